@@ -1,0 +1,1 @@
+"""Random draws, quadrature, interpolation and chain diagnostics. Knows no diffusion."""

@@ -1,0 +1,85 @@
+"""Block shapes and compiler options for each back end, and spreading work over devices."""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+
+from .records import from_chunks, in_chunks
+
+Devices = tuple[Any, ...]
+
+
+class Tuning(NamedTuple):
+    lanes: int  # pairs of paths stepped together
+    stored_lanes: int  # accepted lanes copied out at a time
+    unroll: int
+    block_values: int  # path values that one compiled call returns
+    chains: int  # the most chains for one interval in one block
+
+
+# A CPU wants time-major blocks that stay in cache. An accelerator launches kernels at every step and
+# waits for the host at every round, so it wants few, wide and unrolled ones.
+_CPU = Tuning(lanes=256, stored_lanes=32, unroll=1, block_values=2**21, chains=64)
+_ACCELERATOR = Tuning(lanes=2**15, stored_lanes=2**15, unroll=10, block_values=2**26, chains=4096)
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def tuning() -> Tuning:
+    return _CPU if on_cpu() else _ACCELERATOR
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """Options for an outermost `jit`. XLA leaves 512-bit vector units unused unless asked."""
+    options = {"xla_cpu_prefer_vector_width": 512} if on_cpu() else {}
+    try:
+        jax.jit(lambda x: x, compiler_options=options).lower(0.0).compile()
+    except jax.errors.JaxRuntimeError:  # this XLA does not know the option
+        return {}
+    return options
+
+
+def chosen_devices(devices: Sequence[Any] | None) -> Devices:
+    """The devices asked for, or all of this process's."""
+    chosen = tuple(jax.local_devices() if devices is None else devices)
+    if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
+        raise ValueError(f"devices must be a non-empty list such as jax.devices(), not {devices!r}.")
+    return chosen
+
+
+def spread_map(function: Callable[[Any, Any], Any], shared: Any, items: Any, devices: Devices) -> Any:
+    """`function(shared, item)` for each item along the leading axis, the devices sharing the items.
+
+    Every device, and so every process, ends up with the whole result.
+    """
+
+    def run(shared: Any, items: Any) -> Any:
+        return lax.map(lambda item: function(shared, item), items)
+
+    if len(devices) <= 1:
+        return run(shared, items)
+
+    def run_share(shared: Any, items: Any) -> Any:
+        return lax.all_gather(run(shared, jax.tree.map(lambda leaf: leaf[:, 0], items)), "devices", axis=1)
+
+    sharded = jax.shard_map(
+        run_share,
+        mesh=Mesh(np.array(devices), ("devices",)),
+        in_specs=(PartitionSpec(), PartitionSpec(None, "devices")),
+        out_specs=PartitionSpec(),
+        check_vma=False,
+    )
+    return from_chunks(sharded(shared, in_chunks(items, len(devices))), len(jax.tree.leaves(items)[0]))

@@ -1,0 +1,86 @@
+"""Code that runs in NumPy on concrete values, and in JAX on traced ones.
+
+Planning is hundreds of small operations. Compiling them takes seconds, and NumPy runs them in
+milliseconds. Written against `xp`, the same lines serve under `jit` and `grad` as well.
+"""
+
+import contextvars
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .records import float_type, is_traced
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_ON_HOST = contextvars.ContextVar("on_host", default=False)
+on_host = _ON_HOST.get
+
+
+class _Namespace:
+    def __getattr__(self, name: str) -> Any:
+        return getattr(np if on_host() else jnp, name)
+
+
+xp: Any = _Namespace()
+
+
+def is_abstract(*trees: Any) -> bool:
+    """Whether anything is traced, counting nodes that say they close over tracers."""
+
+    def captures(node: Any) -> bool:
+        return getattr(node, "_captures_tracers", False)
+
+    return any(captures(leaf) or is_traced(leaf) for leaf in jax.tree.leaves(trees, is_leaf=captures))
+
+
+def _with_floats(tree: Any, dtype: Any) -> Any:
+    def convert(leaf: Any) -> Any:
+        array = np.asarray(leaf)
+        return array.astype(dtype) if array.dtype.kind == "f" else array
+
+    return jax.tree.map(convert, tree)
+
+
+def hybrid(function: F) -> F:
+    """Run `function` in float64 NumPy, or compiled if an argument is traced. Keywords are static."""
+    compiled = jax.jit(function, static_argnames=tuple(function.__kwdefaults__ or ()))
+
+    @functools.wraps(function)
+    def run(*args: Any, **options: Any) -> Any:
+        if on_host():
+            return function(*args, **options)
+        if is_abstract(args):
+            return compiled(*args, **options)
+        token = _ON_HOST.set(True)
+        try:
+            with np.errstate(all="ignore"), jax.core.eval_context():
+                return _with_floats(function(*_with_floats(args, np.float64), **options), float_type())
+        finally:
+            _ON_HOST.reset(token)
+
+    return cast(F, run)
+
+
+def constant(tree: Any) -> Any:
+    """`stop_gradient`."""
+    return tree if on_host() else lax.stop_gradient(tree)
+
+
+def running_max(x: Any) -> Any:
+    return np.maximum.accumulate(x, axis=-1) if on_host() else lax.cummax(x, axis=x.ndim - 1)
+
+
+def log_sum_exp(x: Any) -> Any:
+    peak = xp.clip(constant(x.max(-1)), -1e37, 1e37)
+    return peak + xp.log(xp.exp(x - peak[..., None]).sum(-1))
+
+
+def with_ends(x: Any, first: Any, last: Any) -> Any:
+    """`x` with its first and last entries replaced."""
+    return xp.concatenate([first[None], x[1:-1], last[None]])

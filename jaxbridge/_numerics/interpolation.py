@@ -1,0 +1,65 @@
+"""Look-ups in tables. Positions count nodes, and are clamped to the table."""
+
+from jax import Array
+
+from .hybrid import constant, on_host, xp
+
+
+def take(table: Array, index: Array) -> Array:
+    """`table[index]` without the bounds checks, which would stop XLA from vectorising."""
+    if on_host():
+        return table[index]
+    return xp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def linear(table: Array, position: Array) -> Array:
+    position = xp.clip(position, 0, len(table) - 1)
+    index = xp.clip(position.astype(xp.int32), 0, len(table) - 2)
+    below = take(table, index)
+    return below + (position - index) * (take(table, index + 1) - below)
+
+
+def quadratic(table: Array, position: Array) -> Array:
+    """Like `linear`, but with a right second derivative in `position`."""
+    position = xp.clip(position, 0, len(table) - 1)
+    index = xp.clip((position + 0.5).astype(xp.int32), 1, len(table) - 2)
+    slope = xp.pad(table[2:] - table[:-2], 1) / 2
+    bend = xp.pad(xp.diff(table, 2), 1) / 2
+    rows = take(xp.stack([table, slope, bend], axis=-1), index)
+    offset = position - index
+    return rows[..., 0] + offset * (rows[..., 1] + offset * rows[..., 2])
+
+
+def find_cell(nodes: Array, points: Array) -> Array:
+    """The index of the cell of the increasing `nodes` that holds each point."""
+    cell = xp.searchsorted(constant(nodes), constant(points), side="right") - 1
+    return xp.clip(cell, 0, len(nodes) - 2)
+
+
+def hermite(points: Array, nodes: Array, values: Array, slopes: Array) -> Array:
+    """Cubic interpolation from values and slopes at increasing, possibly repeated, `nodes`."""
+    cell = find_cell(nodes, points)
+    width = nodes[cell + 1] - nodes[cell]
+    t = (points - nodes[cell]) / xp.where(width > 0, width, 1)
+    rise = values[cell + 1] - values[cell]
+    bow = (1 - t) * (slopes[cell] * width - rise) - t * (slopes[cell + 1] * width - rise)
+    return values[cell] + t * (rise + (1 - t) * bow)
+
+
+def cubic_weights(position: Array) -> tuple[Array, Array]:
+    """The four nodes around each position (not clamped) and their Lagrange weights."""
+    below = xp.floor(constant(position))
+    t = position - below
+    weights = [
+        -t * (t - 1) * (t - 2) / 6,
+        (t + 1) * (t - 1) * (t - 2) / 2,
+        -(t + 1) * t * (t - 2) / 2,
+        (t + 1) * t * (t - 1) / 6,
+    ]
+    return below.astype(xp.int32)[..., None] + xp.arange(-1, 3), xp.stack(weights, axis=-1)
+
+
+def reflect(x: Array, lower: Array | float, upper: Array | float) -> Array:
+    """Mirror `x` once at each bound, then clamp it."""
+    x = xp.where(x < lower, 2 * lower - x, x)
+    return xp.clip(xp.where(x > upper, 2 * upper - x, x), lower, upper)

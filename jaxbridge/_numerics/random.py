@@ -1,0 +1,115 @@
+"""Counter-based random draws that XLA fuses into the loops that use them.
+
+The bits are Threefry-2x32 with all 20 rounds (Salmon et al. 2011), JAX's own default generator,
+written inline because `jax.random` runs it as a loop that is not fused. A *seed* is a Threefry key:
+two 32-bit words drawn from the user's key.
+
+XLA's CPU back end gives a fused loop one output, so the two normals of a Box-Muller pair travel as
+the real and imaginary parts of one complex array.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .records import float_type
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+_DERIVED = np.uint32(0xFFFFFFFF)  # a row that no draw uses
+_SINE = (1, -1 / 6, 1 / 120, -1 / 5040, 1 / 362880, -1 / 39916800)
+_COSINE = (1, -1 / 2, 1 / 24, -1 / 720, 1 / 40320, -1 / 3628800, 1 / 479001600)
+
+
+def threefry(seed: Array, left: Array, right: Array) -> tuple[Array, Array]:
+    """Encrypt the counters (`left`, `right`) under `seed`."""
+    keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ _PARITY)
+    left, right = left + keys[0], right + keys[1]
+    for group in range(5):
+        for bits in _ROTATIONS[group % 2]:
+            left = left + right
+            right = ((right << np.uint32(bits)) | (right >> np.uint32(32 - bits))) ^ left
+        left = left + keys[(group + 1) % 3]
+        right = right + (keys[(group + 2) % 3] + np.uint32(group + 1))
+    return left, right
+
+
+def as_key(key: Any) -> Array:
+    """A typed key from a typed or an old-style one."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype is not None and dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(jnp.asarray(key))
+    raise ValueError(
+        f"The first argument must be one JAX random key, such as jax.random.key(0), not {key!r}. "
+        "Use jax.vmap for an array of keys."
+    )
+
+
+@jax.jit
+def _first_words(key: Array) -> Array:
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
+def seed_of(key: Any) -> Array:
+    return _first_words(as_key(key))
+
+
+@jax.jit
+def derive(seed: Array, index: Any) -> Array:
+    """The independent seed number `index` under `seed`."""
+    left, right = threefry(seed, jnp.full(2, index, jnp.uint32), jnp.asarray(_DERIVED))
+    return jnp.where(jnp.arange(2) == 0, left, right)
+
+
+def _words(seed: Array, row: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    counters = lax.iota(jnp.uint32, int(np.prod(shape))).reshape(shape)
+    return threefry(seed, counters, jnp.asarray(row).astype(jnp.uint32))
+
+
+def _unit_interval(high: Array, low: Array) -> Array:
+    """Uniform on (0, 1]. Converting the whole word keeps every bit of the values near zero."""
+    if float_type() == np.float32:
+        return (high.astype(jnp.float32) + 0.5) * 2.0**-32
+    return (high.astype(jnp.float64) + (low.astype(jnp.float64) + 0.5) * 2.0**-32) * 2.0**-32
+
+
+def uniforms(seed: Array, row: Any, shape: tuple[int, ...]) -> Array:
+    """Uniform draws on (0, 1]. Each `row` of a seed serves one call."""
+    return _unit_interval(*_words(seed, row, shape))
+
+
+def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def normal_pairs(seed: Array, row: Any, shape: tuple[int, ...]) -> Array:
+    """Complex draws whose parts are independent standard normals, from 32 bits each (64 in float64)."""
+    if float_type() == np.float64:
+        radius = jnp.sqrt(-2 * jnp.log(uniforms(derive(seed, 0), row, shape)))
+        angle = 2 * np.pi * uniforms(derive(seed, 1), row, shape)
+        return lax.complex(radius * jnp.cos(angle), radius * jnp.sin(angle))
+    radial, angular = _words(seed, row, shape)
+    radius = jnp.sqrt(jnp.abs(2 * jnp.log(_unit_interval(radial, angular))))
+    # XLA does not vectorise sine and cosine. The top bit picks a half circle, and on that the
+    # series are exact to float32 rounding.
+    radius = jnp.where(lax.bitcast_convert_type(angular, jnp.int32) < 0, -radius, radius)
+    angle = lax.bitcast_convert_type(angular << np.uint32(1), jnp.int32).astype(jnp.float32) * (np.pi / 2**32)
+    square = angle * angle
+    return lax.complex(radius * _polynomial(_COSINE, square), radius * angle * _polynomial(_SINE, square))
+
+
+def unpair(pairs: Array, count: int) -> Array:
+    """The first `count` of the real parts followed by the imaginary parts, along the last axis."""
+    return jnp.concatenate([pairs.real, pairs.imag], axis=-1)[..., :count]
+
+
+def normals(seed: Array, row: Any, shape: tuple[int, ...]) -> Array:
+    return unpair(normal_pairs(seed, row, (*shape[:-1], (shape[-1] + 1) // 2)), shape[-1])

@@ -1,0 +1,64 @@
+"""Typed pytree records, and telling traced values from concrete ones."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """A record field that belongs to the pytree's structure, not to its leaves."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def record(cls: type[T]) -> type[T]:
+    """Make `cls` a frozen dataclass and a pytree."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def float_type() -> np.dtype:
+    """float32, or float64 once the user has enabled it."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_staging() -> bool:
+    """Whether operations are being staged by `jit`, which it does even to concrete arguments."""
+    return is_traced(jnp.negative(np.int32(0)))
+
+
+def to_host(tree: T) -> T:
+    return jax.tree.map(np.asarray, tree)
+
+
+def power_of_two(count: float) -> int:
+    """The least power of two not below `count`. Padding to it keeps compiled shapes few."""
+    return 1 << max(int(np.ceil(count)) - 1, 0).bit_length()
+
+
+def padded_indices(indices: np.ndarray, size: int) -> np.ndarray:
+    """`indices` lengthened to `size` by repeating the last one."""
+    return indices[np.minimum(np.arange(size), len(indices) - 1)]
+
+
+def in_chunks(tree: T, size: int) -> T:
+    """Split the leading axis of every leaf into (chunks, size), repeating the last row as padding."""
+
+    def split(leaf: jax.Array) -> jax.Array:
+        padding = [(0, -len(leaf) % size)] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, padding, mode="edge").reshape(-1, size, *leaf.shape[1:])
+
+    return jax.tree.map(split, tree)
+
+
+def from_chunks(tree: T, count: int) -> T:
+    """Undo `in_chunks` for `count` rows."""
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], tree)

@@ -1,0 +1,95 @@
+"""Rejection sampling in bulk: repeat independent tries for many slots until each has a success.
+
+In a vmapped loop every lane waits for the slowest. Here a lane that succeeds takes the next slot at
+once, and when slots run short several lanes try the same one, the first success in lane order winning.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .backend import tuning
+from .random import derive
+
+Attempt = Callable[[Array, Array], tuple[Array, Any]]
+Extract = Callable[[Any, Array, Array], Array]
+
+
+class Outcome(NamedTuple):
+    rows: Array  # what `extract` returned for each slot's success
+    tries: Array  # the tries up to and including it
+    succeeded: Array
+
+
+class _Queue(NamedTuple):
+    outcome: Outcome
+    pending: Array  # the slots being tried; the first `count` are real
+    count: Array
+    cursor: Array  # the first slot not yet taken up
+    fruitless: Array  # tries since the last success
+    round: Array
+
+
+def first_successes(
+    seed: Array, attempt: Attempt, extract: Extract | None, rows: Array, group_size: int, max_tries: Any
+) -> Outcome:
+    """Fill `rows`, one for each slot.
+
+    Args:
+        attempt: `(seed, slots) -> (success, payload)`: one try in each lane, for that lane's slot.
+        extract: `(payload, lanes, slots) -> rows` for some successful lanes; None to count tries only.
+        group_size: This many consecutive slots pose the same problem.
+        max_tries: After this many tries in a row without any success, the groups being tried are
+            given up, and their rows stay as passed.
+    """
+    num_slots = len(rows)
+    width = tuning().lanes
+    batch = min(tuning().stored_lanes, width)
+    lane = jnp.arange(width, dtype=jnp.int32)
+
+    def store(rows: Array, payload: Any, lanes: Array, slots: Array, count: Array) -> Array:
+        assert extract is not None
+
+        def store_batch(index: Array, rows: Array) -> Array:
+            some_lanes, some_slots = (
+                lax.dynamic_slice(x, (index * batch,), (batch,)) for x in (lanes, slots)
+            )
+            new = extract(payload, jnp.minimum(some_lanes, width - 1), jnp.minimum(some_slots, num_slots - 1))
+            return rows.at[some_slots].set(new, mode="drop")
+
+        return lax.fori_loop(0, (count + batch - 1) // batch, store_batch, rows)
+
+    def run_round(queue: _Queue) -> _Queue:
+        (rows, tries, succeeded), pending, count, cursor, fruitless, round_ = queue
+        place = lax.rem(lane, count)
+        success, payload = attempt(derive(seed, round_), pending[place])
+        winner = jnp.full_like(lane, width).at[place].min(jnp.where(success, lane, width))
+        done = winner < width
+        slots = jnp.where(lane < count, pending, num_slots)
+        used = lax.div(jnp.where(done, winner, width - 1 - lane), count) + 1
+        tries = tries.at[slots].add(used, mode="drop")
+        succeeded = succeeded.at[slots].set(done, mode="drop")
+
+        rank = jnp.cumsum(done, dtype=jnp.int32)
+        num_done = rank[-1]
+        order = jnp.zeros_like(lane).at[jnp.where(done, width - rank, lane - rank)].set(lane)
+        if extract is not None:
+            finished = order[::-1]
+            targets = jnp.where(lane < num_done, slots[finished], num_slots)
+            rows = store(rows, payload, winner[finished], targets, num_done)
+
+        fruitless = jnp.where(num_done > 0, 0, fruitless + width)
+        give_up = fruitless >= max_tries
+        kept = jnp.where(give_up, 0, count - num_done)
+        cursor = jnp.where(give_up, (pending[count - 1] // group_size + 1) * group_size, cursor).clip(cursor)
+        fresh = jnp.clip(num_slots - cursor, 0, width - kept)
+        pending = jnp.where(lane < kept, pending[order], cursor + lane - kept)
+        outcome = Outcome(rows, tries, succeeded)
+        return _Queue(outcome, pending, kept + fresh, cursor + fresh, fruitless * ~give_up, round_ + 1)
+
+    first, zero = jnp.int32(min(width, num_slots)), jnp.int32(0)
+    outcome = Outcome(rows, jnp.zeros(num_slots, jnp.int32), jnp.zeros(num_slots, bool))
+    start = _Queue(outcome, lane, first, first, zero, zero)
+    return lax.while_loop(lambda queue: queue.count > 0, run_round, start).outcome
