@@ -1,0 +1,1 @@
+"""Reading files, plots and the command line. No numerics of their own."""

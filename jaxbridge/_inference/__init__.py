@@ -1,0 +1,1 @@
+"""Likelihood, EM, Gibbs and integrated observations."""

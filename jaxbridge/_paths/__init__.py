@@ -1,0 +1,1 @@
+"""Step schemes and unconditioned simulation."""

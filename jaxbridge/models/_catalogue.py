@@ -1,0 +1,303 @@
+"""Ready-made models, each with its constraints, domain and known closed forms."""
+
+import inspect
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._numerics.checks import check_choice
+from . import _formulas
+from ._diffusion import Diffusion
+
+_POSITIVE = (0, np.inf)
+
+
+def _reversion(x: Array, p: Any) -> Array:
+    return p["theta"] * (p["mu"] - x)
+
+
+def _growth(x: Array, p: Any) -> Array:
+    return p["mu"] * x
+
+
+def _constant(x: Array, p: Any) -> Array:
+    return p["sigma"]
+
+
+def _proportional(x: Array, p: Any) -> Array:
+    return p["sigma"] * x
+
+
+def _power(x: Array, p: Any) -> Array:
+    return p["sigma"] * x ** p["gamma"]
+
+
+class _Entry(Diffusion):
+    """Answers a misspelt argument as `with_params` does."""
+
+    def __new__(cls, *args: Any, **named: Any) -> Self:
+        for name in named:
+            check_choice("parameter", name, list(inspect.signature(cls.__init__).parameters)[1:])
+        return super().__new__(cls)
+
+
+class Brownian(_Entry):
+    """dX = mu dt + sigma dW."""
+
+    @staticmethod
+    def _drift(x: Array, p: Any) -> Array:
+        return p["mu"]
+
+    def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0) -> None:
+        super().__init__(
+            self._drift,
+            _constant,
+            {"mu": mu, "sigma": sigma},
+            {"sigma": _POSITIVE},
+            closed_forms=_formulas.BROWNIAN,
+        )
+
+
+class GeometricBrownian(_Entry):
+    """dX = mu X dt + sigma X dW on (0, ∞)."""
+
+    def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0) -> None:
+        super().__init__(
+            _growth,
+            _proportional,
+            {"mu": mu, "sigma": sigma},
+            {"sigma": _POSITIVE},
+            _POSITIVE,
+            closed_forms=_formulas.GEOMETRIC_BROWNIAN,
+        )
+
+
+class OrnsteinUhlenbeck(_Entry):
+    """dX = theta (mu - X) dt + sigma dW."""
+
+    def __init__(self, theta: ArrayLike = 1.0, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0) -> None:
+        super().__init__(
+            _reversion,
+            _constant,
+            {"theta": theta, "mu": mu, "sigma": sigma},
+            {"theta": _POSITIVE, "sigma": _POSITIVE},
+            closed_forms=_formulas.ORNSTEIN_UHLENBECK,
+        )
+
+
+class CIR(_Entry):
+    """dX = theta (mu - X) dt + sigma √X dW on (0, ∞). It reflects at zero if 2 theta mu < sigma²."""
+
+    @staticmethod
+    def _diffusion(x: Array, p: Any) -> Array:
+        return p["sigma"] * jnp.sqrt(x)
+
+    def __init__(self, theta: ArrayLike = 1.0, mu: ArrayLike = 1.0, sigma: ArrayLike = 1.0) -> None:
+        super().__init__(
+            _reversion,
+            self._diffusion,
+            {"theta": theta, "mu": mu, "sigma": sigma},
+            {"theta": _POSITIVE, "mu": _POSITIVE, "sigma": _POSITIVE},
+            _POSITIVE,
+            closed_forms=_formulas.CIR,
+        )
+
+
+class Hyperbolic(_Entry):
+    """dX = -theta X / √(1 + X²) dt + sigma dW."""
+
+    @staticmethod
+    def _drift(x: Array, p: Any) -> Array:
+        return -p["theta"] * x * lax.rsqrt(1 + x**2)
+
+    def __init__(self, theta: ArrayLike = 1.0, sigma: ArrayLike = 1.0) -> None:
+        super().__init__(
+            self._drift,
+            _constant,
+            {"theta": theta, "sigma": sigma},
+            {"theta": _POSITIVE, "sigma": _POSITIVE},
+            closed_forms=_formulas.HYPERBOLIC,
+        )
+
+
+class CKLS(_Entry):
+    """dX = theta (mu - X) dt + sigma X^gamma dW on (0, ∞)."""
+
+    def __init__(
+        self, theta: ArrayLike = 1.0, mu: ArrayLike = 1.0, sigma: ArrayLike = 0.5, gamma: ArrayLike = 0.75
+    ) -> None:
+        super().__init__(
+            _reversion,
+            _power,
+            {"theta": theta, "mu": mu, "sigma": sigma, "gamma": gamma},
+            {"theta": _POSITIVE, "mu": _POSITIVE, "sigma": _POSITIVE, "gamma": _POSITIVE},
+            _POSITIVE,
+            closed_forms=_formulas.POWER,
+        )
+
+
+class CEV(_Entry):
+    """dX = mu X dt + sigma X^gamma dW on (0, ∞)."""
+
+    def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 0.5, gamma: ArrayLike = 0.75) -> None:
+        super().__init__(
+            _growth,
+            _power,
+            {"mu": mu, "sigma": sigma, "gamma": gamma},
+            {"sigma": _POSITIVE, "gamma": _POSITIVE},
+            _POSITIVE,
+            closed_forms=_formulas.POWER,
+        )
+
+
+class ThreeHalves(_Entry):
+    """dX = theta X (mu - X) dt + sigma X^(3/2) dW on (0, ∞)."""
+
+    @staticmethod
+    def _drift(x: Array, p: Any) -> Array:
+        return x * _reversion(x, p)
+
+    @staticmethod
+    def _diffusion(x: Array, p: Any) -> Array:
+        return p["sigma"] * x**1.5
+
+    def __init__(self, theta: ArrayLike = 1.0, mu: ArrayLike = 1.0, sigma: ArrayLike = 0.5) -> None:
+        super().__init__(
+            self._drift,
+            self._diffusion,
+            {"theta": theta, "mu": mu, "sigma": sigma},
+            {"theta": _POSITIVE, "mu": _POSITIVE, "sigma": _POSITIVE},
+            _POSITIVE,
+            closed_forms=_formulas.THREE_HALVES,
+        )
+
+
+class Pearson(_Entry):
+    """dX = theta (mu - X) dt + √(2 theta (a X² + b X + c)) dW.
+
+    The quadratic must be positive on `domain`: pass the interval around mu between its real roots,
+    if it has any. OrnsteinUhlenbeck, CIR, Jacobi and Student are the cases with closed forms.
+    """
+
+    @staticmethod
+    def _diffusion(x: Array, p: Any) -> Array:
+        return jnp.sqrt(2 * p["theta"] * ((p["a"] * x + p["b"]) * x + p["c"]))
+
+    def __init__(
+        self,
+        theta: ArrayLike = 1.0,
+        mu: ArrayLike = 0.0,
+        a: ArrayLike = 0.25,
+        b: ArrayLike = 0.0,
+        c: ArrayLike = 1.0,
+        *,
+        domain: tuple[float | None, float | None] = (None, None),
+    ) -> None:
+        super().__init__(
+            _reversion,
+            self._diffusion,
+            {"theta": theta, "mu": mu, "a": a, "b": b, "c": c},
+            {"theta": _POSITIVE},
+            domain,
+        )
+
+
+class Jacobi(_Entry):
+    """dX = theta (mu - X) dt + sigma √(X (1 - X)) dW on (0, 1): Pearson's beta case."""
+
+    @staticmethod
+    def _diffusion(x: Array, p: Any) -> Array:
+        return p["sigma"] * jnp.sqrt(x * (1 - x))
+
+    def __init__(self, theta: ArrayLike = 1.0, mu: ArrayLike = 0.5, sigma: ArrayLike = 0.5) -> None:
+        super().__init__(
+            _reversion,
+            self._diffusion,
+            {"theta": theta, "mu": mu, "sigma": sigma},
+            {"theta": _POSITIVE, "sigma": _POSITIVE, "mu": (0, 1)},
+            (0, 1),
+            closed_forms=_formulas.JACOBI,
+        )
+
+
+class Student(_Entry):
+    """dX = theta (mu - X) dt + √(sigma² + 2 theta (X - mu)² / (nu - 1)) dW: Pearson's case of a t law."""
+
+    @staticmethod
+    def _diffusion(x: Array, p: Any) -> Array:
+        return jnp.sqrt(p["sigma"] ** 2 + 2 * p["theta"] * (x - p["mu"]) ** 2 / (p["nu"] - 1))
+
+    def __init__(
+        self, theta: ArrayLike = 1.0, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0, nu: ArrayLike = 5.0
+    ) -> None:
+        super().__init__(
+            _reversion,
+            self._diffusion,
+            {"theta": theta, "mu": mu, "sigma": sigma, "nu": nu},
+            {"theta": _POSITIVE, "sigma": _POSITIVE, "nu": (1, None)},
+            closed_forms=_formulas.STUDENT,
+        )
+
+
+class LogisticGrowth(_Entry):
+    """dX = rate X (1 - X / capacity) dt + sigma X dW on (0, ∞). Ergodic if sigma² < 2 rate."""
+
+    @staticmethod
+    def _drift(x: Array, p: Any) -> Array:
+        return p["rate"] * x * (1 - x / p["capacity"])
+
+    def __init__(self, rate: ArrayLike = 1.0, capacity: ArrayLike = 1.0, sigma: ArrayLike = 0.5) -> None:
+        super().__init__(
+            self._drift,
+            _proportional,
+            {"rate": rate, "capacity": capacity, "sigma": sigma},
+            {"rate": _POSITIVE, "capacity": _POSITIVE, "sigma": _POSITIVE},
+            _POSITIVE,
+            closed_forms=_formulas.LOGISTIC,
+        )
+
+
+class DoubleWell(_Entry):
+    """dX = (a X - b X³) dt + sigma dW."""
+
+    @staticmethod
+    def _drift(x: Array, p: Any) -> Array:
+        return p["a"] * x - p["b"] * x**3
+
+    def __init__(self, a: ArrayLike = 1.0, b: ArrayLike = 1.0, sigma: ArrayLike = 1.0) -> None:
+        super().__init__(
+            self._drift,
+            _constant,
+            {"a": a, "b": b, "sigma": sigma},
+            {"b": _POSITIVE, "sigma": _POSITIVE},
+            closed_forms=_formulas.ADDITIVE,
+        )
+
+
+class AitSahalia(_Entry):
+    """dX = (a_inv / X + a0 + a1 X + a2 X²) dt + sigma X^gamma dW on (0, ∞): a nonlinear short rate."""
+
+    @staticmethod
+    def _drift(x: Array, p: Any) -> Array:
+        return p["a_inv"] / x + p["a0"] + (p["a1"] + p["a2"] * x) * x
+
+    def __init__(
+        self,
+        a_inv: ArrayLike = 0.0007,
+        a0: ArrayLike = -0.035,
+        a1: ArrayLike = 0.7,
+        a2: ArrayLike = -4.0,
+        sigma: ArrayLike = 0.8,
+        gamma: ArrayLike = 1.5,
+    ) -> None:
+        super().__init__(
+            self._drift,
+            _power,
+            {"a_inv": a_inv, "a0": a0, "a1": a1, "a2": a2, "sigma": sigma, "gamma": gamma},
+            {"a_inv": _POSITIVE, "a2": (None, 0), "sigma": _POSITIVE, "gamma": _POSITIVE},
+            _POSITIVE,
+            closed_forms=_formulas.POWER,
+        )

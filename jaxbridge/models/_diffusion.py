@@ -1,0 +1,128 @@
+"""The public model class."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._numerics.random import as_key
+from .._numerics.records import float_type, is_traced
+from . import _measures, _spectrum
+from ._coefficients import Coefficients, inner_domain
+from ._validation import check_finite_speed
+
+_REMEDY = "Choose parameters that make the process revert."
+
+
+class Diffusion(Coefficients):
+    """The process dX = drift(X, p) dt + diffusion(X, p) dW.
+
+    The two functions are enough for every method. A model is a pytree whose leaves are its
+    parameters, so it can be passed through `jit`, `grad` and `vmap`. Where the process can reach an
+    end of its domain and return, it reflects there.
+
+    Args:
+        drift: A function of one state and the parameters, written with `jax.numpy`.
+        diffusion: Likewise; positive inside the domain.
+        params: A dict of numbers, arrays or pytrees, or any other pytree.
+        constraints: An open interval for some of the names in `params`.
+        domain: The open interval that the state lives in. None is an infinite end.
+        closed_forms: Formulas to use in place of quadrature and simulation.
+
+    Example:
+        >>> well = Diffusion(lambda x, p: p["a"] * x - x**3, lambda x, p: 0.7, params={"a": 1.0})
+        >>> well.with_params(a=2.0)
+        Diffusion(a=2)
+        >>> round(well.spectral_gap(), 2)
+        0.18
+    """
+
+    def __repr__(self) -> str:
+        def describe(value: Any) -> str:
+            if isinstance(value, jax.Array | np.ndarray) and not is_traced(value) and value.ndim == 0:
+                return f"{float(value):.6g}"
+            return f"<{sum(np.size(leaf) for leaf in jax.tree.leaves(value))} values>"
+
+        named = self._params if isinstance(self._params, dict) else {"params": self._params}
+        return f"{type(self).__name__}({', '.join(f'{k}={describe(v)}' for k, v in named.items())})"
+
+    def _on_domain(self, function: Any, x: ArrayLike, outside: float) -> Array:
+        x = jnp.asarray(x, float_type())
+        beyond = (x <= self.domain[0]) | (x >= self.domain[1])
+        safe = jnp.where(beyond, _measures.default_centre(self), x)
+        return jnp.where(beyond, outside, function(safe))
+
+    def _formula(self, name: str) -> Any:
+        closed = getattr(self.closed_forms, name)
+        if closed is None:
+            return lambda x: jnp.asarray(getattr(_measures, name)(self, x))
+        return lambda x: closed(x, self._params)
+
+    def lamperti(self, x: ArrayLike) -> Array:
+        """The transform (4.2), an antiderivative of 1 / diffusion. NaN outside the domain.
+
+        Without a closed form it is zero at a mode of the speed measure, where there is one.
+        """
+        return self._on_domain(self._formula("lamperti"), x, np.nan)
+
+    def inverse_lamperti(self, y: ArrayLike) -> Array:
+        """The state whose `lamperti` is `y`."""
+        return self._formula("inverse_lamperti")(jnp.asarray(y, float_type()))
+
+    def speed_density(self, x: ArrayLike) -> Array:
+        """The density (2.3), exp(2 ∫ drift / diffusion²) / diffusion², integrated from its mode."""
+        return jnp.exp(self._on_domain(lambda x: _measures.log_speed_density(self, x), x, -np.inf))
+
+    def scale_function(self, x: ArrayLike) -> Array:
+        """The integral of 1 / (diffusion² speed_density), from the same point."""
+        return self._on_domain(lambda x: _measures.scale_function(self, x), x, np.nan)
+
+    def log_stationary_density(self, x: ArrayLike) -> Array:
+        """The log of `stationary_density`."""
+        check_finite_speed(self, "A stationary density", _REMEDY)
+        return self._on_domain(self._formula("log_stationary_density"), x, -np.inf)
+
+    def stationary_density(self, x: ArrayLike) -> Array:
+        """The normalised speed density (2.6). Raises ValueError if the speed measure is infinite."""
+        return jnp.exp(self.log_stationary_density(x))
+
+    def sample_stationary(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
+        """Independent draws from the stationary law."""
+        check_finite_speed(self, "A stationary draw", _REMEDY)
+        shape = tuple(int(size) for size in np.atleast_1d(shape))
+        if self.closed_forms.sample_stationary is None:
+            return jnp.asarray(_measures.stationary_quantiles(self, jax.random.uniform(as_key(key), shape)))
+        return jnp.clip(
+            self.closed_forms.sample_stationary(as_key(key), shape, self._params), *inner_domain(self)
+        )
+
+    def has_finite_speed_measure(self) -> bool:
+        """Condition (2.4), which the crossing methods need."""
+        return bool(_measures.speed_measure_is_finite(self))
+
+    def reachable_boundaries(self) -> tuple[bool, bool]:
+        """Whether the process can reach the lower and the upper end of its domain in finite time."""
+        lower, upper = np.asarray(_measures.reachable_boundaries(self))
+        return bool(lower), bool(upper)
+
+    def is_ergodic(self) -> bool:
+        """Whether the process converges to a stationary law.
+
+        With a finite speed measure, an end either meets the paper's condition (2.10) or can be reached
+        and reflects. It is ergodic in both cases; `reachable_boundaries` tells them apart.
+        """
+        return self.has_finite_speed_measure()
+
+    def spectral_gap(self) -> float:
+        """The least non-zero eigenvalue of minus the generator: the rate of forgetting the start."""
+        check_finite_speed(self, "A spectral gap", _REMEDY)
+        closed = self.closed_forms.spectral_gap
+        return float(_spectrum.spectral_gap(self) if closed is None else closed(self._params))
+
+    def spectral_gap_bound(self) -> float:
+        """The lower bound for the spectral gap in Section 2.2, due to Genon-Catalot et al. (2000)."""
+        check_finite_speed(self, "A spectral gap", _REMEDY)
+        return float(_spectrum.spectral_gap_bound(self))

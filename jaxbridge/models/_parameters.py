@@ -1,0 +1,67 @@
+"""Parameters as arrays, their constraints, and their names."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._numerics.checks import as_numbers, first_entry
+from .._numerics.records import float_type, is_traced
+
+Bounds = tuple[float, float]
+
+
+def as_bounds(what: str, pair: Any) -> Bounds:
+    """(lower, upper) as floats, None standing for an infinite end."""
+    try:
+        lower, upper = pair
+        bounds = (-np.inf if lower is None else float(lower), np.inf if upper is None else float(upper))
+    except (TypeError, ValueError):
+        bounds = (np.nan, np.nan)
+    if not bounds[0] < bounds[1]:
+        raise ValueError(f"{what} must be a pair (lower, upper) with lower < upper, not {pair!r}.")
+    return bounds
+
+
+def as_parameters(params: Any) -> Any:
+    """Every leaf as an array of the working precision, so that 1 and 1.0 share compiled code."""
+
+    def convert(path: Any, leaf: Any) -> Any:
+        array = as_numbers(f"The parameter {leaf_name(path)}", leaf)
+        if is_traced(array):
+            return jnp.asarray(array, float_type())
+        with jax.ensure_compile_time_eval():
+            return jnp.asarray(array.astype(float_type()))
+
+    if isinstance(params, Mapping):  # JAX would sort the names; the user's order reads better
+        converted = jax.tree_util.tree_map_with_path(convert, dict(params))
+        return {name: converted[name] for name in params}
+    return jax.tree_util.tree_map_with_path(convert, params)
+
+
+def check_constraints(params: Any, constraints: Mapping[str, Bounds]) -> None:
+    for name, (lower, upper) in constraints.items():
+        for leaf in jax.tree.leaves(params[name]):
+            if is_traced(leaf):
+                continue
+            value = np.asarray(leaf)
+            if (bad := (value <= lower) | (value >= upper)).any():
+                raise ValueError(
+                    f"The parameter {first_entry(name, value, bad)} breaks its constraint: "
+                    f"it must lie strictly between {lower:g} and {upper:g}."
+                )
+
+
+def leaf_name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".") or "params"
+
+
+def named_values(params: Any) -> dict[str, float]:
+    """Every number in `params` under a name such as 'theta' or 'layers.0.weight[2, 1]'."""
+    return {
+        leaf_name(path) + (str(list(index)) if index else ""): float(value)
+        for path, leaf in jax.tree_util.tree_leaves_with_path(params)
+        for index, value in np.ndenumerate(np.asarray(leaf))
+    }
