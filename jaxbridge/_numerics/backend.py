@@ -3,15 +3,17 @@
 import functools
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
-from .records import from_chunks, in_chunks
+from .records import float_type, from_chunks, in_chunks
 
+T = TypeVar("T")
 Devices = tuple[Any, ...]
 
 
@@ -25,7 +27,7 @@ class Tuning(NamedTuple):
 
 # A CPU wants time-major blocks that stay in cache. An accelerator launches kernels at every step and
 # waits for the host at every round, so it wants few, wide and unrolled ones.
-_CPU = Tuning(lanes=256, stored_lanes=32, unroll=1, block_values=2**21, chains=64)
+_CPU = Tuning(lanes=256, stored_lanes=32, unroll=1, block_values=2**21, chains=128)
 _ACCELERATOR = Tuning(lanes=2**15, stored_lanes=2**15, unroll=10, block_values=2**26, chains=4096)
 
 
@@ -39,6 +41,28 @@ def tuning() -> Tuning:
 
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_threads(calls: Sequence[Callable[[], T]]) -> list[T]:
+    """Make the calls on all cores. Compiled code releases Python's lock while it runs."""
+    if len(calls) <= 1 or core_count() == 1 or not on_cpu():
+        return [call() for call in calls]
+    pool = ThreadPoolExecutor(core_count())
+    try:
+        # A context that enables float64 holds for this thread only.
+        if pool.submit(float_type).result() != float_type():
+            return [call() for call in calls]
+        return list(pool.map(lambda call: call(), calls))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An array aligned so that JAX on a CPU takes it over without a copy."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    memory = np.empty(size + 64, np.uint8)
+    offset = -memory.ctypes.data % 64
+    return memory[offset : offset + size].view(dtype).reshape(shape)
 
 
 @functools.cache

@@ -1,5 +1,6 @@
-"""The non-central chi-square density, free of cancellation for huge and tiny arguments alike."""
+"""The non-central chi-square law, free of cancellation for huge and tiny arguments alike."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -41,3 +42,18 @@ def log_poisson_gamma_density(v: Array, u: Array, shape: Array, excess: Array) -
     third = (30375 + p * (p * (765765 - 425425 * p) - 369603)) / 414720
     correction = jnp.log1p((first + (second + third / radius) / radius) / radius)
     return jnp.where(near, series, exponent - 0.5 * jnp.log(2 * np.pi * radius) + correction)
+
+
+def sample_poisson_gamma(key: Array, u: Array, shape: Array) -> Array:
+    """A draw of that law for each `u`.
+
+    JAX's Poisson sampler is inaccurate at large means, and none is needed: above a shape of 1/2, a
+    squared normal carries the non-centrality. Below it, draw the first Poisson arrival, which raises
+    the shape by one and leaves a Poisson count for the time that remains.
+    """
+    keys = jax.random.split(key, 3)
+    waited = jnp.where(shape > 0.5, 0, jax.random.exponential(keys[0], u.shape))
+    shape, u = shape + ((shape <= 0.5) & (waited < u)), u - waited
+    normal = (jax.random.normal(keys[1], u.shape) + jnp.sqrt(2 * jnp.maximum(u, 1e-30))) ** 2 / 2
+    split = shape > 0.5
+    return jax.random.gamma(keys[2], shape - 0.5 * split, u.shape) + normal * split

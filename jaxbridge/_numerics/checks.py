@@ -72,16 +72,21 @@ def as_numbers(name: str, value: Any, allow_nan: bool = False) -> Any:
     return array
 
 
-def check_increasing(name: str, times: np.ndarray) -> None:
-    """Times must increase strictly along the last axis."""
-    steps = np.diff(times, axis=-1, prepend=-np.inf)
-    bad = steps <= 0
-    if bad.any():
+def as_times(name: str, value: Any, least: int = 2) -> Any:
+    """`value` as one strictly increasing row of at least `least` times."""
+    times = as_numbers(name, value)
+    if times.ndim != 1 or len(times) < least:
+        raise ValueError(f"{name} must be one row of at least {least} times, but has the shape {times.shape}.")
+    if is_traced(times):
+        return times
+    steps = np.diff(times, prepend=-np.inf)
+    if (bad := steps <= 0).any():
         if steps[bad][0] == 0:
             cause = "repeats the one before. Remove the repeat, or pass float64 if float32 merged close times"
         else:
             cause = "is earlier than the one before. Sort them"
         raise ValueError(f"{name} must increase strictly, but {first_entry(name, times, bad)} {cause}.")
+    return times
 
 
 def check_memory(num_bytes: float, remedy: str) -> None:

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm import tqdm
 
+from .records import is_traced
+
 
 def _cell(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float | np.floating) else str(value)
@@ -36,6 +38,19 @@ class Table(NamedTuple):
             f"<div><b>{html.escape(self.title)}</b><table><thead>{row('th', self.header)}</thead>"
             f"<tbody>{body}</tbody></table>{notes}</div>"
         )
+
+
+class Tabular:
+    """A result that shows as a table, in a terminal and in a notebook."""
+
+    def _table(self) -> Table:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(<traced>)" if is_traced(self) else self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
 
 
 def progress_bar(show: bool, description: str, total: int | None, unit: str) -> tqdm:

@@ -68,8 +68,8 @@ def hybrid(function: F) -> F:
 
 
 def constant(tree: Any) -> Any:
-    """`stop_gradient`."""
-    return tree if on_host() else lax.stop_gradient(tree)
+    """`stop_gradient`, leaving concrete values concrete even under `jit`."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
 def running_max(x: Any) -> Any:

@@ -18,7 +18,8 @@ def static(**options: Any) -> Any:
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def record(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and a pytree."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    inherits_repr = cls.__repr__ is not object.__repr__
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False, repr=not inherits_repr)(cls))
 
 
 def float_type() -> np.dtype:
@@ -30,13 +31,17 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def is_staging() -> bool:
-    """Whether operations are being staged by `jit`, which it does even to concrete arguments."""
-    return is_traced(jnp.negative(np.int32(0)))
+def numpy_for(*trees: Any) -> Any:
+    """`jax.numpy` if anything is traced, else `numpy`, which compiles nothing."""
+    return jnp if is_traced(*trees) else np
 
 
 def to_host(tree: T) -> T:
     return jax.tree.map(np.asarray, tree)
+
+
+def select_rows(tree: T, rows: Any) -> T:
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
 
 
 def power_of_two(count: float) -> int:

@@ -33,7 +33,13 @@ class _Queue(NamedTuple):
 
 
 def first_successes(
-    seed: Array, attempt: Attempt, extract: Extract | None, rows: Array, group_size: int, max_tries: Any
+    seed: Array,
+    attempt: Attempt,
+    extract: Extract | None,
+    rows: Array,
+    group_size: int,
+    max_tries: Any,
+    width: int,
 ) -> Outcome:
     """Fill `rows`, one for each slot.
 
@@ -43,9 +49,9 @@ def first_successes(
         group_size: This many consecutive slots pose the same problem.
         max_tries: After this many tries in a row without any success, the groups being tried are
             given up, and their rows stay as passed.
+        width: The number of lanes.
     """
     num_slots = len(rows)
-    width = tuning().lanes
     batch = min(tuning().stored_lanes, width)
     lane = jnp.arange(width, dtype=jnp.int32)
 

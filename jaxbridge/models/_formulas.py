@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import stats
 
-from .._numerics.bessel import log_poisson_gamma_density
+from .._numerics.bessel import log_poisson_gamma_density, sample_poisson_gamma
 from ._coefficients import ClosedForms
 
 _Pair = tuple[Array, Array]
@@ -149,15 +149,7 @@ def _cir_log_density(start: Array, end: Array, duration: Array, p: Any) -> Array
 
 def _cir_step(key: Array, x: Array, duration: Array, p: Any) -> Array:
     scale, shape, count = _cir_transition(x, duration, p)
-    keys = jax.random.split(key, 3)
-    # JAX's Poisson sampler is inaccurate at large means, and none is needed: above a shape of 1/2,
-    # a squared normal carries the non-centrality. Below it, draw the first Poisson arrival, which
-    # raises the shape by one and leaves a Poisson count for the time that remains.
-    waited = jnp.where(shape > 0.5, 0, jax.random.exponential(keys[0], x.shape))
-    shape, count = shape + ((shape <= 0.5) & (waited < count)), count - waited
-    normal = (jax.random.normal(keys[1], x.shape) + jnp.sqrt(2 * jnp.maximum(count, 0))) ** 2 / 2
-    split = shape > 0.5
-    return scale * (jax.random.gamma(keys[2], shape - 0.5 * split, x.shape) + normal * split)
+    return scale * sample_poisson_gamma(key, count, shape)
 
 
 CIR = ClosedForms(

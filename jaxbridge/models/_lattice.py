@@ -22,7 +22,9 @@ from ._chart import Chart
 LEVELS = 24
 FEWEST_CELLS, MOST_CELLS = 256, 2048
 MIN_STEP_IN_CELLS = 24  # a step must last this many squared cell widths for the cells not to show
+LOG_ZERO = -1e30
 _UNDERFLOW = 1e-34
+_DURATION_BITS = 11
 
 
 @record
@@ -31,6 +33,10 @@ class Lattice:
     log_mass: Array
     tick: Array
     ladder: Array  # transition matrices over 2^k ticks, k = 0, ..., LEVELS
+
+    @property
+    def horizon(self) -> Array:
+        return self.tick * 2**LEVELS
 
 
 def cell_masses(chart: Chart, stride: int = 1) -> tuple[Array, Array, Array]:
@@ -66,12 +72,12 @@ def make_lattice(chart: Chart, horizon: Array, stride: int = 1) -> Lattice:
 
 class Meeting(NamedTuple):
     log_kernel: Array  # of the transition density over the speed density at the end
-    mean: Array  # of the bridge at half time
+    mean: Array  # of the bridge at the time of the meeting
     deviation: Array
 
 
-def meet_halfway(lattice: Lattice, ends: Array, duration: Array) -> Meeting:
-    """Run the laws from `ends[0]` and `ends[1]` for half the duration each, and join them.
+def meet(lattice: Lattice, ends: Array, durations: Array) -> Meeting:
+    """Run the laws from `ends[0]` and `ends[1]` for `durations[0]` and `durations[1]`, and join them.
 
     By reversibility both follow the drift, so neither underflows when an end lies far in a tail.
     """
@@ -79,17 +85,17 @@ def meet_halfway(lattice: Lattice, ends: Array, duration: Array) -> Meeting:
     nodes, weights = cubic_weights(ends / lattice.width - 0.5)
     nodes = jnp.where(nodes < 0, -1 - nodes, jnp.where(nodes >= cells, 2 * cells - 1 - nodes, nodes))
     laws = sum((nodes[..., k, None] == jnp.arange(cells)) * weights[..., k, None] for k in range(4))
-    exact_ticks = duration / (2 * lattice.tick)
+    exact_ticks = durations / lattice.tick
     ticks = jnp.floor(lax.stop_gradient(exact_ticks)).astype(jnp.int32)
 
     def advance(laws: Array, rung: tuple[Array, Array]) -> tuple[Array, None]:
         level, matrix = rung
-        return jnp.where((ticks >> level & 1 == 1)[:, None], _multiply(laws, matrix), laws), None
+        return jnp.where((ticks >> level & 1 == 1)[..., None], _multiply(laws, matrix), laws), None
 
     laws, _ = lax.scan(advance, jnp.asarray(laws), (jnp.arange(LEVELS + 1), lattice.ladder))
-    laws += (exact_ticks - ticks)[:, None] * (_multiply(laws, lattice.ladder[0]) - laws)
+    laws += (exact_ticks - ticks)[..., None] * (_multiply(laws, lattice.ladder[0]) - laws)
     present = jnp.all(laws > _UNDERFLOW, axis=0)
-    log_joint = jnp.where(present, jnp.log(jnp.where(present, laws, 1)).sum(0) - lattice.log_mass, -1e30)
+    log_joint = jnp.where(present, jnp.log(jnp.where(present, laws, 1)).sum(0) - lattice.log_mass, LOG_ZERO)
     centres = (jnp.arange(cells) + 0.5) * lattice.width
     joint = jax.nn.softmax(lax.stop_gradient(log_joint))
     mean = (joint * centres).sum(-1)
@@ -98,33 +104,45 @@ def meet_halfway(lattice: Lattice, ends: Array, duration: Array) -> Meeting:
     return Meeting(log_kernel, *lax.stop_gradient((mean, deviation)))
 
 
-def binary_steps(lattice: Lattice, durations: Array, bits: int = 10) -> Array:
-    """For each duration, the `bits` ladder levels that add up to it, -1 standing for none."""
-    ticks = durations / lattice.tick
-    lowest = jnp.clip(jnp.floor(jnp.log2(jnp.maximum(ticks, 1) * 1.01)) - (bits - 1), 0).astype(jnp.int32)
-    leading = jnp.round(ticks / 2.0**lowest).astype(jnp.int32)
-    place = jnp.arange(bits)
-    return jnp.where(leading[..., None] >> place & 1 == 1, lowest[..., None] + place, -1)
+def log_kernel(lattice: Lattice, duration: Array) -> Array:
+    """The log of the transition matrix over the masses of its target cells, which is symmetric."""
+    ticks = jnp.maximum(duration / lattice.tick, 1)
+    lowest = jnp.clip(jnp.floor(jnp.log2(ticks)).astype(jnp.int32) - (_DURATION_BITS - 1), 0)
+    ticks = jnp.round(ticks / 2.0**lowest).astype(jnp.int32) << lowest
+
+    def highest(ticks: Array) -> Array:
+        return 31 - lax.clz(ticks)
+
+    def multiply(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        level = highest(state[0])
+        return state[0] - (1 << level), _multiply(state[1], lattice.ladder[level])
+
+    first = (ticks - (1 << highest(ticks)), lattice.ladder[highest(ticks)])
+    _, matrix = lax.while_loop(lambda state: state[0] > 0, multiply, first)
+    kernel = jnp.where(matrix > _UNDERFLOW, jnp.log(matrix) - lattice.log_mass, LOG_ZERO)
+    # A move against the drift may underflow, but its reverse does not.
+    return jnp.maximum(kernel, kernel.T)
 
 
-def enter(seed: Array, lattice: Lattice, y: Array, count: int) -> Array:
-    """`count` draws of the two cells around `y`, with `y` as their mean."""
-    cell = jnp.floor(y / lattice.width + 0.5 - uniforms(seed, 0, (count,))).astype(jnp.int32)
-    return jnp.clip(cell, 0, len(lattice.log_mass) - 1)
+def jump(log_rows: Array, log_pull: Array, row: Array, chance: Array) -> Array:
+    """Draw cells with the log odds `log_rows[row] + log_pull`, by bisection on the uniform `chance`.
 
+    The result is negative where every cell has underflowed.
+    """
+    size = log_rows.shape[1]
+    if len(row) < size:
+        log_rows, row = log_rows[row], jnp.arange(len(row), dtype=jnp.int32)
+    log_odds = log_rows + log_pull
+    peaks = log_odds.max(1)
+    totals = jnp.cumsum(jnp.exp(log_odds - peaks[:, None]), axis=1)
+    totals = (totals / totals[:, -1:]).ravel()
 
-def jump(rows: Array, cell: Array, chance: Array) -> Array:
-    """Draw each next cell from the unnormalised `rows[cell]`, by bisection on the uniform `chance`."""
-    size = rows.shape[1]
-    if len(cell) < size:
-        rows, cell = take(rows, cell), jnp.arange(len(cell))
-    totals = jnp.cumsum(rows, axis=1).ravel()
-    found = cell * size
-    target = chance * take(totals, found + size - 1) * (1 - 1e-6)
-    for shift in range(1, size.bit_length()):
-        step = size >> shift
-        found += step * (take(totals, found + step - 1) < target)
-    return (found - cell * size).astype(jnp.int32)
+    def halve(level: Array, found: Array) -> Array:
+        step = size >> level
+        return found + step * (take(totals, found + step - 1) < chance * (1 - 1e-6))
+
+    found = lax.fori_loop(jnp.int32(1), jnp.int32(size.bit_length()), halve, row * size)
+    return jnp.where(take(peaks, row) > LOG_ZERO / 2, found - row * size, -size).astype(jnp.int32)
 
 
 def place_in_cell(seed: Array, chart: Chart, lattice: Lattice, cell: Array) -> Array:

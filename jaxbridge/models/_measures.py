@@ -184,3 +184,14 @@ def reachable_boundaries(model: Coefficients) -> Array:
     for rise, cell in zip(rises, cells, strict=True):
         log_ratios.append(xp.logaddexp(log_ratios[-1] - rise, cell))
     return log_tail(rays, xp.stack(log_ratios, axis=1))[1] < xp.inf
+
+
+@hybrid
+def potential_is_bounded(model: Coefficients) -> Array:
+    """Whether the potential levels off toward both ends, and they lie infinitely far away."""
+    _, rays = central_rays(model)
+    half = xp.arange(_RAY_NODES) < rays.last[:, None] * 0.6
+    sizes = xp.abs(rays.potential)
+    levels_off = sizes.max(1) <= 1.5 * xp.max(sizes, axis=1, where=half, initial=0) + 1e-9
+    endless = rays.distance[:, -1] > 1.2 * xp.max(rays.distance, axis=1, where=half, initial=0)
+    return xp.all(levels_off & endless)

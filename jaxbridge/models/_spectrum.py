@@ -5,7 +5,7 @@ from scipy.linalg import eigh_tridiagonal
 
 from .._numerics.hybrid import hybrid
 from .._numerics.quadrature import log_mean_exp_linear
-from ._chart import make_chart
+from ._chart import Chart, make_chart
 from ._coefficients import Coefficients
 from ._lattice import cell_masses
 from ._measures import central_rays
@@ -17,24 +17,31 @@ def _tail_potential(model: Coefficients) -> float:
     rays = central_rays(model)[1]
     limits = [np.inf]
     for distance, potential, last in zip(rays.distance, rays.potential, rays.last, strict=True):
-        if distance[last] > 1.05 * distance[last * 9 // 10]:
-            limits.append(max(float(potential[last * 3 // 4]), 0.0))
+        # Far out the derivatives overflow, so the limit is read while the potential is still sound.
+        sound = np.flatnonzero((potential[: last * 3 // 4] != 0) & (np.abs(potential[: last * 3 // 4]) < 1e20))
+        if distance[last] > 1.05 * distance[last * 9 // 10] and np.all(potential[:last] < 1e9 + 1e3 * abs(potential[0])):
+            limits.append(max(float(potential[sound[-1]]), 0.0) if len(sound) else 0.0)
     return min(limits)
 
 
 @hybrid
+def chart_gap(chart: Chart) -> float:
+    """The second eigenvalue of the generator on the chart's lattice."""
+    width, log_mass, log_edges = cell_masses(chart)
+    up, down = (np.exp(np.minimum(log_edges - masses, 50)) / (2 * width) for masses in (log_mass[:-1], log_mass[1:]))
+    # The chain on edges has the same spectrum without the zero, so a tiny gap is not lost beside it.
+    return eigh_tridiagonal(
+        up + down, np.sqrt(down[:-1] * up[1:]), eigvals_only=True, select="i", select_range=(0, 0), tol=1e-300
+    )[0]
+
+
+@hybrid
 def spectral_gap(model: Coefficients) -> float:
-    """The second eigenvalue of the lattice's generator, unless the continuous spectrum starts lower."""
+    """That eigenvalue, unless the continuous spectrum starts lower."""
     origin, _ = central_rays(model)
     endless = np.array([1e-6, 1e24])
     chart = make_chart(model, find_window(model, origin[None], endless, free=True), cells=8192)
-    width, log_mass, log_edges = cell_masses(chart)
-    up, down = (np.exp(log_edges - masses) / (2 * width) for masses in (log_mass[:-1], log_mass[1:]))
-    # The chain on edges has the same spectrum without the zero, so a tiny gap is not lost beside it.
-    eigenvalue = eigh_tridiagonal(
-        up + down, np.sqrt(down[:-1] * up[1:]), eigvals_only=True, select="i", select_range=(0, 0), tol=1e-300
-    )[0]
-    return max(min(float(eigenvalue), _tail_potential(model)), 0.0)
+    return max(min(float(chart_gap(chart)), _tail_potential(model)), 0.0)
 
 
 @hybrid

@@ -1,0 +1,117 @@
+"""How well guided proposals will do on each interval, judged before any is drawn.
+
+The proposal is a Brownian bridge in Lamperti space, bowed as if the potential V were linear with the
+slope `tilt`. A fixed set of pilot paths gives the spread of the weights. Their slowest mode is spread
+almost three times too wide, so they also find far valleys that proposals would seldom visit.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from scipy.special import ndtri
+
+from .._numerics.hybrid import hybrid, is_abstract, log_sum_exp, xp
+from .._numerics.interpolation import take
+from .._numerics.records import padded_indices, select_rows, to_host
+from ..models._chart import Chart
+
+_NODES, _PATHS, _WIDENING = 8, 48, 2.7
+_TIMES = (np.arange(_NODES) + 0.5) / _NODES
+_ARCH = _TIMES * (1 - _TIMES) / 2
+_COMPILED_CHUNK = 2048
+
+
+def _pilot() -> tuple[np.ndarray, np.ndarray]:
+    """Standard Brownian bridges at `_TIMES`, and their log quadrature weights."""
+    modes = np.arange(1, _NODES + 1)
+    index = np.arange(_PATHS)[:, None]
+    roots = np.sqrt([2, 3, 5, 7, 11, 13, 17])
+    slowest = _WIDENING * ndtri((index + 0.5) / _PATHS)
+    normals = np.hstack([slowest, ndtri((((index + 1) * roots) % 1).clip(0.02, 0.98))])
+    log_weights = -(slowest[:, 0] ** 2) / 2 * (1 - _WIDENING**-2)
+    paths = normals @ (np.sqrt(2) * np.sin(np.pi * modes[:, None] * _TIMES) / (np.pi * modes[:, None]))
+    return paths, log_weights - np.log(np.exp(log_weights).sum())
+
+
+_PILOT_PATHS, _PILOT_LOG_WEIGHTS = _pilot()
+
+
+class Assessment(NamedTuple):
+    tilt: Array
+    efficiency: Array  # Kish's, of the weights
+    rate: Array  # steps must be short against its inverse
+    wall_chance: Array  # of touching a wall that repels too weakly for the weights to be right
+
+
+def killing_potential(chart: Chart) -> Array:
+    """The potential, with paths that leave the chart given no weight."""
+    edge = xp.full(1, 1e30, chart.potential.dtype)
+    return xp.concatenate([edge, chart.potential[1:-1], edge])
+
+
+def _bend(chart: Chart) -> Array:
+    """|V''|, over a few cells, less the rounding noise of the table."""
+    values, gap = chart.potential, 4
+    second = xp.abs(values[2 * gap :] - 2 * values[gap:-gap] + values[: -2 * gap])
+    noise = 8 * np.finfo(np.float32).eps * (xp.abs(values[gap:-gap]) + chart.drift[gap:-gap] ** 2)
+    return xp.pad(xp.maximum(second - noise, 0), gap, mode="edge") / (gap * chart.spacing) ** 2
+
+
+def _tilt(chart: Chart, line: Array, duration: Array) -> Array:
+    """The mean slope of V along the path that this very slope bows."""
+    tilt = xp.zeros_like(duration)
+    weights = _ARCH / _ARCH.sum()
+    for _ in range(3):
+        path = line - tilt * duration**2 * _ARCH
+        room = xp.minimum(path, chart.span - path)
+        gap = xp.maximum(xp.minimum(0.4 * xp.sqrt(duration), room / 3), chart.spacing)
+        below, here, above = (chart.read(chart.potential, path + k * gap) for k in (-1, 0, 1))
+        slope = xp.sum((above - below) / (2 * gap) * weights, axis=-1, keepdims=True)
+        bend = xp.sum((above - 2 * here + below) / gap**2 * weights, axis=-1, keepdims=True)
+        tilt = tilt + (slope - tilt) / (1 + xp.maximum(bend, 0) * duration**2 / 10)
+    return tilt
+
+
+def _assess(chart: Chart, origin: Array, move: Array, duration: Array) -> Assessment:
+    root = xp.sqrt(duration)
+    line = origin[:, None] + move[:, None] * _TIMES
+    tilt = _tilt(chart, line, duration[:, None])
+    offsets = root[:, None, None] * _PILOT_PATHS - (tilt * duration[:, None] ** 2 * _ARCH)[:, None]
+    paths = line[:, None] + offsets
+    rest = chart.read(killing_potential(chart), paths) - tilt[..., None] * offsets
+    log_weights = -duration[:, None] * rest.mean(-1)
+    log_weights = log_weights - log_weights.max(-1, keepdims=True)
+    log_mean = log_sum_exp(_PILOT_LOG_WEIGHTS + log_weights)
+    efficiency = xp.exp(2 * log_mean - log_sum_exp(_PILOT_LOG_WEIGHTS + 2 * log_weights))
+
+    table = _bend(chart)
+
+    def bend_at(y: Array) -> Array:
+        return take(table, xp.clip(y / chart.spacing + 0.5, 0, len(table) - 1).astype(xp.int32))
+
+    shares = xp.exp(_PILOT_LOG_WEIGHTS + log_weights - log_mean[:, None])
+    # A heavy tail of |V''| by a wall matters through its root, the local rate.
+    along = xp.sum(shares[..., None] * bend_at(paths) ** 0.75, axis=1).max(-1) ** (4 / 3)
+    bend = xp.maximum(along, xp.maximum(bend_at(origin), bend_at(origin + move)) / 4)
+    tilt = tilt[:, 0]
+    displacement = xp.maximum(xp.abs(tilt) * duration * root / 4, 1)
+    wall_chance = chart.wall_chance(origin, origin + move, duration, below_dimension=4.5)
+    lost = rest.max(-1).min(-1) > 1e20
+    return Assessment(tilt, xp.where(lost, 0, xp.nan_to_num(efficiency)), xp.sqrt(bend * displacement), wall_chance)
+
+
+_hybrid, _compiled = hybrid(_assess), jax.jit(_assess)
+
+
+def assess(chart: Chart, origin: Array, move: Array, duration: Array) -> Assessment:
+    """For a few intervals NumPy is quicker than a compilation; for many it is not."""
+    columns = (origin, move, duration)
+    if is_abstract(chart, columns) or len(origin) <= _COMPILED_CHUNK:
+        return _hybrid(chart, *columns)
+    chunks = np.array_split(np.arange(len(origin)), range(_COMPILED_CHUNK, len(origin), _COMPILED_CHUNK))
+    columns = to_host(columns)
+    with jax.core.eval_context():
+        parts = [_compiled(chart, *select_rows(columns, padded_indices(rows, _COMPILED_CHUNK))) for rows in chunks]
+    return Assessment(*(np.concatenate(column)[: len(origin)] for column in zip(*parts, strict=True)))

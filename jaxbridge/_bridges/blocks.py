@@ -1,0 +1,106 @@
+"""One compiled block of bridges, finished: ends pinned, failures marked, chains diagnosed."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics.backend import compiler_options, tuning
+from .._numerics.diagnostics import effective_sample_size, r_hat
+from .._numerics.random import derive
+from .._numerics.records import power_of_two
+from .status import Status
+from .tasks import Sampler, Shape, Tasks, elapsed_shares, flagged
+
+_MANY_BLOCKS = 8
+_POOR_SHARE = 0.02  # of effective draws among the draws
+
+
+class Finish(NamedTuple):
+    """What is done to the drawn paths."""
+
+    domain: tuple[float, float]
+    shown: tuple[int, int]
+    keep: Callable[[Array, Array], Any] | None
+    weighted: bool
+
+
+class Block(NamedTuple):
+    values: Array  # (intervals, samples, ...)
+    status: Array
+    log_weights: Any
+    tallies: Array  # (intervals, TALLIES)
+
+
+TALLIES = ("tries", "successes", "acceptance_rate", "effective_share", "r_hat")
+
+
+def chain_layout(samples: int, points: int) -> tuple[int, int]:
+    """The chains and draws of a block. They depend on no machine, so neither do the paths."""
+    room = max(tuning().block_values // points, 1)
+    chains = samples if samples <= 64 else int(np.clip(power_of_two(samples / 16), 16, tuning().chains))
+    chains = min(chains, room)
+    most = power_of_two(room // chains + 1) // 2
+    wanted = -(-samples // chains)
+    if wanted >= _MANY_BLOCKS * most:
+        return chains, most
+    blocks = -(-wanted // most)
+    if wanted * 8 >= most and wanted >= 128:  # enough work to share between two cores
+        blocks += blocks % 2
+    draws = -(-wanted // blocks)
+    grain = max(power_of_two(draws) // 16, 1)
+    return chains, -(-draws // grain) * grain
+
+
+def block_shape(sampler: Sampler, intervals: int, samples: int, points: int) -> Shape:
+    chains, draws = chain_layout(samples, points)
+    room = power_of_two(max(tuning().block_values // (points * chains * draws), 1) + 1) // 2
+    return Shape(min(power_of_two(intervals), room, sampler.most_intervals(chains)), chains, draws)
+
+
+def draw_block(
+    sampler: Sampler, seed: Array, index: Array, tasks: Tasks, grid: tuple[Array, Array], shape: Shape, finish: Finish
+) -> Block:
+    """Block number `index` under `seed`. `grid` holds the shares of the steps and the first time."""
+    shares, first_time = grid
+    draws = sampler.draw(derive(seed, index), tasks, shares, shape)
+    status = jnp.broadcast_to(jnp.maximum(draws.status, tasks.status[:, None]), draws.paths.shape[:2])
+    overflowed = ~jnp.isfinite(draws.paths.sum(-1)) & (status < Status.NO_MEETING)
+    status = flagged(status, overflowed, Status.NOT_FINITE)
+
+    ones = jnp.ones(shape.intervals)
+    chained = draws.acceptance_rate is not None
+    effective, agreement = ones, ones
+    if chained:
+        middle = draws.paths[..., len(shares) // 2].reshape(-1, shape.draws, shape.chains).swapaxes(1, 2)
+        effective, agreement = effective_sample_size(middle) / shape.samples, r_hat(middle)
+        if len(shares) == 1:
+            effective, agreement = ones, ones
+        stuck = (draws.acceptance_rate < _POOR_SHARE) & (shape.samples > 64)
+        status = flagged(status, (stuck | (effective < _POOR_SHARE))[:, None], Status.POOR_MIXING)
+    columns = (draws.tries, draws.successes, draws.acceptance_rate, effective, agreement)
+    tallies = jnp.stack([ones if column is None else column for column in columns], axis=-1)
+
+    missing = status >= Status.NO_MEETING
+    paths = draws.paths if np.isinf(finish.domain).all() else jnp.clip(draws.paths, *finish.domain)
+    point = jnp.arange(len(shares) + 1)
+    start, end = (x[:, None, None] for x in tasks.intervals.ends)
+    paths = jnp.where(point == 0, start, jnp.where(point == len(shares), end, paths))
+    values = jnp.where(missing[..., None], jnp.nan, paths)[..., slice(*finish.shown)]
+    if finish.keep is not None:
+        times = first_time + tasks.duration[:, None] * elapsed_shares(shares)[slice(*finish.shown)]
+        kept = jax.vmap(jax.vmap(lambda *row: jnp.asarray(finish.keep(*row), float), (None, 0)))(times, values)  # type: ignore[misc]
+        values = jnp.where(missing.reshape(*missing.shape, *[1] * (kept.ndim - 2)), jnp.nan, kept)
+    log_weights = None
+    if finish.weighted:
+        log_weights = jnp.where(missing, -jnp.inf, 0.0 if draws.log_weights is None else draws.log_weights)
+    return Block(values, status, log_weights, tallies)
+
+
+@functools.cache
+def compiled_block() -> Any:
+    return jax.jit(draw_block, static_argnames=("shape", "finish"), compiler_options=compiler_options())

@@ -1,0 +1,172 @@
+"""Planning on the host: which method draws each interval, and with what sizes."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._numerics.records import select_rows, to_host
+from ..models._lattice import FEWEST_CELLS, MIN_STEP_IN_CELLS, MOST_CELLS
+from ..models._spectrum import chart_gap
+from ..models._validation import check_finite_speed
+from ..models._window import Window
+from . import crossing, ea1
+from .guided import WALL_TOLERANCE
+from .jobs import (
+    Job,
+    Part,
+    Problem,
+    charted_parts,
+    crossing_job,
+    direct_job,
+    ea1_job,
+    guided_job,
+    halves,
+    lattice_job,
+    narrowed,
+    window_for,
+)
+from .lattice import TOLERANCE, LatticeSampler, flag_lattice_error, lattice_errors
+from .status import Status
+
+GOOD_EFFICIENCY = 0.3
+_LEAST_RELAXATIONS = 3  # crossing is for intervals that last this many times 1 / spectral gap
+_BULK_MASS = 0.002
+_DEEPEST_SPLIT = 4
+
+# Costs in nanoseconds on a CPU core. Only their ratios matter.
+_GUIDED_STEP, _GUIDED_POINT, _CROSSING_STEP = 7, 6, 35
+_LATTICE_SETUP, _LATTICE_INTERVAL, _LATTICE_POINT, _LATTICE_DRAW = 6e7, 5e6, 4e5, 30
+
+
+def check_method(problem: Problem, method: str) -> None:
+    """Refuse a method that cannot serve the model."""
+    model = problem.model
+    if method == "analytic" and model.closed_forms.bridge is None:
+        raise ValueError(
+            'method="analytic" needs a closed-form bridge, as OrnsteinUhlenbeck, Brownian and '
+            'GeometricBrownian have. Use method="auto".'
+        )
+    if method == "ea1":
+        ea1.check_bounded(model)
+
+
+def plan_jobs(problem: Problem, method: str, samples: int) -> list[Job]:
+    """The jobs that together draw every interval once."""
+    model, intervals = problem.model, problem.intervals
+    rows = np.arange(len(intervals.duration))
+    if method in ("approximate", "crossing", "mcwm") and not window_for(model, intervals, False).finite_speed:
+        check_finite_speed(model, f"method={method!r}", 'Use method="auto" or "guided".')
+    if method in ("analytic", "approximate"):
+        return [direct_job(problem, method, rows)]
+    if method == "lattice":
+        return list(lattice_jobs(problem, rows))
+    if method == "auto":
+        return _automatic_jobs(problem, rows, samples)
+    parts = charted_parts(model, intervals, rows, free=method in ("crossing", "mcwm"))
+    if method == "guided":
+        return [guided_job(problem, part)[0] for part in parts]
+    if method == "ea1":
+        return [ea1_job(problem, part) for part in parts]
+    return [job for part in parts for job in _crossing_jobs(problem, part, method)]
+
+
+def _crossing_jobs(problem: Problem, part: Part, method: str) -> Iterator[Job]:
+    needed = np.nan_to_num(crossing.needed_substeps(part.chart, part.tasks, problem.shares))
+    # Within a factor of four, sharing the finest step is cheaper than compiling another.
+    classes = np.floor(np.log2(max(needed.max(), 1) / np.maximum(needed, 1)) / 2)
+    for chosen in (classes == value for value in np.unique(classes)):
+        substeps = problem.options.substeps or crossing.rounded_substeps(needed[chosen].max(), len(problem.shares))
+        yield crossing_job(problem, part.only(chosen), method, substeps)
+
+
+def lattice_jobs(problem: Problem, rows: np.ndarray, cells: int = FEWEST_CELLS, depth: int = 0) -> Iterator[Job]:
+    """Lattice jobs, each interval on the coarsest lattice that is accurate for it."""
+    own = select_rows(problem.intervals, rows)
+    job = lattice_job(problem, rows, window_for(problem.model, own, False), cells)
+    sampler = job.sampler
+    assert isinstance(sampler, LatticeSampler)
+    errors = lattice_errors(sampler.chart, sampler.lattice, job.tasks, problem.shares)
+    job = job._replace(tasks=dataclasses.replace(job.tasks, status=flag_lattice_error(job.tasks.status, errors)))
+    done = (errors < TOLERANCE) & ~(_fills_by_a_wall(problem, job, sampler) & (cells < MOST_CELLS // 2))
+    if cells == MOST_CELLS:
+        done[:] = True
+    if done.any():
+        yield narrowed(job, done)
+    if done.all():
+        return
+    # Fewer intervals have a narrower window, and so finer cells.
+    if depth < _DEEPEST_SPLIT and done.any():
+        yield from lattice_jobs(problem, rows[~done], cells, depth + 1)
+    elif depth < _DEEPEST_SPLIT and len(rows) > 1 and np.isinf(errors).any():
+        for half in halves(own, rows):
+            yield from lattice_jobs(problem, half, cells, depth + 1)
+    else:
+        yield from lattice_jobs(problem, rows[~done], 2 * cells, depth)
+
+
+def _fills_by_a_wall(problem: Problem, job: Job, sampler: LatticeSampler) -> np.ndarray:
+    """Whether shown points would be filled in as Brownian where a wall makes them anything but."""
+    tasks = job.tasks
+    chance = sampler.chart.wall_chance(tasks.origin, tasks.origin + tasks.move, tasks.duration, 3)
+    filled = tasks.duration * np.median(problem.shares) < MIN_STEP_IN_CELLS * sampler.lattice.width**2
+    return np.asarray(filled & (chance > WALL_TOLERANCE))
+
+
+def _lattice_cost(problem: Problem, samples: int) -> float:
+    return _LATTICE_INTERVAL + len(problem.shares) * (_LATTICE_POINT + samples * _LATTICE_DRAW)
+
+
+def _cheaper(costs: np.ndarray, lattice_cost: float, setup_paid: bool) -> np.ndarray:
+    """Where a method beats the lattice, whose setup pays only if it saves enough in all."""
+    savings = np.maximum(costs - lattice_cost, 0)
+    return (savings == 0) | (not setup_paid and savings.sum() < _LATTICE_SETUP)
+
+
+def _automatic_jobs(problem: Problem, rows: np.ndarray, samples: int) -> list[Job]:
+    """Guided proposals where they are good, crossing for long intervals, and the lattice for the rest."""
+    jobs, hard = [], []
+    points = len(problem.shares)
+    for part in charted_parts(problem.model, problem.intervals, rows):
+        job, efficiency = guided_job(problem, part)
+        tasks = to_host(job.tasks)
+        good = (tasks.status == Status.OK) & (efficiency >= GOOD_EFFICIENCY)
+        proposals = samples * (2 / np.maximum(efficiency, 1e-3) - 1) + min(samples, 64) * tasks.burn_in
+        costs = proposals * points * (_GUIDED_STEP * tasks.substeps + _GUIDED_POINT)
+        good &= _cheaper(costs * good, _lattice_cost(problem, samples), False)
+        jobs.append(narrowed(job, good))
+        hard.append(narrowed(job, ~good))
+    rest = np.concatenate([job.group.rows for job in hard])
+    window: Window | None = hard[0].group.window
+    if len(rest) and window is not None and window.finite_speed:
+        jobs += _long_interval_jobs(problem, rest, samples)
+        rest = np.setdiff1d(rest, np.concatenate([job.group.rows for job in jobs]))
+    if len(rest):
+        jobs += _last_resort(list(lattice_jobs(problem, rest)), hard)
+    return [job for job in jobs if len(job.group.rows)]
+
+
+def _long_interval_jobs(problem: Problem, rows: np.ndarray, samples: int) -> list[Job]:
+    try:
+        (part,) = charted_parts(problem.model, problem.intervals, rows, free=True)
+    except ValueError:  # stationary paths reach states that the model does not cover, but the bridges do not
+        return []
+    suited = part.tasks.duration * chart_gap(part.chart) >= _LEAST_RELAXATIONS
+    suited &= crossing.tail_mass(part.chart, part.tasks).min((0, 1)) > _BULK_MASS
+    if not suited.any() or np.any(part.chart.walls & (part.chart.dimensions < 5)):
+        return []
+    jobs = []
+    for job in _crossing_jobs(problem, part.only(suited), "crossing"):
+        proposals = 1.5 * samples + 32 * min(samples, 64)
+        costs = np.full(len(job.group.rows), proposals * len(problem.shares) * job.group.size * _CROSSING_STEP)
+        cheaper = _cheaper(costs, _lattice_cost(problem, samples), not suited.all())
+        jobs.append(narrowed(job, cheaper & (job.tasks.status == Status.OK)))
+    return jobs
+
+
+def _last_resort(lattices: list[Job], guided: list[Job]) -> list[Job]:
+    """The lattice jobs, but guided proposals wherever only those are beyond doubt."""
+    doubted = np.concatenate([job.group.rows[job.tasks.status != Status.OK] for job in lattices])
+    rescues = [narrowed(job, np.isin(job.group.rows, doubted) & (job.tasks.status == Status.OK)) for job in guided]
+    rescued = np.concatenate([job.group.rows for job in rescues])
+    return [narrowed(job, ~np.isin(job.group.rows, rescued)) for job in lattices] + rescues

@@ -1,0 +1,161 @@
+"""One method made ready for some of the intervals."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics.hybrid import is_abstract
+from .._numerics.records import numpy_for, is_traced, record, select_rows, static
+from .._paths.schemes import unit_process
+from ..models._chart import CHART_CELLS, Chart, make_chart
+from ..models._coefficients import Coefficients
+from ..models._validation import check_window
+from ..models._window import Window, find_window
+from . import crossing, ea1
+from .analytic import AnalyticSampler
+from .approximate import ApproximateSampler, approximate_tasks
+from .assessment import assess
+from .guided import GuidedSampler, guided_tasks
+from .hits import stationary_starts
+from .lattice import LatticeSampler, lattice_on
+from .status import Status
+from .tasks import Intervals, Options, Sampler, Tasks, flagged, on_chart
+
+_DEEPEST_SPLIT = 7
+_TRACED_STEPS = 200  # for crossing, when nothing is known of the model
+
+
+@record
+class Group:
+    """The choices for some intervals that fix shapes, and so cannot be made under `jit`."""
+
+    rows: Any
+    window: Window | None
+    method: str = static()
+    size: int = static(default=0)  # crossing's substeps, the lattice's cells, or EA1's room for points
+
+
+class Job(NamedTuple):
+    group: Group
+    sampler: Sampler
+    tasks: Tasks
+
+
+class Problem(NamedTuple):
+    """What is to be drawn."""
+
+    model: Coefficients
+    intervals: Intervals
+    shares: Array
+    options: Options
+
+
+class Part(NamedTuple):
+    """Intervals that share a chart."""
+
+    rows: np.ndarray
+    window: Window
+    chart: Chart
+    tasks: Tasks
+
+    def only(self, chosen: np.ndarray) -> "Part":
+        return self._replace(rows=self.rows[chosen], tasks=select_rows(self.tasks, chosen))
+
+
+def window_for(model: Coefficients, intervals: Intervals, free: bool) -> Window:
+    """The window of the bridges or, if `free`, of stationary paths as well."""
+    numpy = numpy_for(intervals)
+    states = numpy.concatenate([intervals.start, intervals.end])
+    durations = numpy.append(intervals.duration, 1e30) if free else intervals.duration
+    window = find_window(model, states, durations, free=free)
+    check_window(window)
+    return window
+
+
+def part_on(model: Coefficients, intervals: Intervals, rows: Any, window: Window, cells: int = CHART_CELLS) -> Part:
+    chart = make_chart(model, window, cells=cells)
+    return Part(rows, window, chart, on_chart(model, chart, rows_of(intervals, rows)))
+
+
+def rows_of(intervals: Intervals, rows: Any) -> Intervals:
+    return select_rows(Intervals(*map(jnp.asarray, vars(intervals).values())) if is_traced(rows) else intervals, rows)
+
+
+def charted_parts(
+    model: Coefficients, intervals: Intervals, rows: np.ndarray, free: bool = False, depth: int = 0
+) -> Iterator[Part]:
+    """Cover the rows with charts, splitting a batch whose scales are too far apart for one."""
+    own = select_rows(intervals, rows)
+    part = part_on(model, intervals, rows, window_for(model, own, free))
+    if is_abstract(model, intervals) or depth == _DEEPEST_SPLIT or len(rows) == 1 or free:
+        yield part
+        return
+    resolved = np.asarray(part.tasks.status) == Status.OK
+    if resolved.any():
+        yield part.only(resolved)
+    for rest in [rows[~resolved]] if resolved.any() else halves(own, rows):
+        if len(rest):
+            yield from charted_parts(model, intervals, rest, free, depth + 1)
+
+
+def halves(intervals: Intervals, rows: np.ndarray) -> list[np.ndarray]:
+    """Split by duration if those differ much, else by place."""
+    durations = np.log(intervals.duration)
+    if np.ptp(durations) > np.log(30):
+        short = durations < (durations.min() + durations.max()) / 2
+        return [rows[short], rows[~short]]
+    return np.array_split(rows[np.argsort(intervals.start + intervals.end, kind="stable")], 2)
+
+
+def direct_job(problem: Problem, method: str, rows: Any) -> Job:
+    """A job for a method that needs no chart."""
+    model, intervals = problem.model, rows_of(problem.intervals, rows)
+    group = Group(rows, None, method)
+    if method == "analytic":
+        return Job(group, AnalyticSampler(model), Tasks(intervals, np.zeros(len(rows), np.int8)))
+    return Job(group, ApproximateSampler(model, problem.options), approximate_tasks(model, intervals, problem.shares))
+
+
+def guided_job(problem: Problem, part: Part) -> tuple[Job, Array]:
+    """The job, and the efficiency of each interval's weights."""
+    assessment = assess(part.chart, part.tasks.origin, part.tasks.move, part.tasks.duration)
+    tasks = guided_tasks(part.tasks, assessment, problem.shares, options=problem.options)
+    job = Job(Group(part.rows, part.window, "guided"), GuidedSampler(part.chart, problem.options), tasks)
+    return job, assessment.efficiency
+
+
+def crossing_job(problem: Problem, part: Part, method: str, substeps: int | None = None) -> Job:
+    model, _, shares, options = problem
+    substeps = substeps or options.substeps or -(-_TRACED_STEPS // len(shares))
+    sampler = crossing.CrossingSampler(
+        unit_process(model, part.chart), stationary_starts(part.chart), substeps, options, method == "mcwm"
+    )
+    tasks = crossing.crossing_tasks(part.chart, part.tasks, shares, substeps)
+    status = flagged(tasks.status, ~part.window.finite_speed, Status.NO_STATIONARY_LAW)
+    return Job(Group(part.rows, part.window, method, substeps), sampler, dataclasses.replace(tasks, status=status))
+
+
+def ea1_job(problem: Problem, part: Part, points: int | None = None) -> Job:
+    bounds = ea1.potential_bounds(problem.model, part.chart)
+    if points is None:
+        expected = (bounds[1] - bounds[0]) * part.tasks.duration.max()
+        points = ea1.room_for(16 if is_traced(expected) else float(expected))
+    sampler = ea1.EA1Sampler(part.chart, bounds, points, problem.options)
+    return Job(Group(part.rows, part.window, "ea1", points), sampler, part.tasks)
+
+
+def lattice_job(problem: Problem, rows: Any, window: Window, cells: int) -> Job:
+    part = part_on(problem.model, problem.intervals, rows, window, 2 * cells)
+    # The lattice has a check of its own, and never reads the tables that `UNRESOLVED` is about.
+    status = flagged(0, part.tasks.status == Status.OUTSIDE_PLAN, Status.OUTSIDE_PLAN)
+    sampler = LatticeSampler(part.chart, lattice_on(part.chart, part.tasks.duration.max()))
+    return Job(Group(rows, window, "lattice", cells), sampler, dataclasses.replace(part.tasks, status=status))
+
+
+def narrowed(job: Job, chosen: np.ndarray) -> Job:
+    group = dataclasses.replace(job.group, rows=job.group.rows[chosen])
+    return Job(group, job.sampler, select_rows(job.tasks, chosen))

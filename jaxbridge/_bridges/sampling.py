@@ -1,0 +1,276 @@
+"""`sample_bridges`: check, plan, run, and report."""
+
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._numerics.backend import chosen_devices, on_cpu
+from .._numerics.checks import check_count, check_memory, warn
+from .._numerics.diagnostics import weight_efficiency
+from .._numerics.display import progress_bar
+from .._numerics.hybrid import constant, is_abstract
+from .._numerics.random import derive, seed_of
+from .._numerics.records import numpy_for, float_type, is_traced
+from ..models._coefficients import Coefficients, inner_domain
+from ..models._measures import default_centre
+from .blocks import Finish, chain_layout
+from .choice import check_method, lattice_jobs, plan_jobs
+from .jobs import Job, Problem
+from .request import Request, as_options, as_request, sanitised
+from .result import BridgeInfo, Bridges
+from .running import Order, Output, run_on_cores, run_on_devices
+from .staging import BridgePlan, planned_job, unplanned_jobs
+from .status import Status
+from .tasks import METHODS, Options
+
+_STREAM = "Use jaxbridge.stream_bridges or save_bridges, or keep= to store a function of each path."
+
+
+def sample_bridges(
+    key: Array,
+    model: Coefficients,
+    start: ArrayLike,
+    end: ArrayLike,
+    duration: ArrayLike | None = None,
+    *,
+    num_samples: int = 1000,
+    num_steps: int | None = None,
+    method: str = "auto",
+    times: ArrayLike | None = None,
+    keep: Callable[..., Any] | None = None,
+    weighted: bool = False,
+    splice: str = "first",
+    scheme: str = "euler",
+    num_hits: int | None = None,
+    substeps: int | None = None,
+    burn_in: int | None = None,
+    thinning: int | None = None,
+    max_tries: int | None = None,
+    plan: BridgePlan | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool = True,
+) -> Bridges:
+    """Draw paths of `model` that leave `start` and reach `end` after `duration`.
+
+    The three broadcast to a batch. Bad input raises ValueError, as does a call that draws no bridge
+    at all; missing or doubtful bridges give an `AccuracyWarning`. Under `jit` nothing raises or
+    warns, and `status` alone tells.
+
+    Args:
+        num_samples: Bridges for each interval.
+        num_steps: Equal steps shown, 100 by default. Exact methods refine them as the model needs.
+        method: "auto" picks an exact method for each interval. The exact ones are "analytic",
+            "guided", "crossing", "lattice" and "ea1"; "approximate" and "mcwm" are not.
+        times: Output times in place of `num_steps`. Without a duration, the bridge runs from the
+            first to the last. With one, they may be any times from 0 to it.
+        keep: A function of `(path)` or `(times, path)` to store in place of each path. It sees the
+            points shown.
+        weighted: Return independent proposals with `log_weights`, instead of running chains.
+        splice: Join the two paths at their "first" or "last" crossing.
+        scheme: "euler" or "milstein" steps, for "approximate".
+        num_hits: Draws of T that weigh a proposal in "crossing" (1), or stationary paths in "mcwm" (50).
+        substeps: Internal steps for each one shown. This and the next two follow the problem by default.
+        burn_in: Steps that each chain discards.
+        thinning: Steps of a chain between two rows.
+        max_tries: Fruitless tries in a row after which an interval is given up.
+        plan: From `plan_bridges`, to skip the planning or to have its choices under `jit`.
+        devices: Share the blocks among these, such as `jax.devices()` across hosts. By default all
+            cores of a CPU or all local accelerators are used.
+        progress: Show a bar once the work has taken three seconds.
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> well = jb.models.DoubleWell(sigma=0.7)
+        >>> bridges = sample_bridges(jax.random.key(0), well, -1.0, [0.0, 1.0], 0.5, num_samples=10)
+        >>> bridges.paths.shape
+        (2, 10, 101)
+    """
+    seed = seed_of(key)
+    options = as_options(
+        method,
+        weighted=weighted,
+        splice=splice,
+        scheme=scheme,
+        num_hits=num_hits,
+        substeps=substeps,
+        burn_in=burn_in,
+        thinning=thinning,
+        max_tries=max_tries,
+    )
+    num_samples = check_count("num_samples", num_samples)
+    request = as_request(model, start, end, duration, num_steps, times)
+    if plan is not None and plan.batch != request.batch:
+        raise ValueError(f"The plan is for a batch of shape {plan.batch}, not {request.batch}. Make a new plan.")
+    count, points = len(request.intervals.duration), len(request.shares) + 1
+    check_memory(count * num_samples * (1 + float_type().itemsize * (1 if keep else points)), _STREAM)
+    if count == 0:
+        raise ValueError("start, end and duration broadcast to an empty batch. Give at least one interval.")
+    first_time = request.times[0] if times is not None and request.shown[0] == 0 else 0
+    finish = Finish(inner_domain(model), request.shown, keep and _with_times(keep), options.weighted)
+    order = Order(count, num_samples, (request.shares, _as_float(first_time)), finish)
+    problem = Problem(model, request.intervals, request.shares, options)
+    method = _resolved(model, method)
+    if is_abstract(seed, problem[:3], plan):
+        output = _run_traced(seed, problem, method, plan, order, () if devices is None else chosen_devices(devices))
+        return _result(output, request, order, jnp)
+    output = _run_now(seed, problem, method, plan, order, devices, progress)
+    _report(np.asarray(output.block.status), request.batch)
+    return _result(output, request, order, np if isinstance(output.methods, np.ndarray) else jnp)
+
+
+def plan_bridges(
+    model: Coefficients,
+    start: ArrayLike,
+    end: ArrayLike,
+    duration: ArrayLike | None = None,
+    *,
+    num_samples: int = 1000,
+    num_steps: int | None = None,
+    method: str = "auto",
+    times: ArrayLike | None = None,
+) -> BridgePlan:
+    """Choose the methods, steps and tables of a `sample_bridges` call once, for use under `jit`.
+
+    The plan serves other parameters and ends near these, in a batch of the same shape. Where it no
+    longer fits, `status` says so.
+    """
+    options = as_options(method, **Options()._asdict())
+    request = as_request(model, start, end, duration, num_steps, times)
+    problem = Problem(model, request.intervals, request.shares, options)
+    if is_abstract(problem[:3]):
+        raise ValueError("plan_bridges needs concrete values. Call it outside jit, and pass the plan in.")
+    method = _resolved(model, method)
+    jobs = _jobs_now(problem, method, None, check_count("num_samples", num_samples))
+    return BridgePlan(tuple(job.group for job in jobs), request.batch)
+
+
+def _as_float(value: Any) -> Any:
+    return numpy_for(value).asarray(value, float_type())
+
+
+def _resolved(model: Coefficients, method: str) -> str:
+    return "analytic" if method == "auto" and model.closed_forms.bridge is not None else method
+
+
+@functools.lru_cache(maxsize=64)
+def _with_times(keep: Callable[..., Any]) -> Callable[[Array, Array], Any]:
+    """`keep` as a function of both; cached, because a new function would compile anew."""
+    if not callable(keep):
+        raise ValueError(f"keep must be a function of (path) or (times, path), such as jnp.max, not {keep!r}.")
+    try:
+        inspect.signature(keep).bind(None)
+    except TypeError:
+        return keep
+    return lambda times, path: keep(path)
+
+
+def _jobs_now(problem: Problem, method: str, plan: BridgePlan | None, samples: int) -> list[Job]:
+    if plan is not None:
+        return [planned_job(problem, group) for group in plan.groups]
+    check_method(problem, method)
+    return plan_jobs(problem, method, samples)
+
+
+def _run_now(
+    seed: Array, problem: Problem, method: str, plan: BridgePlan | None, order: Order, devices: Any, progress: bool
+) -> Output:
+    jobs = _jobs_now(problem, method, plan, order.samples)
+    with progress_bar(progress, "bridges", order.intervals * order.samples, "") as bar:
+
+        def run(jobs: list[Job], seed: Array, output: Output | None) -> Output:
+            if devices is None and on_cpu():
+                return run_on_cores(jobs, seed, order, bar.update, output)
+            return run_on_devices(jobs, seed, order, chosen_devices(devices), False, output)
+
+        output = run(jobs, seed, None)
+        if method != "auto" or plan is not None:
+            return output
+        # The chains' own diagnostics may find what the plan did not foresee.
+        status = np.asarray(output.block.status).max(1)
+        surprises = [
+            job.group.rows[status[job.group.rows] > job.tasks.status] for job in jobs if job.group.method != "lattice"
+        ]
+        rows = np.concatenate([np.zeros(0, int), *surprises])
+        return run(list(lattice_jobs(problem, rows)), derive(seed, 2**31), output) if len(rows) else output
+
+
+def _run_traced(
+    seed: Array, problem: Problem, method: str, plan: BridgePlan | None, order: Order, devices: tuple
+) -> Output:
+    if not is_abstract(problem[:3], plan):
+        with jax.core.eval_context():
+            jobs = _jobs_now(problem, method, plan, order.samples)
+        return run_on_devices(jobs, seed, order, devices, True)
+    model = problem.model
+    check_method(problem, method)
+    if method != "analytic":  # rejection and splicing have no pathwise derivative
+        model, problem = _underivable(model), problem._replace(intervals=_underivable(problem.intervals))
+    intervals, valid = sanitised(model, problem.intervals, default_centre(model))
+    problem = problem._replace(model=model, intervals=intervals)
+    jobs = unplanned_jobs(problem, method) if plan is None else [planned_job(problem, g) for g in plan.groups]
+    block, methods = run_on_devices(jobs, seed, order, devices, True)
+    values = jnp.where(valid.reshape(-1, *[1] * (block.values.ndim - 1)), block.values, jnp.nan)
+    status = jnp.where(valid[:, None], block.status, int(Status.INVALID_INPUT)).astype(jnp.int8)
+    return Output(block._replace(values=values, status=status), methods)
+
+
+@jax.custom_jvp
+def _refuse_derivative(leaf: Array) -> Array:
+    return leaf
+
+
+@_refuse_derivative.defjvp
+def _(*_: Any) -> Any:
+    raise ValueError(
+        "Bridges drawn by rejection or chains have no pathwise derivative. Differentiate log_likelihood or "
+        "log_transition_density, or pass the model and ends through jax.lax.stop_gradient."
+    )
+
+
+def _underivable(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: _refuse_derivative(leaf) if is_traced(leaf) else leaf, tree)
+
+
+def _report(status: np.ndarray, batch: tuple[int, ...]) -> None:
+    if not status.any():
+        return
+    lines = []
+    for code in map(Status, np.unique(status[status != Status.OK])[::-1]):
+        hit = status == code
+        index = np.unravel_index(np.argmax(hit.any(1)), batch)
+        place = f", first in interval {[int(i) for i in index]}" if batch else ""
+        kind = "missing (NaN)" if code.is_missing else "doubtful"
+        lines.append(f"{hit.sum()} of {status.size} bridges are {kind}{place}: {code.name}. {code.message}")
+    if (status >= Status.NO_MEETING).all():
+        raise ValueError("\n".join(lines))
+    warn("\n".join(lines))
+
+
+def _result(output: Output, request: Request, order: Order, numpy: Any) -> Bridges:
+    values, status, log_weights, tallies = output.block
+    tries, successes, acceptance, effective, agreement = numpy.moveaxis(tallies, -1, 0)
+    drawn = (status < Status.NO_MEETING).sum(1).astype(tallies.dtype)
+    share = effective.mean(1) if log_weights is None else weight_efficiency(log_weights)
+    fields = (
+        output.methods,
+        1 - successes.sum(1) / numpy.maximum(tries.sum(1), 1),
+        acceptance.mean(1),
+        numpy.where(drawn > 0, share * drawn, 0),
+        agreement.mean(1),
+    )
+
+    def batched(array: Any) -> Any:
+        return array if array is None else jax.device_put(array.reshape((*request.batch, *array.shape[1:])))
+
+    info = BridgeInfo(*map(batched, fields), *chain_layout(order.samples, len(request.shares) + 1))
+    times = numpy_for(request.times).broadcast_to(
+        request.times, (*request.batch, request.times.shape[-1])
+    )
+    return Bridges(batched(values), times, batched(status), info, batched(log_weights))

@@ -1,0 +1,93 @@
+"""Jobs under `jit`: from a plan made before, or with sizes that need no look at the values."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._numerics.records import in_chunks, record, static
+from .choice import GOOD_EFFICIENCY
+from .jobs import Group, Job, Problem, charted_parts, crossing_job, direct_job, ea1_job, guided_job, lattice_job, part_on
+from .lattice import LatticeSampler, flag_lattice_error, lattice_error, lattice_on
+from .status import Status
+from .tasks import SKIPPED
+
+_TRACED_CELLS = 512
+
+
+@record
+class BridgePlan:
+    """The choices that `sample_bridges` makes on the host, kept for use under `jit`. See `plan_bridges`."""
+
+    groups: tuple[Group, ...]
+    batch: tuple[int, ...] = static()
+
+    def __repr__(self) -> str:
+        return f"BridgePlan({', '.join(f'{group.method}: {len(group.rows)}' for group in self.groups)})"
+
+
+def planned_job(problem: Problem, group: Group) -> Job:
+    """The group's job for the problem's own parameters and ends."""
+    if group.window is None:
+        return direct_job(problem, group.method, group.rows)
+    if group.method == "lattice":
+        return _checked(problem, lattice_job(problem, group.rows, group.window, group.size))
+    part = part_on(problem.model, problem.intervals, group.rows, group.window)
+    if group.method == "guided":
+        return guided_job(problem, part)[0]
+    if group.method == "ea1":
+        return ea1_job(problem, part, group.size)
+    return crossing_job(problem, part, group.method, group.size)
+
+
+def _checked(problem: Problem, job: Job) -> Job:
+    sampler = job.sampler
+    assert isinstance(sampler, LatticeSampler)
+    coarse = lattice_on(sampler.chart, sampler.lattice.horizon, stride=2)
+    errors = lax.map(
+        lambda tasks: lax.cond(
+            tasks.skipped.all(),
+            lambda: jnp.zeros_like(tasks.duration),
+            lambda: lattice_error(sampler.lattice, coarse, tasks, problem.shares),
+        ),
+        in_chunks(job.tasks, 1),
+    )
+    return job._replace(tasks=dataclasses.replace(job.tasks, status=flag_lattice_error(job.tasks.status, errors[:, 0])))
+
+
+def unplanned_jobs(problem: Problem, method: str) -> list[Job]:
+    """Jobs that each list every interval, and skip those that are another's."""
+    rows = np.arange(len(problem.intervals.duration))
+    if method in ("analytic", "approximate"):
+        return [direct_job(problem, method, rows)]
+    (part,) = charted_parts(problem.model, problem.intervals, rows, free=method in ("crossing", "mcwm"))
+    if method in ("crossing", "mcwm"):
+        return [crossing_job(problem, part, method)]
+    if method == "ea1":
+        return [ea1_job(problem, part)]
+    if method == "lattice":
+        return [_checked(problem, lattice_job(problem, rows, part.window, _TRACED_CELLS))]
+    guided, efficiency = guided_job(problem, part)
+    if method == "guided":
+        return [guided]
+    good = (guided.tasks.status == Status.OK) & (efficiency >= GOOD_EFFICIENCY)
+    hard = _lattice_if_needed(problem, part.window, rows, good)
+    hard_is_better = ~good & (hard.tasks.status <= guided.tasks.status)
+    return [_skipping(guided, hard_is_better), _skipping(hard, ~hard_is_better)]
+
+
+def _skipping(job: Job, skipped: jax.Array) -> Job:
+    status = jnp.where(skipped, SKIPPED, job.tasks.status).astype(jnp.int8)
+    return job._replace(tasks=dataclasses.replace(job.tasks, status=status))
+
+
+def _lattice_if_needed(problem: Problem, window: jax.Array, rows: np.ndarray, skipped: jax.Array) -> Job:
+    def prepare() -> tuple:
+        return _checked(problem, _skipping(lattice_job(problem, rows, window, _TRACED_CELLS), skipped))[1:]
+
+    def blank() -> tuple:
+        return jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), jax.eval_shape(prepare))
+
+    return Job(Group(rows, window, "lattice", _TRACED_CELLS), *lax.cond(skipped.all(), blank, prepare))

@@ -1,0 +1,122 @@
+"""What every method is given and returns."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics.hybrid import hybrid, xp
+from .._numerics.records import numpy_for, record
+from ..models._chart import Chart, moves
+from ..models._coefficients import Coefficients
+from .status import Status
+
+METHODS = ("analytic", "guided", "crossing", "lattice", "ea1", "approximate", "mcwm")
+SKIPPED = 127  # the status of an interval that pads a block, or that another job draws
+
+
+@record
+class Intervals:
+    """A flat batch of bridge problems."""
+
+    start: Array
+    end: Array
+    change: Array  # end - start, taken before they were rounded
+    duration: Array
+
+    @property
+    def ends(self) -> Array:
+        return xp.stack([self.start, self.end])
+
+
+@record
+class Tasks:
+    """Intervals with what a method has worked out about each. A field that it does not use is None."""
+
+    intervals: Intervals
+    status: Array
+    origin: Any = None  # the start, on the chart
+    move: Any = None  # from there to the end
+    tilt: Any = None
+    substeps: Any = None
+    burn_in: Any = None
+    thinning: Any = None
+
+    @property
+    def duration(self) -> Array:
+        return self.intervals.duration
+
+    @property
+    def skipped(self) -> Array:
+        """Whether nothing is to be drawn: the interval has failed already, or only pads a block."""
+        return self.status >= Status.NO_MEETING
+
+
+@hybrid
+def on_chart(model: Coefficients, chart: Chart, intervals: Intervals) -> Tasks:
+    ends = intervals.ends
+    origin, move, _ = moves(model, chart, ends, intervals.change)
+    slack = 1e-3 * (chart.states[-1] - chart.states[0]) * chart.walls
+    inside = xp.all((ends >= chart.states[0] - slack[0]) & (ends <= chart.states[-1] + slack[1]), axis=0)
+    resolved = chart.resolves(origin, intervals.duration) & chart.resolves(origin + move, intervals.duration)
+    status = flagged(flagged(0, ~resolved, Status.UNRESOLVED), ~inside, Status.OUTSIDE_PLAN)
+    return Tasks(intervals, status, origin, move)
+
+
+def flagged(status: Any, condition: Any, code: Status) -> Array:
+    """`status`, raised to `code` where the condition holds."""
+    numpy = numpy_for(status, condition)
+    return numpy.maximum(status, numpy.where(condition, int(code), 0)).astype(numpy.int8)
+
+
+class Options(NamedTuple):
+    """The user's settings. None leaves a choice to the method."""
+
+    weighted: bool = False
+    splice: str = "first"
+    scheme: str = "euler"
+    num_hits: int | None = None
+    substeps: int | None = None
+    burn_in: int | None = None
+    thinning: int | None = None
+    max_tries: int | None = None
+
+    def tries(self, steps: int) -> int:
+        """The fruitless tries after which an interval is given up: by default, under a second's worth."""
+        return min(self.max_tries or max(40_000_000 // steps, 4096), 2**30)
+
+
+class Shape(NamedTuple):
+    """One compiled block. Its sample `d * chains + c` is draw d of chain c."""
+
+    intervals: int
+    chains: int
+    draws: int
+
+    @property
+    def samples(self) -> int:
+        return self.chains * self.draws
+
+
+class Draws(NamedTuple):
+    paths: Array  # (intervals, samples, steps + 1)
+    status: Array  # (intervals, samples), or what broadcasts to it
+    log_weights: Any = None
+    tries: Any = None  # of rejection sampling, for each interval
+    successes: Any = None
+    acceptance_rate: Any = None
+
+
+class Sampler(Protocol):
+    """A method with its tables: a pytree whose `draw` is pure."""
+
+    def draw(self, seed: Array, tasks: Tasks, shares: Array, shape: Shape) -> Draws:
+        """One block of bridges whose steps are these `shares` of their duration."""
+
+    def most_intervals(self, chains: int) -> int:
+        """How many intervals a block may hold."""
+
+
+def elapsed_shares(shares: Array) -> Array:
+    """The share of the duration that has passed at each point of the grid."""
+    return jnp.pad(jnp.cumsum(shares) / shares.sum(), (1, 0)).at[-1].set(1)

@@ -1,0 +1,155 @@
+"""Unconditioned paths."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._numerics.checks import as_numbers, as_times, check_choice, check_count, check_memory, warn
+from .._numerics.hybrid import constant, hybrid, is_abstract, xp
+from .._numerics.random import as_key, normals, seed_of
+from .._numerics.records import float_type, is_traced, power_of_two
+from ..models._chart import Chart, locate, make_chart
+from ..models._coefficients import Coefficients, inner_domain
+from ..models._validation import check_model, check_states, check_window
+from ..models._window import find_window
+from .schemes import SCHEMES, unit_process
+from .time_scale import STEP_IN_TIME_SCALES, fastest_rate
+from .walls import regular_drift, soft_walls, split_step
+
+_MOST_SUBSTEPS = 2**16
+_FIRST_ORDER_REFINEMENT = 10  # Euler and Milstein steps must be this much shorter than Heun's
+
+
+def simulate(
+    key: Array,
+    model: Coefficients,
+    start: ArrayLike,
+    times: ArrayLike,
+    *,
+    num_samples: int = 1,
+    scheme: str = "auto",
+    substeps: int | None = None,
+) -> Array:
+    """Paths from `start` at `times[0]`, with the shape (*start.shape, num_samples, len(times)).
+
+    Args:
+        times: Increasing times at which the paths are shown.
+        scheme: "exact" for a model with a closed-form step, "euler", "milstein", or "auto": exact
+            steps if there are any, else second-order steps in Lamperti space.
+        substeps: Steps between two times. By default they follow the model's time scale. Give a
+            number to differentiate under `jit`, or 1 for the plain scheme on your grid.
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> simulate(jax.random.key(0), jb.models.CIR(), 1.0, [0, 0.5, 1], num_samples=4).shape
+        (4, 3)
+    """
+    key = as_key(key)
+    check_model(model)
+    check_choice("scheme", scheme, ["auto", "exact", *SCHEMES])
+    start, times = as_numbers("start", start), as_times("times", times, least=1)
+    num_samples = check_count("num_samples", num_samples)
+    check_states(model, "start", start)
+    check_memory(start.size * num_samples * len(times) * 8, "Simulate fewer paths or times in one call.")
+    if model.closed_forms.step is not None and scheme == "auto":
+        scheme = "exact"
+    if model.closed_forms.step is None and scheme == "exact":
+        raise ValueError('This model has no exact step. Use scheme="auto".')
+    steps = (times[1:] - times[:-1]).astype(float_type())
+    first = start.astype(float_type()).reshape(-1)
+    if len(steps) == 0 or start.size == 0:
+        return jnp.broadcast_to(first.reshape(*start.shape, 1, 1), (*start.shape, num_samples, len(times)))
+
+    chart, counts = None, None if substeps is None else check_count("substeps", substeps)
+    if scheme == "exact":
+        counts = 1
+    elif scheme == "auto" or counts is None:
+        window = find_window(*constant((model, first)), _extremes(steps), free=True)
+        check_window(window)
+        fixed_chart = make_chart(constant(model), window)
+        if counts is None:
+            counts = _substeps(model, fixed_chart, first, steps, scheme)
+        if scheme == "auto":
+            chart = make_chart(model, window) if is_abstract(model) else fixed_chart
+            if is_traced(fixed_chart) or np.any(soft_walls(fixed_chart)):
+                scheme = "split" if np.isfinite(model.domain).any() else scheme
+    static = counts if isinstance(counts, int) else None
+    paths = _simulate(key, model, chart, first, steps, counts, scheme, num_samples, static)
+    if not is_traced(paths) and not jnp.isfinite(paths).all():
+        warn("Some paths exploded, and are not finite. Raise substeps, or check that the drift reverts.")
+    return paths.reshape(*start.shape, num_samples, len(times))
+
+
+@hybrid
+def _extremes(steps: Array) -> Array:
+    return xp.stack([steps.min(), steps.sum()])
+
+
+@hybrid
+def _longest_step(model: Coefficients, chart: Chart, first: Array) -> Array:
+    rate = fastest_rate(chart, regular_drift(chart), locate(model, chart, first)[0]).max()
+    # Between two walls, a step must not span the gap.
+    return STEP_IN_TIME_SCALES / xp.maximum(rate, xp.where(chart.walls.any(), 30 / chart.span**2, 1e-30))
+
+
+def _substeps(model: Coefficients, chart: Chart, first: Array, steps: Array, scheme: str) -> Any:
+    needed = steps / _longest_step(constant(model), chart, constant(first))
+    if scheme != "auto":
+        # These schemes also err where only the diffusion coefficient varies.
+        needed = _FIRST_ORDER_REFINEMENT * (needed + (not chart.additive) * 10 * steps / steps.sum())
+    if is_traced(needed):
+        return jnp.clip(jnp.ceil(needed), 1, _MOST_SUBSTEPS).astype(jnp.int32)
+    if np.max(needed) > _MOST_SUBSTEPS:
+        warn(f"The model needs {np.max(needed):.3g} steps between two times. Give closer times or substeps.")
+    counts = np.clip(np.ceil(needed), 1, _MOST_SUBSTEPS).astype(np.int32)
+    # Reverse-mode differentiation needs a loop of fixed length.
+    return power_of_two(counts.max()) if is_abstract(model, first) else counts
+
+
+def _stepper(model: Coefficients, chart: Chart | None, scheme: str) -> Callable[[Array, Array, Array], Array]:
+    if scheme == "exact":
+        exact: Any = model.closed_forms.step
+        return lambda key, x, duration: jnp.clip(exact(key, x, duration, model.params), *inner_domain(model))
+    if chart is None:
+        step: Any = functools.partial(SCHEMES[scheme], model)
+    elif scheme == "split":
+        regular = regular_drift(chart)
+        return lambda key, y, duration: split_step(key, chart, regular, y, duration)
+    else:
+        step = unit_process(model, chart).heun_step
+    return lambda key, x, duration: step(x, duration, normals(seed_of(key), 0, x.shape))
+
+
+@functools.partial(jax.jit, static_argnames=("scheme", "num_samples", "static_count"))
+def _simulate(
+    key: Array,
+    model: Coefficients,
+    chart: Chart | None,
+    first: Array,
+    steps: Array,
+    counts: Any,
+    scheme: str,
+    num_samples: int,
+    static_count: int | None,
+) -> Array:
+    step = _stepper(model, chart, scheme)
+
+    def advance(x: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        key, duration, count = inputs
+        x = lax.fori_loop(
+            0, static_count or count, lambda k, x: step(jax.random.fold_in(key, k), x, duration / count), x
+        )
+        return x, x
+
+    begin = jnp.repeat(first if chart is None else locate(model, chart, first)[0], num_samples)
+    inputs = (jax.random.split(key, len(steps)), steps, jnp.broadcast_to(counts, steps.shape))
+    _, later = lax.scan(advance, begin, inputs)
+    if chart is not None:
+        later = jnp.clip(chart.state_near_walls(later), *inner_domain(model))
+    return jnp.concatenate([jnp.repeat(first, num_samples)[None], later]).T
