@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._numerics.backend import compiler_options, tuning
 from .._numerics.diagnostics import effective_sample_size, r_hat
@@ -87,10 +87,9 @@ def draw_block(
 
     missing = status >= Status.NO_MEETING
     paths = draws.paths if np.isinf(finish.domain).all() else jnp.clip(draws.paths, *finish.domain)
-    point = jnp.arange(len(shares) + 1)
-    start, end = (x[:, None, None] for x in tasks.intervals.ends)
-    paths = jnp.where(point == 0, start, jnp.where(point == len(shares), end, paths))
-    values = jnp.where(missing[..., None], jnp.nan, paths)[..., slice(*finish.shown)]
+    paths = paths.at[..., 0].set(tasks.intervals.start[:, None]).at[..., -1].set(tasks.intervals.end[:, None])
+    values = lax.cond(missing.any(), lambda x: jnp.where(missing[..., None], jnp.nan, x), lambda x: x, paths)
+    values = values[..., slice(*finish.shown)]
     if finish.keep is not None:
         times = first_time + tasks.duration[:, None] * elapsed_shares(shares)[slice(*finish.shown)]
         kept = jax.vmap(jax.vmap(lambda *row: jnp.asarray(finish.keep(*row), float), (None, 0)))(times, values)  # type: ignore[misc]

@@ -40,7 +40,7 @@ def splice_pairs(
     count = len(shares)
     single = len(durations) == 1
 
-    def attempt(seed: Array, slots: Array) -> tuple[Array, tuple[Array, Array]]:
+    def attempt(seed: Array, slots: Array) -> tuple[Array, Array]:
         interval = jnp.zeros(1, jnp.int32) if single else slots // samples
         first = jnp.broadcast_to(lax.complex(ends[0][interval], ends[1][interval]), slots.shape)
         duration = durations[interval]
@@ -52,15 +52,11 @@ def splice_pairs(
         else:
             met = (gaps[:-1] * jnp.sign(gaps[1:])) <= 0
         meeting = _first_or_last(met, last)
-        return ((meeting >= 0) & (meeting < count)) | skipped[interval], (walk, meeting)
+        forward = jnp.arange(count + 1, dtype=jnp.int32)[:, None] <= meeting
+        return ((meeting >= 0) & (meeting < count)) | skipped[interval], jnp.where(forward, walk.real, walk.imag[::-1])
 
-    def extract(payload: tuple[Array, Array], lanes: Array, slots: Array) -> Array:
-        walk, meeting = payload
-        point = jnp.arange(count + 1, dtype=jnp.int32)
-        forward = point <= meeting[lanes][:, None]
-        index = jnp.where(forward, point, count - point) * walk.shape[1] + lanes[:, None]
-        pairs = walk.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return jnp.where(forward, pairs.real, pairs.imag)
+    def extract(spliced: Array, lanes: Array, slots: Array) -> Array:
+        return spliced.at[:, lanes].get(mode="promise_in_bounds", wrap_negative_indices=False).T
 
     rows = jnp.full((len(durations) * samples, count + 1), jnp.nan)
     return first_successes(seed, attempt, extract, rows, samples, max_tries, lanes_for(count))

@@ -8,6 +8,7 @@ XLA's CPU back end gives a fused loop one output, so the two normals of a Box-Mu
 the real and imaginary parts of one complex array.
 """
 
+import math
 from typing import Any
 
 import jax
@@ -20,6 +21,13 @@ from .records import float_type
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 _DERIVED = np.uint32(0xFFFFFFFF)  # a row that no draw uses
+_ROOT_HALF = np.float32(0.5**0.5).view(np.int32)
+# -2 log(1 + x) / x from sqrt(1/2) - 1 to sqrt(2) - 1
+_LOGARITHM = tuple(
+    np.polynomial.Chebyshev.interpolate(lambda x: -2 * np.log1p(x) / x, 8, (0.5**0.5 - 1, 2**0.5 - 1))
+    .convert(kind=np.polynomial.Polynomial)
+    .coef.tolist()
+)
 _SINE = (1, -1 / 6, 1 / 120, -1 / 5040, 1 / 362880, -1 / 39916800)
 _COSINE = (1, -1 / 2, 1 / 24, -1 / 720, 1 / 40320, -1 / 3628800, 1 / 479001600)
 
@@ -90,6 +98,13 @@ def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
     return total
 
 
+def _minus_two_log(chance: Array) -> Array:
+    """For float32 in (0, 1], to rounding. It skips the special cases that `jnp.log` pays for."""
+    bits = lax.bitcast_convert_type(chance, jnp.int32) - _ROOT_HALF
+    fraction = lax.bitcast_convert_type((bits & 0x7FFFFF) + _ROOT_HALF, jnp.float32) - 1
+    return (bits >> 23).astype(jnp.float32) * (-2 * math.log(2)) + fraction * _polynomial(_LOGARITHM, fraction)
+
+
 def normal_pairs(seed: Array, row: Any, shape: tuple[int, ...]) -> Array:
     """Complex draws whose parts are independent standard normals, from 32 bits each (64 in float64)."""
     if float_type() == np.float64:
@@ -97,7 +112,8 @@ def normal_pairs(seed: Array, row: Any, shape: tuple[int, ...]) -> Array:
         angle = 2 * np.pi * uniforms(derive(seed, 1), row, shape)
         return lax.complex(radius * jnp.cos(angle), radius * jnp.sin(angle))
     radial, angular = _words(seed, row, shape)
-    radius = jnp.sqrt(jnp.abs(2 * jnp.log(_unit_interval(radial, angular))))
+    energy = _minus_two_log(_unit_interval(radial, angular))
+    radius = energy * lax.rsqrt(energy + 1e-30)
     # XLA does not vectorise sine and cosine. The top bit picks a half circle, and on that the
     # series are exact to float32 rounding.
     radius = jnp.where(lax.bitcast_convert_type(angular, jnp.int32) < 0, -radius, radius)

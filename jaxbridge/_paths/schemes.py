@@ -1,4 +1,4 @@
-"""One step of a diffusion, from a standard normal draw."""
+"""One step of a diffusion, from the square root of its duration and a standard normal draw."""
 
 from collections.abc import Callable
 
@@ -20,16 +20,16 @@ def _kept_inside(model: Coefficients, x: Array) -> Array:
     return reflect(x, *inner_domain(model)) if np.isfinite(model.domain).any() else x
 
 
-def euler_step(model: Coefficients, x: Array, duration: Array, normal: Array) -> Array:
-    """An Euler step from each `x`, mirrored at the ends of the domain."""
-    return _kept_inside(model, x + (model.drift(x) * duration + model.diffusion(x) * jnp.sqrt(duration) * normal))
+def euler_step(model: Coefficients, x: Array, root: Array, normal: Array) -> Array:
+    """An Euler step of duration `root`² from each `x`, mirrored at the ends of the domain."""
+    return _kept_inside(model, x + root * (model.drift(x) * root + model.diffusion(x) * normal))
 
 
-def milstein_step(model: Coefficients, x: Array, duration: Array, normal: Array) -> Array:
-    """A Milstein step from each `x`, mirrored at the ends of the domain."""
+def milstein_step(model: Coefficients, x: Array, root: Array, normal: Array) -> Array:
+    """A Milstein step of duration `root`² from each `x`, mirrored at the ends of the domain."""
     sigma, sigma_slope = slope(model.diffusion, x)
-    noise = jnp.sqrt(duration) * normal + sigma_slope * duration * (normal**2 - 1) / 2
-    return _kept_inside(model, x + (model.drift(x) * duration + sigma * noise))
+    noise = normal + sigma_slope * root * (normal**2 - 1) / 2
+    return _kept_inside(model, x + root * (model.drift(x) * root + sigma * noise))
 
 
 SCHEMES = {"euler": euler_step, "milstein": milstein_step}
@@ -47,22 +47,19 @@ class UnitProcess:
             return self.chart.read(self.chart.drift, y)
         return self.model.drift(self.chart.state_at(y)) * (1 / self.model.diffusion(self.chart.states[0]))
 
-    def heun_step(self, y: Array, duration: Array, normal: Array) -> Array:
+    def heun_step(self, y: Array, root: Array, normal: Array) -> Array:
         """Heun's step, which has weak order two because the noise is additive."""
-        root = jnp.sqrt(duration)
-
-        def push(y: Array) -> Array:
-            # Next to a wall the drift is unbounded, and would throw a path far away.
-            return self.drift(y) * duration if self.model is not None else _tamed(self, y, duration, root)
-
-        shaken, first = y + root * normal, push(y)
-        y = shaken + (first + push(shaken + first)) / 2
+        shaken, first = y + root * normal, self._push(y, root)
+        y = shaken + (first + self._push(shaken + first, root)) / 2
         return y if self.model is not None else reflect(y, 0, self.chart.span)
 
-
-def _tamed(process: UnitProcess, y: Array, duration: Array, root: Array) -> Array:
-    room = jnp.where(process.chart.walls.any(), 3 * root + jnp.minimum(y, process.chart.span - y) / 2, jnp.inf)
-    return jnp.clip(process.drift(y) * duration, -jnp.abs(room), jnp.abs(room))
+    def _push(self, y: Array, root: Array) -> Array:
+        push = self.drift(y) * (root * root)
+        if self.model is not None:
+            return push
+        # Next to a wall the drift is unbounded, and would throw a path far away.
+        room = 3 * root + jnp.abs(jnp.minimum(y, self.chart.span - y)) / 2
+        return jnp.where(self.chart.walls.any(), jnp.clip(push, -room, room), push)
 
 
 def unit_process(model: Coefficients, chart: Chart) -> UnitProcess:
@@ -76,12 +73,14 @@ def walk_pairs(seed: Array, step: Step, first: Array, shares: tuple[Array, Array
     Packing lets XLA fuse the random bits, both normals and both steps into one vector loop.
     """
 
+    roots = [jnp.sqrt(x) for x in (*shares, durations.real, durations.imag)]
+
     def advance(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         pair, walk = carry
         normal = normal_pairs(seed, k, pair.shape)
         pair = lax.complex(
-            step(pair.real, shares[0][k] * durations.real, normal.real),
-            step(pair.imag, shares[1][k] * durations.imag, normal.imag),
+            step(pair.real, roots[0][k] * roots[2], normal.real),
+            step(pair.imag, roots[1][k] * roots[3], normal.imag),
         )
         return pair, lax.dynamic_update_index_in_dim(walk, pair, k + 1, 0)
 

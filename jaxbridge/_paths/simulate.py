@@ -123,7 +123,7 @@ def _stepper(model: Coefficients, chart: Chart | None, scheme: str) -> Callable[
         return lambda key, y, duration: split_step(key, chart, regular, y, duration)
     else:
         step = unit_process(model, chart).heun_step
-    return lambda key, x, duration: step(x, duration, normals(seed_of(key), 0, x.shape))
+    return lambda key, x, duration: step(x, jnp.sqrt(duration), normals(seed_of(key), 0, x.shape))
 
 
 @functools.partial(jax.jit, static_argnames=("scheme", "num_samples", "static_count"))
