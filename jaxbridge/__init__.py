@@ -4,3 +4,6 @@ from ._bridges.status import Status
 from ._numerics.checks import AccuracyWarning
 from ._paths.simulate import simulate
 from .models._diffusion import Diffusion
+from ._inference.fitting import fit, e_step, m_step, linear_statistics
+from ._inference.likelihood import log_likelihood, log_transition_density, plan_likelihood
+from ._inference.checking import impute, residuals

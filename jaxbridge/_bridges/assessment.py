@@ -40,6 +40,7 @@ _PILOT_PATHS, _PILOT_LOG_WEIGHTS = _pilot()
 
 class Assessment(NamedTuple):
     tilt: Array
+    bend: Array  # the mean of V'' along the bowed path
     efficiency: Array  # Kish's, of the weights
     rate: Array  # steps must be short against its inverse
     wall_chance: Array  # of touching a wall that repels too weakly for the weights to be right
@@ -59,8 +60,8 @@ def _bend(chart: Chart) -> Array:
     return xp.pad(xp.maximum(second - noise, 0), gap, mode="edge") / (gap * chart.spacing) ** 2
 
 
-def _tilt(chart: Chart, line: Array, duration: Array) -> Array:
-    """The mean slope of V along the path that this very slope bows."""
+def _tilt(chart: Chart, line: Array, duration: Array) -> tuple[Array, Array]:
+    """The mean slope and bend of V along the path that this very slope bows."""
     tilt = xp.zeros_like(duration)
     weights = _ARCH / _ARCH.sum()
     for _ in range(3):
@@ -71,13 +72,13 @@ def _tilt(chart: Chart, line: Array, duration: Array) -> Array:
         slope = xp.sum((above - below) / (2 * gap) * weights, axis=-1, keepdims=True)
         bend = xp.sum((above - 2 * here + below) / gap**2 * weights, axis=-1, keepdims=True)
         tilt = tilt + (slope - tilt) / (1 + xp.maximum(bend, 0) * duration**2 / 10)
-    return tilt
+    return tilt, bend
 
 
 def _assess(chart: Chart, origin: Array, move: Array, duration: Array) -> Assessment:
     root = xp.sqrt(duration)
     line = origin[:, None] + move[:, None] * _TIMES
-    tilt = _tilt(chart, line, duration[:, None])
+    tilt, mean_bend = _tilt(chart, line, duration[:, None])
     offsets = root[:, None, None] * _PILOT_PATHS - (tilt * duration[:, None] ** 2 * _ARCH)[:, None]
     paths = line[:, None] + offsets
     rest = chart.read(killing_potential(chart), paths) - tilt[..., None] * offsets
@@ -99,7 +100,8 @@ def _assess(chart: Chart, origin: Array, move: Array, duration: Array) -> Assess
     displacement = xp.maximum(xp.abs(tilt) * duration * root / 4, 1)
     wall_chance = chart.wall_chance(origin, origin + move, duration, below_dimension=4.5)
     lost = rest.max(-1).min(-1) > 1e20
-    return Assessment(tilt, xp.where(lost, 0, xp.nan_to_num(efficiency)), xp.sqrt(bend * displacement), wall_chance)
+    efficiency = xp.where(lost, 0, xp.nan_to_num(efficiency))
+    return Assessment(tilt, mean_bend[:, 0], efficiency, xp.sqrt(bend * displacement), wall_chance)
 
 
 _hybrid, _compiled = hybrid(_assess), jax.jit(_assess)

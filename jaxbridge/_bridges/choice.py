@@ -11,20 +11,17 @@ from ..models._spectrum import chart_gap
 from ..models._validation import check_finite_speed
 from ..models._window import Window
 from . import crossing, ea1
+from .cover import Part, charted_parts, lattice_cover, window_for
 from .guided import WALL_TOLERANCE
 from .jobs import (
     Job,
-    Part,
     Problem,
-    charted_parts,
     crossing_job,
     direct_job,
     ea1_job,
     guided_job,
-    halves,
     lattice_job,
     narrowed,
-    window_for,
 )
 from .lattice import TOLERANCE, LatticeSampler, flag_lattice_error, lattice_errors
 from .status import Status
@@ -32,7 +29,6 @@ from .status import Status
 GOOD_EFFICIENCY = 0.3
 _LEAST_RELAXATIONS = 3  # crossing is for intervals that last this many times 1 / spectral gap
 _BULK_MASS = 0.002
-_DEEPEST_SPLIT = 4
 
 # Costs in nanoseconds on a CPU core. Only their ratios matter.
 _GUIDED_STEP, _GUIDED_POINT, _CROSSING_STEP = 7, 6, 35
@@ -60,7 +56,7 @@ def plan_jobs(problem: Problem, method: str, samples: int) -> list[Job]:
     if method in ("analytic", "approximate"):
         return [direct_job(problem, method, rows)]
     if method == "lattice":
-        return list(lattice_jobs(problem, rows))
+        return lattice_jobs(problem, rows)
     if method == "auto":
         return _automatic_jobs(problem, rows, samples)
     parts = charted_parts(model, intervals, rows, free=method in ("crossing", "mcwm"))
@@ -80,29 +76,17 @@ def _crossing_jobs(problem: Problem, part: Part, method: str) -> Iterator[Job]:
         yield crossing_job(problem, part.only(chosen), method, substeps)
 
 
-def lattice_jobs(problem: Problem, rows: np.ndarray, cells: int = FEWEST_CELLS, depth: int = 0) -> Iterator[Job]:
-    """Lattice jobs, each interval on the coarsest lattice that is accurate for it."""
-    own = select_rows(problem.intervals, rows)
-    job = lattice_job(problem, rows, window_for(problem.model, own, False), cells)
-    sampler = job.sampler
-    assert isinstance(sampler, LatticeSampler)
-    errors = lattice_errors(sampler.chart, sampler.lattice, job.tasks, problem.shares)
-    job = job._replace(tasks=dataclasses.replace(job.tasks, status=flag_lattice_error(job.tasks.status, errors)))
-    done = (errors < TOLERANCE) & ~(_fills_by_a_wall(problem, job, sampler) & (cells < MOST_CELLS // 2))
-    if cells == MOST_CELLS:
-        done[:] = True
-    if done.any():
-        yield narrowed(job, done)
-    if done.all():
-        return
-    # Fewer intervals have a narrower window, and so finer cells.
-    if depth < _DEEPEST_SPLIT and done.any():
-        yield from lattice_jobs(problem, rows[~done], cells, depth + 1)
-    elif depth < _DEEPEST_SPLIT and len(rows) > 1 and np.isinf(errors).any():
-        for half in halves(own, rows):
-            yield from lattice_jobs(problem, half, cells, depth + 1)
-    else:
-        yield from lattice_jobs(problem, rows[~done], 2 * cells, depth)
+def lattice_jobs(problem: Problem, rows: np.ndarray) -> list[Job]:
+    def attempt(rows: np.ndarray, window: Window, cells: int) -> tuple[Job, np.ndarray]:
+        job = lattice_job(problem, rows, window, cells)
+        sampler = job.sampler
+        assert isinstance(sampler, LatticeSampler)
+        errors = lattice_errors(sampler.chart, sampler.lattice, job.tasks, problem.shares)
+        tasks = dataclasses.replace(job.tasks, status=flag_lattice_error(job.tasks.status, errors))
+        refine = _fills_by_a_wall(problem, job, sampler) & (cells < MOST_CELLS // 2)
+        return job._replace(tasks=tasks), errors / TOLERANCE + refine
+
+    return [narrowed(*served) for served in lattice_cover(problem.model, problem.intervals, rows, attempt, MOST_CELLS)]
 
 
 def _fills_by_a_wall(problem: Problem, job: Job, sampler: LatticeSampler) -> np.ndarray:
@@ -142,7 +126,7 @@ def _automatic_jobs(problem: Problem, rows: np.ndarray, samples: int) -> list[Jo
         jobs += _long_interval_jobs(problem, rest, samples)
         rest = np.setdiff1d(rest, np.concatenate([job.group.rows for job in jobs]))
     if len(rest):
-        jobs += _last_resort(list(lattice_jobs(problem, rest)), hard)
+        jobs += _last_resort(lattice_jobs(problem, rest), hard)
     return [job for job in jobs if len(job.group.rows)]
 
 

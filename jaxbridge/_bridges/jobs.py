@@ -19,13 +19,13 @@ from . import crossing, ea1
 from .analytic import AnalyticSampler
 from .approximate import ApproximateSampler, approximate_tasks
 from .assessment import assess
+from .cover import Part, part_on, rows_of
 from .guided import GuidedSampler, guided_tasks
 from .hits import stationary_starts
 from .lattice import LatticeSampler, lattice_on
 from .status import Status
 from .tasks import Intervals, Options, Sampler, Tasks, flagged, on_chart
 
-_DEEPEST_SPLIT = 7
 _TRACED_STEPS = 200  # for crossing, when nothing is known of the model
 
 
@@ -52,63 +52,6 @@ class Problem(NamedTuple):
     intervals: Intervals
     shares: Array
     options: Options
-
-
-class Part(NamedTuple):
-    """Intervals that share a chart."""
-
-    rows: np.ndarray
-    window: Window
-    chart: Chart
-    tasks: Tasks
-
-    def only(self, chosen: np.ndarray) -> "Part":
-        return self._replace(rows=self.rows[chosen], tasks=select_rows(self.tasks, chosen))
-
-
-def window_for(model: Coefficients, intervals: Intervals, free: bool) -> Window:
-    """The window of the bridges or, if `free`, of stationary paths as well."""
-    numpy = numpy_for(intervals)
-    states = numpy.concatenate([intervals.start, intervals.end])
-    durations = numpy.append(intervals.duration, 1e30) if free else intervals.duration
-    window = find_window(model, states, durations, free=free)
-    check_window(window)
-    return window
-
-
-def part_on(model: Coefficients, intervals: Intervals, rows: Any, window: Window, cells: int = CHART_CELLS) -> Part:
-    chart = make_chart(model, window, cells=cells)
-    return Part(rows, window, chart, on_chart(model, chart, rows_of(intervals, rows)))
-
-
-def rows_of(intervals: Intervals, rows: Any) -> Intervals:
-    return select_rows(Intervals(*map(jnp.asarray, vars(intervals).values())) if is_traced(rows) else intervals, rows)
-
-
-def charted_parts(
-    model: Coefficients, intervals: Intervals, rows: np.ndarray, free: bool = False, depth: int = 0
-) -> Iterator[Part]:
-    """Cover the rows with charts, splitting a batch whose scales are too far apart for one."""
-    own = select_rows(intervals, rows)
-    part = part_on(model, intervals, rows, window_for(model, own, free))
-    if is_abstract(model, intervals) or depth == _DEEPEST_SPLIT or len(rows) == 1 or free:
-        yield part
-        return
-    resolved = np.asarray(part.tasks.status) == Status.OK
-    if resolved.any():
-        yield part.only(resolved)
-    for rest in [rows[~resolved]] if resolved.any() else halves(own, rows):
-        if len(rest):
-            yield from charted_parts(model, intervals, rest, free, depth + 1)
-
-
-def halves(intervals: Intervals, rows: np.ndarray) -> list[np.ndarray]:
-    """Split by duration if those differ much, else by place."""
-    durations = np.log(intervals.duration)
-    if np.ptp(durations) > np.log(30):
-        short = durations < (durations.min() + durations.max()) / 2
-        return [rows[short], rows[~short]]
-    return np.array_split(rows[np.argsort(intervals.start + intervals.end, kind="stable")], 2)
 
 
 def direct_job(problem: Problem, method: str, rows: Any) -> Job:

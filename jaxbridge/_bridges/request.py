@@ -104,13 +104,18 @@ def as_options(method: str, **given: Any) -> Options:
     return options
 
 
-def sanitised(model: Coefficients, intervals: Intervals, fallback: float) -> tuple[Intervals, Array]:
-    """Traced intervals with each bad one replaced by a good one, so that it cannot spoil the others."""
+def valid_intervals(model: Coefficients, intervals: Intervals) -> Array:
+    """What the host's checks would let through."""
     ends = intervals.ends
     sigma = model.diffusion(ends)
     fine = (ends > model.domain[0]) & (ends < model.domain[1]) & (sigma > 0)
     valid = jnp.all(fine & jnp.isfinite(sigma + model.drift(ends)), axis=0)
-    valid &= (intervals.duration > 0) & jnp.isfinite(intervals.duration)
+    return valid & (intervals.duration > 0) & jnp.isfinite(intervals.duration)
+
+
+def sanitised(model: Coefficients, intervals: Intervals, fallback: float) -> tuple[Intervals, Array]:
+    """Traced intervals with each bad one replaced by a good one, so that it cannot spoil the others."""
+    valid = valid_intervals(model, intervals)
     defaults = Intervals(*jnp.array([fallback, fallback, 0, 1]))
     mended = {}
     for field in dataclasses.fields(Intervals):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.backend import Devices, aligned_empty, compiler_options, in_threads, spread_map
+from .._numerics.backend import Devices, aligned_empty, compiler_options, in_threads, local, spread_map
 from .._numerics.random import derive
 from .._numerics.records import numpy_for, from_chunks, in_chunks, padded_indices, select_rows, to_host
 from .blocks import TALLIES, Block, Finish, block_shape, compiled_block, draw_block
@@ -139,7 +139,7 @@ def run_on_devices(
         arguments = (job.sampler, own_seed, job.tasks, order.grid, order.samples, order.shape_for(job), order.finish)
         block = _compiled_job(not traced)(*arguments, devices)
         if len(devices) > 1 and not traced:
-            block = jax.tree.map(lambda leaf: jax.device_put(leaf.addressable_data(0), jax.local_devices()[0]), block)
+            block = jax.device_put(local(block), jax.local_devices()[0])
         drawn = Output(block, jnp.full(len(job.group.rows), METHODS.index(job.group.method), jnp.int8))
         if len(jobs) == 1 and output is None and len(job.group.rows) == order.intervals:
             return drawn

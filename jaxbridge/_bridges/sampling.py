@@ -198,7 +198,7 @@ def _run_now(
             job.group.rows[status[job.group.rows] > job.tasks.status] for job in jobs if job.group.method != "lattice"
         ]
         rows = np.concatenate([np.zeros(0, int), *surprises])
-        return run(list(lattice_jobs(problem, rows)), derive(seed, 2**31), output) if len(rows) else output
+        return run(lattice_jobs(problem, rows), derive(seed, 2**31), output) if len(rows) else output
 
 
 def _run_traced(

@@ -9,7 +9,9 @@ from jax import lax
 
 from .._numerics.records import in_chunks, record, static
 from .choice import GOOD_EFFICIENCY
-from .jobs import Group, Job, Problem, charted_parts, crossing_job, direct_job, ea1_job, guided_job, lattice_job, part_on
+from .jobs import Group, Job, Problem, crossing_job, direct_job, ea1_job, guided_job, lattice_job
+from .cover import charted_parts, part_on
+from ..models._window import Window
 from .lattice import LatticeSampler, flag_lattice_error, lattice_error, lattice_on
 from .status import Status
 from .tasks import SKIPPED
@@ -83,7 +85,7 @@ def _skipping(job: Job, skipped: jax.Array) -> Job:
     return job._replace(tasks=dataclasses.replace(job.tasks, status=status))
 
 
-def _lattice_if_needed(problem: Problem, window: jax.Array, rows: np.ndarray, skipped: jax.Array) -> Job:
+def _lattice_if_needed(problem: Problem, window: Window, rows: np.ndarray, skipped: jax.Array) -> Job:
     def prepare() -> tuple:
         return _checked(problem, _skipping(lattice_job(problem, rows, window, _TRACED_CELLS), skipped))[1:]
 

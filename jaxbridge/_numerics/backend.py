@@ -84,6 +84,11 @@ def chosen_devices(devices: Sequence[Any] | None) -> Devices:
     return chosen
 
 
+def local(tree: T) -> T:
+    """This process's copy of what `spread_map` returned."""
+    return jax.tree.map(lambda leaf: leaf.addressable_data(0), tree)
+
+
 def spread_map(function: Callable[[Any, Any], Any], shared: Any, items: Any, devices: Devices) -> Any:
     """`function(shared, item)` for each item along the leading axis, the devices sharing the items.
 

@@ -1,10 +1,12 @@
 """Diagnostics of chains and importance weights. Chains have the shape (..., chain, draw)."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .hybrid import xp
+from .records import numpy_for
 
 
 def _centred(chains: Array) -> Array:
@@ -50,19 +52,16 @@ def r_hat(chains: Array) -> Array:
 
 def weight_efficiency(log_weights: Array) -> Array:
     """Kish's effective sample size as a share of the draws along the last axis."""
-    weights = xp.exp(log_weights - log_weights.max(-1, keepdims=True))
-    return xp.nan_to_num(weights.mean(-1) ** 2 / (weights**2).mean(-1))
+    numpy = numpy_for(log_weights)
+    weights = numpy.exp(log_weights - numpy.maximum(log_weights.max(-1, keepdims=True), -1e30))
+    return weights.mean(-1) ** 2 / numpy.maximum((weights**2).mean(-1), 1e-30)
 
 
-def log_mean_weight(log_weights: Array) -> tuple[Array, Array]:
-    """The log of the mean of independent weights along the last axis, and its variance.
+def log_mean_weight(log_sum: Array, log_square_sum: Array, count: int) -> tuple[Array, Array]:
+    """The log of the mean of `count` independent weights and its variance, from the logs of two sums.
 
     The log of an unbiased mean is too low by half its variance. That is added back, because it
     would add up over thousands of intervals.
     """
-    count = log_weights.shape[-1]
-    peak = jax.lax.stop_gradient(log_weights.max(-1))
-    weights = jnp.exp(log_weights - peak[..., None])
-    mean = weights.mean(-1)
-    variance = weights.var(-1) / (mean**2 * max(count - 1, 1))
-    return peak + jnp.log(mean) + variance / 2, variance
+    variance = (count * numpy_for(log_sum).exp(log_square_sum - 2 * log_sum) - 1) / max(count - 1, 1)
+    return log_sum - math.log(count) + variance / 2, variance

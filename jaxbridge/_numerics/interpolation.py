@@ -19,15 +19,15 @@ def linear(table: Array, position: Array) -> Array:
     return below + (position - index) * (take(table, index + 1) - below)
 
 
-def quadratic(table: Array, position: Array) -> Array:
-    """Like `linear`, but with a right second derivative in `position`."""
+def quadratic(table: Array, position: Array) -> tuple[Array, Array, Array]:
+    """The value and its first two derivatives in `position`, from the three nearest nodes."""
     position = xp.clip(position, 0, len(table) - 1)
     index = xp.clip((position + 0.5).astype(xp.int32), 1, len(table) - 2)
     slope = xp.pad(table[2:] - table[:-2], 1) / 2
-    bend = xp.pad(xp.diff(table, 2), 1) / 2
-    rows = take(xp.stack([table, slope, bend], axis=-1), index)
+    rows = take(xp.stack([table, slope, xp.pad(xp.diff(table, 2), 1)], axis=-1), index)
+    value, slope, bend = (rows[..., column] for column in range(3))
     offset = position - index
-    return rows[..., 0] + offset * (rows[..., 1] + offset * rows[..., 2])
+    return value + offset * (slope + offset * bend / 2), slope + offset * bend, bend
 
 
 def find_cell(nodes: Array, points: Array) -> Array:

@@ -57,38 +57,43 @@ def simulate(
     num_samples = check_count("num_samples", num_samples)
     check_states(model, "start", start)
     check_memory(start.size * num_samples * len(times) * 8, "Simulate fewer paths or times in one call.")
-    if model.closed_forms.step is not None and scheme == "auto":
-        scheme = "exact"
     if model.closed_forms.step is None and scheme == "exact":
         raise ValueError('This model has no exact step. Use scheme="auto".')
     steps = (times[1:] - times[:-1]).astype(float_type())
     first = start.astype(float_type()).reshape(-1)
     if len(steps) == 0 or start.size == 0:
         return jnp.broadcast_to(first.reshape(*start.shape, 1, 1), (*start.shape, num_samples, len(times)))
-
-    chart, counts = None, None if substeps is None else check_count("substeps", substeps)
-    if scheme == "exact":
-        counts = 1
-    elif scheme == "auto" or counts is None:
-        window = find_window(*constant((model, first)), _extremes(steps), free=True)
-        check_window(window)
-        fixed_chart = make_chart(constant(model), window)
-        if counts is None:
-            counts = _substeps(model, fixed_chart, first, steps, scheme)
-        if scheme == "auto":
-            chart = make_chart(model, window) if is_abstract(model) else fixed_chart
-            if is_traced(fixed_chart) or np.any(soft_walls(fixed_chart)):
-                scheme = "split" if np.isfinite(model.domain).any() else scheme
-    static = counts if isinstance(counts, int) else None
-    paths = _simulate(key, model, chart, first, steps, counts, scheme, num_samples, static)
+    counts = None if substeps is None else check_count("substeps", substeps)
+    paths = run_forward(key, model, first, steps[:, None], num_samples, scheme, counts)
     if not is_traced(paths) and not jnp.isfinite(paths).all():
         warn("Some paths exploded, and are not finite. Raise substeps, or check that the drift reverts.")
     return paths.reshape(*start.shape, num_samples, len(times))
 
 
+def run_forward(
+    key: Array, model: Coefficients, first: Array, steps: Array, num_samples: int, scheme: str = "auto", counts: Any = None
+) -> Array:
+    """`num_samples` rows for each of `first`. `steps` is (time, 1), or has a column for each of them."""
+    chart = None
+    if scheme == "exact" or (scheme == "auto" and model.closed_forms.step is not None):
+        scheme, counts = "exact", 1
+    elif scheme == "auto" or counts is None:
+        window = find_window(*constant((model, first, _extremes(steps))), free=True)
+        check_window(window)
+        fixed_chart = make_chart(constant(model), window)
+        if counts is None:
+            counts = _substeps(model, fixed_chart, first, constant(steps).max(1), scheme)
+        if scheme == "auto":
+            chart = make_chart(model, window) if is_abstract(model) else fixed_chart
+            if np.isfinite(model.domain).any() and (is_traced(fixed_chart) or soft_walls(fixed_chart).any()):
+                scheme = "split"
+    static = counts if isinstance(counts, int) else None
+    return _simulate(key, model, chart, first, steps, counts, scheme, num_samples, static)
+
+
 @hybrid
 def _extremes(steps: Array) -> Array:
-    return xp.stack([steps.min(), steps.sum()])
+    return xp.stack([steps.min(), steps.sum(0).max()])
 
 
 @hybrid
@@ -142,13 +147,14 @@ def _simulate(
 
     def advance(x: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         key, duration, count = inputs
+        duration = duration[0] if len(duration) == 1 else jnp.repeat(duration, num_samples)
         x = lax.fori_loop(
             0, static_count or count, lambda k, x: step(jax.random.fold_in(key, k), x, duration / count), x
         )
         return x, x
 
     begin = jnp.repeat(first if chart is None else locate(model, chart, first)[0], num_samples)
-    inputs = (jax.random.split(key, len(steps)), steps, jnp.broadcast_to(counts, steps.shape))
+    inputs = (jax.random.split(key, len(steps)), steps, jnp.broadcast_to(counts, len(steps)))
     _, later = lax.scan(advance, begin, inputs)
     if chart is not None:
         later = jnp.clip(chart.state_near_walls(later), *inner_domain(model))

@@ -156,6 +156,11 @@ class Coefficients:
         return _elementwise(self._structure.diffusion, x, self._params if params is None else params)
 
 
+def with_leaves(model: Coefficients, params: Any) -> Any:
+    """`with_params` without its checks and conversions, for inner loops."""
+    return jax.tree.unflatten(jax.tree.structure(model), jax.tree.leaves(params))
+
+
 def _elementwise(function: Coefficient, x: ArrayLike, params: Any) -> Array:
     x = jnp.asarray(x, float_type())
 

@@ -6,6 +6,7 @@ the cell width. Transition matrices come from repeated squaring. No step subtrac
 probabilities keep their relative precision, which an eigen-decomposition would lose.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -25,6 +26,7 @@ MIN_STEP_IN_CELLS = 24  # a step must last this many squared cell widths for the
 LOG_ZERO = -1e30
 _UNDERFLOW = 1e-34
 _DURATION_BITS = 11
+_OCTAVES = 10
 
 
 @record
@@ -70,6 +72,13 @@ def make_lattice(chart: Chart, horizon: Array, stride: int = 1) -> Lattice:
     return Lattice(width, log_mass, tick, ladder)
 
 
+def _stencil(lattice: Lattice, y: Array) -> tuple[Array, Array]:
+    """Four cells around each position, mirrored at the edges, and their weights."""
+    cells = len(lattice.log_mass)
+    nodes, weights = cubic_weights(y / lattice.width - 0.5)
+    return jnp.where(nodes < 0, -1 - nodes, jnp.where(nodes >= cells, 2 * cells - 1 - nodes, nodes)), weights
+
+
 class Meeting(NamedTuple):
     log_kernel: Array  # of the transition density over the speed density at the end
     mean: Array  # of the bridge at the time of the meeting
@@ -82,8 +91,7 @@ def meet(lattice: Lattice, ends: Array, durations: Array) -> Meeting:
     By reversibility both follow the drift, so neither underflows when an end lies far in a tail.
     """
     cells = len(lattice.log_mass)
-    nodes, weights = cubic_weights(ends / lattice.width - 0.5)
-    nodes = jnp.where(nodes < 0, -1 - nodes, jnp.where(nodes >= cells, 2 * cells - 1 - nodes, nodes))
+    nodes, weights = _stencil(lattice, ends)
     laws = sum((nodes[..., k, None] == jnp.arange(cells)) * weights[..., k, None] for k in range(4))
     exact_ticks = durations / lattice.tick
     ticks = jnp.floor(lax.stop_gradient(exact_ticks)).astype(jnp.int32)
@@ -102,6 +110,39 @@ def meet(lattice: Lattice, ends: Array, durations: Array) -> Meeting:
     deviation = jnp.sqrt((joint * (centres - mean[:, None]) ** 2).sum(-1))
     log_kernel = jnp.where(present.any(-1), jax.nn.logsumexp(log_joint, axis=-1), -jnp.inf)
     return Meeting(log_kernel, *lax.stop_gradient((mean, deviation)))
+
+
+def tabulated_log_kernel(lattice: Lattice, ends: Array, durations: Array) -> Array:
+    """`meet`'s log kernel for many intervals at almost no cost each, but lost sooner in the far tails.
+
+    Each octave of durations has five transition matrices, and their logs are interpolated.
+    """
+    # The law from the end that lies farther out follows the drift, and so underflows last.
+    depth = take(lattice.log_mass, jnp.clip(ends / lattice.width, 0, len(lattice.log_mass) - 1).astype(jnp.int32))
+    nodes, weights = _stencil(lattice, jnp.where(depth[0] < depth[1], ends, ends[::-1]))
+    pairs = nodes[0, :, :, None] * len(lattice.log_mass) + nodes[1, :, None, :]
+    ticks = durations / lattice.tick
+    levels = jnp.clip(jnp.floor(jnp.log2(lax.stop_gradient(ticks))), 2, LEVELS - 1)
+    place = 4 * (ticks / 2**levels - 1)
+    in_time = jnp.stack([math.prod((place - j) / (i - j) for j in range(5) if j != i) for i in range(5)])
+
+    @jax.checkpoint
+    def in_octave(rungs: tuple[Array, Array, Array, Array, Array]) -> Array:
+        level, quarter, half, whole, double = rungs
+
+        def interpolated() -> Array:
+            longer = _multiply(whole, half)
+            matrices = (whole, _multiply(whole, quarter), longer, _multiply(longer, quarter), double)
+            chances = jnp.stack([take(matrix.ravel(), pairs) for matrix in matrices])
+            logs = jnp.log(jnp.maximum(chances, _UNDERFLOW)) - take(lattice.log_mass, nodes[1])[:, None, :]
+            value = jnp.sum(logs * in_time[..., None, None] * weights[0, :, :, None] * weights[1, :, None, :], (0, 2, 3))
+            return jnp.where(levels == level, jnp.where(jnp.all(chances > _UNDERFLOW, (0, 2, 3)), value, -jnp.inf), 0)
+
+        return lax.cond(jnp.any(levels == level), interpolated, lambda: jnp.zeros_like(durations))
+
+    lowest = LEVELS - _OCTAVES
+    rungs = (lattice.ladder[lowest + shift : LEVELS + shift] for shift in (-2, -1, 0, 1))
+    return jnp.where(levels < lowest, -jnp.inf, lax.map(in_octave, (jnp.arange(lowest, LEVELS), *rungs)).sum(0))
 
 
 def log_kernel(lattice: Lattice, duration: Array) -> Array:

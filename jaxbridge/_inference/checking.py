@@ -1,0 +1,58 @@
+"""What a model says about a series: the path between its observations, and residuals."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from scipy.special import ndtri
+
+from .._bridges.sampling import sample_bridges
+from .._numerics.random import as_key
+from .._numerics.records import padded_indices
+from .._paths.simulate import run_forward
+from ..models._coefficients import Coefficients
+from .fitting import check_concrete
+from .results import PathSample
+from .series import as_series, intervals_of
+
+_FORECASTS, _CHUNK = 1024, 1024
+
+
+def impute(
+    key: Array, model: Coefficients, times: Any, values: Any = None, *, num_samples: int = 100, num_steps: int = 10
+) -> PathSample:
+    """Draws of the whole path through one series, with `num_steps` steps between observations."""
+    check_concrete("impute", key, model, times, values)
+    series = as_series(model, times, values)
+    if len(series) > 1:
+        raise ValueError("impute takes one series. Call it for each.")
+    times, values = series[0]
+    bridges = sample_bridges(key, model, values[:-1], values[1:], np.diff(times), num_samples=num_samples, num_steps=num_steps)
+    paths = np.asarray(bridges.paths).swapaxes(0, 1)
+    joined = np.concatenate([paths[..., :-1].reshape(len(paths), -1), paths[:, -1, -1:]], axis=1)
+    return PathSample(np.append(times[:-1, None] + bridges.times[:, :-1], times[-1]), joined)
+
+
+def residuals(key: Array, model: Coefficients, times: Any, values: Any = None) -> np.ndarray:
+    """Quantile residuals, one for each transition: independent standard normals if the model is right.
+
+    Each observation is ranked among simulated forecasts, which adds noise of about 0.04. Beyond their
+    range the residual grows by one for each forecast deviation, so that outliers show.
+    """
+    check_concrete("residuals", key, model, times, values)
+    intervals = intervals_of(as_series(model, times, values))
+    count = len(intervals.duration)
+    scores = ndtri((np.arange(_FORECASTS) + 0.625) / (_FORECASTS + 0.25))
+    result = np.empty(count)
+    # Like durations go together, because a chunk takes the steps that its longest needs.
+    for rows in np.array_split(np.argsort(intervals.duration), range(_CHUNK, count, _CHUNK)):
+        padded = padded_indices(rows, min(count, _CHUNK))
+        own = jax.random.fold_in(as_key(key), rows[0])
+        paths = run_forward(own, model, intervals.start[padded], intervals.duration[padded][None], _FORECASTS)
+        forecasts = np.sort(np.asarray(paths, np.float64)[:, 1].reshape(-1, _FORECASTS), axis=1)
+        for row, forecast in zip(rows, forecasts, strict=False):
+            end = intervals.end[row]
+            beyond = end - np.clip(end, forecast[0], forecast[-1])
+            result[row] = np.interp(end, forecast, scores) + beyond / forecast.std()
+    return result

@@ -1,0 +1,173 @@
+"""Monte Carlo EM, accelerated by Louis' identity, with a stopping rule that knows its own noise."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._numerics.display import progress_bar
+from .optimise import maximise
+from .parameters import ParameterSpace
+from .surrogate import Surrogate
+
+MStep = Callable[[Surrogate, np.ndarray], np.ndarray]
+
+_SETTLED = 0.05  # standard errors from the maximum
+_ACCEPTABLE_NOISE = 0.15
+_TRUSTED_TURN = 2.0  # a constrained parameter may change by the exponential of this in one M-step
+_LEAST_OBSERVED_SHARE = 0.02
+_PATIENCE = 4
+
+
+class Iteration(NamedTuple):
+    vector: np.ndarray
+    log_likelihood: float
+    distance: float  # to the maximum, in standard errors, by Newton's step
+    noise: float  # the Monte Carlo error of the estimates, in standard errors
+    samples: int
+
+
+class Outcome(NamedTuple):
+    vector: np.ndarray
+    covariance: np.ndarray
+    basis: np.ndarray
+    history: list[Iteration]
+    failure: str  # empty if it converged
+
+
+class Sizes(NamedTuple):
+    first: int = 1
+    most: int = 1
+    tolerance: float = 0.025  # for the Monte Carlo error, in standard errors
+
+
+def first_basis(space: ParameterSpace, vector: np.ndarray) -> np.ndarray:
+    return np.diag(0.1 * np.minimum(space.room(vector), np.where(vector == 0, 0.1, np.abs(vector))))
+
+
+def whitened(information: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Columns of one standard error each. Where the curvature is wrong or absent, they change boundedly."""
+    values, vectors = np.linalg.eigh(basis.T @ information @ basis)
+    columns = basis @ vectors / np.sqrt(np.maximum(np.abs(values), 1e-4))
+    # Keep flat directions from growing without end.
+    own = 1 / np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-4 / np.sum(basis**2, axis=1)))
+    return columns / np.maximum(np.max(np.abs(columns) / own[:, None], axis=0) / 3000, 1)
+
+
+def climb(
+    function: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    space: ParameterSpace,
+    vector: np.ndarray,
+    basis: np.ndarray,
+    optimizer: Any,
+) -> np.ndarray:
+    """Maximise a function of the parameters along the columns of `basis`, inside the constraints."""
+    room = space.room(vector)
+
+    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+        step = basis @ point
+        if np.max(np.abs(step) / room) > _TRUSTED_TURN:
+            return -np.inf, np.full_like(point, np.nan)
+        moved, slope = space.moved(vector, step) if point.any() else (vector, 1.0)
+        value, gradient = function(moved)
+        return value, basis.T @ (gradient * slope)
+
+    return space.moved(vector, basis @ maximise(objective, basis.shape[1], optimizer))[0]
+
+
+def general_m_step(optimizer: Any) -> MStep:
+    def m_step(surrogate: Surrogate, basis: np.ndarray) -> np.ndarray:
+        return climb(surrogate.q, surrogate.space, surrogate.vector, _within_reach(surrogate, basis), optimizer)
+
+    return m_step
+
+
+def _within_reach(surrogate: Surrogate, basis: np.ndarray) -> np.ndarray:
+    """Shorten the directions along which Newton's step would leave the trusted region."""
+    turns = np.max(np.abs(basis * (surrogate.score @ basis)) / surrogate.space.room(surrogate.vector)[:, None], axis=0)
+    return basis / np.sqrt(np.maximum(turns, 1))
+
+
+def _accelerated(surrogate: Surrogate, after: np.ndarray, basis: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """EM covers only the observed share of the information in each direction: go the rest of the way."""
+    shares, directions = np.linalg.eigh(basis.T @ observed @ basis)
+    shares = np.clip(np.abs(shares), _LEAST_OBSERVED_SHARE, 1)
+    covered = directions.T @ np.linalg.solve(basis, after - surrogate.vector)
+    rest = covered * (1 / shares - 1)
+    length = np.linalg.norm(rest * np.sqrt(shares))
+    step = basis @ directions @ rest
+    step /= max(np.max(np.abs(step) / surrogate.space.room(after)), length / 5, 1)
+    if length < 0.3:
+        return surrogate.space.moved(after, step)[0]
+    level = surrogate.reweighted(after)
+    for shrink in (1, 0.3):
+        if surrogate.reweighted(further := surrogate.space.moved(after, shrink * step)[0]) > level:
+            return further
+    return after
+
+
+def run_em(
+    e_step: Callable[[np.ndarray, int], Surrogate],
+    m_step: MStep,
+    vector: np.ndarray,
+    basis: np.ndarray,
+    sizes: Sizes,
+    max_iterations: int,
+    progress: bool,
+) -> Outcome:
+    """Iterate until Newton's step to the maximum is within the Monte Carlo error, and that is small."""
+    history: list[Iteration] = []
+    samples, idle = sizes.first, 0
+    failure = f"It was still moving after {max_iterations} iterations. Raise max_iterations, or start closer."
+    covariance = np.full((len(vector),) * 2, np.nan)
+    with progress_bar(progress, "EM", None, " iterations") as bar:
+        for _ in range(max_iterations):
+            surrogate = e_step(vector, samples)
+            if not np.isfinite(surrogate.log_likelihood + surrogate.score.sum()):
+                failure = "The likelihood or its gradient is not finite. Start from other parameters, or constrain them."
+                vector = history[-1].vector if history else vector
+                break
+            complete, observed = surrogate.informations(basis)
+            basis = whitened(complete, basis)
+            values, directions = np.linalg.eigh(basis.T @ observed @ basis)
+            root = basis @ directions / np.sqrt(np.maximum(np.abs(values), 1e-3))
+            peaked = values.min() > 1e-3
+            covariance = root @ root.T if peaked else np.full_like(covariance, np.nan)
+            distance = float(np.linalg.norm(surrogate.score @ root))
+            errors = surrogate.score_errors() @ root
+            noise = float(np.sqrt(np.mean((errors @ root.T) ** 2, axis=0) / np.sum(root**2, axis=1)).max())
+            history.append(Iteration(vector, surrogate.log_likelihood, distance, noise, samples))
+            bar.set_postfix_str(f"{distance:.2g} standard errors to go", refresh=False)
+            bar.update()
+
+            before, vector = vector, m_step(surrogate, basis)
+            if surrogate.is_random:
+                vector = _accelerated(surrogate, vector, basis, observed)
+            blur = 2 * float(np.sqrt(np.mean(np.sum(errors**2, axis=1))))
+            can_grow = noise > sizes.tolerance and samples < sizes.most
+            if distance < 1 + blur and can_grow:
+                samples = min(samples * int(np.clip(np.ceil(1.3 * (noise / sizes.tolerance) ** 2), 2, 16)), sizes.most)
+                continue
+            if peaked and distance < max(_SETTLED, blur):
+                noisy = f"The Monte Carlo error is still {noise:.2g} standard errors. Raise max_samples."
+                failure = noisy if noise > _ACCEPTABLE_NOISE else ""
+                break
+            idle = idle + 1 if np.linalg.norm(np.linalg.solve(root, vector - before)) < max(0.02, blur * (not peaked)) else 0
+            if idle == _PATIENCE:
+                failure = _diagnosis(surrogate, root, values)
+                break
+    return Outcome(vector, covariance, basis, history, failure)
+
+
+def _diagnosis(surrogate: Surrogate, root: np.ndarray, values: np.ndarray) -> str:
+    space, names = surrogate.space, np.array(surrogate.space.names)
+    pressed = space.room(surrogate.vector) < 0.05 * np.sqrt(np.sum(root**2, axis=1))
+    if pressed.any():
+        return (
+            f"The likelihood has no maximum inside the constraint on {', '.join(names[pressed])}, which the "
+            "estimate presses against. Fix that parameter, or use another model."
+        )
+    if values.min() <= 1e-3:
+        loadings = np.abs(root[:, 0]) / np.sqrt(np.sum(root**2, axis=1))
+        return f"The data do not determine {', '.join(names[loadings > 0.7 * loadings.max()][:6])}. Fix some parameters."
+    return "The M-step stopped short of the maximum. Use the default optimiser, or a larger learning rate."

@@ -1,0 +1,90 @@
+"""The free parameters of a fit, as one vector."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import expit
+
+from .._numerics.checks import check_choice
+from .._numerics.records import float_type, is_traced
+from ..models._parameters import Bounds, named_values
+
+
+def flattened(params: Any) -> np.ndarray:
+    return np.concatenate([np.zeros(0), *(np.ravel(leaf) for leaf in jax.tree.leaves(params))])
+
+
+class ParameterSpace(NamedTuple):
+    template: Any  # all parameters, the fixed ones at their values
+    free: np.ndarray  # the place of each free number among all of them
+    names: tuple[str, ...]
+    owners: tuple[str, ...]  # the top-level name that each belongs to
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def vector(self, params: Any) -> np.ndarray:
+        return flattened(params)[self.free]
+
+    def params(self, vector: Any, others: float | None = None) -> Any:
+        """The pytree with these free values. The rest keep theirs, or are set to `others`."""
+        leaves, structure = jax.tree.flatten(self.template)
+        flat: Any = flattened(self.template) if others is None else np.full(sum(map(np.size, leaves)), others)
+        if is_traced(vector):
+            flat = jax.numpy.asarray(flat).at[self.free].set(vector)
+        else:
+            flat[self.free] = vector
+        ends = np.cumsum([np.size(leaf) for leaf in leaves])
+        pieces = [flat[end - np.size(leaf) : end].reshape(np.shape(leaf)) for leaf, end in zip(leaves, ends, strict=True)]
+        tree = jax.tree.unflatten(structure, [piece.astype(float_type()) for piece in pieces])
+        return {name: tree[name] for name in self.template} if isinstance(tree, dict) else tree
+
+    def room(self, vector: np.ndarray) -> np.ndarray:
+        """The scale on which each number feels its constraint; infinite without one."""
+        with np.errstate(divide="ignore"):
+            return 1 / (1 / (vector - self.lower) + 1 / (self.upper - vector))
+
+    def moved(self, vector: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`vector + step`, bent on a log or logit scale to stay inside the constraints, and its slope in `step`."""
+        room = self.room(vector)
+        below, above = np.isfinite(self.lower), np.isfinite(self.upper)
+        with np.errstate(all="ignore"):
+            turn = np.clip(step / room, -20, 20)
+            odds = np.log((vector - self.lower) / (self.upper - vector))
+            between = self.lower + (self.upper - self.lower) * expit(odds + turn)
+            choices = [between, self.lower + room * np.exp(turn), self.upper - room * np.exp(-turn)]
+            moved = np.select([below & above, below, above], choices, vector + step)
+            return moved, np.where(below | above, self.room(moved) / room, 1)
+
+    def places(self, names: Iterable[str]) -> np.ndarray:
+        """Where the numbers under these top-level names lie in the vector."""
+        names = as_names(names)
+        for name in names:
+            check_choice("free parameter", name, dict.fromkeys(self.owners))
+        return np.flatnonzero(np.isin(self.owners, names))
+
+
+def as_names(names: Any) -> list[str]:
+    if isinstance(names, Mapping):
+        raise ValueError("Give parameter names only, and set their values with model.with_params(...).")
+    return [names] if isinstance(names, str) else list(names)
+
+
+def parameter_space(params: Any, constraints: Mapping[str, Bounds], fixed: Iterable[str] = ()) -> ParameterSpace:
+    groups = params if isinstance(params, dict) else {"params": params}
+    fixed = as_names(fixed)
+    for name in fixed:
+        check_choice("parameter", name, groups)
+    template = jax.tree.map(np.asarray, params)
+    names = list(named_values(params))
+    owners = [name for name in sorted(groups) for _ in flattened(groups[name])]
+    # JAX sorts the names; tables keep the user's order.
+    free = [place for name in groups if name not in fixed for place, owner in enumerate(owners) if owner == name]
+    if not free:
+        raise ValueError("There is nothing to estimate: the model has no free parameters. Give it params.")
+    lower, upper = np.array([constraints.get(owners[place], (-np.inf, np.inf)) for place in free], float).T
+    ordered = {name: template[name] for name in params} if isinstance(params, dict) else template
+    return ParameterSpace(
+        ordered, np.array(free), tuple(names[i] for i in free), tuple(owners[i] for i in free), lower, upper
+    )

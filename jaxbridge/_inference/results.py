@@ -1,0 +1,172 @@
+"""What fits return."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.special import ndtri
+
+from .._numerics.display import Table, Tabular
+from .._numerics.records import record, static
+from ..models._coefficients import Coefficients
+from ..models._parameters import named_values
+from .em import Outcome
+from .parameters import ParameterSpace
+from .series import Series
+
+
+def tail_chance(level: float) -> float:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return (1 - level) / 2
+
+
+@record
+class History:
+    """EM's iterations, one entry each.
+
+    Attributes:
+        params: Where each iteration began, by name.
+        log_likelihood: A rough estimate there; NaN for integrated observations.
+        distance: Newton's step to the maximum, in standard errors.
+        monte_carlo_error: Of the estimates, in standard errors.
+        num_samples: Paths for each interval.
+    """
+
+    params: dict[str, np.ndarray]
+    log_likelihood: np.ndarray
+    distance: np.ndarray
+    monte_carlo_error: np.ndarray
+    num_samples: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.distance)
+
+
+@record
+class Fit(Tabular):
+    """A maximum likelihood fit.
+
+    Attributes:
+        model: The model at the estimates.
+        params: The estimates, fixed parameters included.
+        standard_errors: Likewise shaped: zero for a fixed parameter, NaN if the likelihood has no peak.
+        covariance: Of the free parameters, in the order of `names`, by Louis' identity.
+        log_likelihood_error: Its Monte Carlo standard error.
+        data: (times, values) of each series. For integrated observations the times are the edges.
+        observed: "points", "integrals" or "averages".
+        converged: Whether the estimates are at a maximum, within a small Monte Carlo error.
+        message: Why not, if they are not.
+    """
+
+    model: Any
+    params: Any
+    standard_errors: Any
+    covariance: np.ndarray
+    log_likelihood: float
+    log_likelihood_error: float
+    history: History
+    data: tuple[Series, ...]
+    names: tuple[str, ...] = static()
+    num_observations: int = static()
+    observed: str = static()
+    converged: bool = static()
+    message: str = static()
+
+    @property
+    def aic(self) -> float:
+        return 2 * len(self.names) - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        return len(self.names) * float(np.log(self.num_observations)) - 2 * self.log_likelihood
+
+    def confidence_intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
+        """Wald intervals for the free parameters."""
+        values = named_values(self.params)
+        halves = -ndtri(tail_chance(level)) * np.sqrt(np.diag(self.covariance))
+        return {
+            name: (float(values[name] - half), float(values[name] + half))
+            for name, half in zip(self.names, halves, strict=True)
+        }
+
+    def summary(self) -> str:
+        """The estimates and the quality of the fit, as text."""
+        return self._table().text()
+
+    def _table(self) -> Table:
+        values, errors = named_values(self.params), named_values(self.standard_errors)
+        rows: list[list[Any]] = [
+            [name, values[name], errors[name], *bounds] for name, bounds in self.confidence_intervals().items()
+        ]
+        rows += [[name, value, "fixed", "", ""] for name, value in values.items() if name not in self.names]
+        notes = [
+            f"log-likelihood {self.log_likelihood:.2f} ± {self.log_likelihood_error:.2f}, "
+            f"AIC {self.aic:.1f}, BIC {self.bic:.1f}",
+            f"Converged in {len(self.history)} iterations." if self.converged else f"NOT CONVERGED. {self.message}",
+        ]
+        kind = "transitions" if self.observed == "points" else self.observed
+        name = "Model" if self.model is None else type(self.model).__name__
+        header = ("parameter", "estimate", "std. error", "2.5 %", "97.5 %")
+        return Table(f"{name} fitted to {self.num_observations} {kind}", header, rows, notes)
+
+
+def make_fit(
+    model: Coefficients,
+    space: ParameterSpace,
+    outcome: Outcome,
+    likelihood: tuple[Any, Any],
+    data: list[Series],
+    num_observations: int,
+    observed: str,
+) -> Fit:
+    def plain(tree: Any) -> Any:
+        numbers = jax.tree.map(lambda leaf: float(leaf) if leaf.ndim == 0 else leaf, tree)
+        return {name: numbers[name] for name in tree} if isinstance(tree, dict) else numbers
+
+    vectors = np.array([step.vector for step in outcome.history]).reshape(-1, len(space.names))
+    columns = (np.array([step[field] for step in outcome.history]) for field in range(1, 5))
+    return Fit(
+        model,
+        plain(space.params(outcome.vector)),
+        plain(space.params(np.sqrt(np.diag(outcome.covariance)), others=0.0)),
+        outcome.covariance,
+        float(likelihood[0]),
+        float(likelihood[1]),
+        History(dict(zip(space.names, vectors.T, strict=True)), *columns),
+        tuple(data),
+        space.names,
+        num_observations,
+        observed,
+        not outcome.failure,
+        outcome.failure,
+    )
+
+
+@record
+class PathSample(Tabular):
+    """Draws of the hidden path given the data.
+
+    Attributes:
+        times: (points,).
+        paths: (num_samples, points), independent draws.
+        acceptance_rate: Of the block updates, for integrated observations.
+        block_length: Their mean length, in observations.
+    """
+
+    times: np.ndarray
+    paths: np.ndarray
+    acceptance_rate: float | None = None
+    block_length: float | None = None
+
+    @property
+    def mean(self) -> np.ndarray:
+        return np.mean(self.paths, axis=0, dtype=np.float64)
+
+    def band(self, level: float = 0.95) -> np.ndarray:
+        """The lower and upper pointwise credible limits, (2, points)."""
+        return np.quantile(self.paths, [tail_chance(level), 1 - tail_chance(level)], axis=0)
+
+    def _table(self) -> Table:
+        row = [*self.paths.shape, float(self.times[0]), float(self.times[-1]), float(np.mean(np.diff(self.band(), axis=0)))]
+        return Table("Hidden paths", ("draws", "points", "from", "to", "mean width of the 95 % band"), [row])

@@ -1,0 +1,79 @@
+"""Observed series, checked and cut into intervals."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from .._bridges.tasks import Intervals
+from .._numerics.checks import as_numbers, as_times
+from .._numerics.dates import in_years
+from .._numerics.records import float_type, is_traced, numpy_for
+from ..models._coefficients import Coefficients
+from ..models._validation import check_model, check_states
+
+
+class Series(NamedTuple):
+    times: Any
+    values: Any
+
+
+def _is_rows(data: Any) -> bool:
+    if isinstance(data, list | tuple):
+        return len(data) > 0 and np.ndim(data[0]) > 0
+    return np.ndim(data) == 2
+
+
+def as_series(model: Coefficients, times: Any, values: Any) -> list[Series]:
+    """One series or several, from arrays, lists of arrays, or pandas Series indexed by time."""
+    check_model(model)
+    if values is None:
+        indexed = list(times) if isinstance(times, list | tuple) else [times]
+        if not indexed or not all(isinstance(one, pd.Series) for one in indexed):
+            raise ValueError("Give times and values, or a pandas Series whose index holds the times.")
+        pairs = [(one.index, one) for one in indexed]
+    elif isinstance(values, pd.DataFrame):
+        raise ValueError("values is a DataFrame. Pass one column, or a list of columns for several series.")
+    elif _is_rows(values):
+        if _is_rows(times) and len(times) != len(values):
+            raise ValueError(f"There are {len(times)} rows of times for {len(values)} series of values.")
+        pairs = list(zip(times if _is_rows(times) else [times] * len(values), values, strict=True))
+    else:
+        pairs = [(times, values)]
+    labels = [f"[{index}]" if len(pairs) > 1 else "" for index in range(len(pairs))]
+    return [_checked(model, *pair, label) for pair, label in zip(pairs, labels, strict=True)]
+
+
+def _checked(model: Coefficients, times: Any, values: Any, label: str) -> Series:
+    times = as_times(f"times{label}", in_years(times))
+    values = as_numbers(f"values{label}", values, allow_nan=True)
+    if values.shape != times.shape:
+        raise ValueError(
+            f"times{label} has {len(times)} entries, but values{label} has the shape {values.shape}. "
+            "Give one value for each time, and several series as rows."
+        )
+    if not is_traced(values) and (gaps := np.isnan(values)).any():
+        raise ValueError(
+            f"values{label}[{np.argmax(gaps)}] is NaN. Remove the {gaps.sum()} missing rows from both times "
+            "and values (dropna() for a pandas Series): irregular times are fine."
+        )
+    check_states(model, f"values{label}", values)
+    return Series(times, values)
+
+
+def intervals_of(series: list[Series]) -> Intervals:
+    numpy = numpy_for(series)
+    each = [Intervals(x[:-1], x[1:], x[1:] - x[:-1], t[1:] - t[:-1]) for t, x in series]
+    return jax.tree.map(lambda *columns: numpy.concatenate(columns).astype(float_type()), *each)
+
+
+def check_informative(values: list[np.ndarray], observations: int, unknowns: int) -> None:
+    """Refuse data that cannot determine `unknowns` parameters."""
+    if observations <= unknowns:
+        raise ValueError(
+            f"Too few points: {observations} usable observations cannot determine {unknowns} parameters. "
+            "Give a longer series, or fix some parameters."
+        )
+    if all(np.nanmin(row) == np.nanmax(row) for row in values):
+        raise ValueError("The series is constant, which no diffusion explains. Check the column that you passed.")
