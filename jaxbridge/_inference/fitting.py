@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._bridges.tasks import Intervals
-from .._numerics.backend import chosen_devices
+from .._numerics.backend import Devices, chosen_devices
 from .._numerics.checks import check_count, warn
 from .._numerics.hybrid import is_abstract
 from .._numerics.random import as_key, seed_of
@@ -25,6 +25,7 @@ from .series import as_series, check_informative, intervals_of
 from .surrogate import Surrogate
 
 _MOST_PATHS = 2**22
+_ROUGH_ITERATIONS = 10
 _EULER_ITERATIONS, _SWEEPS, _MOST_SWEPT = 20, 2, 12
 
 
@@ -76,23 +77,46 @@ def fit(
     iterations = check_count("max_iterations", max_iterations)
     most = check_count("max_samples", max(_MOST_PATHS // count, BATCH) if max_samples is None else max_samples)
     shared = () if devices is None else chosen_devices(devices)
-    latest: list[Expectation] = []
-
-    def e_step(vector: np.ndarray, samples: int) -> Surrogate:
-        latest[:] = [expect(seed_of(key), with_leaves(model, space.params(vector)), intervals, samples, shared)]
-        return Surrogate(functools.partial(evaluate, latest[0]), space, vector)
-
-    maximiser = _m_step_for(lambda: latest[0], model, space, intervals, linear, optimizer)
-    vector, basis = _first_guess(model, space, intervals)
-    if model.closed_forms.log_transition_density is not None and not as_names(linear):
-        outcome = run_em(_direct(closed_terms, model, space, intervals), maximiser, vector, basis, Sizes(), iterations, progress)
-    else:
-        outcome = run_em(e_step, maximiser, vector, basis, Sizes(BATCH, most), iterations, progress)
+    outcome = _maximise(seed_of(key), model, space, intervals, Sizes(BATCH, most), iterations, linear, optimizer, shared, progress)
     warn_unless_converged(outcome)
     fitted = model.with_params(space.params(outcome.vector))
     terms, variance = estimate(jax.random.fold_in(key, 1), fitted, intervals)
     likelihood = np.sum(np.asarray(terms), dtype=np.float64), np.sqrt(np.sum(np.asarray(variance)))
     return make_fit(fitted, space, outcome, likelihood, series, count, "points")
+
+
+def _maximise(
+    seed: Array,
+    model: Coefficients,
+    space: ParameterSpace,
+    intervals: Intervals,
+    sizes: Sizes,
+    iterations: int,
+    linear: Iterable[str] = (),
+    optimizer: Any = None,
+    devices: Devices = (),
+    progress: bool = False,
+) -> Outcome:
+    latest: list[Expectation] = []
+
+    def with_bridges(vector: np.ndarray, samples: int) -> Surrogate:
+        latest[:] = [expect(seed, with_leaves(model, space.params(vector)), intervals, samples, devices)]
+        return Surrogate(functools.partial(evaluate, latest[0]), space, vector)
+
+    maximiser = _m_step_for(lambda: latest[0], model, space, intervals, linear, optimizer)
+    closed = model.closed_forms.log_transition_density is not None and not as_names(linear)
+    expectation = _direct(closed_terms, model, space, intervals) if closed else with_bridges
+    return run_em(expectation, maximiser, *_first_guess(model, space, intervals), sizes, iterations, progress)
+
+
+def rough_fit(seed: Array, model: Coefficients, space: ParameterSpace, intervals: Intervals) -> tuple[np.ndarray, np.ndarray]:
+    """An estimate good to a fraction of a standard error, and a square root of its covariance."""
+    outcome = _maximise(seed, model, space, intervals, Sizes(BATCH, BATCH), _ROUGH_ITERATIONS)
+    if np.isfinite(outcome.covariance).all():
+        return outcome.vector, np.linalg.cholesky(outcome.covariance)
+    start = space.vector(model.params)
+    vector = np.where(space.room(outcome.vector) < 0.01 * space.room(start), start, outcome.vector)
+    return vector, first_basis(space, vector)
 
 
 def check_concrete(name: str, *inputs: Any) -> None:

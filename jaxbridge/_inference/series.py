@@ -25,24 +25,30 @@ def _is_rows(data: Any) -> bool:
     return np.ndim(data) == 2
 
 
+def paired_rows(times: Any, values: Any) -> list[tuple[str, tuple[Any, Any]]]:
+    """The times and values of each series, with a label such as "[2]" if there are several."""
+    if isinstance(values, pd.DataFrame):
+        raise ValueError("values is a DataFrame. Pass one column, or a list of columns for several series.")
+    if not _is_rows(values):
+        return [("", (times, values))]
+    if _is_rows(times) and len(times) != len(values):
+        raise ValueError(f"There are {len(times)} rows of times for {len(values)} series of values.")
+    if getattr(values, "shape", ())[1:] == (1,):
+        raise ValueError("values is one column, but rows are series. Pass values[:, 0].")
+    pairs = zip(times if _is_rows(times) else [times] * len(values), values, strict=True)
+    return [(f"[{index}]", pair) for index, pair in enumerate(pairs)]
+
+
 def as_series(model: Coefficients, times: Any, values: Any) -> list[Series]:
     """One series or several, from arrays, lists of arrays, or pandas Series indexed by time."""
     check_model(model)
-    if values is None:
-        indexed = list(times) if isinstance(times, list | tuple) else [times]
-        if not indexed or not all(isinstance(one, pd.Series) for one in indexed):
+    if values is None and isinstance(times, pd.Series):
+        times, values = times.index, times
+    elif values is None:
+        if not (isinstance(times, list | tuple) and times and all(isinstance(one, pd.Series) for one in times)):
             raise ValueError("Give times and values, or a pandas Series whose index holds the times.")
-        pairs = [(one.index, one) for one in indexed]
-    elif isinstance(values, pd.DataFrame):
-        raise ValueError("values is a DataFrame. Pass one column, or a list of columns for several series.")
-    elif _is_rows(values):
-        if _is_rows(times) and len(times) != len(values):
-            raise ValueError(f"There are {len(times)} rows of times for {len(values)} series of values.")
-        pairs = list(zip(times if _is_rows(times) else [times] * len(values), values, strict=True))
-    else:
-        pairs = [(times, values)]
-    labels = [f"[{index}]" if len(pairs) > 1 else "" for index in range(len(pairs))]
-    return [_checked(model, *pair, label) for pair, label in zip(pairs, labels, strict=True)]
+        times, values = [one.index for one in times], times
+    return [_checked(model, *pair, label) for label, pair in paired_rows(times, values)]
 
 
 def _checked(model: Coefficients, times: Any, values: Any, label: str) -> Series:

@@ -1,0 +1,207 @@
+"""Diffusions seen through noisy integrals over intervals (Section 4.2): simulation, smoothing and fitting."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._numerics.checks import as_numbers, as_times, check_count, check_memory
+from .._numerics.dates import in_years
+from .._numerics.random import as_key, derive, seed_of
+from .._numerics.records import float_type
+from .._paths.simulate import simulate
+from ..models._coefficients import inner_domain, with_leaves
+from ..models._diffusion import Diffusion
+from ..models._validation import check_finite_speed, check_model
+from .em import Sizes, first_basis, general_m_step, run_em
+from .fitting import check_concrete, warn_unless_converged
+from .hidden import Data, states_at
+from .optimise import check_optimizer
+from .parameters import as_names, parameter_space
+from .results import Fit, PathSample, make_fit
+from .series import Series, check_informative, paired_rows
+from .smoother import (
+    Setting,
+    chain_batch,
+    check_draws,
+    complete_likelihood,
+    draw_batches,
+    filtered_likelihood,
+    prepare,
+)
+from .surrogate import Evaluation, Surrogate
+
+NOISE = "noise_variance"
+_MONTE_CARLO_TOLERANCE = 0.06
+_MOST_NODES = 2**22
+
+
+def _checked(name: str, model: Diffusion, noise_variance: Any, *data: Any) -> float:
+    check_model(model)
+    check_concrete(name, model, noise_variance, *data)
+    check_finite_speed(model, name, "Use a model that reverts.")
+    variance = as_numbers(NOISE, noise_variance)
+    if variance.ndim or variance < 0:
+        raise ValueError(f"noise_variance must be one number, and cannot be negative, but is {noise_variance!r}.")
+    return float(variance)
+
+
+def _as_series(edges: Any, values: Any) -> list[Series]:
+    series = []
+    for label, (own_edges, own_values) in paired_rows(edges, values):
+        one = Series(as_times(f"edges{label}", in_years(own_edges)), as_numbers(f"values{label}", own_values, allow_nan=True))
+        if one.values.ndim != 1 or len(one.times) != len(one.values) + 1:
+            raise ValueError(
+                f"{one.values.size} values need {one.values.size + 1} edges (n + 1: the start of the first interval, "
+                f"and the end of each), but edges{label} has {len(one.times)}."
+            )
+        if np.isnan(one.values).all():
+            raise ValueError(f"Every entry of values{label} is missing (NaN).")
+        series.append(one)
+    return series
+
+
+def _as_data(series: list[Series], averages: bool) -> Data:
+    """The series one after another, with a filler row between two."""
+    rows = []
+    for edges, values in series:
+        duration, index = np.diff(edges), np.arange(len(values))
+        scale = duration if averages else np.ones_like(duration)
+        own = Data(duration, np.nan_to_num(values) * scale, ~np.isnan(values), scale**2, index == 0, index == index[-1], index >= 0)
+        rows += [np.array(own, np.float64), np.array(Data(duration[-1], 0, 0, 1, 0, 0, 0))[:, None]]
+    return Data(*np.hstack(rows[:-1]).astype(float_type()))
+
+
+def _checked_options(block_length: Any, num_steps: Any, num_sweeps: Any) -> tuple[float | None, int | None, int | None]:
+    if block_length is not None and not 1 <= as_numbers("block_length", block_length) <= 100:
+        raise ValueError(f"block_length must lie between 1 and 100 observations, not {block_length!r}.")
+    steps = None if num_steps is None else check_count("num_steps", num_steps, least=2)
+    return block_length, steps, None if num_sweeps is None else check_count("num_sweeps", num_sweeps, least=2)
+
+
+def simulate_integrated(
+    key: Array, model: Diffusion, edges: Any, *, noise_variance: float = 0.0, averages: bool = False, num_steps: int = 64
+) -> tuple[np.ndarray, PathSample]:
+    """Noisy integrals of a stationary path between `edges`, and that path on `num_steps` steps an interval."""
+    variance = _checked("simulate_integrated", model, noise_variance, edges)
+    edges, steps = as_times("edges", in_years(edges)), check_count("num_steps", num_steps)
+    keys = jax.random.split(as_key(key), 3)
+    times = _fine_times(edges, steps)
+    path = np.asarray(simulate(keys[0], model, model.sample_stationary(keys[1]), times), np.float64)
+    means = ((path[0, 1:] + path[0, :-1]) / 2).reshape(-1, steps).mean(1)
+    noise = np.sqrt(variance) * np.asarray(jax.random.normal(keys[2], means.shape))
+    return means * (1 if averages else np.diff(edges)) + noise, PathSample(times, path)
+
+
+def _fine_times(edges: np.ndarray, steps: int) -> np.ndarray:
+    return np.append(edges[:-1, None] + np.diff(edges)[:, None] * np.arange(steps) / steps, edges[-1])
+
+
+def smooth_integrated(
+    key: Array,
+    model: Diffusion,
+    edges: Any,
+    values: Any,
+    *,
+    noise_variance: float,
+    averages: bool = False,
+    num_samples: int = 200,
+    block_length: float | None = None,
+    num_steps: int | None = None,
+    num_sweeps: int | None = None,
+) -> PathSample:
+    """Independent draws of the hidden path given one series, with its `mean` and credible `band`.
+
+    The parameters are the model's. For the options see `fit_integrated`.
+    """
+    variance = _checked("smooth_integrated", model, noise_variance, key, edges, values)
+    series, samples = _as_series(edges, values), check_count("num_samples", num_samples)
+    if len(series) > 1:
+        raise ValueError("smooth_integrated takes one series. Call it for each.")
+    length, steps, sweeps = _checked_options(block_length, num_steps, num_sweeps)
+    setting, hidden = prepare(model, np.asarray(variance, float_type()), _as_data(series, averages), steps)
+    check_memory(16.0 * samples * len(setting.reference.states), "Ask for fewer samples.")
+    batches = draw_batches(seed_of(key), hidden, samples, length, sweeps)
+    check_draws(hidden, batches)
+    paths = np.concatenate([jax.jit(states_at)(hidden.chart, batch.positions)[0] for batch in batches])[:samples]
+    rate, mean_length = np.mean([(batch.acceptance.mean(), batch.mean_length) for batch in batches], axis=0)
+    times = _fine_times(series[0].times, hidden.centre.shape[-1] - 1)
+    return PathSample(times, np.clip(paths, *inner_domain(model)), float(rate), float(mean_length))
+
+
+def fit_integrated(
+    key: Array,
+    model: Diffusion,
+    edges: Any,
+    values: Any,
+    noise_variance: float = 1.0,
+    *,
+    averages: bool = False,
+    fixed: Iterable[str] = (),
+    optimizer: Any = None,
+    block_length: float | None = None,
+    num_steps: int | None = None,
+    num_sweeps: int | None = None,
+    max_iterations: int = 50,
+    max_samples: int | None = None,
+    progress: bool = True,
+) -> Fit:
+    """Estimate a stationary diffusion from values[j] = ∫ X dt from edges[j] to edges[j + 1], plus normal noise.
+
+    Args:
+        edges: n + 1 increasing numbers or dates. Lists of rows give independent series.
+        values: n observations, NaN where one is missing.
+        noise_variance: The starting value, or the known one if "noise_variance" is in `fixed`. It joins `params`.
+        averages: The values are averages over their intervals, not integrals.
+        block_length: The mean length of the blocks of the path that are updated, in observations. By
+            default it adapts to the acceptance rate.
+        num_steps: Steps of the path in each interval. By default they follow the model's time scale.
+        num_sweeps: Updates of the whole path behind each draw. By default they follow the acceptance rate.
+
+    For the other options see `fit`.
+    """
+    seed = seed_of(key)
+    variance = _checked("fit_integrated", model, noise_variance, seed, edges, values)
+    if not isinstance(model.params, dict) or NOISE in model.params:
+        raise ValueError(f"fit_integrated needs the model's params to be a dict without the name {NOISE!r}.")
+    if variance == 0 and NOISE not in as_names(fixed):
+        raise ValueError(f"Start noise_variance above zero, or hold it at zero with fixed=[{NOISE!r}].")
+    series = _as_series(edges, values)
+    data = _as_data(series, averages)
+    params = {**model.params, NOISE: np.asarray(variance, float_type())}
+    space = parameter_space(params, {**model.constraints, NOISE: (0, np.inf)}, fixed)
+    check_informative([one.values for one in series], int(data.seen.sum()), len(space.names))
+    check_optimizer(optimizer)
+    length, steps, sweeps = _checked_options(block_length, num_steps, num_sweeps)
+    most = check_count("max_samples", max_samples or int(np.clip(_MOST_NODES // (8 * len(data.seen)), 32, 512)))
+    settings: list[Setting | None] = [None]
+
+    def split(params: dict[str, Any]) -> tuple[Any, Any]:
+        return with_leaves(model, {name: params[name] for name in model.params}), params[NOISE]
+
+    def e_step(vector: np.ndarray, samples: int) -> Surrogate:
+        setting, hidden = prepare(*split(space.params(vector)), data, steps, settings[-1])
+        settings.append(setting)
+        batches = draw_batches(derive(seed, len(settings)), hidden, samples, length, sweeps)
+
+        def evaluate(params: Any) -> Evaluation:
+            terms, gradient = complete_likelihood(*split(params), setting, batches)
+            return Evaluation(0.0, terms.reshape(1, -1, 1), lambda factors, _: gradient(factors))
+
+        return Surrogate(evaluate, space, vector, exact=True)
+
+    start = space.vector(params)
+    sizes = Sizes(min(2 * chain_batch(), most), most, _MONTE_CARLO_TOLERANCE)
+    iterations = check_count("max_iterations", max_iterations)
+    outcome = run_em(e_step, general_m_step(optimizer), start, first_basis(space, start), sizes, iterations, progress)
+    warn_unless_converged(outcome)
+    fitted, noise = split(space.params(outcome.vector))
+    _, hidden = prepare(fitted, noise, data, steps, settings[-1])
+    check_draws(hidden, draw_batches(derive(seed, 0), hidden, 1, length, sweeps))
+    value, error = filtered_likelihood(derive(seed, 1), hidden)
+    value += np.sum(data.seen * np.log(data.noise_scale), dtype=np.float64) / 2
+    outcome = outcome._replace(history=[step._replace(log_likelihood=np.nan) for step in outcome.history])
+    observed = "averages" if averages else "integrals"
+    return make_fit(model.with_params(fitted.params), space, outcome, (value, error), series, int(data.seen.sum()), observed)

@@ -1,0 +1,221 @@
+"""`sample_posterior`: set up the Gibbs sampler, run its chains, and diagnose them."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._bridges.assessment import assess
+from .._bridges.cover import part_on, window_for
+from .._bridges.status import Status
+from .._bridges.tasks import Intervals
+from .._numerics.backend import in_threads, on_cpu
+from .._numerics.checks import check_count, check_memory, warn
+from .._numerics.diagnostics import effective_sample_size, r_hat
+from .._numerics.display import Table, Tabular, progress_bar
+from .._numerics.random import derive, seed_of
+from .._numerics.records import float_type, power_of_two, record, static, to_host
+from ..models._chart import CHART_CELLS
+from ..models._coefficients import Coefficients, with_leaves
+from ..models._parameters import leaf_name
+from .fitting import check_concrete, rough_fit
+from .gibbs import Target, compiled_run, start_chain
+from .girsanov import STEPS, make_guide
+from .linear import linear_groups
+from .parameters import ParameterSpace, parameter_space
+from .priors import Prior, check_priors, make_prior
+from .series import as_series, check_informative, intervals_of
+
+_SWEEPS_A_CALL = 50
+_MOST_STEPS, _STEP_IN_TIME_SCALES = 64, 0.4
+_COARSE_CELLS = 512
+_WORST_R_HAT = 1.05
+
+
+@record
+class Posterior(Tabular):
+    """Draws from the posterior. Each dict is by parameter name, and leaves out the fixed ones.
+
+    Attributes:
+        samples: (chain, draw), followed by the parameter's own shape.
+        acceptance_rate: Of the parameter updates.
+        path_acceptance_rate: Of the bridge updates.
+        conjugate: The parameters that were drawn from their normal conditional law.
+    """
+
+    samples: dict[str, np.ndarray]
+    r_hat: dict[str, np.ndarray]
+    effective_sample_size: dict[str, np.ndarray]
+    acceptance_rate: float
+    path_acceptance_rate: float
+    conjugate: tuple[str, ...] = static()
+
+    def summary(self) -> str:
+        """Means, deviations, credible intervals and diagnostics, as text."""
+        return self._table().text()
+
+    def _table(self) -> Table:
+        rows = []
+        for name, samples in self.samples.items():
+            for index in np.ndindex(samples.shape[2:]):
+                draws = samples[(..., *index)].astype(np.float64)
+                diagnostics = round(float(self.effective_sample_size[name][index])), round(float(self.r_hat[name][index]), 3)
+                label = name + (str(list(index)) if index else "")
+                rows.append([label, draws.mean(), draws.std(), *np.quantile(draws, [0.025, 0.975]), *diagnostics])
+        header = ("parameter", "mean", "deviation", "2.5 %", "97.5 %", "effective draws", "r_hat")
+        return Table("Posterior from {} chains of {} draws".format(*samples.shape[:2]), header, rows)
+
+
+def sample_posterior(
+    key: Array,
+    model: Coefficients,
+    times: Any,
+    values: Any = None,
+    *,
+    priors: Mapping[str, Any] | None = None,
+    fixed: Iterable[str] = (),
+    num_samples: int = 1000,
+    num_chains: int = 4,
+    burn_in: int = 250,
+    num_steps: int | None = None,
+    progress: bool = True,
+) -> Posterior:
+    """Gibbs sampling of the parameters and the bridges between the observations.
+
+    Parameters with a normal prior in which the drift is linear are found, and get conjugate updates.
+    The others get Metropolis updates. The chains start around the maximum likelihood estimate.
+
+    Args:
+        priors: For each name, a `NormalPrior` or a log density written with `jax.numpy`. The default is
+            normal about zero, ten times as wide as the estimate plus its standard error. All are cut
+            off at the constraints.
+        num_samples: Draws kept from each chain, after `burn_in` sweeps that also tune the proposals.
+        num_steps: Steps of each bridge. By default they follow the model's time scale.
+
+    For the other arguments see `fit`.
+    """
+    seed = seed_of(key)
+    check_concrete("sample_posterior", seed, model, times, values)
+    series = as_series(model, times, values)
+    intervals, space = intervals_of(series), parameter_space(model.params, model.constraints, fixed)
+    check_informative([one.values for one in series], len(intervals.duration), len(space.names))
+    check_priors(space, priors := {} if priors is None else priors)
+    draws, chains = check_count("num_samples", num_samples), check_count("num_chains", num_chains)
+    burn_in = check_count("burn_in", burn_in, least=0)
+    steps = None if num_steps is None else -(-check_count("num_steps", num_steps, least=2) // 2) * 2
+
+    centre, root = rough_fit(derive(seed, 0), model, space, intervals)
+    prior = make_prior(space, priors, np.abs(centre) + np.sqrt(np.sum(root**2, axis=1)))
+    centre, root = _with_normal_priors(space, centre, root, prior)
+    target = _target(with_leaves(model, space.params(centre)), space, intervals, prior, root, steps)
+    check_memory(64.0 * chains * len(intervals.duration) * target.steps, "Use fewer chains or steps.")
+    starts = _starts(seed, target, space, centre, root, chains)
+    vectors, (parameter_rate, path_rate) = _run_chains(seed, target, starts, burn_in, draws, progress)
+
+    by_chain = np.moveaxis(vectors, -1, 0)
+    agreement, effective = np.asarray(r_hat(by_chain)), np.asarray(effective_sample_size(by_chain))
+    if draws >= 4 and not agreement.max() < _WORST_R_HAT:
+        worst = np.argmax(agreement)
+        warn(f"The chains disagree on {space.names[worst]} (R-hat {agreement[worst]:.2f}). Raise burn_in and num_samples.")
+    conjugate = tuple(name for name, drawn in zip(space.names, target.conjugate.any(0), strict=True) if drawn)
+    named = (_by_name(space, x) for x in (vectors, agreement, effective))
+    return Posterior(*named, float(parameter_rate.mean()), float(path_rate.mean()), conjugate)  # type: ignore[call-arg]
+
+
+def _with_normal_priors(space: ParameterSpace, centre: np.ndarray, root: np.ndarray, prior: Prior) -> tuple[np.ndarray, np.ndarray]:
+    """The normal approximation of the posterior, from the likelihood's. An informative prior moves it."""
+    root = root @ np.linalg.cholesky(np.linalg.inv(np.eye(len(root)) + (root.T * prior.precision) @ root))
+    step = root @ root.T @ (prior.precision * (prior.mean - centre))
+    inside = (centre + step > space.lower) & (centre + step < space.upper)
+    return np.where(inside, centre + step, centre), root
+
+
+def _target(
+    model: Coefficients, space: ParameterSpace, intervals: Intervals, prior: Prior, root: np.ndarray, steps: int | None
+) -> Target:
+    # The window must also hold the bridges of a larger diffusion coefficient.
+    window = window_for(model, dataclasses.replace(intervals, duration=4 * intervals.duration), False)
+    rows = np.arange(len(intervals.duration))
+    coarse = dataclasses.replace(window, mesh=window.mesh[::4])
+    part = part_on(model, intervals, rows, coarse, _COARSE_CELLS)
+    if np.any(part.tasks.status != Status.OK):
+        part = part_on(model, intervals, rows, window, CHART_CELLS)
+    assessment = to_host(assess(part.chart, part.tasks.origin, part.tasks.move, intervals.duration))
+    needed = np.nan_to_num(assessment.rate * intervals.duration / _STEP_IN_TIME_SCALES)
+    chosen = steps or int(np.clip(power_of_two(np.quantile(needed, 0.99)), STEPS, _MOST_STEPS))
+    invalid = np.sum((assessment.wall_chance > 0.02) | (needed > 4 * chosen))
+    if invalid and steps is None and model.closed_forms.log_transition_density is not None:
+        chosen = 0
+    elif invalid:
+        warn(
+            f"The posterior may be biased: in {invalid} intervals the bridges come near a boundary, or need more "
+            f"than {chosen} steps. Raise num_steps, use a catalogue model with a closed-form density, or use fit."
+        )
+    groups = linear_groups(model, space, intervals.start, prior.precision > 0) if chosen else []
+    conjugate = np.array([np.isin(np.arange(len(root)), group) for group in groups], bool).reshape(-1, len(root))
+    guide = make_guide(assessment, part.tasks.move, intervals.duration, assessment.efficiency > 0.1)
+    walks = _walks(root, conjugate.any(0)).astype(float_type())
+    cells = len(part.chart.states) - 1
+    return Target(model, space.free, prior, intervals, part.window, guide, conjugate, walks, chosen, cells)  # type: ignore[arg-type]
+
+
+def _walks(root: np.ndarray, conjugate: np.ndarray) -> np.ndarray:
+    """One walk of all parameters, which follows ridges, and one of those that have no other update."""
+    rest = np.flatnonzero(~conjugate)
+    walks = [root * 2.4 / np.sqrt(len(root))]
+    if len(rest):
+        walks.append(np.zeros_like(root))
+        given_others = np.linalg.inv(np.linalg.inv(root).T[rest] @ np.linalg.inv(root)[:, rest])
+        walks[1][np.ix_(rest, rest)] = np.linalg.cholesky(given_others) * 2.4 / np.sqrt(len(rest))
+    return np.array(walks + walks[1:] * (len(rest) > 1))
+
+
+def _starts(seed: Array, target: Target, space: ParameterSpace, centre: np.ndarray, root: np.ndarray, chains: int) -> Any:
+    random = np.random.default_rng(np.asarray(derive(seed, 1)))
+    states = []
+    for chain in range(chains):
+        step = root @ random.standard_normal(len(root))
+        vector = space.moved(centre, step / max(np.max(np.abs(step) / space.room(centre)), 1))[0]
+        for start in (vector, centre):
+            state = to_host(start_chain(derive(derive(seed, 2), chain), target, start.astype(float_type())))
+            if np.isfinite(state.fitted.log_prior + state.fitted.terms.sum()):
+                break
+        else:
+            estimate = dict(zip(space.names, centre.round(6).tolist(), strict=True))
+            raise ValueError(
+                f"The prior or the likelihood is zero at the estimate {estimate}. State a prior's support in the "
+                "model's constraints."
+            )
+        states.append(state)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *states)
+
+
+def _run_chains(seed: Array, target: Target, states: Any, burn_in: int, draws: int, progress: bool) -> Any:
+    """(chain, draw, ...) records. A CPU runs a chain on each core; an accelerator runs them all as one batch."""
+    chains = len(states.noise)
+    seeds, width = np.stack([derive(derive(seed, 3), chain) for chain in range(chains)]), 1 if on_cpu() else chains
+    target = jax.device_put(target)
+    with progress_bar(progress, "Gibbs", chains * (burn_in + draws), " sweeps") as bar:
+
+        def run(own: slice) -> Any:
+            state, records = jax.tree.map(lambda leaf: leaf[own], states), []
+            for first in range(0, burn_in + draws, _SWEEPS_A_CALL):
+                sweeps = np.arange(first, first + _SWEEPS_A_CALL, dtype=np.int32)
+                state, kept = compiled_run()(seeds[own], target, state, sweeps, np.int32(burn_in))
+                records.append(to_host(kept))
+                bar.update(width * min(_SWEEPS_A_CALL, burn_in + draws - first))
+            return jax.tree.map(lambda *parts: np.concatenate(parts)[burn_in : burn_in + draws].swapaxes(0, 1), *records)
+
+        parts = in_threads([functools.partial(run, slice(first, first + width)) for first in range(0, chains, width)])
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *parts)
+
+
+def _by_name(space: ParameterSpace, array: np.ndarray) -> dict[str, np.ndarray]:
+    """Split the last axis into the parameters' leaves, in the user's order."""
+    places = space.params(np.arange(len(space.names)), others=-1)
+    leaves = [(leaf_name(path), leaf.astype(int)) for path, leaf in jax.tree_util.tree_leaves_with_path(places)]
+    return {name: array[..., leaf] for name, leaf in sorted(leaves, key=lambda item: item[1].min()) if leaf.min() >= 0}
