@@ -1,12 +1,77 @@
-from . import models
-from ._bridges.sampling import sample_bridges, plan_bridges
+"""Exact diffusion bridges in large batches, and likelihood inference for SDEs, in JAX."""
+
+from . import kernels, models, plot
+from ._bridges.hit_probability import HitProbability, hit_probability
+from ._bridges.result import BridgeInfo, Bridges
+from ._bridges.sampling import plan_bridges, sample_bridges
+from ._bridges.staging import BridgePlan
 from ._bridges.status import Status
+from ._bridges.streaming import Chunk, stream_bridges
+from ._edges.convert import to_arviz, to_pandas
+from ._edges.fit_files import load_fit, save_fit
+from ._edges.read_series import read_series
+from ._edges.store import StoredBridges, load_bridges, save_bridges
+from ._inference.checking import impute, residuals
+from ._inference.expectation import Expectation
+from ._inference.fitting import e_step, fit, linear_statistics, m_step
+from ._inference.integrated import fit_integrated, simulate_integrated, smooth_integrated
+from ._inference.likelihood import LikelihoodPlan, log_likelihood, log_transition_density, plan_likelihood
+from ._inference.linear import LinearStatistics
+from ._inference.posterior import Posterior, sample_posterior
+from ._inference.priors import NormalPrior
+from ._inference.results import Fit, History, PathSample
 from ._numerics.checks import AccuracyWarning
 from ._paths.simulate import simulate
+from ._version import __version__
+from .models._coefficients import ClosedForms
 from .models._diffusion import Diffusion
-from ._inference.fitting import fit, e_step, m_step, linear_statistics
-from ._inference.likelihood import log_likelihood, log_transition_density, plan_likelihood
-from ._inference.checking import impute, residuals
-from ._inference.posterior import sample_posterior
-from ._inference.priors import NormalPrior
-from ._inference.integrated import fit_integrated, smooth_integrated, simulate_integrated
+
+__all__ = [
+    "AccuracyWarning",
+    "BridgeInfo",
+    "BridgePlan",
+    "Bridges",
+    "Chunk",
+    "ClosedForms",
+    "Diffusion",
+    "Expectation",
+    "Fit",
+    "History",
+    "HitProbability",
+    "LikelihoodPlan",
+    "LinearStatistics",
+    "NormalPrior",
+    "PathSample",
+    "Posterior",
+    "Status",
+    "StoredBridges",
+    "__version__",
+    "e_step",
+    "fit",
+    "fit_integrated",
+    "hit_probability",
+    "impute",
+    "kernels",
+    "linear_statistics",
+    "load_bridges",
+    "load_fit",
+    "log_likelihood",
+    "log_transition_density",
+    "m_step",
+    "models",
+    "plan_bridges",
+    "plan_likelihood",
+    "plot",
+    "read_series",
+    "residuals",
+    "sample_bridges",
+    "sample_posterior",
+    "save_bridges",
+    "save_fit",
+    "simulate",
+    "simulate_integrated",
+    "smooth_integrated",
+    "stream_bridges",
+    "to_arviz",
+    "to_pandas",
+]

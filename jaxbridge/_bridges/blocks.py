@@ -1,6 +1,5 @@
 """One compiled block of bridges, finished: ends pinned, failures marked, chains diagnosed."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.backend import compiler_options, tuning
+from .._numerics.backend import tuning
+from .._numerics.compiling import compiled_for
 from .._numerics.diagnostics import effective_sample_size, r_hat
 from .._numerics.random import derive
 from .._numerics.records import power_of_two
@@ -62,8 +62,15 @@ def block_shape(sampler: Sampler, intervals: int, samples: int, points: int) -> 
     return Shape(min(power_of_two(intervals), room, sampler.most_intervals(chains)), chains, draws)
 
 
+@compiled_for("shape", "finish")
 def draw_block(
-    sampler: Sampler, seed: Array, index: Array, tasks: Tasks, grid: tuple[Array, Array], shape: Shape, finish: Finish
+    sampler: Sampler,
+    seed: Array,
+    index: Array,
+    tasks: Tasks,
+    grid: tuple[Array, Array],
+    shape: Shape,
+    finish: Finish,
 ) -> Block:
     """Block number `index` under `seed`. `grid` holds the shares of the steps and the first time."""
     shares, first_time = grid
@@ -92,14 +99,11 @@ def draw_block(
     values = values[..., slice(*finish.shown)]
     if finish.keep is not None:
         times = first_time + tasks.duration[:, None] * elapsed_shares(shares)[slice(*finish.shown)]
-        kept = jax.vmap(jax.vmap(lambda *row: jnp.asarray(finish.keep(*row), float), (None, 0)))(times, values)  # type: ignore[misc]
+        kept = jax.vmap(jax.vmap(lambda *row: jnp.asarray(finish.keep(*row), float), (None, 0)))(
+            times, values
+        )  # type: ignore[misc]
         values = jnp.where(missing.reshape(*missing.shape, *[1] * (kept.ndim - 2)), jnp.nan, kept)
     log_weights = None
     if finish.weighted:
         log_weights = jnp.where(missing, -jnp.inf, 0.0 if draws.log_weights is None else draws.log_weights)
     return Block(values, status, log_weights, tallies)
-
-
-@functools.cache
-def compiled_block() -> Any:
-    return jax.jit(draw_block, static_argnames=("shape", "finish"), compiler_options=compiler_options())

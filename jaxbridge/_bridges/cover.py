@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.hybrid import is_abstract
-from .._numerics.records import is_traced, numpy_for, select_rows
+from .._numerics.records import is_abstract, is_traced, numpy_for, select_rows
 from ..models._chart import CHART_CELLS, Chart, make_chart
 from ..models._coefficients import Coefficients
 from ..models._lattice import FEWEST_CELLS
@@ -43,7 +42,9 @@ def window_for(model: Coefficients, intervals: Intervals, free: bool) -> Window:
     return window
 
 
-def part_on(model: Coefficients, intervals: Intervals, rows: Any, window: Window, cells: int = CHART_CELLS) -> Part:
+def part_on(
+    model: Coefficients, intervals: Intervals, rows: Any, window: Window, cells: int = CHART_CELLS
+) -> Part:
     chart = make_chart(model, window, cells=cells)
     return Part(rows, window, chart, on_chart(model, chart, rows_of(intervals, rows)))
 

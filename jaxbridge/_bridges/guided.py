@@ -37,7 +37,9 @@ class GuidedSampler:
         chart, potential = self.chart, killing_potential(self.chart)
         substeps = jnp.max(tasks.substeps, where=~tasks.skipped, initial=1)
         lanes = (pairs, len(tasks.origin), chains)
-        origin, move, tilt, duration = (x[:, None] for x in (tasks.origin, tasks.move, tasks.tilt, tasks.duration))
+        origin, move, tilt, duration = (
+            x[:, None] for x in (tasks.origin, tasks.move, tasks.tilt, tasks.duration)
+        )
         remaining = lax.cumsum(shares, reverse=True)
         # The trapezoidal weight of a shown point mixes the substeps on its two sides.
         following = jnp.append(shares[1:], 0)
@@ -54,10 +56,14 @@ class GuidedSampler:
                 left = jnp.maximum(before - share, 0)
                 normal = normal_pairs(seed, point * substeps + index, lanes)
                 keep, spread = left / before, jnp.sqrt(share * left / before * duration)
-                noise = lax.complex(noise.real * keep + spread * normal.real, noise.imag * keep + spread * normal.imag)
+                noise = lax.complex(
+                    noise.real * keep + spread * normal.real, noise.imag * keep + spread * normal.imag
+                )
                 weight = jnp.where(index == substeps - 1, (share + following[point] / substeps) / 2, share)
                 weight *= duration * (left > share / 2 * (point == len(shares) - 1))
-                rests = (chart.read(potential, mean_path(left) + x) - tilt * x for x in (noise.real, noise.imag))
+                rests = (
+                    chart.read(potential, mean_path(left) + x) - tilt * x for x in (noise.real, noise.imag)
+                )
                 level = chart.read(chart.potential, mean_path(left))
                 return noise, action + lax.complex(*(weight * (rest - level) for rest in rests))
 
@@ -80,7 +86,9 @@ class GuidedSampler:
 
         def schedule(_: Array) -> tuple[Array, Array]:
             wanted = ~tasks.skipped
-            return jnp.max(tasks.burn_in, where=wanted, initial=0), jnp.max(tasks.thinning, where=wanted, initial=1)
+            return jnp.max(tasks.burn_in, where=wanted, initial=0), jnp.max(
+                tasks.thinning, where=wanted, initial=1
+            )
 
         if self.options.weighted:
             run = weighted_draws(seed, propose, shape)
@@ -90,7 +98,9 @@ class GuidedSampler:
 
 
 @hybrid
-def guided_tasks(tasks: Tasks, assessment: Assessment, shares: Array, *, options: Options = Options()) -> Tasks:  # noqa: B008
+def guided_tasks(
+    tasks: Tasks, assessment: Assessment, shares: Array, *, options: Options = Options()
+) -> Tasks:  # noqa: B008
     needed = assessment.rate * tasks.duration * shares.max() / _STEP_IN_TIME_SCALES
     # A weight needs inner points, however few are shown.
     needed = xp.maximum(xp.nan_to_num(needed, nan=1e9), 4 * shares.max() * (assessment.efficiency < 0.999))

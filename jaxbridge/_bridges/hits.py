@@ -43,14 +43,21 @@ def stationary_starts(chart: Chart) -> StationaryStarts:
     def from_edge(shares: Array) -> Array:
         below = running_sum(shares)
         cell = find_cell(below, chances)
-        return (cell + xp.clip((chances - below[cell]) / xp.maximum(shares[cell], 1e-37), 0, 1)) * chart.spacing
+        return (
+            cell + xp.clip((chances - below[cell]) / xp.maximum(shares[cell], 1e-37), 0, 1)
+        ) * chart.spacing
 
     shares = cell_shares(chart)
     return StationaryStarts(xp.concatenate([from_edge(shares), chart.span - from_edge(shares[::-1])[-2::-1]]))
 
 
 def hit_chances(
-    seed: Array, process: UnitProcess, starts: StationaryStarts, targets: Array, shares: Array, durations: Array
+    seed: Array,
+    process: UnitProcess,
+    starts: StationaryStarts,
+    targets: Array,
+    shares: Array,
+    durations: Array,
 ) -> Array:
     """For each column of `targets`, the chance that one new stationary path, seen on the grid, hit it."""
     lanes = targets.shape[1]
@@ -58,7 +65,11 @@ def hit_chances(
     first = starts.draw(derive(seed, 0), lanes)
     parts = [durations if len(durations) == 1 else durations[half] for half in halves]
     walk = walk_pairs(
-        seed, process.heun_step, lax.complex(*(first[half] for half in halves)), (shares, shares), lax.complex(*parts)
+        seed,
+        process.heun_step,
+        lax.complex(*(first[half] for half in halves)),
+        (shares, shares),
+        lax.complex(*parts),
     )
     misses = [
         jnp.prod(1 - meeting_chances(path - targets[:, half], shares[:, None] * duration), axis=0)

@@ -1,20 +1,15 @@
 """One method made ready for some of the intervals."""
 
 import dataclasses
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.hybrid import is_abstract
-from .._numerics.records import numpy_for, is_traced, record, select_rows, static
+from .._numerics.records import is_traced, record, select_rows, static
 from .._paths.schemes import unit_process
-from ..models._chart import CHART_CELLS, Chart, make_chart
 from ..models._coefficients import Coefficients
-from ..models._validation import check_window
-from ..models._window import Window, find_window
+from ..models._window import Window
 from . import crossing, ea1
 from .analytic import AnalyticSampler
 from .approximate import ApproximateSampler, approximate_tasks
@@ -24,7 +19,7 @@ from .guided import GuidedSampler, guided_tasks
 from .hits import stationary_starts
 from .lattice import LatticeSampler, lattice_on
 from .status import Status
-from .tasks import Intervals, Options, Sampler, Tasks, flagged, on_chart
+from .tasks import Intervals, Options, Sampler, Tasks, flagged
 
 _TRACED_STEPS = 200  # for crossing, when nothing is known of the model
 
@@ -60,7 +55,9 @@ def direct_job(problem: Problem, method: str, rows: Any) -> Job:
     group = Group(rows, None, method)
     if method == "analytic":
         return Job(group, AnalyticSampler(model), Tasks(intervals, np.zeros(len(rows), np.int8)))
-    return Job(group, ApproximateSampler(model, problem.options), approximate_tasks(model, intervals, problem.shares))
+    return Job(
+        group, ApproximateSampler(model, problem.options), approximate_tasks(model, intervals, problem.shares)
+    )
 
 
 def guided_job(problem: Problem, part: Part) -> tuple[Job, Array]:
@@ -79,7 +76,9 @@ def crossing_job(problem: Problem, part: Part, method: str, substeps: int | None
     )
     tasks = crossing.crossing_tasks(part.chart, part.tasks, shares, substeps)
     status = flagged(tasks.status, ~part.window.finite_speed, Status.NO_STATIONARY_LAW)
-    return Job(Group(part.rows, part.window, method, substeps), sampler, dataclasses.replace(tasks, status=status))
+    return Job(
+        Group(part.rows, part.window, method, substeps), sampler, dataclasses.replace(tasks, status=status)
+    )
 
 
 def ea1_job(problem: Problem, part: Part, points: int | None = None) -> Job:

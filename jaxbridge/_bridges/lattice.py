@@ -6,14 +6,13 @@ cell; a forward pass draws each shown point from the kernel times that chance. P
 time for the cells to resolve are Brownian between the others. The draws are independent.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._numerics.backend import on_cpu
+from .._numerics.compiling import compiled, compiled_for
 from .._numerics.interpolation import reflect
 from .._numerics.random import derive, uniforms
 from .._numerics.records import record
@@ -63,7 +62,9 @@ class LatticeSampler:
         last_gap = gaps[-1]
 
         def kernel_for(gap: Array, cached: tuple[Array, Array]) -> tuple[Array, Array]:
-            return lax.cond(jnp.abs(gap - cached[0]) < 1e-3 * gap, lambda: cached, lambda: (gap, log_kernel(lattice, gap)))
+            return lax.cond(
+                jnp.abs(gap - cached[0]) < 1e-3 * gap, lambda: cached, lambda: (gap, log_kernel(lattice, gap))
+            )
 
         def row_at(kernel: Array, y: Array) -> Array:
             position = jnp.clip(y / lattice.width - 0.5, 0, len(kernel) - 1)
@@ -81,7 +82,9 @@ class LatticeSampler:
         cached = (last_gap, log_kernel(lattice, last_gap))
         (_, cached), pulls = lax.scan(look_back, (row_at(cached[1], goal), cached), gaps[:-1], reverse=True)
 
-        def step(carry: tuple[Array, Array, tuple], inputs: tuple[Array, Array, Array]) -> tuple[tuple, Array]:
+        def step(
+            carry: tuple[Array, Array, tuple], inputs: tuple[Array, Array, Array]
+        ) -> tuple[tuple, Array]:
             (cell, y, cached), (index, gap, pull) = carry, inputs
 
             def move() -> tuple[Array, Array, tuple]:
@@ -100,7 +103,9 @@ class LatticeSampler:
         known_times = lax.cummax(jnp.where(jnp.pad(gaps, (1, 0)) > 0, times, 0))
 
         def filled() -> Array:
-            return reflect(brownian_fill(derive(seed, 0), known_times[:, None], known, times[:, None]), 0, chart.span)
+            return reflect(
+                brownian_fill(derive(seed, 0), known_times[:, None], known, times[:, None]), 0, chart.span
+            )
 
         paths = lax.cond(jnp.all(gaps > 0), lambda: known, filled)
         return jnp.where(jnp.all(inner >= 0), chart.state_near_walls(paths.T), jnp.nan)
@@ -118,12 +123,12 @@ def _anchor_gaps(steps: Array, shortest: Array) -> Array:
     return lax.scan(wait, jnp.zeros(()), (steps, left))[1]
 
 
-@functools.partial(jax.jit, static_argnames="stride")
+@compiled_for("stride")
 def lattice_on(chart: Chart, horizon: Array, stride: int = 1) -> Lattice:
     return make_lattice(chart, horizon, stride)
 
 
-@jax.jit
+@compiled
 def lattice_error(fine: Lattice, coarse: Lattice, tasks: Tasks, shares: Array) -> Array:
     """The error of the bridge's mean and deviation near each end and midway, from halving the cells."""
     shortest = jnp.minimum(4 * MIN_STEP_IN_CELLS * fine.width**2 / tasks.duration, 0.5)
@@ -143,8 +148,13 @@ def lattice_errors(chart: Chart, fine: Lattice, tasks: Tasks, shares: Array) -> 
     """`lattice_error` in chunks of one compiled shape."""
     coarse = lattice_on(chart, fine.horizon, stride=2)
     count = len(tasks.status)
-    chunks = np.minimum(np.arange(count + -count % _CHECKED_INTERVALS), count - 1).reshape(-1, _CHECKED_INTERVALS)
-    parts = [lattice_error(fine, coarse, jax.tree.map(lambda x, rows=rows: x[rows], tasks), shares) for rows in chunks]
+    chunks = np.minimum(np.arange(count + -count % _CHECKED_INTERVALS), count - 1).reshape(
+        -1, _CHECKED_INTERVALS
+    )
+    parts = [
+        lattice_error(fine, coarse, jax.tree.map(lambda x, rows=rows: x[rows], tasks), shares)
+        for rows in chunks
+    ]
     return np.concatenate(parts)[:count]
 
 

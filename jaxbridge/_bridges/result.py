@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.display import Tabular, Table
+from .._numerics.display import Table, Tabular
 from .._numerics.records import is_traced, record, static
 from .status import Status
 from .tasks import METHODS
@@ -45,7 +45,9 @@ class BridgeInfo:
         if is_traced(self):
             return "BridgeInfo(<traced>)"
         with np.printoptions(precision=4, threshold=6):
-            values = ", ".join(f"{name}={np.array2string(np.asarray(getattr(self, name)))}" for name in fields)
+            values = ", ".join(
+                f"{name}={np.array2string(np.asarray(getattr(self, name)))}" for name in fields
+            )
             return f"BridgeInfo(method={self.method!r}, {values})"
 
 
@@ -92,7 +94,9 @@ class Bridges(Tabular):
         draws = min(self.info._block_draws, self.status.shape[-1] // chains)
         batch, rest = self.paths.shape[:axis], self.paths.shape[axis + 1 :]
         whole = self.status.shape[-1] // (chains * draws) * chains * draws
-        blocks = jax.lax.slice_in_dim(self.paths, 0, whole, axis=axis).reshape(*batch, -1, draws, chains, *rest)
+        blocks = jax.lax.slice_in_dim(self.paths, 0, whole, axis=axis).reshape(
+            *batch, -1, draws, chains, *rest
+        )
         return blocks.swapaxes(axis + 1, axis + 2).reshape(*batch, -1, draws, *rest)
 
     def _table(self) -> Table:
@@ -100,10 +104,16 @@ class Bridges(Tabular):
         methods = np.asarray(info.method)
         fields = (info.rejection_rate, info.acceptance_rate, info.effective_sample_size, info.r_hat)
         rows = [
-            [name, int(np.sum(methods == name)), *(float(np.asarray(x)[methods == name].mean()) for x in fields)]
+            [
+                name,
+                int(np.sum(methods == name)),
+                *(float(np.asarray(x)[methods == name].mean()) for x in fields),
+            ]
             for name in np.unique(methods)
         ]
         counts = zip(*np.unique(status[status != Status.OK], return_counts=True), strict=True)
-        notes = [f"{count} of {status.size} {Status(code).name}: {Status(code).message}" for code, count in counts]
+        notes = [
+            f"{count} of {status.size} {Status(code).name}: {Status(code).message}" for code, count in counts
+        ]
         header = ("method", "intervals", "rejection", "acceptance", "effective draws", "r_hat")
         return Table(f"Bridges, paths {self.paths.shape}", header, rows, notes)

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.backend import Devices, aligned_empty, compiler_options, in_threads, local, spread_map
+from .._numerics.backend import Devices, aligned_empty, in_threads, local, spread_map
+from .._numerics.compiling import compiled_for
 from .._numerics.random import derive
-from .._numerics.records import numpy_for, from_chunks, in_chunks, padded_indices, select_rows, to_host
-from .blocks import TALLIES, Block, Finish, block_shape, compiled_block, draw_block
+from .._numerics.records import from_chunks, in_chunks, numpy_for, padded_indices, select_rows, to_host
+from .blocks import TALLIES, Block, Finish, block_shape, draw_block
 from .jobs import Job
 from .tasks import METHODS, SKIPPED, Sampler, Shape, Tasks
 
@@ -46,7 +47,9 @@ def _allocated(job: Job, seed: Array, order: Order, empty: Callable[..., Any]) -
     rows, dtype = (order.intervals, order.samples), order.grid[0].dtype
     tallies = empty((order.intervals, -(-order.samples // shape.samples), len(TALLIES)), dtype)
     weights = empty(rows, dtype) if order.finish.weighted else None
-    return Output(Block(empty((*rows, *kept), dtype), empty(rows, np.int8), weights, tallies), empty(rows[:1], np.int8))
+    return Output(
+        Block(empty((*rows, *kept), dtype), empty(rows, np.int8), weights, tallies), empty(rows[:1], np.int8)
+    )
 
 
 def run_on_cores(
@@ -75,7 +78,7 @@ def _block_calls(
         own = places[batch * shape.intervals : (batch + 1) * shape.intervals]
         padded = select_rows(tasks, padded_indices(own, shape.intervals))
         padded.status[len(own) :] = SKIPPED
-        block = to_host(compiled_block()(shared[0], seed, np.uint32(index), padded, shared[1], shape, order.finish))
+        block = to_host(draw_block(shared[0], seed, np.uint32(index), padded, shared[1], shape, order.finish))
         rows, first = job.group.rows[own], part * shape.samples
         count = min(shape.samples, order.samples - first)
         for target, source in zip(into[:3], block[:3], strict=True):
@@ -84,7 +87,9 @@ def _block_calls(
         into.tallies[rows, part] = block.tallies[: len(own)]
         advance(len(own) * count)
 
-    return [functools.partial(draw, index) for index in range(-(-len(places) // shape.intervals) * per_interval)]
+    return [
+        functools.partial(draw, index) for index in range(-(-len(places) // shape.intervals) * per_interval)
+    ]
 
 
 def _by_cost(tasks: Tasks) -> Any:
@@ -94,6 +99,7 @@ def _by_cost(tasks: Tasks) -> Any:
     return numpy_for(tasks).lexsort((tasks.burn_in, tasks.thinning, tasks.substeps))
 
 
+@compiled_for("samples", "shape", "finish", "devices")
 def _draw_job(
     sampler: Sampler,
     seed: Array,
@@ -112,7 +118,9 @@ def _draw_job(
 
     def draw(shared: tuple, index: Array) -> Block:
         sampler, seed, tasks, grid = shared
-        return draw_block(sampler, seed, index, select_rows(tasks, index // per_interval), grid, shape, finish)
+        return draw_block(
+            sampler, seed, index, select_rows(tasks, index // per_interval), grid, shape, finish
+        )
 
     indices = jnp.arange(len(real) * per_interval, dtype=jnp.uint32)
     blocks = spread_map(draw, (sampler, seed, tasks, grid), indices, devices)
@@ -120,12 +128,6 @@ def _draw_job(
     blocks = select_rows(from_chunks(blocks, count), jnp.argsort(places))
     joined = jax.tree.map(lambda x: x.reshape(count, -1, *x.shape[3:])[:, :samples], blocks[:3])
     return Block(*joined, blocks.tallies)
-
-
-@functools.cache
-def _compiled_job(outermost: bool) -> Any:
-    static = ("samples", "shape", "finish", "devices")
-    return jax.jit(_draw_job, static_argnames=static, compiler_options=compiler_options() if outermost else None)
 
 
 def run_on_devices(
@@ -136,8 +138,16 @@ def run_on_devices(
         seed, jobs = np.asarray(seed), [job._replace(sampler=to_host(job.sampler)) for job in jobs]
     for number, job in enumerate(jobs):
         own_seed = derive(seed, number) if traced else np.asarray(derive(seed, number))
-        arguments = (job.sampler, own_seed, job.tasks, order.grid, order.samples, order.shape_for(job), order.finish)
-        block = _compiled_job(not traced)(*arguments, devices)
+        arguments = (
+            job.sampler,
+            own_seed,
+            job.tasks,
+            order.grid,
+            order.samples,
+            order.shape_for(job),
+            order.finish,
+        )
+        block = _draw_job(*arguments, devices)
         if len(devices) > 1 and not traced:
             block = jax.device_put(local(block), jax.local_devices()[0])
         drawn = Output(block, jnp.full(len(job.group.rows), METHODS.index(job.group.method), jnp.int8))

@@ -15,9 +15,8 @@ from .._numerics.backend import chosen_devices, on_cpu
 from .._numerics.checks import check_count, check_memory, warn
 from .._numerics.diagnostics import weight_efficiency
 from .._numerics.display import progress_bar
-from .._numerics.hybrid import constant, is_abstract
 from .._numerics.random import derive, seed_of
-from .._numerics.records import numpy_for, float_type, is_traced
+from .._numerics.records import float_type, is_abstract, is_traced, numpy_for
 from ..models._coefficients import Coefficients, inner_domain
 from ..models._measures import default_centre
 from .blocks import Finish, chain_layout
@@ -28,7 +27,7 @@ from .result import BridgeInfo, Bridges
 from .running import Order, Output, run_on_cores, run_on_devices
 from .staging import BridgePlan, planned_job, unplanned_jobs
 from .status import Status
-from .tasks import METHODS, Options
+from .tasks import Options
 
 _STREAM = "Use jaxbridge.stream_bridges or save_bridges, or keep= to store a function of each path."
 
@@ -107,18 +106,22 @@ def sample_bridges(
     num_samples = check_count("num_samples", num_samples)
     request = as_request(model, start, end, duration, num_steps, times)
     if plan is not None and plan.batch != request.batch:
-        raise ValueError(f"The plan is for a batch of shape {plan.batch}, not {request.batch}. Make a new plan.")
+        raise ValueError(
+            f"The plan is for a batch of shape {plan.batch}, not {request.batch}. Make a new plan."
+        )
     count, points = len(request.intervals.duration), len(request.shares) + 1
     check_memory(count * num_samples * (1 + float_type().itemsize * (1 if keep else points)), _STREAM)
     if count == 0:
         raise ValueError("start, end and duration broadcast to an empty batch. Give at least one interval.")
     first_time = request.times[0] if times is not None and request.shown[0] == 0 else 0
-    finish = Finish(inner_domain(model), request.shown, keep and _with_times(keep), options.weighted)
+    finish = Finish(inner_domain(model), request.shown, keep and with_times(keep), options.weighted)
     order = Order(count, num_samples, (request.shares, _as_float(first_time)), finish)
     problem = Problem(model, request.intervals, request.shares, options)
     method = _resolved(model, method)
     if is_abstract(seed, problem[:3], plan):
-        output = _run_traced(seed, problem, method, plan, order, () if devices is None else chosen_devices(devices))
+        output = _run_traced(
+            seed, problem, method, plan, order, () if devices is None else chosen_devices(devices)
+        )
         return _result(output, request, order, jnp)
     output = _run_now(seed, problem, method, plan, order, devices, progress)
     _report(np.asarray(output.block.status), request.batch)
@@ -160,10 +163,12 @@ def _resolved(model: Coefficients, method: str) -> str:
 
 
 @functools.lru_cache(maxsize=64)
-def _with_times(keep: Callable[..., Any]) -> Callable[[Array, Array], Any]:
+def with_times(keep: Callable[..., Any]) -> Callable[[Array, Array], Any]:
     """`keep` as a function of both; cached, because a new function would compile anew."""
     if not callable(keep):
-        raise ValueError(f"keep must be a function of (path) or (times, path), such as jnp.max, not {keep!r}.")
+        raise ValueError(
+            f"keep must be a function of (path) or (times, path), such as jnp.max, not {keep!r}."
+        )
     try:
         inspect.signature(keep).bind(None)
     except TypeError:
@@ -179,7 +184,13 @@ def _jobs_now(problem: Problem, method: str, plan: BridgePlan | None, samples: i
 
 
 def _run_now(
-    seed: Array, problem: Problem, method: str, plan: BridgePlan | None, order: Order, devices: Any, progress: bool
+    seed: Array,
+    problem: Problem,
+    method: str,
+    plan: BridgePlan | None,
+    order: Order,
+    devices: Any,
+    progress: bool,
 ) -> Output:
     jobs = _jobs_now(problem, method, plan, order.samples)
     with progress_bar(progress, "bridges", order.intervals * order.samples, "") as bar:
@@ -195,7 +206,9 @@ def _run_now(
         # The chains' own diagnostics may find what the plan did not foresee.
         status = np.asarray(output.block.status).max(1)
         surprises = [
-            job.group.rows[status[job.group.rows] > job.tasks.status] for job in jobs if job.group.method != "lattice"
+            job.group.rows[status[job.group.rows] > job.tasks.status]
+            for job in jobs
+            if job.group.method != "lattice"
         ]
         rows = np.concatenate([np.zeros(0, int), *surprises])
         return run(lattice_jobs(problem, rows), derive(seed, 2**31), output) if len(rows) else output
@@ -270,7 +283,5 @@ def _result(output: Output, request: Request, order: Order, numpy: Any) -> Bridg
         return array if array is None else jax.device_put(array.reshape((*request.batch, *array.shape[1:])))
 
     info = BridgeInfo(*map(batched, fields), *chain_layout(order.samples, len(request.shares) + 1))
-    times = numpy_for(request.times).broadcast_to(
-        request.times, (*request.batch, request.times.shape[-1])
-    )
+    times = numpy_for(request.times).broadcast_to(request.times, (*request.batch, request.times.shape[-1]))
     return Bridges(batched(values), times, batched(status), info, batched(log_weights))

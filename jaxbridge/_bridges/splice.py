@@ -14,7 +14,7 @@ def meeting_chances(gaps: Array, steps: Array) -> Array:
     return jnp.exp(-jnp.maximum(gaps[:-1] * gaps[1:], 0) / steps)
 
 
-def _first_or_last(met: Array, last: bool) -> Array:
+def first_or_last(met: Array, last: bool) -> Array:
     """The first or last step with a meeting, for each lane; outside the steps if there is none."""
     step = lax.broadcasted_iota(jnp.int32, met.shape, 0)
     return jnp.where(met, step, -1).max(0) if last else jnp.where(met, step, len(met)).min(0)
@@ -51,9 +51,11 @@ def splice_pairs(
             met = chances <= meeting_chances(gaps, shares[:, None] * duration)
         else:
             met = (gaps[:-1] * jnp.sign(gaps[1:])) <= 0
-        meeting = _first_or_last(met, last)
+        meeting = first_or_last(met, last)
         forward = jnp.arange(count + 1, dtype=jnp.int32)[:, None] <= meeting
-        return ((meeting >= 0) & (meeting < count)) | skipped[interval], jnp.where(forward, walk.real, walk.imag[::-1])
+        return ((meeting >= 0) & (meeting < count)) | skipped[interval], jnp.where(
+            forward, walk.real, walk.imag[::-1]
+        )
 
     def extract(spliced: Array, lanes: Array, slots: Array) -> Array:
         return spliced.at[:, lanes].get(mode="promise_in_bounds", wrap_negative_indices=False).T

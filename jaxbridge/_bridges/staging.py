@@ -8,10 +8,10 @@ import numpy as np
 from jax import lax
 
 from .._numerics.records import in_chunks, record, static
-from .choice import GOOD_EFFICIENCY
-from .jobs import Group, Job, Problem, crossing_job, direct_job, ea1_job, guided_job, lattice_job
-from .cover import charted_parts, part_on
 from ..models._window import Window
+from .choice import GOOD_EFFICIENCY
+from .cover import charted_parts, part_on
+from .jobs import Group, Job, Problem, crossing_job, direct_job, ea1_job, guided_job, lattice_job
 from .lattice import LatticeSampler, flag_lattice_error, lattice_error, lattice_on
 from .status import Status
 from .tasks import SKIPPED
@@ -56,7 +56,9 @@ def _checked(problem: Problem, job: Job) -> Job:
         ),
         in_chunks(job.tasks, 1),
     )
-    return job._replace(tasks=dataclasses.replace(job.tasks, status=flag_lattice_error(job.tasks.status, errors[:, 0])))
+    return job._replace(
+        tasks=dataclasses.replace(job.tasks, status=flag_lattice_error(job.tasks.status, errors[:, 0]))
+    )
 
 
 def unplanned_jobs(problem: Problem, method: str) -> list[Job]:

@@ -47,7 +47,9 @@ def suits_weights(assessment: Assessment, tasks: Tasks) -> Array:
 
 def _padding(count: int, total: int) -> np.ndarray:
     size = FEW_INTERVALS if count <= FEW_INTERVALS else max(power_of_two(count**0.5) ** 2, 1024)
-    return padded_indices(np.arange(count), total if size >= total / 2 and (size > FEW_INTERVALS or total < size) else size)
+    return padded_indices(
+        np.arange(count), total if size >= total / 2 and (size > FEW_INTERVALS or total < size) else size
+    )
 
 
 def _guided_share(part: Part, assessment: Assessment, wanted: np.ndarray, total: int) -> Share:
@@ -65,7 +67,10 @@ def allocate(model: Coefficients, intervals: Intervals, method: str, most_cells:
     assessments = [to_host(assess(p.chart, p.tasks.origin, p.tasks.move, p.tasks.duration)) for p in parts]
     suited, efficiency = np.zeros(total, bool), np.zeros(total)
     for part, assessment in zip(parts, assessments, strict=True):
-        suited[part.rows], efficiency[part.rows] = suits_weights(assessment, part.tasks), assessment.efficiency
+        suited[part.rows], efficiency[part.rows] = (
+            suits_weights(assessment, part.tasks),
+            assessment.efficiency,
+        )
     rough = suited & (efficiency < _FINE_EFFICIENCY)
     affordable = np.sum(1 / efficiency[rough] - 1) < _AFFORDABLE_SUM + _AFFORDABLE_SHARE * min(total, 1000)
     weighed = suited & (affordable | ~rough)
@@ -76,11 +81,15 @@ def allocate(model: Coefficients, intervals: Intervals, method: str, most_cells:
         wanted = np.arange(len(padded)) < len(rows)
         variance = lattice_density(model, window, select_rows(intervals, padded), wanted, cells).variance
         errors = np.nan_to_num(np.sqrt(variance), nan=np.inf, posinf=np.inf)[: len(rows)]
-        return (Share(padded, wanted, window, None, cells), errors), np.where(suited[rows], 0, errors / LATTICE_TOLERANCE)
+        return (Share(padded, wanted, window, None, cells), errors), np.where(
+            suited[rows], 0, errors / LATTICE_TOLERANCE
+        )
 
     shares = []
     hard = rest[~weighed]
-    for (share, errors), served in lattice_cover(model, intervals, hard, attempt, most_cells) if len(hard) else ():
+    for (share, errors), served in (
+        lattice_cover(model, intervals, hard, attempt, most_cells) if len(hard) else ()
+    ):
         rows = share.rows[: len(served)]
         # Where the lattice fails, usable weights are the lesser evil.
         failed = served & (errors > np.where(suited[rows], LATTICE_TOLERANCE, 0.1))

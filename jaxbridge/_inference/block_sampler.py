@@ -14,7 +14,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics.random import derive, normals, uniforms
-from .gaussian_path import GaussianPath, end_chain, ends_of, from_normals, gaussian_path, inner_nodes, log_volumes, to_normals
+from .gaussian_path import (
+    GaussianPath,
+    end_chain,
+    ends_of,
+    from_normals,
+    gaussian_path,
+    inner_nodes,
+    log_volumes,
+    to_normals,
+)
 from .hidden import (
     Hidden,
     Quadratic,
@@ -80,7 +89,9 @@ class Blocks(NamedTuple):
     excess: Array
 
 
-def sweep(seed: Array, own: Approximation, state: Blocks, mean_length: Array, memory: Array) -> tuple[Blocks, Array]:
+def sweep(
+    seed: Array, own: Approximation, state: Blocks, mean_length: Array, memory: Array
+) -> tuple[Blocks, Array]:
     """Update every block. With `memory` above zero the proposal stays near the current path."""
     chains, count, _ = state.offsets.shape
     pinned = _cuts(derive(seed, 0), count, mean_length)
@@ -91,7 +102,9 @@ def sweep(seed: Array, own: Approximation, state: Blocks, mean_length: Array, me
     block = jnp.cumsum(pinned[:-1])
     gain = jax.ops.segment_sum((state.excess - excess).T, block, count, indices_are_sorted=True)
     moves = (jnp.log(uniforms(seed, 0, gain.shape)) < gain)[block].T
-    return Blocks(jnp.where(moves[..., None], offsets, state.offsets), jnp.where(moves, excess, state.excess)), moves.mean(0)
+    return Blocks(
+        jnp.where(moves[..., None], offsets, state.offsets), jnp.where(moves, excess, state.excess)
+    ), moves.mean(0)
 
 
 class Draws(NamedTuple):
@@ -101,7 +114,9 @@ class Draws(NamedTuple):
     mean_length: Array
 
 
-def draw_paths(seed: Array, hidden: Hidden, chains: int, sweeps: Array, mean_length: Array, adapts: Array) -> Draws:
+def draw_paths(
+    seed: Array, hidden: Hidden, chains: int, sweeps: Array, mean_length: Array, adapts: Array
+) -> Draws:
     """The last state of independent chains that start from the approximation."""
     own = approximation(hidden)
     free = end_chain(own.path)
@@ -153,12 +168,16 @@ def filtered_terms(seed: Array, hidden: Hidden) -> Array:
         local = Approximation(hidden._replace(data=data, centre=centre, spread=spread), potential, path)
         noise = normals(derive(seed, j + 1), 0, (*shape, 1, nodes - 1))
         after = chain.shift[j + 1] + chain.carry[j + 1] * before + chain.spread[j + 1] * noise[..., 0, 0]
-        log_weights = -local.excess(inner_nodes(path, jnp.stack([before, after], -1)[..., None, :], noise[..., 1:]))[..., 0]
+        log_weights = -local.excess(
+            inner_nodes(path, jnp.stack([before, after], -1)[..., None, :], noise[..., 1:])
+        )[..., 0]
         places = (jnp.arange(_PARTICLES) + uniforms(seed, j + 1, (_FILTERS, 1))) / _PARTICLES
         # Sorted particles make systematic resampling nearly noiseless.
         after, log_weights = lax.sort_key_val(after, log_weights)
         chosen = jax.vmap(jnp.searchsorted)(jnp.cumsum(jax.nn.softmax(log_weights), axis=-1), places)
-        return jnp.take_along_axis(after, chosen, -1, mode="clip"), jax.nn.logsumexp(log_weights, axis=-1, b=1 / _PARTICLES)
+        return jnp.take_along_axis(after, chosen, -1, mode="clip"), jax.nn.logsumexp(
+            log_weights, axis=-1, b=1 / _PARTICLES
+        )
 
     first = chain.shift[0] + chain.spread[0] * normals(derive(seed, 0), 0, shape)
     return exact_part + lax.scan(advance, first, jnp.arange(count))[1].T

@@ -1,4 +1,4 @@
-"""What a model says about a series: the path between its observations, and residuals."""
+"""What a model says about a series: the path between its observations, residuals, and the fitted drift."""
 
 from typing import Any
 
@@ -11,16 +11,23 @@ from .._bridges.sampling import sample_bridges
 from .._numerics.random import as_key
 from .._numerics.records import padded_indices
 from .._paths.simulate import run_forward
-from ..models._coefficients import Coefficients
+from ..models._coefficients import Coefficients, with_leaves
 from .fitting import check_concrete
-from .results import PathSample
+from .parameters import parameter_space
+from .results import Fit, PathSample, tail_chance
 from .series import as_series, intervals_of
 
 _FORECASTS, _CHUNK = 1024, 1024
 
 
 def impute(
-    key: Array, model: Coefficients, times: Any, values: Any = None, *, num_samples: int = 100, num_steps: int = 10
+    key: Array,
+    model: Coefficients,
+    times: Any,
+    values: Any = None,
+    *,
+    num_samples: int = 100,
+    num_steps: int = 10,
 ) -> PathSample:
     """Draws of the whole path through one series, with `num_steps` steps between observations."""
     check_concrete("impute", key, model, times, values)
@@ -28,7 +35,9 @@ def impute(
     if len(series) > 1:
         raise ValueError("impute takes one series. Call it for each.")
     times, values = series[0]
-    bridges = sample_bridges(key, model, values[:-1], values[1:], np.diff(times), num_samples=num_samples, num_steps=num_steps)
+    bridges = sample_bridges(
+        key, model, values[:-1], values[1:], np.diff(times), num_samples=num_samples, num_steps=num_steps
+    )
     paths = np.asarray(bridges.paths).swapaxes(0, 1)
     joined = np.concatenate([paths[..., :-1].reshape(len(paths), -1), paths[:, -1, -1:]], axis=1)
     return PathSample(np.append(times[:-1, None] + bridges.times[:, :-1], times[-1]), joined)
@@ -56,3 +65,19 @@ def residuals(key: Array, model: Coefficients, times: Any, values: Any = None) -
             beyond = end - np.clip(end, forecast[0], forecast[-1])
             result[row] = np.interp(end, forecast, scores) + beyond / forecast.std()
     return result
+
+
+def drift_band(fit: Fit, states: Any, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The states inside the domain, the fitted drift there, and the half-width of its band by the delta method."""
+    model = fit.model
+    if model is None:
+        raise ValueError("This fit has no model. Pass yours to load_fit.")
+    states = np.asarray(states, float)
+    states = states[(states > model.domain[0]) & (states < model.domain[1])]
+    space = parameter_space(model.params, {})
+    slopes = jax.jacfwd(lambda vector: with_leaves(model, space.params(vector)).drift(states))(
+        space.vector(model.params)
+    )
+    slopes = np.asarray(slopes) @ np.equal.outer(np.array(space.names), np.array(fit.names))
+    deviations = np.sqrt(np.sum(slopes @ fit.covariance * slopes, axis=1))
+    return states, np.asarray(model.drift(states)), -ndtri(tail_chance(level)) * deviations

@@ -1,6 +1,5 @@
 """Log transition densities of many intervals, by one estimator each. All are differentiable."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ from jax import Array, lax
 
 from .._bridges.tasks import Intervals
 from .._numerics.backend import Devices, spread_map, tuning
+from .._numerics.compiling import compiled, compiled_for
 from .._numerics.diagnostics import log_mean_weight
 from .._numerics.hybrid import hybrid, xp
 from .._numerics.random import derive
@@ -38,8 +38,10 @@ def tile_pairs(count: int, samples: int) -> int:
     return min(room, power_of_two(samples / 2))
 
 
-@functools.partial(jax.jit, static_argnames=("samples", "devices"))
-def guided_density(seed: Array, table: Table, lines: Lines, guide: Guide, samples: int, devices: Devices = ()) -> Estimate:
+@compiled_for("samples", "devices")
+def guided_density(
+    seed: Array, table: Table, lines: Lines, guide: Guide, samples: int, devices: Devices = ()
+) -> Estimate:
     count = len(lines.origin)
     pairs = tile_pairs(count, samples)
     rounds = -(-samples // (2 * pairs))
@@ -53,7 +55,9 @@ def guided_density(seed: Array, table: Table, lines: Lines, guide: Guide, sample
             units = jax.nn.logsumexp(log_weights(own, shared[1], lines, guide, pairs), axis=1, b=0.5)
             return jnp.stack([jax.nn.logsumexp(power * units, axis=0) for power in (1, 2)])
 
-        log_mean, variance = log_mean_weight(*jax.nn.logsumexp(lax.map(sums, jnp.arange(rounds)), axis=0), pairs * rounds)
+        log_mean, variance = log_mean_weight(
+            *jax.nn.logsumexp(lax.map(sums, jnp.arange(rounds)), axis=0), pairs * rounds
+        )
         return Estimate(lines.log_base + log_mean, jnp.maximum(variance, 0))
 
     chunks = in_chunks((jnp.arange(count), lines, guide), tile_width(count))
@@ -61,13 +65,15 @@ def guided_density(seed: Array, table: Table, lines: Lines, guide: Guide, sample
 
 
 @hybrid
-def _lattice_inputs(model: Coefficients, window: Window, intervals: Intervals, *, cells: int = 0) -> tuple[Chart, Array, Array]:
+def _lattice_inputs(
+    model: Coefficients, window: Window, intervals: Intervals, *, cells: int = 0
+) -> tuple[Chart, Array, Array]:
     chart = make_chart(model, window, cells=2 * cells)
     ends, log_speed = locate(model, chart, intervals.ends)
     return chart, ends, log_speed[1] - xp.log(sigma_at(model, intervals.end))
 
 
-@jax.jit
+@compiled
 def _extrapolated_kernel(chart: Chart, ends: Array, duration: Array, wanted: Array) -> Estimate:
     horizon = jnp.max(duration, where=wanted, initial=duration.min())
     lattices = [make_lattice(chart, horizon, stride) for stride in (1, 2)]
@@ -76,7 +82,9 @@ def _extrapolated_kernel(chart: Chart, ends: Array, duration: Array, wanted: Arr
     if len(duration) > FEW_INTERVALS:
         kernels = jnp.stack([tabulated_log_kernel(lattice, ends, asked) for lattice in lattices])
     else:
-        kernels = jnp.stack([meet(lattice, ends, jnp.stack([asked / 2] * 2)).log_kernel for lattice in lattices])
+        kernels = jnp.stack(
+            [meet(lattice, ends, jnp.stack([asked / 2] * 2)).log_kernel for lattice in lattices]
+        )
     found = jnp.isfinite(kernels).all(0)
     fine, coarse = jnp.where(found, kernels, 0)
     # Extrapolation removes the second-order error. What is left is about the square of it.
@@ -85,14 +93,16 @@ def _extrapolated_kernel(chart: Chart, ends: Array, duration: Array, wanted: Arr
     return Estimate(fine + (fine - coarse) / 3, lax.stop_gradient(jnp.where(resolved, error**2, jnp.inf)))
 
 
-def lattice_density(model: Coefficients, window: Window, intervals: Intervals, wanted: Array, cells: int) -> Estimate:
+def lattice_density(
+    model: Coefficients, window: Window, intervals: Intervals, wanted: Array, cells: int
+) -> Estimate:
     """From the generator on `cells` cells and on half as many. Only the `wanted` intervals are right."""
     chart, ends, log_measure = _lattice_inputs(model, window, intervals, cells=cells)
     kernel = _extrapolated_kernel(chart, ends, intervals.duration, wanted)
     return Estimate(kernel.log_density + log_measure, kernel.variance)
 
 
-@jax.jit
+@compiled
 def closed_density(model: Coefficients, intervals: Intervals) -> Estimate:
     formula = model.closed_forms.log_transition_density
     assert formula is not None

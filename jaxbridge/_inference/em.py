@@ -77,18 +77,24 @@ def climb(
 
 def general_m_step(optimizer: Any) -> MStep:
     def m_step(surrogate: Surrogate, basis: np.ndarray) -> np.ndarray:
-        return climb(surrogate.q, surrogate.space, surrogate.vector, _within_reach(surrogate, basis), optimizer)
+        return climb(
+            surrogate.q, surrogate.space, surrogate.vector, _within_reach(surrogate, basis), optimizer
+        )
 
     return m_step
 
 
 def _within_reach(surrogate: Surrogate, basis: np.ndarray) -> np.ndarray:
     """Shorten the directions along which Newton's step would leave the trusted region."""
-    turns = np.max(np.abs(basis * (surrogate.score @ basis)) / surrogate.space.room(surrogate.vector)[:, None], axis=0)
+    turns = np.max(
+        np.abs(basis * (surrogate.score @ basis)) / surrogate.space.room(surrogate.vector)[:, None], axis=0
+    )
     return basis / np.sqrt(np.maximum(turns, 1))
 
 
-def _accelerated(surrogate: Surrogate, after: np.ndarray, basis: np.ndarray, observed: np.ndarray) -> np.ndarray:
+def _accelerated(
+    surrogate: Surrogate, after: np.ndarray, basis: np.ndarray, observed: np.ndarray
+) -> np.ndarray:
     """EM covers only the observed share of the information in each direction: go the rest of the way."""
     shares, directions = np.linalg.eigh(basis.T @ observed @ basis)
     shares = np.clip(np.abs(shares), _LEAST_OBSERVED_SHARE, 1)
@@ -146,13 +152,19 @@ def run_em(
             blur = 2 * float(np.sqrt(np.mean(np.sum(errors**2, axis=1))))
             can_grow = noise > sizes.tolerance and samples < sizes.most
             if distance < 1 + blur and can_grow:
-                samples = min(samples * int(np.clip(np.ceil(1.3 * (noise / sizes.tolerance) ** 2), 2, 16)), sizes.most)
+                samples = min(
+                    samples * int(np.clip(np.ceil(1.3 * (noise / sizes.tolerance) ** 2), 2, 16)), sizes.most
+                )
                 continue
             if peaked and distance < max(_SETTLED, blur):
                 noisy = f"The Monte Carlo error is still {noise:.2g} standard errors. Raise max_samples."
                 failure = noisy if noise > _ACCEPTABLE_NOISE else ""
                 break
-            idle = idle + 1 if np.linalg.norm(np.linalg.solve(root, vector - before)) < max(0.02, blur * (not peaked)) else 0
+            idle = (
+                idle + 1
+                if np.linalg.norm(np.linalg.solve(root, vector - before)) < max(0.02, blur * (not peaked))
+                else 0
+            )
             if idle == _PATIENCE:
                 failure = _diagnosis(surrogate, root, values)
                 break

@@ -11,8 +11,8 @@ from jax import Array
 from .._bridges.tasks import Intervals
 from .._numerics.backend import Devices, chosen_devices
 from .._numerics.checks import check_count, warn
-from .._numerics.hybrid import is_abstract
 from .._numerics.random import as_key, seed_of
+from .._numerics.records import is_abstract
 from ..models._coefficients import Coefficients, with_leaves
 from .em import MStep, Outcome, Sizes, first_basis, general_m_step, run_em, whitened
 from .expectation import BATCH, Expectation, closed_terms, euler_terms, evaluate, expect, summed
@@ -75,9 +75,22 @@ def fit(
     check_informative([one.values for one in series], count, len(space.names))
     check_optimizer(optimizer)
     iterations = check_count("max_iterations", max_iterations)
-    most = check_count("max_samples", max(_MOST_PATHS // count, BATCH) if max_samples is None else max_samples)
+    most = check_count(
+        "max_samples", max(_MOST_PATHS // count, BATCH) if max_samples is None else max_samples
+    )
     shared = () if devices is None else chosen_devices(devices)
-    outcome = _maximise(seed_of(key), model, space, intervals, Sizes(BATCH, most), iterations, linear, optimizer, shared, progress)
+    outcome = _maximise(
+        seed_of(key),
+        model,
+        space,
+        intervals,
+        Sizes(BATCH, most),
+        iterations,
+        linear,
+        optimizer,
+        shared,
+        progress,
+    )
     warn_unless_converged(outcome)
     fitted = model.with_params(space.params(outcome.vector))
     terms, variance = estimate(jax.random.fold_in(key, 1), fitted, intervals)
@@ -109,7 +122,9 @@ def _maximise(
     return run_em(expectation, maximiser, *_first_guess(model, space, intervals), sizes, iterations, progress)
 
 
-def rough_fit(seed: Array, model: Coefficients, space: ParameterSpace, intervals: Intervals) -> tuple[np.ndarray, np.ndarray]:
+def rough_fit(
+    seed: Array, model: Coefficients, space: ParameterSpace, intervals: Intervals
+) -> tuple[np.ndarray, np.ndarray]:
     """An estimate good to a fraction of a standard error, and a square root of its covariance."""
     outcome = _maximise(seed, model, space, intervals, Sizes(BATCH, BATCH), _ROUGH_ITERATIONS)
     if np.isfinite(outcome.covariance).all():
@@ -121,7 +136,9 @@ def rough_fit(seed: Array, model: Coefficients, space: ParameterSpace, intervals
 
 def check_concrete(name: str, *inputs: Any) -> None:
     if is_abstract(inputs):
-        raise ValueError(f"{name} plans on the host, and cannot run under jit, grad or vmap. log_likelihood can.")
+        raise ValueError(
+            f"{name} plans on the host, and cannot run under jit, grad or vmap. log_likelihood can."
+        )
 
 
 def warn_unless_converged(outcome: Outcome) -> None:
@@ -134,10 +151,14 @@ def _direct(
 ) -> Callable[[np.ndarray, int], Surrogate]:
     """The E-step of a likelihood with nothing missing."""
     data = jax.device_put(intervals)
-    return lambda vector, _: Surrogate(lambda params: summed(terms, with_leaves(model, params), data), space, vector)
+    return lambda vector, _: Surrogate(
+        lambda params: summed(terms, with_leaves(model, params), data), space, vector
+    )
 
 
-def _first_guess(model: Coefficients, space: ParameterSpace, intervals: Intervals) -> tuple[np.ndarray, np.ndarray]:
+def _first_guess(
+    model: Coefficients, space: ParameterSpace, intervals: Intervals
+) -> tuple[np.ndarray, np.ndarray]:
     """The Euler fit, and a basis of its standard errors."""
     euler = _direct(euler_terms, model, space, intervals)
     start = vector = space.vector(model.params)
@@ -145,8 +166,12 @@ def _first_guess(model: Coefficients, space: ParameterSpace, intervals: Interval
     # to zero. One parameter at a time does not.
     for place in list(range(len(start))) * _SWEEPS * (len(start) <= _MOST_SWEPT):
         vector = _along(euler(vector, 0), place)
-    outcome = run_em(euler, general_m_step(None), vector, first_basis(space, vector), Sizes(), _EULER_ITERATIONS, False)
-    if np.any(space.room(outcome.vector) < 1e-4 * space.room(start)):  # the exact fit may yet stay clear of it
+    outcome = run_em(
+        euler, general_m_step(None), vector, first_basis(space, vector), Sizes(), _EULER_ITERATIONS, False
+    )
+    if np.any(
+        space.room(outcome.vector) < 1e-4 * space.room(start)
+    ):  # the exact fit may yet stay clear of it
         return start, first_basis(space, start)
     return outcome.vector, outcome.basis
 

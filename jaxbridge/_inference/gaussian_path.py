@@ -47,7 +47,9 @@ def _products(left: Array, right: Array) -> Array:
 def gaussian_path(energy: Quadratic) -> GaussianPath:
     gradient, hessian = energy
     lower = jnp.linalg.cholesky(hessian[:, 1:-1, 1:-1])
-    inverse = jax.scipy.linalg.solve_triangular(lower, jnp.broadcast_to(jnp.eye(lower.shape[-1]), lower.shape), lower=True)
+    inverse = jax.scipy.linalg.solve_triangular(
+        lower, jnp.broadcast_to(jnp.eye(lower.shape[-1]), lower.shape), lower=True
+    )
     root = inverse.swapaxes(1, 2)
     links, pull = _products(inverse, hessian[:, 1:-1][..., _ENDS]), _times(inverse, gradient[:, 1:-1])
     reduced = hessian[:, _ENDS][..., _ENDS] - _products(links.swapaxes(1, 2), links)
@@ -78,8 +80,17 @@ def end_chain(path: GaussianPath, pinned: Array | None = None, held: Array | Non
         shift = jnp.where(pinned, held, -variance * (gradient + after * later.shift))
         return (own := Chain(shift, -variance * before, variance)), own
 
-    nodes = (path.diagonal, path.gradient, jnp.pad(path.coupling, (1, 0)), jnp.pad(path.coupling, (0, 1)), pinned, held)
-    _, chain = lax.scan(look_back, Chain(jnp.zeros_like(held[0]), jnp.zeros(()), jnp.zeros(())), nodes, reverse=True)
+    nodes = (
+        path.diagonal,
+        path.gradient,
+        jnp.pad(path.coupling, (1, 0)),
+        jnp.pad(path.coupling, (0, 1)),
+        pinned,
+        held,
+    )
+    _, chain = lax.scan(
+        look_back, Chain(jnp.zeros_like(held[0]), jnp.zeros(()), jnp.zeros(())), nodes, reverse=True
+    )
     return chain._replace(spread=jnp.sqrt(chain.spread))
 
 

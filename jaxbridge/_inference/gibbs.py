@@ -4,7 +4,6 @@ A chain holds the standard normals behind each bridge's offset from its straight
 not involve the diffusion coefficient, so its parameters mix as well on a fine grid as on a coarse one.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._bridges.tasks import Intervals
-from .._numerics.backend import compiler_options
+from .._numerics.compiling import compiled
 from .._numerics.random import derive, normals, uniforms
 from .._numerics.records import record, static
 from ..models._chart import make_chart
@@ -97,7 +96,9 @@ def _update_paths(seed: Array, target: Target, state: State, learning: Array) ->
     ), moves.mean()
 
 
-def _conjugate_draw(target: Target, fitted: Fitted, offsets: Array, group: Array, normal: Array) -> tuple[Array, Array]:
+def _conjugate_draw(
+    target: Target, fitted: Fitted, offsets: Array, group: Array, normal: Array
+) -> tuple[Array, Array]:
     """A draw from N((Σ⁻¹ + B)⁻¹ (Σ⁻¹ mean + H), (Σ⁻¹ + B)⁻¹), and the log odds of the old value against it."""
     model, prior = target.model_at(fitted.vector), target.prior
     chart = make_chart(model, target.window, cells=target.cells)
@@ -126,7 +127,9 @@ def sweep(seed: Array, target: Target, state: State, learning: Array) -> tuple[S
         normal = normals(own, 0, fitted.vector.shape)
 
         def walk() -> tuple[Array, Array]:
-            step = jnp.exp(state.log_scales[index - groups]) * jnp.sum(target.walks[index - groups] * normal, axis=1)
+            step = jnp.exp(state.log_scales[index - groups]) * jnp.sum(
+                target.walks[index - groups] * normal, axis=1
+            )
             return fitted.vector + step, jnp.zeros(())
 
         def conjugate() -> tuple[Array, Array]:
@@ -143,7 +146,7 @@ def sweep(seed: Array, target: Target, state: State, learning: Array) -> tuple[S
     return state._replace(fitted=fitted, log_scales=log_scales), Info(moves.mean(), path_acceptance)
 
 
-@jax.jit
+@compiled
 def start_chain(seed: Array, target: Target, vector: Array) -> State:
     count = len(target.intervals.duration)
     noise = normals(seed, 0, (max(target.steps - 1, 1), count))
@@ -151,16 +154,17 @@ def start_chain(seed: Array, target: Target, vector: Array) -> State:
     return State(fitted, noise, jnp.zeros(len(target.walks)), jnp.ones(count))
 
 
-def _run(seeds: Array, target: Target, states: State, sweeps: Array, warm_up: Array) -> tuple[State, tuple[Array, Info]]:
+@compiled
+def run_sweeps(
+    seeds: Array, target: Target, states: State, sweeps: Array, warm_up: Array
+) -> tuple[State, tuple[Array, Info]]:
+    """Take a batch of chains through the numbered `sweeps`, tuning during those before `warm_up`."""
+
     def advance(states: State, index: Array) -> tuple[State, tuple[Array, Info]]:
         learning = jnp.where(index < warm_up, 2 / jnp.sqrt(index + 10.0), 0)
-        states, info = jax.vmap(lambda seed, state: sweep(derive(seed, index), target, state, learning))(seeds, states)
+        states, info = jax.vmap(lambda seed, state: sweep(derive(seed, index), target, state, learning))(
+            seeds, states
+        )
         return states, (states.fitted.vector, info)
 
     return lax.scan(advance, states, sweeps)
-
-
-@functools.cache
-def compiled_run() -> Any:
-    """`(seeds, target, states, sweep numbers, warm_up) -> (states, (vectors, info))` for a batch of chains."""
-    return jax.jit(_run, compiler_options=compiler_options())

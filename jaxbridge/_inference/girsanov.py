@@ -42,7 +42,9 @@ class Lines(NamedTuple):
 
 
 @hybrid
-def geometry(model: Coefficients, window: Window, intervals: Intervals, *, cells: int = CHART_CELLS) -> tuple[Table, Lines]:
+def geometry(
+    model: Coefficients, window: Window, intervals: Intervals, *, cells: int = CHART_CELLS
+) -> tuple[Table, Lines]:
     """All that the likelihood needs of the model."""
     chart = make_chart(model, window, cells=cells)
     origin, move, rise = moves(model, chart, intervals.ends, intervals.change)
@@ -104,12 +106,23 @@ def action(table: Table, lines: Lines, duration: Array, offsets: Array) -> Array
     """∫ V dt by Chin's (1997) rule: Simpson's, with a term that makes it fourth order on Brownian paths."""
     steps = len(offsets) + 1
     step = duration / steps
-    value, slope, _ = quadratic(table.potential, positions(lines, offsets) / table.spacing)
-    weights, odd = (jnp.asarray(x).reshape(-1, *[1] * (offsets.ndim - 1)) for x in (simpson_weights(steps), np.arange(steps + 1) % 2))
-    force = jnp.clip(slope * (step / table.spacing), -1e9, 1e9)
+    weights = jnp.asarray(simpson_weights(steps))
+    ends = [
+        quadratic(table.potential, y / table.spacing)[0] for y in (lines.origin, lines.origin + lines.move)
+    ]
     # Beside some walls V falls without bound. Intervals that come near them are not weighed this way.
-    floor = jnp.minimum(value[0], value[-1]) - 3 / step
-    return duration * jnp.sum(weights * (jnp.maximum(value, lax.stop_gradient(floor)) + odd * force**2 / 12), axis=0)
+    floor = lax.stop_gradient(jnp.minimum(*ends) - 3 / step)
+
+    # A loop over the points keeps each look-up in a simple vector kernel.
+    def add(total: Array, point: tuple[Array, Array]) -> tuple[Array, None]:
+        index, offset = point
+        y = lines.origin + (lines.move * (index / steps) + offset)
+        value, slope, _ = quadratic(table.potential, y * (1 / table.spacing))
+        force = jnp.clip(slope * (step / table.spacing), -1e9, 1e9)
+        return total + weights[index] * (jnp.maximum(value, floor) + index % 2 * force**2 / 12), None
+
+    first = jnp.broadcast_to(weights[0] * sum(ends), offsets.shape[1:])
+    return duration * lax.scan(add, first, (jnp.arange(1, steps), offsets))[0]
 
 
 def antithetic_offsets(seed: Array, guide: Guide, pairs: int) -> tuple[Array, Array]:

@@ -15,8 +15,8 @@ from .._bridges.sampling import sample_bridges
 from .._bridges.status import Status
 from .._bridges.tasks import Intervals
 from .._numerics.diagnostics import log_mean_weight
-from .._numerics.hybrid import constant, is_abstract
-from .._numerics.records import is_traced, power_of_two
+from .._numerics.hybrid import constant
+from .._numerics.records import is_abstract, is_traced, power_of_two
 from ..models._chart import locate
 from ..models._coefficients import Coefficients
 from ..models._measures import log_stationary_density
@@ -32,8 +32,16 @@ def crossing_density(key: Array, model: Coefficients, intervals: Intervals, samp
     needed = needed_substeps(part.chart, part.tasks, np.ones(1))
     steps = _TRACED_STEPS if is_traced(needed) else int(np.clip(power_of_two(2 * needed.max()), 16, 4096))
     bridges = sample_bridges(
-        key, fixed, known.start, known.end, known.duration,
-        num_samples=samples, num_steps=steps, method="crossing", weighted=True, substeps=1,
+        key,
+        fixed,
+        known.start,
+        known.end,
+        known.duration,
+        num_samples=samples,
+        num_steps=steps,
+        method="crossing",
+        weighted=True,
+        substeps=1,
     )
     assert bridges.log_weights is not None
     sums = (jax.nn.logsumexp(power * bridges.log_weights, axis=1) for power in (1, 2))
@@ -43,10 +51,14 @@ def crossing_density(key: Array, model: Coefficients, intervals: Intervals, samp
     value = jnp.where((bridges.status < Status.NO_MEETING).all(1), value, jnp.nan)
     if is_abstract(model, intervals):
         paths = locate(fixed, part.chart, jnp.asarray(bridges.paths).T)[0]
-        offsets = (paths - paths[0] - jnp.linspace(0, 1, steps + 1)[:, None, None] * (paths[-1] - paths[0]))[1:-1]
+        offsets = (paths - paths[0] - jnp.linspace(0, 1, steps + 1)[:, None, None] * (paths[-1] - paths[0]))[
+            1:-1
+        ]
         table, lines = geometry(model, part.window, intervals)
         # The offsets scale with the root of the duration, should that be differentiated too.
         offsets *= jnp.sqrt(intervals.duration / known.duration)
-        expected = lines.log_base - jnp.sum(bridges.weights.T * action(table, lines, intervals.duration, offsets), axis=0)
+        expected = lines.log_base - jnp.sum(
+            bridges.weights.T * action(table, lines, intervals.duration, offsets), axis=0
+        )
         value += expected - constant(expected)
     return Estimate(value, variance + rejection / samples)

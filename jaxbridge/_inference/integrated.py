@@ -44,14 +44,19 @@ def _checked(name: str, model: Diffusion, noise_variance: Any, *data: Any) -> fl
     check_finite_speed(model, name, "Use a model that reverts.")
     variance = as_numbers(NOISE, noise_variance)
     if variance.ndim or variance < 0:
-        raise ValueError(f"noise_variance must be one number, and cannot be negative, but is {noise_variance!r}.")
+        raise ValueError(
+            f"noise_variance must be one number, and cannot be negative, but is {noise_variance!r}."
+        )
     return float(variance)
 
 
 def _as_series(edges: Any, values: Any) -> list[Series]:
     series = []
     for label, (own_edges, own_values) in paired_rows(edges, values):
-        one = Series(as_times(f"edges{label}", in_years(own_edges)), as_numbers(f"values{label}", own_values, allow_nan=True))
+        one = Series(
+            as_times(f"edges{label}", in_years(own_edges)),
+            as_numbers(f"values{label}", own_values, allow_nan=True),
+        )
         if one.values.ndim != 1 or len(one.times) != len(one.values) + 1:
             raise ValueError(
                 f"{one.values.size} values need {one.values.size + 1} edges (n + 1: the start of the first interval, "
@@ -69,12 +74,22 @@ def _as_data(series: list[Series], averages: bool) -> Data:
     for edges, values in series:
         duration, index = np.diff(edges), np.arange(len(values))
         scale = duration if averages else np.ones_like(duration)
-        own = Data(duration, np.nan_to_num(values) * scale, ~np.isnan(values), scale**2, index == 0, index == index[-1], index >= 0)
+        own = Data(
+            duration,
+            np.nan_to_num(values) * scale,
+            ~np.isnan(values),
+            scale**2,
+            index == 0,
+            index == index[-1],
+            index >= 0,
+        )
         rows += [np.array(own, np.float64), np.array(Data(duration[-1], 0, 0, 1, 0, 0, 0))[:, None]]
     return Data(*np.hstack(rows[:-1]).astype(float_type()))
 
 
-def _checked_options(block_length: Any, num_steps: Any, num_sweeps: Any) -> tuple[float | None, int | None, int | None]:
+def _checked_options(
+    block_length: Any, num_steps: Any, num_sweeps: Any
+) -> tuple[float | None, int | None, int | None]:
     if block_length is not None and not 1 <= as_numbers("block_length", block_length) <= 100:
         raise ValueError(f"block_length must lie between 1 and 100 observations, not {block_length!r}.")
     steps = None if num_steps is None else check_count("num_steps", num_steps, least=2)
@@ -82,7 +97,13 @@ def _checked_options(block_length: Any, num_steps: Any, num_sweeps: Any) -> tupl
 
 
 def simulate_integrated(
-    key: Array, model: Diffusion, edges: Any, *, noise_variance: float = 0.0, averages: bool = False, num_steps: int = 64
+    key: Array,
+    model: Diffusion,
+    edges: Any,
+    *,
+    noise_variance: float = 0.0,
+    averages: bool = False,
+    num_steps: int = 64,
 ) -> tuple[np.ndarray, PathSample]:
     """Noisy integrals of a stationary path between `edges`, and that path on `num_steps` steps an interval."""
     variance = _checked("simulate_integrated", model, noise_variance, edges)
@@ -125,7 +146,7 @@ def smooth_integrated(
     check_memory(16.0 * samples * len(setting.reference.states), "Ask for fewer samples.")
     batches = draw_batches(seed_of(key), hidden, samples, length, sweeps)
     check_draws(hidden, batches)
-    paths = np.concatenate([jax.jit(states_at)(hidden.chart, batch.positions)[0] for batch in batches])[:samples]
+    paths = np.concatenate([states_at(hidden.chart, batch.positions)[0] for batch in batches])[:samples]
     rate, mean_length = np.mean([(batch.acceptance.mean(), batch.mean_length) for batch in batches], axis=0)
     times = _fine_times(series[0].times, hidden.centre.shape[-1] - 1)
     return PathSample(times, np.clip(paths, *inner_domain(model)), float(rate), float(mean_length))
@@ -175,7 +196,9 @@ def fit_integrated(
     check_informative([one.values for one in series], int(data.seen.sum()), len(space.names))
     check_optimizer(optimizer)
     length, steps, sweeps = _checked_options(block_length, num_steps, num_sweeps)
-    most = check_count("max_samples", max_samples or int(np.clip(_MOST_NODES // (8 * len(data.seen)), 32, 512)))
+    most = check_count(
+        "max_samples", max_samples or int(np.clip(_MOST_NODES // (8 * len(data.seen)), 32, 512))
+    )
     settings: list[Setting | None] = [None]
 
     def split(params: dict[str, Any]) -> tuple[Any, Any]:
@@ -195,7 +218,9 @@ def fit_integrated(
     start = space.vector(params)
     sizes = Sizes(min(2 * chain_batch(), most), most, _MONTE_CARLO_TOLERANCE)
     iterations = check_count("max_iterations", max_iterations)
-    outcome = run_em(e_step, general_m_step(optimizer), start, first_basis(space, start), sizes, iterations, progress)
+    outcome = run_em(
+        e_step, general_m_step(optimizer), start, first_basis(space, start), sizes, iterations, progress
+    )
     warn_unless_converged(outcome)
     fitted, noise = split(space.params(outcome.vector))
     _, hidden = prepare(fitted, noise, data, steps, settings[-1])
@@ -204,4 +229,12 @@ def fit_integrated(
     value += np.sum(data.seen * np.log(data.noise_scale), dtype=np.float64) / 2
     outcome = outcome._replace(history=[step._replace(log_likelihood=np.nan) for step in outcome.history])
     observed = "averages" if averages else "integrals"
-    return make_fit(model.with_params(fitted.params), space, outcome, (value, error), series, int(data.seen.sum()), observed)
+    return make_fit(
+        model.with_params(fitted.params),
+        space,
+        outcome,
+        (value, error),
+        series,
+        int(data.seen.sum()),
+        observed,
+    )

@@ -13,9 +13,10 @@ from .._bridges.cover import charted_parts, rows_of
 from .._bridges.request import as_intervals, valid_intervals
 from .._bridges.tasks import Intervals
 from .._numerics.checks import check_choice, check_count, warn
-from .._numerics.hybrid import constant, is_abstract
+from .._numerics.compiling import compiled
+from .._numerics.hybrid import constant
 from .._numerics.random import as_key, derive, seed_of
-from .._numerics.records import power_of_two, record, select_rows, static
+from .._numerics.records import is_abstract, power_of_two, record, static
 from ..models._coefficients import Coefficients
 from ..models._lattice import FEWEST_CELLS
 from .allocation import Share, allocate, suits_weights
@@ -143,14 +144,18 @@ def estimate(
             with jax.core.eval_context():
                 plan = _plan(*fixed, samples, method)
         result = _planned(seed_of(key), model, intervals, plan.shares, samples or plan.num_samples)
-    return result if valid is True else Estimate(jnp.where(valid, result.log_density, jnp.nan), result.variance)
+    return (
+        result if valid is True else Estimate(jnp.where(valid, result.log_density, jnp.nan), result.variance)
+    )
 
 
 def _plan(model: Coefficients, intervals: Intervals, samples: int | None, method: str) -> LikelihoodPlan:
     count, shares = len(intervals.duration), allocate(model, intervals, method, _MOST_CELLS)
     if doubtful := sum(share.doubtful for share in shares):
         remedy = 'Use method="auto".' if method != "auto" else "Check that the parameters suit the data."
-        warn(f"The density of {doubtful} of {count} intervals may be inaccurate: no estimator resolves them. {remedy}")
+        warn(
+            f"The density of {doubtful} of {count} intervals may be inaccurate: no estimator resolves them. {remedy}"
+        )
     if samples is None:
         samples = 2 * LEAST_PAIRS
         guided = tuple(share for share in shares if share.guide is not None)
@@ -162,7 +167,9 @@ def _plan(model: Coefficients, intervals: Intervals, samples: int | None, method
     return LikelihoodPlan(tuple(shares), count, samples)
 
 
-def _planned(seed: Array, model: Coefficients, intervals: Intervals, shares: tuple[Share, ...], samples: int) -> Estimate:
+def _planned(
+    seed: Array, model: Coefficients, intervals: Intervals, shares: tuple[Share, ...], samples: int
+) -> Estimate:
     parts = []
     for number, share in enumerate(shares):
         own = rows_of(intervals, share.rows)
@@ -170,11 +177,13 @@ def _planned(seed: Array, model: Coefficients, intervals: Intervals, shares: tup
             parts.append(lattice_density(model, share.window, own, share.wanted, share.cells))
         else:
             guide = share.guide._replace(duration=own.duration)
-            parts.append(guided_density(derive(seed, number), *geometry(model, share.window, own), guide, samples))
+            parts.append(
+                guided_density(derive(seed, number), *geometry(model, share.window, own), guide, samples)
+            )
     return _gathered(parts, [(share.rows, share.wanted) for share in shares], intervals.duration)
 
 
-@jax.jit
+@compiled
 def _gathered(parts: list[Estimate], places: list[tuple[Array, Array]], like: Array) -> Estimate:
     total = jnp.zeros((2, len(like)))
     for part, (rows, wanted) in zip(parts, places, strict=True):
@@ -191,7 +200,9 @@ def _unplanned(seed: Array, model: Coefficients, intervals: Intervals, samples: 
     tasks = part.tasks
     assessment = assess(part.chart, tasks.origin, tasks.move, tasks.duration)
     guide = make_guide(assessment, tasks.move, tasks.duration, assessment.efficiency > 0.01)
-    guided = guided_density(seed, *geometry(model, part.window, intervals), guide._replace(duration=intervals.duration), samples)
+    guided = guided_density(
+        seed, *geometry(model, part.window, intervals), guide._replace(duration=intervals.duration), samples
+    )
     if method == "guided":
         return guided
     suited = suits_weights(assessment, tasks)

@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 from .._bridges.tasks import Intervals
+from .._numerics.compiling import compiled
 from .._numerics.quadrature import integrate
 from .._numerics.records import float_type, to_host
 from ..models._coefficients import Coefficients, integrands, pointwise, with_leaves
 from .em import MStep, climb
 from .expectation import Expectation, weighted_states
 from .girsanov import simpson_weights
-from .parameters import ParameterSpace, flattened
+from .parameters import ParameterSpace
 from .surrogate import Surrogate
 
 
@@ -34,8 +35,10 @@ def _as_function(model: Coefficients) -> tuple[Array, Callable[[Array], Coeffici
     return flat, lambda flat: with_leaves(model, unravel(flat))
 
 
-@jax.jit
-def path_statistics(model: Coefficients, intervals: Intervals, states: Array, weights: Array) -> tuple[Array, Array]:
+@compiled
+def path_statistics(
+    model: Coefficients, intervals: Intervals, states: Array, weights: Array
+) -> tuple[Array, Array]:
     """The gradient in all parameters of Girsanov's exponent along (points, samples, intervals) paths, and B."""
     flat, rebuild = _as_function(model)
     mass = jnp.asarray(simpson_weights(len(states) - 1))[:, None, None] * weights * intervals.duration
@@ -51,14 +54,16 @@ def path_statistics(model: Coefficients, intervals: Intervals, states: Array, we
     return gradient, jnp.matmul(basis.T * mass.ravel(), basis, precision=lax.Precision.HIGHEST)
 
 
-@jax.jit
+@compiled
 def _couplings(model: Coefficients, states: Array) -> Array:
     flat, rebuild = _as_function(model)
     bends = jax.hessian(lambda flat: rebuild(flat).drift(states))(flat)
     slopes = jax.jacfwd(lambda flat: rebuild(flat).drift(states))(flat)
     in_diffusion = (jax.jacfwd(lambda flat: rebuild(flat).diffusion(states))(flat) != 0).any(0)
     # A kink, as of abs(alpha) or a threshold, has no second derivative but changes the first.
-    turned = jax.vmap(lambda sign: jax.jacfwd(lambda flat: rebuild(flat).drift(states))(flat * sign))(1 - 2 * jnp.eye(len(flat)))
+    turned = jax.vmap(lambda sign: jax.jacfwd(lambda flat: rebuild(flat).drift(states))(flat * sign))(
+        1 - 2 * jnp.eye(len(flat))
+    )
     kinked = (jnp.diagonal(turned, axis1=0, axis2=2) != slopes).any(0)
     return (bends != 0).any(0) | jnp.diag(in_diffusion | kinked | (slopes == 0).all(0))
 
@@ -69,10 +74,14 @@ def _coupled(model: Coefficients, space: ParameterSpace, states: np.ndarray) -> 
     # Zeros would hide products.
     generic = space.moved(vector, 0.1 * np.minimum(space.room(vector), np.where(vector == 0, 1, vector)))[0]
     probes = np.quantile(states, np.linspace(0, 1, 16)).astype(float_type())
-    return np.asarray(_couplings(with_leaves(model, space.params(generic)), probes))[np.ix_(space.free, space.free)]
+    return np.asarray(_couplings(with_leaves(model, space.params(generic)), probes))[
+        np.ix_(space.free, space.free)
+    ]
 
 
-def linear_groups(model: Coefficients, space: ParameterSpace, states: np.ndarray, allowed: np.ndarray) -> list[list[int]]:
+def linear_groups(
+    model: Coefficients, space: ParameterSpace, states: np.ndarray, allowed: np.ndarray
+) -> list[list[int]]:
     """Groups of the `allowed` free numbers such that the drift is linear in each group, the others held."""
     coupled = _coupled(model, space, states)
     groups: list[list[int]] = []
@@ -94,7 +103,9 @@ def linear_places(model: Coefficients, space: ParameterSpace, names: Any, states
     return places
 
 
-def statistics(expectation: Expectation, surrogate: Surrogate, vector: np.ndarray, places: np.ndarray) -> LinearStatistics:
+def statistics(
+    expectation: Expectation, surrogate: Surrogate, vector: np.ndarray, places: np.ndarray
+) -> LinearStatistics:
     """H, B and G with the other parameters as in `vector`.
 
     B comes from the bridges. H and G are then read off the slope and value of q, so that the step has
@@ -103,12 +114,16 @@ def statistics(expectation: Expectation, surrogate: Surrogate, vector: np.ndarra
     space = surrogate.space
     params = space.params(vector)
     model = with_leaves(expectation.model, params)
-    _, products = to_host(path_statistics(model, expectation._intervals, *weighted_states(expectation, params)))
+    _, products = to_host(
+        path_statistics(model, expectation._intervals, *weighted_states(expectation, params))
+    )
     B = products[np.ix_(space.free[places], space.free[places])].astype(np.float64)
     value, gradient = surrogate.q(vector)
     alpha = vector[places]
     H = gradient[places] + B @ alpha
-    return LinearStatistics(tuple(space.names[i] for i in places), H, B, value - alpha @ H + alpha @ B @ alpha / 2)
+    return LinearStatistics(
+        tuple(space.names[i] for i in places), H, B, value - alpha @ H + alpha @ B @ alpha / 2
+    )
 
 
 def linear_m_step(expectation: Callable[[], Expectation], places: np.ndarray, optimizer: Any) -> MStep:
@@ -122,7 +137,11 @@ def linear_m_step(expectation: Callable[[], Expectation], places: np.ndarray, op
             step = np.zeros_like(vector)
             step[places] = np.linalg.lstsq(B, H - B @ vector[places], rcond=1e-9)[0]
             inside = (vector + step > space.lower) & (vector + step < space.upper)
-            return vector + step if inside.all() else space.moved(vector, step / np.max(np.abs(step) / space.room(vector)))[0]
+            return (
+                vector + step
+                if inside.all()
+                else space.moved(vector, step / np.max(np.abs(step) / space.room(vector)))[0]
+            )
 
         others = np.setdiff1d(np.arange(len(basis)), places)
         if len(others) == 0:

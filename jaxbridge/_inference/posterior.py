@@ -23,7 +23,7 @@ from ..models._chart import CHART_CELLS
 from ..models._coefficients import Coefficients, with_leaves
 from ..models._parameters import leaf_name
 from .fitting import check_concrete, rough_fit
-from .gibbs import Target, compiled_run, start_chain
+from .gibbs import Target, run_sweeps, start_chain
 from .girsanov import STEPS, make_guide
 from .linear import linear_groups
 from .parameters import ParameterSpace, parameter_space
@@ -63,9 +63,14 @@ class Posterior(Tabular):
         for name, samples in self.samples.items():
             for index in np.ndindex(samples.shape[2:]):
                 draws = samples[(..., *index)].astype(np.float64)
-                diagnostics = round(float(self.effective_sample_size[name][index])), round(float(self.r_hat[name][index]), 3)
+                diagnostics = (
+                    round(float(self.effective_sample_size[name][index])),
+                    round(float(self.r_hat[name][index]), 3),
+                )
                 label = name + (str(list(index)) if index else "")
-                rows.append([label, draws.mean(), draws.std(), *np.quantile(draws, [0.025, 0.975]), *diagnostics])
+                rows.append(
+                    [label, draws.mean(), draws.std(), *np.quantile(draws, [0.025, 0.975]), *diagnostics]
+                )
         header = ("parameter", "mean", "deviation", "2.5 %", "97.5 %", "effective draws", "r_hat")
         return Table("Posterior from {} chains of {} draws".format(*samples.shape[:2]), header, rows)
 
@@ -120,13 +125,17 @@ def sample_posterior(
     agreement, effective = np.asarray(r_hat(by_chain)), np.asarray(effective_sample_size(by_chain))
     if draws >= 4 and not agreement.max() < _WORST_R_HAT:
         worst = np.argmax(agreement)
-        warn(f"The chains disagree on {space.names[worst]} (R-hat {agreement[worst]:.2f}). Raise burn_in and num_samples.")
+        warn(
+            f"The chains disagree on {space.names[worst]} (R-hat {agreement[worst]:.2f}). Raise burn_in and num_samples."
+        )
     conjugate = tuple(name for name, drawn in zip(space.names, target.conjugate.any(0), strict=True) if drawn)
     named = (_by_name(space, x) for x in (vectors, agreement, effective))
     return Posterior(*named, float(parameter_rate.mean()), float(path_rate.mean()), conjugate)  # type: ignore[call-arg]
 
 
-def _with_normal_priors(space: ParameterSpace, centre: np.ndarray, root: np.ndarray, prior: Prior) -> tuple[np.ndarray, np.ndarray]:
+def _with_normal_priors(
+    space: ParameterSpace, centre: np.ndarray, root: np.ndarray, prior: Prior
+) -> tuple[np.ndarray, np.ndarray]:
     """The normal approximation of the posterior, from the likelihood's. An informative prior moves it."""
     root = root @ np.linalg.cholesky(np.linalg.inv(np.eye(len(root)) + (root.T * prior.precision) @ root))
     step = root @ root.T @ (prior.precision * (prior.mean - centre))
@@ -135,7 +144,12 @@ def _with_normal_priors(space: ParameterSpace, centre: np.ndarray, root: np.ndar
 
 
 def _target(
-    model: Coefficients, space: ParameterSpace, intervals: Intervals, prior: Prior, root: np.ndarray, steps: int | None
+    model: Coefficients,
+    space: ParameterSpace,
+    intervals: Intervals,
+    prior: Prior,
+    root: np.ndarray,
+    steps: int | None,
 ) -> Target:
     # The window must also hold the bridges of a larger diffusion coefficient.
     window = window_for(model, dataclasses.replace(intervals, duration=4 * intervals.duration), False)
@@ -156,7 +170,9 @@ def _target(
             f"than {chosen} steps. Raise num_steps, use a catalogue model with a closed-form density, or use fit."
         )
     groups = linear_groups(model, space, intervals.start, prior.precision > 0) if chosen else []
-    conjugate = np.array([np.isin(np.arange(len(root)), group) for group in groups], bool).reshape(-1, len(root))
+    conjugate = np.array([np.isin(np.arange(len(root)), group) for group in groups], bool).reshape(
+        -1, len(root)
+    )
     guide = make_guide(assessment, part.tasks.move, intervals.duration, assessment.efficiency > 0.1)
     walks = _walks(root, conjugate.any(0)).astype(float_type())
     cells = len(part.chart.states) - 1
@@ -174,7 +190,9 @@ def _walks(root: np.ndarray, conjugate: np.ndarray) -> np.ndarray:
     return np.array(walks + walks[1:] * (len(rest) > 1))
 
 
-def _starts(seed: Array, target: Target, space: ParameterSpace, centre: np.ndarray, root: np.ndarray, chains: int) -> Any:
+def _starts(
+    seed: Array, target: Target, space: ParameterSpace, centre: np.ndarray, root: np.ndarray, chains: int
+) -> Any:
     random = np.random.default_rng(np.asarray(derive(seed, 1)))
     states = []
     for chain in range(chains):
@@ -197,7 +215,10 @@ def _starts(seed: Array, target: Target, space: ParameterSpace, centre: np.ndarr
 def _run_chains(seed: Array, target: Target, states: Any, burn_in: int, draws: int, progress: bool) -> Any:
     """(chain, draw, ...) records. A CPU runs a chain on each core; an accelerator runs them all as one batch."""
     chains = len(states.noise)
-    seeds, width = np.stack([derive(derive(seed, 3), chain) for chain in range(chains)]), 1 if on_cpu() else chains
+    seeds, width = (
+        np.stack([derive(derive(seed, 3), chain) for chain in range(chains)]),
+        1 if on_cpu() else chains,
+    )
     target = jax.device_put(target)
     with progress_bar(progress, "Gibbs", chains * (burn_in + draws), " sweeps") as bar:
 
@@ -205,17 +226,27 @@ def _run_chains(seed: Array, target: Target, states: Any, burn_in: int, draws: i
             state, records = jax.tree.map(lambda leaf: leaf[own], states), []
             for first in range(0, burn_in + draws, _SWEEPS_A_CALL):
                 sweeps = np.arange(first, first + _SWEEPS_A_CALL, dtype=np.int32)
-                state, kept = compiled_run()(seeds[own], target, state, sweeps, np.int32(burn_in))
+                state, kept = run_sweeps(seeds[own], target, state, sweeps, np.int32(burn_in))
                 records.append(to_host(kept))
                 bar.update(width * min(_SWEEPS_A_CALL, burn_in + draws - first))
-            return jax.tree.map(lambda *parts: np.concatenate(parts)[burn_in : burn_in + draws].swapaxes(0, 1), *records)
+            return jax.tree.map(
+                lambda *parts: np.concatenate(parts)[burn_in : burn_in + draws].swapaxes(0, 1), *records
+            )
 
-        parts = in_threads([functools.partial(run, slice(first, first + width)) for first in range(0, chains, width)])
+        parts = in_threads(
+            [functools.partial(run, slice(first, first + width)) for first in range(0, chains, width)]
+        )
     return jax.tree.map(lambda *parts: np.concatenate(parts), *parts)
 
 
 def _by_name(space: ParameterSpace, array: np.ndarray) -> dict[str, np.ndarray]:
     """Split the last axis into the parameters' leaves, in the user's order."""
     places = space.params(np.arange(len(space.names)), others=-1)
-    leaves = [(leaf_name(path), leaf.astype(int)) for path, leaf in jax.tree_util.tree_leaves_with_path(places)]
-    return {name: array[..., leaf] for name, leaf in sorted(leaves, key=lambda item: item[1].min()) if leaf.min() >= 0}
+    leaves = [
+        (leaf_name(path), leaf.astype(int)) for path, leaf in jax.tree_util.tree_leaves_with_path(places)
+    ]
+    return {
+        name: array[..., leaf]
+        for name, leaf in sorted(leaves, key=lambda item: item[1].min())
+        if leaf.min() >= 0
+    }

@@ -47,10 +47,14 @@ def check_priors(space: ParameterSpace, priors: Mapping[str, Any]) -> None:
             if np.any(as_numbers(f"The prior deviation of {name}", prior.deviation) <= 0):
                 raise ValueError(f"The prior deviation of {name} must be positive, not {prior.deviation}.")
         elif not callable(prior):
-            raise ValueError(f"The prior of {name} must be a NormalPrior or a log density function, not {prior!r}.")
+            raise ValueError(
+                f"The prior of {name} must be a NormalPrior or a log density function, not {prior!r}."
+            )
         else:
             try:
-                jax.eval_shape(prior, space.template[name] if isinstance(space.template, dict) else space.template)
+                jax.eval_shape(
+                    prior, space.template[name] if isinstance(space.template, dict) else space.template
+                )
             except jax.errors.JAXTypeError as error:
                 raise ValueError(f"Write the prior of {name} with jax.numpy or jax.scipy.stats.") from error
 

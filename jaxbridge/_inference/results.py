@@ -97,13 +97,16 @@ class Fit(Tabular):
     def _table(self) -> Table:
         values, errors = named_values(self.params), named_values(self.standard_errors)
         rows: list[list[Any]] = [
-            [name, values[name], errors[name], *bounds] for name, bounds in self.confidence_intervals().items()
+            [name, values[name], errors[name], *bounds]
+            for name, bounds in self.confidence_intervals().items()
         ]
         rows += [[name, value, "fixed", "", ""] for name, value in values.items() if name not in self.names]
         notes = [
             f"log-likelihood {self.log_likelihood:.2f} ± {self.log_likelihood_error:.2f}, "
             f"AIC {self.aic:.1f}, BIC {self.bic:.1f}",
-            f"Converged in {len(self.history)} iterations." if self.converged else f"NOT CONVERGED. {self.message}",
+            f"Converged in {len(self.history)} iterations."
+            if self.converged
+            else f"NOT CONVERGED. {self.message}",
         ]
         kind = "transitions" if self.observed == "points" else self.observed
         name = "Model" if self.model is None else type(self.model).__name__
@@ -168,5 +171,10 @@ class PathSample(Tabular):
         return np.quantile(self.paths, [tail_chance(level), 1 - tail_chance(level)], axis=0)
 
     def _table(self) -> Table:
-        row = [*self.paths.shape, float(self.times[0]), float(self.times[-1]), float(np.mean(np.diff(self.band(), axis=0)))]
+        row = [
+            *self.paths.shape,
+            float(self.times[0]),
+            float(self.times[-1]),
+            float(np.mean(np.diff(self.band(), axis=0))),
+        ]
         return Table("Hidden paths", ("draws", "points", "from", "to", "mean width of the 95 % band"), [row])

@@ -11,13 +11,13 @@ from jax import Array
 
 from .._numerics.backend import in_threads, on_cpu
 from .._numerics.checks import warn
+from .._numerics.compiling import compiled
 from .._numerics.hybrid import hybrid
 from .._numerics.random import derive
 from .._numerics.records import float_type, power_of_two, to_host
 from .._paths.time_scale import fastest_rate
 from ..models._chart import Chart, make_chart
 from ..models._coefficients import Coefficients
-from ..models._measures import stationary_quantiles
 from ..models._validation import check_window
 from ..models._window import Window, find_window
 from .block_sampler import Draws, complete_terms, draw_paths, filtered_terms, recentred
@@ -54,7 +54,7 @@ def _rough_states(model: Coefficients, data: Data) -> np.ndarray:
     return np.clip(np.interp(times, (times[1:] + times[:-1])[seen] / 2, averages), *limits)
 
 
-@jax.jit
+@compiled
 def _recentred(model: Coefficients, noise_variance: Array, setting: Setting) -> tuple[Hidden, Reference]:
     hidden = recentred(hidden_path(model, noise_variance, *setting))
     return hidden, Reference(states_at(hidden.chart, joined(hidden.centre))[0], hidden.spread)
@@ -82,13 +82,19 @@ def prepare(
 @hybrid
 def needed_steps(chart: Chart, data: Data) -> Array:
     mode = chart.spacing * np.argmax(chart.log_speed)
-    return fastest_rate(chart, chart.drift, mode[None])[0] * np.quantile(data.duration, 0.98) / _STEP_IN_TIME_SCALES
+    return (
+        fastest_rate(chart, chart.drift, mode[None])[0]
+        * np.quantile(data.duration, 0.98)
+        / _STEP_IN_TIME_SCALES
+    )
 
 
-_draw_paths = jax.jit(draw_paths, static_argnames="chains")
+_draw_paths = compiled(draw_paths, ("chains",))
 
 
-def draw_batches(seed: Array, hidden: Hidden, samples: int, block_length: float | None, sweeps: int | None) -> list[Draws]:
+def draw_batches(
+    seed: Array, hidden: Hidden, samples: int, block_length: float | None, sweeps: int | None
+) -> list[Draws]:
     """Enough batches of independent paths. Poor acceptance in the first makes all run longer."""
 
     def draw(index: int, sweeps: int, length: Any) -> Draws:
@@ -107,18 +113,26 @@ def check_draws(hidden: Hidden, batches: list[Draws]) -> None:
     chart, data = to_host(hidden[:2])
     steps = hidden.centre.shape[-1] - 1
     if (rate := np.mean([batch.acceptance for batch in batches])) < _POOR_ACCEPTANCE:
-        warn(f"Only {rate:.1%} of the block updates were accepted. Shorten block_length, or raise num_sweeps.")
+        warn(
+            f"Only {rate:.1%} of the block updates were accepted. Shorten block_length, or raise num_sweeps."
+        )
     if (needed := float(needed_steps(chart, data))) > 2 * steps:
         warn(f"The model needs about {needed:.0f} steps in an interval, but has {steps}. Raise num_steps.")
     reach, positions = np.sqrt(np.median(data.duration) / steps), batches[0].positions
     near = np.array([np.mean(positions < reach), np.mean(positions > chart.span - reach)])
     if np.any(chart.walls & (chart.dimensions < 3) & (near > 0.01)):
-        warn("The hidden path grazes a boundary of the domain, where its steps are inaccurate. Raise num_steps.")
+        warn(
+            "The hidden path grazes a boundary of the domain, where its steps are inaccurate. Raise num_steps."
+        )
 
 
-@jax.jit
-def _terms_and_gradient(model: Coefficients, noise_variance: Array, setting: Setting, noise: Array, factors: Array) -> Any:
-    terms, pull = jax.vjp(lambda *own: complete_terms(hidden_path(*own, *setting), noise), model, noise_variance)
+@compiled
+def _terms_and_gradient(
+    model: Coefficients, noise_variance: Array, setting: Setting, noise: Array, factors: Array
+) -> Any:
+    terms, pull = jax.vjp(
+        lambda *own: complete_terms(hidden_path(*own, *setting), noise), model, noise_variance
+    )
     slopes = pull(jnp.broadcast_to(factors[:, None], terms.shape))
     return terms, {**slopes[0].params, "noise_variance": slopes[1]}
 
@@ -133,15 +147,23 @@ def complete_likelihood(
             return to_host(_terms_and_gradient(model, noise_variance, setting, batch.normals, own))
 
         rows = factors.reshape(len(batches), -1).astype(float_type())
-        terms, gradients = zip(*in_threads([functools.partial(one, *pair) for pair in zip(batches, rows, strict=True)]), strict=True)
-        return np.concatenate(terms).sum(1, dtype=np.float64), jax.tree.map(lambda *x: np.sum(x, axis=0), *gradients)
+        terms, gradients = zip(
+            *in_threads([functools.partial(one, *pair) for pair in zip(batches, rows, strict=True)]),
+            strict=True,
+        )
+        return np.concatenate(terms).sum(1, dtype=np.float64), jax.tree.map(
+            lambda *x: np.sum(x, axis=0), *gradients
+        )
 
     count = len(batches) * chain_batch()
     values, mean_gradient = run(equal := np.full(count, 1 / count))
-    return values, lambda factors: mean_gradient if np.allclose(factors.ravel(), equal, 1e-9, 0) else run(factors)[1]
+    return (
+        values,
+        lambda factors: mean_gradient if np.allclose(factors.ravel(), equal, 1e-9, 0) else run(factors)[1],
+    )
 
 
-_filtered_terms = jax.jit(filtered_terms)
+_filtered_terms = compiled(filtered_terms)
 
 
 def filtered_likelihood(seed: Array, hidden: Hidden) -> tuple[float, float]:

@@ -1,6 +1,5 @@
-"""Block shapes and compiler options for each back end, and spreading work over devices."""
+"""Block shapes for each back end, and spreading work over cores and devices."""
 
-import functools
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -43,11 +42,14 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_threads(calls: Sequence[Callable[[], T]]) -> list[T]:
-    """Make the calls on all cores. Compiled code releases Python's lock while it runs."""
-    if len(calls) <= 1 or core_count() == 1 or not on_cpu():
+def in_threads(calls: Sequence[Callable[[], T]], threads: int | None = None) -> list[T]:
+    """Make the calls in `threads`, by default one for each CPU core.
+
+    Compiled code releases Python's lock while it runs."""
+    threads = threads or (core_count() if on_cpu() else 1)
+    if len(calls) <= 1 or threads == 1:
         return [call() for call in calls]
-    pool = ThreadPoolExecutor(core_count())
+    pool = ThreadPoolExecutor(threads)
     try:
         # A context that enables float64 holds for this thread only.
         if pool.submit(float_type).result() != float_type():
@@ -63,17 +65,6 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     memory = np.empty(size + 64, np.uint8)
     offset = -memory.ctypes.data % 64
     return memory[offset : offset + size].view(dtype).reshape(shape)
-
-
-@functools.cache
-def compiler_options() -> dict[str, Any]:
-    """Options for an outermost `jit`. XLA leaves 512-bit vector units unused unless asked."""
-    options = {"xla_cpu_prefer_vector_width": 512} if on_cpu() else {}
-    try:
-        jax.jit(lambda x: x, compiler_options=options).lower(0.0).compile()
-    except jax.errors.JaxRuntimeError:  # this XLA does not know the option
-        return {}
-    return options
 
 
 def chosen_devices(devices: Sequence[Any] | None) -> Devices:

@@ -2,10 +2,10 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .compiling import compiled
 from .records import numpy_for
 
 
@@ -14,7 +14,7 @@ def _centred(chains: Array) -> Array:
     return shifted - shifted.mean((-2, -1), keepdims=True)
 
 
-@jax.jit
+@compiled
 def autocorrelation(chains: Array) -> Array:
     """The autocorrelation by lag, about the mean of all chains, so that chains apart count as slow."""
     draws = chains.shape[-1]
@@ -25,7 +25,7 @@ def autocorrelation(chains: Array) -> Array:
     return covariance / jnp.maximum(covariance[..., :1], 1e-30)
 
 
-@jax.jit
+@compiled
 def effective_sample_size(chains: Array) -> Array:
     """The effective number of draws for the mean, by Geyer's initial positive sequence."""
     count, draws = chains.shape[-2:]
@@ -37,7 +37,7 @@ def effective_sample_size(chains: Array) -> Array:
     return count * draws / jnp.maximum(2 * jnp.sum(pairs * initial, axis=-1) - 1, 1)
 
 
-@jax.jit
+@compiled
 def r_hat(chains: Array) -> Array:
     """Split R-hat. NaN for chains of fewer than four draws."""
     half = chains.shape[-1] // 2

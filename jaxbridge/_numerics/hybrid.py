@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .records import float_type, is_traced
+from .records import float_type, is_abstract, is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -30,15 +30,6 @@ class _Namespace:
 xp: Any = _Namespace()
 
 
-def is_abstract(*trees: Any) -> bool:
-    """Whether anything is traced, counting nodes that say they close over tracers."""
-
-    def captures(node: Any) -> bool:
-        return getattr(node, "_captures_tracers", False)
-
-    return any(captures(leaf) or is_traced(leaf) for leaf in jax.tree.leaves(trees, is_leaf=captures))
-
-
 def _with_floats(tree: Any, dtype: Any) -> Any:
     def convert(leaf: Any) -> Any:
         array = np.asarray(leaf)
@@ -49,14 +40,14 @@ def _with_floats(tree: Any, dtype: Any) -> Any:
 
 def hybrid(function: F) -> F:
     """Run `function` in float64 NumPy, or compiled if an argument is traced. Keywords are static."""
-    compiled = jax.jit(function, static_argnames=tuple(function.__kwdefaults__ or ()))
+    traced = jax.jit(function, static_argnames=tuple(function.__kwdefaults__ or ()))
 
     @functools.wraps(function)
     def run(*args: Any, **options: Any) -> Any:
         if on_host():
             return function(*args, **options)
         if is_abstract(args):
-            return compiled(*args, **options)
+            return traced(*args, **options)
         token = _ON_HOST.set(True)
         try:
             with np.errstate(all="ignore"), jax.core.eval_context():

@@ -23,9 +23,8 @@ def quadratic(table: Array, position: Array) -> tuple[Array, Array, Array]:
     """The value and its first two derivatives in `position`, from the three nearest nodes."""
     position = xp.clip(position, 0, len(table) - 1)
     index = xp.clip((position + 0.5).astype(xp.int32), 1, len(table) - 2)
-    slope = xp.pad(table[2:] - table[:-2], 1) / 2
-    rows = take(xp.stack([table, slope, xp.pad(xp.diff(table, 2), 1)], axis=-1), index)
-    value, slope, bend = (rows[..., column] for column in range(3))
+    below, value, above = (take(table, index + shift) for shift in (-1, 0, 1))
+    slope, bend = (above - below) / 2, (above - value) - (value - below)
     offset = position - index
     return value + offset * (slope + offset * bend / 2), slope + offset * bend, bend
 

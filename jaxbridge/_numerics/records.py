@@ -19,7 +19,9 @@ def static(**options: Any) -> Any:
 def record(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and a pytree."""
     inherits_repr = cls.__repr__ is not object.__repr__
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False, repr=not inherits_repr)(cls))
+    return jax.tree_util.register_dataclass(
+        dataclasses.dataclass(frozen=True, eq=False, repr=not inherits_repr)(cls)
+    )
 
 
 def float_type() -> np.dtype:
@@ -29,6 +31,15 @@ def float_type() -> np.dtype:
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_abstract(*trees: Any) -> bool:
+    """Whether anything is traced, counting nodes that say they close over tracers."""
+
+    def captures(node: Any) -> bool:
+        return getattr(node, "_captures_tracers", False)
+
+    return any(captures(leaf) or is_traced(leaf) for leaf in jax.tree.leaves(trees, is_leaf=captures))
 
 
 def numpy_for(*trees: Any) -> Any:

@@ -11,9 +11,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._numerics.checks import as_numbers, as_times, check_choice, check_count, check_memory, warn
-from .._numerics.hybrid import constant, hybrid, is_abstract, xp
+from .._numerics.compiling import compiled_for
+from .._numerics.hybrid import constant, hybrid, xp
 from .._numerics.random import as_key, normals, seed_of
-from .._numerics.records import float_type, is_traced, power_of_two
+from .._numerics.records import float_type, is_abstract, is_traced, power_of_two
 from ..models._chart import Chart, locate, make_chart
 from ..models._coefficients import Coefficients, inner_domain
 from ..models._validation import check_model, check_states, check_window
@@ -71,7 +72,13 @@ def simulate(
 
 
 def run_forward(
-    key: Array, model: Coefficients, first: Array, steps: Array, num_samples: int, scheme: str = "auto", counts: Any = None
+    key: Array,
+    model: Coefficients,
+    first: Array,
+    steps: Array,
+    num_samples: int,
+    scheme: str = "auto",
+    counts: Any = None,
 ) -> Array:
     """`num_samples` rows for each of `first`. `steps` is (time, 1), or has a column for each of them."""
     chart = None
@@ -131,7 +138,7 @@ def _stepper(model: Coefficients, chart: Chart | None, scheme: str) -> Callable[
     return lambda key, x, duration: step(x, jnp.sqrt(duration), normals(seed_of(key), 0, x.shape))
 
 
-@functools.partial(jax.jit, static_argnames=("scheme", "num_samples", "static_count"))
+@compiled_for("scheme", "num_samples", "static_count")
 def _simulate(
     key: Array,
     model: Coefficients,

@@ -1,11 +1,11 @@
 """The catalogue of ready-made models. Write any other as a `jaxbridge.Diffusion`."""
 
 from ._catalogue import (
-    AitSahalia,
-    Brownian,
     CEV,
     CIR,
     CKLS,
+    AitSahalia,
+    Brownian,
     DoubleWell,
     GeometricBrownian,
     Hyperbolic,

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics.checks import check_choice
+from .._numerics.compiling import compiled
 from .._numerics.hybrid import on_host
 from .._numerics.records import float_type, is_traced
 from ._parameters import Bounds, as_bounds, as_parameters, check_constraints
@@ -224,7 +225,7 @@ def _pointwise(model: Coefficients, x: Array) -> Pointwise:
     return Pointwise(model.drift(x), sigma, sigma_slope, mu, (mu**2 + mu_slope) / 2)
 
 
-_compiled_pointwise = jax.jit(_pointwise)
+_compiled_pointwise = compiled(_pointwise)
 
 
 def pointwise(model: Coefficients, x: Any) -> Pointwise:

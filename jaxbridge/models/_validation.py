@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._numerics.checks import first_entry
-from .._numerics.hybrid import hybrid, is_abstract
-from .._numerics.records import float_type, is_traced
+from .._numerics.hybrid import hybrid
+from .._numerics.records import float_type, is_abstract, is_traced
 from ._coefficients import Coefficients, pointwise
 from ._measures import speed_measure_is_finite
 from ._window import Window

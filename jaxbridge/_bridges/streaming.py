@@ -1,0 +1,122 @@
+"""Jobs too large for memory, drawn chunk by chunk."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._numerics.backend import chosen_devices, in_threads
+from .._numerics.checks import as_numbers, check_count
+from .._numerics.random import as_key
+from ..models._coefficients import Coefficients
+from .request import as_request
+from .result import Bridges
+from .sampling import sample_bridges
+
+_CHUNK_VALUES = 2**24
+
+
+class Chunk(NamedTuple):
+    """Bridges for these ranges of the flattened batch and of the samples.
+
+    `bridges.paths` is (intervals, samples, points), or (samples, points) if there is no batch.
+    """
+
+    intervals: slice
+    samples: slice
+    bridges: Bridges
+
+
+class Tiling:
+    """A job cut into chunks. Each has a key of its own, so any device or process draws it alike."""
+
+    def __init__(
+        self,
+        key: Array,
+        model: Coefficients,
+        start: ArrayLike,
+        end: ArrayLike,
+        duration: ArrayLike | None,
+        num_samples: int,
+        chunk_size: int | None,
+        options: dict[str, Any],
+    ) -> None:
+        self.key, self.model, self.options = as_key(key), model, options
+        self.request = as_request(model, start, end, duration, options.get("num_steps"), options.get("times"))
+        self.samples = check_count("num_samples", num_samples)
+        default = max(_CHUNK_VALUES // (len(self.request.shares) + 1), 1)
+        self.chunk_size = check_count("chunk_size", default if chunk_size is None else chunk_size)
+        self.intervals = len(self.request.intervals.duration)
+        # Whole intervals while they fit, so that a chunk is one stretch of the output.
+        self._across = -(-self.samples // self.chunk_size)
+        self.shape = (
+            min(max(self.chunk_size // self.samples, 1), self.intervals),
+            -(-self.samples // self._across),
+        )
+        given = {"start": start, "end": end, "duration": duration}
+        self.ends = {name: as_numbers(name, value) for name, value in given.items() if value is not None}
+
+    def __len__(self) -> int:
+        return -(-self.intervals // self.shape[0]) * self._across
+
+    def ranges(self, index: int) -> tuple[slice, slice]:
+        places = zip(divmod(index, self._across), self.shape, (self.intervals, self.samples), strict=True)
+        intervals, samples = (
+            slice(place * size, min((place + 1) * size, total)) for place, size, total in places
+        )
+        return intervals, samples
+
+    def draw(self, index: int, device: Any = None) -> Chunk:
+        intervals, samples = self.ranges(index)
+        batch = self.request.batch
+        ends = {
+            name: np.broadcast_to(x, batch).flat[intervals] if batch else x for name, x in self.ends.items()
+        }
+        with jax.default_device(device):
+            bridges = sample_bridges(
+                jax.random.fold_in(self.key, index),
+                self.model,
+                **ends,
+                num_samples=samples.stop - samples.start,
+                devices=None if device is None or device.platform == "cpu" else [device],
+                **{**self.options, "progress": False},
+            )
+        return Chunk(intervals, samples, bridges)
+
+    def chunks(self, indices: Sequence[int], devices: Sequence[Any] | None) -> Iterator[tuple[int, Chunk]]:
+        """Draw these chunks in order, one on each device at a time."""
+        shared = chosen_devices(devices)
+        for first in range(0, len(indices), len(shared)):
+            own = indices[first : first + len(shared)]
+            calls = [functools.partial(self.draw, *pair) for pair in zip(own, shared, strict=False)]
+            yield from zip(own, in_threads(calls, len(calls)), strict=True)
+
+
+def stream_bridges(
+    key: Array,
+    model: Coefficients,
+    start: ArrayLike,
+    end: ArrayLike,
+    duration: ArrayLike | None = None,
+    *,
+    num_samples: int,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    **options: Any,
+) -> Iterator[Chunk]:
+    """Like `sample_bridges`, whose options it takes, but in chunks of at most `chunk_size` bridges.
+
+    The default chunk holds 64 MiB. The paths depend on the key and the chunk size, not on the devices.
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> chunks = stream_bridges(jax.random.key(0), jb.models.Brownian(), 0, 0, 1, num_samples=30, chunk_size=10)
+        >>> [chunk.bridges.paths.shape for chunk in chunks]
+        [(10, 101), (10, 101), (10, 101)]
+    """
+    tiling = Tiling(key, model, start, end, duration, num_samples, chunk_size, options)
+    return (chunk for _, chunk in tiling.chunks(range(len(tiling)), devices))
