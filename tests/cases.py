@@ -1,11 +1,14 @@
 """The reference cases as plain models, and the checks that a sampler must pass on them."""
 
+import contextlib
 import functools
 import json
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import optimize, stats
 
 import jaxbridge as jb
 
@@ -59,3 +62,107 @@ def reference_error(paths, case):
         marginal_error(paths[:, round(m["fraction"] * steps)], m["mean"], m["sd"], m["quantiles_5_50_95"])
         for m in case["marginals"]
     )
+
+
+POSITIVE = (0, np.inf)
+PLAIN_OU = jb.Diffusion(
+    lambda x, p: p["theta"] * (p["mu"] - x),
+    lambda x, p: p["sigma"],
+    {"theta": 0.5, "mu": 0.0, "sigma": 1.0},
+    {"theta": POSITIVE, "sigma": POSITIVE},
+)
+PLAIN_CIR = jb.Diffusion(
+    lambda x, p: p["theta"] * (p["mu"] - x),
+    lambda x, p: p["sigma"] * jnp.sqrt(x),
+    {"theta": 0.5, "mu": 2.0, "sigma": 0.8},
+    {"theta": POSITIVE, "mu": POSITIVE, "sigma": POSITIVE},
+    POSITIVE,
+)
+
+
+def without_closed_forms(model):
+    return jb.Diffusion(model.drift, model.diffusion, model.params, model.constraints, model.domain)
+
+
+def ou_bridge_law(start, end, duration, time, theta=0.5, mu=0.0, sigma=1.0):
+    before, after = (-np.expm1(-2 * theta * t) for t in (time, duration - time))
+    whole = -np.expm1(-2 * theta * duration)
+    mean = (start - mu) * np.exp(-theta * time) * after + (end - mu) * np.exp(-theta * (duration - time)) * before
+    return stats.norm(mu + mean / whole, sigma * np.sqrt(before * after / (2 * theta * whole)))
+
+
+def law_error(draws, law):
+    return marginal_error(draws, law.mean(), law.std(), law.ppf([0.05, 0.5, 0.95]))
+
+
+def ou_log_density(start, end, duration, theta, mu, sigma):
+    deviation = sigma * np.sqrt(-np.expm1(-2 * theta * duration) / (2 * theta))
+    return stats.norm.logpdf(end, mu + (start - mu) * np.exp(-theta * duration), deviation)
+
+
+def cir_law(start, duration, theta, mu, sigma):
+    scale = sigma**2 * -np.expm1(-theta * duration) / (4 * theta)
+    return stats.ncx2(4 * theta * mu / sigma**2, start * np.exp(-theta * duration) / scale, scale=scale)
+
+
+def cir_log_density(start, end, duration, theta, mu, sigma):
+    return cir_law(start, duration, theta, mu, sigma).logpdf(end)
+
+
+def cir_bridge_error(draws, start, end, duration, time, **params):
+    """`marginal_error` against the product of two closed-form densities, on quantiles of the first."""
+    states = np.maximum(cir_law(start, time, **params).ppf((np.arange(20000) + 0.5) / 20000), 1e-30)
+    weights = cir_law(states, duration - time, **params).pdf(end)
+    weights /= weights.sum()
+    mean = weights @ states
+    quantiles = np.interp([0.05, 0.5, 0.95], np.cumsum(weights), states)
+    return marginal_error(draws, mean, np.sqrt(weights @ (states - mean) ** 2), quantiles)
+
+
+def exact_series(kind, seed, times, theta, mu, sigma):
+    """A series from NumPy's generator and the closed-form transitions."""
+    random, values = np.random.default_rng(seed), [mu]
+    for step in np.diff(times):
+        decay = np.exp(-theta * step)
+        if kind == "ou":
+            values.append(random.normal(mu + (values[-1] - mu) * decay, sigma * np.sqrt((1 - decay**2) / (2 * theta))))
+        else:
+            scale = sigma**2 * (1 - decay) / (4 * theta)
+            values.append(scale * random.noncentral_chisquare(4 * theta * mu / sigma**2, values[-1] * decay / scale))
+    return np.array(values)
+
+
+def maximum(log_likelihood, guess):
+    """The maximiser, its standard errors and the maximum, by SciPy in float64."""
+    guess = np.array(guess, float)
+    best = optimize.minimize(
+        lambda u: -log_likelihood(*(guess * u)), np.ones(len(guess)), method="Nelder-Mead", tol=1e-7
+    )
+    point = guess * best.x
+    steps = np.diag(1e-3 * point)
+    signs = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
+    hessian = [[sum(i * j * log_likelihood(*(point + i * a + j * b)) for i, j in signs) for a in steps] for b in steps]
+    return point, np.sqrt(np.diag(np.linalg.inv(-np.array(hessian) / 4))) * np.abs(np.diag(steps)), -best.fun
+
+
+def exact_fit(log_density, times, values, guess):
+    return maximum(lambda *p: log_density(values[:-1], values[1:], np.diff(times), *p).sum(), guess)
+
+
+def assert_fit_matches(fit, estimates, errors, log_likelihood, within=0.1, errors_within=0.1):
+    assert fit.converged
+    assert np.all(np.abs([fit.params[name] for name in fit.names] - np.array(estimates)) < within * np.array(errors))
+    np.testing.assert_allclose([fit.standard_errors[name] for name in fit.names], errors, rtol=errors_within)
+    assert abs(fit.log_likelihood - log_likelihood) < 0.5
+
+
+@contextlib.contextmanager
+def no_compilation():
+    events = []
+
+    def listen(name, *_, **__):
+        events.append(name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield
+    assert not [name for name in events if "jaxpr_to_mlir" in name]

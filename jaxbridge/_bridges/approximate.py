@@ -3,10 +3,9 @@
 import functools
 
 import jax.numpy as jnp
-from jax import Array
 
 from .._numerics.hybrid import hybrid, xp
-from .._numerics.records import record, static
+from .._numerics.records import Array, record, static
 from .._paths.schemes import SCHEMES
 from ..models._coefficients import Coefficients, pointwise
 from .splice import splice_pairs

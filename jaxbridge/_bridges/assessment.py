@@ -9,13 +9,12 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 from scipy.special import ndtri
 
 from .._numerics.compiling import compiled
 from .._numerics.hybrid import hybrid, log_sum_exp, xp
 from .._numerics.interpolation import take
-from .._numerics.records import is_abstract, padded_indices, select_rows, to_host
+from .._numerics.records import Array, is_abstract, padded_indices, select_rows, to_host
 from ..models._chart import Chart
 
 _NODES, _PATHS, _WIDENING = 8, 48, 2.7
@@ -116,7 +115,5 @@ def assess(chart: Chart, origin: Array, move: Array, duration: Array) -> Assessm
     chunks = np.array_split(np.arange(len(origin)), range(_COMPILED_CHUNK, len(origin), _COMPILED_CHUNK))
     columns = to_host(columns)
     with jax.core.eval_context():
-        parts = [
-            _compiled(chart, *select_rows(columns, padded_indices(rows, _COMPILED_CHUNK))) for rows in chunks
-        ]
+        parts = [_compiled(chart, *select_rows(columns, padded_indices(rows, _COMPILED_CHUNK))) for rows in chunks]
     return Assessment(*(np.concatenate(column)[: len(origin)] for column in zip(*parts, strict=True)))

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from .._numerics.backend import tuning
 from .._numerics.compiling import compiled_for
 from .._numerics.diagnostics import effective_sample_size, r_hat
 from .._numerics.random import derive
-from .._numerics.records import power_of_two
+from .._numerics.records import Array, power_of_two
 from .status import Status
 from .tasks import Sampler, Shape, Tasks, elapsed_shares, flagged
 
@@ -97,11 +97,9 @@ def draw_block(
     paths = paths.at[..., 0].set(tasks.intervals.start[:, None]).at[..., -1].set(tasks.intervals.end[:, None])
     values = lax.cond(missing.any(), lambda x: jnp.where(missing[..., None], jnp.nan, x), lambda x: x, paths)
     values = values[..., slice(*finish.shown)]
-    if finish.keep is not None:
+    if (keep := finish.keep) is not None:
         times = first_time + tasks.duration[:, None] * elapsed_shares(shares)[slice(*finish.shown)]
-        kept = jax.vmap(jax.vmap(lambda *row: jnp.asarray(finish.keep(*row), float), (None, 0)))(
-            times, values
-        )  # type: ignore[misc]
+        kept = jax.vmap(jax.vmap(lambda *row: jnp.asarray(keep(*row), float), (None, 0)))(times, values)
         values = jnp.where(missing.reshape(*missing.shape, *[1] * (kept.ndim - 2)), jnp.nan, kept)
     log_weights = None
     if finish.weighted:

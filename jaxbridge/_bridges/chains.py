@@ -127,31 +127,23 @@ def run_chains(
 
         # Draw d is the state after step burn_in + d * thinning.
         began = state.round * depth - burn_in
-        first, stop = (
-            jnp.clip((t + thinning - 1) // thinning, 0, shape.draws) for t in (began, began + depth)
-        )
+        first, stop = (jnp.clip((t + thinning - 1) // thinning, 0, shape.draws) for t in (began, began + depth))
         kept = lax.fori_loop(
             first,
             stop,
-            lambda d, kept: lax.dynamic_update_index_in_dim(
-                kept, rows(held[d * thinning - began], shown), d, 0
-            ),
+            lambda d, kept: lax.dynamic_update_index_in_dim(kept, rows(held[d * thinning - began], shown), d, 0),
             state.kept,
         )
         accepted = state.accepted + jnp.sum(held == steps[:, None], axis=0, dtype=jnp.int32)
         tally = jax.tree.map(jnp.add, state.tally, pool.tally)
-        return _Chains(
-            state.round + 1, rows(last, slice(None)), current, kept, accepted, burn_in, thinning, tally
-        )
+        return _Chains(state.round + 1, rows(last, slice(None)), current, kept, accepted, burn_in, thinning, tally)
 
     def unfinished(state: _Chains) -> Array:
         return state.round * depth <= state.burn_in + (shape.draws - 1) * state.thinning
 
     zero, paths = jnp.int32(0), jnp.full((lanes, points), jnp.nan)
     kept = jnp.zeros((shape.draws, *paths[:, shown].shape))
-    start = _Chains(
-        zero, paths, jnp.full(lanes, -jnp.inf), kept, jnp.zeros(lanes, jnp.int32), zero, zero, tally
-    )
+    start = _Chains(zero, paths, jnp.full(lanes, -jnp.inf), kept, jnp.zeros(lanes, jnp.int32), zero, zero, tally)
     end = lax.while_loop(unfinished, run_round, start)
     # Each chain's first proposal is accepted unseen.
     rate = (end.accepted.reshape(shape.intervals, -1).mean(1) - 1) / (end.round * depth - 1)

@@ -72,9 +72,7 @@ def _crossing_jobs(problem: Problem, part: Part, method: str) -> Iterator[Job]:
     # Within a factor of four, sharing the finest step is cheaper than compiling another.
     classes = np.floor(np.log2(max(needed.max(), 1) / np.maximum(needed, 1)) / 2)
     for chosen in (classes == value for value in np.unique(classes)):
-        substeps = problem.options.substeps or crossing.rounded_substeps(
-            needed[chosen].max(), len(problem.shares)
-        )
+        substeps = problem.options.substeps or crossing.rounded_substeps(needed[chosen].max(), len(problem.shares))
         yield crossing_job(problem, part.only(chosen), method, substeps)
 
 
@@ -88,10 +86,7 @@ def lattice_jobs(problem: Problem, rows: np.ndarray) -> list[Job]:
         refine = _fills_by_a_wall(problem, job, sampler) & (cells < MOST_CELLS // 2)
         return job._replace(tasks=tasks), errors / TOLERANCE + refine
 
-    return [
-        narrowed(*served)
-        for served in lattice_cover(problem.model, problem.intervals, rows, attempt, MOST_CELLS)
-    ]
+    return [narrowed(*served) for served in lattice_cover(problem.model, problem.intervals, rows, attempt, MOST_CELLS)]
 
 
 def _fills_by_a_wall(problem: Problem, job: Job, sampler: LatticeSampler) -> np.ndarray:
@@ -147,9 +142,7 @@ def _long_interval_jobs(problem: Problem, rows: np.ndarray, samples: int) -> lis
     jobs = []
     for job in _crossing_jobs(problem, part.only(suited), "crossing"):
         proposals = 1.5 * samples + 32 * min(samples, 64)
-        costs = np.full(
-            len(job.group.rows), proposals * len(problem.shares) * job.group.size * _CROSSING_STEP
-        )
+        costs = np.full(len(job.group.rows), proposals * len(problem.shares) * job.group.size * _CROSSING_STEP)
         cheaper = _cheaper(costs, _lattice_cost(problem, samples), not suited.all())
         jobs.append(narrowed(job, cheaper & (job.tasks.status == Status.OK)))
     return jobs
@@ -158,8 +151,6 @@ def _long_interval_jobs(problem: Problem, rows: np.ndarray, samples: int) -> lis
 def _last_resort(lattices: list[Job], guided: list[Job]) -> list[Job]:
     """The lattice jobs, but guided proposals wherever only those are beyond doubt."""
     doubted = np.concatenate([job.group.rows[job.tasks.status != Status.OK] for job in lattices])
-    rescues = [
-        narrowed(job, np.isin(job.group.rows, doubted) & (job.tasks.status == Status.OK)) for job in guided
-    ]
+    rescues = [narrowed(job, np.isin(job.group.rows, doubted) & (job.tasks.status == Status.OK)) for job in guided]
     rescued = np.concatenate([job.group.rows for job in rescues])
     return [narrowed(job, ~np.isin(job.group.rows, rescued)) for job in lattices] + rescues

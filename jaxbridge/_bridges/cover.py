@@ -42,9 +42,7 @@ def window_for(model: Coefficients, intervals: Intervals, free: bool) -> Window:
     return window
 
 
-def part_on(
-    model: Coefficients, intervals: Intervals, rows: Any, window: Window, cells: int = CHART_CELLS
-) -> Part:
+def part_on(model: Coefficients, intervals: Intervals, rows: Any, window: Window, cells: int = CHART_CELLS) -> Part:
     chart = make_chart(model, window, cells=cells)
     return Part(rows, window, chart, on_chart(model, chart, rows_of(intervals, rows)))
 

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from .._numerics.backend import tuning
 from .._numerics.diagnostics import weight_efficiency
 from .._numerics.hybrid import hybrid, xp
 from .._numerics.quadrature import running_sum
 from .._numerics.random import derive, uniforms
-from .._numerics.records import from_chunks, in_chunks, power_of_two, record, static
+from .._numerics.records import Array, from_chunks, in_chunks, power_of_two, record, static
 from .._paths.schemes import UnitProcess
 from .._paths.time_scale import STEP_IN_TIME_SCALES, cell_shares, fastest_rate
 from ..models._chart import Chart
@@ -73,9 +73,7 @@ class CrossingSampler:
         counts = (jnp.sum(x * ~skipped[:, None], axis=1, dtype=rows.dtype) for x in (tries, met, ~met, ~hit))
         return Pool(rows.reshape(*met.shape, -1), jnp.where(met, log_weights, -jnp.inf), Tally(*counts))
 
-    def weigh(
-        self, seed: Array, rows: Array, fine: Array, durations: Array, skipped: Array
-    ) -> tuple[Array, Array]:
+    def weigh(self, seed: Array, rows: Array, fine: Array, durations: Array, skipped: Array) -> tuple[Array, Array]:
         """The log of an estimate of 1 / pi for each row, and whether no cap spoilt it."""
         if self.within_metropolis:
             count = self.options.num_hits or _MCWM_HITS
@@ -125,8 +123,7 @@ class CrossingSampler:
         def propose(seed: Array, tally: Tally) -> Pool:
             pool = self.propose(seed, tasks, shares, depth * shape.chains, given_up(tally))
             paths, log_weights = (
-                jnp.swapaxes(x.reshape(shape.intervals, depth, shape.chains, *x.shape[2:]), 0, 1)
-                for x in pool[:2]
+                jnp.swapaxes(x.reshape(shape.intervals, depth, shape.chains, *x.shape[2:]), 0, 1) for x in pool[:2]
             )
             log_weights = jnp.where(given_up(tally)[:, None], -jnp.inf, log_weights)
             return Pool(paths[..., shown] if options.weighted else paths, log_weights, pool.tally)
@@ -146,12 +143,8 @@ class CrossingSampler:
         if options.weighted:
             run = weighted_draws(seed, propose, shape, tally)
         else:
-            run = run_chains(
-                seed, propose, shape, schedule, tally, refresh if self.within_metropolis else None, shown
-            )
-        status = flagged(
-            flagged(0, run.tally.unhit > 0, Status.NO_HIT), run.tally.unmet > 0, Status.NO_MEETING
-        )
+            run = run_chains(seed, propose, shape, schedule, tally, refresh if self.within_metropolis else None, shown)
+        status = flagged(flagged(0, run.tally.unhit > 0, Status.NO_HIT), run.tally.unmet > 0, Status.NO_MEETING)
         return Draws(
             self.process.chart.state_at(run.paths),
             status[:, None],
@@ -180,9 +173,7 @@ def tail_mass(chart: Chart, tasks: Tasks) -> Array:
     """The stationary mass below and above each end: (2 sides, 2 ends, intervals)."""
     shares = cell_shares(chart)
     ends = xp.stack([tasks.origin, tasks.origin + tasks.move])
-    return xp.stack(
-        [chart.read(running_sum(shares), ends), chart.read(running_sum(shares[::-1])[::-1], ends)]
-    )
+    return xp.stack([chart.read(running_sum(shares), ends), chart.read(running_sum(shares[::-1])[::-1], ends)])
 
 
 @hybrid
@@ -197,8 +188,5 @@ def crossing_tasks(chart: Chart, tasks: Tasks, shares: Array, substeps: Array) -
     below = running_sum(cell_shares(chart))
     near = xp.stack([chart.read(below, reach), 1 - chart.read(below, chart.span - reach)], axis=-1)
     grazed = xp.any(chart.walls & (chart.dimensions < 2.5) & (near > 0.003), axis=-1)
-    grazed |= (
-        chart.wall_chance(tasks.origin, tasks.origin + tasks.move, xp.minimum(tasks.duration, reach**2), 2)
-        > 0.01
-    )
-    return dataclasses.replace(tasks, status=flagged(status, grazed, Status.NEAR_BOUNDARY))
+    grazed |= chart.wall_chance(tasks.origin, tasks.origin + tasks.move, xp.minimum(tasks.duration, reach**2), 2) > 0.01
+    return dataclasses.replace(tasks, status=flagged(status, grazed | chart.has_jump, Status.NEAR_BOUNDARY))

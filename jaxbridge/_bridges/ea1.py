@@ -6,12 +6,12 @@ of its potential. The bridge is revealed only at those points, and filled in aft
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from .._numerics.backend import tuning
 from .._numerics.hybrid import hybrid, xp
 from .._numerics.random import derive, normals, uniforms
-from .._numerics.records import is_abstract, record, static
+from .._numerics.records import Array, is_abstract, record, static
 from .._numerics.rejection import first_successes
 from .._paths.fill import brownian_fill
 from ..models._chart import Chart
@@ -46,13 +46,9 @@ class EA1Sampler:
                 wait = -jnp.log(uniforms(seed, 3 * index, slots.shape)) / height
                 later = jnp.minimum(time + wait, duration)
                 share = jnp.where(later < duration, wait / (duration - time), 1)
-                noise = jnp.sqrt((later - time) * jnp.abs(1 - share)) * normals(
-                    seed, 3 * index + 1, slots.shape
-                )
+                noise = jnp.sqrt((later - time) * jnp.abs(1 - share)) * normals(seed, 3 * index + 1, slots.shape)
                 y += share * (goal - y) + noise
-                above = floor + height * uniforms(seed, 3 * index + 2, slots.shape) >= chart.read(
-                    chart.potential, y
-                )
+                above = floor + height * uniforms(seed, 3 * index + 2, slots.shape) >= chart.read(chart.potential, y)
                 skeleton = lax.dynamic_update_index_in_dim(skeleton, jnp.stack([later, y]), index, 0)
                 return index + 1, later, y, alive & (above | (later >= duration)), skeleton
 
@@ -75,7 +71,7 @@ class EA1Sampler:
             tuning().lanes,
         )
         times = elapsed_shares(shares)[:, None] * jnp.repeat(tasks.duration, shape.samples)
-        paths = brownian_fill(derive(seed, 1), *skeletons.T, times).T
+        paths = brownian_fill(derive(seed, 1), skeletons[..., 0].T, skeletons[..., 1].T, times).T
         succeeded = succeeded.reshape(shape.intervals, -1)
         return Draws(
             chart.state_at(paths).reshape(*succeeded.shape, -1),
@@ -86,11 +82,7 @@ class EA1Sampler:
 
 
 def check_bounded(model: Coefficients) -> None:
-    if (
-        model.closed_forms.potential_bounds is None
-        and not is_abstract(model)
-        and not potential_is_bounded(model)
-    ):
+    if model.closed_forms.potential_bounds is None and not is_abstract(model) and not potential_is_bounded(model):
         raise ValueError(
             'method="ea1" needs mu² + mu\' to be bounded, mu being the drift in Lamperti space, and a '
             'Lamperti space without ends. This model has no such bound. Use method="auto".'

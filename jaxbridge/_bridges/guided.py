@@ -6,12 +6,12 @@ See Roberts and Stramer (2001) and Delyon and Hu (2006). No stationary law is ne
 import dataclasses
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from .._numerics.backend import tuning
 from .._numerics.hybrid import hybrid, xp
 from .._numerics.random import normal_pairs
-from .._numerics.records import record, static
+from .._numerics.records import Array, record, static
 from ..models._chart import Chart
 from .assessment import Assessment, killing_potential
 from .chains import MOST_BURN_IN, Pool, run_chains, thinning_for, weighted_draws
@@ -22,6 +22,7 @@ _STEP_IN_TIME_SCALES = 0.2  # the trapezoidal rule's error in a variance is then
 _MOST_STEPS = 2**13
 _POOR_EFFICIENCY = 0.03
 WALL_TOLERANCE = 1e-3
+_DEFAULTS = Options()
 
 
 @record
@@ -37,9 +38,7 @@ class GuidedSampler:
         chart, potential = self.chart, killing_potential(self.chart)
         substeps = jnp.max(tasks.substeps, where=~tasks.skipped, initial=1)
         lanes = (pairs, len(tasks.origin), chains)
-        origin, move, tilt, duration = (
-            x[:, None] for x in (tasks.origin, tasks.move, tasks.tilt, tasks.duration)
-        )
+        origin, move, tilt, duration = (x[:, None] for x in (tasks.origin, tasks.move, tasks.tilt, tasks.duration))
         remaining = lax.cumsum(shares, reverse=True)
         # The trapezoidal weight of a shown point mixes the substeps on its two sides.
         following = jnp.append(shares[1:], 0)
@@ -56,14 +55,10 @@ class GuidedSampler:
                 left = jnp.maximum(before - share, 0)
                 normal = normal_pairs(seed, point * substeps + index, lanes)
                 keep, spread = left / before, jnp.sqrt(share * left / before * duration)
-                noise = lax.complex(
-                    noise.real * keep + spread * normal.real, noise.imag * keep + spread * normal.imag
-                )
+                noise = lax.complex(noise.real * keep + spread * normal.real, noise.imag * keep + spread * normal.imag)
                 weight = jnp.where(index == substeps - 1, (share + following[point] / substeps) / 2, share)
                 weight *= duration * (left > share / 2 * (point == len(shares) - 1))
-                rests = (
-                    chart.read(potential, mean_path(left) + x) - tilt * x for x in (noise.real, noise.imag)
-                )
+                rests = (chart.read(potential, mean_path(left) + x) - tilt * x for x in (noise.real, noise.imag))
                 level = chart.read(chart.potential, mean_path(left))
                 return noise, action + lax.complex(*(weight * (rest - level) for rest in rests))
 
@@ -86,9 +81,7 @@ class GuidedSampler:
 
         def schedule(_: Array) -> tuple[Array, Array]:
             wanted = ~tasks.skipped
-            return jnp.max(tasks.burn_in, where=wanted, initial=0), jnp.max(
-                tasks.thinning, where=wanted, initial=1
-            )
+            return jnp.max(tasks.burn_in, where=wanted, initial=0), jnp.max(tasks.thinning, where=wanted, initial=1)
 
         if self.options.weighted:
             run = weighted_draws(seed, propose, shape)
@@ -98,9 +91,7 @@ class GuidedSampler:
 
 
 @hybrid
-def guided_tasks(
-    tasks: Tasks, assessment: Assessment, shares: Array, *, options: Options = Options()
-) -> Tasks:  # noqa: B008
+def guided_tasks(tasks: Tasks, assessment: Assessment, shares: Array, *, options: Options = _DEFAULTS) -> Tasks:
     needed = assessment.rate * tasks.duration * shares.max() / _STEP_IN_TIME_SCALES
     # A weight needs inner points, however few are shown.
     needed = xp.maximum(xp.nan_to_num(needed, nan=1e9), 4 * shares.max() * (assessment.efficiency < 0.999))

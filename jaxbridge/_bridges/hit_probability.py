@@ -32,7 +32,7 @@ class HitProbability:
 
 @compiled_for("count")
 def _shares_hit(
-    sampler: CrossingSampler, seed: Array, rows: Array, fine: Array, duration: Array, count: int
+    sampler: CrossingSampler, seed: Array, rows: np.ndarray, fine: np.ndarray, duration: Array, count: int
 ) -> Array:
     return sampler.hit_share(seed, rows, fine, duration, count)
 
@@ -61,19 +61,14 @@ def hit_probability(
     steps = rounded_substeps(max(needed_substeps(part.chart, part.tasks, np.ones(1)).max(), _LEAST_STEPS), 1)
     fine = np.full(steps, 1 / steps, intervals.duration.dtype)
     sampler = crossing_job(Problem(model, intervals, fine, Options()), part, "crossing", 1).sampler
+    assert isinstance(sampler, CrossingSampler)
     results = []
     for row in part.rows:
         keys, own = jax.random.split(jax.random.fold_in(as_key(key), row)), select_rows(intervals, row)
-        bridges = sample_bridges(
-            keys[0], model, own.start, own.end, own.duration, num_samples=samples, num_steps=steps
-        )
-        rows = np.interp(
-            bridges.paths, part.chart.states, np.linspace(0, part.chart.span, len(part.chart.states))
-        )
+        bridges = sample_bridges(keys[0], model, own.start, own.end, own.duration, num_samples=samples, num_steps=steps)
+        rows = np.interp(bridges.paths, part.chart.states, np.linspace(0, part.chart.span, len(part.chart.states)))
         shares = np.asarray(
             _shares_hit(sampler, seed_of(keys[1]), rows.astype(fine.dtype), fine, own.duration[None], hits)
         )
-        results.append(
-            (shares.mean(), shares.std(ddof=1) / np.sqrt(float(bridges.info.effective_sample_size)))
-        )
+        results.append((shares.mean(), shares.std(ddof=1) / np.sqrt(float(bridges.info.effective_sample_size))))
     return HitProbability(*(jnp.asarray(column).reshape(batch) for column in np.array(results).T))

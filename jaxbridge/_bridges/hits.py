@@ -5,13 +5,13 @@ hit between grid points.
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from .._numerics.hybrid import hybrid, xp
 from .._numerics.interpolation import find_cell, take
 from .._numerics.quadrature import running_sum
 from .._numerics.random import derive, uniforms
-from .._numerics.records import record
+from .._numerics.records import Array, record
 from .._numerics.rejection import Outcome, first_successes
 from .._paths.schemes import UnitProcess, walk_pairs
 from .._paths.time_scale import cell_shares
@@ -43,9 +43,7 @@ def stationary_starts(chart: Chart) -> StationaryStarts:
     def from_edge(shares: Array) -> Array:
         below = running_sum(shares)
         cell = find_cell(below, chances)
-        return (
-            cell + xp.clip((chances - below[cell]) / xp.maximum(shares[cell], 1e-37), 0, 1)
-        ) * chart.spacing
+        return (cell + xp.clip((chances - below[cell]) / xp.maximum(shares[cell], 1e-37), 0, 1)) * chart.spacing
 
     shares = cell_shares(chart)
     return StationaryStarts(xp.concatenate([from_edge(shares), chart.span - from_edge(shares[::-1])[-2::-1]]))

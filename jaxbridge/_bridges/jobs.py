@@ -4,9 +4,8 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
-from .._numerics.records import is_traced, record, select_rows, static
+from .._numerics.records import Array, is_traced, record, select_rows, static
 from .._paths.schemes import unit_process
 from ..models._coefficients import Coefficients
 from ..models._window import Window
@@ -55,9 +54,7 @@ def direct_job(problem: Problem, method: str, rows: Any) -> Job:
     group = Group(rows, None, method)
     if method == "analytic":
         return Job(group, AnalyticSampler(model), Tasks(intervals, np.zeros(len(rows), np.int8)))
-    return Job(
-        group, ApproximateSampler(model, problem.options), approximate_tasks(model, intervals, problem.shares)
-    )
+    return Job(group, ApproximateSampler(model, problem.options), approximate_tasks(model, intervals, problem.shares))
 
 
 def guided_job(problem: Problem, part: Part) -> tuple[Job, Array]:
@@ -76,9 +73,7 @@ def crossing_job(problem: Problem, part: Part, method: str, substeps: int | None
     )
     tasks = crossing.crossing_tasks(part.chart, part.tasks, shares, substeps)
     status = flagged(tasks.status, ~part.window.finite_speed, Status.NO_STATIONARY_LAW)
-    return Job(
-        Group(part.rows, part.window, method, substeps), sampler, dataclasses.replace(tasks, status=status)
-    )
+    return Job(Group(part.rows, part.window, method, substeps), sampler, dataclasses.replace(tasks, status=status))
 
 
 def ea1_job(problem: Problem, part: Part, points: int | None = None) -> Job:
@@ -86,8 +81,9 @@ def ea1_job(problem: Problem, part: Part, points: int | None = None) -> Job:
     if points is None:
         expected = (bounds[1] - bounds[0]) * part.tasks.duration.max()
         points = ea1.room_for(16 if is_traced(expected) else float(expected))
+    status = flagged(part.tasks.status, part.chart.has_jump, Status.NEAR_BOUNDARY)
     sampler = ea1.EA1Sampler(part.chart, bounds, points, problem.options)
-    return Job(Group(part.rows, part.window, "ea1", points), sampler, part.tasks)
+    return Job(Group(part.rows, part.window, "ea1", points), sampler, dataclasses.replace(part.tasks, status=status))
 
 
 def lattice_job(problem: Problem, rows: Any, window: Window, cells: int) -> Job:

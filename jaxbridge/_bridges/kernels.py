@@ -38,7 +38,7 @@ class ChainInfo(NamedTuple):
 
 
 class Chain(NamedTuple):
-    """A Markov chain whose stationary law is the bridge's: `init(key) -> state`, `step(key, state) -> (state, info)`."""
+    """A Markov chain on bridges: `init(key) -> state`, `step(key, state) -> (state, info)`."""
 
     init: Callable[[Array], ChainState]
     step: Callable[[Array, ChainState], tuple[ChainState, ChainInfo]]
@@ -52,9 +52,7 @@ class Splice(NamedTuple):
     met: Array
 
 
-def step(
-    key: Array, model: Coefficients, x: ArrayLike, duration: ArrayLike, *, scheme: str = "euler"
-) -> Array:
+def step(key: Array, model: Coefficients, x: ArrayLike, duration: ArrayLike, *, scheme: str = "euler") -> Array:
     """One "euler" or "milstein" step from each `x`, mirrored at the ends of the domain."""
     check_choice("scheme", scheme, SCHEMES)
     x = jnp.asarray(x, float_type())
@@ -150,9 +148,7 @@ def _chain(
     shares = np.full(check_count("num_steps", num_steps), 1 / num_steps, float_type())
     problem = Problem(model, intervals, shares, options)
     (part,) = charted_parts(model, intervals, np.arange(1), free=method != "guided")
-    _, sampler, tasks = (
-        guided_job(problem, part)[0] if method == "guided" else crossing_job(problem, part, method)
-    )
+    _, sampler, tasks = guided_job(problem, part)[0] if method == "guided" else crossing_job(problem, part, method)
     sampler, tasks, shares = jax.tree.map(jnp.asarray, (sampler, tasks, shares))
 
     def propose(seed: Array) -> tuple[ChainState, Array]:
@@ -180,13 +176,9 @@ def _chain(
         current = state.log_weight
         if isinstance(sampler, CrossingSampler) and sampler.within_metropolis:
             fine = sampler.fine_shares(shares)
-            anew = sampler.weigh(derive(seed, 1), state.positions[None], fine, tasks.duration, tasks.skipped)[
-                0
-            ][0]
+            anew = sampler.weigh(derive(seed, 1), state.positions[None], fine, tasks.duration, tasks.skipped)[0][0]
             current = jnp.where(current > -jnp.inf, anew, current)
         moves = accepts(uniforms(seed, 0, ()), current, proposed.log_weight)
-        return jax.tree.map(lambda new, old: jnp.where(moves, new, old), proposed, state), ChainInfo(
-            moves, status
-        )
+        return jax.tree.map(lambda new, old: jnp.where(moves, new, old), proposed, state), ChainInfo(moves, status)
 
     return Chain(lambda key: propose(seed_of(key))[0], advance)

@@ -9,13 +9,13 @@ time for the cells to resolve are Brownian between the others. The draws are ind
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from .._numerics.backend import on_cpu
 from .._numerics.compiling import compiled, compiled_for
 from .._numerics.interpolation import reflect
 from .._numerics.random import derive, uniforms
-from .._numerics.records import record
+from .._numerics.records import Array, record
 from .._paths.fill import brownian_fill
 from ..models._chart import Chart
 from ..models._lattice import (
@@ -82,10 +82,8 @@ class LatticeSampler:
         cached = (last_gap, log_kernel(lattice, last_gap))
         (_, cached), pulls = lax.scan(look_back, (row_at(cached[1], goal), cached), gaps[:-1], reverse=True)
 
-        def step(
-            carry: tuple[Array, Array, tuple], inputs: tuple[Array, Array, Array]
-        ) -> tuple[tuple, Array]:
-            (cell, y, cached), (index, gap, pull) = carry, inputs
+        def step(carry: tuple[Array, Array, tuple], inputs: tuple[Array, Array, Array]) -> tuple[tuple, Array]:
+            (cell, _, cached), (index, gap, pull) = carry, inputs
 
             def move() -> tuple[Array, Array, tuple]:
                 fresh = kernel_for(gap, cached)
@@ -103,9 +101,7 @@ class LatticeSampler:
         known_times = lax.cummax(jnp.where(jnp.pad(gaps, (1, 0)) > 0, times, 0))
 
         def filled() -> Array:
-            return reflect(
-                brownian_fill(derive(seed, 0), known_times[:, None], known, times[:, None]), 0, chart.span
-            )
+            return reflect(brownian_fill(derive(seed, 0), known_times[:, None], known, times[:, None]), 0, chart.span)
 
         paths = lax.cond(jnp.all(gaps > 0), lambda: known, filled)
         return jnp.where(jnp.all(inner >= 0), chart.state_near_walls(paths.T), jnp.nan)
@@ -148,13 +144,8 @@ def lattice_errors(chart: Chart, fine: Lattice, tasks: Tasks, shares: Array) -> 
     """`lattice_error` in chunks of one compiled shape."""
     coarse = lattice_on(chart, fine.horizon, stride=2)
     count = len(tasks.status)
-    chunks = np.minimum(np.arange(count + -count % _CHECKED_INTERVALS), count - 1).reshape(
-        -1, _CHECKED_INTERVALS
-    )
-    parts = [
-        lattice_error(fine, coarse, jax.tree.map(lambda x, rows=rows: x[rows], tasks), shares)
-        for rows in chunks
-    ]
+    chunks = np.minimum(np.arange(count + -count % _CHECKED_INTERVALS), count - 1).reshape(-1, _CHECKED_INTERVALS)
+    parts = [lattice_error(fine, coarse, jax.tree.map(lambda x, rows=rows: x[rows], tasks), shares) for rows in chunks]
     return np.concatenate(parts)[:count]
 
 

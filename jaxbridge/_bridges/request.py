@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._numerics.checks import as_numbers, as_times, check_choice, check_count, first_entry
-from .._numerics.records import float_type, is_traced, numpy_for
+from .._numerics.records import Array, float_type, is_traced, numpy_for
 from .._paths.schemes import SCHEMES
 from ..models._coefficients import Coefficients
 from ..models._validation import check_model, check_states
@@ -34,9 +33,7 @@ class Request(NamedTuple):
     times: Any  # (*batch, points), or what broadcasts to it
 
 
-def as_intervals(
-    model: Coefficients, start: Any, end: Any, duration: Any
-) -> tuple[tuple[int, ...], Intervals]:
+def as_intervals(model: Coefficients, start: Any, end: Any, duration: Any) -> tuple[tuple[int, ...], Intervals]:
     check_model(model)
     start, end, duration = (
         as_numbers("start", start),
@@ -55,15 +52,11 @@ def as_intervals(
     check_states(model, "start", start)
     check_states(model, "end", end)
     numpy = numpy_for(start, end, duration)
-    columns = (
-        numpy.broadcast_to(x, batch).ravel().astype(float_type()) for x in (start, end, end - start, duration)
-    )
+    columns = (numpy.broadcast_to(x, batch).ravel().astype(float_type()) for x in (start, end, end - start, duration))
     return batch, Intervals(*columns)
 
 
-def as_request(
-    model: Coefficients, start: Any, end: Any, duration: Any, num_steps: Any, times: Any
-) -> Request:
+def as_request(model: Coefficients, start: Any, end: Any, duration: Any, num_steps: Any, times: Any) -> Request:
     if times is None:
         if duration is None:
             raise ValueError("Give the duration of the bridges, or their output times.")
@@ -85,9 +78,7 @@ def _grid_around(times: Array, duration: Any) -> tuple[Any, tuple[int, int]]:
     """`times`, with the bridge's own ends added where they are not among them."""
     duration = as_numbers("duration", duration)
     if is_traced(times, duration) or np.ptp(duration) > 0:
-        raise ValueError(
-            "With times, the duration must be one concrete number. Or leave it out: times set it."
-        )
+        raise ValueError("With times, the duration must be one concrete number. Or leave it out: times set it.")
     whole = float(duration.ravel()[0])
     slack = 1e-5 * whole
     # Sums and large offsets leave rounding in the times.
@@ -112,9 +103,7 @@ def as_options(method: str, **given: Any) -> Options:
     options = Options(**{**given, "weighted": bool(given["weighted"])})
     for name, methods in _TAKEN_BY.items():
         if getattr(options, name) != Options._field_defaults[name] and method not in methods:
-            raise ValueError(
-                f"{name} has no meaning for method={method!r}. It applies to: {', '.join(methods)}."
-            )
+            raise ValueError(f"{name} has no meaning for method={method!r}. It applies to: {', '.join(methods)}.")
     return options
 
 

@@ -45,9 +45,7 @@ class BridgeInfo:
         if is_traced(self):
             return "BridgeInfo(<traced>)"
         with np.printoptions(precision=4, threshold=6):
-            values = ", ".join(
-                f"{name}={np.array2string(np.asarray(getattr(self, name)))}" for name in fields
-            )
+            values = ", ".join(f"{name}={np.array2string(np.asarray(getattr(self, name)))}" for name in fields)
             return f"BridgeInfo(method={self.method!r}, {values})"
 
 
@@ -94,9 +92,7 @@ class Bridges(Tabular):
         draws = min(self.info._block_draws, self.status.shape[-1] // chains)
         batch, rest = self.paths.shape[:axis], self.paths.shape[axis + 1 :]
         whole = self.status.shape[-1] // (chains * draws) * chains * draws
-        blocks = jax.lax.slice_in_dim(self.paths, 0, whole, axis=axis).reshape(
-            *batch, -1, draws, chains, *rest
-        )
+        blocks = jax.lax.slice_in_dim(self.paths, 0, whole, axis=axis).reshape(*batch, -1, draws, chains, *rest)
         return blocks.swapaxes(axis + 1, axis + 2).reshape(*batch, -1, draws, *rest)
 
     def _table(self) -> Table:
@@ -112,8 +108,6 @@ class Bridges(Tabular):
             for name in np.unique(methods)
         ]
         counts = zip(*np.unique(status[status != Status.OK], return_counts=True), strict=True)
-        notes = [
-            f"{count} of {status.size} {Status(code).name}: {Status(code).message}" for code, count in counts
-        ]
+        notes = [f"{count} of {status.size} {Status(code).name}: {Status(code).message}" for code, count in counts]
         header = ("method", "intervals", "rejection", "acceptance", "effective draws", "r_hat")
         return Table(f"Bridges, paths {self.paths.shape}", header, rows, notes)

@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._numerics.backend import Devices, aligned_empty, in_threads, local, spread_map
 from .._numerics.compiling import compiled_for
 from .._numerics.random import derive
-from .._numerics.records import from_chunks, in_chunks, numpy_for, padded_indices, select_rows, to_host
+from .._numerics.records import Array, from_chunks, in_chunks, numpy_for, padded_indices, select_rows, to_host
 from .blocks import TALLIES, Block, Finish, block_shape, draw_block
 from .jobs import Job
 from .tasks import METHODS, SKIPPED, Sampler, Shape, Tasks
@@ -47,9 +46,7 @@ def _allocated(job: Job, seed: Array, order: Order, empty: Callable[..., Any]) -
     rows, dtype = (order.intervals, order.samples), order.grid[0].dtype
     tallies = empty((order.intervals, -(-order.samples // shape.samples), len(TALLIES)), dtype)
     weights = empty(rows, dtype) if order.finish.weighted else None
-    return Output(
-        Block(empty((*rows, *kept), dtype), empty(rows, np.int8), weights, tallies), empty(rows[:1], np.int8)
-    )
+    return Output(Block(empty((*rows, *kept), dtype), empty(rows, np.int8), weights, tallies), empty(rows[:1], np.int8))
 
 
 def run_on_cores(
@@ -87,9 +84,7 @@ def _block_calls(
         into.tallies[rows, part] = block.tallies[: len(own)]
         advance(len(own) * count)
 
-    return [
-        functools.partial(draw, index) for index in range(-(-len(places) // shape.intervals) * per_interval)
-    ]
+    return [functools.partial(draw, index) for index in range(-(-len(places) // shape.intervals) * per_interval)]
 
 
 def _by_cost(tasks: Tasks) -> Any:
@@ -118,16 +113,14 @@ def _draw_job(
 
     def draw(shared: tuple, index: Array) -> Block:
         sampler, seed, tasks, grid = shared
-        return draw_block(
-            sampler, seed, index, select_rows(tasks, index // per_interval), grid, shape, finish
-        )
+        return draw_block(sampler, seed, index, select_rows(tasks, index // per_interval), grid, shape, finish)
 
     indices = jnp.arange(len(real) * per_interval, dtype=jnp.uint32)
     blocks = spread_map(draw, (sampler, seed, tasks, grid), indices, devices)
     blocks = jax.tree.map(lambda x: x.reshape(-1, per_interval, *x.shape[1:]).swapaxes(1, 2), blocks)
     blocks = select_rows(from_chunks(blocks, count), jnp.argsort(places))
-    joined = jax.tree.map(lambda x: x.reshape(count, -1, *x.shape[3:])[:, :samples], blocks[:3])
-    return Block(*joined, blocks.tallies)
+    values, status, log_weights = jax.tree.map(lambda x: x.reshape(count, -1, *x.shape[3:])[:, :samples], blocks[:3])
+    return Block(values, status, log_weights, blocks.tallies)
 
 
 def run_on_devices(

@@ -106,9 +106,7 @@ def sample_bridges(
     num_samples = check_count("num_samples", num_samples)
     request = as_request(model, start, end, duration, num_steps, times)
     if plan is not None and plan.batch != request.batch:
-        raise ValueError(
-            f"The plan is for a batch of shape {plan.batch}, not {request.batch}. Make a new plan."
-        )
+        raise ValueError(f"The plan is for a batch of shape {plan.batch}, not {request.batch}. Make a new plan.")
     count, points = len(request.intervals.duration), len(request.shares) + 1
     check_memory(count * num_samples * (1 + float_type().itemsize * (1 if keep else points)), _STREAM)
     if count == 0:
@@ -119,9 +117,7 @@ def sample_bridges(
     problem = Problem(model, request.intervals, request.shares, options)
     method = _resolved(model, method)
     if is_abstract(seed, problem[:3], plan):
-        output = _run_traced(
-            seed, problem, method, plan, order, () if devices is None else chosen_devices(devices)
-        )
+        output = _run_traced(seed, problem, method, plan, order, () if devices is None else chosen_devices(devices))
         return _result(output, request, order, jnp)
     output = _run_now(seed, problem, method, plan, order, devices, progress)
     _report(np.asarray(output.block.status), request.batch)
@@ -166,9 +162,7 @@ def _resolved(model: Coefficients, method: str) -> str:
 def with_times(keep: Callable[..., Any]) -> Callable[[Array, Array], Any]:
     """`keep` as a function of both; cached, because a new function would compile anew."""
     if not callable(keep):
-        raise ValueError(
-            f"keep must be a function of (path) or (times, path), such as jnp.max, not {keep!r}."
-        )
+        raise ValueError(f"keep must be a function of (path) or (times, path), such as jnp.max, not {keep!r}.")
     try:
         inspect.signature(keep).bind(None)
     except TypeError:
@@ -206,9 +200,7 @@ def _run_now(
         # The chains' own diagnostics may find what the plan did not foresee.
         status = np.asarray(output.block.status).max(1)
         surprises = [
-            job.group.rows[status[job.group.rows] > job.tasks.status]
-            for job in jobs
-            if job.group.method != "lattice"
+            job.group.rows[status[job.group.rows] > job.tasks.status] for job in jobs if job.group.method != "lattice"
         ]
         rows = np.concatenate([np.zeros(0, int), *surprises])
         return run(lattice_jobs(problem, rows), derive(seed, 2**31), output) if len(rows) else output
@@ -282,6 +274,8 @@ def _result(output: Output, request: Request, order: Order, numpy: Any) -> Bridg
     def batched(array: Any) -> Any:
         return array if array is None else jax.device_put(array.reshape((*request.batch, *array.shape[1:])))
 
-    info = BridgeInfo(*map(batched, fields), *chain_layout(order.samples, len(request.shares) + 1))
+    chains, draws = chain_layout(order.samples, len(request.shares) + 1)
+    codes, rejection, acceptance, effective, agreement = map(batched, fields)
+    info = BridgeInfo(codes, rejection, acceptance, effective, agreement, chains, draws)
     times = numpy_for(request.times).broadcast_to(request.times, (*request.batch, request.times.shape[-1]))
     return Bridges(batched(values), times, batched(status), info, batched(log_weights))

@@ -53,9 +53,7 @@ def splice_pairs(
             met = (gaps[:-1] * jnp.sign(gaps[1:])) <= 0
         meeting = first_or_last(met, last)
         forward = jnp.arange(count + 1, dtype=jnp.int32)[:, None] <= meeting
-        return ((meeting >= 0) & (meeting < count)) | skipped[interval], jnp.where(
-            forward, walk.real, walk.imag[::-1]
-        )
+        return ((meeting >= 0) & (meeting < count)) | skipped[interval], jnp.where(forward, walk.real, walk.imag[::-1])
 
     def extract(spliced: Array, lanes: Array, slots: Array) -> Array:
         return spliced.at[:, lanes].get(mode="promise_in_bounds", wrap_negative_indices=False).T

@@ -56,9 +56,7 @@ def _checked(problem: Problem, job: Job) -> Job:
         ),
         in_chunks(job.tasks, 1),
     )
-    return job._replace(
-        tasks=dataclasses.replace(job.tasks, status=flag_lattice_error(job.tasks.status, errors[:, 0]))
-    )
+    return job._replace(tasks=dataclasses.replace(job.tasks, status=flag_lattice_error(job.tasks.status, errors[:, 0])))
 
 
 def unplanned_jobs(problem: Problem, method: str) -> list[Job]:

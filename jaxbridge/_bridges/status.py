@@ -44,7 +44,7 @@ _MESSAGES = {
         f"Both ends lie far in a tail of the stationary law, where crossing misses the paths that matter. {_AUTO}"
     ),
     Status.NEAR_BOUNDARY: (
-        f"Paths can reach or graze a boundary of the domain, where this method is not valid. {_AUTO}"
+        f"Paths come near a boundary of the domain or a jump in a coefficient, where this method is not valid. {_AUTO}"
     ),
     Status.UNRESOLVED: (
         "The tables of the model are too coarse for this interval. Draw it in a call of its own and "

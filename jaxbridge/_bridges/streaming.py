@@ -65,15 +65,13 @@ class Tiling:
 
     def ranges(self, index: int) -> tuple[slice, slice]:
         places = zip(divmod(index, self._across), self.shape, (self.intervals, self.samples), strict=True)
-        intervals, samples = (
-            slice(place * size, min((place + 1) * size, total)) for place, size, total in places
-        )
+        intervals, samples = (slice(place * size, min((place + 1) * size, total)) for place, size, total in places)
         return intervals, samples
 
     def draw(self, index: int, device: Any = None) -> Chunk:
         intervals, samples = self.ranges(index)
         batch = self.request.batch
-        ends = {
+        ends: dict[str, Any] = {
             name: np.broadcast_to(x, batch).flat[intervals] if batch else x for name, x in self.ends.items()
         }
         with jax.default_device(device):

@@ -3,10 +3,9 @@
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jax import Array
 
 from .._numerics.hybrid import hybrid, xp
-from .._numerics.records import numpy_for, record
+from .._numerics.records import Array, numpy_for, record
 from ..models._chart import Chart, moves
 from ..models._coefficients import Coefficients
 from .status import Status

@@ -17,7 +17,7 @@ def _zarr() -> Any:
 
 
 class ArrayFile:
-    """An array of (intervals, samples, ...) rows. A .npy file gets its header last, so that a partial one cannot be read."""
+    """An array of (*batch, samples, ...). A .npy file gets its header last, so a partial one cannot be read."""
 
     def __init__(self, path: Path, shape: tuple[int, ...], dtype: Any, batch_axes: int) -> None:
         self.path, self.shape, self.dtype, self._batch = path, shape, np.dtype(dtype), shape[:batch_axes]
@@ -44,9 +44,7 @@ class ArrayFile:
     def write(self, intervals: slice, samples: slice, values: np.ndarray) -> None:
         """Write one chunk through to the disk. Plain writes, unlike a memory map, keep memory flat."""
         if self._is_zarr:
-            _zarr().open_array(str(self._draft), mode="r+")[
-                (intervals, samples) if self._batch else samples
-            ] = values
+            _zarr().open_array(str(self._draft), mode="r+")[(intervals, samples) if self._batch else samples] = values
             return
         per_interval, *rest = self.shape[len(self._batch) :]
         row_bytes = int(np.prod(rest)) * self.dtype.itemsize

@@ -74,9 +74,7 @@ def as_floats(cells: list[str], separator: str, decimal: str | None, hints: list
 
 
 def looks_numeric(cell: str) -> bool:
-    return bool(
-        re.fullmatch(r"[-+]?[\d.,]*\d[.,]?([eE][-+]?\d+)?", _bare(cell))
-    ) and not _NUMERIC_DATE.fullmatch(cell)
+    return bool(re.fullmatch(r"[-+]?[\d.,]*\d[.,]?([eE][-+]?\d+)?", _bare(cell))) and not _NUMERIC_DATE.fullmatch(cell)
 
 
 def _in_iso_order(cells: list[str], day_first: bool | None) -> list[str]:
@@ -129,6 +127,4 @@ def as_dates(cells: list[str], day_first: bool | None) -> pd.DatetimeIndex:
 
 def are_compact_dates(cells: list[str]) -> bool:
     """Whether the cells read as YYYYMMDD."""
-    return all(
-        re.fullmatch(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])", cell) for cell in cells
-    )
+    return all(re.fullmatch(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])", cell) for cell in cells)

@@ -25,9 +25,7 @@ from .fit_files import save_fit
 from .read_series import read_series
 from .store import save_bridges
 
-_MODELS = {
-    re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name).lower(): getattr(models, name) for name in models.__all__
-}
+_MODELS = {re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name).lower(): getattr(models, name) for name in models.__all__}
 _MODELS |= {"ou": models.OrnsteinUhlenbeck, "gbm": models.GeometricBrownian}
 _NOT_CONVERGED = 3
 
@@ -62,9 +60,7 @@ def _add_common(command: argparse.ArgumentParser, meaning: str) -> None:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="jaxbridge", description="Exact diffusion bridges, and fits of SDEs to data."
-    )
+    parser = argparse.ArgumentParser(prog="jaxbridge", description="Exact diffusion bridges, and fits of SDEs to data.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
@@ -97,16 +93,12 @@ def _parser() -> argparse.ArgumentParser:
     fitting.add_argument("--value-column", help="a name, or a position from 0")
     fitting.add_argument("--first", help="the earliest date or time to use")
     fitting.add_argument("--last", help="the latest date or time to use")
-    fitting.add_argument(
-        "--scale", type=_number, default=1.0, help="multiplies the values: 0.01 for per cent"
-    )
+    fitting.add_argument("--scale", type=_number, default=1.0, help="multiplies the values: 0.01 for per cent")
     fitting.add_argument(
         "--step", type=_number, help="a fixed time between rows, such as 1/12, in place of calendar years"
     )
     fitting.add_argument("--day-first", action="store_const", const=True, help="01/02/2000 is in February")
-    fitting.add_argument(
-        "--month-first", dest="day_first", action="store_const", const=False, help="it is in January"
-    )
+    fitting.add_argument("--month-first", dest="day_first", action="store_const", const=False, help="it is in January")
     fitting.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark")
     fitting.add_argument("--encoding")
     fitting.add_argument(
@@ -114,9 +106,7 @@ def _parser() -> argparse.ArgumentParser:
         action="store_true",
         help="each value is a noisy integral over the interval that ends at its time",
     )
-    fitting.add_argument(
-        "--averages", action="store_true", help="like --integrated, but each value is an average"
-    )
+    fitting.add_argument("--averages", action="store_true", help="like --integrated, but each value is an average")
     fitting.add_argument("--output", type=Path, help="save the fit as JSON")
     return parser
 
@@ -176,9 +166,7 @@ def _fit(arguments: argparse.Namespace) -> int:
     if len(times) < 3:
         raise ValueError(f"Too few points: {arguments.file} has {len(times)}.")
     if integrated:
-        edges = np.append(
-            2 * times[0] - times[1], times
-        )  # the first interval is taken to be as long as the second
+        edges = np.append(2 * times[0] - times[1], times)  # the first interval is taken to be as long as the second
         model = matched_start(model, times, values / (1 if arguments.averages else np.diff(edges)), given)
         noise = float(np.nanvar(np.diff(values))) / 4 if noise is None else noise
         result = fit_integrated(key, model, edges, values, noise, averages=arguments.averages, **options)

@@ -24,9 +24,7 @@ def to_arviz(result: Bridges | Posterior) -> Any:
         batch_axes = result.status.ndim - 1
         draws = {"path": np.moveaxis(np.asarray(result.by_chain()), (batch_axes, batch_axes + 1), (0, 1))}
     else:
-        raise ValueError(
-            f"to_arviz takes a Posterior or unweighted Bridges, not this {type(result).__name__}."
-        )
+        raise ValueError(f"to_arviz takes a Posterior or unweighted Bridges, not this {type(result).__name__}.")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(More chains|chain dimension)")  # many short chains are intended
         return (
@@ -45,9 +43,7 @@ def to_pandas(result: Fit | Posterior) -> pd.DataFrame:
             for index in np.ndindex(samples.shape[2:])
         }
         shape = next(iter(result.samples.values())).shape[:2]
-        return pd.DataFrame(
-            columns, pd.MultiIndex.from_product(list(map(range, shape)), names=["chain", "draw"])
-        )
+        return pd.DataFrame(columns, pd.MultiIndex.from_product(list(map(range, shape)), names=["chain", "draw"]))
     if not isinstance(result, Fit):
         raise ValueError(f"to_pandas takes a Fit or a Posterior, not {type(result).__name__}.")
     table = pd.DataFrame(
@@ -55,6 +51,4 @@ def to_pandas(result: Fit | Posterior) -> pd.DataFrame:
     )
     table = table.join(pd.DataFrame(result.confidence_intervals(), ["lower", "upper"]).T)
     order = [*result.names, *table.index.difference(result.names)]
-    return (
-        table.loc[order].assign(fixed=[name not in result.names for name in order]).rename_axis("parameter")
-    )
+    return table.loc[order].assign(fixed=[name not in result.names for name in order]).rename_axis("parameter")

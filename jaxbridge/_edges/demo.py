@@ -49,8 +49,7 @@ def run_demo(picture: Path, num_samples: int) -> None:
     )
     result = fit(jax.random.key(2), guess, times, values)
     rows = [
-        [name, float(true.params[name]), result.params[name], result.standard_errors[name]]
-        for name in result.names
+        [name, float(true.params[name]), result.params[name], result.standard_errors[name]] for name in result.names
     ]
     title = f"CIR fitted to {len(times)} simulated points by EM, without its closed form"
     print(Table(title, ("", "truth", "estimate", "std. error"), rows).text(), end="\n\n")

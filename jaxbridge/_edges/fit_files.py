@@ -35,9 +35,7 @@ def load_fit(path: str | os.PathLike, model: Coefficients | None = None) -> Fit:
     """Read what `save_fit` wrote. For a model of your own, pass it in, or `fit.model` is None."""
     content = read_json(Path(path), _FORMAT, _VERSION)
     try:
-        fields = {name: from_plain(content[name]) for name in _NUMBERS} | {
-            name: content[name] for name in _LABELS
-        }
+        fields = {name: from_plain(content[name]) for name in _NUMBERS} | {name: content[name] for name in _LABELS}
         history = {name: from_plain(column) for name, column in content["history"].items()}
         history["num_samples"] = np.asarray(history["num_samples"], int)
         fields |= {"names": tuple(fields["names"]), "data": tuple(Series(*pair) for pair in fields["data"])}

@@ -38,10 +38,8 @@ def progress(fit: Fit, *, ax: Any = None) -> Any:
 def drift(fit: Fit, states: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
     """The fitted drift with its pointwise confidence band, by default over the range of the data."""
     if states is None:
-        rows = [
-            values / np.diff(times) if fit.observed == "integrals" else values for times, values in fit.data
-        ]
-        states = np.linspace(*np.nanquantile(np.concatenate(rows), [0, 1]), 200)
+        rows = [values / np.diff(times) if fit.observed == "integrals" else values for times, values in fit.data]
+        states = np.linspace(np.nanmin(np.concatenate(rows)), np.nanmax(np.concatenate(rows)), 200)
     states, values, half = drift_band(fit, states, level)
     ax = axes(ax)
     ax.axhline(0, color=DARK, linewidth=0.8)
@@ -81,14 +79,10 @@ def marginals(posterior: Posterior, *, mark: Any = None, ax: Any = None) -> Any:
 
     draws = to_pandas(posterior)
     count = min(draws.shape[1], _MOST_LABELS)
-    row = np.ravel(
-        plt.subplots(1, count, figsize=(3 * count, 2.8), layout="constrained")[1] if ax is None else ax
-    )
+    row = np.ravel(plt.subplots(1, count, figsize=(3 * count, 2.8), layout="constrained")[1] if ax is None else ax)
     marks = {} if mark is None else named_values(mark)
     for own, (name, column) in zip(row, draws.items(), strict=False):
-        own.hist(
-            column, bins=40, range=tuple(column.quantile([0.002, 0.998])), density=True, color=BLUE, alpha=0.7
-        )
+        own.hist(column, bins=40, range=tuple(column.quantile([0.002, 0.998])), density=True, color=BLUE, alpha=0.7)
         if name in marks:
             own.axvline(marks[str(name)], color=ORANGE)
         own.set(xlabel=literal(name), yticks=[])

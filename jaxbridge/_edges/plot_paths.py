@@ -38,9 +38,7 @@ def _one(bridges: Bridges, array: Any, interval: Any) -> np.ndarray:
 
 def paths(bridges: Bridges, *, interval: Any = None, num_paths: int = 8, ax: Any = None) -> Any:
     """Some paths over the 50 % and 90 % quantile bands. `interval` indexes a batch."""
-    times, drawn, weights = (
-        _one(bridges, x, interval) for x in (bridges.times, bridges.paths, bridges.weights)
-    )
+    times, drawn, weights = (_one(bridges, x, interval) for x in (bridges.times, bridges.paths, bridges.weights))
     if drawn.shape[1:] != times.shape:
         raise ValueError("These bridges hold the results of keep=, not paths.")
     present = np.isfinite(drawn).all(1)
@@ -58,9 +56,7 @@ def paths(bridges: Bridges, *, interval: Any = None, num_paths: int = 8, ax: Any
 def splice(tried: Splice, duration: float = 1.0, *, ax: Any = None) -> Any:
     """The forward path, the reversed path and their splice, from `jaxbridge.kernels.splice`."""
     times, ax = np.linspace(0, duration, len(tried.path)), axes(ax)
-    ax.plot(
-        times, tried.path, color=DARK, alpha=0.25, linewidth=6, label="splice" if tried.met else "no crossing"
-    )
+    ax.plot(times, tried.path, color=DARK, alpha=0.25, linewidth=6, label="splice" if tried.met else "no crossing")
     ax.plot(times, tried.forward, color=BLUE, linewidth=1.2, label="forward")
     ax.plot(times, tried.reversed_path, color=ORANGE, linewidth=1.2, label="reversed")
     if tried.met:
@@ -86,11 +82,7 @@ def qq(sample: Any, reference: Any, *, label: str | None = None, ax: Any = None)
 def _chains(result: Any, name: str | None, interval: Any) -> tuple[np.ndarray, str]:
     if isinstance(result, Bridges):
         chains = _one(result, result.by_chain(), interval)
-        return (
-            (chains[..., chains.shape[-1] // 2], "middle of the path")
-            if chains.ndim > 2
-            else (chains, "kept value")
-        )
+        return (chains[..., chains.shape[-1] // 2], "middle of the path") if chains.ndim > 2 else (chains, "kept value")
     if not isinstance(result, Posterior):
         return np.atleast_2d(result), literal(name or "value")
     name = next(iter(result.samples)) if name is None else name

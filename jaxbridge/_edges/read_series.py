@@ -48,9 +48,7 @@ def read_series(
     if decimal is not None:
         check_choice("decimal mark", decimal, ".,")
     if as_numbers("scale", scale) == 0 or (step is not None and as_numbers("step", step) <= 0):
-        raise ValueError(
-            f"scale must not be zero and step must be positive, but they are {scale} and {step}."
-        )
+        raise ValueError(f"scale must not be zero and step must be positive, but they are {scale} and {step}.")
     path = Path(path)
     all_rows, separator = read_rows(path, encoding)
     names, rows = _table(path, all_rows)
@@ -72,9 +70,7 @@ def read_series(
     else:
         cells = [row.cells[when] for row in rows]
         numeric = np.mean([looks_numeric(cell) for cell in cells]) > 0.5 and not are_compact_dates(cells)
-        times = (
-            pd.Index(as_floats(cells, separator, decimal, hints)) if numeric else as_dates(cells, day_first)
-        )
+        times = pd.Index(as_floats(cells, separator, decimal, hints)) if numeric else as_dates(cells, day_first)
         _refuse(
             path,
             lines,
@@ -87,18 +83,15 @@ def read_series(
     kept = order if keep_missing else order[~absent[order]]
     if absent[order].all():
         raise ValueError(
-            f"{path} has no values"
-            + " in the range asked for" * (first is not None or last is not None)
-            + "."
+            f"{path} has no values" + " in the range asked for" * (first is not None or last is not None) + "."
         )
     if skipped := len(order) - len(kept):
+        line = lines[order[absent[order]]].min()
         warn(
-            f"{path}: skipped {skipped} rows with a missing value, the first on line {lines[order[absent[order]]].min()}.",
+            f"{path}: skipped {skipped} rows with a missing value, the first on line {line}.",
             UserWarning,
         )
-    return np.arange(len(kept)) * step if step else np.array(in_years(times[kept]), float), values[
-        kept
-    ] * scale
+    return np.arange(len(kept)) * step if step else np.array(in_years(times[kept]), float), values[kept] * scale
 
 
 def _refuse(path: Path, lines: np.ndarray, cells: list[str], bad: np.ndarray, what: str) -> None:
@@ -108,18 +101,14 @@ def _refuse(path: Path, lines: np.ndarray, cells: list[str], bad: np.ndarray, wh
 
 def _table(path: Path, rows: list[Row]) -> tuple[list[str], list[Row]]:
     """The column names and the rows of data, without titles above them and notes below."""
-    counts = [
-        sum(starts_like_data(cell) or cell.lower() in MISSING - {""} for cell in row.cells) for row in rows
-    ]
+    counts = [sum(starts_like_data(cell) or cell.lower() in MISSING - {""} for cell in row.cells) for row in rows]
     if not any(counts):
         raise ValueError(f"{path} holds no rows of numbers.")
     usual = int(np.median([count for count in counts if count]))
     leading = int(
         np.median(
             [
-                next(
-                    i for i, cell in enumerate(row.cells) if starts_like_data(cell) or cell.lower() in MISSING
-                )
+                next(i for i, cell in enumerate(row.cells) if starts_like_data(cell) or cell.lower() in MISSING)
                 for row, n in zip(rows, counts, strict=True)
                 if n
             ]
@@ -144,9 +133,7 @@ def _table(path: Path, rows: list[Row]) -> tuple[list[str], list[Row]]:
     width = max(max(i for i, cell in enumerate(row.cells) if cell) + 1 for row in data if any(row.cells))
     if len(header) > 1 and width > len(header) + 1 - (len(data[0].cells) <= len(header)):
         wide = next(row for row in data if any(row.cells[len(header) :]))
-        raise ValueError(
-            f"{path}, line {wide.line} has more cells than the header. Quote numbers that hold a comma."
-        )
+        raise ValueError(f"{path}, line {wide.line} has more cells than the header. Quote numbers that hold a comma.")
     names = [""] * (width - len(header) == 1 and len(header) > 1) + header if len(header) >= width - 1 else []
     names = [name or f"column {index}" for index, name in enumerate((names + [""] * width)[:width])]
     return names, [Row(row.line, (row.cells + [""] * width)[:width]) for row in data]
@@ -170,18 +157,10 @@ def _columns(
     names: list[str], rows: list[Row], time_column: Any, value_column: Any, step: Any
 ) -> tuple[int | None, int]:
     sample = rows[:: max(len(rows) // 500, 1)]
-    filled = [
-        [cell for row in sample if (cell := row.cells[i]).lower() not in MISSING] for i in range(len(names))
-    ]
-    numeric = [
-        i
-        for i, cells in enumerate(filled)
-        if cells and np.mean([looks_numeric(cell) for cell in cells]) > 0.5
-    ]
+    filled = [[cell for row in sample if (cell := row.cells[i]).lower() not in MISSING] for i in range(len(names))]
+    numeric = [i for i, cells in enumerate(filled) if cells and np.mean([looks_numeric(cell) for cell in cells]) > 0.5]
     dated = [
-        i
-        for i, cells in enumerate(filled)
-        if i not in numeric and cells and starts_like_data(cells[len(cells) // 2])
+        i for i, cells in enumerate(filled) if i not in numeric and cells and starts_like_data(cells[len(cells) // 2])
     ]
     what = None if value_column is None else _place(names, value_column)
     # A data frame's row numbers, saved without a name, are neither times nor values.
@@ -199,7 +178,8 @@ def _columns(
         when: int | None = _place(names, time_column)
     elif len(dated or named) > 1:
         raise ValueError(
-            f"Several columns could hold the times: {', '.join(names[i] for i in dated or named)}. Choose one with time_column= (--time-column)."
+            f"Several columns could hold the times: {', '.join(names[i] for i in dated or named)}. "
+            "Choose one with time_column= (--time-column)."
         )
     else:
         when = next(iter(dated or named or others[: len(numeric) > 1]), None)
@@ -220,9 +200,7 @@ def _oldest_first(path: Path, times: pd.Index, lines: np.ndarray) -> np.ndarray:
     order = np.asarray(times.argsort(kind="stable"))
     if (repeats := np.flatnonzero(times[order][1:] == times[order][:-1])).size:
         one, other = order[repeats[0] : repeats[0] + 2]
-        raise ValueError(
-            f"{path}: lines {lines[one]} and {lines[other]} have the same time, {times[one]}. Remove one."
-        )
+        raise ValueError(f"{path}: lines {lines[one]} and {lines[other]} have the same time, {times[one]}. Remove one.")
     if not (times.is_monotonic_increasing or times.is_monotonic_decreasing):
         warn(f"{path}: the rows are not in order of time, and were sorted.", UserWarning)
     return order
@@ -237,7 +215,7 @@ def _within(times: pd.Index, first: Any, last: Any) -> np.ndarray:
                 limit = getattr(pd.Period(str(bound)), side) if is_dated else float(bound)
             except ValueError:
                 raise ValueError(
-                    f"{bound!r} is not {'a date such as 2000-01-31' if is_dated else 'a number'}, as the file's times are."
+                    f"{bound!r} is not {'a date such as 2000-01-31' if is_dated else 'a number'}, as the times are."
                 ) from None
             inside &= np.asarray(times >= limit if side == "start_time" else times <= limit)
     return inside

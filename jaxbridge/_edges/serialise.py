@@ -17,17 +17,16 @@ def to_plain(tree: Any) -> Any:
     if isinstance(tree, dict):
         return {
             "dict": [
-                [name if isinstance(name, str | int) else str(name), to_plain(value)]
-                for name, value in tree.items()
+                [name if isinstance(name, str | int) else str(name), to_plain(value)] for name, value in tree.items()
             ]
         }
     if isinstance(tree, list | tuple) or not jax.tree_util.all_leaves([tree]):
         children = tree if isinstance(tree, list | tuple) else jax.tree.leaves(tree)
         return {"tuple" if isinstance(tree, tuple) else "list": [to_plain(child) for child in children]}
     array = np.asarray(tree, np.float64)
-    return np.where(
-        np.isnan(array), None, np.where(np.isinf(array), array.astype(str), array.astype(object))
-    ).tolist()  # type: ignore[call-overload]
+    plain = array.astype(object)
+    plain[np.isnan(array)], plain[array == np.inf], plain[array == -np.inf] = None, "inf", "-inf"
+    return plain.tolist()
 
 
 def from_plain(plain: Any) -> Any:
@@ -61,9 +60,7 @@ def restore_model(described: dict[str, Any], model: Coefficients | None) -> Any:
         return getattr(models, described["name"])(**params, **extra)
     stored, own = ([np.shape(leaf) for leaf in jax.tree.leaves(tree)] for tree in (params, model.params))
     if stored != own or (isinstance(params, dict) and set(params) != set(model.params)):
-        raise ValueError(
-            f"The stored parameters {params} do not fit {model!r}. Pass the model that was fitted."
-        )
+        raise ValueError(f"The stored parameters {params} do not fit {model!r}. Pass the model that was fitted.")
     return model.with_params(jax.tree.unflatten(jax.tree.structure(model.params), jax.tree.leaves(params)))
 
 
@@ -84,11 +81,7 @@ def read_json(path: Path, kind: str, newest_version: int) -> dict[str, Any]:
         content = json.loads(path.read_bytes())
     except ValueError as error:
         raise ValueError(f"{path} is not a {kind} file: it is damaged, or not JSON ({error}).") from None
-    if (
-        not isinstance(content, dict)
-        or content.get("format") != kind
-        or not isinstance(content.get("version"), int)
-    ):
+    if not isinstance(content, dict) or content.get("format") != kind or not isinstance(content.get("version"), int):
         raise ValueError(f"{path} is not a {kind} file.")
     if content["version"] > newest_version:
         raise ValueError(

@@ -63,9 +63,7 @@ def _describe(tiling: Tiling) -> dict[str, Any]:
     def digest(function: Any, *inputs: Any) -> str:
         program = jax.make_jaxpr(function)(*inputs)
         text = "".join(line for line in str(program).splitlines() if " at 0x" not in line)
-        return hashlib.sha256(
-            text.encode() + b"".join(np.asarray(x).tobytes() for x in program.consts)
-        ).hexdigest()
+        return hashlib.sha256(text.encode() + b"".join(np.asarray(x).tobytes() for x in program.consts)).hexdigest()
 
     if options.get("times") is not None:
         options["times"] = to_plain(np.asarray(options["times"]))
@@ -75,16 +73,13 @@ def _describe(tiling: Tiling) -> dict[str, Any]:
     if options.pop("plan", None) is not None:
         raise ValueError("save_bridges plans each chunk by itself, and takes no plan.")
     return {
-        "model": describe_model(model)
-        | {"digest": digest(lambda x: (model.drift(x), model.diffusion(x)), 1.0)},
+        "model": describe_model(model) | {"digest": digest(lambda x: (model.drift(x), model.diffusion(x)), 1.0)},
         "key": np.asarray(jax.random.key_data(tiling.key)).tolist(),
         "ends": {name: to_plain(value) for name, value in tiling.ends.items()},
         "batch": list(tiling.request.batch),
         "num_samples": tiling.samples,
         "chunk_size": tiling.chunk_size,
-        "options": {
-            name: value.item() if isinstance(value, np.generic) else value for name, value in options.items()
-        },
+        "options": {name: value.item() if isinstance(value, np.generic) else value for name, value in options.items()},
         "dtype": str(float_type()),
         "software": {"jaxbridge": __version__, "jax": jax.__version__, "backend": jax.default_backend()},
     }
@@ -141,11 +136,7 @@ def save_bridges(
     if path.suffix not in (".npy", ".zarr"):
         raise ValueError(f"The path must end in .npy or .zarr, but is {path}.")
     tiling = Tiling(key, model, start, end, duration, num_samples, chunk_size, options)
-    local = (
-        None
-        if devices is None
-        else [device for device in devices if device.process_index == jax.process_index()]
-    )
+    local = None if devices is None else [device for device in devices if device.process_index == jax.process_index()]
     job, folder = _describe(tiling), _meta_folder(path)
     resumes = _resumes(path, job, overwrite)
     # Drawing before anything is written or removed lets bad options fail harmlessly.
@@ -191,15 +182,11 @@ def _files(path: Path, tiling: Tiling, first: Chunk) -> dict[str, ArrayFile]:
     return files
 
 
-def _fill(
-    tiling: Tiling, first: Chunk, files: dict[str, ArrayFile], done: Path, devices: Any, progress: bool
-) -> None:
+def _fill(tiling: Tiling, first: Chunk, files: dict[str, ArrayFile], done: Path, devices: Any, progress: bool) -> None:
     own = range(jax.process_index(), len(tiling), jax.process_count())
     todo = [index for index in own if not (done / str(index)).exists()]
     sizes = {index: int(np.prod([part.stop - part.start for part in tiling.ranges(index)])) for index in todo}
-    chunks = itertools.chain(
-        [(0, first)] if 0 in sizes else [], tiling.chunks([i for i in todo if i], devices)
-    )
+    chunks = itertools.chain([(0, first)] if 0 in sizes else [], tiling.chunks([i for i in todo if i], devices))
     with progress_bar(progress, "bridges", sum(sizes.values()), "") as bar:
         for index, chunk in chunks:
             try:
@@ -217,24 +204,17 @@ def load_bridges(path: str | os.PathLike) -> StoredBridges:
     path = Path(path)
     record = _meta_folder(path) / "job.json"
     if not record.exists():
-        raise FileNotFoundError(
-            f"{record} is missing. Check the path, and keep that folder beside the paths."
-        )
+        raise FileNotFoundError(f"{record} is missing. Check the path, and keep that folder beside the paths.")
     content = read_json(record, _FORMAT, _VERSION)
     if not content["complete"]:
-        raise ValueError(
-            f"{path} is incomplete: its job was interrupted. Repeat the same call or command to resume."
-        )
+        raise ValueError(f"{path} is incomplete: its job was interrupted. Repeat the same call or command to resume.")
     job = content["job"]
     arrays = {
-        name: open_array(place)
-        for name, place in _array_paths(path, bool(job["options"].get("weighted"))).items()
+        name: open_array(place) for name, place in _array_paths(path, bool(job["options"].get("weighted"))).items()
     }
     if "times" in content:
         times = from_plain(content["times"])
     else:
-        times = np.multiply.outer(
-            from_plain(job["ends"]["duration"]), np.linspace(0, 1, content["num_steps"] + 1)
-        )
+        times = np.multiply.outer(from_plain(job["ends"]["duration"]), np.linspace(0, 1, content["num_steps"] + 1))
     times = np.broadcast_to(times, (*job["batch"], times.shape[-1]))
     return StoredBridges(arrays["paths"], times, arrays["status"], arrays.get("log_weights"), content)

@@ -47,9 +47,7 @@ def read_text(path: Path, encoding: str | None) -> str:
             return raw.decode(name).replace("\ufeff", "").rstrip("\x1a\0")
         except (UnicodeError, LookupError):
             continue
-    raise ValueError(
-        f"{path} cannot be read as {encoding or marked[0]} text. Give its encoding, or save it as UTF-8."
-    )
+    raise ValueError(f"{path} cannot be read as {encoding or marked[0]} text. Give its encoding, or save it as UTF-8.")
 
 
 def starts_like_data(cell: str) -> bool:
@@ -89,9 +87,7 @@ def _sniffed(lines: list[str]) -> str:
 
 def read_rows(path: Path, encoding: str | None) -> tuple[list[Row], str]:
     """The rows that are neither blank nor comments, and their separator. A comment that names the columns stays."""
-    numbered = [
-        (number, line) for number, line in enumerate(re.split(r"\r\n|\r|\n", read_text(path, encoding)), 1)
-    ]
+    numbered = [(number, line) for number, line in enumerate(re.split(r"\r\n|\r|\n", read_text(path, encoding)), 1)]
     numbered = [(number, line) for number, line in numbered if line.strip(' \t,;\xa0"')]
     is_comment = [line.lstrip(' "').startswith(("#", "//", "%")) for _, line in numbered]
     if all(is_comment):

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from jax import Array
 
 from .._bridges.assessment import Assessment, assess
 from .._bridges.choice import GOOD_EFFICIENCY
@@ -12,7 +11,7 @@ from .._bridges.cover import Part, charted_parts, lattice_cover
 from .._bridges.guided import WALL_TOLERANCE
 from .._bridges.status import Status
 from .._bridges.tasks import Intervals, Tasks
-from .._numerics.records import padded_indices, power_of_two, record, select_rows, static, to_host
+from .._numerics.records import Array, padded_indices, power_of_two, record, select_rows, static, to_host
 from ..models._coefficients import Coefficients
 from ..models._window import Window
 from .densities import FEW_INTERVALS, lattice_density
@@ -87,9 +86,7 @@ def allocate(model: Coefficients, intervals: Intervals, method: str, most_cells:
 
     shares = []
     hard = rest[~weighed]
-    for (share, errors), served in (
-        lattice_cover(model, intervals, hard, attempt, most_cells) if len(hard) else ()
-    ):
+    for (share, errors), served in lattice_cover(model, intervals, hard, attempt, most_cells) if len(hard) else ():
         rows = share.rows[: len(served)]
         # Where the lattice fails, usable weights are the lesser evil.
         failed = served & (errors > np.where(suited[rows], LATTICE_TOLERANCE, 0.1))

@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from .._numerics.random import derive, normals, uniforms
+from .._numerics.records import Array
 from .gaussian_path import (
     GaussianPath,
     end_chain,
@@ -89,9 +90,7 @@ class Blocks(NamedTuple):
     excess: Array
 
 
-def sweep(
-    seed: Array, own: Approximation, state: Blocks, mean_length: Array, memory: Array
-) -> tuple[Blocks, Array]:
+def sweep(seed: Array, own: Approximation, state: Blocks, mean_length: Array, memory: Array) -> tuple[Blocks, Array]:
     """Update every block. With `memory` above zero the proposal stays near the current path."""
     chains, count, _ = state.offsets.shape
     pinned = _cuts(derive(seed, 0), count, mean_length)
@@ -114,9 +113,7 @@ class Draws(NamedTuple):
     mean_length: Array
 
 
-def draw_paths(
-    seed: Array, hidden: Hidden, chains: int, sweeps: Array, mean_length: Array, adapts: Array
-) -> Draws:
+def draw_paths(seed: Array, hidden: Hidden, chains: int, sweeps: Array, mean_length: Array, adapts: Array) -> Draws:
     """The last state of independent chains that start from the approximation."""
     own = approximation(hidden)
     free = end_chain(own.path)
@@ -168,9 +165,9 @@ def filtered_terms(seed: Array, hidden: Hidden) -> Array:
         local = Approximation(hidden._replace(data=data, centre=centre, spread=spread), potential, path)
         noise = normals(derive(seed, j + 1), 0, (*shape, 1, nodes - 1))
         after = chain.shift[j + 1] + chain.carry[j + 1] * before + chain.spread[j + 1] * noise[..., 0, 0]
-        log_weights = -local.excess(
-            inner_nodes(path, jnp.stack([before, after], -1)[..., None, :], noise[..., 1:])
-        )[..., 0]
+        log_weights = -local.excess(inner_nodes(path, jnp.stack([before, after], -1)[..., None, :], noise[..., 1:]))[
+            ..., 0
+        ]
         places = (jnp.arange(_PARTICLES) + uniforms(seed, j + 1, (_FILTERS, 1))) / _PARTICLES
         # Sorted particles make systematic resampling nearly noiseless.
         after, log_weights = lax.sort_key_val(after, log_weights)

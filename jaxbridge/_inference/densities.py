@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from .._bridges.tasks import Intervals
 from .._numerics.backend import Devices, spread_map, tuning
@@ -12,7 +12,7 @@ from .._numerics.compiling import compiled, compiled_for
 from .._numerics.diagnostics import log_mean_weight
 from .._numerics.hybrid import hybrid, xp
 from .._numerics.random import derive
-from .._numerics.records import from_chunks, in_chunks, power_of_two
+from .._numerics.records import Array, from_chunks, in_chunks, power_of_two
 from ..models._chart import Chart, locate, make_chart
 from ..models._coefficients import Coefficients, sigma_at
 from ..models._lattice import MIN_STEP_IN_CELLS, make_lattice, meet, tabulated_log_kernel
@@ -56,7 +56,7 @@ def guided_density(
             return jnp.stack([jax.nn.logsumexp(power * units, axis=0) for power in (1, 2)])
 
         log_mean, variance = log_mean_weight(
-            *jax.nn.logsumexp(lax.map(sums, jnp.arange(rounds)), axis=0), pairs * rounds
+            list(jax.nn.logsumexp(lax.map(sums, jnp.arange(rounds)), axis=0)), pairs * rounds
         )
         return Estimate(lines.log_base + log_mean, jnp.maximum(variance, 0))
 
@@ -82,9 +82,7 @@ def _extrapolated_kernel(chart: Chart, ends: Array, duration: Array, wanted: Arr
     if len(duration) > FEW_INTERVALS:
         kernels = jnp.stack([tabulated_log_kernel(lattice, ends, asked) for lattice in lattices])
     else:
-        kernels = jnp.stack(
-            [meet(lattice, ends, jnp.stack([asked / 2] * 2)).log_kernel for lattice in lattices]
-        )
+        kernels = jnp.stack([meet(lattice, ends, jnp.stack([asked / 2] * 2)).log_kernel for lattice in lattices])
     found = jnp.isfinite(kernels).all(0)
     fine, coarse = jnp.where(found, kernels, 0)
     # Extrapolation removes the second-order error. What is left is about the square of it.
@@ -93,9 +91,7 @@ def _extrapolated_kernel(chart: Chart, ends: Array, duration: Array, wanted: Arr
     return Estimate(fine + (fine - coarse) / 3, lax.stop_gradient(jnp.where(resolved, error**2, jnp.inf)))
 
 
-def lattice_density(
-    model: Coefficients, window: Window, intervals: Intervals, wanted: Array, cells: int
-) -> Estimate:
+def lattice_density(model: Coefficients, window: Window, intervals: Intervals, wanted: Array, cells: int) -> Estimate:
     """From the generator on `cells` cells and on half as many. Only the `wanted` intervals are right."""
     chart, ends, log_measure = _lattice_inputs(model, window, intervals, cells=cells)
     kernel = _extrapolated_kernel(chart, ends, intervals.duration, wanted)

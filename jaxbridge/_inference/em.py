@@ -77,24 +77,18 @@ def climb(
 
 def general_m_step(optimizer: Any) -> MStep:
     def m_step(surrogate: Surrogate, basis: np.ndarray) -> np.ndarray:
-        return climb(
-            surrogate.q, surrogate.space, surrogate.vector, _within_reach(surrogate, basis), optimizer
-        )
+        return climb(surrogate.q, surrogate.space, surrogate.vector, _within_reach(surrogate, basis), optimizer)
 
     return m_step
 
 
 def _within_reach(surrogate: Surrogate, basis: np.ndarray) -> np.ndarray:
     """Shorten the directions along which Newton's step would leave the trusted region."""
-    turns = np.max(
-        np.abs(basis * (surrogate.score @ basis)) / surrogate.space.room(surrogate.vector)[:, None], axis=0
-    )
+    turns = np.max(np.abs(basis * (surrogate.score @ basis)) / surrogate.space.room(surrogate.vector)[:, None], axis=0)
     return basis / np.sqrt(np.maximum(turns, 1))
 
 
-def _accelerated(
-    surrogate: Surrogate, after: np.ndarray, basis: np.ndarray, observed: np.ndarray
-) -> np.ndarray:
+def _accelerated(surrogate: Surrogate, after: np.ndarray, basis: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """EM covers only the observed share of the information in each direction: go the rest of the way."""
     shares, directions = np.linalg.eigh(basis.T @ observed @ basis)
     shares = np.clip(np.abs(shares), _LEAST_OBSERVED_SHARE, 1)
@@ -130,7 +124,7 @@ def run_em(
         for _ in range(max_iterations):
             surrogate = e_step(vector, samples)
             if not np.isfinite(surrogate.log_likelihood + surrogate.score.sum()):
-                failure = "The likelihood or its gradient is not finite. Start from other parameters, or constrain them."
+                failure = "The likelihood or its gradient is not finite. Start elsewhere, or add constraints."
                 vector = history[-1].vector if history else vector
                 break
             complete, observed = surrogate.informations(basis)
@@ -152,9 +146,7 @@ def run_em(
             blur = 2 * float(np.sqrt(np.mean(np.sum(errors**2, axis=1))))
             can_grow = noise > sizes.tolerance and samples < sizes.most
             if distance < 1 + blur and can_grow:
-                samples = min(
-                    samples * int(np.clip(np.ceil(1.3 * (noise / sizes.tolerance) ** 2), 2, 16)), sizes.most
-                )
+                samples = min(samples * int(np.clip(np.ceil(1.3 * (noise / sizes.tolerance) ** 2), 2, 16)), sizes.most)
                 continue
             if peaked and distance < max(_SETTLED, blur):
                 noisy = f"The Monte Carlo error is still {noise:.2g} standard errors. Raise max_samples."
@@ -181,5 +173,5 @@ def _diagnosis(surrogate: Surrogate, root: np.ndarray, values: np.ndarray) -> st
         )
     if values.min() <= 1e-3:
         loadings = np.abs(root[:, 0]) / np.sqrt(np.sum(root**2, axis=1))
-        return f"The data do not determine {', '.join(names[loadings > 0.7 * loadings.max()][:6])}. Fix some parameters."
+        return f"The data do not determine {', '.join(names[loadings > 0.7 * loadings.max()][:6])}. Fix some."
     return "The M-step stopped short of the maximum. Use the default optimiser, or a larger learning rate."

@@ -7,13 +7,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._bridges.tasks import Intervals
 from .._numerics.backend import Devices, in_threads, local, spread_map
 from .._numerics.compiling import compiled, compiled_for
 from .._numerics.random import derive
-from .._numerics.records import float_type, from_chunks, in_chunks, record, select_rows, static, to_host
+from .._numerics.records import (
+    Array,
+    float_type,
+    from_chunks,
+    in_chunks,
+    record,
+    select_rows,
+    static,
+    to_host,
+)
 from ..models._chart import CHART_CELLS, Chart, make_chart
 from ..models._coefficients import Coefficients, with_leaves
 from ..models._window import Window
@@ -45,9 +53,7 @@ class Expectation:
         return f"Expectation({self.model!r}, intervals={len(self._intervals.duration)}, num_samples={self.num_samples})"
 
 
-def expect(
-    seed: Array, model: Coefficients, intervals: Intervals, samples: int, devices: Devices
-) -> Expectation:
+def expect(seed: Array, model: Coefficients, intervals: Intervals, samples: int, devices: Devices) -> Expectation:
     shares = tuple(allocate(model, intervals, "auto", _MOST_CELLS))
     return Expectation(model, intervals, np.asarray(seed), shares, -(-samples // BATCH) * BATCH, devices)
 
@@ -68,17 +74,13 @@ def evaluate(expectation: Expectation, params: Any) -> Evaluation:
         if share.guide is None:
             parts.append(summed(_lattice_terms(share.cells), model, share.window, intervals, share.wanted))
         else:
-            parts.append(
-                _weighed(expectation, np.asarray(derive(expectation._seed, number)), model, share, intervals)
-            )
+            parts.append(_weighed(expectation, np.asarray(derive(expectation._seed, number)), model, share, intervals))
     units = expectation.num_samples // 2
     weights = [part.log_weights.reshape(-1, units, 2) for part in parts]
     splits = np.cumsum([len(rows) for rows in weights])[:-1]
 
     def pull(factors: np.ndarray, factor: float) -> Any:
-        return _total(
-            [part.pull(own, factor) for part, own in zip(parts, np.split(factors, splits), strict=True)]
-        )
+        return _total([part.pull(own, factor) for part, own in zip(parts, np.split(factors, splits), strict=True)])
 
     return Evaluation(sum(part.direct for part in parts), np.concatenate(weights), pull)
 
@@ -92,9 +94,7 @@ def _terms_and_gradient(terms: Callable[..., Array], model: Coefficients, *data:
 def summed(terms: Callable[..., Array], model: Coefficients, *data: Any) -> Evaluation:
     """The sum of `terms(model, *data)`. It is taken in float64, where differences of it keep their digits."""
     values, gradient = _terms_and_gradient(terms, model, *data)
-    return without_paths(
-        float(np.sum(np.asarray(values), dtype=np.float64)), functools.partial(_scaled, gradient)
-    )
+    return without_paths(float(np.sum(np.asarray(values), dtype=np.float64)), functools.partial(_scaled, gradient))
 
 
 def closed_terms(model: Coefficients, intervals: Intervals) -> Array:
@@ -103,9 +103,7 @@ def closed_terms(model: Coefficients, intervals: Intervals) -> Array:
 
 def euler_terms(model: Coefficients, intervals: Intervals) -> Array:
     spread = model.diffusion(intervals.start) * jnp.sqrt(intervals.duration)
-    return jax.scipy.stats.norm.logpdf(
-        intervals.change, model.drift(intervals.start) * intervals.duration, spread
-    )
+    return jax.scipy.stats.norm.logpdf(intervals.change, model.drift(intervals.start) * intervals.duration, spread)
 
 
 @functools.cache
@@ -117,9 +115,7 @@ def _lattice_terms(cells: int) -> Callable[..., Array]:
 
 
 @compiled
-def _geometry_and_pull(
-    model: Coefficients, window: Window, intervals: Intervals, cotangent: Any
-) -> tuple[Any, Any]:
+def _geometry_and_pull(model: Coefficients, window: Window, intervals: Intervals, cotangent: Any) -> tuple[Any, Any]:
     """Both directions in one program, which halves the time spent compiling."""
     value, pull = jax.vjp(lambda model: geometry(model, window, intervals), model)
     return value, pull(cotangent)[0].params
@@ -132,7 +128,7 @@ def _batch(
     table: Table,
     lines: Lines,
     guide: Guide,
-    factors: Array | None,
+    factors: Array,
     devices: Devices,
 ) -> Any:
     """The log weights of one batch of bridges or, given their `factors`, the gradient in the table and lines."""
@@ -141,9 +137,7 @@ def _batch(
         rows, lines, guide, factors = chunk
 
         def weigh(table: Table, lines: Lines) -> Array:
-            return jnp.moveaxis(
-                log_weights(derive(shared[0], rows[0]), table, lines, guide, LEAST_PAIRS), -1, 0
-            )
+            return jnp.moveaxis(log_weights(derive(shared[0], rows[0]), table, lines, guide, LEAST_PAIRS), -1, 0)
 
         return weigh(shared[1], lines) if factors is None else jax.vjp(weigh, shared[1], lines)[1](factors)
 
@@ -152,15 +146,15 @@ def _batch(
     if factors is None:
         return from_chunks(spread_map(of_chunk, (derive(seed, index), table), chunks, devices), count)
     real = (jnp.arange(chunks[0].size) < count).reshape(*chunks[0].shape, 1, 1)
-    tables, lines = spread_map(
-        of_chunk, (derive(seed, index), table), (*chunks[:3], chunks[3] * real), devices
-    )
+    tables, lines = spread_map(of_chunk, (derive(seed, index), table), (*chunks[:3], chunks[3] * real), devices)
     return jax.tree.map(lambda leaf: leaf.sum(0), tables), from_chunks(lines, count)
 
 
 def _weighed(
     expectation: Expectation, seed: Array, model: Coefficients, share: Share, intervals: Intervals
 ) -> Evaluation:
+    guide = share.guide
+    assert guide is not None
     devices, batches = expectation._devices, expectation.num_samples // BATCH
     row = np.zeros(len(share.rows), float_type())
     nothing = Table(np.zeros(CHART_CELLS + 1, float_type()), np.zeros((), float_type())), Lines(row, row, row)
@@ -169,7 +163,7 @@ def _weighed(
     def each_batch(factors: np.ndarray | None) -> list[Any]:
         def run(index: int) -> Any:
             own = None if factors is None else factors[:, index * LEAST_PAIRS : (index + 1) * LEAST_PAIRS]
-            return to_host(local(_batch(seed, np.uint32(index), table, lines, share.guide, own, devices)))
+            return to_host(local(_batch(seed, np.uint32(index), table, lines, guide, own, devices)))
 
         calls = [functools.partial(run, index) for index in range(batches)]
         return in_threads(calls) if len(devices) <= 1 else [call() for call in calls]
@@ -197,9 +191,7 @@ def _states(seed: Array, chart: Chart, lines: Lines, guide: Guide) -> tuple[Arra
 def weighted_states(expectation: Expectation, params: Any) -> tuple[np.ndarray, np.ndarray]:
     """One batch of bridges, (points, samples, intervals), and their weights. Lattice intervals are straight."""
     model, intervals = with_leaves(expectation.model, params), expectation._intervals
-    line = (
-        intervals.start + intervals.change * np.linspace(0, 1, STEPS + 1, dtype=float_type())[:, None, None]
-    )
+    line = intervals.start + intervals.change * np.linspace(0, 1, STEPS + 1, dtype=float_type())[:, None, None]
     states, weights = (
         np.repeat(line, BATCH, axis=1),
         np.full((BATCH, len(intervals.start)), 1 / BATCH, float_type()),

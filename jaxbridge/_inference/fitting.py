@@ -75,9 +75,7 @@ def fit(
     check_informative([one.values for one in series], count, len(space.names))
     check_optimizer(optimizer)
     iterations = check_count("max_iterations", max_iterations)
-    most = check_count(
-        "max_samples", max(_MOST_PATHS // count, BATCH) if max_samples is None else max_samples
-    )
+    most = check_count("max_samples", max(_MOST_PATHS // count, BATCH) if max_samples is None else max_samples)
     shared = () if devices is None else chosen_devices(devices)
     outcome = _maximise(
         seed_of(key),
@@ -136,9 +134,7 @@ def rough_fit(
 
 def check_concrete(name: str, *inputs: Any) -> None:
     if is_abstract(inputs):
-        raise ValueError(
-            f"{name} plans on the host, and cannot run under jit, grad or vmap. log_likelihood can."
-        )
+        raise ValueError(f"{name} plans on the host, and cannot run under jit, grad or vmap. log_likelihood can.")
 
 
 def warn_unless_converged(outcome: Outcome) -> None:
@@ -151,14 +147,10 @@ def _direct(
 ) -> Callable[[np.ndarray, int], Surrogate]:
     """The E-step of a likelihood with nothing missing."""
     data = jax.device_put(intervals)
-    return lambda vector, _: Surrogate(
-        lambda params: summed(terms, with_leaves(model, params), data), space, vector
-    )
+    return lambda vector, _: Surrogate(lambda params: summed(terms, with_leaves(model, params), data), space, vector)
 
 
-def _first_guess(
-    model: Coefficients, space: ParameterSpace, intervals: Intervals
-) -> tuple[np.ndarray, np.ndarray]:
+def _first_guess(model: Coefficients, space: ParameterSpace, intervals: Intervals) -> tuple[np.ndarray, np.ndarray]:
     """The Euler fit, and a basis of its standard errors."""
     euler = _direct(euler_terms, model, space, intervals)
     start = vector = space.vector(model.params)
@@ -166,12 +158,8 @@ def _first_guess(
     # to zero. One parameter at a time does not.
     for place in list(range(len(start))) * _SWEEPS * (len(start) <= _MOST_SWEPT):
         vector = _along(euler(vector, 0), place)
-    outcome = run_em(
-        euler, general_m_step(None), vector, first_basis(space, vector), Sizes(), _EULER_ITERATIONS, False
-    )
-    if np.any(
-        space.room(outcome.vector) < 1e-4 * space.room(start)
-    ):  # the exact fit may yet stay clear of it
+    outcome = run_em(euler, general_m_step(None), vector, first_basis(space, vector), Sizes(), _EULER_ITERATIONS, False)
+    if np.any(space.room(outcome.vector) < 1e-4 * space.room(start)):  # the exact fit may yet stay clear of it
         return start, first_basis(space, start)
     return outcome.vector, outcome.basis
 

@@ -88,9 +88,7 @@ def end_chain(path: GaussianPath, pinned: Array | None = None, held: Array | Non
         pinned,
         held,
     )
-    _, chain = lax.scan(
-        look_back, Chain(jnp.zeros_like(held[0]), jnp.zeros(()), jnp.zeros(())), nodes, reverse=True
-    )
+    _, chain = lax.scan(look_back, Chain(jnp.zeros_like(held[0]), jnp.zeros(()), jnp.zeros(())), nodes, reverse=True)
     return chain._replace(spread=jnp.sqrt(chain.spread))
 
 

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.flatten_util
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from .._bridges.tasks import Intervals
 from .._numerics.compiling import compiled
 from .._numerics.random import derive, normals, uniforms
-from .._numerics.records import record, static
+from .._numerics.records import Array, record, static
 from ..models._chart import make_chart
 from ..models._coefficients import Coefficients, with_leaves
 from ..models._window import Window
@@ -96,9 +96,7 @@ def _update_paths(seed: Array, target: Target, state: State, learning: Array) ->
     ), moves.mean()
 
 
-def _conjugate_draw(
-    target: Target, fitted: Fitted, offsets: Array, group: Array, normal: Array
-) -> tuple[Array, Array]:
+def _conjugate_draw(target: Target, fitted: Fitted, offsets: Array, group: Array, normal: Array) -> tuple[Array, Array]:
     """A draw from N((Σ⁻¹ + B)⁻¹ (Σ⁻¹ mean + H), (Σ⁻¹ + B)⁻¹), and the log odds of the old value against it."""
     model, prior = target.model_at(fitted.vector), target.prior
     chart = make_chart(model, target.window, cells=target.cells)
@@ -127,9 +125,7 @@ def sweep(seed: Array, target: Target, state: State, learning: Array) -> tuple[S
         normal = normals(own, 0, fitted.vector.shape)
 
         def walk() -> tuple[Array, Array]:
-            step = jnp.exp(state.log_scales[index - groups]) * jnp.sum(
-                target.walks[index - groups] * normal, axis=1
-            )
+            step = jnp.exp(state.log_scales[index - groups]) * jnp.sum(target.walks[index - groups] * normal, axis=1)
             return fitted.vector + step, jnp.zeros(())
 
         def conjugate() -> tuple[Array, Array]:
@@ -162,9 +158,7 @@ def run_sweeps(
 
     def advance(states: State, index: Array) -> tuple[State, tuple[Array, Info]]:
         learning = jnp.where(index < warm_up, 2 / jnp.sqrt(index + 10.0), 0)
-        states, info = jax.vmap(lambda seed, state: sweep(derive(seed, index), target, state, learning))(
-            seeds, states
-        )
+        states, info = jax.vmap(lambda seed, state: sweep(derive(seed, index), target, state, learning))(seeds, states)
         return states, (states.fitted.vector, info)
 
     return lax.scan(advance, states, sweeps)

@@ -14,13 +14,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from .._bridges.assessment import Assessment
 from .._bridges.tasks import Intervals
 from .._numerics.hybrid import hybrid, xp
 from .._numerics.interpolation import quadratic
 from .._numerics.random import normals
+from .._numerics.records import Array
 from ..models._chart import CHART_CELLS, make_chart, moves
 from ..models._coefficients import Coefficients, sigma_at
 from ..models._window import Window
@@ -107,9 +108,7 @@ def action(table: Table, lines: Lines, duration: Array, offsets: Array) -> Array
     steps = len(offsets) + 1
     step = duration / steps
     weights = jnp.asarray(simpson_weights(steps))
-    ends = [
-        quadratic(table.potential, y / table.spacing)[0] for y in (lines.origin, lines.origin + lines.move)
-    ]
+    ends = [quadratic(table.potential, y / table.spacing)[0] for y in (lines.origin, lines.origin + lines.move)]
     # Beside some walls V falls without bound. Intervals that come near them are not weighed this way.
     floor = lax.stop_gradient(jnp.minimum(*ends) - 3 / step)
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._numerics.interpolation import quadratic
 from .._numerics.quadrature import log_cell_means
+from .._numerics.records import Array
 from ..models._chart import Chart, locate, make_chart
 from ..models._coefficients import Coefficients
 from ..models._window import Window
@@ -60,9 +60,7 @@ def joined(nodes: Array) -> Array:
     return jnp.concatenate([nodes[..., :-1].reshape(*nodes.shape[:-2], -1), nodes[..., -1, -1:]], axis=-1)
 
 
-def hidden_path(
-    model: Coefficients, noise_variance: Array, window: Window, data: Data, reference: Reference
-) -> Hidden:
+def hidden_path(model: Coefficients, noise_variance: Array, window: Window, data: Data, reference: Reference) -> Hidden:
     chart = make_chart(model, window, cells=CELLS)
     centre = by_interval(locate(model, chart, reference.states)[0], len(data.duration))
     return Hidden(chart, data, noise_variance, centre, reference.spread)
@@ -115,9 +113,7 @@ def potential_energy(hidden: Hidden, offsets: Array) -> Array:
     log_total = jax.nn.logsumexp(log_cell_means(chart.log_speed)) + jnp.log(2 * chart.spacing)
     first, last = (chart.read(chart.log_speed, y[..., end]) - log_total for end in (0, -1))
     outside = jnp.sum((y < 0) | (y > chart.span), axis=-1) * _OUTSIDE
-    return data.linked * (
-        action + data.seen * observation - (data.opens * first + data.closes * last) / 2 + outside
-    )
+    return data.linked * (action + data.seen * observation - (data.opens * first + data.closes * last) / 2 + outside)
 
 
 def brownian_energy(hidden: Hidden, offsets: Array) -> Array:
@@ -137,9 +133,7 @@ class Quadratic(NamedTuple):
     hessian: Array
 
     def at(self, offsets: Array) -> Array:
-        return jnp.sum(
-            offsets * (self.gradient + jnp.sum(self.hessian * offsets[..., None, :], axis=-1) / 2), axis=-1
-        )
+        return jnp.sum(offsets * (self.gradient + jnp.sum(self.hessian * offsets[..., None, :], axis=-1) / 2), axis=-1)
 
 
 def approximate_potential(hidden: Hidden) -> Quadratic:

@@ -7,7 +7,6 @@ mean gradient of the log density of the reparametrised bridges.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._bridges.cover import part_on, window_for
 from .._bridges.crossing import needed_substeps
@@ -16,7 +15,7 @@ from .._bridges.status import Status
 from .._bridges.tasks import Intervals
 from .._numerics.diagnostics import log_mean_weight
 from .._numerics.hybrid import constant
-from .._numerics.records import is_abstract, is_traced, power_of_two
+from .._numerics.records import Array, is_abstract, is_traced, power_of_two
 from ..models._chart import locate
 from ..models._coefficients import Coefficients
 from ..models._measures import log_stationary_density
@@ -44,16 +43,14 @@ def crossing_density(key: Array, model: Coefficients, intervals: Intervals, samp
         substeps=1,
     )
     assert bridges.log_weights is not None
-    sums = (jax.nn.logsumexp(power * bridges.log_weights, axis=1) for power in (1, 2))
-    log_hits, variance = log_mean_weight(*sums, samples)
+    sums = [jax.nn.logsumexp(power * bridges.log_weights, axis=1) for power in (1, 2)]
+    log_hits, variance = log_mean_weight(sums, samples)
     rejection = bridges.info.rejection_rate
     value = log_stationary_density(fixed, known.end) + jnp.log1p(-rejection) + log_hits
     value = jnp.where((bridges.status < Status.NO_MEETING).all(1), value, jnp.nan)
     if is_abstract(model, intervals):
         paths = locate(fixed, part.chart, jnp.asarray(bridges.paths).T)[0]
-        offsets = (paths - paths[0] - jnp.linspace(0, 1, steps + 1)[:, None, None] * (paths[-1] - paths[0]))[
-            1:-1
-        ]
+        offsets = (paths - paths[0] - jnp.linspace(0, 1, steps + 1)[:, None, None] * (paths[-1] - paths[0]))[1:-1]
         table, lines = geometry(model, part.window, intervals)
         # The offsets scale with the root of the duration, should that be differentiated too.
         offsets *= jnp.sqrt(intervals.duration / known.duration)

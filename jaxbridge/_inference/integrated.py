@@ -44,9 +44,7 @@ def _checked(name: str, model: Diffusion, noise_variance: Any, *data: Any) -> fl
     check_finite_speed(model, name, "Use a model that reverts.")
     variance = as_numbers(NOISE, noise_variance)
     if variance.ndim or variance < 0:
-        raise ValueError(
-            f"noise_variance must be one number, and cannot be negative, but is {noise_variance!r}."
-        )
+        raise ValueError(f"noise_variance must be one number, and cannot be negative, but is {noise_variance!r}.")
     return float(variance)
 
 
@@ -87,9 +85,7 @@ def _as_data(series: list[Series], averages: bool) -> Data:
     return Data(*np.hstack(rows[:-1]).astype(float_type()))
 
 
-def _checked_options(
-    block_length: Any, num_steps: Any, num_sweeps: Any
-) -> tuple[float | None, int | None, int | None]:
+def _checked_options(block_length: Any, num_steps: Any, num_sweeps: Any) -> tuple[float | None, int | None, int | None]:
     if block_length is not None and not 1 <= as_numbers("block_length", block_length) <= 100:
         raise ValueError(f"block_length must lie between 1 and 100 observations, not {block_length!r}.")
     steps = None if num_steps is None else check_count("num_steps", num_steps, least=2)
@@ -196,9 +192,7 @@ def fit_integrated(
     check_informative([one.values for one in series], int(data.seen.sum()), len(space.names))
     check_optimizer(optimizer)
     length, steps, sweeps = _checked_options(block_length, num_steps, num_sweeps)
-    most = check_count(
-        "max_samples", max_samples or int(np.clip(_MOST_NODES // (8 * len(data.seen)), 32, 512))
-    )
+    most = check_count("max_samples", max_samples or int(np.clip(_MOST_NODES // (8 * len(data.seen)), 32, 512)))
     settings: list[Setting | None] = [None]
 
     def split(params: dict[str, Any]) -> tuple[Any, Any]:
@@ -218,9 +212,7 @@ def fit_integrated(
     start = space.vector(params)
     sizes = Sizes(min(2 * chain_batch(), most), most, _MONTE_CARLO_TOLERANCE)
     iterations = check_count("max_iterations", max_iterations)
-    outcome = run_em(
-        e_step, general_m_step(optimizer), start, first_basis(space, start), sizes, iterations, progress
-    )
+    outcome = run_em(e_step, general_m_step(optimizer), start, first_basis(space, start), sizes, iterations, progress)
     warn_unless_converged(outcome)
     fitted, noise = split(space.params(outcome.vector))
     _, hidden = prepare(fitted, noise, data, steps, settings[-1])

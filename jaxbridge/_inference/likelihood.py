@@ -142,24 +142,20 @@ def estimate(
     else:
         if plan is None:
             with jax.core.eval_context():
-                plan = _plan(*fixed, samples, method)
+                plan = _plan(fixed[0], fixed[1], samples, method)
         result = _planned(seed_of(key), model, intervals, plan.shares, samples or plan.num_samples)
-    return (
-        result if valid is True else Estimate(jnp.where(valid, result.log_density, jnp.nan), result.variance)
-    )
+    return result if valid is True else Estimate(jnp.where(valid, result.log_density, jnp.nan), result.variance)
 
 
 def _plan(model: Coefficients, intervals: Intervals, samples: int | None, method: str) -> LikelihoodPlan:
     count, shares = len(intervals.duration), allocate(model, intervals, method, _MOST_CELLS)
     if doubtful := sum(share.doubtful for share in shares):
         remedy = 'Use method="auto".' if method != "auto" else "Check that the parameters suit the data."
-        warn(
-            f"The density of {doubtful} of {count} intervals may be inaccurate: no estimator resolves them. {remedy}"
-        )
+        warn(f"The density of {doubtful} of {count} intervals may be inaccurate: no estimator resolves them. {remedy}")
     if samples is None:
         samples = 2 * LEAST_PAIRS
         guided = tuple(share for share in shares if share.guide is not None)
-        variance = np.nansum(_planned(np.zeros(2, np.uint32), model, intervals, guided, samples).variance)
+        variance = np.nansum(_planned(jnp.zeros(2, np.uint32), model, intervals, guided, samples).variance)
         # One interval alone deserves a smaller error than a long series can afford.
         wanted = samples * variance / (_TARGET_ERROR**2 * min(count / 100, 1))
         if wanted > samples:
@@ -177,9 +173,7 @@ def _planned(
             parts.append(lattice_density(model, share.window, own, share.wanted, share.cells))
         else:
             guide = share.guide._replace(duration=own.duration)
-            parts.append(
-                guided_density(derive(seed, number), *geometry(model, share.window, own), guide, samples)
-            )
+            parts.append(guided_density(derive(seed, number), *geometry(model, share.window, own), guide, samples))
     return _gathered(parts, [(share.rows, share.wanted) for share in shares], intervals.duration)
 
 
@@ -194,7 +188,7 @@ def _gathered(parts: list[Estimate], places: list[tuple[Array, Array]], like: Ar
 def _unplanned(seed: Array, model: Coefficients, intervals: Intervals, samples: int, method: str) -> Estimate:
     """With nothing known beforehand: weigh every interval, and solve for the hard ones only if there are any."""
     count = len(intervals.duration)
-    (part,) = charted_parts(*constant((model, intervals)), np.arange(count))
+    (part,) = charted_parts(constant(model), constant(intervals), np.arange(count))
     if method == "lattice":
         return lattice_density(model, part.window, intervals, jnp.ones(count, bool), 2 * FEWEST_CELLS)
     tasks = part.tasks

@@ -7,12 +7,12 @@ import jax
 import jax.flatten_util
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from .._bridges.tasks import Intervals
 from .._numerics.compiling import compiled
 from .._numerics.quadrature import integrate
-from .._numerics.records import float_type, to_host
+from .._numerics.records import Array, float_type, to_host
 from ..models._coefficients import Coefficients, integrands, pointwise, with_leaves
 from .em import MStep, climb
 from .expectation import Expectation, weighted_states
@@ -36,9 +36,7 @@ def _as_function(model: Coefficients) -> tuple[Array, Callable[[Array], Coeffici
 
 
 @compiled
-def path_statistics(
-    model: Coefficients, intervals: Intervals, states: Array, weights: Array
-) -> tuple[Array, Array]:
+def path_statistics(model: Coefficients, intervals: Intervals, states: Array, weights: Array) -> tuple[Array, Array]:
     """The gradient in all parameters of Girsanov's exponent along (points, samples, intervals) paths, and B."""
     flat, rebuild = _as_function(model)
     mass = jnp.asarray(simpson_weights(len(states) - 1))[:, None, None] * weights * intervals.duration
@@ -74,9 +72,7 @@ def _coupled(model: Coefficients, space: ParameterSpace, states: np.ndarray) -> 
     # Zeros would hide products.
     generic = space.moved(vector, 0.1 * np.minimum(space.room(vector), np.where(vector == 0, 1, vector)))[0]
     probes = np.quantile(states, np.linspace(0, 1, 16)).astype(float_type())
-    return np.asarray(_couplings(with_leaves(model, space.params(generic)), probes))[
-        np.ix_(space.free, space.free)
-    ]
+    return np.asarray(_couplings(with_leaves(model, space.params(generic)), probes))[np.ix_(space.free, space.free)]
 
 
 def linear_groups(
@@ -114,16 +110,12 @@ def statistics(
     space = surrogate.space
     params = space.params(vector)
     model = with_leaves(expectation.model, params)
-    _, products = to_host(
-        path_statistics(model, expectation._intervals, *weighted_states(expectation, params))
-    )
+    _, products = to_host(path_statistics(model, expectation._intervals, *weighted_states(expectation, params)))
     B = products[np.ix_(space.free[places], space.free[places])].astype(np.float64)
     value, gradient = surrogate.q(vector)
     alpha = vector[places]
     H = gradient[places] + B @ alpha
-    return LinearStatistics(
-        tuple(space.names[i] for i in places), H, B, value - alpha @ H + alpha @ B @ alpha / 2
-    )
+    return LinearStatistics(tuple(space.names[i] for i in places), H, B, value - alpha @ H + alpha @ B @ alpha / 2)
 
 
 def linear_m_step(expectation: Callable[[], Expectation], places: np.ndarray, optimizer: Any) -> MStep:

@@ -37,8 +37,7 @@ class ParameterSpace(NamedTuple):
             flat[self.free] = vector
         ends = np.cumsum([np.size(leaf) for leaf in leaves])
         pieces = [
-            flat[end - np.size(leaf) : end].reshape(np.shape(leaf))
-            for leaf, end in zip(leaves, ends, strict=True)
+            flat[end - np.size(leaf) : end].reshape(np.shape(leaf)) for leaf, end in zip(leaves, ends, strict=True)
         ]
         tree = jax.tree.unflatten(structure, [piece.astype(float_type()) for piece in pieces])
         return {name: tree[name] for name in self.template} if isinstance(tree, dict) else tree
@@ -74,9 +73,7 @@ def as_names(names: Any) -> list[str]:
     return [names] if isinstance(names, str) else list(names)
 
 
-def parameter_space(
-    params: Any, constraints: Mapping[str, Bounds], fixed: Iterable[str] = ()
-) -> ParameterSpace:
+def parameter_space(params: Any, constraints: Mapping[str, Bounds], fixed: Iterable[str] = ()) -> ParameterSpace:
     groups = params if isinstance(params, dict) else {"params": params}
     fixed = as_names(fixed)
     for name in fixed:
@@ -85,9 +82,7 @@ def parameter_space(
     names = list(named_values(params))
     owners = [name for name in sorted(groups) for _ in flattened(groups[name])]
     # JAX sorts the names; tables keep the user's order.
-    free = [
-        place for name in groups if name not in fixed for place, owner in enumerate(owners) if owner == name
-    ]
+    free = [place for name in groups if name not in fixed for place, owner in enumerate(owners) if owner == name]
     if not free:
         raise ValueError("There is nothing to estimate: the model has no free parameters. Give it params.")
     lower, upper = np.array([constraints.get(owners[place], (-np.inf, np.inf)) for place in free], float).T

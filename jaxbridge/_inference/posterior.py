@@ -68,9 +68,7 @@ class Posterior(Tabular):
                     round(float(self.r_hat[name][index]), 3),
                 )
                 label = name + (str(list(index)) if index else "")
-                rows.append(
-                    [label, draws.mean(), draws.std(), *np.quantile(draws, [0.025, 0.975]), *diagnostics]
-                )
+                rows.append([label, draws.mean(), draws.std(), *np.quantile(draws, [0.025, 0.975]), *diagnostics])
         header = ("parameter", "mean", "deviation", "2.5 %", "97.5 %", "effective draws", "r_hat")
         return Table("Posterior from {} chains of {} draws".format(*samples.shape[:2]), header, rows)
 
@@ -125,12 +123,10 @@ def sample_posterior(
     agreement, effective = np.asarray(r_hat(by_chain)), np.asarray(effective_sample_size(by_chain))
     if draws >= 4 and not agreement.max() < _WORST_R_HAT:
         worst = np.argmax(agreement)
-        warn(
-            f"The chains disagree on {space.names[worst]} (R-hat {agreement[worst]:.2f}). Raise burn_in and num_samples."
-        )
+        warn(f"The chains disagree on {space.names[worst]} (R-hat {agreement[worst]:.2f}). Raise num_samples.")
     conjugate = tuple(name for name, drawn in zip(space.names, target.conjugate.any(0), strict=True) if drawn)
-    named = (_by_name(space, x) for x in (vectors, agreement, effective))
-    return Posterior(*named, float(parameter_rate.mean()), float(path_rate.mean()), conjugate)  # type: ignore[call-arg]
+    samples, r_hats, sizes = (_by_name(space, x) for x in (vectors, agreement, effective))
+    return Posterior(samples, r_hats, sizes, float(parameter_rate.mean()), float(path_rate.mean()), conjugate)
 
 
 def _with_normal_priors(
@@ -170,13 +166,11 @@ def _target(
             f"than {chosen} steps. Raise num_steps, use a catalogue model with a closed-form density, or use fit."
         )
     groups = linear_groups(model, space, intervals.start, prior.precision > 0) if chosen else []
-    conjugate = np.array([np.isin(np.arange(len(root)), group) for group in groups], bool).reshape(
-        -1, len(root)
-    )
+    conjugate = np.array([np.isin(np.arange(len(root)), group) for group in groups], bool).reshape(-1, len(root))
     guide = make_guide(assessment, part.tasks.move, intervals.duration, assessment.efficiency > 0.1)
-    walks = _walks(root, conjugate.any(0)).astype(float_type())
+    walks = _walks(root, np.asarray(conjugate.any(0))).astype(float_type())
     cells = len(part.chart.states) - 1
-    return Target(model, space.free, prior, intervals, part.window, guide, conjugate, walks, chosen, cells)  # type: ignore[arg-type]
+    return Target(model, space.free, prior, intervals, part.window, guide, conjugate, walks, chosen, cells)
 
 
 def _walks(root: np.ndarray, conjugate: np.ndarray) -> np.ndarray:
@@ -233,20 +227,12 @@ def _run_chains(seed: Array, target: Target, states: Any, burn_in: int, draws: i
                 lambda *parts: np.concatenate(parts)[burn_in : burn_in + draws].swapaxes(0, 1), *records
             )
 
-        parts = in_threads(
-            [functools.partial(run, slice(first, first + width)) for first in range(0, chains, width)]
-        )
+        parts = in_threads([functools.partial(run, slice(first, first + width)) for first in range(0, chains, width)])
     return jax.tree.map(lambda *parts: np.concatenate(parts), *parts)
 
 
 def _by_name(space: ParameterSpace, array: np.ndarray) -> dict[str, np.ndarray]:
     """Split the last axis into the parameters' leaves, in the user's order."""
     places = space.params(np.arange(len(space.names)), others=-1)
-    leaves = [
-        (leaf_name(path), leaf.astype(int)) for path, leaf in jax.tree_util.tree_leaves_with_path(places)
-    ]
-    return {
-        name: array[..., leaf]
-        for name, leaf in sorted(leaves, key=lambda item: item[1].min())
-        if leaf.min() >= 0
-    }
+    leaves = [(leaf_name(path), leaf.astype(int)) for path, leaf in jax.tree_util.tree_leaves_with_path(places)]
+    return {name: array[..., leaf] for name, leaf in sorted(leaves, key=lambda item: item[1].min()) if leaf.min() >= 0}

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._numerics.checks import as_numbers
-from .._numerics.records import float_type, record, static
+from .._numerics.records import Array, float_type, record, static
 from .parameters import ParameterSpace
 
 _DEFAULT_WIDTH = 10
@@ -47,14 +46,10 @@ def check_priors(space: ParameterSpace, priors: Mapping[str, Any]) -> None:
             if np.any(as_numbers(f"The prior deviation of {name}", prior.deviation) <= 0):
                 raise ValueError(f"The prior deviation of {name} must be positive, not {prior.deviation}.")
         elif not callable(prior):
-            raise ValueError(
-                f"The prior of {name} must be a NormalPrior or a log density function, not {prior!r}."
-            )
+            raise ValueError(f"The prior of {name} must be a NormalPrior or a log density function, not {prior!r}.")
         else:
             try:
-                jax.eval_shape(
-                    prior, space.template[name] if isinstance(space.template, dict) else space.template
-                )
+                jax.eval_shape(prior, space.template[name] if isinstance(space.template, dict) else space.template)
             except jax.errors.JAXTypeError as error:
                 raise ValueError(f"Write the prior of {name} with jax.numpy or jax.scipy.stats.") from error
 
@@ -68,4 +63,5 @@ def make_prior(space: ParameterSpace, priors: Mapping[str, Any], scales: np.ndar
         mean[places] = np.ravel(prior.mean) if normal else 0
         precision[places] = np.ravel(prior.deviation).astype(float) ** -2 if normal else 0
     functions = tuple((name, prior) for name, prior in priors.items() if not isinstance(prior, NormalPrior))
-    return Prior(*(x.astype(float_type()) for x in (mean, precision, space.lower, space.upper)), functions)
+    mean, precision, lower, upper = (x.astype(float_type()) for x in (mean, precision, space.lower, space.upper))
+    return Prior(mean, precision, lower, upper, functions)

@@ -97,16 +97,13 @@ class Fit(Tabular):
     def _table(self) -> Table:
         values, errors = named_values(self.params), named_values(self.standard_errors)
         rows: list[list[Any]] = [
-            [name, values[name], errors[name], *bounds]
-            for name, bounds in self.confidence_intervals().items()
+            [name, values[name], errors[name], *bounds] for name, bounds in self.confidence_intervals().items()
         ]
         rows += [[name, value, "fixed", "", ""] for name, value in values.items() if name not in self.names]
         notes = [
             f"log-likelihood {self.log_likelihood:.2f} ± {self.log_likelihood_error:.2f}, "
             f"AIC {self.aic:.1f}, BIC {self.bic:.1f}",
-            f"Converged in {len(self.history)} iterations."
-            if self.converged
-            else f"NOT CONVERGED. {self.message}",
+            f"Converged in {len(self.history)} iterations." if self.converged else f"NOT CONVERGED. {self.message}",
         ]
         kind = "transitions" if self.observed == "points" else self.observed
         name = "Model" if self.model is None else type(self.model).__name__
@@ -164,7 +161,7 @@ class PathSample(Tabular):
 
     @property
     def mean(self) -> np.ndarray:
-        return np.mean(self.paths, axis=0, dtype=np.float64)
+        return np.asarray(self.paths, np.float64).mean(0)
 
     def band(self, level: float = 0.95) -> np.ndarray:
         """The lower and upper pointwise credible limits, (2, points)."""

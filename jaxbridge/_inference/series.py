@@ -45,9 +45,7 @@ def as_series(model: Coefficients, times: Any, values: Any) -> list[Series]:
     if values is None and isinstance(times, pd.Series):
         times, values = times.index, times
     elif values is None:
-        if not (
-            isinstance(times, list | tuple) and times and all(isinstance(one, pd.Series) for one in times)
-        ):
+        if not (isinstance(times, list | tuple) and times and all(isinstance(one, pd.Series) for one in times)):
             raise ValueError("Give times and values, or a pandas Series whose index holds the times.")
         times, values = [one.index for one in times], times
     return [_checked(model, *pair, label) for label, pair in paired_rows(times, values)]
@@ -84,6 +82,4 @@ def check_informative(values: list[np.ndarray], observations: int, unknowns: int
             "Give a longer series, or fix some parameters."
         )
     if all(np.nanmin(row) == np.nanmax(row) for row in values):
-        raise ValueError(
-            "The series is constant, which no diffusion explains. Check the column that you passed."
-        )
+        raise ValueError("The series is constant, which no diffusion explains. Check the column that you passed.")

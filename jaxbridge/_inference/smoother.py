@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._numerics.backend import in_threads, on_cpu
 from .._numerics.checks import warn
 from .._numerics.compiling import compiled
 from .._numerics.hybrid import hybrid
 from .._numerics.random import derive
-from .._numerics.records import float_type, power_of_two, to_host
+from .._numerics.records import Array, float_type, power_of_two, to_host
 from .._paths.time_scale import fastest_rate
 from ..models._chart import Chart, make_chart
 from ..models._coefficients import Coefficients
@@ -82,11 +81,7 @@ def prepare(
 @hybrid
 def needed_steps(chart: Chart, data: Data) -> Array:
     mode = chart.spacing * np.argmax(chart.log_speed)
-    return (
-        fastest_rate(chart, chart.drift, mode[None])[0]
-        * np.quantile(data.duration, 0.98)
-        / _STEP_IN_TIME_SCALES
-    )
+    return fastest_rate(chart, chart.drift, mode[None])[0] * np.quantile(data.duration, 0.98) / _STEP_IN_TIME_SCALES
 
 
 _draw_paths = compiled(draw_paths, ("chains",))
@@ -113,17 +108,15 @@ def check_draws(hidden: Hidden, batches: list[Draws]) -> None:
     chart, data = to_host(hidden[:2])
     steps = hidden.centre.shape[-1] - 1
     if (rate := np.mean([batch.acceptance for batch in batches])) < _POOR_ACCEPTANCE:
-        warn(
-            f"Only {rate:.1%} of the block updates were accepted. Shorten block_length, or raise num_sweeps."
-        )
+        warn(f"Only {rate:.1%} of the block updates were accepted. Shorten block_length, or raise num_sweeps.")
     if (needed := float(needed_steps(chart, data))) > 2 * steps:
         warn(f"The model needs about {needed:.0f} steps in an interval, but has {steps}. Raise num_steps.")
+    if chart.has_jump:
+        warn("A coefficient jumps, which the hidden path's steps ignore. Smooth it, with jnp.tanh for instance.")
     reach, positions = np.sqrt(np.median(data.duration) / steps), batches[0].positions
     near = np.array([np.mean(positions < reach), np.mean(positions > chart.span - reach)])
     if np.any(chart.walls & (chart.dimensions < 3) & (near > 0.01)):
-        warn(
-            "The hidden path grazes a boundary of the domain, where its steps are inaccurate. Raise num_steps."
-        )
+        warn("The hidden path grazes a boundary of the domain, where its steps are inaccurate. Raise num_steps.")
 
 
 @compiled
@@ -131,7 +124,9 @@ def _terms_and_gradient(
     model: Coefficients, noise_variance: Array, setting: Setting, noise: Array, factors: Array
 ) -> Any:
     terms, pull = jax.vjp(
-        lambda *own: complete_terms(hidden_path(*own, *setting), noise), model, noise_variance
+        lambda own, variance: complete_terms(hidden_path(own, variance, *setting), noise),
+        model,
+        noise_variance,
     )
     slopes = pull(jnp.broadcast_to(factors[:, None], terms.shape))
     return terms, {**slopes[0].params, "noise_variance": slopes[1]}
@@ -151,9 +146,7 @@ def complete_likelihood(
             *in_threads([functools.partial(one, *pair) for pair in zip(batches, rows, strict=True)]),
             strict=True,
         )
-        return np.concatenate(terms).sum(1, dtype=np.float64), jax.tree.map(
-            lambda *x: np.sum(x, axis=0), *gradients
-        )
+        return np.concatenate(terms).sum(1, dtype=np.float64), jax.tree.map(lambda *x: np.sum(x, axis=0), *gradients)
 
     count = len(batches) * chain_batch()
     values, mean_gradient = run(equal := np.full(count, 1 / count))

@@ -28,9 +28,7 @@ def matched_start(model: Coefficients, times: np.ndarray, values: np.ndarray, gi
         "DoubleWell": {"a": rate, "b": rate / square},
         "AitSahalia": {"a_inv": rate * square / 3, "a0": 0.0, "a1": 0.0, "a2": -rate / (3 * level)},
     }.get(type(model).__name__, {})
-    model = model.with_params(
-        {name: guesses[name] for name in model.params if name in guesses and name not in given}
-    )
+    model = model.with_params({name: guesses[name] for name in model.params if name in guesses and name not in given})
     if "sigma" not in model.params or "sigma" in given:
         return model
     return model.with_params(sigma=model.params["sigma"] * np.sqrt(roughness) / model.diffusion(level))

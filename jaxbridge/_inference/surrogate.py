@@ -39,7 +39,7 @@ def path_factors(log_weights: np.ndarray) -> tuple[float, np.ndarray]:
     units = weights.sum(2, keepdims=True)
     squares = (units**2).sum(1, keepdims=True)
     log_sum = peak + np.log(total / size)
-    log_mean, _ = log_mean_weight(log_sum, 2 * log_sum + np.log(squares), count)
+    log_mean, _ = log_mean_weight((log_sum, 2 * log_sum + np.log(squares)), count)
     return float(log_mean.sum()), weights * (1 + count / (count - 1) * (units - squares))
 
 
@@ -50,9 +50,7 @@ class Surrogate:
     proposals, and their weights make them exact.
     """
 
-    def __init__(
-        self, evaluate: Evaluate, space: ParameterSpace, vector: np.ndarray, exact: bool = False
-    ) -> None:
+    def __init__(self, evaluate: Evaluate, space: ParameterSpace, vector: np.ndarray, exact: bool = False) -> None:
         self.space, self.vector = space, vector
         self._evaluate = evaluate
         self._here = evaluate(space.params(vector))
@@ -72,9 +70,7 @@ class Surrogate:
             return 0.0, self.score
         there = self._evaluate(self.space.params(vector))
         with np.errstate(all="ignore"):
-            gain = np.sum(
-                self._factors * (there.log_weights - self._here.log_weights), where=self._factors != 0
-            )
+            gain = np.sum(self._factors * (there.log_weights - self._here.log_weights), where=self._factors != 0)
         return float(there.direct - self._here.direct + gain), self.space.vector(there.pull(self._factors, 1))
 
     def reweighted(self, vector: np.ndarray) -> float:
@@ -89,9 +85,7 @@ class Surrogate:
         subtracts the variance of the complete score, which is Louis' (1982) identity.
         """
         vector, space = self.vector, self.space
-        reach = np.minimum(
-            space.room(vector), np.abs(vector) + np.abs(basis).max(1, where=basis != 0, initial=0)
-        )
+        reach = np.minimum(space.room(vector), np.abs(vector) + np.abs(basis).max(1, where=basis != 0, initial=0))
         moves, changes = [], []
         for column in basis.T:
             step = column * _DIFFERENCE / max(np.max(np.abs(column) / reach), 1)

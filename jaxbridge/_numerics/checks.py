@@ -76,9 +76,7 @@ def as_times(name: str, value: Any, least: int = 2) -> Any:
     """`value` as one strictly increasing row of at least `least` times."""
     times = as_numbers(name, value)
     if times.ndim != 1 or len(times) < least:
-        raise ValueError(
-            f"{name} must be one row of at least {least} times, but has the shape {times.shape}."
-        )
+        raise ValueError(f"{name} must be one row of at least {least} times, but has the shape {times.shape}.")
     if is_traced(times):
         return times
     steps = np.diff(times, prepend=-np.inf)

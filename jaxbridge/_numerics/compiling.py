@@ -15,6 +15,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 _CPU_OPTIONS = {
     # XLA leaves 512-bit vector units unused unless asked.
     "xla_cpu_prefer_vector_width": 512,
+    # The kernels run as fast, and compile sooner.
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
     # In jaxlib 0.10 these library fusions are slow here, and miscompute some sums of two reductions.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
@@ -36,9 +39,7 @@ def _options() -> dict[str, Any]:
 def compiled(function: F, static: tuple[str, ...] = ()) -> F:
     """`function` under `jit`. Only an outermost `jit` may carry options, so a nested call goes without."""
     nested = jax.jit(function, static_argnames=static)
-    outermost = functools.cache(
-        lambda: jax.jit(function, static_argnames=static, compiler_options=_options())
-    )
+    outermost = functools.cache(lambda: jax.jit(function, static_argnames=static, compiler_options=_options()))
 
     @functools.wraps(function)
     def run(*args: Any, **named: Any) -> Any:

@@ -10,9 +10,7 @@ _DAYS_IN_YEAR = 365.25
 
 def in_years(times: Any) -> Any:
     """Dates and time spans as years since the earliest. Anything else is returned as it is."""
-    kind = (
-        pd.api.types.infer_dtype(times) if isinstance(times, list | np.ndarray | pd.Index | pd.Series) else ""
-    )
+    kind = pd.api.types.infer_dtype(times) if isinstance(times, list | np.ndarray | pd.Index | pd.Series) else ""
     if kind == "period":
         times = pd.PeriodIndex(times).to_timestamp()
     elif kind in ("datetime64", "datetime", "date"):

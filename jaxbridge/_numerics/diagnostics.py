@@ -1,12 +1,12 @@
 """Diagnostics of chains and importance weights. Chains have the shape (..., chain, draw)."""
 
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jax import Array
 
 from .compiling import compiled
-from .records import numpy_for
+from .records import Array, numpy_for
 
 
 def _centred(chains: Array) -> Array:
@@ -57,11 +57,12 @@ def weight_efficiency(log_weights: Array) -> Array:
     return weights.mean(-1) ** 2 / numpy.maximum((weights**2).mean(-1), 1e-30)
 
 
-def log_mean_weight(log_sum: Array, log_square_sum: Array, count: int) -> tuple[Array, Array]:
-    """The log of the mean of `count` independent weights and its variance, from the logs of two sums.
+def log_mean_weight(log_sums: Sequence[Array], count: int) -> tuple[Array, Array]:
+    """The log of the mean of `count` independent weights and its variance, from the log sums of them and their squares.
 
     The log of an unbiased mean is too low by half its variance. That is added back, because it
     would add up over thousands of intervals.
     """
+    log_sum, log_square_sum = log_sums
     variance = (count * numpy_for(log_sum).exp(log_square_sum - 2 * log_sum) - 1) / max(count - 1, 1)
     return log_sum - math.log(count) + variance / 2, variance

@@ -1,8 +1,7 @@
 """Look-ups in tables. Positions count nodes, and are clamped to the table."""
 
-from jax import Array
-
 from .hybrid import constant, on_host, xp
+from .records import Array
 
 
 def take(table: Array, index: Array) -> Array:

@@ -5,9 +5,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from .hybrid import xp
+from .records import Array
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _LOG_REACH = 60.0  # an endless mesh spans e^60 first steps

@@ -91,7 +91,7 @@ def uniforms(seed: Array, row: Any, shape: tuple[int, ...]) -> Array:
     return _unit_interval(*_words(seed, row, shape))
 
 
-def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+def _polynomial(coefficients: tuple[Any, ...], x: Array) -> Array:
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
@@ -102,9 +102,7 @@ def _minus_two_log(chance: Array) -> Array:
     """For float32 in (0, 1], to rounding. It skips the special cases that `jnp.log` pays for."""
     bits = lax.bitcast_convert_type(chance, jnp.int32) - _ROOT_HALF
     fraction = lax.bitcast_convert_type((bits & 0x7FFFFF) + _ROOT_HALF, jnp.float32) - 1
-    return (bits >> 23).astype(jnp.float32) * (-2 * math.log(2)) + fraction * _polynomial(
-        _LOGARITHM, fraction
-    )
+    return (bits >> 23).astype(jnp.float32) * (-2 * math.log(2)) + fraction * _polynomial(_LOGARITHM, fraction)
 
 
 def normal_pairs(seed: Array, row: Any, shape: tuple[int, ...]) -> Array:

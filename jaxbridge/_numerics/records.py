@@ -1,13 +1,14 @@
 """Typed pytree records, and telling traced values from concrete ones."""
 
 import dataclasses
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 T = TypeVar("T")
+Array: TypeAlias = Any  # of JAX or, on the host, of NumPy; the two have no common type
 
 
 def static(**options: Any) -> Any:
@@ -19,9 +20,7 @@ def static(**options: Any) -> Any:
 def record(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and a pytree."""
     inherits_repr = cls.__repr__ is not object.__repr__
-    return jax.tree_util.register_dataclass(
-        dataclasses.dataclass(frozen=True, eq=False, repr=not inherits_repr)(cls)
-    )
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False, repr=not inherits_repr)(cls))
 
 
 def float_type() -> np.dtype:

@@ -25,8 +25,8 @@ class Outcome(NamedTuple):
 
 class _Queue(NamedTuple):
     outcome: Outcome
-    pending: Array  # the slots being tried; the first `count` are real
-    count: Array
+    pending: Array  # the slots being tried; the first `size` are real
+    size: Array
     cursor: Array  # the first slot not yet taken up
     fruitless: Array  # tries since the last success
     round: Array
@@ -59,9 +59,7 @@ def first_successes(
         assert extract is not None
 
         def store_batch(index: Array, rows: Array) -> Array:
-            some_lanes, some_slots = (
-                lax.dynamic_slice(x, (index * batch,), (batch,)) for x in (lanes, slots)
-            )
+            some_lanes, some_slots = (lax.dynamic_slice(x, (index * batch,), (batch,)) for x in (lanes, slots))
             new = extract(payload, jnp.minimum(some_lanes, width - 1), jnp.minimum(some_slots, num_slots - 1))
             return rows.at[some_slots].set(new, mode="drop")
 
@@ -98,4 +96,4 @@ def first_successes(
     first, zero = jnp.int32(min(width, num_slots)), jnp.int32(0)
     outcome = Outcome(rows, jnp.zeros(num_slots, jnp.int32), jnp.zeros(num_slots, bool))
     start = _Queue(outcome, lane, first, first, zero, zero)
-    return lax.while_loop(lambda queue: queue.count > 0, run_round, start).outcome
+    return lax.while_loop(lambda queue: queue.size > 0, run_round, start).outcome

@@ -88,6 +88,8 @@ def run_forward(
         window = find_window(*constant((model, first, _extremes(steps))), free=True)
         check_window(window)
         fixed_chart = make_chart(constant(model), window)
+        if scheme == "auto" and not is_traced(fixed_chart) and fixed_chart.has_jump:
+            scheme = "euler"  # Lamperti space would need a term for the jump
         if counts is None:
             counts = _substeps(model, fixed_chart, first, constant(steps).max(1), scheme)
         if scheme == "auto":

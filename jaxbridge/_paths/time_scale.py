@@ -1,8 +1,7 @@
 """How short a step must be for a model."""
 
-from jax import Array
-
 from .._numerics.hybrid import hybrid, running_max, xp
+from .._numerics.records import Array
 from ..models._chart import Chart
 
 STEP_IN_TIME_SCALES = 0.15  # Heun's error in a variance is then about half a percent

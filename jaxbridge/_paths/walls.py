@@ -5,11 +5,11 @@ exact Bessel step, keeps the mass that piles up at the wall.
 """
 
 import jax.numpy as jnp
-from jax import Array
 
 from .._numerics.bessel import sample_poisson_gamma
 from .._numerics.hybrid import hybrid, with_ends, xp
 from .._numerics.interpolation import reflect
+from .._numerics.records import Array
 from ..models._chart import Chart
 
 _MOST_DIMENSIONS = 8  # a wall that repels more is too seldom approached to matter

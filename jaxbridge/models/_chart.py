@@ -7,12 +7,10 @@ compiled kernels. The tables are differentiable in the parameters.
 
 import dataclasses
 
-from jax import Array
-
-from .._numerics.hybrid import hybrid, with_ends, xp
+from .._numerics.hybrid import constant, hybrid, with_ends, xp
 from .._numerics.interpolation import find_cell, hermite, linear, take
 from .._numerics.quadrature import integrate, running_sum
-from .._numerics.records import float_type, record, static
+from .._numerics.records import Array, float_type, record, static
 from ._coefficients import Coefficients, integrands, is_additive, pointwise, sigma_at
 from ._window import Window
 
@@ -30,6 +28,7 @@ class Chart:
     log_speed: Array  # of the speed density in y, up to a constant
     walls: Array
     dimensions: Array  # near each wall, the process is a Bessel process of this dimension
+    jumps: Array  # the lowest and highest y where a coefficient jumps; reversed infinities if none does
     mesh: Array
     mesh_positions: Array
     mesh_log_scale: Array  # minus the log scale density
@@ -60,10 +59,18 @@ class Chart:
         return state
 
     def wall_chance(self, start: Array, end: Array, duration: Array, below_dimension: float) -> Array:
-        """The chance that a Brownian bridge touches a wall that repels less than `below_dimension`."""
+        """The chance that a Brownian bridge touches a jump, or a wall that repels less than `below_dimension`."""
         products = xp.stack([start * end, (self.span - start) * (self.span - end)], axis=-1)
         counted = self.walls & (self.dimensions < below_dimension)
-        return xp.sum(counted * xp.exp(-2 * xp.maximum(products, 0) / duration[..., None]), axis=-1)
+        at_walls = xp.sum(counted * xp.exp(-2 * xp.maximum(products, 0) / duration[..., None]), axis=-1)
+        low, high = xp.clip(self.jumps, -self.span, 2 * self.span)
+        below = xp.maximum(low - start, 0) * xp.maximum(low - end, 0)
+        above = xp.maximum(start - high, 0) * xp.maximum(end - high, 0)
+        return at_walls + self.has_jump * xp.exp(-2 * (below + above) / duration)
+
+    @property
+    def has_jump(self) -> Array:
+        return self.jumps[0] <= self.jumps[1]
 
     def resolves(self, y: Array, duration: Array) -> Array:
         """Whether the tables are fine enough, around `y`, for a bridge of this duration."""
@@ -72,9 +79,7 @@ class Chart:
         bend = xp.abs(take(xp.diff(self.potential, 2), index)) * duration / 8
         # The second difference of a rounded table is noise, so the state's bend is taken over many cells.
         wide = 8 * self.spacing
-        below, here, above = (
-            self.state_at(xp.clip(y, wide, self.span - wide) + k * wide) for k in (-1, 0, 1)
-        )
+        below, here, above = (self.state_at(xp.clip(y, wide, self.span - wide) + k * wide) for k in (-1, 0, 1))
         warp = self.spacing * xp.abs(above - 2 * here + below) / (32 * xp.maximum(above - below, 1e-37))
         rounding = self.span * xp.finfo(float_type()).eps
         return ((self.spacing < root / 64) | (bend < 0.01)) & (warp + rounding < 0.003 * root)
@@ -107,12 +112,26 @@ def make_chart(model: Coefficients, window: Window, *, cells: int = CHART_CELLS)
         drift,
         window.walls,
         dimensions,
+        dimensions,
         mesh,
         positions,
         log_scale,
         additive,
     )
-    return dataclasses.replace(chart, log_speed=locate(model, chart, regular)[1])
+    chart = dataclasses.replace(chart, log_speed=locate(model, chart, regular)[1])
+    return dataclasses.replace(chart, jumps=_jumps(constant(chart)))
+
+
+def _jumps(chart: Chart) -> Array:
+    """Autodiff sees no jump, so the potential would miss it. In a table it is one step unlike its neighbours."""
+    steps = xp.diff(xp.stack([chart.drift * chart.span / 5, chart.log_speed]))
+    before, here, after = steps[:, :-4], steps[:, 2:-2], steps[:, 4:]
+    rounding = 16 * xp.finfo(float_type()).eps * xp.abs(chart.states[2:-3]) / xp.diff(chart.states)[2:-2]
+    allowed = 0.01 + 4 * xp.abs(after - before) + (rounding + 0.01) * (xp.abs(after) + xp.abs(before))
+    # By a wall the drift is singular.
+    jumped = xp.any(xp.abs(here - (before + after) / 2) > allowed, axis=0)[6:-6]
+    places = (xp.arange(len(jumped)) + 8.5) * chart.spacing
+    return xp.stack([xp.min(places, where=jumped, initial=xp.inf), xp.max(places, where=jumped, initial=-xp.inf)])
 
 
 def locate(model: Coefficients, chart: Chart, x: Array) -> tuple[Array, Array]:

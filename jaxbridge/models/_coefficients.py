@@ -260,10 +260,6 @@ def inner_domain(model: Coefficients, margin: float = 1) -> Bounds:
     lower, upper = model.domain
 
     def gap(bound: float) -> float:
-        return (
-            margin * max(abs(bound) * float(precision.eps), float(precision.tiny))
-            if np.isfinite(bound)
-            else 0
-        )
+        return margin * max(abs(bound) * float(precision.eps), float(precision.tiny)) if np.isfinite(bound) else 0
 
     return lower + gap(lower), upper - gap(upper)

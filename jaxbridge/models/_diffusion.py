@@ -95,9 +95,7 @@ class Diffusion(Coefficients):
         shape = tuple(int(size) for size in np.atleast_1d(shape))
         if self.closed_forms.sample_stationary is None:
             return jnp.asarray(_measures.stationary_quantiles(self, jax.random.uniform(as_key(key), shape)))
-        return jnp.clip(
-            self.closed_forms.sample_stationary(as_key(key), shape, self._params), *inner_domain(self)
-        )
+        return jnp.clip(self.closed_forms.sample_stationary(as_key(key), shape, self._params), *inner_domain(self))
 
     def has_finite_speed_measure(self) -> bool:
         """Condition (2.4), which the crossing methods need."""

@@ -82,9 +82,7 @@ def _geometric_step(key: Array, x: Array, duration: Array, p: Any) -> Array:
 
 GEOMETRIC_BROWNIAN = ClosedForms(
     **_MULTIPLICATIVE,
-    log_transition_density=lambda a, b, t, p: (
-        stats.norm.logpdf(jnp.log(b / a), *_log_moments(t, p)) - jnp.log(b)
-    ),
+    log_transition_density=lambda a, b, t, p: stats.norm.logpdf(jnp.log(b / a), *_log_moments(t, p)) - jnp.log(b),
     step=_geometric_step,
     bridge=lambda normals, steps, start, end, p: (
         start * jnp.exp(_brownian_bridge(normals, steps, jnp.zeros(()), jnp.log(end / start), p["sigma"]))
@@ -110,9 +108,7 @@ def _ou_bridge(normals: Array, steps: Array, start: Array, end: Array, p: Any) -
     last, free = lax.scan(advance, jnp.zeros_like(normals[0]), (normals, steps))
     elapsed = jnp.cumsum(steps, axis=0)
     remaining = lax.cumsum(steps, reverse=True) - steps
-    share = (
-        jnp.exp(-theta * remaining) * jnp.expm1(-2 * theta * elapsed) / jnp.expm1(-2 * theta * elapsed[-1])
-    )
+    share = jnp.exp(-theta * remaining) * jnp.expm1(-2 * theta * elapsed) / jnp.expm1(-2 * theta * elapsed[-1])
     return start + (free + share * (end - start - last))
 
 
@@ -175,9 +171,7 @@ THREE_HALVES = ClosedForms(
     inverse_lamperti=lambda y, p: (2 / (p["sigma"] * y)) ** 2,
     log_stationary_density=lambda x, p: _CIR_LAW["log_stationary_density"](1 / x, p) - 2 * jnp.log(x),
     sample_stationary=lambda key, shape, p: 1 / _CIR_LAW["sample_stationary"](key, shape, p),
-    log_transition_density=lambda a, b, t, p: (
-        _cir_log_density(1 / a, 1 / b, t, _reciprocal_cir(p)) - 2 * jnp.log(b)
-    ),
+    log_transition_density=lambda a, b, t, p: _cir_log_density(1 / a, 1 / b, t, _reciprocal_cir(p)) - 2 * jnp.log(b),
     step=lambda key, x, t, p: 1 / _cir_step(key, 1 / x, t, _reciprocal_cir(p)),
     spectral_gap=lambda p: p["theta"] * p["mu"],
 )

@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from .._numerics.hybrid import with_ends, xp
 from .._numerics.interpolation import cubic_weights, take
 from .._numerics.quadrature import log_cell_means
 from .._numerics.random import uniforms
-from .._numerics.records import record
+from .._numerics.records import Array, record
 from ._chart import Chart
 
 LEVELS = 24
@@ -118,9 +118,7 @@ def tabulated_log_kernel(lattice: Lattice, ends: Array, durations: Array) -> Arr
     Each octave of durations has five transition matrices, and their logs are interpolated.
     """
     # The law from the end that lies farther out follows the drift, and so underflows last.
-    depth = take(
-        lattice.log_mass, jnp.clip(ends / lattice.width, 0, len(lattice.log_mass) - 1).astype(jnp.int32)
-    )
+    depth = take(lattice.log_mass, jnp.clip(ends / lattice.width, 0, len(lattice.log_mass) - 1).astype(jnp.int32))
     nodes, weights = _stencil(lattice, jnp.where(depth[0] < depth[1], ends, ends[::-1]))
     pairs = nodes[0, :, :, None] * len(lattice.log_mass) + nodes[1, :, None, :]
     ticks = durations / lattice.tick
@@ -140,17 +138,13 @@ def tabulated_log_kernel(lattice: Lattice, ends: Array, durations: Array) -> Arr
             value = jnp.sum(
                 logs * in_time[..., None, None] * weights[0, :, :, None] * weights[1, :, None, :], (0, 2, 3)
             )
-            return jnp.where(
-                levels == level, jnp.where(jnp.all(chances > _UNDERFLOW, (0, 2, 3)), value, -jnp.inf), 0
-            )
+            return jnp.where(levels == level, jnp.where(jnp.all(chances > _UNDERFLOW, (0, 2, 3)), value, -jnp.inf), 0)
 
         return lax.cond(jnp.any(levels == level), interpolated, lambda: jnp.zeros_like(durations))
 
     lowest = LEVELS - _OCTAVES
     rungs = (lattice.ladder[lowest + shift : LEVELS + shift] for shift in (-2, -1, 0, 1))
-    return jnp.where(
-        levels < lowest, -jnp.inf, lax.map(in_octave, (jnp.arange(lowest, LEVELS), *rungs)).sum(0)
-    )
+    return jnp.where(levels < lowest, -jnp.inf, lax.map(in_octave, (jnp.arange(lowest, LEVELS), *rungs)).sum(0))
 
 
 def log_kernel(lattice: Lattice, duration: Array) -> Array:

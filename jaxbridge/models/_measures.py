@@ -7,11 +7,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from .._numerics.hybrid import constant, hybrid, on_host, xp
 from .._numerics.interpolation import find_cell, hermite
 from .._numerics.quadrature import integrate, log_mean_exp_linear, sum_outward
+from .._numerics.records import Array
 from ._coefficients import Coefficients, inner_domain, integrands, pointwise, sigma_at, slope
 from ._rays import Rays, has_finite_speed, log_tail, outward_nodes, survey
 
@@ -65,9 +65,7 @@ def central_rays(model: Coefficients) -> tuple[Array, Rays]:
     return origin, constant(survey(model, nodes))
 
 
-def _antiderivative(
-    function: Callable[[Array], Array], origin: Array, nodes: Array
-) -> Callable[[Array], Array]:
+def _antiderivative(function: Callable[[Array], Array], origin: Array, nodes: Array) -> Callable[[Array], Array]:
     middle = len(nodes) // 2
     at_nodes = sum_outward(integrate(function, nodes[:-1], xp.diff(nodes)))
     at_nodes -= integrate(function, nodes[middle], origin - nodes[middle])

@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from .._numerics.hybrid import log_sum_exp, xp
 from .._numerics.quadrature import endless_mesh, graded_mesh, integrate, log_mean_exp_linear, running_sum
-from .._numerics.records import float_type
+from .._numerics.records import Array, float_type
 from ._coefficients import Coefficients, integrands, pointwise
 
 _TAIL_SHARE = 32  # a ray's tail is the last 1/32 of its nodes
@@ -40,9 +39,7 @@ def evaluable(model: Coefficients, x: Array) -> Array:
     )
 
 
-def outward_nodes(
-    model: Coefficients, origins: Array, first_steps: Array, size: int, depth: float = 1e-16
-) -> Array:
+def outward_nodes(model: Coefficients, origins: Array, first_steps: Array, size: int, depth: float = 1e-16) -> Array:
     """Nodes from `origins[0]` to the lower end of the domain, and from `origins[1]` to the upper.
 
     They stop short of a finite end by `depth` times its distance.
@@ -72,9 +69,7 @@ def survey(model: Coefficients, x: Array) -> Rays:
     undefined = ~(sigma > 0) | xp.isnan(own_drift)
     fault = xp.where(at(undefined, last + 1), at(x, last + 1), xp.nan)
     index = xp.minimum(xp.arange(x.shape[-1]), last)
-    x, distance, log_speed, drift, potential = (
-        at(v, index) for v in (x, distance, log_speed, drift, potential)
-    )
+    x, distance, log_speed, drift, potential = (at(v, index) for v in (x, distance, log_speed, drift, potential))
     length = xp.where(xp.diff(index) > 0, xp.abs(lengths), 0)
     return Rays(
         x,

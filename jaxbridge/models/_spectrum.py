@@ -18,9 +18,7 @@ def _tail_potential(model: Coefficients) -> float:
     limits = [np.inf]
     for distance, potential, last in zip(rays.distance, rays.potential, rays.last, strict=True):
         # Far out the derivatives overflow, so the limit is read while the potential is still sound.
-        sound = np.flatnonzero(
-            (potential[: last * 3 // 4] != 0) & (np.abs(potential[: last * 3 // 4]) < 1e20)
-        )
+        sound = np.flatnonzero((potential[: last * 3 // 4] != 0) & (np.abs(potential[: last * 3 // 4]) < 1e20))
         if distance[last] > 1.05 * distance[last * 9 // 10] and np.all(
             potential[:last] < 1e9 + 1e3 * abs(potential[0])
         ):
@@ -32,9 +30,7 @@ def _tail_potential(model: Coefficients) -> float:
 def chart_gap(chart: Chart) -> float:
     """The second eigenvalue of the generator on the chart's lattice."""
     width, log_mass, log_edges = cell_masses(chart)
-    up, down = (
-        np.exp(np.minimum(log_edges - masses, 50)) / (2 * width) for masses in (log_mass[:-1], log_mass[1:])
-    )
+    up, down = (np.exp(np.minimum(log_edges - masses, 50)) / (2 * width) for masses in (log_mass[:-1], log_mass[1:]))
     # The chain on edges has the same spectrum without the zero, so a tiny gap is not lost beside it.
     return eigh_tridiagonal(
         up + down, np.sqrt(down[:-1] * up[1:]), eigvals_only=True, select="i", select_range=(0, 0), tol=1e-300

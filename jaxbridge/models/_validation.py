@@ -17,7 +17,7 @@ def check_model(model: Any) -> None:
         raise ValueError(f"model must be a jaxbridge.Diffusion or one of jaxbridge.models, not {model!r}.")
 
 
-_pointwise = hybrid(pointwise)
+_pointwise: Any = hybrid(pointwise)
 
 
 def check_states(model: Coefficients, name: str, states: np.ndarray) -> None:

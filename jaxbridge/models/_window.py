@@ -2,12 +2,11 @@
 
 import jax
 import numpy as np
-from jax import Array
 
 from .._numerics.hybrid import constant, hybrid, running_max, with_ends, xp
 from .._numerics.interpolation import linear
 from .._numerics.quadrature import graded_mesh, running_sum
-from .._numerics.records import record
+from .._numerics.records import Array, record
 from ._coefficients import Coefficients, sigma_at
 from ._rays import Rays, evaluable, has_finite_speed, outward_nodes, survey
 

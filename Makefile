@@ -1,0 +1,57 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PYTEST := -m pytest -n 2 --dist loadfile -q
+OLDEST := jax==0.7.2 numpy==2.0.2 arviz==0.22.0
+
+# Test processes share what they compile.
+test test-long test-oldest notebooks: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/.jax_cache
+test test-long test-oldest notebooks: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS ?= 0.2
+
+.PHONY: demo test test-long test-oldest lint notebooks paper bench wheel-check
+
+demo: .venv/with-base
+	$(BIN)/jaxbridge demo
+
+test: .venv/with-dev
+	$(BIN)/python $(PYTEST)
+
+test-long: .venv/with-dev
+	$(BIN)/python $(PYTEST) -m long
+
+# SELECT="-m oldest" runs the quick subset.
+test-oldest: .venv-oldest/ready
+	.venv-oldest/bin/python $(PYTEST) $(SELECT)
+
+lint: .venv/with-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# JAXBRIDGE_SMALL=1 runs them at small sizes.
+notebooks: .venv/with-dev
+	$(BIN)/python notebooks/run.py
+
+paper: .venv/with-base
+	$(BIN)/python bench/paper.py
+
+# PARTS="speed methods" runs some of them.
+bench: .venv/with-bench
+	$(BIN)/python bench/run.py $(PARTS)
+
+# The README's example from a wheel, in an empty environment outside the checkout.
+wheel-check: .venv/with-base
+	folder=$$(mktemp -d) && $(BIN)/pip wheel -q --no-deps -w $$folder . && $(PYTHON) -m venv $$folder/venv && \
+	sed -n '/^```python/,/^```$$/{/^```/!p}' README.md > $$folder/example.py && cd $$folder && \
+	venv/bin/pip install -q *.whl && venv/bin/python example.py && venv/bin/jaxbridge demo && rm -r $$folder
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q --no-compile -e ".$(if $(filter base,$*),,[$*])"
+	touch $@
+
+.venv-oldest/ready: pyproject.toml
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/pip install -q --no-compile $(OLDEST) -e ".[test]"
+	touch $@

@@ -1,0 +1,117 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import jaxbridge as jb
+
+from cases import PLAIN_CIR, PLAIN_OU, no_compilation, ou_bridge_law
+
+KEY = jax.random.key(0)
+SMALL = {"num_samples": 16, "num_steps": 20}
+
+
+@pytest.mark.oldest
+@given(start=st.floats(-5, 5), end=st.floats(-5, 5), duration=st.floats(1e-6, 1), seed=st.integers(0, 1000))
+def test_ends_are_exact_and_keys_decide(start, end, duration, seed):
+    one, again, other = (
+        jb.sample_bridges(key, PLAIN_OU, start, end, duration, **SMALL).paths
+        for key in (jax.random.key(seed), jax.random.PRNGKey(seed), jax.random.key(seed + 1))
+    )
+    assert (one[:, 0] == np.float32(start)).all() and (one[:, -1] == np.float32(end)).all()
+    assert np.array_equal(one, again) and not np.array_equal(one, other)
+
+
+def test_new_parameters_and_ends_do_not_recompile():
+    for method in ("approximate", "guided"):
+        jb.sample_bridges(KEY, PLAIN_OU, 0.0, 1.0, 1.0, method=method, **SMALL)
+        with no_compilation():
+            jb.sample_bridges(
+                KEY, PLAIN_OU.with_params(theta=1, sigma=1.5), 1, np.float64(0.5), 0.7, method=method, **SMALL
+            )
+    with pytest.raises(AssertionError), no_compilation():
+        jax.jit(lambda x: x + 1)(1.0)
+
+
+def test_shapes_broadcast():
+    bridges = jb.sample_bridges(KEY, PLAIN_OU, [[0], [1]], np.arange(3), 1, **SMALL)
+    assert bridges.paths.shape == (2, 3, 16, 21) and bridges.paths.dtype == np.float32
+    assert bridges.times.shape == (2, 3, 21) and bridges.info.method.shape == bridges.info.r_hat.shape == (
+        2,
+        3,
+    )
+    np.testing.assert_array_equal(bridges.paths[:, :, 0, -1], [[0, 1, 2]] * 2)
+    assert "guided" in repr(bridges) and "<table>" in bridges._repr_html_()
+
+
+def test_awkward_grids_in_float32():
+    late = 4096 + 1e-4 * np.arange(21)
+    bridges = jb.sample_bridges(KEY, PLAIN_OU, 0, 0, times=late, num_samples=16)
+    assert np.array_equal(bridges.times, late)
+    assert np.mean(np.diff(bridges.paths) ** 2) == pytest.approx(0.95e-4, rel=4 * np.sqrt(2 / 304))
+    summed = np.cumsum([0] + [0.05] * 20, dtype=np.float32)
+    assert (jb.sample_bridges(KEY, PLAIN_OU, 0, 1, 1, times=summed, num_samples=16).paths[:, -1] == 1).all()
+
+
+@pytest.mark.oldest
+@pytest.mark.parametrize(
+    ("inputs", "options", "message"),
+    [
+        ((PLAIN_CIR, 1, [1, -1], 1), {}, r"end\[1\] = -1 is outside"),
+        ((PLAIN_OU, 0, 0, 0), {}, "duration must be positive"),
+        ((PLAIN_OU, np.nan, 0, 1), {}, "start = nan"),
+        ((jb.Diffusion(lambda x, p: -x, lambda x, p: x), -1, 1, 1), {}, "must be positive"),
+        ((jb.Diffusion(lambda x, p: -x, lambda x, p: jnp.sqrt(x)), 0.1, 0.1, 1), {}, "domain"),
+        ((PLAIN_OU, [0, 1], [0, 1, 2], 1), {}, "do not broadcast"),
+        ((jb.models.Brownian(), 0, 0, 1), {"method": "crossing"}, "speed measure is infinite"),
+        ((jb.models.Brownian(), 0, 0, 1), {"method": "approximate"}, "speed measure is infinite"),
+        ((PLAIN_OU, 0, 0, 1), {"method": "ea1"}, "bounded"),
+        ((PLAIN_OU, 0, 0, 1), {"method": "analytic"}, "closed-form"),
+        ((PLAIN_OU, 0, 0, 1), {"method": "guide"}, "Did you mean 'guided'"),
+        ((PLAIN_OU, 0, 0, 1), {"scheme": "milstein"}, "no meaning"),
+        ((PLAIN_OU, 0, 0, 1), {"num_samples": 10**12}, "stream_bridges"),
+        ((PLAIN_OU, 0, 0, 1), {"times": [0, 0.5, 0.5]}, r"times\[2\]"),
+        ((PLAIN_OU, -8, 8, 0.01), {"method": "approximate", **SMALL}, "never met"),
+    ],
+)
+def test_bad_input_names_the_cause(inputs, options, message):
+    with pytest.raises(ValueError, match=message):
+        jb.sample_bridges(KEY, *inputs, **options)
+
+
+@pytest.mark.parametrize("method", ["approximate", "crossing"])
+def test_ends_that_never_meet_are_flagged_and_spare_the_rest(method):
+    with pytest.warns(jb.AccuracyWarning, match="16 of 32 bridges are missing"):
+        bridges = jb.sample_bridges(KEY, PLAIN_OU, [-8, 0], [8, 0], [0.01, 1], method=method, **SMALL)
+    assert np.isnan(bridges.paths[0]).all() and (bridges.status[0] == jb.Status.NO_MEETING).all()
+    assert np.isfinite(bridges.paths[1]).all() and bridges.ok[1].all()
+
+
+def test_under_jit_bad_intervals_are_nan_and_hard_ones_right():
+    @jax.jit
+    def draw(model, start, duration):
+        return jb.sample_bridges(KEY, model, start, start, duration, num_samples=4000, num_steps=4)
+
+    bridges = draw(PLAIN_OU, jnp.array([1.0, -6, jnp.nan, 0]), jnp.array([0.1, 10, 1, -1]))
+    assert bridges.status[:, 0].tolist() == [0, 0, jb.Status.INVALID_INPUT, jb.Status.INVALID_INPUT]
+    assert np.isnan(bridges.paths[2:]).all()
+    for row, end, duration in [(0, 1, 0.1), (1, -6, 10)]:
+        assert stats.kstest(bridges.paths[row, :, 2], ou_bridge_law(end, end, duration, duration / 2).cdf).pvalue > 1e-4
+
+
+def test_a_plan_serves_nearby_problems_under_jit():
+    plan = jb.plan_bridges(PLAIN_OU, 0, 1, 1, num_steps=4)
+    draw = jax.jit(
+        lambda model, end: jb.sample_bridges(KEY, model, 0, end, 1, num_samples=4000, num_steps=4, plan=plan)
+    )
+    paths = draw(PLAIN_OU.with_params(theta=0.7), 1.2).paths
+    assert stats.kstest(paths[:, 2], ou_bridge_law(0, 1.2, 1, 0.5, theta=0.7).cdf).pvalue > 1e-4
+    assert (draw(PLAIN_OU, 50.0).status == jb.Status.OUTSIDE_PLAN).all()
+
+
+def test_bridges_refuse_a_pathwise_gradient():
+    with pytest.raises(ValueError, match="log_likelihood"):
+        jax.grad(lambda theta: jb.sample_bridges(KEY, PLAIN_OU.with_params(theta=theta), 0, 0, 1).paths.sum())(0.5)

@@ -1,0 +1,74 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxbridge as jb
+
+from cases import PLAIN_OU, ou_bridge_law
+
+KEY = jax.random.key(0)
+HYPERBOLIC = jb.models.Hyperbolic()
+
+
+@pytest.mark.parametrize(
+    "make", [jb.kernels.guided_chain, pytest.param(jb.kernels.crossing_chain, marks=pytest.mark.long)]
+)
+def test_chains_under_jit_and_vmap_reach_the_bridge_law(make):
+    model = PLAIN_OU.with_params(theta=2.0)
+    chain = make(model, -1, -1, 1, num_steps=16)
+
+    def run(key):
+        keys = jax.random.split(key, 41)
+        first = chain.init(keys[0])
+        return first.path, jax.lax.scan(lambda state, key: chain.step(key, state), first, keys[1:])[0].path
+
+    first, last = jax.jit(jax.vmap(run))(jax.random.split(KEY, 3000))
+    law = ou_bridge_law(-1, -1, 1, 0.5, theta=2.0)
+    assert stats.kstest(last[:, 8], law.cdf).pvalue > 1e-4
+    assert abs(first[:, 8].std() / law.std() - 1) > 0.06 or stats.kstest(first[:, 8], law.cdf).pvalue < 1e-4
+
+
+def test_one_splice_follows_each_path_in_turn():
+    tried = jax.jit(jax.vmap(lambda key: jb.kernels.splice(key, PLAIN_OU, 0, 1, 1)))(jax.random.split(KEY, 20_000))
+    assert 1 - tried.met.mean() == pytest.approx(0.41, abs=0.015)
+    path, forward, backward, meeting, _ = (np.asarray(x)[np.argmax(tried.met)] for x in tried)
+    assert np.array_equal(path, np.append(forward[: meeting + 1], backward[meeting + 1 :]))
+
+
+def _one_step(make):
+    def run(key, model):
+        chain = make(model, 0.0, 1.0, 1.0, num_steps=8)
+        return chain.step(key, chain.init(key))
+
+    return run
+
+
+def _draw(method):
+    return lambda key, model: jb.kernels.draw(key, model, 0.0, 1.0, 1.0, method=method, num_samples=8, num_steps=8)
+
+
+KERNELS = {
+    "step": lambda key, model: jb.kernels.step(key, model, np.zeros(4), 0.1, scheme="milstein"),
+    "splice": lambda key, model: jb.kernels.splice(key, model, 0.0, 1.0, 1.0),
+    "simulate": lambda key, model: jb.simulate(key, model, 0.0, [0, 1]),
+    "score": lambda key, model: jax.grad(jb.log_likelihood, 1)(key, model, [0, 1, 2], [0, 1, 0]),
+    **{name: _one_step(getattr(jb.kernels, name)) for name in ("guided_chain", "crossing_chain", "mcwm_chain")},
+    **{method: _draw(method) for method in ("auto", "approximate", "crossing", "mcwm", "ea1", "analytic")},
+}
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_every_kernel_lowers_for_cuda_with_no_host_callback(name, monkeypatch):
+    from jaxbridge._numerics import backend
+
+    monkeypatch.setattr(backend, "_CPU", backend._ACCELERATOR)
+    # A parameter of its own keeps these traces, made with wide blocks, out of other tests' caches.
+    base = jb.models.OrnsteinUhlenbeck() if name == "analytic" else HYPERBOLIC
+    model = jb.Diffusion(base.drift, base.diffusion, {**base.params, "unused": 0.0}, closed_forms=base.closed_forms)
+    exported = jax.export.export(
+        jax.jit(lambda key, leaves: jax.tree.leaves(KERNELS[name](key, model.with_params(leaves)))),
+        platforms=["cuda"],
+    )
+    program = exported(KEY, model.params)
+    assert program.platforms == ("cuda",) and "callback" not in program.mlir_module()

@@ -1,0 +1,210 @@
+"""Every sampler against an independent answer, and wrong samplers against the same checks."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from paper_tables import REJECTIONS
+from printed_sampler import chain_draws
+from scipy import stats
+
+import jaxbridge as jb
+
+from cases import (
+    BRIDGES,
+    PLAIN_CIR,
+    PLAIN_OU,
+    cir_bridge_error,
+    find,
+    label,
+    law_error,
+    ou_bridge_law,
+    plain_model,
+    problem,
+    reference_error,
+)
+
+KEY, DRAWS = jax.random.key(0), 200_000
+
+
+def draw(*inputs, **options):
+    return jb.sample_bridges(KEY, *inputs, **{"num_samples": DRAWS, "num_steps": 20, "progress": False, **options})
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.long)
+
+
+@pytest.mark.parametrize("case", BRIDGES, ids=label)
+def test_auto_matches_the_reference(case):
+    bridges = draw(*problem(case))
+    assert bridges.ok.all() and reference_error(bridges.paths, case) < 1
+
+
+@pytest.mark.parametrize(
+    ("method", "name"),
+    [
+        pytest.param("crossing", "ornstein_uhlenbeck 0 to 0", marks=pytest.mark.oldest),
+        ("crossing", "ornstein_uhlenbeck 0 to 2"),
+        ("crossing", "ornstein_uhlenbeck -2 to -2"),
+        ("crossing", "ornstein_uhlenbeck -3 to -2"),
+        slow("crossing", "hyperbolic_fast 0 to 0"),
+        ("crossing", "cir 5 to 1"),
+        slow("crossing", "double_well -1 to 1 in 30"),
+        slow("crossing", "no_closed_lamperti 0 to 0"),
+        slow("mcwm", "ornstein_uhlenbeck 0 to 2"),
+        pytest.param("lattice", "ornstein_uhlenbeck -2 to 2", marks=pytest.mark.oldest),
+        pytest.param("guided", "ornstein_uhlenbeck -3 to -2", marks=pytest.mark.oldest),
+        ("guided", "double_well -1 to 1 in 4"),
+        ("ea1", "hyperbolic -1 to 2"),
+    ],
+)
+def test_a_fixed_method_matches_the_reference(method, name):
+    bridges = draw(*problem(find(name)), method=method)
+    assert bridges.info.method == method and reference_error(bridges.paths, find(name)) < 1
+    assert bridges.info.r_hat < 1.05 and bridges.info.effective_sample_size > DRAWS / 5
+
+
+@pytest.mark.parametrize(
+    ("stationary_start", "between_points", "right"),
+    [(True, True, True), (False, True, False), (True, False, False)],
+)
+def test_the_printed_start_and_grid_only_crossing_each_fail(stationary_start, between_points, right):
+    paths = chain_draws(0, -2.0, -2.0, stationary_start=stationary_start, between_points=between_points, draws=200)
+    assert (reference_error(paths, find("ornstein_uhlenbeck -2 to -2")) < 1) == right
+
+
+def test_the_approximate_sampler_fails_where_mcwm_does_not():
+    case = find("ornstein_uhlenbeck -2 to -2")
+    assert (
+        reference_error(draw(*problem(case), method="approximate", num_steps=100, num_samples=40_000).paths, case) > 5
+    )
+    nearly = draw(*problem(case), method="mcwm", num_samples=4000)
+    middle = case["marginals"][1]
+    # Its own bias, from 50 stationary paths, is allowed a tenth of the approximate sampler's.
+    assert (
+        abs(nearly.paths[:, 10].mean() - middle["mean"])
+        < 0.018 + 4 * middle["sd"] / nearly.info.effective_sample_size**0.5
+    )
+
+
+@pytest.mark.parametrize("table", REJECTIONS)
+def test_rejection_probabilities_of_the_paper(table):
+    name, ends, printed = REJECTIONS[table]
+    for (start, end), expected in zip(ends, printed, strict=True):
+        bridges = draw(plain_model(name), start, end, 1, method="approximate", num_steps=100, num_samples=40_000)
+        assert bridges.info.rejection_rate == pytest.approx(expected, abs=0.015)
+
+
+def test_the_last_crossing_mirrors_the_first():
+    options = {"method": "approximate", "num_steps": 100, "num_samples": 40_000}
+    first, last = (
+        draw(plain_model("ornstein_uhlenbeck"), 0, 1, 1, **options),
+        draw(PLAIN_OU, 1, 0, 1, splice="last", scheme="milstein", **options),
+    )
+    assert stats.ks_2samp(first.paths[:, 30], last.paths[:, 70]).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("method", ["crossing", "guided", "lattice", "analytic"])
+def test_covariance_and_quadratic_variation(method):
+    model = jb.models.OrnsteinUhlenbeck(0.5) if method == "analytic" else plain_model("ornstein_uhlenbeck")
+    bridges, times = draw(model, 0, 2, 1, method=method), np.linspace(0, 1, 21)
+    paths, noise = np.asarray(bridges.paths, float), 4 / np.sqrt(float(bridges.info.effective_sample_size))
+    exact = (
+        np.sinh(np.minimum.outer(times, times) / 2)
+        * np.sinh((1 - np.maximum.outer(times, times)) / 2)
+        / (np.sinh(0.5) / 2)
+    )
+    assert np.cov(paths[:, 5], paths[:, 15])[0, 1] == pytest.approx(exact[5, 15], abs=noise * 0.2)
+    moves, squares = np.diff(np.eye(21), axis=0), np.sum(np.diff(paths) ** 2, axis=1)
+    expected = np.trace(moves @ exact @ moves.T) + np.sum(np.diff(2 * np.sinh(times / 2) / np.sinh(0.5)) ** 2)
+    assert squares.mean() == pytest.approx(expected, abs=noise * squares.std() + 0.003)
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "duration", "params"),
+    [
+        (-6, -6, 10, {}),
+        (-8, 8, 0.01, {}),
+        (0, -15, 10, {}),
+        (1, -1, 2000, {}),
+        (1003, 998, 3, {"mu": 1000, "sigma": 2}),
+        (0.001, 0.0012, 5, {"mu": 0.001, "sigma": 1e-4}),
+        (0.3, 0.1, 0.05, {"theta": 400}),
+    ],
+)
+def test_auto_on_hard_ou_bridges(start, end, duration, params):
+    bridges = draw(PLAIN_OU.with_params(params), start, end, duration)
+    for point in (1, 5, 10, 19):
+        assert (
+            law_error(bridges.paths[:, point], ou_bridge_law(start, end, duration, duration * point / 20, **params)) < 1
+        )
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "params"),
+    [(1e-4, 0.02, (0.5, 0.02, 0.14)), (0.02, 0.05, (0.1, 0.042, 0.3)), (1e-4, 0.03, (0.1, 0.042, 0.3))],
+)
+def test_cir_near_and_at_zero(start, end, params):
+    params = dict(zip(PLAIN_CIR.params, params, strict=True))
+    paths = np.asarray(draw(PLAIN_CIR.with_params(params), start, end, 1).paths)
+    assert paths.min() > 0 and cir_bridge_error(paths[:, 10], start, end, 1, 0.5, **params) < 1
+
+
+def test_a_method_that_is_invalid_at_a_wall_says_so():
+    with pytest.warns(jb.AccuracyWarning, match="boundary"):
+        bridges = draw(PLAIN_CIR.with_params(theta=0.1, mu=0.042, sigma=0.3), 0.02, 0.05, 1, method="guided")
+    assert (bridges.status == jb.Status.NEAR_BOUNDARY).all()
+
+
+def test_a_stiff_start_follows_the_flow():
+    paths = draw(plain_model("double_well"), 5, 1, 10).paths
+    free = jb.simulate(KEY, plain_model("double_well"), 5, [0, 0.5], num_samples=DRAWS)[:, 1]
+    # Nine and a half time units later, the end hardly matters.
+    assert abs(paths[:, 1].mean() - free.mean()) < 0.03 * free.std() and paths.max() == 5
+
+
+def test_models_without_a_stationary_law():
+    law = stats.lognorm(0.4 * np.sqrt(1.25), scale=np.sqrt(100 * 300))
+    growth = jb.models.GeometricBrownian(0.1, 0.4)
+    for model in (growth, jb.Diffusion(growth.drift, growth.diffusion, growth.params, domain=growth.domain)):
+        assert law_error(draw(model, 100, 300, 5).paths[:, 10], law) < 1
+    assert law_error(draw(jb.models.Brownian(3.0, 2.0), 0, 4, 4).paths[:, 10], stats.norm(2, 2)) < 1
+    assert law_error(draw(jb.models.OrnsteinUhlenbeck(0.5), 3, 3, 1e5).paths[:, 10], stats.norm(0, 1)) < 1
+
+
+def test_a_mixed_batch_reports_each_choice():
+    start, end, duration = np.array([[1, 0, -6], [1, 1, -6], [0.05, 20, 10]])
+    copies = 60  # many long intervals with few draws each are crossing's case
+    batch = [np.repeat(x, [copies, copies, 1]) for x in (start, end, duration)]
+    bridges = draw(plain_model("ornstein_uhlenbeck"), *batch, num_samples=32)
+    assert bridges.info.method[[0, copies, -1]].tolist() == ["guided", "crossing", "lattice"]
+    for index, rows in enumerate([slice(copies), slice(copies, -1), slice(-1, None)]):
+        law = ou_bridge_law(start[index], end[index], duration[index], duration[index] / 4)
+        assert stats.kstest(np.ravel(bridges.paths[rows, :, 5]), law.cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("method", ["guided", slow("crossing")])
+def test_weighted_draws(method):
+    case = find("ornstein_uhlenbeck -3 to 3") if method == "crossing" else find("double_well -1 to 1 in 4")
+    bridges, quarter = draw(*problem(case), method=method, weighted=True), case["marginals"][0]
+    assert bridges.expectation(lambda path: path[5]) == pytest.approx(quarter["mean"], abs=0.03 * quarter["sd"])
+    assert method == "crossing" or abs(bridges.paths[:, 5].mean() - quarter["mean"]) > 0.06 * quarter["sd"]
+
+
+def test_own_times_and_a_kept_function():
+    times = np.array([0.001, 0.3, 0.31, 2.5])
+    for method in ("guided", "lattice"):
+        bridges = draw(PLAIN_OU, 0, 2, 3, times=times, num_steps=None, method=method)
+        assert max(law_error(bridges.paths[:, k], ou_bridge_law(0, 2, 3, t)) for k, t in enumerate(times)) < 1
+    areas = draw(jb.models.Brownian(), 0, 1, 1, keep=lambda times, path: jnp.trapezoid(path, times)).paths
+    assert areas.shape == (DRAWS,) and law_error(areas, stats.norm(0.5, np.sqrt((1 - 1 / 400) / 12))) < 1
+
+
+def test_hit_probability_against_the_numpy_sampler():
+    from printed_sampler import is_hit
+
+    exact = np.asarray(draw(jb.models.OrnsteinUhlenbeck(0.5), -2, -2, 1).paths)
+    expected = is_hit(np.random.default_rng(0), exact, True, True).mean()
+    estimate = jb.hit_probability(KEY, jb.models.OrnsteinUhlenbeck(0.5), -2, -2, 1)
+    assert estimate.probability == pytest.approx(expected, abs=4 * float(estimate.standard_error) + 0.003)

@@ -1,0 +1,95 @@
+import errno
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxbridge as jb
+from jaxbridge._edges.array_files import ArrayFile
+
+KEY, MODEL = jax.random.key(0), jb.models.OrnsteinUhlenbeck()
+JOB = {"start": [0, 1], "end": 1, "duration": 1, "num_samples": 40, "num_steps": 8, "chunk_size": 10}
+WORKER = Path(__file__).with_name("worker.py")
+
+
+def contents(path):
+    return [file.read_bytes() for file in ([path] if path.is_file() else sorted(path.rglob("*"))) if file.is_file()]
+
+
+@pytest.mark.oldest
+@pytest.mark.parametrize("suffix", [".npy", ".zarr"])
+def test_a_full_disk_resumes_to_the_same_bytes(tmp_path, monkeypatch, suffix):
+    whole, broken = tmp_path / f"whole{suffix}", tmp_path / f"broken{suffix}"
+    stored = jb.save_bridges(whole, KEY, MODEL, **JOB)
+    for chunk in jb.stream_bridges(KEY, MODEL, **JOB):
+        np.testing.assert_array_equal(stored.paths[chunk.intervals, chunk.samples], chunk.bridges.paths)
+    assert len(np.unique(stored.paths[:][..., 4])) == 80 and stored.times.shape == (2, 9)
+    assert stored.metadata["version"] == 1 and stored.metadata["job"]["model"]["name"] == "OrnsteinUhlenbeck"
+
+    write, written = ArrayFile.write, []
+
+    def fill_up(file, intervals, samples, values):
+        written.append(samples)
+        write(file, intervals, samples, values * (len(written) != 7))
+        if len(written) == 7:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(ArrayFile, "write", fill_up)
+    with pytest.raises(OSError, match="resume"):
+        jb.save_bridges(broken, KEY, MODEL, **JOB)
+    assert not broken.exists()
+    with pytest.raises(ValueError, match="incomplete"):
+        jb.load_bridges(broken)
+    with pytest.raises(FileExistsError, match="another model"):
+        jb.save_bridges(broken, KEY, MODEL.with_params(theta=2), **JOB)
+    jb.save_bridges(broken, KEY, MODEL, **JOB)
+    assert contents(broken) == contents(whole) and len(written) == 7 + 2 * 5
+
+
+def test_nothing_is_overwritten_unasked(tmp_path):
+    path = tmp_path / "paths.npy"
+    path.write_text("precious")
+    with pytest.raises(FileExistsError):
+        jb.save_bridges(path, KEY, MODEL, **JOB)
+    with pytest.raises(ValueError, match="method"):
+        jb.save_bridges(path, KEY, MODEL, **JOB, overwrite=True, method="typo")
+    assert path.read_text() == "precious"
+    jb.save_bridges(path, KEY, MODEL, **JOB, overwrite=True)
+    assert np.load(path).shape == (2, 40, 9)
+    record = tmp_path / "paths.npy.meta" / "job.json"
+    record.write_text(json.dumps(json.loads(record.read_text()) | {"version": 2}))
+    with pytest.raises(ValueError, match="newer"):
+        jb.load_bridges(path)
+
+
+def launch(folder, *arguments, devices=1):
+    folder.mkdir(exist_ok=True)
+    environment = os.environ | {
+        "JAX_NUM_CPU_DEVICES": str(devices),
+        "JAX_PLATFORMS": "cpu",
+        "PYTHONPATH": str(WORKER.parents[2]),
+    }
+    return subprocess.Popen([sys.executable, WORKER, folder, *map(str, arguments)], env=environment)
+
+
+def test_devices_and_processes_change_nothing(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    workers = [launch(tmp_path / "one"), launch(tmp_path / "devices", devices=3)]
+    workers += [launch(tmp_path / "processes", port, index) for index in (0, 1)]
+    try:
+        assert [worker.wait(400) for worker in workers] == [0] * 4
+    finally:
+        for worker in workers:
+            worker.kill()
+    for name in ("devices", "processes"):
+        assert contents(tmp_path / name / "stored.npy") == contents(tmp_path / "one" / "stored.npy")
+        for result in ("sharded.npy", "weights.npy"):
+            np.testing.assert_allclose(np.load(tmp_path / name / result), np.load(tmp_path / "one" / result), atol=1e-5)
