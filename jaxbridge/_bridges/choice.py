@@ -31,8 +31,8 @@ _LEAST_RELAXATIONS = 3  # crossing is for intervals that last this many times 1 
 _BULK_MASS = 0.002
 
 # Costs in nanoseconds on a CPU core. Only their ratios matter.
-_GUIDED_STEP, _GUIDED_POINT, _CROSSING_STEP = 7, 6, 35
-_LATTICE_SETUP, _LATTICE_INTERVAL, _LATTICE_POINT, _LATTICE_DRAW = 6e7, 5e6, 4e5, 30
+_GUIDED_STEP, _GUIDED_POINT, _CROSSING_STEP = 10, 18, 35
+_LATTICE_SETUP, _LATTICE_INTERVAL, _LATTICE_POINT, _LATTICE_DRAW = 8e7, 5e6, 4e5, 30
 
 
 def check_method(problem: Problem, method: str) -> None:

@@ -11,9 +11,8 @@ import pandas as pd
 from .._numerics.checks import as_numbers, check_choice, warn
 from .._numerics.dates import in_years
 from .cells import MISSING, are_compact_dates, as_dates, as_floats, looks_numeric
-from .text_tables import Row, read_rows, starts_like_data
-
-_TIME_NAME = re.compile(r"date|datum|time|zeit|fecha|year|month|period|^day$|^t$", re.IGNORECASE)
+from .layout import choose_columns, find_table
+from .text_tables import read_rows
 
 
 def read_series(
@@ -51,8 +50,8 @@ def read_series(
         raise ValueError(f"scale must not be zero and step must be positive, but they are {scale} and {step}.")
     path = Path(path)
     all_rows, separator = read_rows(path, encoding)
-    names, rows = _table(path, all_rows)
-    when, what = _columns(names, rows, time_column, value_column, step)
+    names, rows = find_table(path, all_rows)
+    when, what = choose_columns(names, rows, time_column, value_column, step)
     hints = [cell for row in rows[:1000] for cell in row.cells]
     lines, cells = np.array([row.line for row in rows]), [row.cells[what] for row in rows]
     values = as_floats(cells, separator, decimal, hints)
@@ -78,6 +77,8 @@ def read_series(
             np.asarray(times.isna()),
             "a date or a time. Correct it, or write it as 2000-01-31",
         )
+        if numeric and re.search("date|datum|fecha", names[when].lower()) and 3000 < times.min() < times.max() < 80_000:
+            times = pd.to_datetime(times, unit="D", origin="1899-12-30")  # a spreadsheet's serial numbers
     order = _oldest_first(path, times, lines)
     order = order[_within(times[order], first, last)]
     kept = order if keep_missing else order[~absent[order]]
@@ -97,103 +98,6 @@ def read_series(
 def _refuse(path: Path, lines: np.ndarray, cells: list[str], bad: np.ndarray, what: str) -> None:
     if bad.any():
         raise ValueError(f"{path}, line {lines[np.argmax(bad)]}: {cells[np.argmax(bad)]!r} is not {what}.")
-
-
-def _table(path: Path, rows: list[Row]) -> tuple[list[str], list[Row]]:
-    """The column names and the rows of data, without titles above them and notes below."""
-    counts = [sum(starts_like_data(cell) or cell.lower() in MISSING - {""} for cell in row.cells) for row in rows]
-    if not any(counts):
-        raise ValueError(f"{path} holds no rows of numbers.")
-    usual = int(np.median([count for count in counts if count]))
-    leading = int(
-        np.median(
-            [
-                next(i for i, cell in enumerate(row.cells) if starts_like_data(cell) or cell.lower() in MISSING)
-                for row, n in zip(rows, counts, strict=True)
-                if n
-            ]
-        )
-    )
-
-    def is_data(index: int) -> bool:
-        cells = rows[index].cells
-        dated = len(cells) > leading and starts_like_data(cells[leading])
-        return counts[index] >= usual or (
-            dated and len(cells[leading]) < 36 and not any(map(str.isalpha, "".join(cells[leading + 1 :])))
-        )
-
-    places = [index for index in range(len(rows)) if is_data(index)]
-    header = rows[places[0] - 1].cells if places[0] else []
-    # Text between rows of data stays, to be reported. A repeated header does not.
-    data = [row for row in rows[places[0] : places[-1] + 1] if row.cells != header]
-    for row in rows[places[-1] + 1 :] + rows[: places[0]]:
-        if len(row.cells) > leading and re.fullmatch(r"[\d./:T -]{6,}", row.cells[leading]):
-            data.append(row)
-    data.sort()
-    width = max(max(i for i, cell in enumerate(row.cells) if cell) + 1 for row in data if any(row.cells))
-    if len(header) > 1 and width > len(header) + 1 - (len(data[0].cells) <= len(header)):
-        wide = next(row for row in data if any(row.cells[len(header) :]))
-        raise ValueError(f"{path}, line {wide.line} has more cells than the header. Quote numbers that hold a comma.")
-    names = [""] * (width - len(header) == 1 and len(header) > 1) + header if len(header) >= width - 1 else []
-    names = [name or f"column {index}" for index, name in enumerate((names + [""] * width)[:width])]
-    return names, [Row(row.line, (row.cells + [""] * width)[:width]) for row in data]
-
-
-def _place(names: list[str], column: str | int) -> int:
-    if isinstance(column, int):
-        if not -len(names) <= column < len(names):
-            raise ValueError(f"There is no column {column}: the {len(names)} columns are counted from 0.")
-        return column % len(names)
-    matches = [index for index, name in enumerate(names) if name == column]
-    matches = matches or [index for index, name in enumerate(names) if name.lower() == column.strip().lower()]
-    if len(matches) > 1:
-        raise ValueError(f"Several columns are named {column!r}. Give a position, counted from 0.")
-    if not matches and not column.isdigit():
-        check_choice("column", column, names)
-    return matches[0] if matches else _place(names, int(column))
-
-
-def _columns(
-    names: list[str], rows: list[Row], time_column: Any, value_column: Any, step: Any
-) -> tuple[int | None, int]:
-    sample = rows[:: max(len(rows) // 500, 1)]
-    filled = [[cell for row in sample if (cell := row.cells[i]).lower() not in MISSING] for i in range(len(names))]
-    numeric = [i for i, cells in enumerate(filled) if cells and np.mean([looks_numeric(cell) for cell in cells]) > 0.5]
-    dated = [
-        i for i, cells in enumerate(filled) if i not in numeric and cells and starts_like_data(cells[len(cells) // 2])
-    ]
-    what = None if value_column is None else _place(names, value_column)
-    # A data frame's row numbers, saved without a name, are neither times nor values.
-    if (
-        len(numeric + dated) > 2
-        and 0 in numeric
-        and names[0] == "column 0"
-        and all(map(str.isdigit, filled[0]))
-        and names[1] != "column 1"
-    ):
-        numeric.remove(0)
-    others = [i for i in numeric if i != what]
-    named = [i for i in others if _TIME_NAME.search(names[i])]
-    if time_column is not None:
-        when: int | None = _place(names, time_column)
-    elif len(dated or named) > 1:
-        raise ValueError(
-            f"Several columns could hold the times: {', '.join(names[i] for i in dated or named)}. "
-            "Choose one with time_column= (--time-column)."
-        )
-    else:
-        when = next(iter(dated or named or others[: len(numeric) > 1]), None)
-    if when is None and step is None:
-        raise ValueError("No column of times was found. Name it with time_column=, or give step= (--step).")
-    candidates = [i for i in numeric if i != when]
-    if what is None and len(candidates) != 1:
-        found = (
-            f"Several columns hold values: {', '.join(names[i] for i in candidates)}"
-            if candidates
-            else "No column holds values"
-        )
-        raise ValueError(f"{found}. Choose one with value_column= (--value-column).")
-    return when, candidates[0] if what is None else what
 
 
 def _oldest_first(path: Path, times: pd.Index, lines: np.ndarray) -> np.ndarray:

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 MOST_BYTES = 2**28
 _SEPARATORS = ("\t", ";", "|", ",", " ")
+# A spreadsheet's error values begin with # too.
+_COMMENT = re.compile(r'[ "]*(//|%|#(?!REF!|VALUE!|N/A|DIV/0!|NAME\?|NUM!|NULL!|#+[,;\t]-?\d))')
 _SNIFFED_LINES = 200
 _FOREIGN = {
     b"PK\x03\x04": "a zip or Excel file",
@@ -89,7 +91,7 @@ def read_rows(path: Path, encoding: str | None) -> tuple[list[Row], str]:
     """The rows that are neither blank nor comments, and their separator. A comment that names the columns stays."""
     numbered = [(number, line) for number, line in enumerate(re.split(r"\r\n|\r|\n", read_text(path, encoding)), 1)]
     numbered = [(number, line) for number, line in numbered if line.strip(' \t,;\xa0"')]
-    is_comment = [line.lstrip(' "').startswith(("#", "//", "%")) for _, line in numbered]
+    is_comment = [bool(_COMMENT.match(line)) for _, line in numbered]
     if all(is_comment):
         raise ValueError(f"{path} holds no data.")
     first = is_comment.index(False)

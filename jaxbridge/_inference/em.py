@@ -17,6 +17,7 @@ _ACCEPTABLE_NOISE = 0.15
 _TRUSTED_TURN = 2.0  # a constrained parameter may change by the exponential of this in one M-step
 _LEAST_OBSERVED_SHARE = 0.02
 _PATIENCE = 4
+_PRESSED = 1e-3  # this close to a constraint, against its standard error and its start, a parameter is on it
 
 
 class Iteration(NamedTuple):
@@ -66,7 +67,7 @@ def climb(
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
         step = basis @ point
-        if np.max(np.abs(step) / room) > _TRUSTED_TURN:
+        if not np.max(np.abs(step) / room) <= _TRUSTED_TURN:
             return -np.inf, np.full_like(point, np.nan)
         moved, slope = space.moved(vector, step) if point.any() else (vector, 1.0)
         value, gradient = function(moved)
@@ -140,6 +141,11 @@ def run_em(
             bar.set_postfix_str(f"{distance:.2g} standard errors to go", refresh=False)
             bar.update()
 
+            if np.any((room := surrogate.space.room(vector)) < _PRESSED * np.sqrt(np.sum(root**2, axis=1))) and np.any(
+                room < _PRESSED * surrogate.space.room(history[0].vector)
+            ):
+                failure = _diagnosis(surrogate, root, values)
+                break
             before, vector = vector, m_step(surrogate, basis)
             if surrogate.is_random:
                 vector = _accelerated(surrogate, vector, basis, observed)

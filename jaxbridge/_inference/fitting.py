@@ -159,7 +159,7 @@ def _first_guess(model: Coefficients, space: ParameterSpace, intervals: Interval
     for place in list(range(len(start))) * _SWEEPS * (len(start) <= _MOST_SWEPT):
         vector = _along(euler(vector, 0), place)
     outcome = run_em(euler, general_m_step(None), vector, first_basis(space, vector), Sizes(), _EULER_ITERATIONS, False)
-    if np.any(space.room(outcome.vector) < 1e-4 * space.room(start)):  # the exact fit may yet stay clear of it
+    if np.any(space.room(outcome.vector) < 1e-3 * space.room(start)):  # the exact fit may yet stay clear of it
         return start, first_basis(space, start)
     return outcome.vector, outcome.basis
 

@@ -96,7 +96,8 @@ class Surrogate:
             changes.append(self._scores(ends[1]) - self._scores(ends[0]))
         moved = np.array(moves)
         # Symmetrise where the errors are even: in the coordinates of the steps.
-        inverse = np.linalg.pinv(moved / np.abs(moved).max(0), rcond=1e-12) / np.abs(moved).max(0)[:, None]
+        sizes = np.maximum(np.abs(moved).max(0), 1e-40)
+        inverse = np.linalg.pinv(moved / sizes, rcond=1e-12) / sizes[:, None]
         halves = np.nan_to_num(np.einsum("ip,jkp->kij", moved, np.array(changes)) / 2, posinf=0, neginf=0)
         complete, observed = inverse @ (halves + halves.swapaxes(1, 2)) @ inverse.T
         return complete, observed

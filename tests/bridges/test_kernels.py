@@ -59,16 +59,11 @@ KERNELS = {
 
 
 @pytest.mark.parametrize("name", KERNELS)
-def test_every_kernel_lowers_for_cuda_with_no_host_callback(name, monkeypatch):
+def test_every_kernel_lowers_for_cuda_as_plain_xla(name, monkeypatch):
     from jaxbridge._numerics import backend
 
     monkeypatch.setattr(backend, "_CPU", backend._ACCELERATOR)
-    # A parameter of its own keeps these traces, made with wide blocks, out of other tests' caches.
-    base = jb.models.OrnsteinUhlenbeck() if name == "analytic" else HYPERBOLIC
-    model = jb.Diffusion(base.drift, base.diffusion, {**base.params, "unused": 0.0}, closed_forms=base.closed_forms)
-    exported = jax.export.export(
-        jax.jit(lambda key, leaves: jax.tree.leaves(KERNELS[name](key, model.with_params(leaves)))),
-        platforms=["cuda"],
-    )
-    program = exported(KEY, model.params)
-    assert program.platforms == ("cuda",) and "callback" not in program.mlir_module()
+    model = jb.models.OrnsteinUhlenbeck() if name == "analytic" else HYPERBOLIC
+    kernel = jax.jit(lambda key, params: jax.tree.leaves(KERNELS[name](key, model.with_params(params))))
+    program = jax.export.export(kernel, platforms=["cuda"])(KEY, model.params)
+    assert program.platforms == ("cuda",) and "stablehlo.custom_call" not in program.mlir_module()

@@ -208,3 +208,18 @@ def test_hit_probability_against_the_numpy_sampler():
     expected = is_hit(np.random.default_rng(0), exact, True, True).mean()
     estimate = jb.hit_probability(KEY, jb.models.OrnsteinUhlenbeck(0.5), -2, -2, 1)
     assert estimate.probability == pytest.approx(expected, abs=4 * float(estimate.standard_error) + 0.003)
+
+
+def test_a_jump_in_the_drift_is_not_missed():
+    """With the drift -sign(x), the potential is flat but for the jump, which autodiff does not see."""
+    model = jb.Diffusion(lambda x, p: -jnp.sign(x), lambda x, p: 1.0)
+    # From 0 to x in time t, the density is known (Karatzas and Shreve 1984), and the process is reversible.
+    states = np.linspace(-4, 4, 8001)
+    density = stats.norm.pdf(np.abs(states), -0.5, np.sqrt(0.5))
+    density += np.exp(-2 * np.abs(states)) * stats.norm.sf(np.abs(states), 0.5, np.sqrt(0.5))
+    weights = density**2 * np.exp(2 * np.abs(states))
+    assert draw(model, 0, 0, 1).paths[:, 10].std() == pytest.approx(
+        np.sqrt(weights @ states**2 / weights.sum()), rel=0.015
+    )
+    with pytest.warns(jb.AccuracyWarning, match="jump"):
+        draw(model, 0, 0, 1, method="guided")

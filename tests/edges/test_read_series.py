@@ -37,6 +37,7 @@ def read(tmp_path, text, encoding="utf-8", **options):
         table("%Y%m%d", "  "),
         table("%Y-%m-%d 00:00:00", number=lambda x: f" {x}%,"),
         "Rates, 1999 to 2000\n# from a bank\n\n" + table() + ",\nSource: table 3\n",
+        "date,x\n36507,5.25\n36527,-0.5\n36576,1234.5\n36586,6\n",
         "sep=;\n" + table(separator=";"),
     ],
 )
@@ -83,6 +84,8 @@ def test_timestamps_seconds_apart(tmp_path):
         (table().replace("2000-02-20", "2000-02-31"), "line 4"),
         (table().replace("2000-02-20", "2000-01-02"), "lines 3 and 4"),
         (table().replace("1234.5", "1,234.5"), "line 4 has more cells"),
+        ("t,x\n#REF!,1.5\n1,2.5\n2,3.5\n", "line 2"),
+        ("t,x\n0,1.5\n1,2.5\n,3.5\n", "line 4"),
         ("1\n2\n3\n", "step"),
         ("", "no data"),
         ("PK\x03\x04", "Excel"),
