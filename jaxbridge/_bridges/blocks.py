@@ -20,10 +20,16 @@ _MANY_BLOCKS = 8
 _POOR_SHARE = 0.02  # of effective draws among the draws
 
 
+class Grid(NamedTuple):
+    shares: Array  # of the duration, for each step
+    first_time: Array
+    domain: Array
+
+
 class Finish(NamedTuple):
     """What is done to the drawn paths."""
 
-    domain: tuple[float, float]
+    bounded: bool
     shown: tuple[int, int]
     keep: Callable[[Array, Array], Any] | None
     weighted: bool
@@ -68,12 +74,12 @@ def draw_block(
     seed: Array,
     index: Array,
     tasks: Tasks,
-    grid: tuple[Array, Array],
+    grid: Grid,
     shape: Shape,
     finish: Finish,
 ) -> Block:
-    """Block number `index` under `seed`. `grid` holds the shares of the steps and the first time."""
-    shares, first_time = grid
+    """Block number `index` under `seed`."""
+    shares, first_time, (lower, upper) = grid
     draws = sampler.draw(derive(seed, index), tasks, shares, shape)
     status = jnp.broadcast_to(jnp.maximum(draws.status, tasks.status[:, None]), draws.paths.shape[:2])
     overflowed = ~jnp.isfinite(draws.paths.sum(-1)) & (status < Status.NO_MEETING)
@@ -93,7 +99,7 @@ def draw_block(
     tallies = jnp.stack([ones if column is None else column for column in columns], axis=-1)
 
     missing = status >= Status.NO_MEETING
-    paths = draws.paths if np.isinf(finish.domain).all() else jnp.clip(draws.paths, *finish.domain)
+    paths = jnp.clip(draws.paths, lower, upper) if finish.bounded else draws.paths
     paths = paths.at[..., 0].set(tasks.intervals.start[:, None]).at[..., -1].set(tasks.intervals.end[:, None])
     values = lax.cond(missing.any(), lambda x: jnp.where(missing[..., None], jnp.nan, x), lambda x: x, paths)
     values = values[..., slice(*finish.shown)]

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from .._numerics.backend import on_cpu
-from .._numerics.compiling import compiled, compiled_for
+from .._numerics.compiling import compiled_for
 from .._numerics.interpolation import reflect
 from .._numerics.random import derive, uniforms
 from .._numerics.records import Array, record
@@ -104,7 +104,8 @@ class LatticeSampler:
             return reflect(brownian_fill(derive(seed, 0), known_times[:, None], known, times[:, None]), 0, chart.span)
 
         paths = lax.cond(jnp.all(gaps > 0), lambda: known, filled)
-        return jnp.where(jnp.all(inner >= 0), chart.state_near_walls(paths.T), jnp.nan)
+        states = lax.cond(jnp.any(chart.walls & (chart.dimensions < 4)), chart.state_near_walls, chart.state_at, paths)
+        return jnp.where(jnp.all(inner >= 0), states.T, jnp.nan)
 
 
 def _anchor_gaps(steps: Array, shortest: Array) -> Array:
@@ -119,12 +120,12 @@ def _anchor_gaps(steps: Array, shortest: Array) -> Array:
     return lax.scan(wait, jnp.zeros(()), (steps, left))[1]
 
 
-@compiled_for("stride")
+@compiled_for("stride", sooner=True)
 def lattice_on(chart: Chart, horizon: Array, stride: int = 1) -> Lattice:
     return make_lattice(chart, horizon, stride)
 
 
-@compiled
+@compiled_for(sooner=True)
 def lattice_error(fine: Lattice, coarse: Lattice, tasks: Tasks, shares: Array) -> Array:
     """The error of the bridge's mean and deviation near each end and midway, from halving the cells."""
     shortest = jnp.minimum(4 * MIN_STEP_IN_CELLS * fine.width**2 / tasks.duration, 0.5)

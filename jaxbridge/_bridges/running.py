@@ -13,7 +13,7 @@ from .._numerics.backend import Devices, aligned_empty, in_threads, local, sprea
 from .._numerics.compiling import compiled_for
 from .._numerics.random import derive
 from .._numerics.records import Array, from_chunks, in_chunks, numpy_for, padded_indices, select_rows, to_host
-from .blocks import TALLIES, Block, Finish, block_shape, draw_block
+from .blocks import TALLIES, Block, Finish, Grid, block_shape, draw_block
 from .jobs import Job
 from .tasks import METHODS, SKIPPED, Sampler, Shape, Tasks
 
@@ -23,11 +23,11 @@ class Order(NamedTuple):
 
     intervals: int
     samples: int
-    grid: tuple[Array, Array]
+    grid: Grid
     finish: Finish
 
     def shape_for(self, job: Job) -> Shape:
-        return block_shape(job.sampler, len(job.group.rows), self.samples, len(self.grid[0]) + 1)
+        return block_shape(job.sampler, len(job.group.rows), self.samples, len(self.grid.shares) + 1)
 
 
 class Output(NamedTuple):
@@ -41,9 +41,9 @@ def _allocated(job: Job, seed: Array, order: Order, empty: Callable[..., Any]) -
     shape = order.shape_for(job)
     kept: tuple[int, ...] = (order.finish.shown[1] - order.finish.shown[0],)
     if (keep := order.finish.keep) is not None:
-        row = jax.ShapeDtypeStruct(kept, order.grid[0].dtype)
+        row = jax.ShapeDtypeStruct(kept, order.grid.shares.dtype)
         kept = jax.eval_shape(lambda *row: jnp.asarray(keep(*row)), row, row).shape
-    rows, dtype = (order.intervals, order.samples), order.grid[0].dtype
+    rows, dtype = (order.intervals, order.samples), order.grid.shares.dtype
     tallies = empty((order.intervals, -(-order.samples // shape.samples), len(TALLIES)), dtype)
     weights = empty(rows, dtype) if order.finish.weighted else None
     return Output(Block(empty((*rows, *kept), dtype), empty(rows, np.int8), weights, tallies), empty(rows[:1], np.int8))
@@ -99,7 +99,7 @@ def _draw_job(
     sampler: Sampler,
     seed: Array,
     tasks: Tasks,
-    grid: tuple[Array, Array],
+    grid: Grid,
     samples: int,
     shape: Shape,
     finish: Finish,

@@ -19,7 +19,7 @@ from .._numerics.random import derive, seed_of
 from .._numerics.records import float_type, is_abstract, is_traced, numpy_for
 from ..models._coefficients import Coefficients, inner_domain
 from ..models._measures import default_centre
-from .blocks import Finish, chain_layout
+from .blocks import Finish, Grid, chain_layout
 from .choice import check_method, lattice_jobs, plan_jobs
 from .jobs import Job, Problem
 from .request import Request, as_options, as_request, sanitised
@@ -112,8 +112,10 @@ def sample_bridges(
     if count == 0:
         raise ValueError("start, end and duration broadcast to an empty batch. Give at least one interval.")
     first_time = request.times[0] if times is not None and request.shown[0] == 0 else 0
-    finish = Finish(inner_domain(model), request.shown, keep and with_times(keep), options.weighted)
-    order = Order(count, num_samples, (request.shares, _as_float(first_time)), finish)
+    finish = Finish(bool(np.isfinite(model.domain).any()), request.shown, keep and with_times(keep), options.weighted)
+    order = Order(
+        count, num_samples, Grid(request.shares, _as_float(first_time), _as_float(inner_domain(model))), finish
+    )
     problem = Problem(model, request.intervals, request.shares, options)
     method = _resolved(model, method)
     if is_abstract(seed, problem[:3], plan):

@@ -85,7 +85,7 @@ def evaluate(expectation: Expectation, params: Any) -> Evaluation:
     return Evaluation(sum(part.direct for part in parts), np.concatenate(weights), pull)
 
 
-@compiled_for("terms")
+@compiled_for("terms", sooner=True)
 def _terms_and_gradient(terms: Callable[..., Array], model: Coefficients, *data: Any) -> tuple[Array, Any]:
     values, pull = jax.vjp(lambda model: terms(model, *data), model)
     return values, pull(jnp.ones_like(values))[0].params
@@ -102,8 +102,12 @@ def closed_terms(model: Coefficients, intervals: Intervals) -> Array:
 
 
 def euler_terms(model: Coefficients, intervals: Intervals) -> Array:
-    spread = model.diffusion(intervals.start) * jnp.sqrt(intervals.duration)
-    return jax.scipy.stats.norm.logpdf(intervals.change, model.drift(intervals.start) * intervals.duration, spread)
+    """Euler's, with the variance averaged along the step: beside a boundary, that at the start is far too small."""
+    start = intervals.start
+    move = model.drift(start) * intervals.duration
+    inside = (start + move > model.domain[0]) & (start + move < model.domain[1])
+    variance = jnp.mean(model.diffusion(jnp.stack([start, start + jnp.where(inside, move, 0)])) ** 2, axis=0)
+    return jax.scipy.stats.norm.logpdf(intervals.change, move, jnp.sqrt(variance * intervals.duration))
 
 
 @functools.cache
@@ -114,7 +118,7 @@ def _lattice_terms(cells: int) -> Callable[..., Array]:
     return terms
 
 
-@compiled
+@compiled_for(sooner=True)
 def _geometry_and_pull(model: Coefficients, window: Window, intervals: Intervals, cotangent: Any) -> tuple[Any, Any]:
     """Both directions in one program, which halves the time spent compiling."""
     value, pull = jax.vjp(lambda model: geometry(model, window, intervals), model)

@@ -117,7 +117,17 @@ def _maximise(
     maximiser = _m_step_for(lambda: latest[0], model, space, intervals, linear, optimizer)
     closed = model.closed_forms.log_transition_density is not None and not as_names(linear)
     expectation = _direct(closed_terms, model, space, intervals) if closed else with_bridges
-    return run_em(expectation, maximiser, *_first_guess(model, space, intervals), sizes, iterations, progress)
+    guess, basis = _first_guess(model, space, intervals)
+    outcome = run_em(expectation, maximiser, guess, basis, sizes, iterations, progress)
+    start = space.vector(model.params)
+    # A rough guess may lead onto a plateau, such as that of endlessly fast reversion. There the errors are huge.
+    if np.all(np.sqrt(np.diag(outcome.covariance)) < 2 * space.room(outcome.vector)) or np.array_equal(guess, start):
+        return outcome
+    if len(outcome.history) == iterations:
+        return outcome
+    other = run_em(expectation, maximiser, start, first_basis(space, start), sizes, iterations, progress)
+    heights = [one.history[-1].log_likelihood if one.history else -np.inf for one in (outcome, other)]
+    return other if heights[1] > heights[0] + 0.1 else outcome
 
 
 def rough_fit(

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._bridges.tasks import Intervals
-from .._numerics.compiling import compiled
+from .._numerics.compiling import compiled, compiled_for
 from .._numerics.random import derive, normals, uniforms
 from .._numerics.records import Array, record, static
 from ..models._chart import make_chart
@@ -142,7 +142,7 @@ def sweep(seed: Array, target: Target, state: State, learning: Array) -> tuple[S
     return state._replace(fitted=fitted, log_scales=log_scales), Info(moves.mean(), path_acceptance)
 
 
-@compiled
+@compiled_for(sooner=True)
 def start_chain(seed: Array, target: Target, vector: Array) -> State:
     count = len(target.intervals.duration)
     noise = normals(seed, 0, (max(target.steps - 1, 1), count))

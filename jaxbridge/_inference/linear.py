@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from .._bridges.tasks import Intervals
-from .._numerics.compiling import compiled
+from .._numerics.compiling import compiled, compiled_for
 from .._numerics.quadrature import integrate
 from .._numerics.records import Array, float_type, to_host
 from ..models._coefficients import Coefficients, integrands, pointwise, with_leaves
@@ -52,7 +52,7 @@ def path_statistics(model: Coefficients, intervals: Intervals, states: Array, we
     return gradient, jnp.matmul(basis.T * mass.ravel(), basis, precision=lax.Precision.HIGHEST)
 
 
-@compiled
+@compiled_for(sooner=True)
 def _couplings(model: Coefficients, states: Array) -> Array:
     flat, rebuild = _as_function(model)
     bends = jax.hessian(lambda flat: rebuild(flat).drift(states))(flat)

@@ -21,13 +21,15 @@ _CPU_OPTIONS = {
     # In jaxlib 0.10 these library fusions are slow here, and miscompute some sums of two reductions.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+# The older code generator compiles a third sooner, but cannot vectorise the random draws.
+_SOONER = {"xla_cpu_use_fusion_emitters": False}
 
 
 @functools.cache
-def _options() -> dict[str, Any]:
+def _options(sooner: bool) -> dict[str, Any]:
     """Those that this XLA knows."""
     known = {}
-    for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
+    for name, value in (_CPU_OPTIONS | (_SOONER if sooner else {})).items() if jax.default_backend() == "cpu" else ():
         try:
             jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()
             known[name] = value
@@ -36,10 +38,10 @@ def _options() -> dict[str, Any]:
     return known
 
 
-def compiled(function: F, static: tuple[str, ...] = ()) -> F:
+def compiled(function: F, static: tuple[str, ...] = (), sooner: bool = False) -> F:
     """`function` under `jit`. Only an outermost `jit` may carry options, so a nested call goes without."""
     nested = jax.jit(function, static_argnames=static)
-    outermost = functools.cache(lambda: jax.jit(function, static_argnames=static, compiler_options=_options()))
+    outermost = functools.cache(lambda: jax.jit(function, static_argnames=static, compiler_options=_options(sooner)))
 
     @functools.wraps(function)
     def run(*args: Any, **named: Any) -> Any:
@@ -50,6 +52,6 @@ def compiled(function: F, static: tuple[str, ...] = ()) -> F:
     return cast(F, run)
 
 
-def compiled_for(*static: str) -> Callable[[F], F]:
-    """`compiled` as a decorator, for a function with these static arguments."""
-    return lambda function: compiled(function, static)
+def compiled_for(*static: str, sooner: bool = False) -> Callable[[F], F]:
+    """`compiled` as a decorator, for a function with these static arguments. `sooner` favours compile time."""
+    return lambda function: compiled(function, static, sooner)

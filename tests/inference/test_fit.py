@@ -51,6 +51,14 @@ def test_cir_with_an_outlier(closed):
     assert_fit_matches(fit, *exact_fit(cir_log_density, TIMES / 3, values, [0.3, 0.07, 0.06]))
 
 
+@pytest.mark.parametrize("closed", [True, pytest.param(False, marks=pytest.mark.long)])
+def test_a_cir_process_that_reflects_at_zero(closed):
+    times = np.arange(401.0)
+    values, model = exact_series("cir", 0, times, 0.5, 0.04, 0.35), jb.models.CIR(1, 0.02, 0.2)
+    fit = jb.fit(KEY, model if closed else PLAIN_CIR.with_params(model.params), times, values)
+    assert_fit_matches(fit, *exact_fit(cir_log_density, times, values, [0.5, 0.04, 0.35]))
+
+
 @pytest.mark.long
 def test_the_reference_fits():
     from statsmodels.datasets import macrodata
