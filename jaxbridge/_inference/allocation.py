@@ -21,6 +21,9 @@ LATTICE_TOLERANCE = 0.005
 # Weights less efficient than this make most of the noise. The lattice takes them over if their squared
 # coefficients of variation add up to more than a few, or to more than a small share of all intervals.
 _FINE_EFFICIENCY, _AFFORDABLE_SUM, _AFFORDABLE_SHARE = 0.95, 3, 0.01
+# Even with equal weights, the score of an interval that is long against the time scale is noisy. When EM
+# would need too many bridges for that, the lattice takes over all but the short intervals.
+_AFFORDABLE_SCORES, _QUIET_LENGTH = 100, 0.4
 
 
 @record
@@ -58,21 +61,24 @@ def _guided_share(part: Part, assessment: Assessment, wanted: np.ndarray, total:
     return Share(part.rows[places], wanted, part.window, select_rows(guide, places))
 
 
-def allocate(model: Coefficients, intervals: Intervals, method: str, most_cells: int) -> list[Share]:
+def allocate(model: Coefficients, intervals: Intervals, method: str, most_cells: int, for_scores: bool = False) -> list[Share]:
     """Guided weights where they are accurate and cheap, and the lattice for the rest."""
     total = len(intervals.duration)
     rest = np.arange(total)
     parts = [] if method == "lattice" else list(charted_parts(model, intervals, rest))
     assessments = [to_host(assess(p.chart, p.tasks.origin, p.tasks.move, p.tasks.duration)) for p in parts]
-    suited, efficiency = np.zeros(total, bool), np.zeros(total)
+    suited, efficiency, length = np.zeros(total, bool), np.zeros(total), np.zeros(total)
     for part, assessment in zip(parts, assessments, strict=True):
         suited[part.rows], efficiency[part.rows] = (
             suits_weights(assessment, part.tasks),
             assessment.efficiency,
         )
+        length[part.rows] = assessment.rate * part.tasks.duration
     rough = suited & (efficiency < _FINE_EFFICIENCY)
     affordable = np.sum(1 / efficiency[rough] - 1) < _AFFORDABLE_SUM + _AFFORDABLE_SHARE * min(total, 1000)
     weighed = suited & (affordable | ~rough)
+    if for_scores and total * np.mean(np.where(suited, length, 0) ** 2) ** 2 > _AFFORDABLE_SCORES:
+        weighed &= length < _QUIET_LENGTH
     weighed |= method == "guided"
 
     def attempt(rows: np.ndarray, window: Window, cells: int) -> tuple[tuple[Share, np.ndarray], np.ndarray]:

@@ -54,7 +54,7 @@ class Expectation:
 
 
 def expect(seed: Array, model: Coefficients, intervals: Intervals, samples: int, devices: Devices) -> Expectation:
-    shares = tuple(allocate(model, intervals, "auto", _MOST_CELLS))
+    shares = tuple(allocate(model, intervals, "auto", _MOST_CELLS, for_scores=True))
     return Expectation(model, intervals, np.asarray(seed), shares, -(-samples // BATCH) * BATCH, devices)
 
 
