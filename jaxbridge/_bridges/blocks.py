@@ -13,6 +13,7 @@ from .._numerics.compiling import compiled_for
 from .._numerics.diagnostics import effective_sample_size, r_hat
 from .._numerics.random import derive
 from .._numerics.records import Array, power_of_two
+from .approximate import ApproximateSampler
 from .status import Status
 from .tasks import Sampler, Shape, Tasks, elapsed_shares, flagged
 
@@ -68,7 +69,7 @@ def block_shape(sampler: Sampler, intervals: int, samples: int, points: int) -> 
     return Shape(min(power_of_two(intervals), room, sampler.most_intervals(chains)), chains, draws)
 
 
-@compiled_for("shape", "finish")
+@compiled_for("shape", "finish", effort="full")
 def draw_block(
     sampler: Sampler,
     seed: Array,
@@ -99,9 +100,14 @@ def draw_block(
     tallies = jnp.stack([ones if column is None else column for column in columns], axis=-1)
 
     missing = status >= Status.NO_MEETING
-    paths = jnp.clip(draws.paths, lower, upper) if finish.bounded else draws.paths
-    paths = paths.at[..., 0].set(tasks.intervals.start[:, None]).at[..., -1].set(tasks.intervals.end[:, None])
-    values = lax.cond(missing.any(), lambda x: jnp.where(missing[..., None], jnp.nan, x), lambda x: x, paths)
+    values = draws.paths
+    if not isinstance(sampler, ApproximateSampler):  # whose paths never leave the original space
+        values = jnp.clip(values, lower, upper) if finish.bounded else values
+        values = values.at[..., 0].set(tasks.intervals.start[:, None]).at[..., -1].set(tasks.intervals.end[:, None])
+    # Most blocks have nothing to blank, and a loop that is never entered copies nothing.
+    _, values = lax.while_loop(
+        lambda state: state[0], lambda state: (False, jnp.where(missing[..., None], jnp.nan, state[1])), (missing.any(), values)
+    )
     values = values[..., slice(*finish.shown)]
     if (keep := finish.keep) is not None:
         times = first_time + tasks.duration[:, None] * elapsed_shares(shares)[slice(*finish.shown)]

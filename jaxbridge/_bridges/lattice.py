@@ -120,12 +120,12 @@ def _anchor_gaps(steps: Array, shortest: Array) -> Array:
     return lax.scan(wait, jnp.zeros(()), (steps, left))[1]
 
 
-@compiled_for("stride", sooner=True)
+@compiled_for("stride", effort="least")
 def lattice_on(chart: Chart, horizon: Array, stride: int = 1) -> Lattice:
     return make_lattice(chart, horizon, stride)
 
 
-@compiled_for(sooner=True)
+@compiled_for(effort="least")
 def lattice_error(fine: Lattice, coarse: Lattice, tasks: Tasks, shares: Array) -> Array:
     """The error of the bridge's mean and deviation near each end and midway, from halving the cells."""
     shortest = jnp.minimum(4 * MIN_STEP_IN_CELLS * fine.width**2 / tasks.duration, 0.5)

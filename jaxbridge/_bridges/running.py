@@ -77,6 +77,8 @@ def _block_calls(
         padded.status[len(own) :] = SKIPPED
         block = to_host(draw_block(shared[0], seed, np.uint32(index), padded, shared[1], shape, order.finish))
         rows, first = job.group.rows[own], part * shape.samples
+        if np.all(np.diff(rows) == 1):  # a slice is copied faster
+            rows = slice(rows[0], rows[-1] + 1)
         count = min(shape.samples, order.samples - first)
         for target, source in zip(into[:3], block[:3], strict=True):
             if target is not None:
@@ -94,7 +96,7 @@ def _by_cost(tasks: Tasks) -> Any:
     return numpy_for(tasks).lexsort((tasks.burn_in, tasks.thinning, tasks.substeps))
 
 
-@compiled_for("samples", "shape", "finish", "devices")
+@compiled_for("samples", "shape", "finish", "devices", effort="full")
 def _draw_job(
     sampler: Sampler,
     seed: Array,

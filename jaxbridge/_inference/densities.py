@@ -73,7 +73,7 @@ def _lattice_inputs(
     return chart, ends, log_speed[1] - xp.log(sigma_at(model, intervals.end))
 
 
-@compiled_for(sooner=True)
+@compiled_for(effort="least")
 def _extrapolated_kernel(chart: Chart, ends: Array, duration: Array, wanted: Array) -> Estimate:
     horizon = jnp.max(duration, where=wanted, initial=duration.min())
     lattices = [make_lattice(chart, horizon, stride) for stride in (1, 2)]

@@ -85,7 +85,7 @@ def evaluate(expectation: Expectation, params: Any) -> Evaluation:
     return Evaluation(sum(part.direct for part in parts), np.concatenate(weights), pull)
 
 
-@compiled_for("terms", sooner=True)
+@compiled_for("terms", effort="least")
 def _terms_and_gradient(terms: Callable[..., Array], model: Coefficients, *data: Any) -> tuple[Array, Any]:
     values, pull = jax.vjp(lambda model: terms(model, *data), model)
     return values, pull(jnp.ones_like(values))[0].params
@@ -118,7 +118,7 @@ def _lattice_terms(cells: int) -> Callable[..., Array]:
     return terms
 
 
-@compiled_for(sooner=True)
+@compiled_for(effort="least")
 def _geometry_and_pull(model: Coefficients, window: Window, intervals: Intervals, cotangent: Any) -> tuple[Any, Any]:
     """Both directions in one program, which halves the time spent compiling."""
     value, pull = jax.vjp(lambda model: geometry(model, window, intervals), model)

@@ -142,7 +142,7 @@ def sweep(seed: Array, target: Target, state: State, learning: Array) -> tuple[S
     return state._replace(fitted=fitted, log_scales=log_scales), Info(moves.mean(), path_acceptance)
 
 
-@compiled_for(sooner=True)
+@compiled_for(effort="least")
 def start_chain(seed: Array, target: Target, vector: Array) -> State:
     count = len(target.intervals.duration)
     noise = normals(seed, 0, (max(target.steps - 1, 1), count))

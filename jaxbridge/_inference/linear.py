@@ -52,7 +52,7 @@ def path_statistics(model: Coefficients, intervals: Intervals, states: Array, we
     return gradient, jnp.matmul(basis.T * mass.ravel(), basis, precision=lax.Precision.HIGHEST)
 
 
-@compiled_for(sooner=True)
+@compiled_for(effort="least")
 def _couplings(model: Coefficients, states: Array) -> Array:
     flat, rebuild = _as_function(model)
     bends = jax.hessian(lambda flat: rebuild(flat).drift(states))(flat)

@@ -53,7 +53,7 @@ def _rough_states(model: Coefficients, data: Data) -> np.ndarray:
     return np.clip(np.interp(times, (times[1:] + times[:-1])[seen] / 2, averages), *limits)
 
 
-@compiled_for(sooner=True)
+@compiled_for(effort="least")
 def _recentred(model: Coefficients, noise_variance: Array, setting: Setting) -> tuple[Hidden, Reference]:
     hidden = recentred(hidden_path(model, noise_variance, *setting))
     return hidden, Reference(states_at(hidden.chart, joined(hidden.centre))[0], hidden.spread)
@@ -119,7 +119,7 @@ def check_draws(hidden: Hidden, batches: list[Draws]) -> None:
         warn("The hidden path grazes a boundary of the domain, where its steps are inaccurate. Raise num_steps.")
 
 
-@compiled_for(sooner=True)
+@compiled_for(effort="least")
 def _terms_and_gradient(
     model: Coefficients, noise_variance: Array, setting: Setting, noise: Array, factors: Array
 ) -> Any:

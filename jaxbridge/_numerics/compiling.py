@@ -15,33 +15,34 @@ F = TypeVar("F", bound=Callable[..., Any])
 _CPU_OPTIONS = {
     # XLA leaves 512-bit vector units unused unless asked.
     "xla_cpu_prefer_vector_width": 512,
-    # The kernels run as fast, and compile sooner.
-    "xla_backend_optimization_level": 1,
-    "xla_llvm_disable_expensive_passes": True,
     # In jaxlib 0.10 these library fusions are slow here, and miscompute some sums of two reductions.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
-# The older code generator compiles a third sooner, but cannot vectorise the random draws.
-_SOONER = {"xla_cpu_use_fusion_emitters": False}
+_LIGHT = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+# How hard the compiler works. Full effort runs a sixth faster and compiles that much longer. With the
+# least it compiles a third sooner again, but cannot vectorise random draws.
+_EFFORTS: dict[str, dict[str, Any]] = {"full": {}, "light": _LIGHT, "least": _LIGHT | {"xla_cpu_use_fusion_emitters": False}}
+
+
+def _options(effort: str) -> dict[str, Any]:
+    """Those that this XLA knows."""
+    wanted = _CPU_OPTIONS | _EFFORTS[effort] if jax.default_backend() == "cpu" else {}
+    return {name: value for name, value in wanted.items() if _is_known(name, value)}
 
 
 @functools.cache
-def _options(sooner: bool) -> dict[str, Any]:
-    """Those that this XLA knows."""
-    known = {}
-    for name, value in (_CPU_OPTIONS | (_SOONER if sooner else {})).items() if jax.default_backend() == "cpu" else ():
-        try:
-            jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()
-            known[name] = value
-        except jax.errors.JaxRuntimeError:
-            pass
-    return known
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
-def compiled(function: F, static: tuple[str, ...] = (), sooner: bool = False) -> F:
+def compiled(function: F, static: tuple[str, ...] = (), effort: str = "light") -> F:
     """`function` under `jit`. Only an outermost `jit` may carry options, so a nested call goes without."""
     nested = jax.jit(function, static_argnames=static)
-    outermost = functools.cache(lambda: jax.jit(function, static_argnames=static, compiler_options=_options(sooner)))
+    outermost = functools.cache(lambda: jax.jit(function, static_argnames=static, compiler_options=_options(effort)))
 
     @functools.wraps(function)
     def run(*args: Any, **named: Any) -> Any:
@@ -52,6 +53,6 @@ def compiled(function: F, static: tuple[str, ...] = (), sooner: bool = False) ->
     return cast(F, run)
 
 
-def compiled_for(*static: str, sooner: bool = False) -> Callable[[F], F]:
-    """`compiled` as a decorator, for a function with these static arguments. `sooner` favours compile time."""
-    return lambda function: compiled(function, static, sooner)
+def compiled_for(*static: str, effort: str = "light") -> Callable[[F], F]:
+    """`compiled` as a decorator, for a function with these static arguments."""
+    return lambda function: compiled(function, static, effort)
