@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := -m pytest -n 2 --dist loadfile -q
+PYTEST := -m pytest -n 2 --dist worksteal -q --durations=8
 OLDEST := jax==0.7.2 numpy==2.0.2 arviz==0.22.0
 
 # Test processes share what they compile.

@@ -106,7 +106,9 @@ def draw_block(
         values = values.at[..., 0].set(tasks.intervals.start[:, None]).at[..., -1].set(tasks.intervals.end[:, None])
     # Most blocks have nothing to blank, and a loop that is never entered copies nothing.
     _, values = lax.while_loop(
-        lambda state: state[0], lambda state: (False, jnp.where(missing[..., None], jnp.nan, state[1])), (missing.any(), values)
+        lambda state: state[0],
+        lambda state: (False, jnp.where(missing[..., None], jnp.nan, state[1])),
+        (missing.any(), values),
     )
     values = values[..., slice(*finish.shown)]
     if (keep := finish.keep) is not None:

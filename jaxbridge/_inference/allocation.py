@@ -61,7 +61,9 @@ def _guided_share(part: Part, assessment: Assessment, wanted: np.ndarray, total:
     return Share(part.rows[places], wanted, part.window, select_rows(guide, places))
 
 
-def allocate(model: Coefficients, intervals: Intervals, method: str, most_cells: int, for_scores: bool = False) -> list[Share]:
+def allocate(
+    model: Coefficients, intervals: Intervals, method: str, most_cells: int, for_scores: bool = False
+) -> list[Share]:
     """Guided weights where they are accurate and cheap, and the lattice for the rest."""
     total = len(intervals.duration)
     rest = np.arange(total)

@@ -21,7 +21,11 @@ _CPU_OPTIONS = {
 _LIGHT = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 # How hard the compiler works. Full effort runs a sixth faster and compiles that much longer. With the
 # least it compiles a third sooner again, but cannot vectorise random draws.
-_EFFORTS: dict[str, dict[str, Any]] = {"full": {}, "light": _LIGHT, "least": _LIGHT | {"xla_cpu_use_fusion_emitters": False}}
+_EFFORTS: dict[str, dict[str, Any]] = {
+    "full": {},
+    "light": _LIGHT,
+    "least": _LIGHT | {"xla_cpu_use_fusion_emitters": False},
+}
 
 
 def _options(effort: str) -> dict[str, Any]:

@@ -54,4 +54,4 @@ class Tabular:
 def progress_bar(show: bool, description: str, total: int | None, unit: str) -> tqdm:
     """A bar on standard error that appears once the work has taken three seconds."""
     scale = total is not None and total > 9999
-    return tqdm(desc=description, total=total, unit=unit, unit_scale=scale, delay=3, disable=not show)
+    return tqdm(desc=description, total=total, unit=unit, unit_scale=scale, delay=3, leave=False, disable=not show)

@@ -82,7 +82,7 @@ def test_bad_input_names_the_cause(inputs, options, message):
         jb.sample_bridges(KEY, *inputs, **options)
 
 
-@pytest.mark.parametrize("method", ["approximate", "crossing"])
+@pytest.mark.parametrize("method", ["approximate", pytest.param("crossing", marks=pytest.mark.long)])
 def test_ends_that_never_meet_are_flagged_and_spare_the_rest(method):
     with pytest.warns(jb.AccuracyWarning, match="16 of 32 bridges are missing"):
         bridges = jb.sample_bridges(KEY, PLAIN_OU, [-8, 0], [8, 0], [0.01, 1], method=method, **SMALL)
@@ -102,6 +102,7 @@ def test_under_jit_bad_intervals_are_nan_and_hard_ones_right():
         assert stats.kstest(bridges.paths[row, :, 2], ou_bridge_law(end, end, duration, duration / 2).cdf).pvalue > 1e-4
 
 
+@pytest.mark.long
 def test_a_plan_serves_nearby_problems_under_jit():
     plan = jb.plan_bridges(PLAIN_OU, 0, 1, 1, num_steps=4)
     draw = jax.jit(

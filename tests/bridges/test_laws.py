@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from paper_tables import REJECTIONS
-from printed_sampler import chain_draws
+from printed_sampler import chain_draws, is_hit
 from scipy import stats
 
 import jaxbridge as jb
@@ -44,12 +44,12 @@ def test_auto_matches_the_reference(case):
 @pytest.mark.parametrize(
     ("method", "name"),
     [
-        pytest.param("crossing", "ornstein_uhlenbeck 0 to 0", marks=pytest.mark.oldest),
+        ("crossing", "ornstein_uhlenbeck 0 to 0"),
         ("crossing", "ornstein_uhlenbeck 0 to 2"),
         ("crossing", "ornstein_uhlenbeck -2 to -2"),
         ("crossing", "ornstein_uhlenbeck -3 to -2"),
         slow("crossing", "hyperbolic_fast 0 to 0"),
-        ("crossing", "cir 5 to 1"),
+        slow("crossing", "cir 5 to 1"),
         slow("crossing", "double_well -1 to 1 in 30"),
         slow("crossing", "no_closed_lamperti 0 to 0"),
         slow("mcwm", "ornstein_uhlenbeck 0 to 2"),
@@ -192,6 +192,7 @@ def test_weighted_draws(method):
     assert method == "crossing" or abs(bridges.paths[:, 5].mean() - quarter["mean"]) > 0.06 * quarter["sd"]
 
 
+@pytest.mark.long
 def test_own_times_and_a_kept_function():
     times = np.array([0.001, 0.3, 0.31, 2.5])
     for method in ("guided", "lattice"):
@@ -201,9 +202,8 @@ def test_own_times_and_a_kept_function():
     assert areas.shape == (DRAWS,) and law_error(areas, stats.norm(0.5, np.sqrt((1 - 1 / 400) / 12))) < 1
 
 
+@pytest.mark.long
 def test_hit_probability_against_the_numpy_sampler():
-    from printed_sampler import is_hit
-
     exact = np.asarray(draw(jb.models.OrnsteinUhlenbeck(0.5), -2, -2, 1).paths)
     expected = is_hit(np.random.default_rng(0), exact, True, True).mean()
     estimate = jb.hit_probability(KEY, jb.models.OrnsteinUhlenbeck(0.5), -2, -2, 1)

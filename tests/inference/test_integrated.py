@@ -43,6 +43,7 @@ def test_the_path_sampler_matches_the_gaussian_smoother(noise):
     assert sample.acceptance_rate > 0.4
 
 
+@pytest.mark.long
 def test_the_sampler_corrects_its_normal_approximation():
     """With uninformative data the path is stationary CIR, which is far from normal."""
     values = np.full(40, np.nan)
