@@ -11,7 +11,7 @@ from ..models._spectrum import chart_gap
 from ..models._validation import check_finite_speed
 from ..models._window import Window
 from . import crossing, ea1
-from .cover import Part, charted_parts, lattice_cover, window_for
+from .cover import Part, charted_parts, lattice_cover, part_on, window_for
 from .guided import WALL_TOLERANCE
 from .jobs import (
     Job,
@@ -25,6 +25,7 @@ from .jobs import (
 )
 from .lattice import TOLERANCE, LatticeSampler, flag_lattice_error, lattice_errors
 from .status import Status
+from .tasks import flagged
 
 GOOD_EFFICIENCY = 0.3
 _LEAST_RELAXATIONS = 3  # crossing is for intervals that last this many times 1 / spectral gap
@@ -51,10 +52,14 @@ def plan_jobs(problem: Problem, method: str, samples: int) -> list[Job]:
     """The jobs that together draw every interval once."""
     model, intervals = problem.model, problem.intervals
     rows = np.arange(len(intervals.duration))
-    if method in ("approximate", "crossing", "mcwm") and not window_for(model, intervals, False).finite_speed:
-        check_finite_speed(model, f"method={method!r}", 'Use method="auto" or "guided".')
-    if method in ("analytic", "approximate"):
+    if method == "analytic":
         return [direct_job(problem, method, rows)]
+    if method in ("approximate", "crossing", "mcwm"):
+        window = window_for(model, intervals, False)
+        if not window.finite_speed:
+            check_finite_speed(model, f"method={method!r}", 'Use method="auto" or "guided".')
+        if method == "approximate":
+            return [_approximate_job(problem, rows, window)]
     if method == "lattice":
         return lattice_jobs(problem, rows)
     if method == "auto":
@@ -65,6 +70,17 @@ def plan_jobs(problem: Problem, method: str, samples: int) -> list[Job]:
     if method == "ea1":
         return [ea1_job(problem, part) for part in parts]
     return [job for part in parts for job in _crossing_jobs(problem, part, method)]
+
+
+def _approximate_job(problem: Problem, rows: np.ndarray, window: Window) -> Job:
+    """Mirrored steps do not even approximate a process that reaches its boundary."""
+    job = direct_job(problem, "approximate", rows)
+    if not window.walls.any():
+        return job
+    _, _, chart, tasks = part_on(problem.model, problem.intervals, rows, window)
+    reached = chart.wall_chance(tasks.origin, tasks.origin + tasks.move, tasks.duration, 1.99) > 0.01
+    status = flagged(job.tasks.status, reached, Status.NEAR_BOUNDARY)
+    return job._replace(tasks=dataclasses.replace(job.tasks, status=status))
 
 
 def _crossing_jobs(problem: Problem, part: Part, method: str) -> Iterator[Job]:

@@ -90,6 +90,7 @@ def test_ends_that_never_meet_are_flagged_and_spare_the_rest(method):
     assert np.isfinite(bridges.paths[1]).all() and bridges.ok[1].all()
 
 
+@pytest.mark.long
 def test_under_jit_bad_intervals_are_nan_and_hard_ones_right():
     @jax.jit
     def draw(model, start, duration):
@@ -111,6 +112,13 @@ def test_a_plan_serves_nearby_problems_under_jit():
     paths = draw(PLAIN_OU.with_params(theta=0.7), 1.2).paths
     assert stats.kstest(paths[:, 2], ou_bridge_law(0, 1.2, 1, 0.5, theta=0.7).cdf).pvalue > 1e-4
     assert (draw(PLAIN_OU, 50.0).status == jb.Status.OUTSIDE_PLAN).all()
+
+
+def test_under_jit_nothing_raises():
+    draw = jax.jit(lambda end: jb.sample_bridges(KEY, PLAIN_CIR, 1, end, 1, **SMALL, method="approximate"))
+    bridges = draw(jnp.array([1.0, -1.0]))
+    assert bridges.status[:, 0].tolist() == [0, jb.Status.INVALID_INPUT]
+    assert np.isfinite(bridges.paths).all((1, 2)).tolist() == [True, False]
 
 
 def test_bridges_refuse_a_pathwise_gradient():

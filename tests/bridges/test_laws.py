@@ -53,7 +53,7 @@ def test_auto_matches_the_reference(case):
         slow("crossing", "double_well -1 to 1 in 30"),
         slow("crossing", "no_closed_lamperti 0 to 0"),
         slow("mcwm", "ornstein_uhlenbeck 0 to 2"),
-        pytest.param("lattice", "ornstein_uhlenbeck -2 to 2", marks=pytest.mark.oldest),
+        ("lattice", "ornstein_uhlenbeck -2 to 2"),
         pytest.param("guided", "ornstein_uhlenbeck -3 to -2", marks=pytest.mark.oldest),
         ("guided", "double_well -1 to 1 in 4"),
         ("ea1", "hyperbolic -1 to 2"),
@@ -74,6 +74,7 @@ def test_the_printed_start_and_grid_only_crossing_each_fail(stationary_start, be
     assert (reference_error(paths, find("ornstein_uhlenbeck -2 to -2")) < 1) == right
 
 
+@pytest.mark.long
 def test_the_approximate_sampler_fails_where_mcwm_does_not():
     case = find("ornstein_uhlenbeck -2 to -2")
     assert (
@@ -96,6 +97,7 @@ def test_rejection_probabilities_of_the_paper(table):
         assert bridges.info.rejection_rate == pytest.approx(expected, abs=0.015)
 
 
+@pytest.mark.long
 def test_the_last_crossing_mirrors_the_first():
     options = {"method": "approximate", "num_steps": 100, "num_samples": 40_000}
     first, last = (
@@ -151,12 +153,14 @@ def test_cir_near_and_at_zero(start, end, params):
     assert paths.min() > 0 and cir_bridge_error(paths[:, 10], start, end, 1, 0.5, **params) < 1
 
 
-def test_a_method_that_is_invalid_at_a_wall_says_so():
+@pytest.mark.parametrize("method", ["guided", slow("approximate"), slow("crossing")])
+def test_a_method_that_is_invalid_at_a_wall_says_so(method):
     with pytest.warns(jb.AccuracyWarning, match="boundary"):
-        bridges = draw(PLAIN_CIR.with_params(theta=0.1, mu=0.042, sigma=0.3), 0.02, 0.05, 1, method="guided")
+        bridges = draw(PLAIN_CIR.with_params(theta=0.1, mu=0.042, sigma=0.3), 0.02, 0.05, 1, method=method)
     assert (bridges.status == jb.Status.NEAR_BOUNDARY).all()
 
 
+@pytest.mark.long
 def test_a_stiff_start_follows_the_flow():
     paths = draw(plain_model("double_well"), 5, 1, 10).paths
     free = jb.simulate(KEY, plain_model("double_well"), 5, [0, 0.5], num_samples=DRAWS)[:, 1]
@@ -173,6 +177,7 @@ def test_models_without_a_stationary_law():
     assert law_error(draw(jb.models.OrnsteinUhlenbeck(0.5), 3, 3, 1e5).paths[:, 10], stats.norm(0, 1)) < 1
 
 
+@pytest.mark.long
 def test_a_mixed_batch_reports_each_choice():
     start, end, duration = np.array([[1, 0, -6], [1, 1, -6], [0.05, 20, 10]])
     copies = 60  # many long intervals with few draws each are crossing's case

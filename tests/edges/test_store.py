@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import runpy
 import socket
 import subprocess
 import sys
@@ -78,18 +79,28 @@ def launch(folder, *arguments, devices=1):
     return subprocess.Popen([sys.executable, WORKER, folder, *map(str, arguments)], env=environment)
 
 
-def test_devices_and_processes_change_nothing(tmp_path):
+@pytest.mark.parametrize(
+    ("layout", "method"),
+    [
+        ("processes", "analytic"),
+        pytest.param("processes", "guided", marks=pytest.mark.long),
+        pytest.param("devices", "guided", marks=pytest.mark.long),
+    ],
+)
+def test_devices_and_processes_change_nothing(tmp_path, layout, method):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    workers = [launch(tmp_path / "one"), launch(tmp_path / "devices", devices=3)]
-    workers += [launch(tmp_path / "processes", port, index) for index in (0, 1)]
+    alone, shared = tmp_path / "alone", tmp_path / "shared"
+    places = [(port, 0), (port, 1)] if layout == "processes" else [()]
+    workers = [launch(shared, method, *place, devices=4 - len(places)) for place in places]
     try:
-        assert [worker.wait(400) for worker in workers] == [0] * 4
+        alone.mkdir()
+        runpy.run_path(str(WORKER))["work"](alone, method)
+        assert not any(worker.wait(400) for worker in workers)
     finally:
         for worker in workers:
             worker.kill()
-    for name in ("devices", "processes"):
-        assert contents(tmp_path / name / "stored.npy") == contents(tmp_path / "one" / "stored.npy")
-        for result in ("sharded.npy", "weights.npy"):
-            np.testing.assert_allclose(np.load(tmp_path / name / result), np.load(tmp_path / "one" / result), atol=1e-5)
+    assert contents(shared / "stored.npy") == contents(alone / "stored.npy")
+    for result in ("sharded.npy", "weights.npy"):
+        np.testing.assert_allclose(np.load(shared / result), np.load(alone / result), atol=1e-5)

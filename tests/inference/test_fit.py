@@ -34,7 +34,6 @@ def ou_fit():
     return jb.fit(KEY, OU_START, TIMES, OU_VALUES)
 
 
-@pytest.mark.oldest
 def test_em_finds_the_exact_maximum_where_euler_does_not():
     estimates, errors, top = exact_fit(ou_log_density, TIMES, OU_VALUES, [1, 3, 0.5])
     assert_fit_matches(ou_fit(), estimates, errors, top)
@@ -42,7 +41,9 @@ def test_em_finds_the_exact_maximum_where_euler_does_not():
     assert ou_fit().aic == pytest.approx(6 - 2 * top, abs=1) and "theta" in ou_fit().summary()
 
 
-@pytest.mark.parametrize("closed", [False, True])
+@pytest.mark.parametrize(
+    "closed", [pytest.param(False, marks=pytest.mark.long), pytest.param(True, marks=pytest.mark.oldest)]
+)
 def test_cir_with_an_outlier(closed):
     values = exact_series("cir", 1, TIMES / 3, 0.3, 0.07, 0.06)
     values[200] *= 1.6

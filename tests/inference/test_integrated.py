@@ -53,6 +53,7 @@ def test_the_sampler_corrects_its_normal_approximation():
         assert stats.kstest(paths[:, point], stats.gamma(3.125, scale=0.64).cdf).pvalue > 1e-4
 
 
+@pytest.mark.long
 def test_the_reference_fit():
     table, known = pd.read_csv(REFERENCE / "integrated_ou.csv"), FITS["integrated_ou"]
     start = PLAIN_OU.with_params({name: 2 * known["params"][name] for name in PLAIN_OU.params})

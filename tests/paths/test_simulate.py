@@ -39,6 +39,7 @@ def test_a_stiff_start_does_not_explode():
     np.testing.assert_allclose(paths.mean(1), [flow, -flow], atol=0.01)
 
 
+@pytest.mark.long
 def test_paths_are_differentiable():
     def mean(theta):
         return jb.simulate(KEY, PLAIN_OU.with_params(theta=theta), 2.0, [0, 1], num_samples=20_000, scheme="euler")[
