@@ -1,5 +1,6 @@
 """Run every notebook from top to bottom, in an empty folder. JAXBRIDGE_SMALL=1 shrinks them."""
 
+import os
 import sys
 import tempfile
 import time
@@ -18,6 +19,8 @@ def run(path):
 
 
 if __name__ == "__main__":
+    if os.environ.get("JAXBRIDGE_SMALL"):  # small runs are all compilation, so spend little on it
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
     with ProcessPoolExecutor(2) as pool:
         list(
             pool.map(

@@ -34,8 +34,8 @@ def evaluable(model: Coefficients, x: Array) -> Array:
     lower, upper = model.domain
     return xp.clip(
         x,
-        lower + 4 * closest_approach(lower) if np.isfinite(lower) else None,
-        upper - 4 * closest_approach(upper) if np.isfinite(upper) else None,
+        lower + 4 * closest_approach(lower) if np.isfinite(lower) else lower,
+        upper - 4 * closest_approach(upper) if np.isfinite(upper) else upper,
     )
 
 

@@ -1,4 +1,5 @@
 import jax
+import jax.export
 import numpy as np
 import pytest
 from scipy import stats
