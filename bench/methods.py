@@ -1,6 +1,10 @@
-"""The automatic choice beside each fixed method, cost against duration, and mixed batches."""
+"""The automatic choice beside each fixed method, cost against duration, and mixed batches.
+
+python bench/methods.py [METHOD ...] compares with those fixed methods only.
+"""
 
 import functools
+import sys
 import warnings
 
 import numpy as np
@@ -10,12 +14,13 @@ import jaxbridge as jb
 
 from cases import BRIDGES, label, plain_model, problem, reference_error
 
-FIXED = ["guided", "lattice", "crossing", "ea1"]
+FIXED = sys.argv[1:] or ["guided", "lattice", "crossing", "ea1"]
 DRAWS, PILOT = 200_000, 4096
 
 
 def draw(inputs, method, count, steps=20):
-    return jb.sample_bridges(KEY, *inputs, num_samples=count, num_steps=steps, method=method, progress=False)
+    options = {"max_tries": 5000} if method == "ea1" else {}  # on a long interval it would run for hours
+    return jb.sample_bridges(KEY, *inputs, num_samples=count, num_steps=steps, method=method, progress=False, **options)
 
 
 def effective_rate(inputs, method):
@@ -51,7 +56,7 @@ def choices():
 
 def durations():
     rows = []
-    for duration in (0.5, 2, 5, 10, 50):
+    for duration in (0.5, 2.5, 10, 50):
         inputs, row = (plain_model("hyperbolic_fast"), 0, 0, duration), [duration]
         for method in ("auto", "crossing", "ea1"):
             try:
@@ -87,6 +92,6 @@ def mixed_batch():
 
 if __name__ == "__main__":
     warnings.simplefilter("error", jb.AccuracyWarning)
-    mixed_batch()
     choices()
     durations()
+    mixed_batch()

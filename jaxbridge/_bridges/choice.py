@@ -29,6 +29,7 @@ from .tasks import flagged
 
 GOOD_EFFICIENCY = 0.3
 _LEAST_RELAXATIONS = 3  # crossing is for intervals that last this many times 1 / spectral gap
+_FEWEST_CROSSING_STEPS = 30  # that such an interval takes
 _BULK_MASS = 0.002
 
 # Costs in nanoseconds on a CPU core. Only their ratios matter.
@@ -146,7 +147,14 @@ def _automatic_jobs(problem: Problem, rows: np.ndarray, samples: int) -> list[Jo
     return [job for job in jobs if len(job.group.rows)]
 
 
+def _crossing_cost(samples: int, steps: int) -> float:
+    return (1.5 * samples + 32 * min(samples, 64)) * steps * _CROSSING_STEP
+
+
 def _long_interval_jobs(problem: Problem, rows: np.ndarray, samples: int) -> list[Job]:
+    least_cost = _crossing_cost(samples, max(len(problem.shares), _FEWEST_CROSSING_STEPS))
+    if least_cost > _lattice_cost(problem, samples) + _LATTICE_SETUP:
+        return []
     try:
         (part,) = charted_parts(problem.model, problem.intervals, rows, free=True)
     except ValueError:  # stationary paths reach states that the model does not cover, but the bridges do not
@@ -157,8 +165,7 @@ def _long_interval_jobs(problem: Problem, rows: np.ndarray, samples: int) -> lis
         return []
     jobs = []
     for job in _crossing_jobs(problem, part.only(suited), "crossing"):
-        proposals = 1.5 * samples + 32 * min(samples, 64)
-        costs = np.full(len(job.group.rows), proposals * len(problem.shares) * job.group.size * _CROSSING_STEP)
+        costs = np.full(len(job.group.rows), _crossing_cost(samples, len(problem.shares) * job.group.size))
         cheaper = _cheaper(costs, _lattice_cost(problem, samples), not suited.all())
         jobs.append(narrowed(job, cheaper & (job.tasks.status == Status.OK)))
     return jobs

@@ -82,7 +82,7 @@ def qq(sample: Any, reference: Any, *, label: str | None = None, ax: Any = None)
 def _chains(result: Any, name: str | None, interval: Any) -> tuple[np.ndarray, str]:
     if isinstance(result, Bridges):
         chains = _one(result, result.by_chain(), interval)
-        return (chains[..., chains.shape[-1] // 2], "middle of the path") if chains.ndim > 2 else (chains, "kept value")
+        return (chains[..., chains.shape[-1] // 2], "the path's middle") if chains.ndim > 2 else (chains, "kept value")
     if not isinstance(result, Posterior):
         return np.atleast_2d(result), literal(name or "value")
     name = next(iter(result.samples)) if name is None else name
@@ -107,7 +107,7 @@ def autocorrelation(
     values = np.asarray(autocorrelation_by_lag(chains))[: lags + 1]
     ax.bar(np.arange(len(values)), values, width=0.6, color=BLUE)
     ax.axhline(0, color=DARK, linewidth=0.8)
-    ax.set(xlabel="lag", ylabel=f"autocorrelation, {label}")
+    ax.set(xlabel="lag", ylabel=f"autocorrelation of\n{label}")
     return ax
 
 
@@ -123,5 +123,5 @@ def hidden_path(
     if times is not None:
         ax.plot(times, values, ".", color=ORANGE, markersize=4, label="observed")
     ax.set(xlabel="time", ylabel="state")
-    ax.legend(frameon=False, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1))
+    ax.legend(frameon=False, ncols=4, fontsize="small", columnspacing=1, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax

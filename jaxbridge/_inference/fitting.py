@@ -45,7 +45,7 @@ def fit(
 ) -> Fit:
     """Estimate the parameters, starting from the model's own and conditioning on each first value.
 
-    The Euler fit gives a first guess, and EM goes on from there. A model with a closed-form density
+    An Euler-type fit gives a first guess, and EM goes on from there. A model with a closed-form density
     needs no bridges. A fit that does not converge warns, and says why in `message`.
 
     Args:
