@@ -12,9 +12,8 @@ KEY = jax.random.key(0)
 HYPERBOLIC = jb.models.Hyperbolic()
 
 
-@pytest.mark.parametrize(
-    "make", [jb.kernels.guided_chain, pytest.param(jb.kernels.crossing_chain, marks=pytest.mark.long)]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("make", [jb.kernels.guided_chain, jb.kernels.crossing_chain])
 def test_chains_under_jit_and_vmap_reach_the_bridge_law(make):
     model = PLAIN_OU.with_params(theta=2.0)
     chain = make(model, -1, -1, 1, num_steps=16)

@@ -79,14 +79,9 @@ def launch(folder, *arguments, devices=1):
     return subprocess.Popen([sys.executable, WORKER, folder, *map(str, arguments)], env=environment)
 
 
-@pytest.mark.parametrize(
-    ("layout", "method"),
-    [
-        ("processes", "analytic"),
-        pytest.param("processes", "guided", marks=pytest.mark.long),
-        pytest.param("devices", "guided", marks=pytest.mark.long),
-    ],
-)
+@pytest.mark.long
+@pytest.mark.parametrize("layout", ["processes", "devices"])
+@pytest.mark.parametrize("method", ["analytic", "guided"])
 def test_devices_and_processes_change_nothing(tmp_path, layout, method):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

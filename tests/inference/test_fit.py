@@ -118,6 +118,7 @@ def test_a_fit_that_stops_early_or_has_no_maximum_says_so():
     assert not fit.converged and "theta" in fit.message
 
 
+@pytest.mark.long
 def test_residuals_and_imputation():
     model = ou_fit().model
     theta, mu, sigma = (ou_fit().params[name] for name in ("theta", "mu", "sigma"))
