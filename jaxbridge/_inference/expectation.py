@@ -106,8 +106,11 @@ def euler_terms(model: Coefficients, intervals: Intervals) -> Array:
     start = intervals.start
     move = model.drift(start) * intervals.duration
     inside = (start + move > model.domain[0]) & (start + move < model.domain[1])
-    variance = jnp.mean(model.diffusion(jnp.stack([start, start + jnp.where(inside, move, 0)])) ** 2, axis=0)
-    return jax.scipy.stats.norm.logpdf(intervals.change, move, jnp.sqrt(variance * intervals.duration))
+    sigma = model.diffusion(jnp.stack([start, start + jnp.where(inside, move, 0)]))
+    terms = jax.scipy.stats.norm.logpdf(
+        intervals.change, move, jnp.sqrt(jnp.mean(sigma**2, axis=0) * intervals.duration)
+    )
+    return jnp.where(sigma[0] > 0, terms, -jnp.inf)  # or an unconstrained sigma could change its sign
 
 
 @functools.cache
