@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from .._numerics.hybrid import hybrid, xp
 from .._numerics.records import Array, record, static
 from .._paths.schemes import SCHEMES
+from .._paths.walks import from_pairs
 from ..models._coefficients import Coefficients, pointwise
 from .splice import splice_pairs
 from .status import Status
@@ -22,17 +23,18 @@ class ApproximateSampler:
         return 2**30
 
     def draw(self, seed: Array, tasks: Tasks, shares: Array, shape: Shape) -> Draws:
+        order = self.options.time_order
         rows, tries, succeeded = splice_pairs(
             seed,
             functools.partial(SCHEMES[self.options.scheme], self.model),
-            tasks.intervals.ends,
+            tasks.intervals.ends[order],
             tasks.duration,
-            shares,
+            shares[order],
             tasks.skipped,
             samples=shape.samples,
             max_tries=self.options.tries(len(shares)),
-            last=self.options.splice == "last",
             between_points=False,
+            finish=lambda pairs: from_pairs(pairs, len(shares))[:, order],
         )
         succeeded = succeeded.reshape(shape.intervals, -1)
         return Draws(
@@ -40,6 +42,7 @@ class ApproximateSampler:
             flagged(0, ~succeeded, Status.NO_MEETING),
             tries=jnp.sum(tries.reshape(succeeded.shape), axis=1, dtype=rows.dtype),
             successes=succeeded.sum(1),
+            finished=True,
         )
 
 

@@ -13,7 +13,6 @@ from .._numerics.compiling import compiled_for
 from .._numerics.diagnostics import effective_sample_size, r_hat
 from .._numerics.random import derive
 from .._numerics.records import Array, power_of_two
-from .approximate import ApproximateSampler
 from .status import Status
 from .tasks import Sampler, Shape, Tasks, elapsed_shares, flagged
 
@@ -69,6 +68,12 @@ def block_shape(sampler: Sampler, intervals: int, samples: int, points: int) -> 
     return Shape(min(power_of_two(intervals), room, sampler.most_intervals(chains)), chains, draws)
 
 
+def pinned(paths: Array, start: Array, end: Array, domain: Array | None) -> Array:
+    """`paths` inside the domain, with exactly these ends."""
+    paths = paths if domain is None else jnp.clip(paths, *domain)
+    return paths.at[..., 0].set(start).at[..., -1].set(end)
+
+
 @compiled_for("shape", "finish", effort="full")
 def draw_block(
     sampler: Sampler,
@@ -80,30 +85,32 @@ def draw_block(
     finish: Finish,
 ) -> Block:
     """Block number `index` under `seed`."""
-    shares, first_time, (lower, upper) = grid
+    shares, first_time, domain = grid
     draws = sampler.draw(derive(seed, index), tasks, shares, shape)
     status = jnp.broadcast_to(jnp.maximum(draws.status, tasks.status[:, None]), draws.paths.shape[:2])
-    overflowed = ~jnp.isfinite(draws.paths.sum(-1)) & (status < Status.NO_MEETING)
-    status = flagged(status, overflowed, Status.NOT_FINITE)
+    values = draws.paths
+    if not draws.finished:
+        # XLA vectorises a product with ones, but not a sum over rows.
+        overflowed = ~jnp.isfinite(values @ jnp.ones(len(shares) + 1)) & (status < Status.NO_MEETING)
+        status = flagged(status, overflowed, Status.NOT_FINITE)
 
     ones = jnp.ones(shape.intervals)
-    chained = draws.acceptance_rate is not None
     effective, agreement = ones, ones
-    if chained:
-        middle = draws.paths[..., len(shares) // 2].reshape(-1, shape.draws, shape.chains).swapaxes(1, 2)
-        effective, agreement = effective_sample_size(middle) / shape.samples, r_hat(middle)
-        if len(shares) == 1:
-            effective, agreement = ones, ones
+    if draws.acceptance_rate is not None:
+        if len(shares) > 1:
+            middle = values[..., len(shares) // 2].reshape(-1, shape.draws, shape.chains).swapaxes(1, 2)
+            middle = lax.optimization_barrier(middle)  # read the paths once
+            effective, agreement = effective_sample_size(middle) / shape.samples, r_hat(middle)
         stuck = (draws.acceptance_rate < _POOR_SHARE) & (shape.samples > 64)
         status = flagged(status, (stuck | (effective < _POOR_SHARE))[:, None], Status.POOR_MIXING)
     columns = (draws.tries, draws.successes, draws.acceptance_rate, effective, agreement)
     tallies = jnp.stack([ones if column is None else column for column in columns], axis=-1)
 
     missing = status >= Status.NO_MEETING
-    values = draws.paths
-    if not isinstance(sampler, ApproximateSampler):  # whose paths never leave the original space
-        values = jnp.clip(values, lower, upper) if finish.bounded else values
-        values = values.at[..., 0].set(tasks.intervals.start[:, None]).at[..., -1].set(tasks.intervals.end[:, None])
+    if not draws.finished:
+        # Ends that wait for `missing` are written after every read of the paths, and so without a copy.
+        start, end = (jnp.where(missing, jnp.nan, x[:, None]) for x in (tasks.intervals.start, tasks.intervals.end))
+        values = pinned(values, start, end, domain if finish.bounded else None)
     # Most blocks have nothing to blank, and a loop that is never entered copies nothing.
     _, values = lax.while_loop(
         lambda state: state[0],

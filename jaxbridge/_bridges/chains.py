@@ -11,11 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._numerics.diagnostics import weight_efficiency
 from .._numerics.hybrid import xp
+from .._numerics.interpolation import take
 from .._numerics.random import derive, uniforms
 from .tasks import Shape
 
 MOST_BURN_IN, MOST_THINNING = 1000, 30
+TRIAL_STEPS = 32  # the fewest, if a pool holds them, whose weights set the burn-in and thinning
 
 
 class Pool(NamedTuple):
@@ -31,7 +34,7 @@ class Run(NamedTuple):
     acceptance_rate: Any = None
 
 
-Propose = Callable[[Array, Any], Pool]
+Propose = Callable[[Array, Any, Array], Pool]
 
 
 def accepts(chance: Array, current: Array, proposed: Array) -> Array:
@@ -48,26 +51,20 @@ def _by_interval(draws: Array, shape: Shape) -> Array:
     return jnp.swapaxes(draws[: shape.draws], 0, 1).reshape(shape.intervals, shape.samples, *draws.shape[3:])
 
 
-def _layout(propose: Propose, seed: Array, tally: Any) -> tuple[int, int]:
-    paths = jax.eval_shape(propose, seed, tally).paths
-    return paths.shape[0], paths.shape[-1]
-
-
-def weighted_draws(seed: Array, propose: Propose, shape: Shape, tally: Any = ()) -> Run:
-    """Independent proposals with their weights."""
+def weighted_draws(seed: Array, propose: Propose, depth: int, shape: Shape, tally: Any = ()) -> Run:
+    """Independent proposals with their weights, from pools of `depth` steps."""
 
     def add_pool(tally: Any, index: Array) -> tuple[Any, tuple[Array, Array]]:
-        pool = propose(derive(seed, index), tally)
+        pool = propose(derive(seed, index), tally, jnp.minimum(depth, shape.draws - index * depth))
         return jax.tree.map(jnp.add, tally, pool.tally), pool[:2]
 
-    depth, _ = _layout(propose, seed, tally)
-    tally, pools = lax.scan(add_pool, tally, jnp.arange(-(-shape.draws // depth)))
+    tally, pools = lax.scan(add_pool, tally, jnp.arange(-(-shape.draws // depth), dtype=jnp.int32))
     paths, log_weights = (_by_interval(part.reshape(-1, *part.shape[2:]), shape) for part in pools)
     return Run(paths, log_weights, tally)
 
 
 class _Chains(NamedTuple):
-    round: Array
+    steps: Array  # taken so far
     paths: Array
     log_weights: Array
     kept: Array
@@ -80,21 +77,23 @@ class _Chains(NamedTuple):
 def run_chains(
     seed: Array,
     propose: Propose,
+    depth: int,
+    blank: Array,
+    shown: Callable[[Array], Array],
     shape: Shape,
     schedule: Callable[[Array], tuple[Array, Array]],
     tally: Any = (),
     refresh: Callable[[Array, Array, Any], Array] | None = None,
-    shown: slice = slice(None),
 ) -> Run:
     """Run `shape.chains` chains for each interval.
 
     Args:
-        propose: `(seed, tally so far) -> Pool`.
-        schedule: The burn-in and thinning, from the log weights of the first pool.
+        propose: `(seed, tally so far, steps wanted) -> Pool` of `depth` steps.
+        blank: The path of a chain that has accepted none.
+        shown: Turns rows of proposed paths into those to return.
+        schedule: The burn-in and thinning, from the efficiency of each interval's weights in the first pool.
         refresh: `(seed, paths, tally) -> log_weights`, to weigh the current paths anew before each pool.
-        shown: The points of a path to return.
     """
-    depth, points = _layout(propose, seed, tally)
     lanes = shape.intervals * shape.chains
     lane = jnp.arange(lanes)
 
@@ -104,48 +103,50 @@ def run_chains(
         held = jnp.where(moves, step, held)
         return (held, jnp.where(moves, proposed, current)), held
 
+    def steps_left(state: _Chains) -> Array:
+        return state.burn_in + (shape.draws - 1) * state.thinning + 1 - state.steps
+
     def run_round(state: _Chains) -> _Chains:
-        round_seed = derive(seed, state.round)
-        pool = propose(derive(round_seed, 0), state.tally)
+        round_seed, wanted = derive(seed, state.steps), jnp.minimum(steps_left(state), depth)
+        steps = jnp.arange(depth, dtype=jnp.int32)
+        pool = propose(derive(round_seed, 0), state.tally, wanted)
+        proposed = jnp.where(steps[:, None, None] < wanted, pool.log_weights, -jnp.inf)
+        efficiency = weight_efficiency(jnp.swapaxes(proposed, 0, 1).reshape(shape.intervals, -1)) * depth / wanted
         burn_in, thinning = (
-            jnp.where(state.round == 0, new, old)
-            for new, old in zip(schedule(pool.log_weights), (state.burn_in, state.thinning), strict=True)
+            jnp.where(state.steps == 0, new, old)
+            for new, old in zip(schedule(efficiency), (state.burn_in, state.thinning), strict=True)
         )
         current = state.log_weights
         if refresh is not None:
             anew = refresh(derive(round_seed, 1), state.paths, state.tally)
             current = jnp.where(current > -jnp.inf, anew.ravel(), current)
-        steps = jnp.arange(depth, dtype=jnp.int32)
-        inputs = (steps, uniforms(round_seed, 0, (depth, lanes)), pool.log_weights.reshape(depth, lanes))
+        inputs = (steps, uniforms(round_seed, 0, (depth, lanes)), proposed.reshape(depth, lanes))
         start = (jnp.full(lanes, -1, jnp.int32), current)
         (last, current), held = lax.scan(decide, start, inputs, unroll=min(depth, 4))
 
-        def rows(held: Array, columns: slice) -> Array:
-            proposals = pool.paths.reshape(depth * lanes, points)[:, columns]
-            fresh = proposals.at[jnp.maximum(held, 0) * lanes + lane].get(mode="promise_in_bounds")
-            return jnp.where(held[:, None] < 0, state.paths[:, columns], fresh)
+        def rows(held: Array) -> Array:
+            fresh = take(pool.paths.reshape(depth * lanes, -1), jnp.maximum(held, 0) * lanes + lane)
+            return jnp.where(held[:, None] < 0, state.paths, fresh)
 
         # Draw d is the state after step burn_in + d * thinning.
-        began = state.round * depth - burn_in
-        first, stop = (jnp.clip((t + thinning - 1) // thinning, 0, shape.draws) for t in (began, began + depth))
-        kept = lax.fori_loop(
-            first,
-            stop,
-            lambda d, kept: lax.dynamic_update_index_in_dim(kept, rows(held[d * thinning - began], shown), d, 0),
-            state.kept,
-        )
+        began = state.steps - burn_in
+        first, stop = (jnp.clip((t + thinning - 1) // thinning, 0, shape.draws) for t in (began, began + wanted))
+
+        def keep(draw: Array, kept: Array) -> Array:
+            drawn = shown(rows(take(held, draw * thinning - began))).reshape(shape.intervals, shape.chains, -1)
+            return lax.dynamic_update_slice_in_dim(kept, drawn, draw * shape.chains, 1, allow_negative_indices=False)
+
+        kept = lax.fori_loop(first, stop, keep, state.kept)
         accepted = state.accepted + jnp.sum(held == steps[:, None], axis=0, dtype=jnp.int32)
         tally = jax.tree.map(jnp.add, state.tally, pool.tally)
-        return _Chains(state.round + 1, rows(last, slice(None)), current, kept, accepted, burn_in, thinning, tally)
+        return _Chains(state.steps + wanted, rows(last), current, kept, accepted, burn_in, thinning, tally)
 
-    def unfinished(state: _Chains) -> Array:
-        return state.round * depth <= state.burn_in + (shape.draws - 1) * state.thinning
-
-    zero, paths = jnp.int32(0), jnp.full((lanes, points), jnp.nan)
-    kept = jnp.zeros((shape.draws, *paths[:, shown].shape))
-    start = _Chains(zero, paths, jnp.full(lanes, -jnp.inf), kept, jnp.zeros(lanes, jnp.int32), zero, zero, tally)
-    end = lax.while_loop(unfinished, run_round, start)
+    paths = jnp.broadcast_to(blank, (lanes, len(blank)))
+    kept = jnp.zeros((shape.intervals, shape.samples, jax.eval_shape(shown, paths).shape[-1]))
+    accepted = jnp.zeros(lanes, jnp.int32)
+    steps, burn_in, thinning = map(jnp.int32, (0, TRIAL_STEPS - 1, 1))
+    start = _Chains(steps, paths, jnp.full(lanes, -jnp.inf), kept, accepted, burn_in, thinning, tally)
+    end = lax.while_loop(lambda state: steps_left(state) > 0, run_round, start)
     # Each chain's first proposal is accepted unseen.
-    rate = (end.accepted.reshape(shape.intervals, -1).mean(1) - 1) / (end.round * depth - 1)
-    paths = _by_interval(end.kept.reshape(shape.draws, shape.intervals, shape.chains, -1), shape)
-    return Run(paths, end.log_weights, end.tally, jnp.maximum(rate, 0))
+    rate = (end.accepted.reshape(shape.intervals, -1).mean(1) - 1) / (end.steps - 1)
+    return Run(end.kept, end.log_weights, end.tally, jnp.maximum(rate, 0))

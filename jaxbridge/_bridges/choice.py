@@ -55,22 +55,30 @@ def plan_jobs(problem: Problem, method: str, samples: int) -> list[Job]:
     rows = np.arange(len(intervals.duration))
     if method == "analytic":
         return [direct_job(problem, method, rows)]
-    if method in ("approximate", "crossing", "mcwm"):
+    if method == "approximate":
         window = window_for(model, intervals, False)
-        if not window.finite_speed:
-            check_finite_speed(model, f"method={method!r}", 'Use method="auto" or "guided".')
-        if method == "approximate":
-            return [_approximate_job(problem, rows, window)]
+        _check_stationary(problem, method, window)
+        return [_approximate_job(problem, rows, window)]
     if method == "lattice":
         return lattice_jobs(problem, rows)
     if method == "auto":
         return _automatic_jobs(problem, rows, samples)
-    parts = charted_parts(model, intervals, rows, free=method in ("crossing", "mcwm"))
     if method == "guided":
-        return [guided_job(problem, part)[0] for part in parts]
+        return [guided_job(problem, part)[0] for part in charted_parts(model, intervals, rows)]
     if method == "ea1":
-        return [ea1_job(problem, part) for part in parts]
-    return [job for part in parts for job in _crossing_jobs(problem, part, method)]
+        return [ea1_job(problem, part) for part in charted_parts(model, intervals, rows)]
+    try:
+        window = window_for(model, intervals, True)
+    except ValueError:  # paths with no stationary law run off, and that is the cause to name
+        _check_stationary(problem, method, window_for(model, intervals, False))
+        raise
+    _check_stationary(problem, method, window)
+    return list(_crossing_jobs(problem, part_on(model, intervals, rows, window), method))
+
+
+def _check_stationary(problem: Problem, method: str, window: Window) -> None:
+    if not window.finite_speed:
+        check_finite_speed(problem.model, f"method={method!r}", 'Use method="auto" or "guided".')
 
 
 def _approximate_job(problem: Problem, rows: np.ndarray, window: Window) -> Job:

@@ -8,27 +8,25 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from .._numerics.backend import tuning
-from .._numerics.diagnostics import weight_efficiency
 from .._numerics.hybrid import hybrid, xp
 from .._numerics.quadrature import running_sum
 from .._numerics.random import derive, uniforms
 from .._numerics.records import Array, from_chunks, in_chunks, power_of_two, record, static
 from .._paths.schemes import UnitProcess
 from .._paths.time_scale import STEP_IN_TIME_SCALES, cell_shares, fastest_rate
+from .._paths.walks import from_pairs, lanes_for
 from ..models._chart import Chart
-from .chains import MOST_BURN_IN, Pool, run_chains, thinning_for, weighted_draws
+from .chains import MOST_BURN_IN, TRIAL_STEPS, Pool, run_chains, thinning_for, weighted_draws
 from .hits import StationaryStarts, count_until_hit, hit_chances
-from .splice import lanes_for, splice_pairs
+from .splice import splice_pairs
 from .status import Status
 from .tasks import Draws, Options, Shape, Tasks, flagged
 
 MOST_STEPS = 2**14
-_POOL_DEPTH = 32
-_MCWM_HITS = 50
+MCWM_HITS = 50
 _FAR_TAIL = 1e-3
 
 
@@ -37,6 +35,10 @@ class Tally(NamedTuple):
     successes: Array
     unmet: Array
     unhit: Array
+
+    @property
+    def status(self) -> Array:
+        return flagged(flagged(0, self.unhit > 0, Status.NO_HIT), self.unmet > 0, Status.NO_MEETING)
 
 
 @record
@@ -48,35 +50,50 @@ class CrossingSampler:
     within_metropolis: bool = static(default=False)
 
     def most_intervals(self, chains: int) -> int:
-        return max(tuning().chains // chains, 1)
+        return max(tuning().lanes // 2 // chains, 1)
 
     def fine_shares(self, shares: Array) -> Array:
-        return jnp.repeat(shares / self.substeps, self.substeps)
+        """The internal steps, in the order of splicing. Proposals keep that order until they are shown."""
+        return jnp.repeat(shares / self.substeps, self.substeps)[self.options.time_order]
 
-    def propose(self, seed: Array, tasks: Tasks, shares: Array, samples: int, skipped: Array) -> Pool:
-        """`samples` weighted spliced paths for each interval: (intervals, samples, fine points)."""
+    def positions(self, pairs: Array, steps: int) -> Array:
+        """Proposals as points on the chart, for a grid that shows so many steps."""
+        return from_pairs(pairs, steps * self.substeps)[..., self.options.time_order]
+
+    def propose(
+        self, seed: Array, tasks: Tasks, shares: Array, samples: int, skipped: Array, quota: Array | None = None
+    ) -> Pool:
+        """`samples` weighted spliced paths for each interval: (intervals, samples, pairs of points).
+
+        With a `quota`, only so many of them are drawn, and the others have no weight.
+        """
         fine = self.fine_shares(shares)
         rows, tries, met = splice_pairs(
             derive(seed, 0),
             self.process.heun_step,
-            jnp.stack([tasks.origin, tasks.origin + tasks.move]),
+            jnp.stack([tasks.origin, tasks.origin + tasks.move])[self.options.time_order],
             tasks.duration,
             fine,
             skipped,
             samples=samples,
             max_tries=self.options.tries(len(fine)),
-            last=self.options.splice == "last",
             between_points=True,
+            quota=quota,
         )
-        log_weights, hit = self.weigh(derive(seed, 1), rows, fine, tasks.duration, skipped)
-        log_weights, tries, met, hit = (x.reshape(-1, samples) for x in (log_weights, tries, met, hit))
-        counts = (jnp.sum(x * ~skipped[:, None], axis=1, dtype=rows.dtype) for x in (tries, met, ~met, ~hit))
-        return Pool(rows.reshape(*met.shape, -1), jnp.where(met, log_weights, -jnp.inf), Tally(*counts))
+        wanted = (jnp.arange(samples) < (samples if quota is None else quota)) & ~skipped[:, None]
+        tries, met = tries.reshape(wanted.shape), met.reshape(wanted.shape) & wanted
+        unmet = jnp.any(wanted & ~met, axis=1)
+        log_weights, hit = self.weigh(derive(seed, 1), rows, fine, tasks.duration, skipped | unmet, quota)
+        counts = jnp.stack([tries * wanted, met, wanted & ~met, met & ~hit.reshape(met.shape)]).astype(float)
+        log_weights = jnp.where(met & ~unmet[:, None], log_weights.reshape(met.shape), -jnp.inf)
+        return Pool(rows.reshape(*met.shape, -1), log_weights, Tally(*counts.sum(-1)))
 
-    def weigh(self, seed: Array, rows: Array, fine: Array, durations: Array, skipped: Array) -> tuple[Array, Array]:
+    def weigh(
+        self, seed: Array, rows: Array, fine: Array, durations: Array, skipped: Array, quota: Array | None = None
+    ) -> tuple[Array, Array]:
         """The log of an estimate of 1 / pi for each row, and whether no cap spoilt it."""
         if self.within_metropolis:
-            count = self.options.num_hits or _MCWM_HITS
+            count = self.options.num_hits or MCWM_HITS
             share = self.hit_share(seed, rows, fine, durations, count)
             return -jnp.log(jnp.maximum(share, 0.5 / count)), jnp.ones(len(rows), bool)
         repeats = self.options.num_hits or 1
@@ -90,6 +107,7 @@ class CrossingSampler:
             skipped,
             repeats=repeats,
             max_tries=self.options.tries(len(fine)),
+            quota=quota,
         )
         return jnp.log(jnp.maximum(counts.reshape(-1, repeats).mean(1), 1)), hit.reshape(-1, repeats).all(1)
 
@@ -102,34 +120,35 @@ class CrossingSampler:
             def add(index: Array, hits: Array) -> Array:
                 own = derive(chunk_seed, index)
                 chances = hit_chances(own, self.process, self.starts, targets, fine, duration)
-                return hits + (uniforms(derive(own, 1), 0, hits.shape) <= chances)
+                return hits + (uniforms(derive(own, 3), 0, hits.shape) <= chances)
 
             return lax.fori_loop(0, count, add, jnp.zeros_like(duration)) / count
 
         columns = (rows, jnp.repeat(durations, len(rows) // len(durations)), jnp.arange(len(rows)))
-        width = min(2 * lanes_for(len(fine)), power_of_two(len(rows) + 1))
+        width = min(lanes_for(len(fine), len(rows)), power_of_two(len(rows)))
         return from_chunks(lax.map(of_chunk, in_chunks(columns, width)), len(rows))
 
     def draw(self, seed: Array, tasks: Tasks, shares: Array, shape: Shape) -> Draws:
         options, lanes = self.options, shape.intervals * shape.chains
+        # Lanes idle while a pool's last proposals are found, so one pool should serve a whole easy block.
         affordable = 4 * tuning().block_values // (lanes * len(shares) * self.substeps)
-        depth = 1 if self.within_metropolis else int(np.clip(affordable, 2, _POOL_DEPTH))
-        depth = min(depth, shape.draws) if options.weighted else depth
-        shown = slice(None, None, self.substeps)
+        depth = max(min(max(shape.draws, TRIAL_STEPS) + TRIAL_STEPS, affordable), 2)
+        depth = 1 if self.within_metropolis else min(depth, shape.draws) if options.weighted else depth
+
+        def shown(pairs: Array) -> Array:
+            return self.process.chart.state_at(self.positions(pairs, len(shares))[..., :: self.substeps])
 
         def given_up(tally: Tally) -> Array:
-            return tasks.skipped | (tally.unmet > 0) | (tally.unhit > 0)
+            return tasks.skipped | (tally.status > 0)
 
-        def propose(seed: Array, tally: Tally) -> Pool:
-            pool = self.propose(seed, tasks, shares, depth * shape.chains, given_up(tally))
+        def propose(seed: Array, tally: Tally, steps: Array) -> Pool:
+            pool = self.propose(seed, tasks, shares, depth * shape.chains, given_up(tally), steps * shape.chains)
             paths, log_weights = (
                 jnp.swapaxes(x.reshape(shape.intervals, depth, shape.chains, *x.shape[2:]), 0, 1) for x in pool[:2]
             )
-            log_weights = jnp.where(given_up(tally)[:, None], -jnp.inf, log_weights)
-            return Pool(paths[..., shown] if options.weighted else paths, log_weights, pool.tally)
+            return Pool(shown(paths) if options.weighted else paths, log_weights, pool.tally)
 
-        def schedule(log_weights: Array) -> tuple[Array, Array]:
-            efficiency = weight_efficiency(jnp.swapaxes(log_weights, 0, 1).reshape(shape.intervals, -1))
+        def schedule(efficiency: Array) -> tuple[Array, Array]:
             efficiency = jnp.min(efficiency, where=efficiency > 0, initial=1)
             # With geometric weights, the law is then within 0.001 of the bridge's.
             burn_in = jnp.clip(12 / efficiency**2, 16, MOST_BURN_IN).astype(jnp.int32)
@@ -141,13 +160,14 @@ class CrossingSampler:
 
         tally = Tally(*jnp.zeros((4, shape.intervals)))
         if options.weighted:
-            run = weighted_draws(seed, propose, shape, tally)
+            run = weighted_draws(seed, propose, depth, shape, tally)
         else:
-            run = run_chains(seed, propose, shape, schedule, tally, refresh if self.within_metropolis else None, shown)
-        status = flagged(flagged(0, run.tally.unhit > 0, Status.NO_HIT), run.tally.unmet > 0, Status.NO_MEETING)
+            blank = jnp.full((len(shares) * self.substeps + 3) // 2, jnp.nan, complex)
+            again = refresh if self.within_metropolis else None
+            run = run_chains(seed, propose, depth, blank, shown, shape, schedule, tally, again)
         return Draws(
-            self.process.chart.state_at(run.paths),
-            status[:, None],
+            run.paths,
+            run.tally.status[:, None],
             run.log_weights if options.weighted else None,
             run.tally.tries,
             run.tally.successes,

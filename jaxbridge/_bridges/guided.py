@@ -76,7 +76,7 @@ class GuidedSampler:
     def draw(self, seed: Array, tasks: Tasks, shares: Array, shape: Shape) -> Draws:
         pairs = max(min(tuning().lanes // (shape.intervals * shape.chains), 8), 1)
 
-        def propose(seed: Array, _: tuple[()]) -> Pool:
+        def propose(seed: Array, *_: object) -> Pool:
             return self.propose(seed, tasks, shares, pairs, shape.chains)
 
         def schedule(_: Array) -> tuple[Array, Array]:
@@ -84,10 +84,11 @@ class GuidedSampler:
             return jnp.max(tasks.burn_in, where=wanted, initial=0), jnp.max(tasks.thinning, where=wanted, initial=1)
 
         if self.options.weighted:
-            run = weighted_draws(seed, propose, shape)
+            run = weighted_draws(seed, propose, 2 * pairs, shape)
             return Draws(self.chart.state_at(run.paths), jnp.int8(0), run.log_weights)
-        run = run_chains(seed, propose, shape, schedule)
-        return Draws(self.chart.state_at(run.paths), jnp.int8(0), acceptance_rate=run.acceptance_rate)
+        blank = jnp.full(len(shares) + 1, jnp.nan)
+        run = run_chains(seed, propose, 2 * pairs, blank, self.chart.state_at, shape, schedule)
+        return Draws(run.paths, jnp.int8(0), acceptance_rate=run.acceptance_rate)
 
 
 @hybrid

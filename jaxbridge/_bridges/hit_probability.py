@@ -10,6 +10,7 @@ from .._numerics.checks import check_count
 from .._numerics.compiling import compiled_for
 from .._numerics.random import as_key, seed_of
 from .._numerics.records import is_abstract, record, select_rows
+from .._paths.walks import in_pairs
 from ..models._coefficients import Coefficients
 from ..models._validation import check_finite_speed
 from .cover import charted_parts
@@ -34,7 +35,7 @@ class HitProbability:
 def _shares_hit(
     sampler: CrossingSampler, seed: Array, rows: np.ndarray, fine: np.ndarray, duration: Array, count: int
 ) -> Array:
-    return sampler.hit_share(seed, rows, fine, duration, count)
+    return sampler.hit_share(seed, in_pairs(jnp.asarray(rows)), fine, duration, count)
 
 
 def hit_probability(

@@ -7,16 +7,17 @@ hit between grid points.
 import jax.numpy as jnp
 from jax import lax
 
+from .._numerics.backend import tuning
 from .._numerics.hybrid import hybrid, xp
 from .._numerics.interpolation import find_cell, take
 from .._numerics.quadrature import running_sum
-from .._numerics.random import derive, uniforms
+from .._numerics.random import derive, normal_pairs, uniform_pairs, uniforms
 from .._numerics.records import Array, record
 from .._numerics.rejection import Outcome, first_successes
-from .._paths.schemes import UnitProcess, walk_pairs
+from .._paths.schemes import UnitProcess
 from .._paths.time_scale import cell_shares
+from .._paths.walks import lanes_for, later, paired_steps, two_rows
 from ..models._chart import Chart
-from .splice import lanes_for, meeting_chances
 
 _QUANTILES = 4096
 
@@ -28,9 +29,9 @@ class StationaryStarts:
     quantiles: Array
 
     def draw(self, seed: Array, count: int) -> Array:
-        lower = uniforms(seed, 0, (count,)) < 0.5
-        position = jnp.sqrt(jnp.sqrt(uniforms(seed, 1, (count,)))) * _QUANTILES
-        position = jnp.where(lower, position, 2 * _QUANTILES - position)
+        side, chance = uniform_pairs(seed, 0, (count,))
+        position = jnp.sqrt(jnp.sqrt(chance)) * _QUANTILES
+        position = jnp.where(side < 0.5, position, 2 * _QUANTILES - position)
         index = jnp.clip(position.astype(jnp.int32), 0, 2 * _QUANTILES - 1)
         below = take(self.quantiles, index)
         return below + (position - index) * (take(self.quantiles, index + 1) - below)
@@ -57,23 +58,26 @@ def hit_chances(
     shares: Array,
     durations: Array,
 ) -> Array:
-    """For each column of `targets`, the chance that one new stationary path, seen on the grid, hit it."""
-    lanes = targets.shape[1]
-    halves = slice(lanes // 2), slice(lanes // 2, None)
-    first = starts.draw(derive(seed, 0), lanes)
-    parts = [durations if len(durations) == 1 else durations[half] for half in halves]
-    walk = walk_pairs(
-        seed,
-        process.heun_step,
-        lax.complex(*(first[half] for half in halves)),
-        (shares, shares),
-        lax.complex(*parts),
-    )
-    misses = [
-        jnp.prod(1 - meeting_chances(path - targets[:, half], shares[:, None] * duration), axis=0)
-        for path, half, duration in zip((walk.real, walk.imag), halves, parts, strict=True)
-    ]
-    return 1 - jnp.concatenate(misses)
+    """For each column of `targets`, a path in pairs, the chance that one new stationary path hit it.
+
+    The path is drawn on the grid. If the gaps to the target at the ends of a step have one sign, the two
+    met inside it with the chance exp(-gap * next gap / step).
+    """
+    lanes, steps = targets.shape[1], paired_steps(shares)
+    roots, rates, scale, inverse = jnp.sqrt(steps), 1 / steps, jnp.sqrt(durations), 1 / durations
+
+    def advance(row: Array, state: Array) -> Array:
+        x, missed = state.real, state.imag
+        normal, (behind, here) = normal_pairs(seed, row, (lanes,)), two_rows(targets, row)
+        points = later(behind), here.real, here.imag
+        for k, noise in enumerate((normal.real, normal.imag)):
+            moved = process.heun_step(x, roots[row, k] * scale, noise)
+            product = (x - points[k]) * (moved - points[k + 1])
+            x, missed = moved, jnp.where(product <= 0, 0, missed * (1 - jnp.exp(-product * inverse * rates[row, k])))
+        return lax.complex(x, missed)
+
+    first = lax.complex(starts.draw(derive(seed, 2), lanes), jnp.ones(lanes))
+    return 1 - lax.fori_loop(0, len(steps), advance, first, unroll=tuning().unroll).imag
 
 
 def count_until_hit(
@@ -87,20 +91,20 @@ def count_until_hit(
     *,
     repeats: int,
     max_tries: int,
+    quota: Array | None = None,
 ) -> Outcome:
     """The number T of stationary paths until one hits, `repeats` times for each row of `paths`.
 
-    The rows are shared evenly among the intervals, in order.
+    The rows hold pairs, and are shared evenly among the intervals, in order. With a `quota`, only that many of each are tried.
     """
     per_interval = len(paths) // len(durations) * repeats
 
     def attempt(seed: Array, slots: Array) -> tuple[Array, None]:
-        row, interval = slots // repeats, slots // per_interval
-        targets = paths.at[row].get(mode="promise_in_bounds").T
-        duration = durations if len(durations) == 1 else durations[interval]
-        chances = hit_chances(seed, process, starts, targets, shares, duration)
-        hit = uniforms(derive(seed, 1), 0, slots.shape) <= chances
-        return hit | skipped[interval] | jnp.isnan(paths[row, 0]), None
+        interval = jnp.zeros(1, jnp.int32) if len(durations) == 1 else slots // per_interval
+        targets = take(paths, slots // repeats).T
+        chances = hit_chances(seed, process, starts, targets, shares, durations[interval])
+        return (uniforms(derive(seed, 3), 0, slots.shape) <= chances) | skipped[interval], None
 
     slots = jnp.zeros(len(paths) * repeats)
-    return first_successes(seed, attempt, None, slots, per_interval, max_tries, 2 * lanes_for(len(shares)))
+    lanes, quota = lanes_for(len(shares), len(slots)), None if quota is None else quota * repeats
+    return first_successes(seed, attempt, None, slots, per_interval, max_tries, lanes, quota)

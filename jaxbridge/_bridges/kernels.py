@@ -10,20 +10,23 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics.checks import check_choice, check_count
+from .._numerics.compiling import compiled
 from .._numerics.random import derive, normals, seed_of, uniforms
-from .._numerics.records import float_type
+from .._numerics.records import float_type, is_abstract
 from .._paths.schemes import SCHEMES
+from .._paths.walks import in_pairs
 from ..models._coefficients import Coefficients, inner_domain
-from .chains import Pool, accepts
+from .blocks import pinned
+from .chains import accepts
 from .cover import charted_parts
-from .crossing import CrossingSampler
+from .crossing import MCWM_HITS, CrossingSampler
 from .guided import GuidedSampler
 from .jobs import Problem, crossing_job, guided_job
 from .request import as_intervals
 from .sampling import sample_bridges
-from .splice import first_or_last
+from .splice import crosses
 from .status import Status
-from .tasks import Options, flagged
+from .tasks import Options
 
 
 class ChainState(NamedTuple):
@@ -80,7 +83,8 @@ def splice(
     walks = jnp.concatenate([ends[None], jax.lax.scan(advance, ends, jax.random.split(key, count))[1]])
     forward, backward = walks[:, 0], walks[::-1, 1]
     gaps = forward - backward
-    meeting = first_or_last(gaps[:-1] * jnp.sign(gaps[1:]) <= 0, last)
+    crossed, steps = crosses(gaps[:-1], gaps[1:]), jnp.arange(count, dtype=jnp.int32)
+    meeting = jnp.where(crossed, steps, -1).max() if last else jnp.where(crossed, steps, count).min()
     met = (meeting >= 0) & (meeting < count)
     path = jnp.where(jnp.arange(count + 1) <= meeting, forward, backward)
     return Splice(jnp.where(met, path, jnp.nan), forward, backward, meeting, met)
@@ -97,9 +101,24 @@ def draw(
     **options: Any,
 ) -> tuple[Array, Array]:
     """The `paths` and `status` of `sample_bridges` with these options, for any method, without raising or warning."""
-    traced = jax.jit(lambda *inputs: sample_bridges(*inputs, method=method, **options))
-    bridges = traced(key, model, *(jnp.asarray(x, float_type()) for x in (start, end, duration)))
+    inputs = (key, model, *(jnp.asarray(x, float_type()) for x in (start, end, duration)))
+    try:
+        hash(frozen := tuple(sorted(options.items())))
+    except TypeError:  # such as an array of times, which cannot name a compiled program
+        frozen = None
+    if frozen is None or is_abstract(options):
+        return jax.jit(lambda *inputs: _paths_and_status(*inputs, method, tuple(options.items())))(*inputs)
+    return _compiled_draw(*inputs, method, frozen)
+
+
+def _paths_and_status(
+    key: Array, model: Coefficients, start: Array, end: Array, duration: Array, method: str, options: tuple
+) -> tuple[Array, Array]:
+    bridges = sample_bridges(key, model, start, end, duration, method=method, **dict(options))
     return bridges.paths, bridges.status
+
+
+_compiled_draw = compiled(_paths_and_status, ("method", "options"))
 
 
 def guided_chain(
@@ -132,7 +151,7 @@ def mcwm_chain(
     *,
     num_steps: int = 100,
     substeps: int = 1,
-    num_hits: int = 50,
+    num_hits: int = MCWM_HITS,
 ) -> Chain:
     """Monte Carlo within Metropolis: both paths are weighed anew at each step. It is nearly exact."""
     options = Options(substeps=check_count("substeps", substeps), num_hits=check_count("num_hits", num_hits))
@@ -154,18 +173,17 @@ def _chain(
     def propose(seed: Array) -> tuple[ChainState, Array]:
         status = tasks.status[0]
         if isinstance(sampler, GuidedSampler):
-            pool: Pool = sampler.propose(seed, tasks, shares, 1, 1)
+            pool = sampler.propose(seed, tasks, shares, 1, 1)
+            positions = pool.paths[0, 0, 0]
         else:
             assert isinstance(sampler, CrossingSampler)
             pool = sampler.propose(seed, tasks, shares, 1, tasks.skipped)
-            status = flagged(status, pool.tally.unhit[0] > 0, Status.NO_HIT)
-            status = flagged(status, pool.tally.unmet[0] > 0, Status.NO_MEETING)
-        positions = pool.paths.reshape(-1, pool.paths.shape[-1])[0]
-        path = jnp.clip(
-            jax.tree.map(jnp.asarray, part.chart).state_at(positions[:: options.substeps]),
-            *inner_domain(model),
-        )
-        path = path.at[0].set(intervals.start[0]).at[-1].set(intervals.end[0])
+            positions, status = (
+                sampler.positions(pool.paths[0, 0], num_steps),
+                jnp.maximum(status, pool.tally.status[0]),
+            )
+        path = jax.tree.map(jnp.asarray, part.chart).state_at(positions[:: options.substeps])
+        path = pinned(path, intervals.start[0], intervals.end[0], inner_domain(model))
         missing = status >= Status.NO_MEETING
         log_weight = jnp.where(missing, -jnp.inf, pool.log_weights.ravel()[0])
         return ChainState(jnp.where(missing, jnp.nan, path), log_weight, positions), status
@@ -176,7 +194,8 @@ def _chain(
         current = state.log_weight
         if isinstance(sampler, CrossingSampler) and sampler.within_metropolis:
             fine = sampler.fine_shares(shares)
-            anew = sampler.weigh(derive(seed, 1), state.positions[None], fine, tasks.duration, tasks.skipped)[0][0]
+            pairs = in_pairs(state.positions[None])
+            anew = sampler.weigh(derive(seed, 1), pairs, fine, tasks.duration, tasks.skipped)[0][0]
             current = jnp.where(current > -jnp.inf, anew, current)
         moves = accepts(uniforms(seed, 0, ()), current, proposed.log_weight)
         return jax.tree.map(lambda new, old: jnp.where(moves, new, old), proposed, state), ChainInfo(moves, status)

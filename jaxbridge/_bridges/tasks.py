@@ -80,6 +80,11 @@ class Options(NamedTuple):
     thinning: int | None = None
     max_tries: int | None = None
 
+    @property
+    def time_order(self) -> slice:
+        """The order in which to splice: the last meeting is the first one in reversed time."""
+        return slice(None, None, -1 if self.splice == "last" else 1)
+
     def tries(self, steps: int) -> int:
         """The fruitless tries after which an interval is given up: by default, under a second's worth."""
         return min(self.max_tries or max(40_000_000 // steps, 4096), 2**30)
@@ -104,6 +109,7 @@ class Draws(NamedTuple):
     tries: Any = None  # of rejection sampling, for each interval
     successes: Any = None
     acceptance_rate: Any = None
+    finished: bool = False  # the paths are finite, inside the domain and exact at their ends already
 
 
 class Sampler(Protocol):

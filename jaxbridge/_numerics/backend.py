@@ -18,16 +18,18 @@ Devices = tuple[Any, ...]
 
 class Tuning(NamedTuple):
     lanes: int  # pairs of paths stepped together
+    walk_lanes: int  # paths stepped together, two points at a time
     stored_lanes: int  # accepted lanes copied out at a time
     unroll: int
     block_values: int  # path values that one compiled call returns
     chains: int  # the most chains for one interval in one block
 
 
-# A CPU wants time-major blocks that stay in cache. An accelerator launches kernels at every step and
-# waits for the host at every round, so it wants few, wide and unrolled ones.
-_CPU = Tuning(lanes=256, stored_lanes=32, unroll=1, block_values=2**21, chains=128)
-_ACCELERATOR = Tuning(lanes=2**15, stored_lanes=2**15, unroll=10, block_values=2**26, chains=4096)
+# A CPU wants time-major blocks that stay in cache, with rows that are not a power of two apart, or their
+# columns evict each other. An accelerator launches kernels at every step and waits for the host at every
+# round, so it wants few, wide and unrolled ones.
+_CPU = Tuning(lanes=256, walk_lanes=1040, stored_lanes=80, unroll=1, block_values=2**21, chains=32)
+_ACCELERATOR = Tuning(lanes=2**15, walk_lanes=2**16, stored_lanes=2**16, unroll=5, block_values=2**26, chains=4096)
 
 
 def on_cpu() -> bool:
@@ -43,10 +45,10 @@ def core_count() -> int:
 
 
 def in_threads(calls: Sequence[Callable[[], T]], threads: int | None = None) -> list[T]:
-    """Make the calls in `threads`, by default one for each CPU core.
+    """Make the calls in `threads`, by default one for each CPU core and one to cover their waits.
 
     Compiled code releases Python's lock while it runs."""
-    threads = threads or (core_count() if on_cpu() else 1)
+    threads = threads or (core_count() + 1 if on_cpu() else 1)
     if len(calls) <= 1 or threads == 1:
         return [call() for call in calls]
     pool = ThreadPoolExecutor(threads)

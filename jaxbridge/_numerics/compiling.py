@@ -22,7 +22,8 @@ _LIGHT = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passe
 # How hard the compiler works. Full effort runs a sixth faster and compiles that much longer. With the
 # least it compiles a third sooner again, but cannot vectorise random draws.
 _EFFORTS: dict[str, dict[str, Any]] = {
-    "full": {},
+    # These programs get a core each, so sharing their loops among threads would only add waiting.
+    "full": {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
     "light": _LIGHT,
     "least": _LIGHT | {"xla_cpu_use_fusion_emitters": False},
 }

@@ -82,7 +82,7 @@ def _words(seed: Array, row: Any, shape: tuple[int, ...]) -> tuple[Array, Array]
 def _unit_interval(high: Array, low: Array) -> Array:
     """Uniform on (0, 1]. Converting the whole word keeps every bit of the values near zero."""
     if float_type() == np.float32:
-        return (high.astype(jnp.float32) + 0.5) * 2.0**-32
+        return high.astype(jnp.float32) * 2.0**-32 + 2.0**-33
     return (high.astype(jnp.float64) + (low.astype(jnp.float64) + 0.5) * 2.0**-32) * 2.0**-32
 
 
@@ -91,10 +91,21 @@ def uniforms(seed: Array, row: Any, shape: tuple[int, ...]) -> Array:
     return _unit_interval(*_words(seed, row, shape))
 
 
+def uniform_pairs(seed: Array, row: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Two independent arrays of `uniforms`. In float32 they cost as much as one."""
+    if float_type() == np.float64:
+        return uniforms(derive(seed, 0), row, shape), uniforms(derive(seed, 1), row, shape)
+    left, right = _words(seed, row, shape)
+    return _unit_interval(left, left), _unit_interval(right, right)
+
+
 def _polynomial(coefficients: tuple[Any, ...], x: Array) -> Array:
-    total = jnp.full_like(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
+    """Horner's rule in x², on pairs of terms, which halves the chain of operations that wait for each other."""
+    square = x * x
+    terms = [a + b * x for a, b in zip(coefficients[::2], coefficients[1::2], strict=False)]
+    total = coefficients[-1] if len(coefficients) % 2 else terms.pop()
+    for term in reversed(terms):
+        total = total * square + term
     return total
 
 
@@ -105,15 +116,20 @@ def _minus_two_log(chance: Array) -> Array:
     return (bits >> 23).astype(jnp.float32) * (-2 * math.log(2)) + fraction * _polynomial(_LOGARITHM, fraction)
 
 
+def exponential_pairs(seed: Array, row: Any, shape: tuple[int, ...]) -> list[Array]:
+    """Two independent arrays of standard exponential draws."""
+    wide = float_type() == np.float64
+    return [-jnp.log(u) if wide else _minus_two_log(u) / 2 for u in uniform_pairs(seed, row, shape)]
+
+
 def normal_pairs(seed: Array, row: Any, shape: tuple[int, ...]) -> Array:
     """Complex draws whose parts are independent standard normals, from 32 bits each (64 in float64)."""
     if float_type() == np.float64:
-        radius = jnp.sqrt(-2 * jnp.log(uniforms(derive(seed, 0), row, shape)))
-        angle = 2 * np.pi * uniforms(derive(seed, 1), row, shape)
+        chance, turn = uniform_pairs(seed, row, shape)
+        radius, angle = jnp.sqrt(-2 * jnp.log(chance)), 2 * np.pi * turn
         return lax.complex(radius * jnp.cos(angle), radius * jnp.sin(angle))
     radial, angular = _words(seed, row, shape)
-    energy = _minus_two_log(_unit_interval(radial, angular))
-    radius = energy * lax.rsqrt(energy + 1e-30)
+    radius = jnp.sqrt(_minus_two_log(_unit_interval(radial, angular)))
     # XLA does not vectorise sine and cosine. The top bit picks a half circle, and on that the
     # series are exact to float32 rounding.
     radius = jnp.where(lax.bitcast_convert_type(angular, jnp.int32) < 0, -radius, radius)

@@ -25,9 +25,9 @@ class Outcome(NamedTuple):
 
 class _Queue(NamedTuple):
     outcome: Outcome
-    pending: Array  # the slots being tried; the first `size` are real
+    pending: Array  # the wanted slots being tried, by their rank; the first `size` are real
     size: Array
-    cursor: Array  # the first slot not yet taken up
+    cursor: Array  # the first rank not yet taken up
     fruitless: Array  # tries since the last success
     round: Array
 
@@ -40,6 +40,7 @@ def first_successes(
     group_size: int,
     max_tries: Any,
     width: int,
+    quota: Array | None = None,
 ) -> Outcome:
     """Fill `rows`, one for each slot.
 
@@ -50,10 +51,16 @@ def first_successes(
         max_tries: After this many tries in a row without any success, the groups being tried are
             given up, and their rows stay as passed.
         width: The number of lanes.
+        quota: Fill only the first so many slots of each group.
     """
     num_slots = len(rows)
     batch = min(tuning().stored_lanes, width)
     lane = jnp.arange(width, dtype=jnp.int32)
+    wanted = group_size if quota is None else quota
+    ranks = num_slots // group_size * wanted
+
+    def slot_of(rank: Array) -> Array:
+        return rank if quota is None or group_size == num_slots else rank + lax.div(rank, quota) * (group_size - quota)
 
     def store(rows: Array, payload: Any, lanes: Array, slots: Array, count: Array) -> Array:
         assert extract is not None
@@ -68,10 +75,11 @@ def first_successes(
     def run_round(queue: _Queue) -> _Queue:
         (rows, tries, succeeded), pending, count, cursor, fruitless, round_ = queue
         place = lax.rem(lane, count)
-        success, payload = attempt(derive(seed, round_), pending[place])
+        slots = slot_of(pending)
+        success, payload = attempt(derive(seed, round_), slots[place])
         winner = jnp.full_like(lane, width).at[place].min(jnp.where(success, lane, width))
         done = winner < width
-        slots = jnp.where(lane < count, pending, num_slots)
+        slots = jnp.where(lane < count, slots, num_slots)
         used = lax.div(jnp.where(done, winner, width - 1 - lane), count) + 1
         tries = tries.at[slots].add(used, mode="drop")
         succeeded = succeeded.at[slots].set(done, mode="drop")
@@ -87,13 +95,13 @@ def first_successes(
         fruitless = jnp.where(num_done > 0, 0, fruitless + width)
         give_up = fruitless >= max_tries
         kept = jnp.where(give_up, 0, count - num_done)
-        cursor = jnp.where(give_up, (pending[count - 1] // group_size + 1) * group_size, cursor).clip(cursor)
-        fresh = jnp.clip(num_slots - cursor, 0, width - kept)
+        cursor = jnp.where(give_up, (pending[count - 1] // wanted + 1) * wanted, cursor).clip(cursor)
+        fresh = jnp.clip(ranks - cursor, 0, width - kept)
         pending = jnp.where(lane < kept, pending[order], cursor + lane - kept)
         outcome = Outcome(rows, tries, succeeded)
         return _Queue(outcome, pending, kept + fresh, cursor + fresh, fruitless * ~give_up, round_ + 1)
 
-    first, zero = jnp.int32(min(width, num_slots)), jnp.int32(0)
+    first, zero = jnp.minimum(jnp.int32(width), ranks), jnp.int32(0)
     outcome = Outcome(rows, jnp.zeros(num_slots, jnp.int32), jnp.zeros(num_slots, bool))
     start = _Queue(outcome, lane, first, first, zero, zero)
     return lax.while_loop(lambda queue: queue.size > 0, run_round, start).outcome

@@ -4,11 +4,9 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._numerics.backend import tuning
 from .._numerics.interpolation import reflect
-from .._numerics.random import normal_pairs
 from .._numerics.records import record
 from ..models._chart import Chart
 from ..models._coefficients import Coefficients, inner_domain, slope
@@ -64,26 +62,3 @@ class UnitProcess:
 
 def unit_process(model: Coefficients, chart: Chart) -> UnitProcess:
     return UnitProcess(chart, model if chart.additive and np.isinf(model.domain).all() else None)
-
-
-def walk_pairs(seed: Array, step: Step, first: Array, shares: tuple[Array, Array], durations: Array) -> Array:
-    """Two independent paths in each lane, packed as complex numbers: (steps + 1, lanes).
-
-    Step k of the real path lasts `shares[0][k] * durations.real`, and likewise the imaginary one.
-    Packing lets XLA fuse the random bits, both normals and both steps into one vector loop.
-    """
-
-    roots = [jnp.sqrt(x) for x in (*shares, durations.real, durations.imag)]
-
-    def advance(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        pair, walk = carry
-        normal = normal_pairs(seed, k, pair.shape)
-        pair = lax.complex(
-            step(pair.real, roots[0][k] * roots[2], normal.real),
-            step(pair.imag, roots[1][k] * roots[3], normal.imag),
-        )
-        return pair, lax.dynamic_update_index_in_dim(walk, pair, k + 1, 0)
-
-    count = len(shares[0])
-    walk = jnp.broadcast_to(first, (count + 1, len(first)))
-    return lax.fori_loop(0, count, advance, (first, walk), unroll=tuning().unroll)[1]
