@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._numerics.backend import on_cpu
 from .hidden import Quadratic
 
 _ENDS = np.array([0, -1])
@@ -44,12 +45,20 @@ def _products(left: Array, right: Array) -> Array:
     return jnp.sum(left[..., None] * right[:, None], axis=-2)
 
 
+def _factored(matrices: Array) -> tuple[Array, Array]:
+    """The Cholesky factors and their inverses."""
+
+    def factor(matrix: Array) -> tuple[Array, Array]:
+        lower = jnp.linalg.cholesky(matrix)
+        return lower, jax.scipy.linalg.solve_triangular(lower, jnp.eye(len(lower)), lower=True)
+
+    # On a CPU a batched LAPACK call waits for the thread pool that it runs in, so a few at once deadlock.
+    return lax.map(factor, matrices) if on_cpu() else jax.vmap(factor)(matrices)
+
+
 def gaussian_path(energy: Quadratic) -> GaussianPath:
     gradient, hessian = energy
-    lower = jnp.linalg.cholesky(hessian[:, 1:-1, 1:-1])
-    inverse = jax.scipy.linalg.solve_triangular(
-        lower, jnp.broadcast_to(jnp.eye(lower.shape[-1]), lower.shape), lower=True
-    )
+    lower, inverse = _factored(hessian[:, 1:-1, 1:-1])
     root = inverse.swapaxes(1, 2)
     links, pull = _products(inverse, hessian[:, 1:-1][..., _ENDS]), _times(inverse, gradient[:, 1:-1])
     reduced = hessian[:, _ENDS][..., _ENDS] - _products(links.swapaxes(1, 2), links)
