@@ -8,6 +8,9 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from jaxbridge._bridges.recent import forget_plans
+from jaxbridge._numerics.backend import core_count
+
 HERE = Path(__file__).parent
 sys.path.append(str(HERE.parent / "tests"))  # for `cases`, which the scripts import after this module
 
@@ -15,6 +18,8 @@ KEY = jax.random.key(0)
 
 
 def seconds(function):
+    """The time of a call, planning included."""
+    forget_plans()
     began = time.perf_counter()
     result = jax.block_until_ready(function())
     return time.perf_counter() - began, result
@@ -44,8 +49,6 @@ def show(title, header, rows):
 
 
 def hardware():
-    from jaxbridge._numerics.backend import core_count
-
     info = Path("/proc/cpuinfo")
     names = (
         [line.split(":")[1].strip() for line in info.read_text().splitlines() if "model name" in line]

@@ -3,6 +3,7 @@
 import functools
 import subprocess
 import tempfile
+import timeit
 from pathlib import Path
 
 import jax
@@ -20,6 +21,7 @@ from jaxbridge._numerics.random import normal_pairs
 from cases import plain_model
 
 TRIES = 300_000 if on_cpu() else 2_000_000
+ROUNDS = 3
 
 
 def run_c(folder, source, name, *arguments):
@@ -34,22 +36,27 @@ def draw(name, start, end, count, method):
     return jb.sample_bridges(KEY, plain_model(name), start, end, 1, num_samples=count, method=method, progress=False)
 
 
+def race(ours, theirs):
+    """Our compile time, our draws, and two rates that were measured one after the other.
+
+    A shared machine's speed drifts, so of several such pairs the one with the median ratio is kept.
+    """
+    first, bridges = seconds(ours)
+    rates = [(bridges.status.size / min(seconds(ours)[0] for _ in range(4)), theirs()) for _ in range(ROUNDS)]
+    rate, c_rate = sorted(rates, key=lambda pair: pair[0] / pair[1])[ROUNDS // 2]
+    return max(first - bridges.status.size / rate, 0.0), bridges, rate, c_rate
+
+
 def approximate(folder):
     rows = []
     for name, ends, rejections in (REJECTIONS[1], REJECTIONS[3]):
         for (start, end), rejection in zip(ends, rejections, strict=True):
             count = int(2 ** np.round(np.log2(TRIES * (1 - rejection))))
-            first, best, _ = timed(functools.partial(draw, name, start, end, count, "approximate"))
-            c_rate = run_c(folder, "baseline", name, start, end, count)
-            rows.append(
-                [
-                    f"{name} {start} → {end}",
-                    count / best,
-                    c_rate,
-                    count / best / c_rate,
-                    max(first - best, 0.0),
-                ]
+            compiling, _, rate, c_rate = race(
+                functools.partial(draw, name, start, end, count, "approximate"),
+                functools.partial(run_c, folder, "baseline", name, start, end, count),
             )
+            rows.append([f"{name} {start} → {end}", rate, c_rate, rate / c_rate, compiling])
     total = ["geometric mean", "", "", geometric_mean([row[3] for row in rows]), ""]
     show("Approximate bridges a second", ["case", "jaxbridge", "C", "ratio", "compile s"], [*rows, total])
     return rows[0][1]
@@ -57,21 +64,22 @@ def approximate(folder):
 
 def crossing(folder):
     rows = []
-    for name, start, end in [
-        ("ornstein_uhlenbeck", 0, 0),
-        ("ornstein_uhlenbeck", -2, -2),
-        ("hyperbolic", 0, 1),
+    for name, start, end, count in [
+        ("ornstein_uhlenbeck", 0, 0, 2**19),
+        ("ornstein_uhlenbeck", -2, -2, 2**17),
+        ("hyperbolic", 0, 1, 2**18),
     ]:
-        count = 2**17
-        first, best, bridges = timed(functools.partial(draw, name, start, end, count, "crossing"))
-        c_rate = run_c(folder, "crossing", name, start, end, count // 2, folder / "middles")
-        middles = np.fromfile(folder / "middles", np.float32).reshape(4, -1)
-        ours, theirs = (
-            float(bridges.info.effective_sample_size) / best,
-            c_rate * float(effective_sample_size(middles)) / middles.size,
+        compiling, bridges, rate, c_rate = race(
+            functools.partial(draw, name, start, end, count, "crossing"),
+            functools.partial(run_c, folder, "crossing", name, start, end, count, folder / "middles"),
         )
-        means = f"{bridges.paths[:, 50].mean():.3f}, {middles.mean():.3f}"
-        rows.append([f"{name} {start} → {end}", ours, theirs, ours / theirs, means, max(first - best, 0.0)])
+        # One estimator serves both sides.
+        middles = bridges.by_chain()[..., 50], np.fromfile(folder / "middles", np.float32).reshape(4, -1)
+        ours, theirs = (
+            r * float(effective_sample_size(x)) / x.size for r, x in zip((rate, c_rate), middles, strict=True)
+        )
+        means = ", ".join(f"{x.mean():.3f}" for x in middles)
+        rows.append([f"{name} {start} → {end}", ours, theirs, ours / theirs, means, compiling])
     show(
         "Exact crossing: effective draws a second",
         ["case", "jaxbridge", "C", "ratio", "midpoint means", "compile s"],
@@ -116,11 +124,12 @@ def others(rate):
         rows.append([name, theirs, rate / theirs])
     show("OU 0 → 0, paths a second", ["", "rate", "jaxbridge's ratio"], rows)
 
-    lanes, steps = tuning().lanes, 100 * TRIES // tuning().lanes
+    lanes, steps = tuning().walk_lanes, 100 * TRIES // tuning().walk_lanes
     noise = compiled(
         lambda seed: jax.lax.fori_loop(
             0, steps, lambda k, x: x + normal_pairs(seed, k, (lanes,)), jnp.zeros(lanes, complex)
-        )
+        ),
+        effort="full",
     )
     calls = [lambda: noise(np.ones(2, np.uint32)).block_until_ready()] * (core_count() if on_cpu() else 1)
     limit = 2 * lanes * steps * len(calls) / timed(lambda: in_threads(calls))[1]
@@ -128,7 +137,8 @@ def others(rate):
     figures = [
         ["normal draws a second, with nothing else", limit],
         ["share of that used by OU 0 → 0", rate * 200 / (1 - REJECTIONS[1][2][0]) / limit],
-        ["a repeated call for 100 bridges, ms", 1000 * min(seconds(small)[0] for _ in range(30))],
+        ["a call for 100 bridges with new ends or parameters, ms", 1000 * min(seconds(small)[0] for _ in range(30))],
+        ["the same with only a new key, ms", 1000 * min(timeit.repeat(small, number=1, repeat=30))],
     ]
     show("Limits", ["", ""], figures)
 

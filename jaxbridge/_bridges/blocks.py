@@ -18,6 +18,7 @@ from .tasks import Sampler, Shape, Tasks, elapsed_shares, flagged
 
 _MANY_BLOCKS = 8
 _POOR_SHARE = 0.02  # of effective draws among the draws
+_APART = 1.5  # an R-hat of long chains that have not found one law
 
 
 class Grid(NamedTuple):
@@ -99,9 +100,9 @@ def draw_block(
     if draws.acceptance_rate is not None:
         if len(shares) > 1:
             middle = values[..., len(shares) // 2].reshape(-1, shape.draws, shape.chains).swapaxes(1, 2)
-            middle = lax.optimization_barrier(middle)  # read the paths once
             effective, agreement = effective_sample_size(middle) / shape.samples, r_hat(middle)
         stuck = (draws.acceptance_rate < _POOR_SHARE) & (shape.samples > 64)
+        stuck |= (agreement > _APART) & (shape.draws >= 256)
         status = flagged(status, (stuck | (effective < _POOR_SHARE))[:, None], Status.POOR_MIXING)
     columns = (draws.tries, draws.successes, draws.acceptance_rate, effective, agreement)
     tallies = jnp.stack([ones if column is None else column for column in columns], axis=-1)
@@ -114,7 +115,7 @@ def draw_block(
     # Most blocks have nothing to blank, and a loop that is never entered copies nothing.
     _, values = lax.while_loop(
         lambda state: state[0],
-        lambda state: (False, jnp.where(missing[..., None], jnp.nan, state[1])),
+        lambda state: (jnp.array(False), jnp.where(missing[..., None], jnp.nan, state[1])),
         (missing.any(), values),
     )
     values = values[..., slice(*finish.shown)]

@@ -33,7 +33,7 @@ _FEWEST_CROSSING_STEPS = 30  # that such an interval takes
 _BULK_MASS = 0.002
 
 # Costs in nanoseconds on a CPU core. Only their ratios matter.
-_GUIDED_STEP, _GUIDED_POINT, _CROSSING_STEP = 10, 18, 35
+_GUIDED_STEP, _GUIDED_POINT, _CROSSING_STEP = 10, 18, 30
 _LATTICE_SETUP, _LATTICE_INTERVAL, _LATTICE_POINT, _LATTICE_DRAW = 8e7, 5e6, 4e5, 30
 
 

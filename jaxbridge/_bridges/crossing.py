@@ -13,14 +13,14 @@ from jax import lax
 from .._numerics.backend import tuning
 from .._numerics.hybrid import hybrid, xp
 from .._numerics.quadrature import running_sum
-from .._numerics.random import derive, uniforms
+from .._numerics.random import derive
 from .._numerics.records import Array, from_chunks, in_chunks, power_of_two, record, static
 from .._paths.schemes import UnitProcess
 from .._paths.time_scale import STEP_IN_TIME_SCALES, cell_shares, fastest_rate
 from .._paths.walks import from_pairs, lanes_for
 from ..models._chart import Chart
 from .chains import MOST_BURN_IN, TRIAL_STEPS, Pool, run_chains, thinning_for, weighted_draws
-from .hits import StationaryStarts, count_until_hit, hit_chances
+from .hits import StationaryStarts, count_until_hit, hits
 from .splice import splice_pairs
 from .status import Status
 from .tasks import Draws, Options, Shape, Tasks, flagged
@@ -117,10 +117,8 @@ class CrossingSampler:
         def of_chunk(chunk: tuple[Array, Array, Array]) -> Array:
             targets, duration, chunk_seed = chunk[0].T, chunk[1], derive(seed, chunk[2][0])
 
-            def add(index: Array, hits: Array) -> Array:
-                own = derive(chunk_seed, index)
-                chances = hit_chances(own, self.process, self.starts, targets, fine, duration)
-                return hits + (uniforms(derive(own, 3), 0, hits.shape) <= chances)
+            def add(index: Array, total: Array) -> Array:
+                return total + hits(derive(chunk_seed, index), self.process, self.starts, targets, fine, duration)
 
             return lax.fori_loop(0, count, add, jnp.zeros_like(duration)) / count
 

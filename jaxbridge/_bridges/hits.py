@@ -11,7 +11,7 @@ from .._numerics.backend import tuning
 from .._numerics.hybrid import hybrid, xp
 from .._numerics.interpolation import find_cell, take
 from .._numerics.quadrature import running_sum
-from .._numerics.random import derive, normal_pairs, uniform_pairs, uniforms
+from .._numerics.random import normal_pairs, uniform_pairs, uniforms
 from .._numerics.records import Array, record
 from .._numerics.rejection import Outcome, first_successes
 from .._paths.schemes import UnitProcess
@@ -28,8 +28,8 @@ class StationaryStarts:
 
     quantiles: Array
 
-    def draw(self, seed: Array, count: int) -> Array:
-        side, chance = uniform_pairs(seed, 0, (count,))
+    def draw(self, seed: Array, row: int, count: int) -> Array:
+        side, chance = uniform_pairs(seed, row, (count,))
         position = jnp.sqrt(jnp.sqrt(chance)) * _QUANTILES
         position = jnp.where(side < 0.5, position, 2 * _QUANTILES - position)
         index = jnp.clip(position.astype(jnp.int32), 0, 2 * _QUANTILES - 1)
@@ -50,7 +50,7 @@ def stationary_starts(chart: Chart) -> StationaryStarts:
     return StationaryStarts(xp.concatenate([from_edge(shares), chart.span - from_edge(shares[::-1])[-2::-1]]))
 
 
-def hit_chances(
+def hits(
     seed: Array,
     process: UnitProcess,
     starts: StationaryStarts,
@@ -58,7 +58,7 @@ def hit_chances(
     shares: Array,
     durations: Array,
 ) -> Array:
-    """For each column of `targets`, a path in pairs, the chance that one new stationary path hit it.
+    """For each column of `targets`, a path in pairs, whether one new stationary path hit it.
 
     The path is drawn on the grid. If the gaps to the target at the ends of a step have one sign, the two
     met inside it with the chance exp(-gap * next gap / step).
@@ -76,8 +76,9 @@ def hit_chances(
             x, missed = moved, jnp.where(product <= 0, 0, missed * (1 - jnp.exp(-product * inverse * rates[row, k])))
         return lax.complex(x, missed)
 
-    first = lax.complex(starts.draw(derive(seed, 2), lanes), jnp.ones(lanes))
-    return 1 - lax.fori_loop(0, len(steps), advance, first, unroll=tuning().unroll).imag
+    first = lax.complex(starts.draw(seed, len(steps), lanes), jnp.ones(lanes))
+    missed = lax.fori_loop(0, len(steps), advance, first, unroll=tuning().unroll).imag
+    return uniforms(seed, len(steps) + 1, (lanes,)) > missed
 
 
 def count_until_hit(
@@ -95,15 +96,15 @@ def count_until_hit(
 ) -> Outcome:
     """The number T of stationary paths until one hits, `repeats` times for each row of `paths`.
 
-    The rows hold pairs, and are shared evenly among the intervals, in order. With a `quota`, only that many of each are tried.
+    The rows hold pairs, and are shared evenly among the intervals, in order. With a `quota`, only that many
+    of each interval's are tried.
     """
     per_interval = len(paths) // len(durations) * repeats
 
     def attempt(seed: Array, slots: Array) -> tuple[Array, None]:
-        interval = jnp.zeros(1, jnp.int32) if len(durations) == 1 else slots // per_interval
-        targets = take(paths, slots // repeats).T
-        chances = hit_chances(seed, process, starts, targets, shares, durations[interval])
-        return (uniforms(derive(seed, 3), 0, slots.shape) <= chances) | skipped[interval], None
+        interval = jnp.zeros(1, jnp.int32) if len(durations) == 1 else lax.div(slots, per_interval)
+        targets = take(paths, lax.div(slots, repeats)).T
+        return hits(seed, process, starts, targets, shares, durations[interval]) | skipped[interval], None
 
     slots = jnp.zeros(len(paths) * repeats)
     lanes, quota = lanes_for(len(shares), len(slots)), None if quota is None else quota * repeats

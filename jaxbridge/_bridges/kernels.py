@@ -1,5 +1,6 @@
 """Pure kernels for one interval, to compose with `jit`, `vmap` and `shard_map`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -101,24 +102,27 @@ def draw(
     **options: Any,
 ) -> tuple[Array, Array]:
     """The `paths` and `status` of `sample_bridges` with these options, for any method, without raising or warning."""
-    inputs = (key, model, *(jnp.asarray(x, float_type()) for x in (start, end, duration)))
+    interval = [jnp.asarray(x, float_type()) for x in (start, end, duration)]
+    settings = tuple(sorted({**options, "method": method}.items()))
+    if is_abstract(options) or not _is_hashable(settings):  # an array of times cannot name a compiled program
+        return jax.jit(functools.partial(_paths_and_status, settings=settings))(key, model, interval)
+    return _compiled_draw(key, model, interval, settings)
+
+
+def _is_hashable(value: Any) -> bool:
     try:
-        hash(frozen := tuple(sorted(options.items())))
-    except TypeError:  # such as an array of times, which cannot name a compiled program
-        frozen = None
-    if frozen is None or is_abstract(options):
-        return jax.jit(lambda *inputs: _paths_and_status(*inputs, method, tuple(options.items())))(*inputs)
-    return _compiled_draw(*inputs, method, frozen)
+        hash(value)
+    except TypeError:
+        return False
+    return True
 
 
-def _paths_and_status(
-    key: Array, model: Coefficients, start: Array, end: Array, duration: Array, method: str, options: tuple
-) -> tuple[Array, Array]:
-    bridges = sample_bridges(key, model, start, end, duration, method=method, **dict(options))
+def _paths_and_status(key: Array, model: Coefficients, interval: list[Array], settings: tuple) -> tuple[Array, Array]:
+    bridges = sample_bridges(key, model, *interval, **dict(settings))
     return bridges.paths, bridges.status
 
 
-_compiled_draw = compiled(_paths_and_status, ("method", "options"))
+_compiled_draw = compiled(_paths_and_status, ("settings",))
 
 
 def guided_chain(

@@ -20,8 +20,9 @@ from .._numerics.records import float_type, is_abstract, is_traced, numpy_for
 from ..models._coefficients import Coefficients, inner_domain
 from ..models._measures import default_centre
 from .blocks import Finish, Grid, chain_layout
-from .choice import check_method, lattice_jobs, plan_jobs
+from .choice import check_method, lattice_jobs
 from .jobs import Job, Problem
+from .recent import recent_jobs
 from .request import Request, as_options, as_request, sanitised
 from .result import BridgeInfo, Bridges
 from .running import Order, Output, run_on_cores, run_on_devices
@@ -176,7 +177,7 @@ def _jobs_now(problem: Problem, method: str, plan: BridgePlan | None, samples: i
     if plan is not None:
         return [planned_job(problem, group) for group in plan.groups]
     check_method(problem, method)
-    return plan_jobs(problem, method, samples)
+    return recent_jobs(problem, method, samples)
 
 
 def _run_now(
@@ -273,11 +274,9 @@ def _result(output: Output, request: Request, order: Order, numpy: Any) -> Bridg
         agreement.mean(1),
     )
 
-    def batched(array: Any) -> Any:
-        return array if array is None else jax.device_put(array.reshape((*request.batch, *array.shape[1:])))
-
+    arrays = jax.tree.map(lambda x: x.reshape((*request.batch, *x.shape[1:])), (values, status, log_weights, fields))
+    values, status, log_weights, (codes, rejection, acceptance, effective, agreement) = jax.device_put(arrays)
     chains, draws = chain_layout(order.samples, len(request.shares) + 1)
-    codes, rejection, acceptance, effective, agreement = map(batched, fields)
     info = BridgeInfo(codes, rejection, acceptance, effective, agreement, chains, draws)
     times = numpy_for(request.times).broadcast_to(request.times, (*request.batch, request.times.shape[-1]))
-    return Bridges(batched(values), times, batched(status), info, batched(log_weights))
+    return Bridges(values, times, status, info, log_weights)

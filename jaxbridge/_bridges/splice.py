@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics.backend import tuning
-from .._numerics.random import derive, exponential_pairs, normal_pairs
+from .._numerics.random import exponential_pairs, normal_pairs
 from .._numerics.rejection import Outcome, first_successes
 from .._paths.schemes import Step
 from .._paths.walks import earlier, lanes_for, later, paired_steps, two_rows, with_row
@@ -43,11 +43,9 @@ def _spliced(seed: Array, step: Step, start: Array, end: Array, roots: Array, sc
         met = gap * next_gap <= root * root * exponential if inside else crosses(gap, next_gap)
         return jnp.where(met, next_target, moved)
 
-    meeting_seed = derive(seed, 2)
-
     def walk_forward(row: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         pair, walk = carry
-        normal, exponentials = normal_pairs(seed, count + row, lanes), exponential_pairs(meeting_seed, row, lanes)
+        normal, exponentials = normal_pairs(seed, count + row, lanes), exponential_pairs(seed, 2 * count + row, lanes)
         here, ahead = two_rows(walk, row + 1)
         first = follow(later(pair), here.real, here.imag, roots[row, 0] * scale, normal.real, exponentials[0])
         second = follow(first, here.imag, earlier(ahead), roots[row, 1] * scale, normal.imag, exponentials[1])
@@ -84,7 +82,7 @@ def splice_pairs(
     roots, scales, single = jnp.sqrt(paired_steps(shares)), jnp.sqrt(durations), len(durations) == 1
 
     def attempt(seed: Array, slots: Array) -> tuple[Array, Array]:
-        interval = jnp.zeros(1, jnp.int32) if single else slots // samples
+        interval = jnp.zeros(1, jnp.int32) if single else lax.div(slots, samples)
         start, end = (jnp.broadcast_to(x[interval], slots.shape) for x in ends)
         walk = _spliced(seed, step, start, end, roots, scales[interval], between_points)
         return (walk[-2].imag == end) | skipped[interval], walk

@@ -32,13 +32,15 @@ _EFFORTS: dict[str, dict[str, Any]] = {
 def _options(effort: str) -> dict[str, Any]:
     """Those that this XLA knows."""
     wanted = _CPU_OPTIONS | _EFFORTS[effort] if jax.default_backend() == "cpu" else {}
-    return {name: value for name, value in wanted.items() if _is_known(name, value)}
+    if _are_known(*wanted.items()):
+        return wanted
+    return {name: value for name, value in wanted.items() if _are_known((name, value))}
 
 
 @functools.cache
-def _is_known(name: str, value: Any) -> bool:
+def _are_known(*options: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()
+        jax.jit(lambda x: x, compiler_options=dict(options)).lower(0.0).compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True

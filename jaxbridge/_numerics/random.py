@@ -16,9 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .backend import on_cpu
 from .records import float_type
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_ROTATIONS = np.array([[13, 15, 26, 6], [17, 29, 16, 24]], np.uint32)
 _PARITY = np.uint32(0x1BD11BDA)
 _DERIVED = np.uint32(0xFFFFFFFF)  # a row that no draw uses
 _ROOT_HALF = np.float32(0.5**0.5).view(np.int32)
@@ -32,14 +33,19 @@ _SINE = (1, -1 / 6, 1 / 120, -1 / 5040, 1 / 362880, -1 / 39916800)
 _COSINE = (1, -1 / 2, 1 / 24, -1 / 720, 1 / 40320, -1 / 3628800, 1 / 479001600)
 
 
+def _four_rounds(left: Array, right: Array, rotations: Any) -> tuple[Array, Array]:
+    for bits in rotations:
+        left = left + right
+        right = ((right << bits) | (right >> (32 - bits))) ^ left
+    return left, right
+
+
 def threefry(seed: Array, left: Array, right: Array) -> tuple[Array, Array]:
     """Encrypt the counters (`left`, `right`) under `seed`."""
     keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ _PARITY)
     left, right = left + keys[0], right + keys[1]
     for group in range(5):
-        for bits in _ROTATIONS[group % 2]:
-            left = left + right
-            right = ((right << np.uint32(bits)) | (right >> np.uint32(32 - bits))) ^ left
+        left, right = _four_rounds(left, right, _ROTATIONS[group % 2])
         left = left + keys[(group + 1) % 3]
         right = right + (keys[(group + 2) % 3] + np.uint32(group + 1))
     return left, right
@@ -69,9 +75,20 @@ def seed_of(key: Any) -> Array:
 
 @jax.jit
 def derive(seed: Array, index: Any) -> Array:
-    """The independent seed number `index` under `seed`."""
-    left, right = threefry(seed, jnp.full(2, index, jnp.uint32), jnp.asarray(_DERIVED))
-    return jnp.where(jnp.arange(2) == 0, left, right)
+    """The independent seed number `index` under `seed`: `threefry` of `index` and a reserved row.
+
+    It is a loop, because XLA would copy the inline form into every use and compile each copy.
+    """
+    words = jnp.arange(2)
+
+    def advance(group: Array, state: Array) -> Array:
+        left, right = _four_rounds(state[0], state[1], [jnp.where(group % 2 == 0, *bits) for bits in _ROTATIONS.T])
+        turn = lax.rem(group + 1 + words, 3)
+        keys = jnp.where(turn == 0, seed[0], jnp.where(turn == 1, seed[1], seed[0] ^ seed[1] ^ _PARITY))
+        return keys + jnp.where(words == 0, left, right + (group + 1).astype(jnp.uint32))
+
+    counters = jnp.where(words == 0, jnp.asarray(index).astype(jnp.uint32), _DERIVED)
+    return lax.fori_loop(0, 5, advance, seed + counters, unroll=not on_cpu())
 
 
 def _words(seed: Array, row: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:

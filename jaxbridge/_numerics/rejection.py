@@ -56,7 +56,7 @@ def first_successes(
     num_slots = len(rows)
     batch = min(tuning().stored_lanes, width)
     lane = jnp.arange(width, dtype=jnp.int32)
-    wanted = group_size if quota is None else quota
+    wanted = jnp.int32(group_size if quota is None else quota)
     ranks = num_slots // group_size * wanted
 
     def slot_of(rank: Array) -> Array:
@@ -70,7 +70,7 @@ def first_successes(
             new = extract(payload, jnp.minimum(some_lanes, width - 1), jnp.minimum(some_slots, num_slots - 1))
             return rows.at[some_slots].set(new, mode="drop")
 
-        return lax.fori_loop(0, (count + batch - 1) // batch, store_batch, rows)
+        return lax.fori_loop(0, lax.div(count + batch - 1, batch), store_batch, rows)
 
     def run_round(queue: _Queue) -> _Queue:
         (rows, tries, succeeded), pending, count, cursor, fruitless, round_ = queue
@@ -95,7 +95,7 @@ def first_successes(
         fruitless = jnp.where(num_done > 0, 0, fruitless + width)
         give_up = fruitless >= max_tries
         kept = jnp.where(give_up, 0, count - num_done)
-        cursor = jnp.where(give_up, (pending[count - 1] // wanted + 1) * wanted, cursor).clip(cursor)
+        cursor = jnp.where(give_up, (lax.div(pending[count - 1], wanted) + 1) * wanted, cursor).clip(cursor)
         fresh = jnp.clip(ranks - cursor, 0, width - kept)
         pending = jnp.where(lane < kept, pending[order], cursor + lane - kept)
         outcome = Outcome(rows, tries, succeeded)

@@ -179,7 +179,7 @@ def test_models_without_a_stationary_law():
 
 @pytest.mark.long
 def test_a_mixed_batch_reports_each_choice():
-    start, end, duration = np.array([[1, 0, -6], [1, 1, -6], [0.05, 20, 10]])
+    start, end, duration = np.array([[1, 0, -6], [1, 1, -6], [0.05, 30, 10]])
     copies = 60  # many long intervals with few draws each are crossing's case
     batch = [np.repeat(x, [copies, copies, 1]) for x in (start, end, duration)]
     bridges = draw(plain_model("ornstein_uhlenbeck"), *batch, num_samples=32)
