@@ -42,7 +42,7 @@ class ApproximateSampler:
             flagged(0, ~succeeded, Status.NO_MEETING),
             tries=jnp.sum(tries.reshape(succeeded.shape), axis=1, dtype=rows.dtype),
             successes=succeeded.sum(1),
-            finished=True,
+            finite=True,
         )
 
 

@@ -90,7 +90,7 @@ def draw_block(
     draws = sampler.draw(derive(seed, index), tasks, shares, shape)
     status = jnp.broadcast_to(jnp.maximum(draws.status, tasks.status[:, None]), draws.paths.shape[:2])
     values = draws.paths
-    if not draws.finished:
+    if not draws.finite:
         # XLA vectorises a product with ones, but not a sum over rows.
         overflowed = ~jnp.isfinite(values @ jnp.ones(len(shares) + 1)) & (status < Status.NO_MEETING)
         status = flagged(status, overflowed, Status.NOT_FINITE)
@@ -108,10 +108,9 @@ def draw_block(
     tallies = jnp.stack([ones if column is None else column for column in columns], axis=-1)
 
     missing = status >= Status.NO_MEETING
-    if not draws.finished:
-        # Ends that wait for `missing` are written after every read of the paths, and so without a copy.
-        start, end = (jnp.where(missing, jnp.nan, x[:, None]) for x in (tasks.intervals.start, tasks.intervals.end))
-        values = pinned(values, start, end, domain if finish.bounded else None)
+    # Ends that wait for `missing` are written after every read of the paths, and so without a copy.
+    start, end = (jnp.where(missing, jnp.nan, x[:, None]) for x in (tasks.intervals.start, tasks.intervals.end))
+    values = pinned(values, start, end, domain if finish.bounded else None)
     # Most blocks have nothing to blank, and a loop that is never entered copies nothing.
     _, values = lax.while_loop(
         lambda state: state[0],

@@ -170,6 +170,7 @@ class CrossingSampler:
             run.tally.tries,
             run.tally.successes,
             run.acceptance_rate,
+            finite=True,
         )
 
 

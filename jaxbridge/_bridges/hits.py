@@ -4,10 +4,13 @@ They start from the stationary law, as in the corrigendum (Bladt, Mider and Sør
 hit between grid points.
 """
 
+import math
+
 import jax.numpy as jnp
 from jax import lax
 
 from .._numerics.backend import tuning
+from .._numerics.elementary import small_power_of_two
 from .._numerics.hybrid import hybrid, xp
 from .._numerics.interpolation import find_cell, take
 from .._numerics.quadrature import running_sum
@@ -64,7 +67,7 @@ def hits(
     met inside it with the chance exp(-gap * next gap / step).
     """
     lanes, steps = targets.shape[1], paired_steps(shares)
-    roots, rates, scale, inverse = jnp.sqrt(steps), 1 / steps, jnp.sqrt(durations), 1 / durations
+    roots, rates, scale, inverse = jnp.sqrt(steps), -math.log2(math.e) / steps, jnp.sqrt(durations), 1 / durations
 
     def advance(row: Array, state: Array) -> Array:
         x, missed = state.real, state.imag
@@ -73,7 +76,8 @@ def hits(
         for k, noise in enumerate((normal.real, normal.imag)):
             moved = process.heun_step(x, roots[row, k] * scale, noise)
             product = (x - points[k]) * (moved - points[k + 1])
-            x, missed = moved, jnp.where(product <= 0, 0, missed * (1 - jnp.exp(-product * inverse * rates[row, k])))
+            chance = small_power_of_two(product * (inverse * rates[row, k]))
+            x, missed = moved, jnp.where(product <= 0, 0, missed - missed * chance)
         return lax.complex(x, missed)
 
     first = lax.complex(starts.draw(seed, len(steps), lanes), jnp.ones(lanes))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.backend import Devices, aligned_empty, in_threads, local, spread_map
+from .._numerics.backend import Devices, aligned_empty, in_threads, keep_freed_blocks, local, spread_map
 from .._numerics.compiling import compiled_for
 from .._numerics.random import derive
 from .._numerics.records import Array, from_chunks, in_chunks, numpy_for, padded_indices, select_rows, to_host
@@ -58,6 +58,7 @@ def run_on_cores(
     for number, job in enumerate(jobs):
         filled.methods[job.group.rows] = METHODS.index(job.group.method)
         calls += _block_calls(job, derive(seed, number), order, filled.block, advance)
+    keep_freed_blocks()
     in_threads(calls)
     return filled
 

@@ -109,7 +109,7 @@ class Draws(NamedTuple):
     tries: Any = None  # of rejection sampling, for each interval
     successes: Any = None
     acceptance_rate: Any = None
-    finished: bool = False  # the paths are finite, inside the domain and exact at their ends already
+    finite: bool = False  # known to be, as spliced paths are: one that overflows meets no other
 
 
 class Sampler(Protocol):

@@ -61,6 +61,15 @@ def in_threads(calls: Sequence[Callable[[], T]], threads: int | None = None) -> 
         pool.shutdown(cancel_futures=True)
 
 
+def keep_freed_blocks() -> None:
+    """Let the C library reuse a block's buffers instead of returning them and faulting them in again.
+
+    glibc keeps freed memory up to the largest size that it has seen freed, to a limit of 32 MiB. These
+    pages are never touched.
+    """
+    np.empty(2**25 - 2**16, np.uint8)
+
+
 def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """An array aligned so that JAX on a CPU takes it over without a copy."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize

@@ -8,7 +8,6 @@ XLA's CPU back end gives a fused loop one output, so the two normals of a Box-Mu
 the real and imaginary parts of one complex array.
 """
 
-import math
 from typing import Any
 
 import jax
@@ -17,20 +16,12 @@ import numpy as np
 from jax import Array, lax
 
 from .backend import on_cpu
+from .elementary import cosine_and_sine, minus_two_log
 from .records import float_type
 
 _ROTATIONS = np.array([[13, 15, 26, 6], [17, 29, 16, 24]], np.uint32)
 _PARITY = np.uint32(0x1BD11BDA)
 _DERIVED = np.uint32(0xFFFFFFFF)  # a row that no draw uses
-_ROOT_HALF = np.float32(0.5**0.5).view(np.int32)
-# -2 log(1 + x) / x from sqrt(1/2) - 1 to sqrt(2) - 1
-_LOGARITHM = tuple(
-    np.polynomial.Chebyshev.interpolate(lambda x: -2 * np.log1p(x) / x, 8, (0.5**0.5 - 1, 2**0.5 - 1))
-    .convert(kind=np.polynomial.Polynomial)
-    .coef.tolist()
-)
-_SINE = (1, -1 / 6, 1 / 120, -1 / 5040, 1 / 362880, -1 / 39916800)
-_COSINE = (1, -1 / 2, 1 / 24, -1 / 720, 1 / 40320, -1 / 3628800, 1 / 479001600)
 
 
 def _four_rounds(left: Array, right: Array, rotations: Any) -> tuple[Array, Array]:
@@ -116,43 +107,24 @@ def uniform_pairs(seed: Array, row: Any, shape: tuple[int, ...]) -> tuple[Array,
     return _unit_interval(left, left), _unit_interval(right, right)
 
 
-def _polynomial(coefficients: tuple[Any, ...], x: Array) -> Array:
-    """Horner's rule in x², on pairs of terms, which halves the chain of operations that wait for each other."""
-    square = x * x
-    terms = [a + b * x for a, b in zip(coefficients[::2], coefficients[1::2], strict=False)]
-    total = coefficients[-1] if len(coefficients) % 2 else terms.pop()
-    for term in reversed(terms):
-        total = total * square + term
-    return total
-
-
-def _minus_two_log(chance: Array) -> Array:
-    """For float32 in (0, 1], to rounding. It skips the special cases that `jnp.log` pays for."""
-    bits = lax.bitcast_convert_type(chance, jnp.int32) - _ROOT_HALF
-    fraction = lax.bitcast_convert_type((bits & 0x7FFFFF) + _ROOT_HALF, jnp.float32) - 1
-    return (bits >> 23).astype(jnp.float32) * (-2 * math.log(2)) + fraction * _polynomial(_LOGARITHM, fraction)
-
-
 def exponential_pairs(seed: Array, row: Any, shape: tuple[int, ...]) -> list[Array]:
     """Two independent arrays of standard exponential draws."""
-    wide = float_type() == np.float64
-    return [-jnp.log(u) if wide else _minus_two_log(u) / 2 for u in uniform_pairs(seed, row, shape)]
+    return [minus_two_log(chance) / 2 for chance in uniform_pairs(seed, row, shape)]
 
 
 def normal_pairs(seed: Array, row: Any, shape: tuple[int, ...]) -> Array:
     """Complex draws whose parts are independent standard normals, from 32 bits each (64 in float64)."""
     if float_type() == np.float64:
         chance, turn = uniform_pairs(seed, row, shape)
-        radius, angle = jnp.sqrt(-2 * jnp.log(chance)), 2 * np.pi * turn
+        radius, angle = jnp.sqrt(minus_two_log(chance)), 2 * np.pi * turn
         return lax.complex(radius * jnp.cos(angle), radius * jnp.sin(angle))
     radial, angular = _words(seed, row, shape)
-    radius = jnp.sqrt(_minus_two_log(_unit_interval(radial, angular)))
-    # XLA does not vectorise sine and cosine. The top bit picks a half circle, and on that the
-    # series are exact to float32 rounding.
+    radius = jnp.sqrt(minus_two_log(_unit_interval(radial, angular)))
+    # The top bit picks a half circle, and the others a place on it.
     radius = jnp.where(lax.bitcast_convert_type(angular, jnp.int32) < 0, -radius, radius)
     angle = lax.bitcast_convert_type(angular << np.uint32(1), jnp.int32).astype(jnp.float32) * (np.pi / 2**32)
-    square = angle * angle
-    return lax.complex(radius * _polynomial(_COSINE, square), radius * angle * _polynomial(_SINE, square))
+    cosine, sine = cosine_and_sine(angle)
+    return lax.complex(radius * cosine, radius * sine)
 
 
 def unpair(pairs: Array, count: int) -> Array:

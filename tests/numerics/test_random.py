@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxbridge._numerics import random
+from jaxbridge._numerics import elementary, random
 from jaxbridge._numerics.diagnostics import effective_sample_size, r_hat
 from jaxbridge._numerics.rejection import first_successes
 
@@ -39,9 +39,26 @@ def test_normals_are_independent_with_whole_tails():
         assert abs(np.corrcoef(one, other)[0, 1]) < 4 / np.sqrt(count)
 
 
-def test_the_short_logarithm_is_exact_to_rounding():
+def test_the_short_elementary_functions_are_exact_to_rounding():
     chances = np.concatenate([np.geomspace(2.0**-33, 0.9, 10000), 1 - np.geomspace(1e-7, 0.1, 100)]).astype(np.float32)
-    np.testing.assert_allclose(jax.jit(random._minus_two_log)(chances), -2 * np.log(chances.astype(float)), rtol=4e-7)
+    np.testing.assert_allclose(
+        jax.jit(elementary.minus_two_log)(chances), -2 * np.log(chances.astype(float)), rtol=4e-7
+    )
+    powers = -np.geomspace(1e-9, 100, 10000, dtype=np.float32)
+    np.testing.assert_allclose(jax.jit(elementary.small_power_of_two)(powers), 2.0 ** powers.astype(float), rtol=4e-7)
+    assert (elementary.small_power_of_two(jnp.array([-np.inf, -1e30, np.nan])) < 1e-30).all()
+    angles = np.linspace(-np.pi / 2, np.pi / 2, 10001, dtype=np.float32)
+    np.testing.assert_allclose(jax.jit(elementary.cosine_and_sine)(angles), [np.cos(angles), np.sin(angles)], atol=4e-7)
+
+
+def test_a_derived_seed_is_threefry_of_its_index():
+    for index in np.array([0, 7, 2**31], np.uint32):
+        assert np.array_equal(random.derive(SEED, index), random.threefry(jnp.asarray(SEED), index, random._DERIVED))
+
+
+def test_exponential_pairs_are_independent():
+    one, other = jax.jit(lambda seed: random.exponential_pairs(seed, 0, (100_000,)))(SEED)
+    assert min(stats.kstest(draws, "expon").pvalue for draws in (one, other, 2 * np.minimum(one, other))) > 1e-4
 
 
 def test_bulk_rejection_counts_geometric_tries_and_gives_up_only_the_hopeless():
@@ -61,6 +78,21 @@ def test_bulk_rejection_counts_geometric_tries_and_gives_up_only_the_hopeless():
     for group, chance in [(0, 0.5), (2, 0.02)]:
         assert abs(tries[group].mean() * chance - 1) < 4 * np.sqrt((1 - chance) / size)
         assert stats.kstest(rows[group] / chance, "uniform").pvalue > 1e-4
+
+
+def test_a_quota_fills_the_first_slots_of_each_group():
+    def attempt(seed, slots):
+        return random.uniforms(seed, 0, slots.shape) < 0.3, slots
+
+    def run(quota):
+        return first_successes(
+            SEED, attempt, lambda slots, lanes, _: slots[lanes], jnp.full(300, -1), 100, 999, 64, quota
+        )
+
+    rows, tries, succeeded = jax.jit(run)(jnp.int32(37))
+    wanted = np.arange(300) % 100 < 37
+    assert np.array_equal(rows, np.where(wanted, np.arange(300), -1))
+    assert np.array_equal(succeeded, wanted) and np.array_equal(tries > 0, wanted)
 
 
 def test_diagnostics_of_an_autoregression():
