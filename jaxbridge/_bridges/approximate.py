@@ -43,6 +43,7 @@ class ApproximateSampler:
             tries=jnp.sum(tries.reshape(succeeded.shape), axis=1, dtype=rows.dtype),
             successes=succeeded.sum(1),
             finite=True,
+            pinned=True,
         )
 
 

@@ -108,15 +108,12 @@ def draw_block(
     tallies = jnp.stack([ones if column is None else column for column in columns], axis=-1)
 
     missing = status >= Status.NO_MEETING
-    # Ends that wait for `missing` are written after every read of the paths, and so without a copy.
-    start, end = (jnp.where(missing, jnp.nan, x[:, None]) for x in (tasks.intervals.start, tasks.intervals.end))
-    values = pinned(values, start, end, domain if finish.bounded else None)
-    # Most blocks have nothing to blank, and a loop that is never entered copies nothing.
-    _, values = lax.while_loop(
-        lambda state: state[0],
-        lambda state: (jnp.array(False), jnp.where(missing[..., None], jnp.nan, state[1])),
-        (missing.any(), values),
-    )
+    if not draws.pinned:
+        # Ends that wait for `missing` are written after every read of the paths, and so without a copy.
+        start, end = (jnp.where(missing, jnp.nan, x[:, None]) for x in (tasks.intervals.start, tasks.intervals.end))
+        values = pinned(values, start, end, domain if finish.bounded else None)
+    # Most blocks have nothing to blank, and are spared the pass.
+    values = lax.cond(missing.any(), lambda x: jnp.where(missing[..., None], jnp.nan, x), lambda x: x, values)
     values = values[..., slice(*finish.shown)]
     if (keep := finish.keep) is not None:
         times = first_time + tasks.duration[:, None] * elapsed_shares(shares)[slice(*finish.shown)]

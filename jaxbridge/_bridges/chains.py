@@ -148,5 +148,5 @@ def run_chains(
     start = _Chains(steps, paths, jnp.full(lanes, -jnp.inf), kept, accepted, burn_in, thinning, tally)
     end = lax.while_loop(lambda state: steps_left(state) > 0, run_round, start)
     # Each chain's first proposal is accepted unseen.
-    rate = (end.accepted.reshape(shape.intervals, -1).mean(1) - 1) / (end.steps - 1)
+    rate = (end.accepted.reshape(shape.intervals, -1).mean(1) - 1) / jnp.maximum(end.steps - 1, 1)
     return Run(end.kept, end.log_weights, end.tally, jnp.maximum(rate, 0))

@@ -110,6 +110,7 @@ class Draws(NamedTuple):
     successes: Any = None
     acceptance_rate: Any = None
     finite: bool = False  # known to be, as spliced paths are: one that overflows meets no other
+    pinned: bool = False  # inside the domain, and exact at the ends
 
 
 class Sampler(Protocol):

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxbridge as jb
+from jaxbridge._bridges import recent
 
 from cases import PLAIN_CIR, PLAIN_OU, no_compilation, ou_bridge_law
 
@@ -34,6 +35,15 @@ def test_new_parameters_and_ends_do_not_recompile():
             )
     with pytest.raises(AssertionError), no_compilation():
         jax.jit(lambda x: x + 1)(1.0)
+
+
+def test_a_plan_is_reused_only_for_the_same_problem(monkeypatch):
+    planned, plan_jobs = [], recent.plan_jobs
+    monkeypatch.setattr(recent, "plan_jobs", lambda *inputs: planned.append(inputs) or plan_jobs(*inputs))
+    recent.forget_plans()
+    problems = [(PLAIN_OU, 0, 1, 1), (PLAIN_OU.with_params(sigma=2), 0, 1, 1), (PLAIN_OU, 0, 1, 0.9)]
+    first, again = ([jb.sample_bridges(KEY, *inputs, **SMALL).paths for inputs in problems] for _ in range(2))
+    assert len(planned) == 3 and np.array_equal(first, again)
 
 
 def test_shapes_broadcast():
@@ -119,6 +129,13 @@ def test_under_jit_nothing_raises():
     bridges = draw(jnp.array([1.0, -1.0]))
     assert bridges.status[:, 0].tolist() == [0, jb.Status.INVALID_INPUT]
     assert np.isfinite(bridges.paths).all((1, 2)).tolist() == [True, False]
+
+
+def test_analytic_bridges_have_a_pathwise_gradient():
+    def middle(end):
+        return jb.sample_bridges(KEY, jb.models.OrnsteinUhlenbeck(0.5), 0, end, 1, **SMALL).paths[:, 10].mean()
+
+    assert jax.jit(jax.grad(middle))(1.0) == pytest.approx(np.sinh(0.25) / np.sinh(0.5), rel=1e-4)
 
 
 def test_bridges_refuse_a_pathwise_gradient():

@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxbridge as jb
 
-from cases import PLAIN_OU, ou_bridge_law
+from cases import PLAIN_OU, no_compilation, ou_bridge_law
 
 KEY = jax.random.key(0)
 HYPERBOLIC = jb.models.Hyperbolic()
@@ -34,6 +34,14 @@ def test_one_splice_follows_each_path_in_turn():
     assert 1 - tried.met.mean() == pytest.approx(0.41, abs=0.015)
     path, forward, backward, meeting, _ = (np.asarray(x)[np.argmax(tried.met)] for x in tried)
     assert np.array_equal(path, np.append(forward[: meeting + 1], backward[meeting + 1 :]))
+
+
+def test_an_eager_draw_compiles_once():
+    options = {"method": "analytic", "num_samples": 4, "num_steps": 4}
+    jb.kernels.draw(KEY, jb.models.Brownian(), 0.0, 1.0, 1.0, **options)
+    with no_compilation():
+        paths, status = jb.kernels.draw(KEY, jb.models.Brownian().with_params(sigma=2.0), 0.0, 3.0, 1.0, **options)
+    assert np.all(np.asarray(paths)[:, -1] == 3) and not np.any(status)
 
 
 def _one_step(make):

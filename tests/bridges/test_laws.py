@@ -107,6 +107,25 @@ def test_the_last_crossing_mirrors_the_first():
     assert stats.ks_2samp(first.paths[:, 30], last.paths[:, 70]).pvalue > 1e-4
 
 
+def test_approximate_bridges_match_single_splices_on_an_odd_grid():
+    """`kernels.splice` walks both paths to their ends, and joins them afterwards."""
+    ends, keys = np.array([1.0, -0.5]), jax.random.split(KEY, 40_000)
+    bridges = draw(PLAIN_OU, 0, ends, 1, method="approximate", num_steps=7, num_samples=20_000, splice="last")
+    splices = jax.jit(jax.vmap(lambda key, end: jb.kernels.splice(key, PLAIN_OU, 0, end, 1, num_steps=7, last=True)))
+    for paths, rejection, end in zip(np.asarray(bridges.paths), bridges.info.rejection_rate, ends, strict=True):
+        tried = jax.tree.map(np.asarray, splices(keys, np.full(len(keys), end)))
+        assert rejection == pytest.approx(1 - tried.met.mean(), abs=4 * np.sqrt(0.25 / 40_000 + 0.25 / 20_000))
+        assert min(stats.ks_2samp(paths[:, k], tried.path[tried.met, k]).pvalue for k in range(1, 7)) > 1e-4
+
+
+@pytest.mark.parametrize("options", [{"splice": "last"}, slow({"substeps": 3, "num_hits": 2, "thinning": 2})], ids=str)
+def test_crossing_on_an_odd_uneven_grid_for_a_batch(options):
+    times, starts = np.array([0, 0.02, 0.2, 0.25, 0.5, 0.75]), [-1.5, 0.5]
+    bridges = draw(PLAIN_OU, starts, -1, times=times, num_steps=None, method="crossing", **options)
+    for paths, start in zip(np.asarray(bridges.paths), starts, strict=True):
+        assert max(law_error(paths[:, k], ou_bridge_law(start, -1, 0.75, times[k])) for k in range(1, 5)) < 1
+
+
 @pytest.mark.parametrize("method", ["crossing", "guided", "lattice", "analytic"])
 def test_covariance_and_quadratic_variation(method):
     model = jb.models.OrnsteinUhlenbeck(0.5) if method == "analytic" else plain_model("ornstein_uhlenbeck")
