@@ -9,7 +9,7 @@ import pandas as pd
 from .._bridges.result import Bridges
 from .._inference.posterior import Posterior
 from .._inference.results import Fit
-from ..models._parameters import named_values
+from ..models._parameters import entry_name, named_values
 
 
 def to_arviz(result: Bridges | Posterior) -> Any:
@@ -38,7 +38,7 @@ def to_pandas(result: Fit | Posterior) -> pd.DataFrame:
     """A fit's estimates with standard errors and 95 % limits, or a posterior's draws."""
     if isinstance(result, Posterior):
         columns = {
-            name + (str(list(index)) if index else ""): samples[(..., *index)].ravel()
+            entry_name(name, index): samples[(..., *index)].ravel()
             for name, samples in result.samples.items()
             for index in np.ndindex(samples.shape[2:])
         }

@@ -102,9 +102,10 @@ def _resumes(path: Path, job: dict[str, Any], overwrite: bool) -> bool:
         return False
     if stored is not None and not stored["complete"]:
         if differences := [name for name in job if stored["job"].get(name) != job[name]]:
+            software = f" with {stored['job'].get('software')}" if "software" in differences else ""
             raise FileExistsError(
                 f"{path} holds an unfinished job with another {' and '.join(differences)}. Repeat that job's "
-                "call to resume it, choose another name, or ask to overwrite it."
+                f"call{software} to resume it, choose another name, or ask to overwrite it."
             )
         return True
     if path.exists():

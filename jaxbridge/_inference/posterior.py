@@ -21,7 +21,7 @@ from .._numerics.random import derive, seed_of
 from .._numerics.records import float_type, power_of_two, record, static, to_host
 from ..models._chart import CHART_CELLS
 from ..models._coefficients import Coefficients, with_leaves
-from ..models._parameters import leaf_name
+from ..models._parameters import entry_name, leaf_name
 from .fitting import check_concrete, rough_fit
 from .gibbs import Target, run_sweeps, start_chain
 from .girsanov import STEPS, make_guide
@@ -67,7 +67,7 @@ class Posterior(Tabular):
                     round(float(self.effective_sample_size[name][index])),
                     round(float(self.r_hat[name][index]), 3),
                 )
-                label = name + (str(list(index)) if index else "")
+                label = entry_name(name, index)
                 rows.append([label, draws.mean(), draws.std(), *np.quantile(draws, [0.025, 0.975]), *diagnostics])
         header = ("parameter", "mean", "deviation", "2.5 %", "97.5 %", "effective draws", "r_hat")
         return Table("Posterior from {} chains of {} draws".format(*samples.shape[:2]), header, rows)

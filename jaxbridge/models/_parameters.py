@@ -58,10 +58,14 @@ def leaf_name(path: Any) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".") or "params"
 
 
+def entry_name(name: str, index: tuple[int, ...]) -> str:
+    return name + str(list(index)) if index else name
+
+
 def named_values(params: Any) -> dict[str, float]:
     """Every number in `params` under a name such as 'theta' or 'layers.0.weight[2, 1]'."""
     return {
-        leaf_name(path) + (str(list(index)) if index else ""): float(value)
+        entry_name(leaf_name(path), index): float(value)
         for path, leaf in jax.tree_util.tree_leaves_with_path(params)
         for index, value in np.ndenumerate(np.asarray(leaf))
     }

@@ -2,6 +2,7 @@ import errno
 import json
 import os
 import runpy
+import signal
 import socket
 import subprocess
 import sys
@@ -51,6 +52,25 @@ def test_a_full_disk_resumes_to_the_same_bytes(tmp_path, monkeypatch, suffix):
         jb.save_bridges(broken, KEY, MODEL.with_params(theta=2), **JOB)
     jb.save_bridges(broken, KEY, MODEL, **JOB)
     assert contents(broken) == contents(whole) and len(written) == 7 + 2 * 5
+
+
+@pytest.mark.long
+def test_a_killed_job_resumes_to_the_same_bytes(tmp_path):
+    script = f"""
+import os, signal, sys, jax, jaxbridge as jb
+from jaxbridge._edges.array_files import ArrayFile
+write, calls = ArrayFile.write, iter(range(7, -1, -1))
+ArrayFile.write = lambda *inputs: write(*inputs) if next(calls) else os.kill(os.getpid(), signal.SIGKILL)
+jb.save_bridges(sys.argv[1], jax.random.key(0), jb.models.OrnsteinUhlenbeck(), **{JOB}, method="crossing")
+"""
+    whole, killed = tmp_path / "whole.npy", tmp_path / "killed.npy"
+    environment = os.environ | {"PYTHONPATH": str(WORKER.parents[2])}
+    assert subprocess.run([sys.executable, "-c", script, killed], env=environment).returncode == -signal.SIGKILL
+    with pytest.raises(ValueError, match="incomplete"):
+        jb.load_bridges(killed)
+    for path in (whole, killed):
+        jb.save_bridges(path, KEY, MODEL, **JOB, method="crossing")
+    assert contents(killed) == contents(whole)
 
 
 def test_nothing_is_overwritten_unasked(tmp_path):
