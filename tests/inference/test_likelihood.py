@@ -41,7 +41,7 @@ def test_the_density_identity_and_fishers_gradient():
     value, gradient = jax.value_and_grad(density)(PLAIN_OU.params)
     exact = jax.grad(jb.log_transition_density, 1)(KEY, jb.models.OrnsteinUhlenbeck(0.5), 0, 2, 1).params
     assert value == pytest.approx(find("ornstein_uhlenbeck 0 to 2")["log_density"], abs=0.03)
-    assert all(gradient[name] == pytest.approx(exact[name], abs=0.01) for name in exact)
+    assert all(gradient[name] == pytest.approx(float(exact[name]), abs=0.01) for name in exact)
 
 
 def test_the_reported_error_is_the_real_one():
