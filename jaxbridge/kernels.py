@@ -1,4 +1,4 @@
-"""Pure kernels that compose with `jit`, `vmap` and `shard_map`.
+"""Pure kernels that compose with `jit`, `vmap` and `shard_map` (with `check_vma=False`).
 
 Once traced they raise nothing: a failed path is NaN, and a status says why.
 

@@ -34,6 +34,10 @@ jax.config.update("jax_enable_x64", True)
 model = jb.Diffusion(lambda x, p: -0.5 * (x - 1e9), lambda x, p: 1.0)
 paths = jb.sample_bridges(jax.random.key(0), model, 1e9, 1e9 + 2, 1, num_samples=10000, num_steps=4).paths
 assert paths.dtype == np.float64 and abs(paths[:, 2].mean() - 1e9 - 0.9695) < 0.02
+for method in ("approximate", "crossing", "mcwm", "ea1"):
+    def draw(key):
+        return jb.kernels.draw(key, jb.models.Hyperbolic(), np.zeros(2), 1, 1, method=method, num_steps=5)[0]
+    assert jax.eval_shape(draw, jax.random.key(0)).dtype == np.float64
 """
     assert subprocess.run([sys.executable, "-c", script], env=os.environ | {"PYTHONPATH": str(ROOT)}).returncode == 0
 

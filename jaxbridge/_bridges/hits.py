@@ -106,8 +106,8 @@ def count_until_hit(
     per_interval = len(paths) // len(durations) * repeats
 
     def attempt(seed: Array, slots: Array) -> tuple[Array, None]:
-        interval = jnp.zeros(1, jnp.int32) if len(durations) == 1 else lax.div(slots, per_interval)
-        targets = take(paths, lax.div(slots, repeats)).T
+        interval = jnp.zeros(1, jnp.int32) if len(durations) == 1 else lax.div(slots, jnp.int32(per_interval))
+        targets = take(paths, lax.div(slots, jnp.int32(repeats))).T
         return hits(seed, process, starts, targets, shares, durations[interval]) | skipped[interval], None
 
     slots = jnp.zeros(len(paths) * repeats)

@@ -1,4 +1,4 @@
-"""Pure kernels for one interval, to compose with `jit`, `vmap` and `shard_map`."""
+"""Pure kernels for one interval, to compose with `jit`, `vmap` and `shard_map` (with `check_vma=False`)."""
 
 import functools
 from collections.abc import Callable

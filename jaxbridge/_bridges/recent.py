@@ -6,6 +6,7 @@ from collections.abc import Hashable
 import jax
 import numpy as np
 
+from .._numerics.records import is_traced
 from .choice import plan_jobs
 from .jobs import Job, Problem
 
@@ -24,6 +25,8 @@ def recent_jobs(problem: Problem, method: str, samples: int) -> list[Job]:
     contents = tuple((leaf.dtype, leaf.shape, leaf.tobytes()) for leaf in map(np.asarray, leaves))
     key = (structure, contents, problem.options, method, samples)
     jobs = _plans.get(key) or plan_jobs(problem, method, samples)
+    if is_traced(jobs):  # made inside another program, which it must not outlive
+        return jobs
     with _lock:
         _plans.pop(key, None)
         _plans[key] = jobs

@@ -82,7 +82,7 @@ def splice_pairs(
     roots, scales, single = jnp.sqrt(paired_steps(shares)), jnp.sqrt(durations), len(durations) == 1
 
     def attempt(seed: Array, slots: Array) -> tuple[Array, Array]:
-        interval = jnp.zeros(1, jnp.int32) if single else lax.div(slots, samples)
+        interval = jnp.zeros(1, jnp.int32) if single else lax.div(slots, jnp.int32(samples))
         start, end = (jnp.broadcast_to(x[interval], slots.shape) for x in ends)
         walk = _spliced(seed, step, start, end, roots, scales[interval], between_points)
         return (walk[-2].imag == end) | skipped[interval], walk

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 def _fitted(function: Callable[[np.ndarray], np.ndarray], degree: int, lower: float, upper: float) -> list[float]:
     series = np.polynomial.Chebyshev.interpolate(function, degree, (lower, upper))
-    return series.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    return series.convert(kind=np.polynomial.Polynomial).coef.astype(float).tolist()
 
 
 _LOGARITHM = _fitted(lambda x: -2 * np.log1p(x) / x, 8, 0.5**0.5 - 1, 2**0.5 - 1)

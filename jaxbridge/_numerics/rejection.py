@@ -70,7 +70,7 @@ def first_successes(
             new = extract(payload, jnp.minimum(some_lanes, width - 1), jnp.minimum(some_slots, num_slots - 1))
             return rows.at[some_slots].set(new, mode="drop")
 
-        return lax.fori_loop(0, lax.div(count + batch - 1, batch), store_batch, rows)
+        return lax.fori_loop(0, lax.div(count + batch - 1, jnp.int32(batch)), store_batch, rows)
 
     def run_round(queue: _Queue) -> _Queue:
         (rows, tries, succeeded), pending, count, cursor, fruitless, round_ = queue

@@ -44,6 +44,16 @@ def test_an_eager_draw_compiles_once():
     assert np.all(np.asarray(paths)[:, -1] == 3) and not np.any(status)
 
 
+def test_a_kernel_runs_in_shard_map():
+    def splice(keys):
+        return jax.vmap(lambda key: jb.kernels.splice(key, PLAIN_OU, 0, 1, 1, num_steps=4).forward)(keys)
+
+    keys, shared = jax.random.split(KEY, 4), jax.sharding.PartitionSpec("devices")
+    mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("devices",))
+    sharded = jax.shard_map(splice, mesh=mesh, in_specs=shared, out_specs=shared, check_vma=False)
+    np.testing.assert_allclose(jax.jit(sharded)(keys), jax.jit(splice)(keys), atol=1e-6)
+
+
 def _one_step(make):
     def run(key, model):
         chain = make(model, 0.0, 1.0, 1.0, num_steps=8)
