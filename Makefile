@@ -3,6 +3,9 @@ BIN := .venv/bin
 PYTEST := -m pytest -n 2 --dist worksteal -q --durations=8
 OLDEST := jax==0.7.2 numpy==2.0.2 arviz==0.22.0
 
+# pip compiles no bytecode here, so Python must keep its own, or every process pays seconds to import JAX.
+unexport PYTHONDONTWRITEBYTECODE
+
 # Test processes share what they compile.
 test test-long test-oldest notebooks: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/.jax_cache
 test test-long test-oldest notebooks: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS ?= 0.2
