@@ -141,8 +141,12 @@ def run_em(
             bar.set_postfix_str(f"{distance:.2g} standard errors to go", refresh=False)
             bar.update()
 
-            if np.any((room := surrogate.space.room(vector)) < _PRESSED * np.sqrt(np.sum(root**2, axis=1))) and np.any(
-                room < _PRESSED * surrogate.space.room(history[0].vector)
+            room = surrogate.space.room(vector)
+            shrunk = room < _PRESSED * surrogate.space.room(history[0].vector)
+            margin = room / np.sqrt(np.sum(root**2, axis=1))
+            # Right by a constraint, rounding in the score can pass for a peak.
+            if (np.any(margin < _PRESSED) and shrunk.any()) or (
+                distance < _SETTLED and np.any(margin[shrunk] < _SETTLED)
             ):
                 failure = _diagnosis(surrogate, root, values)
                 break

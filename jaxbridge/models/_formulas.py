@@ -16,7 +16,12 @@ _Pair = tuple[Array, Array]
 
 def _decay_time(rate: Array, duration: Array) -> Array:
     """The integral of exp(-rate t) up to `duration`."""
-    return -jnp.expm1(-rate * duration) / rate
+    decay = rate * duration
+    # For a slow decay the quotient's derivative would be all cancellation.
+    slow = jnp.abs(decay) < 100 * jnp.finfo(decay.dtype).eps ** 0.5
+    small, safe = jnp.where(slow, decay, 0), jnp.where(slow, 1, rate)
+    series = duration * (1 - small / 2 * (1 - small / 3 * (1 - small / 4 * (1 - small / 5))))
+    return jnp.where(slow, series, -jnp.expm1(-decay) / safe)
 
 
 def _brownian_bridge(normals: Array, steps: Array, start: Array, end: Array, sigma: Array) -> Array:

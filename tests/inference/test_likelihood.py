@@ -31,6 +31,13 @@ def test_densities_match_the_reference(case):
     assert value == pytest.approx(case["log_density"], abs=0.03) and error < 0.01
 
 
+@pytest.mark.parametrize("theta", [1e-8, 1e-4, 0.01, 0.03])
+def test_the_closed_form_score_of_a_slow_reversion(theta):
+    score = jax.grad(jb.log_transition_density, 1)(KEY, jb.models.OrnsteinUhlenbeck(theta), 1.0, 3.0, 1.0).params
+    low, high = (ou_log_density(1.0, 3.0, 1.0, theta + step, 0.0, 1.0) for step in (-1e-5, 1e-5))
+    assert float(score["theta"]) == pytest.approx((high - low) / 2e-5, rel=1e-4)
+
+
 @pytest.mark.long
 def test_the_density_identity_and_fishers_gradient():
     def density(params):
