@@ -174,8 +174,10 @@ def test_cir_near_and_at_zero(start, end, params):
 
 @pytest.mark.parametrize("method", ["guided", slow("approximate"), slow("crossing")])
 def test_a_method_that_is_invalid_at_a_wall_says_so(method):
+    model = PLAIN_CIR.with_params(theta=0.1, mu=0.042, sigma=0.3)
+    count = 64 if method == "crossing" else DRAWS  # crossing takes 15,000 steps a path here
     with pytest.warns(jb.AccuracyWarning, match="boundary"):
-        bridges = draw(PLAIN_CIR.with_params(theta=0.1, mu=0.042, sigma=0.3), 0.02, 0.05, 1, method=method)
+        bridges = draw(model, 0.02, 0.05, 1, method=method, num_samples=count)
     assert (bridges.status == jb.Status.NEAR_BOUNDARY).all()
 
 
