@@ -15,8 +15,9 @@ from ._inference.checking import impute, residuals
 from ._inference.expectation import Expectation
 from ._inference.fitting import e_step, fit, linear_statistics, m_step
 from ._inference.integrated import fit_integrated, simulate_integrated, smooth_integrated
-from ._inference.likelihood import LikelihoodPlan, log_likelihood, log_transition_density, plan_likelihood
+from ._inference.likelihood import log_likelihood, log_transition_density
 from ._inference.linear import LinearStatistics
+from ._inference.plans import LikelihoodPlan, plan_likelihood
 from ._inference.posterior import Posterior, sample_posterior
 from ._inference.priors import NormalPrior
 from ._inference.results import Fit, History, PathSample

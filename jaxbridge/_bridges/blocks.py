@@ -9,13 +9,16 @@ import numpy as np
 from jax import lax
 
 from .._numerics.backend import tuning
-from .._numerics.compiling import compiled_for
+from .._numerics.compiling import compiled_for, vectorised
 from .._numerics.diagnostics import effective_sample_size, r_hat
+from .._numerics.precision import call_in_float64
 from .._numerics.random import derive
 from .._numerics.records import Array, power_of_two
+from ..models._rounding import ROUNDING_OF_SPREAD
 from .status import Status
 from .tasks import Sampler, Shape, Tasks, elapsed_shares, flagged
 
+SINGLE_DRAW_CHAINS = 64  # up to this many samples, each has a chain of its own
 _MANY_BLOCKS = 8
 _POOR_SHARE = 0.02  # of effective draws among the draws
 _APART = 1.5  # an R-hat of long chains that have not found one law
@@ -23,7 +26,7 @@ _APART = 1.5  # an R-hat of long chains that have not found one law
 
 class Grid(NamedTuple):
     shares: Array  # of the duration, for each step
-    first_time: Array
+    first_time: Array  # in pieces, which add up to it
     domain: Array
 
 
@@ -34,6 +37,7 @@ class Finish(NamedTuple):
     shown: tuple[int, int]
     keep: Callable[[Array, Array], Any] | None
     weighted: bool
+    late: bool = False  # `keep` needs float64 to tell the times apart
 
 
 class Block(NamedTuple):
@@ -49,7 +53,7 @@ TALLIES = ("tries", "successes", "acceptance_rate", "effective_share", "r_hat")
 def chain_layout(samples: int, points: int) -> tuple[int, int]:
     """The chains and draws of a block. They depend on no machine, so neither do the paths."""
     room = max(tuning().block_values // points, 1)
-    chains = samples if samples <= 64 else int(np.clip(power_of_two(samples / 16), 16, tuning().chains))
+    chains = samples if samples <= SINGLE_DRAW_CHAINS else int(np.clip(power_of_two(samples / 16), 16, tuning().chains))
     chains = min(chains, room)
     most = power_of_two(room // chains + 1) // 2
     wanted = -(-samples // chains)
@@ -73,6 +77,27 @@ def pinned(paths: Array, start: Array, end: Array, domain: Array | None) -> Arra
     """`paths` inside the domain, with exactly these ends."""
     paths = paths if domain is None else jnp.clip(paths, *domain)
     return paths.at[..., 0].set(start).at[..., -1].set(end)
+
+
+def _kept(finish: Finish, first_time: Array, elapsed: Array, paths: Array) -> tuple[Array, Array]:
+    """`keep` of each path, and for each interval whether the results differ by too little for their precision."""
+    keep: Any = finish.keep
+
+    def of_interval(times: Array, paths: Array) -> Array:
+        return vectorised(lambda path: jnp.asarray(keep(times, path), float))(paths)
+
+    def apply(first_time: Array, elapsed: Array, paths: Array) -> Array:
+        times = first_time.astype(float).sum() + elapsed[:, slice(*finish.shown)].astype(float)
+        return jax.vmap(of_interval)(times, paths.astype(float))
+
+    def apply_and_round(*inputs: Array) -> tuple[Array, Array]:
+        kept = apply(*inputs)
+        spread, rounding = kept.std(1), jnp.abs(kept).max(1) * jnp.finfo(paths.dtype).eps
+        lost = (spread > 1e-5 * rounding) & (rounding > ROUNDING_OF_SPREAD * spread)
+        return kept.astype(paths.dtype), lost.reshape(len(kept), -1).any(1, keepdims=True).astype(paths.dtype)
+
+    inputs = first_time, elapsed, paths
+    return call_in_float64(apply_and_round, *inputs) if finish.late else (apply(*inputs), 0)
 
 
 @compiled_for("shape", "finish", effort="full")
@@ -101,7 +126,7 @@ def draw_block(
         if len(shares) > 1:
             middle = values[..., len(shares) // 2].reshape(-1, shape.draws, shape.chains).swapaxes(1, 2)
             effective, agreement = effective_sample_size(middle) / shape.samples, r_hat(middle)
-        stuck = (draws.acceptance_rate < _POOR_SHARE) & (shape.samples > 64)
+        stuck = (draws.acceptance_rate < _POOR_SHARE) & (shape.samples > SINGLE_DRAW_CHAINS)
         stuck |= (agreement > _APART) & (shape.draws >= 256)
         status = flagged(status, (stuck | (effective < _POOR_SHARE))[:, None], Status.POOR_MIXING)
     columns = (draws.tries, draws.successes, draws.acceptance_rate, effective, agreement)
@@ -115,9 +140,9 @@ def draw_block(
     # Most blocks have nothing to blank, and are spared the pass.
     values = lax.cond(missing.any(), lambda x: jnp.where(missing[..., None], jnp.nan, x), lambda x: x, values)
     values = values[..., slice(*finish.shown)]
-    if (keep := finish.keep) is not None:
-        times = first_time + tasks.duration[:, None] * elapsed_shares(shares)[slice(*finish.shown)]
-        kept = jax.vmap(jax.vmap(lambda *row: jnp.asarray(keep(*row), float), (None, 0)))(times, values)
+    if finish.keep is not None:
+        kept, rounded = _kept(finish, first_time, tasks.duration[:, None] * elapsed_shares(shares), values)
+        status = flagged(status, rounded > 0, Status.UNRESOLVED)
         values = jnp.where(missing.reshape(*missing.shape, *[1] * (kept.ndim - 2)), jnp.nan, kept)
     log_weights = None
     if finish.weighted:

@@ -103,3 +103,8 @@ def potential_bounds(model: Coefficients, chart: Chart) -> Array:
 def room_for(expected_points: float) -> int:
     """A count that the Poisson points exceed with a chance below 1e-9, in steps of 16."""
     return int(min(np.ceil((expected_points + 6 * np.sqrt(expected_points) + 8) / 16) * 16, _MOST_POINTS))
+
+
+def may_overflow(expected_points: Array, room: int) -> Array:
+    """Whether over 1e-4 of the proposals have more points than `room`. Those count as rejected, which is a bias."""
+    return ~(expected_points + 3.8 * expected_points**0.5 + 3 <= room)

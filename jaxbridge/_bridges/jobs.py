@@ -31,6 +31,7 @@ class Group:
     window: Window | None
     method: str = static()
     size: int = static(default=0)  # crossing's substeps, the lattice's cells, or EA1's room for points
+    edge_limits: Any = None  # in a plan: the chance of reaching the window's edge that each row may have
 
 
 class Job(NamedTuple):
@@ -67,7 +68,7 @@ def guided_job(problem: Problem, part: Part) -> tuple[Job, Array]:
 
 def crossing_job(problem: Problem, part: Part, method: str, substeps: int | None = None) -> Job:
     model, _, shares, options = problem
-    substeps = substeps or options.substeps or -(-_TRACED_STEPS // len(shares))
+    substeps = options.substeps or substeps or -(-_TRACED_STEPS // len(shares))
     sampler = crossing.CrossingSampler(
         unit_process(model, part.chart), stationary_starts(part.chart), substeps, options, method == "mcwm"
     )
@@ -78,10 +79,11 @@ def crossing_job(problem: Problem, part: Part, method: str, substeps: int | None
 
 def ea1_job(problem: Problem, part: Part, points: int | None = None) -> Job:
     bounds = ea1.potential_bounds(problem.model, part.chart)
+    expected = (bounds[1] - bounds[0]) * part.tasks.duration
     if points is None:
-        expected = (bounds[1] - bounds[0]) * part.tasks.duration.max()
-        points = ea1.room_for(16 if is_traced(expected) else float(expected))
+        points = ea1.room_for(16 if is_traced(expected) else float(expected.max()))
     status = flagged(part.tasks.status, part.chart.has_jump, Status.NEAR_BOUNDARY)
+    status = flagged(status, ea1.may_overflow(expected, points), Status.UNRESOLVED)
     sampler = ea1.EA1Sampler(part.chart, bounds, points, problem.options)
     return Job(Group(part.rows, part.window, "ea1", points), sampler, dataclasses.replace(part.tasks, status=status))
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.backend import Devices, aligned_empty, in_threads, keep_freed_blocks, local, spread_map
+from .._numerics.backend import Devices, aligned_empty, first_local, in_threads, keep_freed_blocks, local, spread_map
 from .._numerics.compiling import compiled_for
 from .._numerics.random import derive
 from .._numerics.records import Array, from_chunks, in_chunks, numpy_for, padded_indices, select_rows, to_host
@@ -145,7 +145,7 @@ def run_on_devices(
         )
         block = _draw_job(*arguments, devices)
         if len(devices) > 1 and not traced:
-            block = jax.device_put(local(block), jax.local_devices()[0])
+            block = jax.device_put(local(block), first_local(devices))
         drawn = Output(block, jnp.full(len(job.group.rows), METHODS.index(job.group.method), jnp.int8))
         if len(jobs) == 1 and output is None and len(job.group.rows) == order.intervals:
             return drawn

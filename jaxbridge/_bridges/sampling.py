@@ -11,14 +11,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics.backend import chosen_devices, on_cpu
+from .._numerics.backend import Devices, chosen_devices, first_local, on_cpu, on_first
 from .._numerics.checks import check_count, check_memory, warn
 from .._numerics.diagnostics import weight_efficiency
 from .._numerics.display import progress_bar
+from .._numerics.hybrid import constant, hybrid
+from .._numerics.precision import in_pieces, is_float32
 from .._numerics.random import derive, seed_of
 from .._numerics.records import float_type, is_abstract, is_traced, numpy_for
 from ..models._coefficients import Coefficients, inner_domain
 from ..models._measures import default_centre
+from ..models._rounding import is_too_coarse, rounding_message
 from .blocks import Finish, Grid, chain_layout
 from .choice import check_method, lattice_jobs
 from .jobs import Job, Problem
@@ -26,10 +29,11 @@ from .recent import recent_jobs
 from .request import Request, as_options, as_request, sanitised
 from .result import BridgeInfo, Bridges
 from .running import Order, Output, run_on_cores, run_on_devices
-from .staging import BridgePlan, planned_job, unplanned_jobs
+from .staging import BridgePlan, as_planned, plan_method, planned_job, unplanned_jobs
 from .status import Status
-from .tasks import Options
+from .tasks import Intervals, Options, flagged
 
+_LATE = 2**14  # steps from zero, beyond which float32 rounds a time by over a thousandth of a step
 _STREAM = "Use jaxbridge.stream_bridges or save_bridges, or keep= to store a function of each path."
 
 
@@ -71,7 +75,7 @@ def sample_bridges(
         times: Output times in place of `num_steps`. Without a duration, the bridge runs from the
             first to the last. With one, they may be any times from 0 to it.
         keep: A function of `(path)` or `(times, path)` to store in place of each path. It sees the
-            points shown.
+            points shown, in float64 if the times lie far from zero.
         weighted: Return independent proposals with `log_weights`, instead of running chains.
         splice: Join the two paths at their "first" or "last" crossing.
         scheme: "euler" or "milstein" steps, for "approximate".
@@ -80,7 +84,8 @@ def sample_bridges(
         burn_in: Steps that each chain discards.
         thinning: Steps of a chain between two rows.
         max_tries: Fruitless tries in a row after which an interval is given up.
-        plan: From `plan_bridges`, to skip the planning or to have its choices under `jit`.
+        plan: From `plan_bridges`, to skip the planning or to have its choices under `jit`. The other
+            arguments must agree with its method.
         devices: Share the blocks among these, such as `jax.devices()` across hosts. By default all
             cores of a CPU or all local accelerators are used.
         progress: Show a bar once the work has taken three seconds.
@@ -93,6 +98,7 @@ def sample_bridges(
         (2, 10, 101)
     """
     seed = seed_of(key)
+    method = method if plan is None else plan_method(plan, method)
     options = as_options(
         method,
         weighted=weighted,
@@ -112,19 +118,23 @@ def sample_bridges(
     check_memory(count * num_samples * (1 + float_type().itemsize * (1 if keep else points)), _STREAM)
     if count == 0:
         raise ValueError("start, end and duration broadcast to an empty batch. Give at least one interval.")
-    first_time = request.times[0] if times is not None and request.shown[0] == 0 else 0
+    first_time = request.times[0] if times is not None and request.shown[0] == 0 else 0.0
     finish = Finish(bool(np.isfinite(model.domain).any()), request.shown, keep and with_times(keep), options.weighted)
-    order = Order(
-        count, num_samples, Grid(request.shares, _as_float(first_time), _as_float(inner_domain(model))), finish
-    )
-    problem = Problem(model, request.intervals, request.shares, options)
-    method = _resolved(model, method)
+    finish = finish._replace(late=finish.keep is keep is not None and _is_late(first_time, request.times))
+    grid = Grid(request.shares, in_pieces(first_time), np.asarray(inner_domain(model), float_type()))
+    order, problem = Order(count, num_samples, grid, finish), Problem(model, request.intervals, request.shares, options)
+    method, rounded = _resolved(model, method), _rounded_away(*constant(problem[:3]))
+    shared = () if devices is None else chosen_devices(devices)
     if is_abstract(seed, problem[:3], plan):
-        output = _run_traced(seed, problem, method, plan, order, () if devices is None else chosen_devices(devices))
-        return _result(output, request, order, jnp)
-    output = _run_now(seed, problem, method, plan, order, devices, progress)
-    _report(np.asarray(output.block.status), request.batch)
-    return _result(output, request, order, np if isinstance(output.methods, np.ndarray) else jnp)
+        output = _run_traced(seed, problem, method, plan, order, shared)
+        return _result(_doubted(output, rounded.any(0)), request, order, jnp)
+    if rounded.any():
+        warn(rounding_message("these bridges", np.stack([request.intervals.start, request.intervals.end])[rounded][0]))
+    with on_first(shared):
+        output = _run_now(np.asarray(seed), problem, method, plan, order, devices, progress)
+        _report(np.asarray(output.block.status), request.batch)
+        output = _doubted(output, rounded.any(0))
+        return _result(output, request, order, np if isinstance(output.methods, np.ndarray) else jnp, shared)
 
 
 def plan_bridges(
@@ -140,21 +150,34 @@ def plan_bridges(
 ) -> BridgePlan:
     """Choose the methods, steps and tables of a `sample_bridges` call once, for use under `jit`.
 
-    The plan serves other parameters and ends near these, in a batch of the same shape. Where it no
-    longer fits, `status` says so.
+    The plan serves other parameters and ends near these, in a batch of the same shape. Where their
+    paths would leave its range, they are NaN with the status `OUTSIDE_PLAN`.
     """
     options = as_options(method, **Options()._asdict())
     request = as_request(model, start, end, duration, num_steps, times)
     problem = Problem(model, request.intervals, request.shares, options)
     if is_abstract(problem[:3]):
         raise ValueError("plan_bridges needs concrete values. Call it outside jit, and pass the plan in.")
-    method = _resolved(model, method)
-    jobs = _jobs_now(problem, method, None, check_count("num_samples", num_samples))
-    return BridgePlan(tuple(job.group for job in jobs), request.batch)
+    jobs = _jobs_now(problem, _resolved(model, method), None, check_count("num_samples", num_samples))
+    return BridgePlan(tuple(map(as_planned, jobs)), request.batch, method)
 
 
-def _as_float(value: Any) -> Any:
-    return numpy_for(value).asarray(value, float_type())
+def _is_late(first_time: Any, times: Any) -> bool:
+    """Whether the clock stands so far from zero that float32 would lose the steps in the times."""
+    return is_float32() and not is_traced(times) and bool(abs(first_time) > _LATE * np.diff(times).min(initial=np.inf))
+
+
+@hybrid
+def _rounded_away(model: Coefficients, intervals: Intervals, shares: Array) -> Array:
+    """(2, intervals): whether the working precision is too coarse for the bridges at either end."""
+    return is_too_coarse(model, intervals.ends, intervals.duration / 4, intervals.duration * (shares**2).sum())
+
+
+def _doubted(output: Output, rounded: Any) -> Output:
+    if not is_traced(rounded) and not rounded.any():
+        return output
+    status = flagged(output.block.status, rounded[:, None], Status.UNRESOLVED)
+    return output._replace(block=output.block._replace(status=status))
 
 
 def _resolved(model: Coefficients, method: str) -> str:
@@ -261,7 +284,7 @@ def _report(status: np.ndarray, batch: tuple[int, ...]) -> None:
     warn("\n".join(lines))
 
 
-def _result(output: Output, request: Request, order: Order, numpy: Any) -> Bridges:
+def _result(output: Output, request: Request, order: Order, numpy: Any, devices: Devices = ()) -> Bridges:
     values, status, log_weights, tallies = output.block
     tries, successes, acceptance, effective, agreement = numpy.moveaxis(tallies, -1, 0)
     drawn = (status < Status.NO_MEETING).sum(1).astype(tallies.dtype)
@@ -275,7 +298,7 @@ def _result(output: Output, request: Request, order: Order, numpy: Any) -> Bridg
     )
 
     arrays = jax.tree.map(lambda x: x.reshape((*request.batch, *x.shape[1:])), (values, status, log_weights, fields))
-    values, status, log_weights, (codes, rejection, acceptance, effective, agreement) = jax.device_put(arrays)
+    values, status, log_weights, (codes, rejection, acceptance, effective, agreement) = jax.device_put(arrays, first_local(devices))
     chains, draws = chain_layout(order.samples, len(request.shares) + 1)
     info = BridgeInfo(codes, rejection, acceptance, effective, agreement, chains, draws)
     times = numpy_for(request.times).broadcast_to(request.times, (*request.batch, request.times.shape[-1]))

@@ -1,20 +1,23 @@
 """Jobs under `jit`: from a plan made before, or with sizes that need no look at the values."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._numerics.records import in_chunks, record, static
+from .._numerics.checks import check_choice
+from .._numerics.records import Array, in_chunks, record, static
 from ..models._window import Window
-from .choice import GOOD_EFFICIENCY
+from .choice import GOOD_EFFICIENCY, check_method
 from .cover import charted_parts, part_on
+from .edges import EDGE_TOLERANCE, edge_chance
 from .jobs import Group, Job, Problem, crossing_job, direct_job, ea1_job, guided_job, lattice_job
 from .lattice import LatticeSampler, flag_lattice_error, lattice_error, lattice_on
 from .status import Status
-from .tasks import SKIPPED
+from .tasks import METHODS, SKIPPED, flagged
 
 _TRACED_CELLS = 512
 
@@ -25,15 +28,52 @@ class BridgePlan:
 
     groups: tuple[Group, ...]
     batch: tuple[int, ...] = static()
+    method: str = static(default="auto")
 
     def __repr__(self) -> str:
         return f"BridgePlan({', '.join(f'{group.method}: {len(group.rows)}' for group in self.groups)})"
 
 
+def plan_method(plan: BridgePlan, method: str) -> str:
+    """The method of a call with this plan, or a ValueError if it asks for another."""
+    if not isinstance(plan, BridgePlan):
+        raise ValueError(f"plan must come from plan_bridges, not be {plan!r}.")
+    check_choice("method", method, ("auto", *METHODS))
+    used = sorted({group.method for group in plan.groups})
+    if method not in ("auto", plan.method) and used != [method]:
+        raise ValueError(
+            f"method={method!r} contradicts the plan, which uses {' and '.join(used)}. Give the method to "
+            "plan_bridges as well, or leave out one of the two."
+        )
+    return plan.method if method == "auto" else method
+
+
+def as_planned(job: Job) -> Group:
+    """The job's choices, with limits that the job itself is well within."""
+    if job.group.window is None:
+        return job.group
+    return dataclasses.replace(job.group, edge_limits=np.maximum(2 * _edge_chance(job), EDGE_TOLERANCE))
+
+
+def _edge_chance(job: Job) -> Array:
+    sampler: Any = job.sampler
+    free = job.group.method in ("crossing", "mcwm")
+    assert job.group.window is not None
+    return edge_chance(sampler.process.chart if free else sampler.chart, job.tasks, job.group.window.finite_speed, free=free)
+
+
 def planned_job(problem: Problem, group: Group) -> Job:
-    """The group's job for the problem's own parameters and ends."""
+    """The group's job for the problem's own parameters and ends. Rows that its window cuts short are missing."""
+    check_method(problem, group.method)
     if group.window is None:
         return direct_job(problem, group.method, group.rows)
+    job = _charted_job(problem, group)
+    status = flagged(job.tasks.status, _edge_chance(job) > group.edge_limits, Status.OUTSIDE_PLAN)
+    return job._replace(tasks=dataclasses.replace(job.tasks, status=status))
+
+
+def _charted_job(problem: Problem, group: Group) -> Job:
+    assert group.window is not None
     if group.method == "lattice":
         return _checked(problem, lattice_job(problem, group.rows, group.window, group.size))
     part = part_on(problem.model, problem.intervals, group.rows, group.window)

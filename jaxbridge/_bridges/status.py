@@ -47,8 +47,8 @@ _MESSAGES = {
         f"Paths come near a boundary of the domain or a jump in a coefficient, where this method is not valid. {_AUTO}"
     ),
     Status.UNRESOLVED: (
-        "The tables of the model are too coarse for this interval. Draw it in a call of its own and "
-        "outside jit, or split it into shorter intervals."
+        "The model's tables, EA1's room for points or float32 itself is too coarse for this interval. Draw it in a "
+        "call of its own and outside jit, split it into shorter intervals, or enable float64 (jax_enable_x64)."
     ),
     Status.NO_HIT: (
         f"No stationary path hit a proposal within max_tries, which biases the weights. Raise max_tries. {_AUTO}"
@@ -59,7 +59,10 @@ _MESSAGES = {
     ),
     Status.ALL_REJECTED: f"Every proposal was rejected within max_tries: the interval is too long. {_AUTO}",
     Status.NOT_FINITE: f"The path overflowed, or no proposal had a positive weight. {_AUTO}",
-    Status.OUTSIDE_PLAN: "An end lies outside the range that the plan was made for. Make a new plan.",
+    Status.OUTSIDE_PLAN: (
+        "The plan no longer fits: with these ends and parameters, paths leave the range that it was made for. "
+        "Make a new plan."
+    ),
     Status.NO_STATIONARY_LAW: f"The speed measure is infinite, but crossing needs a stationary law. {_AUTO}",
     Status.INVALID_INPUT: (
         "An end is outside the domain, the duration or the diffusion coefficient is not positive, or an "

@@ -18,7 +18,6 @@ from .._bridges.status import Status
 from .._bridges.tasks import METHODS
 from .._inference.fitting import fit
 from .._inference.integrated import fit_integrated
-from .._inference.starting import matched_start
 from .._numerics.checks import check_choice
 from .._version import __version__
 from .fit_files import save_fit
@@ -85,7 +84,7 @@ def _parser() -> argparse.ArgumentParser:
     fitting = commands.add_parser("fit", help="fit a model to the series in a CSV file", allow_abbrev=False)
     fitting.set_defaults(run=_fit)
     fitting.add_argument("file", type=Path)
-    _add_common(fitting, "a starting value (by default, from the data)")
+    _add_common(fitting, "a starting value, which is seldom needed, or one to --fix")
     fitting.add_argument(
         "--fix", action="append", default=[], metavar="NAME", help="hold this parameter at its --param value"
     )
@@ -146,7 +145,7 @@ def _fit(arguments: argparse.Namespace) -> int:
     integrated, given = arguments.integrated or arguments.averages, dict(arguments.param)
     if unset := [name for name in arguments.fix if name not in given]:
         raise ValueError(f"--fix {unset[0]} needs a value: add --param {unset[0]}=VALUE.")
-    noise = given.pop("noise_variance", None) if integrated else None
+    noise = given.pop("noise_variance", 1.0) if integrated else 0.0
     model = _model(arguments.model, given)
     names = (
         "time_column",
@@ -167,11 +166,9 @@ def _fit(arguments: argparse.Namespace) -> int:
         raise ValueError(f"Too few points: {arguments.file} has {len(times)}.")
     if integrated:
         edges = np.append(2 * times[0] - times[1], times)  # the first interval is taken to be as long as the second
-        model = matched_start(model, times, values / (1 if arguments.averages else np.diff(edges)), given)
-        noise = float(np.nanvar(np.diff(values))) / 4 if noise is None else noise
         result = fit_integrated(key, model, edges, values, noise, averages=arguments.averages, **options)
     else:
-        result = fit(key, matched_start(model, times, values, given), times, values, **options)
+        result = fit(key, model, times, values, **options)
     print(result.summary())
     if arguments.output is not None:
         save_fit(result, arguments.output, overwrite=arguments.overwrite)

@@ -9,7 +9,7 @@ import numpy as np
 from .._inference.results import Fit, History
 from .._inference.series import Series
 from .._version import __version__
-from ..models._coefficients import Coefficients
+from ..models._coefficients import Coefficients, given_params
 from .serialise import describe_model, from_plain, read_json, restore_model, to_plain, write_json
 
 _FORMAT, _VERSION = "jaxbridge fit", 1
@@ -22,8 +22,8 @@ def save_fit(fit: Fit, path: str | os.PathLike, *, overwrite: bool = False) -> N
     if Path(path).exists() and not overwrite:
         raise FileExistsError(f"{path} exists. Choose another name, or ask to overwrite it.")
     content = {"format": _FORMAT, "version": _VERSION, "jaxbridge": __version__}
-    content["model"] = None if fit.model is None else describe_model(fit.model)
-    content |= {name: getattr(fit, name) for name in _LABELS}
+    content["model"] = None if fit.model is None else describe_model(fit.model, given_params(fit.model))
+    content |= {name: getattr(fit, name) for name in (*_LABELS, "warnings")}
     content |= {name: to_plain(getattr(fit, name)) for name in _NUMBERS}
     content["history"] = {
         field.name: to_plain(getattr(fit.history, field.name)) for field in dataclasses.fields(History)
@@ -39,6 +39,7 @@ def load_fit(path: str | os.PathLike, model: Coefficients | None = None) -> Fit:
         history = {name: from_plain(column) for name, column in content["history"].items()}
         history["num_samples"] = np.asarray(history["num_samples"], int)
         fields |= {"names": tuple(fields["names"]), "data": tuple(Series(*pair) for pair in fields["data"])}
+        fields["warnings"] = tuple(content.get("warnings", ()))
         restored = model if content["model"] is None else restore_model(content["model"], model)
         return Fit(model=restored, history=History(**history), **fields)
     except (KeyError, TypeError, AttributeError) as error:

@@ -39,13 +39,13 @@ def from_plain(plain: Any) -> Any:
     return (tuple if kind == "tuple" else list)(map(from_plain, children))
 
 
-def describe_model(model: Coefficients) -> dict[str, Any]:
+def describe_model(model: Coefficients, params: Any) -> dict[str, Any]:
     """Functions are not stored: a catalogue model is known by its name, and any other by the user's code."""
     name = type(model).__name__
     return {
         "name": name,
         "catalogue": getattr(models, name, None) is type(model),
-        "params": to_plain(model.params),
+        "params": to_plain(params),
         "domain": to_plain(np.array(model.domain)),
     }
 

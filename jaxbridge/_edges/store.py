@@ -73,7 +73,7 @@ def _describe(tiling: Tiling) -> dict[str, Any]:
     if options.pop("plan", None) is not None:
         raise ValueError("save_bridges plans each chunk by itself, and takes no plan.")
     return {
-        "model": describe_model(model) | {"digest": digest(lambda x: (model.drift(x), model.diffusion(x)), 1.0)},
+        "model": describe_model(model, model.params) | {"digest": digest(lambda x: (model.drift(x), model.diffusion(x)), 1.0)},
         "key": np.asarray(jax.random.key_data(tiling.key)).tolist(),
         "ends": {name: to_plain(value) for name, value in tiling.ends.items()},
         "batch": list(tiling.request.batch),

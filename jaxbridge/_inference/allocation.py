@@ -99,7 +99,7 @@ def allocate(
         # Where the lattice fails, usable weights are the lesser evil.
         failed = served & (errors > np.where(suited[rows], LATTICE_TOLERANCE, 0.1))
         weighed[rows[failed & (suited[rows] | np.isinf(errors)) & bool(parts)]] = True
-        served &= ~weighed[rows]
+        served = served & ~weighed[rows]  # not in place: the cover still reads its mask
         doubtful = int(np.sum(served & (errors > 4 * LATTICE_TOLERANCE)))
         if served.any():
             wanted = np.pad(served, (0, len(share.rows) - len(served)))

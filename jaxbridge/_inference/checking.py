@@ -7,15 +7,19 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
+from .._bridges.blocks import SINGLE_DRAW_CHAINS
 from .._bridges.sampling import sample_bridges
+from .._bridges.tasks import Intervals
+from .._numerics.checks import check_concrete, check_count, check_memory
+from .._numerics.precision import in_float64
 from .._numerics.random import as_key
 from .._numerics.records import padded_indices
 from .._paths.simulate import run_forward
-from ..models._coefficients import Coefficients, with_leaves
-from .fitting import check_concrete
+from ..models._coefficients import Coefficients, with_leaves, works_in_float64
 from .parameters import parameter_space
 from .results import Fit, PathSample, tail_chance
-from .series import as_series, intervals_of
+from .rounding import enough_precision
+from .series import check_values, intervals_of, unchecked_series
 
 _FORECASTS, _CHUNK = 1024, 1024
 
@@ -29,18 +33,23 @@ def impute(
     num_samples: int = 100,
     num_steps: int = 10,
 ) -> PathSample:
-    """Draws of the whole path through one series, with `num_steps` steps between observations."""
+    """Independent draws of the whole path through one series, with `num_steps` steps between observations."""
     check_concrete("impute", key, model, times, values)
-    series = as_series(model, times, values)
+    series = unchecked_series(model, times, values)
     if len(series) > 1:
         raise ValueError("impute takes one series. Call it for each.")
-    times, values = series[0]
-    bridges = sample_bridges(
-        key, model, values[:-1], values[1:], np.diff(times), num_samples=num_samples, num_steps=num_steps
-    )
-    paths = np.asarray(bridges.paths).swapaxes(0, 1)
+    (times, values), samples = series[0], check_count("num_samples", num_samples)
+    # In a small call every row is the end of a chain of its own, so no row repeats another.
+    calls = -(-samples // SINGLE_DRAW_CHAINS)
+    options: dict[str, Any] = {"num_samples": -(-samples // calls), "num_steps": num_steps}
+    with enough_precision(model, series) as model:
+        check_values(model, series)
+        check_memory(16.0 * samples * len(times) * check_count("num_steps", num_steps), "Ask for fewer samples.")
+        keys = [jax.random.fold_in(as_key(key), call) for call in range(calls)]
+        batches = [sample_bridges(own, model, values[:-1], values[1:], np.diff(times), **options) for own in keys]
+    paths = np.concatenate([np.asarray(bridges.paths).swapaxes(0, 1) for bridges in batches])[:samples]
     joined = np.concatenate([paths[..., :-1].reshape(len(paths), -1), paths[:, -1, -1:]], axis=1)
-    return PathSample(np.append(times[:-1, None] + bridges.times[:, :-1], times[-1]), joined)
+    return PathSample(np.append(times[:-1, None] + batches[0].times[:, :-1], times[-1]), joined)
 
 
 def residuals(key: Array, model: Coefficients, times: Any, values: Any = None) -> np.ndarray:
@@ -50,7 +59,13 @@ def residuals(key: Array, model: Coefficients, times: Any, values: Any = None) -
     range the residual grows by one for each forecast deviation, so that outliers show.
     """
     check_concrete("residuals", key, model, times, values)
-    intervals = intervals_of(as_series(model, times, values))
+    series = unchecked_series(model, times, values)
+    with enough_precision(model, series) as model:
+        check_values(model, series)
+        return quantile_residuals(key, model, intervals_of(series))
+
+
+def quantile_residuals(key: Array, model: Coefficients, intervals: Intervals) -> np.ndarray:
     count = len(intervals.duration)
     scores = ndtri((np.arange(_FORECASTS) + 0.625) / (_FORECASTS + 0.25))
     result = np.empty(count)
@@ -74,10 +89,13 @@ def drift_band(fit: Fit, states: Any, level: float) -> tuple[np.ndarray, np.ndar
         raise ValueError("This fit has no model. Pass yours to load_fit.")
     states = np.asarray(states, float)
     states = states[(states > model.domain[0]) & (states < model.domain[1])]
-    space = parameter_space(model.params, {})
-    slopes = jax.jacfwd(lambda vector: with_leaves(model, space.params(vector)).drift(states))(
-        space.vector(model.params)
-    )
+    with in_float64(works_in_float64(model)):
+        model = model.with_params()
+        space = parameter_space(model.params, {})
+        slopes = jax.jacfwd(lambda vector: with_leaves(model, space.params(vector)).drift(states))(
+            space.vector(model.params)
+        )
+        drift = np.asarray(model.drift(states))
     slopes = np.asarray(slopes) @ np.equal.outer(np.array(space.names), np.array(fit.names))
     deviations = np.sqrt(np.sum(slopes @ fit.covariance * slopes, axis=1))
-    return states, np.asarray(model.drift(states)), -ndtri(tail_chance(level)) * deviations
+    return states, drift, -ndtri(tail_chance(level)) * deviations

@@ -6,17 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._numerics.display import progress_bar
-from .optimise import maximise
-from .parameters import ParameterSpace
-from .surrogate import Surrogate
+from .._numerics.records import float_type
+from .optimise import climb
+from .parameters import ParameterSpace, coordinates
+from .peaks import Flaw, examine
+from .surrogate import DIFFERENCE, Surrogate
 
 MStep = Callable[[Surrogate, np.ndarray], np.ndarray]
 
 _SETTLED = 0.05  # standard errors from the maximum
 _ACCEPTABLE_NOISE = 0.15
-_TRUSTED_TURN = 2.0  # a constrained parameter may change by the exponential of this in one M-step
 _LEAST_OBSERVED_SHARE = 0.02
-_PATIENCE = 4
+_PATIENCE, _MOST_ESCAPES = 4, 2
+_CURVATURE_ERROR, _MOST_POLISHES = 0.02, 4
 _PRESSED = 1e-3  # this close to a constraint, against its standard error and its start, a parameter is on it
 
 
@@ -46,34 +48,18 @@ def first_basis(space: ParameterSpace, vector: np.ndarray) -> np.ndarray:
     return np.diag(0.1 * np.minimum(space.room(vector), np.where(vector == 0, 0.1, np.abs(vector))))
 
 
-def whitened(information: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """Columns of one standard error each. Where the curvature is wrong or absent, they change boundedly."""
-    values, vectors = np.linalg.eigh(basis.T @ information @ basis)
-    columns = basis @ vectors / np.sqrt(np.maximum(np.abs(values), 1e-4))
-    # Keep flat directions from growing without end.
-    own = 1 / np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-4 / np.sum(basis**2, axis=1)))
-    return columns / np.maximum(np.max(np.abs(columns) / own[:, None], axis=0) / 3000, 1)
+def whitening(information: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """The matrix that turns `basis`, in which `information` is given, into columns of one standard error each.
 
-
-def climb(
-    function: Callable[[np.ndarray], tuple[float, np.ndarray]],
-    space: ParameterSpace,
-    vector: np.ndarray,
-    basis: np.ndarray,
-    optimizer: Any,
-) -> np.ndarray:
-    """Maximise a function of the parameters along the columns of `basis`, inside the constraints."""
-    room = space.room(vector)
-
-    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-        step = basis @ point
-        if not np.max(np.abs(step) / room) <= _TRUSTED_TURN:
-            return -np.inf, np.full_like(point, np.nan)
-        moved, slope = space.moved(vector, step) if point.any() else (vector, 1.0)
-        value, gradient = function(moved)
-        return value, basis.T @ (gradient * slope)
-
-    return space.moved(vector, basis @ maximise(objective, basis.shape[1], optimizer))[0]
+    Where the curvature is wrong or absent, they change boundedly.
+    """
+    values, vectors = np.linalg.eigh(information)
+    turn = vectors / np.sqrt(np.maximum(np.abs(values), 1e-4))
+    # Keep flat directions from growing beyond what the precision can tell from the others.
+    axes = coordinates(basis, np.eye(len(basis)))
+    own = np.maximum(np.abs(np.sum(axes * (information @ axes), axis=0)), 1e-4 / np.sum(basis**2, axis=1)) ** -0.5
+    excess = np.max(np.abs(basis @ turn) / own[:, None], axis=0) * np.sqrt(np.finfo(float_type()).eps)
+    return turn / np.maximum(excess, 1)
 
 
 def general_m_step(optimizer: Any) -> MStep:
@@ -91,9 +77,9 @@ def _within_reach(surrogate: Surrogate, basis: np.ndarray) -> np.ndarray:
 
 def _accelerated(surrogate: Surrogate, after: np.ndarray, basis: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """EM covers only the observed share of the information in each direction: go the rest of the way."""
-    shares, directions = np.linalg.eigh(basis.T @ observed @ basis)
+    shares, directions = np.linalg.eigh(observed)
     shares = np.clip(np.abs(shares), _LEAST_OBSERVED_SHARE, 1)
-    covered = directions.T @ np.linalg.solve(basis, after - surrogate.vector)
+    covered = directions.T @ coordinates(basis, after - surrogate.vector)
     rest = covered * (1 / shares - 1)
     length = np.linalg.norm(rest * np.sqrt(shares))
     step = basis @ directions @ rest
@@ -116,9 +102,9 @@ def run_em(
     max_iterations: int,
     progress: bool,
 ) -> Outcome:
-    """Iterate until Newton's step to the maximum is within the Monte Carlo error, and that is small."""
+    """Iterate until Newton's step is within the Monte Carlo error, that is small, and the point is a peak."""
     history: list[Iteration] = []
-    samples, idle = sizes.first, 0
+    samples, idle, escapes = sizes.first, 0, 0
     failure = f"It was still moving after {max_iterations} iterations. Raise max_iterations, or start closer."
     covariance = np.full((len(vector),) * 2, np.nan)
     with progress_bar(progress, "EM", None, " iterations") as bar:
@@ -129,8 +115,9 @@ def run_em(
                 vector = history[-1].vector if history else vector
                 break
             complete, observed = surrogate.informations(basis)
-            basis = whitened(complete, basis)
-            values, directions = np.linalg.eigh(basis.T @ observed @ basis)
+            turn = whitening(complete, basis)
+            basis, observed = basis @ turn, turn.T @ observed @ turn
+            values, directions = np.linalg.eigh(observed)
             root = basis @ directions / np.sqrt(np.maximum(np.abs(values), 1e-3))
             peaked = values.min() > 1e-3
             covariance = root @ root.T if peaked else np.full_like(covariance, np.nan)
@@ -148,7 +135,7 @@ def run_em(
             if (np.any(margin < _PRESSED) and shrunk.any()) or (
                 distance < _SETTLED and np.any(margin[shrunk] < _SETTLED)
             ):
-                failure = _diagnosis(surrogate, root, values)
+                failure, covariance = _diagnosis(surrogate, root, values), np.full_like(covariance, np.nan)
                 break
             before, vector = vector, m_step(surrogate, basis)
             if surrogate.is_random:
@@ -159,18 +146,53 @@ def run_em(
                 samples = min(samples * int(np.clip(np.ceil(1.3 * (noise / sizes.tolerance) ** 2), 2, 16)), sizes.most)
                 continue
             if peaked and distance < max(_SETTLED, blur):
-                noisy = f"The Monte Carlo error is still {noise:.2g} standard errors. Raise max_samples."
-                failure = noisy if noise > _ACCEPTABLE_NOISE else ""
+                flaw, bend = examine(surrogate, vector, root, noise)
+                if flaw is None:
+                    if bend * max(distance, DIFFERENCE / 10) > _CURVATURE_ERROR:
+                        vector, covariance = _polished(surrogate, vector, basis, bend, covariance)
+                    noisy = f"The Monte Carlo error is still {noise:.2g} standard errors. Raise max_samples."
+                    failure = noisy if noise > _ACCEPTABLE_NOISE else ""
+                elif flaw.higher is not None and escapes < _MOST_ESCAPES:
+                    vector, escapes = flaw.higher, escapes + 1
+                    continue
+                else:
+                    failure, covariance = _no_peak(surrogate.space, flaw), np.full_like(covariance, np.nan)
                 break
-            idle = (
-                idle + 1
-                if np.linalg.norm(np.linalg.solve(root, vector - before)) < max(0.02, blur * (not peaked))
-                else 0
-            )
+            progressed = np.linalg.norm(coordinates(root, vector - before)) >= max(0.02, blur * (not peaked))
+            idle = 0 if progressed else idle + 1
             if idle == _PATIENCE:
-                failure = _diagnosis(surrogate, root, values)
+                failure, covariance = _diagnosis(surrogate, root, values), np.full_like(covariance, np.nan)
                 break
     return Outcome(vector, covariance, basis, history, failure)
+
+
+def _polished(
+    surrogate: Surrogate, vector: np.ndarray, basis: np.ndarray, bend: float, covariance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The maximum and its covariance, by Newton's method on the same paths.
+
+    Beside a crest that bends sharply, the curvature is far from that on it, however small the distance.
+    """
+    for _ in range(_MOST_POLISHES):
+        here = surrogate.moved_to(vector)
+        values, directions = np.linalg.eigh(here.informations(basis, min(DIFFERENCE, 0.05 / bend))[1])
+        if not values.min() > 0:
+            break
+        root = basis @ directions / np.sqrt(values)
+        step, covariance = here.score @ root, root @ root.T
+        if not _CURVATURE_ERROR / (4 * bend) < np.linalg.norm(step) < 1:
+            break
+        vector = surrogate.space.moved(vector, root @ step)[0]
+    return vector, covariance
+
+
+def _no_peak(space: ParameterSpace, flaw: Flaw) -> str:
+    name, bound = space.names[flaw.place], (space.upper if flaw.sign > 0 else space.lower)[flaw.place]
+    way = f"nears its bound {bound:g}" if np.isfinite(bound) else "grows" if flaw.sign > 0 else "decreases"
+    return (
+        f"The likelihood has no peak: it does not fall as {name} {way}, so the data do not determine {name}. "
+        "Fix that parameter, observe more densely or for longer, or use another model."
+    )
 
 
 def _diagnosis(surrogate: Surrogate, root: np.ndarray, values: np.ndarray) -> str:

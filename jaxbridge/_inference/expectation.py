@@ -101,18 +101,6 @@ def closed_terms(model: Coefficients, intervals: Intervals) -> Array:
     return closed_density(model, intervals).log_density
 
 
-def euler_terms(model: Coefficients, intervals: Intervals) -> Array:
-    """Euler's, with the variance averaged along the step: beside a boundary, that at the start is far too small."""
-    start = intervals.start
-    move = model.drift(start) * intervals.duration
-    inside = (start + move > model.domain[0]) & (start + move < model.domain[1])
-    sigma = model.diffusion(jnp.stack([start, start + jnp.where(inside, move, 0)]))
-    terms = jax.scipy.stats.norm.logpdf(
-        intervals.change, move, jnp.sqrt(jnp.mean(sigma**2, axis=0) * intervals.duration)
-    )
-    return jnp.where(sigma[0] > 0, terms, -jnp.inf)  # or an unconstrained sigma could change its sign
-
-
 @functools.cache
 def _lattice_terms(cells: int) -> Callable[..., Array]:
     def terms(model: Coefficients, window: Window, intervals: Intervals, wanted: Array) -> Array:

@@ -1,5 +1,6 @@
 """Maximum likelihood for a discretely observed diffusion, by Monte Carlo EM (Section 4.1)."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -9,24 +10,27 @@ import numpy as np
 from jax import Array
 
 from .._bridges.tasks import Intervals
-from .._numerics.backend import Devices, chosen_devices
-from .._numerics.checks import check_count, warn
+from .._numerics.backend import Devices, chosen_devices, on_first
+from .._numerics.checks import check_concrete, check_count, warn
 from .._numerics.random import as_key, seed_of
-from .._numerics.records import is_abstract
 from ..models._coefficients import Coefficients, with_leaves
-from .em import MStep, Outcome, Sizes, first_basis, general_m_step, run_em, whitened
-from .expectation import BATCH, Expectation, closed_terms, euler_terms, evaluate, expect, summed
+from ..models._validation import check_domain
+from .em import MStep, Outcome, Sizes, first_basis, general_m_step, run_em, whitening
+from .euler import transitions_of
+from .expectation import BATCH, Expectation, closed_terms, evaluate, expect, summed
 from .likelihood import estimate
 from .linear import LinearStatistics, linear_m_step, linear_places, statistics
+from .misfit import misfits
 from .optimise import check_optimizer
 from .parameters import ParameterSpace, as_names, parameter_space
 from .results import Fit, make_fit
-from .series import as_series, check_informative, intervals_of
+from .rounding import enough_precision, warn_of_rounding
+from .series import Series, as_series, check_informative, check_values, intervals_of, unchecked_series
+from .starting import Guess, first_guess
 from .surrogate import Surrogate
 
 _MOST_PATHS = 2**22
 _ROUGH_ITERATIONS = 10
-_EULER_ITERATIONS, _SWEEPS, _MOST_SWEPT = 20, 2, 12
 
 
 def fit(
@@ -43,10 +47,11 @@ def fit(
     devices: Sequence[Any] | None = None,
     progress: bool = True,
 ) -> Fit:
-    """Estimate the parameters, starting from the model's own and conditioning on each first value.
+    """Estimate the parameters by maximum likelihood, conditioning on each first value.
 
-    An Euler-type fit gives a first guess, and EM goes on from there. A model with a closed-form density
-    needs no bridges. A fit that does not converge warns, and says why in `message`.
+    A global search on Euler's likelihood gives a first guess, whatever the units and the model's own
+    values, and EM goes on from there. A model with a closed-form density needs no bridges. A fit that
+    does not converge warns, and says why in `message`. So do residuals that the model cannot explain.
 
     Args:
         times: Increasing numbers or dates (counted in years), or a pandas Series in place of both arguments.
@@ -69,31 +74,41 @@ def fit(
     """
     key = as_key(key)
     check_concrete("fit", model, times, values)
-    series = as_series(model, times, values)
-    intervals, space = intervals_of(series), parameter_space(model.params, model.constraints, fixed)
-    count = len(intervals.duration)
-    check_informative([one.values for one in series], count, len(space.names))
+    series = unchecked_series(model, times, values)
+    count = sum(len(one.times) - 1 for one in series)
     check_optimizer(optimizer)
     iterations = check_count("max_iterations", max_iterations)
     most = check_count("max_samples", max(_MOST_PATHS // count, BATCH) if max_samples is None else max_samples)
     shared = () if devices is None else chosen_devices(devices)
-    outcome = _maximise(
-        seed_of(key),
-        model,
-        space,
-        intervals,
-        Sizes(BATCH, most),
-        iterations,
-        linear,
-        optimizer,
-        shared,
-        progress,
-    )
-    warn_unless_converged(outcome)
-    fitted = model.with_params(space.params(outcome.vector))
-    terms, variance = estimate(jax.random.fold_in(key, 1), fitted, intervals)
-    likelihood = np.sum(np.asarray(terms), dtype=np.float64), np.sqrt(np.sum(np.asarray(variance)))
-    return make_fit(fitted, space, outcome, likelihood, series, count, "points")
+    fixed, linear = as_names(fixed), as_names(linear)
+    with on_first(shared), enough_precision(model, series, always=_is_closed(model, linear)) as working:
+        intervals, space = intervals_of(series), parameter_space(working.params, working.constraints, fixed)
+        guess = checked_guess(working, space, series)
+        options = Sizes(BATCH, most), iterations, linear, optimizer, shared, progress
+        outcome = _maximise(seed_of(key), working, space, intervals, guess, *options)
+        fitted = with_leaves(working, space.params(outcome.vector))
+        terms, variance = (np.asarray(x, np.float64) for x in estimate(jax.random.fold_in(key, 1), fitted, intervals))
+        warn_unless_converged(outcome)
+        doubts = misfits(jax.random.fold_in(key, 2), fitted, series, terms)
+        result = make_fit(space, outcome, (terms.sum(), np.sqrt(variance.sum())), series, count, "points", doubts)
+    for doubt in doubts:
+        warn(doubt)
+    return dataclasses.replace(result, model=model.with_params(result.params))
+
+
+def checked_guess(model: Coefficients, space: ParameterSpace, series: list[Series]) -> Guess:
+    """The first guess, or a ValueError if the model cannot be fitted to these series."""
+    intervals = intervals_of(series)
+    check_values(model, series, check_domain)
+    check_informative([one.values for one in series], len(intervals.duration), len(space.names))
+    guess = first_guess(model, space, transitions_of(intervals))
+    # The model's own parameters need not suit the data, but the best that were found must.
+    check_values(with_leaves(model, space.params(guess.vector)), series)
+    return guess
+
+
+def _is_closed(model: Coefficients, linear: Iterable[str]) -> bool:
+    return model.closed_forms.log_transition_density is not None and not linear
 
 
 def _maximise(
@@ -101,6 +116,7 @@ def _maximise(
     model: Coefficients,
     space: ParameterSpace,
     intervals: Intervals,
+    guess: Guess,
     sizes: Sizes,
     iterations: int,
     linear: Iterable[str] = (),
@@ -109,78 +125,42 @@ def _maximise(
     progress: bool = False,
 ) -> Outcome:
     latest: list[Expectation] = []
+    data = jax.device_put(intervals)
 
     def with_bridges(vector: np.ndarray, samples: int) -> Surrogate:
         latest[:] = [expect(seed, with_leaves(model, space.params(vector)), intervals, samples, devices)]
         return Surrogate(functools.partial(evaluate, latest[0]), space, vector)
 
-    maximiser = _m_step_for(lambda: latest[0], model, space, intervals, linear, optimizer)
-    closed = model.closed_forms.log_transition_density is not None and not as_names(linear)
-    expectation = _direct(closed_terms, model, space, intervals) if closed else with_bridges
-    guess, basis = _first_guess(model, space, intervals)
-    outcome = run_em(expectation, maximiser, guess, basis, sizes, iterations, progress)
+    def in_closed_form(vector: np.ndarray, _: int) -> Surrogate:
+        return Surrogate(lambda params: summed(closed_terms, with_leaves(model, params), data), space, vector)
+
+    guessed = with_leaves(model, space.params(guess.vector))
+    maximiser = _m_step_for(lambda: latest[0], guessed, space, intervals, linear, optimizer)
+    expectation = in_closed_form if _is_closed(model, linear) else with_bridges
+    outcome = run_em(expectation, maximiser, guess.vector, guess.basis, sizes, iterations, progress)
+    if not outcome.failure or len(outcome.history) == iterations or not guess.start_is_near:
+        return outcome
+    # Euler's likelihood may have led away from a maximum that the user's start is close to.
     start = space.vector(model.params)
-    # A rough guess may lead onto a plateau, such as that of endlessly fast reversion. There the errors are huge.
-    if np.all(np.sqrt(np.diag(outcome.covariance)) < 2 * space.room(outcome.vector)) or np.array_equal(guess, start):
-        return outcome
-    if len(outcome.history) == iterations:
-        return outcome
     other = run_em(expectation, maximiser, start, first_basis(space, start), sizes, iterations, progress)
     heights = [one.history[-1].log_likelihood if one.history else -np.inf for one in (outcome, other)]
     return other if heights[1] > heights[0] + 0.1 else outcome
 
 
 def rough_fit(
-    seed: Array, model: Coefficients, space: ParameterSpace, intervals: Intervals
+    seed: Array, model: Coefficients, space: ParameterSpace, series: list[Series]
 ) -> tuple[np.ndarray, np.ndarray]:
     """An estimate good to a fraction of a standard error, and a square root of its covariance."""
-    outcome = _maximise(seed, model, space, intervals, Sizes(BATCH, BATCH), _ROUGH_ITERATIONS)
+    guess = checked_guess(model, space, series)
+    outcome = _maximise(seed, model, space, intervals_of(series), guess, Sizes(BATCH, BATCH), _ROUGH_ITERATIONS)
     if np.isfinite(outcome.covariance).all():
         return outcome.vector, np.linalg.cholesky(outcome.covariance)
-    start = space.vector(model.params)
-    vector = np.where(space.room(outcome.vector) < 0.01 * space.room(start), start, outcome.vector)
-    return vector, first_basis(space, vector)
-
-
-def check_concrete(name: str, *inputs: Any) -> None:
-    if is_abstract(inputs):
-        raise ValueError(f"{name} plans on the host, and cannot run under jit, grad or vmap. log_likelihood can.")
+    return guess.vector, guess.basis
 
 
 def warn_unless_converged(outcome: Outcome) -> None:
     if outcome.failure:
         warn(f"The fit did not converge. {outcome.failure}")
-
-
-def _direct(
-    terms: Callable[..., Array], model: Coefficients, space: ParameterSpace, intervals: Intervals
-) -> Callable[[np.ndarray, int], Surrogate]:
-    """The E-step of a likelihood with nothing missing."""
-    data = jax.device_put(intervals)
-    return lambda vector, _: Surrogate(lambda params: summed(terms, with_leaves(model, params), data), space, vector)
-
-
-def _first_guess(model: Coefficients, space: ParameterSpace, intervals: Intervals) -> tuple[np.ndarray, np.ndarray]:
-    """The Euler fit, and a basis of its standard errors."""
-    euler = _direct(euler_terms, model, space, intervals)
-    start = vector = space.vector(model.params)
-    # Newton's method from afar may slide into a constraint: theta (mu - x) with the wrong mu sends theta
-    # to zero. One parameter at a time does not.
-    for place in list(range(len(start))) * _SWEEPS * (len(start) <= _MOST_SWEPT):
-        vector = _along(euler(vector, 0), place)
-    outcome = run_em(euler, general_m_step(None), vector, first_basis(space, vector), Sizes(), _EULER_ITERATIONS, False)
-    if np.any(space.room(outcome.vector) < 1e-3 * space.room(start)):  # the exact fit may yet stay clear of it
-        return start, first_basis(space, start)
-    return outcome.vector, outcome.basis
-
-
-def _along(surrogate: Surrogate, place: int) -> np.ndarray:
-    space, vector = surrogate.space, surrogate.vector
-    column = first_basis(space, vector)[:, [place]]
-    curvature = (surrogate.score - surrogate.q(vector + column[:, 0])[1]) @ column[:, 0]
-    if not np.isfinite(curvature):
-        return vector
-    return general_m_step(None)(surrogate, column / np.sqrt(max(abs(curvature), 1e-6)))
 
 
 def _m_step_for(
@@ -208,8 +188,10 @@ def e_step(
     """Draw `num_samples` weighted bridges for every interval, at the model's parameters."""
     check_concrete("e_step", key, model, times, values)
     intervals = intervals_of(as_series(model, times, values))
+    warn_of_rounding(model, intervals)
     shared = () if devices is None else chosen_devices(devices)
-    return expect(seed_of(key), model, intervals, check_count("num_samples", num_samples), shared)
+    with on_first(shared):
+        return expect(seed_of(key), model, intervals, check_count("num_samples", num_samples), shared)
 
 
 def _surrogate(expectation: Expectation, fixed: Iterable[str]) -> Surrogate:
@@ -228,7 +210,7 @@ def m_step(
     check_optimizer(optimizer)
     model, space = expectation.model, surrogate.space
     basis = first_basis(space, surrogate.vector)
-    basis = whitened(surrogate.informations(basis)[0], basis)
+    basis = basis @ whitening(surrogate.informations(basis)[0], basis)
     maximiser = _m_step_for(lambda: expectation, model, space, expectation._intervals, linear, optimizer)
     return model.with_params(space.params(maximiser(surrogate, basis)))
 

@@ -7,7 +7,6 @@ not involve the diffusion coefficient, so its parameters mix as well on a fine g
 from typing import Any, NamedTuple
 
 import jax
-import jax.flatten_util
 import jax.numpy as jnp
 from jax import lax
 
@@ -16,11 +15,12 @@ from .._numerics.compiling import compiled, compiled_for
 from .._numerics.random import derive, normals, uniforms
 from .._numerics.records import Array, record, static
 from ..models._chart import make_chart
-from ..models._coefficients import Coefficients, with_leaves
+from ..models._coefficients import Coefficients
 from ..models._window import Window
 from .expectation import closed_terms
 from .girsanov import Guide, Lines, Table, action, geometry, offsets_from, positions
 from .linear import path_statistics
+from .parameters import with_free
 from .priors import Prior
 
 _TARGET_ACCEPTANCE = 0.35
@@ -42,8 +42,7 @@ class Target:
     cells: int = static()
 
     def model_at(self, vector: Array) -> Any:
-        flat, unravel = jax.flatten_util.ravel_pytree(self.model.params)
-        return with_leaves(self.model, unravel(flat.at[self.free].set(vector)))
+        return with_free(self.model, self.free, vector)
 
 
 class Fitted(NamedTuple):

@@ -1,30 +1,35 @@
 """Diffusions seen through noisy integrals over intervals (Section 4.2): simulation, smoothing and fitting."""
 
-from collections.abc import Iterable
+import dataclasses
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from .._numerics.checks import as_numbers, as_times, check_count, check_memory
+from .._numerics.checks import as_numbers, as_times, check_concrete, check_count, check_memory, warn
 from .._numerics.dates import in_years
 from .._numerics.random import as_key, derive, seed_of
 from .._numerics.records import float_type
 from .._paths.simulate import simulate
-from ..models._coefficients import inner_domain, with_leaves
+from ..models._coefficients import given_params, inner_domain, with_leaves
 from ..models._diffusion import Diffusion
 from ..models._validation import check_finite_speed, check_model
-from .em import Sizes, first_basis, general_m_step, run_em
-from .fitting import check_concrete, warn_unless_converged
+from .em import Outcome, Sizes, first_basis, general_m_step, run_em
+from .fitting import warn_unless_converged
 from .hidden import Data, states_at
+from .integrated_start import integrated_guess, reference_process
+from .misfit import integrated_misfits
 from .optimise import check_optimizer
-from .parameters import as_names, parameter_space
+from .parameters import ParameterSpace, as_names, parameter_space
 from .results import Fit, PathSample, make_fit
+from .rounding import enough_precision
 from .series import Series, check_informative, paired_rows
 from .smoother import (
     Setting,
     chain_batch,
+    check_averages,
     check_draws,
     complete_likelihood,
     draw_batches,
@@ -64,6 +69,10 @@ def _as_series(edges: Any, values: Any) -> list[Series]:
             raise ValueError(f"Every entry of values{label} is missing (NaN).")
         series.append(one)
     return series
+
+
+def _as_averages(series: list[Series], averages: bool) -> list[Series]:
+    return [Series(edges, values if averages else values / np.diff(edges)) for edges, values in series]
 
 
 def _as_data(series: list[Series], averages: bool) -> Data:
@@ -138,14 +147,16 @@ def smooth_integrated(
     if len(series) > 1:
         raise ValueError("smooth_integrated takes one series. Call it for each.")
     length, steps, sweeps = _checked_options(block_length, num_steps, num_sweeps)
-    setting, hidden = prepare(model, np.asarray(variance, float_type()), _as_data(series, averages), steps)
-    check_memory(16.0 * samples * len(setting.reference.states), "Ask for fewer samples.")
-    batches = draw_batches(seed_of(key), hidden, samples, length, sweeps)
-    check_draws(hidden, batches)
-    paths = np.concatenate([states_at(hidden.chart, batch.positions)[0] for batch in batches])[:samples]
+    with enough_precision(model, series + _as_averages(series, averages)) as model:
+        setting, hidden = prepare(model, np.asarray(variance, float_type()), _as_data(series, averages), steps)
+        check_memory(16.0 * samples * len(setting.reference.states), "Ask for fewer samples.")
+        batches = draw_batches(seed_of(key), hidden, samples, length, sweeps)
+        check_draws(hidden, batches)
+        paths = np.concatenate([states_at(hidden.chart, batch.positions)[0] for batch in batches])[:samples]
+        paths = np.clip(paths, *inner_domain(model))
     rate, mean_length = np.mean([(batch.acceptance.mean(), batch.mean_length) for batch in batches], axis=0)
     times = _fine_times(series[0].times, hidden.centre.shape[-1] - 1)
-    return PathSample(times, np.clip(paths, *inner_domain(model)), float(rate), float(mean_length))
+    return PathSample(times, paths, float(rate), float(mean_length))
 
 
 def fit_integrated(
@@ -170,7 +181,8 @@ def fit_integrated(
     Args:
         edges: n + 1 increasing numbers or dates. Lists of rows give independent series.
         values: n observations, NaN where one is missing.
-        noise_variance: The starting value, or the known one if "noise_variance" is in `fixed`. It joins `params`.
+        noise_variance: The known value, if "noise_variance" is in `fixed`. Otherwise it is estimated from any
+            start, like the model's parameters. It joins `params`.
         averages: The values are averages over their intervals, not integrals.
         block_length: The mean length of the blocks of the path that are updated, in observations. By
             default it adapts to the acceptance rate.
@@ -183,50 +195,94 @@ def fit_integrated(
     variance = _checked("fit_integrated", model, noise_variance, seed, edges, values)
     if not isinstance(model.params, dict) or NOISE in model.params:
         raise ValueError(f"fit_integrated needs the model's params to be a dict without the name {NOISE!r}.")
-    if variance == 0 and NOISE not in as_names(fixed):
-        raise ValueError(f"Start noise_variance above zero, or hold it at zero with fixed=[{NOISE!r}].")
-    series = _as_series(edges, values)
-    data = _as_data(series, averages)
-    params = {**model.params, NOISE: np.asarray(variance, float_type())}
-    space = parameter_space(params, {**model.constraints, NOISE: (0, np.inf)}, fixed)
-    check_informative([one.values for one in series], int(data.seen.sum()), len(space.names))
+    series, fixed = _as_series(edges, values), as_names(fixed)
+    count = sum(int(np.sum(~np.isnan(one.values))) for one in series)
     check_optimizer(optimizer)
     length, steps, sweeps = _checked_options(block_length, num_steps, num_sweeps)
-    most = check_count("max_samples", max_samples or int(np.clip(_MOST_NODES // (8 * len(data.seen)), 32, 512)))
-    settings: list[Setting | None] = [None]
+    iterations = check_count("max_iterations", max_iterations)
+    rows = sum(len(one.times) for one in series) - 1
+    most = check_count("max_samples", max_samples or int(np.clip(_MOST_NODES // (8 * rows), 32, 512)))
+    sizes = Sizes(min(2 * chain_batch(), most), most, _MONTE_CARLO_TOLERANCE)
 
-    def split(params: dict[str, Any]) -> tuple[Any, Any]:
-        return with_leaves(model, {name: params[name] for name in model.params}), params[NOISE]
+    with enough_precision(model, series + _as_averages(series, averages)) as working:
+        data, params = _as_data(series, averages), {**working.params, NOISE: np.asarray(variance, float_type())}
+        space = parameter_space(params, {**model.constraints, NOISE: (0, np.inf)}, fixed)
+        check_informative([one.values for one in series], count, len(space.names))
+        check_averages(working, data)
+        attempts = []
+        for start in _starts(working, space, data):
+            e_step = _EStep(seed, working, space, data, length, steps, sweeps)
+            basis = first_basis(space, start)
+            outcome = run_em(e_step, general_m_step(optimizer), start, basis, sizes, iterations, progress)
+            attempts.append((outcome, e_step))
+            if not outcome.failure or len(outcome.history) == iterations:
+                break
+        outcome, e_step = attempts[0 if attempts[-1][0].failure else -1]
+        warn_unless_converged(outcome)
+        likelihood = e_step.log_likelihood(outcome.vector)
+        fitted, noise = e_step.split(space.params(outcome.vector))
 
-    def e_step(vector: np.ndarray, samples: int) -> Surrogate:
-        setting, hidden = prepare(*split(space.params(vector)), data, steps, settings[-1])
-        settings.append(setting)
-        batches = draw_batches(derive(seed, len(settings)), hidden, samples, length, sweeps)
+        def simulated(index: int, edges: np.ndarray) -> np.ndarray:
+            own = jax.random.fold_in(as_key(key), index)
+            values = simulate_integrated(own, fitted, edges, noise_variance=noise, averages=averages, num_steps=4)[0]
+            return values if averages else values / np.diff(edges)
+
+        doubts = integrated_misfits(series, _as_averages(series, averages), simulated)
+        observed = "averages" if averages else "integrals"
+        result = make_fit(space, _without_heights(outcome), likelihood, series, count, observed, doubts)
+    for doubt in doubts:
+        warn(doubt)
+    return dataclasses.replace(result, model=model.with_params({name: result.params[name] for name in model.params}))
+
+
+def _without_heights(outcome: Outcome) -> Outcome:
+    """Draws from the conditional law say nothing of the height of the likelihood."""
+    return outcome._replace(history=[step._replace(log_likelihood=np.nan) for step in outcome.history])
+
+
+def _starts(model: Diffusion, space: ParameterSpace, data: Data) -> Iterator[np.ndarray]:
+    """The first guess, and then the model's own parameters if they are on the scale of the data."""
+    reference, guess = reference_process(data), None
+    if set(space.owners) != {NOISE}:
+        own = parameter_space(model.params, model.constraints, set(model.params) - set(space.owners))
+        guess = integrated_guess(model, own, reference)
+    if guess is not None:
+        yield space.vector({**own.params(guess.vector), NOISE: reference.noise_variance})
+    if guess is None or guess.start_is_near:
+        yield space.vector({**given_params(model), NOISE: reference.noise_variance})
+
+
+@dataclasses.dataclass
+class _EStep:
+    """Draws of the hidden path. Each E-step refines the setting of the one before."""
+
+    seed: Array
+    model: Diffusion
+    space: ParameterSpace
+    data: Data
+    block_length: float | None
+    steps: int | None
+    sweeps: int | None
+    setting: Setting | None = None
+    calls: int = 1
+
+    def split(self, params: dict[str, Any]) -> tuple[Any, Any]:
+        return with_leaves(self.model, {name: params[name] for name in self.model.params}), params[NOISE]
+
+    def __call__(self, vector: np.ndarray, samples: int) -> Surrogate:
+        setting, hidden = prepare(*self.split(self.space.params(vector)), self.data, self.steps, self.setting)
+        self.setting, self.calls = setting, self.calls + 1
+        batches = draw_batches(derive(self.seed, self.calls), hidden, samples, self.block_length, self.sweeps)
 
         def evaluate(params: Any) -> Evaluation:
-            terms, gradient = complete_likelihood(*split(params), setting, batches)
+            terms, gradient = complete_likelihood(*self.split(params), setting, batches)
             return Evaluation(0.0, terms.reshape(1, -1, 1), lambda factors, _: gradient(factors))
 
-        return Surrogate(evaluate, space, vector, exact=True)
+        return Surrogate(evaluate, self.space, vector, exact=True)
 
-    start = space.vector(params)
-    sizes = Sizes(min(2 * chain_batch(), most), most, _MONTE_CARLO_TOLERANCE)
-    iterations = check_count("max_iterations", max_iterations)
-    outcome = run_em(e_step, general_m_step(optimizer), start, first_basis(space, start), sizes, iterations, progress)
-    warn_unless_converged(outcome)
-    fitted, noise = split(space.params(outcome.vector))
-    _, hidden = prepare(fitted, noise, data, steps, settings[-1])
-    check_draws(hidden, draw_batches(derive(seed, 0), hidden, 1, length, sweeps))
-    value, error = filtered_likelihood(derive(seed, 1), hidden)
-    value += np.sum(data.seen * np.log(data.noise_scale), dtype=np.float64) / 2
-    outcome = outcome._replace(history=[step._replace(log_likelihood=np.nan) for step in outcome.history])
-    observed = "averages" if averages else "integrals"
-    return make_fit(
-        model.with_params(fitted.params),
-        space,
-        outcome,
-        (value, error),
-        series,
-        int(data.seen.sum()),
-        observed,
-    )
+    def log_likelihood(self, vector: np.ndarray) -> tuple[float, float]:
+        """With its standard error. It warns if the draws there are doubtful."""
+        _, hidden = prepare(*self.split(self.space.params(vector)), self.data, self.steps, self.setting)
+        check_draws(hidden, draw_batches(derive(self.seed, 0), hidden, 1, self.block_length, self.sweeps))
+        value, error = filtered_likelihood(derive(self.seed, 1), hidden)
+        return value + np.sum(self.data.seen * np.log(self.data.noise_scale), dtype=np.float64) / 2, error

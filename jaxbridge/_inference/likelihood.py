@@ -9,39 +9,25 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._bridges.assessment import assess
-from .._bridges.cover import charted_parts, rows_of
+from .._bridges.cover import charted_parts
 from .._bridges.request import as_intervals, valid_intervals
 from .._bridges.tasks import Intervals
-from .._numerics.checks import check_choice, check_count, warn
-from .._numerics.compiling import compiled
+from .._numerics.checks import check_choice, warn
 from .._numerics.hybrid import constant
-from .._numerics.random import as_key, derive, seed_of
-from .._numerics.records import is_abstract, power_of_two, record, static
+from .._numerics.random import as_key, seed_of
+from .._numerics.records import is_abstract, is_traced, power_of_two
 from ..models._coefficients import Coefficients
 from ..models._lattice import FEWEST_CELLS
-from .allocation import Share, allocate, suits_weights
+from .allocation import suits_weights
 from .densities import LEAST_PAIRS, Estimate, closed_density, guided_density, lattice_density
 from .girsanov import geometry, make_guide
 from .identity import crossing_density
+from .plans import LikelihoodPlan, checked_samples, fits, make_plan, planned_estimate
+from .rounding import warn_of_rounding
 from .series import as_series, intervals_of
 
 _METHODS = ("auto", "guided", "lattice", "crossing")
-_MOST_CELLS = 1024
-_TARGET_ERROR = 0.03  # of the whole log-likelihood
-_BUDGET = 2**23  # paths in all, when their number is left open
-_TRACED_BUDGET = 2**16
-
-
-@record
-class LikelihoodPlan:
-    """The choices that `log_likelihood` makes on the host, kept for use under `jit`. See `plan_likelihood`."""
-
-    shares: tuple[Share, ...]
-    intervals: int = static()
-    num_samples: int = static()
-
-    def __repr__(self) -> str:
-        return f"LikelihoodPlan(intervals={self.intervals}, num_samples={self.num_samples})"
+_TRACED_BUDGET = 2**16  # paths in all, without a plan under `jit`
 
 
 def log_transition_density(
@@ -70,6 +56,7 @@ def log_transition_density(
         -0.69
     """
     batch, intervals = as_intervals(model, start, end, duration)
+    warn_of_rounding(model, intervals)
     value, variance = (x.reshape(batch) for x in estimate(key, model, intervals, num_samples, method))
     return (value, jnp.sqrt(variance)) if return_error else value
 
@@ -87,8 +74,10 @@ def log_likelihood(
 ) -> Any:
     """The log-likelihood of a series given its first value: a scalar that `jax.grad` differentiates.
 
-    For one key it is a smooth function of the parameters. Under `jit` nothing raises: bad input, or an
-    interval that no estimator resolves, gives NaN.
+    With one key and one `plan` it is a smooth function of the parameters. Without a plan, each call
+    chooses its own estimators, and the value may step by about its error where that choice changes.
+    Under `jit` nothing raises: bad input, an interval that no estimator resolves, or a plan that no
+    longer fits gives NaN, in the gradient too.
 
     Args:
         times: Increasing numbers or dates (counted in years), or a pandas Series in place of both arguments.
@@ -97,22 +86,9 @@ def log_likelihood(
             see `log_transition_density`.
     """
     intervals = intervals_of(as_series(model, times, values))
+    warn_of_rounding(model, intervals)
     value, variance = estimate(key, model, intervals, num_samples, method, plan)
     return (value.sum(), jnp.sqrt(variance.sum())) if return_error else value.sum()
-
-
-def plan_likelihood(
-    model: Coefficients, times: Any, values: Any = None, *, num_samples: int | None = None
-) -> LikelihoodPlan:
-    """Choose each interval's estimator and proposals once. The plan serves parameters near the model's."""
-    intervals = intervals_of(as_series(model, times, values))
-    if is_abstract(model, intervals):
-        raise ValueError("plan_likelihood needs concrete values. Call it outside jit, and pass the plan in.")
-    return _plan(model, intervals, _checked_samples(num_samples), "auto")
-
-
-def _checked_samples(num_samples: Any) -> int | None:
-    return None if num_samples is None else max(check_count("num_samples", num_samples), 4)
 
 
 def estimate(
@@ -124,65 +100,66 @@ def estimate(
     plan: LikelihoodPlan | None = None,
 ) -> Estimate:
     """The log density of each interval."""
-    key, samples, count = as_key(key), _checked_samples(num_samples), len(intervals.duration)
+    key, samples, count = as_key(key), checked_samples(num_samples), len(intervals.duration)
     check_choice("method", method, _METHODS)
-    if plan is not None and plan.intervals != count:
-        raise ValueError(f"The plan is for {plan.intervals} intervals, not {count}. Make a new plan.")
+    if plan is not None:
+        method = _planned_method(plan, method, count)
     if count == 0:
         return Estimate(jnp.zeros(0), jnp.zeros(0))
     fixed = constant((model, intervals))
-    valid = valid_intervals(*fixed) if is_abstract(fixed) else True
     if method == "auto" and model.closed_forms.log_transition_density is not None:
         result = closed_density(model, intervals)
     elif method == "crossing":
         result = crossing_density(key, model, intervals, samples or 4096)
-    elif plan is None and is_abstract(fixed):
+    elif plan is not None:
+        result = _with_plan(seed_of(key), model, intervals, plan, samples)
+    elif is_abstract(fixed):
         samples = samples or int(np.clip(power_of_two(_TRACED_BUDGET / count), 2 * LEAST_PAIRS, 4096))
         result = _unplanned(seed_of(key), model, intervals, samples, method)
     else:
-        if plan is None:
-            with jax.core.eval_context():
-                plan = _plan(fixed[0], fixed[1], samples, method)
-        result = _planned(seed_of(key), model, intervals, plan.shares, samples or plan.num_samples)
-    return result if valid is True else Estimate(jnp.where(valid, result.log_density, jnp.nan), result.variance)
+        result = _planned_now(seed_of(key), model, intervals, samples, method)
+    return _spoilt(result, valid_intervals(*fixed)) if is_abstract(fixed) else result
 
 
-def _plan(model: Coefficients, intervals: Intervals, samples: int | None, method: str) -> LikelihoodPlan:
-    count, shares = len(intervals.duration), allocate(model, intervals, method, _MOST_CELLS)
-    if doubtful := sum(share.doubtful for share in shares):
-        remedy = 'Use method="auto".' if method != "auto" else "Check that the parameters suit the data."
-        warn(f"The density of {doubtful} of {count} intervals may be inaccurate: no estimator resolves them. {remedy}")
-    if samples is None:
-        samples = 2 * LEAST_PAIRS
-        guided = tuple(share for share in shares if share.guide is not None)
-        variance = np.nansum(_planned(jnp.zeros(2, np.uint32), model, intervals, guided, samples).variance)
-        # One interval alone deserves a smaller error than a long series can afford.
-        wanted = samples * variance / (_TARGET_ERROR**2 * min(count / 100, 1))
-        if wanted > samples:
-            samples = max(min(power_of_two(wanted**0.5) ** 2, power_of_two(_BUDGET / count)), samples)
-    return LikelihoodPlan(tuple(shares), count, samples)
+def _spoilt(result: Estimate, valid: Any) -> Estimate:
+    """NaN where not `valid`. As a factor it reaches the gradient, which `where` would leave at zero."""
+    return Estimate(result.log_density * jnp.where(valid, 1, jnp.nan), result.variance)
 
 
-def _planned(
-    seed: Array, model: Coefficients, intervals: Intervals, shares: tuple[Share, ...], samples: int
+def _planned_method(plan: LikelihoodPlan, method: str, count: int) -> str:
+    if not isinstance(plan, LikelihoodPlan):
+        raise ValueError(f"plan must come from plan_likelihood, not be {plan!r}.")
+    if plan.intervals != count:
+        raise ValueError(f"The plan is for {plan.intervals} intervals, not {count}. Make a new plan.")
+    used = {"lattice" if share.guide is None else "guided" for share in plan.shares}
+    if method not in ("auto", plan.method) and used != {method}:
+        raise ValueError(
+            f"method={method!r} contradicts the plan, which uses {' and '.join(sorted(used))}. Give the method to "
+            "plan_likelihood as well, or leave out one of the two."
+        )
+    return plan.method if method == "auto" else method
+
+
+def _planned_now(seed: Array, model: Coefficients, intervals: Intervals, samples: int | None, method: str) -> Estimate:
+    with jax.core.eval_context():
+        plan = make_plan(*constant((model, intervals)), samples, method)
+    return planned_estimate(seed, model, intervals, plan.shares, plan.num_samples)
+
+
+def _with_plan(
+    seed: Array, model: Coefficients, intervals: Intervals, plan: LikelihoodPlan, samples: int | None
 ) -> Estimate:
-    parts = []
-    for number, share in enumerate(shares):
-        own = rows_of(intervals, share.rows)
-        if share.guide is None:
-            parts.append(lattice_density(model, share.window, own, share.wanted, share.cells))
-        else:
-            guide = share.guide._replace(duration=own.duration)
-            parts.append(guided_density(derive(seed, number), *geometry(model, share.window, own), guide, samples))
-    return _gathered(parts, [(share.rows, share.wanted) for share in shares], intervals.duration)
-
-
-@compiled
-def _gathered(parts: list[Estimate], places: list[tuple[Array, Array]], like: Array) -> Estimate:
-    total = jnp.zeros((2, len(like)))
-    for part, (rows, wanted) in zip(parts, places, strict=True):
-        total = total.at[:, rows].add(jnp.where(wanted, jnp.stack(part), 0))
-    return Estimate(*total)
+    result = planned_estimate(seed, model, intervals, plan.shares, samples or plan.num_samples)
+    held = fits(model, intervals, plan, samples or plan.num_samples, result.variance)
+    if is_traced(held):
+        return _spoilt(result, held)
+    if held:
+        return result
+    warn(
+        "The plan no longer fits these parameters or data, so this call made a new one. Under jit the result "
+        "would be NaN. Keep a plan valid with plan = plan.renewed(model, times, values)."
+    )
+    return _planned_now(seed, model, intervals, samples or plan._asked_samples, plan.method)
 
 
 def _unplanned(seed: Array, model: Coefficients, intervals: Intervals, samples: int, method: str) -> Estimate:
@@ -208,4 +185,4 @@ def _unplanned(seed: Array, model: Coefficients, intervals: Intervals, samples: 
     solves = ~suited & (lattice.variance < 0.1**2)
     tolerable = (assessment.efficiency > 0.05) & (assessment.wall_chance < 0.1)
     value, variance = (jnp.where(solves, *pair) for pair in zip(lattice, guided, strict=True))
-    return Estimate(value * jnp.where(solves | tolerable, 1, jnp.nan), variance)
+    return _spoilt(Estimate(value, variance), solves | tolerable)

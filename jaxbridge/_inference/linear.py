@@ -14,9 +14,10 @@ from .._numerics.compiling import compiled, compiled_for
 from .._numerics.quadrature import integrate
 from .._numerics.records import Array, float_type, to_host
 from ..models._coefficients import Coefficients, integrands, pointwise, with_leaves
-from .em import MStep, climb
+from .em import MStep
 from .expectation import Expectation, weighted_states
 from .girsanov import simpson_weights
+from .optimise import climb
 from .parameters import ParameterSpace
 from .surrogate import Surrogate
 
@@ -128,12 +129,9 @@ def linear_m_step(expectation: Callable[[], Expectation], places: np.ndarray, op
             _, H, B, _ = statistics(expectation(), surrogate, vector, places)
             step = np.zeros_like(vector)
             step[places] = np.linalg.lstsq(B, H - B @ vector[places], rcond=1e-9)[0]
-            inside = (vector + step > space.lower) & (vector + step < space.upper)
-            return (
-                vector + step
-                if inside.all()
-                else space.moved(vector, step / np.max(np.abs(step) / space.room(vector)))[0]
-            )
+            if space.holds(vector + step).all():
+                return vector + step
+            return space.moved(vector, step / np.max(np.abs(step) / space.room(vector)))[0]
 
         others = np.setdiff1d(np.arange(len(basis)), places)
         if len(others) == 0:

@@ -14,6 +14,7 @@ import numpy as np
 import optax
 
 from .._numerics.records import float_type
+from .parameters import ParameterSpace
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -21,6 +22,10 @@ Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _DEFAULT = optax.lbfgs(linesearch=None, scale_init_precond=False)
 _DEFAULT_STEPS, _OTHER_STEPS, _HALVINGS = 15, 100, 12
 _SETTLED = 0.01  # a gradient this small leaves a hundredth of a standard error
+# An optimiser that warms up, or gathers gradients, takes steps of next to nothing. They are added up until they
+# cover this share of Newton's step, or of a standard error, before the objective is evaluated again.
+_WORTH_A_LOOK, _MOST_UPDATES = 0.05, 20_000
+_MOST_GROWTH, _MOST_APPROACH = 6.0, 1.2  # of one climb, in distances from and to a constraint
 
 
 def check_optimizer(optimizer: Any) -> None:
@@ -58,18 +63,25 @@ def maximise(objective: Objective, size: int, optimizer: Any = None) -> np.ndarr
     init, update = _compiled(_DEFAULT if optimizer is None else optimizer)
     point = np.zeros(size)
     level, gradient = objective(point)
-    value, state = level, init(point.astype(float_type()))
+    value, state, updates = level, init(point.astype(float_type())), iter(range(_MOST_UPDATES))
     for count in range(_DEFAULT_STEPS if optimizer is None else _OTHER_STEPS):
-        if count and np.linalg.norm(gradient) < _SETTLED:
+        if not np.linalg.norm(gradient) > (_SETTLED if count else 0):
             break
-        slope, here, loss = (np.asarray(x, float_type()) for x in (-gradient, point, level - value))
-        try:
-            step, state = update(slope, state, here, value=loss, grad=slope)
-        except TypeError:  # the optimiser has a line search of its own, and asks for the function
-            with jax.disable_jit():
-                arguments = {"value": loss, "grad": slope, "value_fn": _as_loss(objective, level)}
-                step, state = optimizer.update(jnp.asarray(slope), state, jnp.asarray(here), **arguments)
-        step = np.asarray(step, np.float64)
+        step, least = np.zeros(size), 0 if optimizer is None else _WORTH_A_LOOK * min(np.linalg.norm(gradient), 1)
+        for _ in updates:
+            slope, here, loss = (np.asarray(x, float_type()) for x in (-gradient, point + step, level - value))
+            try:
+                change, state = update(slope, state, here, value=loss, grad=slope)
+            except TypeError:  # the optimiser has a line search of its own, and asks for the function
+                with jax.disable_jit():
+                    arguments = {"value": loss, "grad": slope, "value_fn": _as_loss(objective, level)}
+                    change, state = optimizer.update(jnp.asarray(slope), state, jnp.asarray(here), **arguments)
+                least = 0
+            step += np.asarray(change, np.float64)
+            if not np.linalg.norm(step) < least:
+                break
+        if not step.any():
+            break
         step *= np.sign(step @ gradient)
         for _ in range(_HALVINGS):
             reached, ahead = objective(point + step)
@@ -82,3 +94,20 @@ def maximise(objective: Objective, size: int, optimizer: Any = None) -> np.ndarr
             break
         point, value, gradient = point + step, reached, ahead
     return point
+
+
+def climb(
+    function: Objective, space: ParameterSpace, vector: np.ndarray, basis: np.ndarray, optimizer: Any
+) -> np.ndarray:
+    """Maximise a function of the parameters along the columns of `basis`, inside the constraints."""
+
+    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+        step = basis @ point
+        trusted = np.minimum(_MOST_GROWTH * space.room(vector), _MOST_APPROACH * space.ahead(vector, step))
+        if not np.all(np.abs(step) <= trusted):
+            return -np.inf, np.full_like(point, np.nan)
+        moved, slope = space.moved(vector, step)
+        value, gradient = function(moved)
+        return value, basis.T @ (gradient * slope)
+
+    return space.moved(vector, basis @ maximise(objective, basis.shape[1], optimizer))[0]

@@ -4,12 +4,19 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.flatten_util
 import numpy as np
-from scipy.special import expit
 
 from .._numerics.checks import check_choice
 from .._numerics.records import float_type, is_traced
+from ..models._coefficients import Coefficients, with_leaves
 from ..models._parameters import Bounds, named_values
+
+
+def with_free(model: Coefficients, free: Any, vector: Any) -> Any:
+    """Inside compiled code: `model` with `vector` at the places `free` among its parameters."""
+    flat, unravel = jax.flatten_util.ravel_pytree(model.params)
+    return with_leaves(model, unravel(flat.at[free].set(vector)))
 
 
 def flattened(params: Any) -> np.ndarray:
@@ -47,17 +54,25 @@ class ParameterSpace(NamedTuple):
         with np.errstate(divide="ignore"):
             return 1 / (1 / (vector - self.lower) + 1 / (self.upper - vector))
 
+    def ahead(self, vector: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """The distance to the bound that each entry of `step` heads for."""
+        return np.where(step < 0, vector - self.lower, self.upper - vector)
+
     def moved(self, vector: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`vector + step`, bent on a log or logit scale to stay inside the constraints, and its slope in `step`."""
-        room = self.room(vector)
-        below, above = np.isfinite(self.lower), np.isfinite(self.upper)
+        """`vector + step`, kept inside the constraints, and its slope in `step`.
+
+        A step is straight for half of the way to a bound, so that it can follow a straight ridge of the
+        likelihood. From there on it approaches the bound exponentially.
+        """
+        gap = self.ahead(vector, step)
         with np.errstate(all="ignore"):
-            turn = np.clip(step / room, -20, 20)
-            odds = np.log((vector - self.lower) / (self.upper - vector))
-            between = self.lower + (self.upper - self.lower) * expit(odds + turn)
-            choices = [between, self.lower + room * np.exp(turn), self.upper - room * np.exp(-turn)]
-            moved = np.select([below & above, below, above], choices, vector + step)
-            return moved, np.where(below | above, self.room(moved) / room, 1)
+            slope = np.exp(np.clip(1 - 2 * np.abs(step) / gap, -20, 0))
+            bent = np.where(step < 0, self.lower + gap * slope / 2, self.upper - gap * slope / 2)
+        return np.where(slope < 1, bent, vector + step), slope
+
+    def holds(self, vectors: np.ndarray) -> np.ndarray:
+        """Whether each number lies inside its constraint."""
+        return (vectors > self.lower) & (vectors < self.upper)
 
     def places(self, names: Iterable[str]) -> np.ndarray:
         """Where the numbers under these top-level names lie in the vector."""
@@ -65,6 +80,12 @@ class ParameterSpace(NamedTuple):
         for name in names:
             check_choice("free parameter", name, dict.fromkeys(self.owners))
         return np.flatnonzero(np.isin(self.owners, names))
+
+
+def coordinates(basis: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """A step, or columns of them, in terms of the columns of `basis`. Its rows may differ in scale without limit."""
+    sizes = np.linalg.norm(basis, axis=1)
+    return np.linalg.solve(basis / sizes[:, None], (steps.T / sizes).T)
 
 
 def as_names(names: Any) -> list[str]:

@@ -14,7 +14,7 @@ from .._bridges.cover import part_on, window_for
 from .._bridges.status import Status
 from .._bridges.tasks import Intervals
 from .._numerics.backend import in_threads, on_cpu
-from .._numerics.checks import check_count, check_memory, warn
+from .._numerics.checks import check_concrete, check_count, check_memory, warn
 from .._numerics.diagnostics import effective_sample_size, r_hat
 from .._numerics.display import Table, Tabular, progress_bar
 from .._numerics.random import derive, seed_of
@@ -22,13 +22,14 @@ from .._numerics.records import float_type, power_of_two, record, static, to_hos
 from ..models._chart import CHART_CELLS
 from ..models._coefficients import Coefficients, with_leaves
 from ..models._parameters import entry_name, leaf_name
-from .fitting import check_concrete, rough_fit
+from .fitting import rough_fit
 from .gibbs import Target, run_sweeps, start_chain
 from .girsanov import STEPS, make_guide
 from .linear import linear_groups
 from .parameters import ParameterSpace, parameter_space
 from .priors import Prior, check_priors, make_prior
-from .series import as_series, check_informative, intervals_of
+from .rounding import enough_precision
+from .series import intervals_of, unchecked_series
 
 _SWEEPS_A_CALL = 50
 _MOST_STEPS, _STEP_IN_TIME_SCALES = 64, 0.4
@@ -103,23 +104,24 @@ def sample_posterior(
     """
     seed = seed_of(key)
     check_concrete("sample_posterior", seed, model, times, values)
-    series = as_series(model, times, values)
-    intervals, space = intervals_of(series), parameter_space(model.params, model.constraints, fixed)
-    check_informative([one.values for one in series], len(intervals.duration), len(space.names))
-    check_priors(space, priors := {} if priors is None else priors)
+    series = unchecked_series(model, times, values)
     draws, chains = check_count("num_samples", num_samples), check_count("num_chains", num_chains)
     burn_in = check_count("burn_in", burn_in, least=0)
     steps = None if num_steps is None else -(-check_count("num_steps", num_steps, least=2) // 2) * 2
 
-    centre, root = rough_fit(derive(seed, 0), model, space, intervals)
-    prior = make_prior(space, priors, np.abs(centre) + np.sqrt(np.sum(root**2, axis=1)))
-    centre, root = _with_normal_priors(space, centre, root, prior)
-    target = _target(with_leaves(model, space.params(centre)), space, intervals, prior, root, steps)
-    check_memory(64.0 * chains * len(intervals.duration) * target.steps, "Use fewer chains or steps.")
-    starts = _starts(seed, target, space, centre, root, chains)
-    vectors, (parameter_rate, path_rate) = _run_chains(seed, target, starts, burn_in, draws, progress)
+    with enough_precision(model, series) as model:
+        intervals, space = intervals_of(series), parameter_space(model.params, model.constraints, fixed)
+        check_priors(space, priors := {} if priors is None else priors)
+        centre, root = rough_fit(derive(seed, 0), model, space, series)
+        prior = make_prior(space, priors, np.abs(centre) + np.sqrt(np.sum(root**2, axis=1)))
+        centre, root = _with_normal_priors(space, centre, root, prior)
+        target = _target(with_leaves(model, space.params(centre)), space, intervals, prior, root, steps)
+        check_memory(64.0 * chains * len(intervals.duration) * target.steps, "Use fewer chains or steps.")
+        starts = _starts(seed, target, space, centre, root, chains)
+        vectors, (parameter_rate, path_rate) = _run_chains(seed, target, starts, burn_in, draws, progress)
 
-    by_chain = np.moveaxis(vectors, -1, 0)
+    # The diagnostics may run in float32, so they get the draws centred and scaled.
+    by_chain = np.moveaxis((vectors - centre) / np.linalg.norm(root, axis=1), -1, 0)
     agreement, effective = np.asarray(r_hat(by_chain)), np.asarray(effective_sample_size(by_chain))
     if draws >= 4 and not agreement.max() < _WORST_R_HAT:
         worst = np.argmax(agreement)
@@ -135,8 +137,7 @@ def _with_normal_priors(
     """The normal approximation of the posterior, from the likelihood's. An informative prior moves it."""
     root = root @ np.linalg.cholesky(np.linalg.inv(np.eye(len(root)) + (root.T * prior.precision) @ root))
     step = root @ root.T @ (prior.precision * (prior.mean - centre))
-    inside = (centre + step > space.lower) & (centre + step < space.upper)
-    return np.where(inside, centre + step, centre), root
+    return np.where(space.holds(centre + step), centre + step, centre), root
 
 
 def _target(

@@ -8,7 +8,6 @@ from scipy.special import ndtri
 
 from .._numerics.display import Table, Tabular
 from .._numerics.records import record, static
-from ..models._coefficients import Coefficients
 from ..models._parameters import named_values
 from .em import Outcome
 from .parameters import ParameterSpace
@@ -57,6 +56,7 @@ class Fit(Tabular):
         observed: "points", "integrals" or "averages".
         converged: Whether the estimates are at a maximum, within a small Monte Carlo error.
         message: Why not, if they are not.
+        warnings: What the residuals show that the model does not explain, with the rows and the likely cause.
     """
 
     model: Any
@@ -72,6 +72,7 @@ class Fit(Tabular):
     observed: str = static()
     converged: bool = static()
     message: str = static()
+    warnings: tuple[str, ...] = static(default=())
 
     @property
     def aic(self) -> float:
@@ -104,6 +105,7 @@ class Fit(Tabular):
             f"log-likelihood {self.log_likelihood:.2f} ± {self.log_likelihood_error:.2f}, "
             f"AIC {self.aic:.1f}, BIC {self.bic:.1f}",
             f"Converged in {len(self.history)} iterations." if self.converged else f"NOT CONVERGED. {self.message}",
+            *(f"WARNING. {warning}" for warning in self.warnings),
         ]
         kind = "transitions" if self.observed == "points" else self.observed
         name = "Model" if self.model is None else type(self.model).__name__
@@ -112,14 +114,16 @@ class Fit(Tabular):
 
 
 def make_fit(
-    model: Coefficients,
     space: ParameterSpace,
     outcome: Outcome,
     likelihood: tuple[Any, Any],
     data: list[Series],
     num_observations: int,
     observed: str,
+    warnings: list[str],
 ) -> Fit:
+    """All of a fit but its model, which the caller makes in the user's precision."""
+
     def plain(tree: Any) -> Any:
         numbers = jax.tree.map(lambda leaf: float(leaf) if leaf.ndim == 0 else leaf, tree)
         return {name: numbers[name] for name in tree} if isinstance(tree, dict) else numbers
@@ -127,7 +131,7 @@ def make_fit(
     vectors = np.array([step.vector for step in outcome.history]).reshape(-1, len(space.names))
     columns = (np.array([step[field] for step in outcome.history]) for field in range(1, 5))
     return Fit(
-        model,
+        None,
         plain(space.params(outcome.vector)),
         plain(space.params(np.sqrt(np.diag(outcome.covariance)), others=0.0)),
         outcome.covariance,
@@ -140,6 +144,7 @@ def make_fit(
         observed,
         not outcome.failure,
         outcome.failure,
+        tuple(warnings),
     )
 
 

@@ -1,5 +1,6 @@
 """Observed series, checked and cut into intervals."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -40,6 +41,22 @@ def paired_rows(times: Any, values: Any) -> list[tuple[str, tuple[Any, Any]]]:
 
 
 def as_series(model: Coefficients, times: Any, values: Any) -> list[Series]:
+    """`unchecked_series`, with values that the model can take."""
+    series = unchecked_series(model, times, values)
+    check_values(model, series)
+    return series
+
+
+def check_values(model: Coefficients, series: list[Series], check: Callable[..., None] = check_states) -> None:
+    for index, one in enumerate(series):
+        check(model, values_name(series, index), one.values)
+
+
+def values_name(series: list[Series], index: int) -> str:
+    return f"values[{index}]" if len(series) > 1 else "values"
+
+
+def unchecked_series(model: Coefficients, times: Any, values: Any) -> list[Series]:
     """One series or several, from arrays, lists of arrays, or pandas Series indexed by time."""
     check_model(model)
     if values is None and isinstance(times, pd.Series):
@@ -48,10 +65,10 @@ def as_series(model: Coefficients, times: Any, values: Any) -> list[Series]:
         if not (isinstance(times, list | tuple) and times and all(isinstance(one, pd.Series) for one in times)):
             raise ValueError("Give times and values, or a pandas Series whose index holds the times.")
         times, values = [one.index for one in times], times
-    return [_checked(model, *pair, label) for label, pair in paired_rows(times, values)]
+    return [_as_one(*pair, label) for label, pair in paired_rows(times, values)]
 
 
-def _checked(model: Coefficients, times: Any, values: Any, label: str) -> Series:
+def _as_one(times: Any, values: Any, label: str) -> Series:
     times = as_times(f"times{label}", in_years(times))
     values = as_numbers(f"values{label}", values, allow_nan=True)
     if values.shape != times.shape:
@@ -64,7 +81,6 @@ def _checked(model: Coefficients, times: Any, values: Any, label: str) -> Series
             f"values{label}[{np.argmax(gaps)}] is NaN. Remove the {gaps.sum()} missing rows from both times "
             "and values (dropna() for a pandas Series): irregular times are fine."
         )
-    check_states(model, f"values{label}", values)
     return Series(times, values)
 
 

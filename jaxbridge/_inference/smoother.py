@@ -39,16 +39,22 @@ class Setting(NamedTuple):
     reference: Reference
 
 
-def _rough_states(model: Coefficients, data: Data) -> np.ndarray:
-    """The observed averages at the ends of the intervals, kept clear of the ends of the domain."""
-    seen = data.seen > 0
-    times = np.pad(np.cumsum(data.duration, dtype=np.float64), (1, 0))
-    averages = data.integral[seen] / data.duration[seen]
+def check_averages(model: Coefficients, data: Data) -> tuple[np.ndarray, np.ndarray]:
+    """The observed averages, and those of them that lie inside the domain. Noise may put a few outside."""
+    averages = (data.integral / data.duration)[data.seen > 0]
     inside = averages[(averages > model.domain[0]) & (averages < model.domain[1])]
     if len(inside) < len(averages) / 4:
         raise ValueError(
             f"Most observed averages lie outside the model's domain {model.domain}. Check the model, and averages=."
         )
+    return averages, inside
+
+
+def _rough_states(model: Coefficients, data: Data) -> np.ndarray:
+    """The observed averages at the ends of the intervals, kept clear of the ends of the domain."""
+    seen = data.seen > 0
+    times = np.pad(np.cumsum(data.duration, dtype=np.float64), (1, 0))
+    averages, inside = check_averages(model, data)
     limits = np.quantile(inside, np.where(np.isfinite(model.domain), [0.03, 0.97], [0, 1]))
     return np.clip(np.interp(times, (times[1:] + times[:-1])[seen] / 2, averages), *limits)
 

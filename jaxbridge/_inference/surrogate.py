@@ -1,16 +1,16 @@
 """An E-step as a function of the parameters: q, the likelihood by reweighting, and their curvatures."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from .._numerics.diagnostics import log_mean_weight
 from .._numerics.records import float_type
-from .parameters import ParameterSpace
+from .parameters import ParameterSpace, coordinates
 
-_DIFFERENCE = 0.05  # the step of a difference, in standard errors
+DIFFERENCE = 0.05  # the step of a difference, in standard errors
 _NOISE_DRAWS = 6
 
 
@@ -51,14 +51,23 @@ class Surrogate:
     """
 
     def __init__(self, evaluate: Evaluate, space: ParameterSpace, vector: np.ndarray, exact: bool = False) -> None:
-        self.space, self.vector = space, vector
-        self._evaluate = evaluate
-        self._here = evaluate(space.params(vector))
-        self._offset = self._here.log_weights if exact else 0.0
+        self.space, self._evaluate = space, evaluate
+        here = evaluate(space.params(vector))
+        self._offset = here.log_weights if exact else 0.0
+        self._centre_on(vector, here)
+
+    def _centre_on(self, vector: np.ndarray, here: Evaluation) -> None:
+        self.vector, self._here = vector, here
         with np.errstate(all="ignore"):
-            log_mean, self._factors = path_factors(self._here.log_weights - self._offset)
-        self.log_likelihood = self._here.direct + log_mean
-        self.score = space.vector(self._here.pull(self._factors, 1))
+            log_mean, self._factors = path_factors(here.log_weights - self._offset)
+        self.log_likelihood = here.direct + log_mean
+        self.score = self.space.vector(here.pull(self._factors, 1))
+
+    def moved_to(self, vector: np.ndarray) -> "Surrogate":
+        """The E-step at `vector`, by reweighting the same paths."""
+        other = copy.copy(self)
+        other._centre_on(vector, self._evaluate(self.space.params(vector)))
+        return other
 
     @property
     def is_random(self) -> bool:
@@ -76,10 +85,15 @@ class Surrogate:
     def reweighted(self, vector: np.ndarray) -> float:
         """The log-likelihood from the same paths, up to a constant."""
         there = self._evaluate(self.space.params(vector))
-        return there.direct + float(logsumexp(there.log_weights - self._offset, axis=(1, 2)).sum())
+        with np.errstate(all="ignore"):
+            return there.direct + path_factors(there.log_weights - self._offset)[0]
 
-    def informations(self, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The complete and the observed information, by differences along the columns of `basis`.
+    def reweighted_and_score(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
+        there = self.moved_to(vector)
+        return there.log_likelihood, there.score
+
+    def informations(self, basis: np.ndarray, difference: float = DIFFERENCE) -> tuple[np.ndarray, np.ndarray]:
+        """The complete and the observed information in the coordinates of `basis`, by differences along it.
 
         Differencing the score with the weights held gives the first. Letting the weights move
         subtracts the variance of the complete score, which is Louis' (1982) identity.
@@ -88,7 +102,7 @@ class Surrogate:
         reach = np.minimum(space.room(vector), np.abs(vector) + np.abs(basis).max(1, where=basis != 0, initial=0))
         moves, changes = [], []
         for column in basis.T:
-            step = column * _DIFFERENCE / max(np.max(np.abs(column) / reach), 1)
+            step = column * min(difference, DIFFERENCE / np.max(np.abs(column) / reach))
             # A step must be well above the rounding of the parameters.
             step /= min(np.max(np.abs(step) / (30 * np.spacing(np.abs(vector).astype(float_type())))), 1)
             ends = [space.params(vector + sign * step) for sign in (1, -1)]
@@ -96,8 +110,7 @@ class Surrogate:
             changes.append(self._scores(ends[1]) - self._scores(ends[0]))
         moved = np.array(moves)
         # Symmetrise where the errors are even: in the coordinates of the steps.
-        sizes = np.maximum(np.abs(moved).max(0), 1e-40)
-        inverse = np.linalg.pinv(moved / sizes, rcond=1e-12) / sizes[:, None]
+        inverse = np.linalg.pinv(coordinates(basis, moved.T).T, rcond=1e-12)
         halves = np.nan_to_num(np.einsum("ip,jkp->kij", moved, np.array(changes)) / 2, posinf=0, neginf=0)
         complete, observed = inverse @ (halves + halves.swapaxes(1, 2)) @ inverse.T
         return complete, observed

@@ -1,5 +1,6 @@
 """Block shapes for each back end, and spreading work over cores and devices."""
 
+import contextlib
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +11,8 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
-from .records import float_type, from_chunks, in_chunks
+from .precision import enable_x64, is_float32
+from .records import from_chunks, in_chunks
 
 T = TypeVar("T")
 Devices = tuple[Any, ...]
@@ -51,12 +53,16 @@ def in_threads(calls: Sequence[Callable[[], T]], threads: int | None = None) -> 
     threads = threads or (core_count() + 1 if on_cpu() else 1)
     if len(calls) <= 1 or threads == 1:
         return [call() for call in calls]
+    # JAX's contexts hold for one thread, so each worker enters those of the caller.
+    wide, device = not is_float32(), jax.config.jax_default_device
+
+    def in_context(call: Callable[[], T]) -> T:
+        with enable_x64(wide), jax.default_device(device):
+            return call()
+
     pool = ThreadPoolExecutor(threads)
     try:
-        # A context that enables float64 holds for this thread only.
-        if pool.submit(float_type).result() != float_type():
-            return [call() for call in calls]
-        return list(pool.map(lambda call: call(), calls))
+        return list(pool.map(in_context, calls))
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -86,6 +92,16 @@ def chosen_devices(devices: Sequence[Any] | None) -> Devices:
     return chosen
 
 
+def first_local(devices: Devices) -> Any:
+    """The first of `devices` that this process has, or None."""
+    return next((device for device in devices if device.process_index == jax.process_index()), None)
+
+
+def on_first(devices: Devices) -> contextlib.AbstractContextManager:
+    """A context in which work that is not shared runs on the first of `devices`, if any were chosen."""
+    return contextlib.nullcontext() if (device := first_local(devices)) is None else jax.default_device(device)
+
+
 def local(tree: T) -> T:
     """This process's copy of what `spread_map` returned."""
     return jax.tree.map(lambda leaf: leaf.addressable_data(0), tree)
@@ -100,7 +116,7 @@ def spread_map(function: Callable[[Any, Any], Any], shared: Any, items: Any, dev
     def run(shared: Any, items: Any) -> Any:
         return lax.map(lambda item: function(shared, item), items)
 
-    if len(devices) <= 1:
+    if devices in ((), (jax.local_devices()[0],)):
         return run(shared, items)
 
     def run_share(shared: Any, items: Any) -> Any:

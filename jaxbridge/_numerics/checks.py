@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .records import float_type, is_traced
+from .records import float_type, is_abstract, is_traced
 
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
 
@@ -39,6 +39,11 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
         hint = " It fixes a shape, so under jit it must be static." if is_traced(value) else ""
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.{hint}")
     return int(value)
+
+
+def check_concrete(name: str, *inputs: Any) -> None:
+    if is_abstract(inputs):
+        raise ValueError(f"{name} plans on the host, and cannot run under jit, grad or vmap. log_likelihood can.")
 
 
 def check_choice(kind: str, value: Any, choices: Iterable[str]) -> None:

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
+import jaxlib
 import numpy as np
 from jax import lax
 
@@ -18,6 +20,7 @@ _CPU_OPTIONS = {
     # In jaxlib 0.10 these library fusions are slow here, and miscompute some sums of two reductions.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+_FAULTY_JAXLIBS, _TILE_BYTES = ("0.10.2",), 2**17
 _LIGHT = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 # How hard the compiler works. Full effort runs a sixth faster and compiles that much longer. With the
 # least it compiles a third sooner again, but cannot vectorise random draws.
@@ -63,3 +66,20 @@ def compiled(function: F, static: tuple[str, ...] = (), effort: str = "light") -
 def compiled_for(*static: str, effort: str = "light") -> Callable[[F], F]:
     """`compiled` as a decorator, for a function with these static arguments."""
     return lambda function: compiled(function, static, effort)
+
+
+def vectorised(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`jax.vmap` for a user's function, which is right even where `_CPU_OPTIONS` cannot be passed.
+
+    Inside the user's own `jit`, jaxlib 0.10.2 computes sums in tiles of 128 KiB of results, and may get a last
+    tile wrong if it is not full (jax-ml/jax#39103). So the batch is padded to whole tiles.
+    """
+
+    def run(batch: Any) -> Any:
+        tile = _TILE_BYTES // batch.dtype.itemsize
+        if len(batch) <= tile or jaxlib.__version__ not in _FAULTY_JAXLIBS or jax.default_backend() != "cpu":
+            return jax.vmap(function)(batch)
+        padding = [(0, -len(batch) % tile)] + [(0, 0)] * (batch.ndim - 1)
+        return jax.vmap(function)(jnp.pad(batch, padding, mode="edge"))[: len(batch)]
+
+    return run

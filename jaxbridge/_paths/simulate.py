@@ -17,6 +17,7 @@ from .._numerics.random import as_key, normals, seed_of
 from .._numerics.records import float_type, is_abstract, is_traced, power_of_two
 from ..models._chart import Chart, locate, make_chart
 from ..models._coefficients import Coefficients, inner_domain
+from ..models._rounding import is_too_coarse, rounding_message
 from ..models._validation import check_model, check_states, check_window
 from ..models._window import find_window
 from .schemes import SCHEMES, unit_process
@@ -64,11 +65,19 @@ def simulate(
     first = start.astype(float_type()).reshape(-1)
     if len(steps) == 0 or start.size == 0:
         return jnp.broadcast_to(first.reshape(*start.shape, 1, 1), (*start.shape, num_samples, len(times)))
+    _warn_of_rounding(*constant((model, first, steps)))
     counts = None if substeps is None else check_count("substeps", substeps)
     paths = run_forward(key, model, first, steps[:, None], num_samples, scheme, counts)
     if not is_traced(paths) and not jnp.isfinite(paths).all():
         warn("Some paths exploded, and are not finite. Raise substeps, or check that the drift reverts.")
     return paths.reshape(*start.shape, num_samples, len(times))
+
+
+def _warn_of_rounding(model: Coefficients, first: Array, steps: Array) -> None:
+    if not is_abstract(model, first, steps):
+        rounded = is_too_coarse(model, first, np.sum(steps), np.median(steps))
+        if rounded.any():
+            warn(rounding_message("these paths", first[rounded][0]))
 
 
 def run_forward(

@@ -12,10 +12,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics.checks import check_choice
-from .._numerics.compiling import compiled
-from .._numerics.hybrid import on_host
+from .._numerics.compiling import compiled, vectorised
+from .._numerics.hybrid import hybrid, on_host
+from .._numerics.precision import in_float64
 from .._numerics.records import float_type, is_traced
-from ._parameters import Bounds, as_bounds, as_parameters, check_constraints
+from ._parameters import Bounds, as_bounds, as_parameters, check_constraints, unrounded
 
 Coefficient = Callable[[Array, Any], Any]
 _HOST_CHUNK = 4096
@@ -71,6 +72,8 @@ class Coefficients:
 
     _structure: _Structure
     _params: Any
+    # The parameters as they were given, for the verbs that work in float64. It is no part of the pytree.
+    _unrounded: Any = None
 
     def __init_subclass__(cls) -> None:
         def unflatten(structure: _Structure, children: Any) -> Coefficients:
@@ -90,7 +93,7 @@ class Coefficients:
         *,
         closed_forms: ClosedForms | None = None,
     ) -> None:
-        self._params = as_parameters({} if params is None else params)
+        self._set_params({} if params is None else params)
         for name in constraints or {}:
             check_choice("parameter", name, self._names())
         bounds = tuple((k, as_bounds(f"The constraint on {k!r}", v)) for k, v in (constraints or {}).items())
@@ -107,6 +110,11 @@ class Coefficients:
             additive=not any(variable is program.invars[0] for variable in used),
             captures_tracers=is_traced([trace.consts for trace in traces]),
         )
+
+    def _set_params(self, params: Any) -> None:
+        self._params = as_parameters(params)
+        if not is_traced(params):
+            self._unrounded = unrounded(params)
 
     @property
     def _captures_tracers(self) -> bool:
@@ -142,9 +150,8 @@ class Coefficients:
             check_choice("parameter", name, self._names())
         model = object.__new__(type(self))
         model._structure = self._structure
-        model._params = as_parameters(self._params if params is None else params)
-        if changes:
-            model._params = {**model._params, **as_parameters(changes)}
+        params = given_params(self) if params is None else params
+        model._set_params({**params, **changes} if changes else params)
         check_constraints(model._params, self.constraints)
         return model
 
@@ -155,6 +162,24 @@ class Coefficients:
     def diffusion(self, x: ArrayLike, params: Any = None) -> Array:
         """The diffusion coefficient at each `x`, with the model's parameters unless others are given."""
         return _elementwise(self._structure.diffusion, x, self._params if params is None else params)
+
+
+def given_params(model: Coefficients) -> Any:
+    """The parameters before they were rounded to the working precision, where those are known."""
+    return model._params if model._unrounded is None else model._unrounded
+
+
+def works_in_float64(model: Coefficients) -> bool:
+    """Whether the model's functions take float64. One that feeds float32 constants to `lax` may not."""
+    with in_float64():
+        try:
+            model = model.with_params()
+            jax.eval_shape(lambda x: (model.drift(x), model.diffusion(x)), 1.0)
+            if (density := model.closed_forms.log_transition_density) is not None:
+                jax.eval_shape(lambda x: density(x, x, x, model.params), np.ones(1))
+        except TypeError:
+            return False
+    return True
 
 
 def with_leaves(model: Coefficients, params: Any) -> Any:
@@ -169,7 +194,7 @@ def _elementwise(function: Coefficient, x: ArrayLike, params: Any) -> Array:
         return jnp.asarray(function(x, params), x.dtype).reshape(())
 
     for _ in range(x.ndim):
-        scalar = jax.vmap(scalar)
+        scalar = vectorised(scalar)
     return scalar(x)
 
 
@@ -237,6 +262,9 @@ def pointwise(model: Coefficients, x: Any) -> Pointwise:
     model = jax.tree.map(lambda leaf: leaf.astype(float_type()), model)
     columns = np.concatenate([np.asarray(_compiled_pointwise(model, chunk)) for chunk in chunks], axis=1)
     return Pointwise(*columns[:, : flat.size].astype(np.float64).reshape(-1, *np.shape(x)))
+
+
+host_pointwise: Any = hybrid(pointwise)
 
 
 def sigma_at(model: Coefficients, x: Array) -> Array:

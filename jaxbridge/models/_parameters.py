@@ -1,6 +1,6 @@
 """Parameters as arrays, their constraints, and their names."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -35,6 +35,15 @@ def as_parameters(params: Any) -> Any:
         with jax.ensure_compile_time_eval():
             return jnp.asarray(array.astype(float_type()))
 
+    return _mapped(convert, params)
+
+
+def unrounded(params: Any) -> Any:
+    """Every leaf as a float64 array on the host."""
+    return _mapped(lambda _, leaf: np.array(leaf, np.float64), params)
+
+
+def _mapped(convert: Callable[[Any, Any], Any], params: Any) -> Any:
     if isinstance(params, Mapping):  # JAX would sort the names; the user's order reads better
         converted = jax.tree_util.tree_map_with_path(convert, dict(params))
         return {name: converted[name] for name in params}

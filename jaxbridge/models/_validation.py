@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._numerics.checks import first_entry
-from .._numerics.hybrid import hybrid
 from .._numerics.records import float_type, is_abstract, is_traced
-from ._coefficients import Coefficients, pointwise
+from ._coefficients import Coefficients, host_pointwise
 from ._measures import speed_measure_is_finite
 from ._window import Window
 
@@ -17,13 +16,7 @@ def check_model(model: Any) -> None:
         raise ValueError(f"model must be a jaxbridge.Diffusion or one of jaxbridge.models, not {model!r}.")
 
 
-_pointwise: Any = hybrid(pointwise)
-
-
-def check_states(model: Coefficients, name: str, states: np.ndarray) -> None:
-    """States must lie inside the domain, with a finite drift and a positive diffusion coefficient."""
-    if is_traced(states):
-        return
+def check_domain(model: Coefficients, name: str, states: np.ndarray) -> None:
     lower, upper = model.domain
     with np.errstate(over="ignore"):
         rounded = states.astype(float_type())
@@ -32,9 +25,16 @@ def check_states(model: Coefficients, name: str, states: np.ndarray) -> None:
             f"{first_entry(name, states, bad)} is outside the model's domain, the open interval "
             f"({lower:g}, {upper:g}), in {float_type()}. Correct the value, or use a model whose domain holds it."
         )
+
+
+def check_states(model: Coefficients, name: str, states: np.ndarray) -> None:
+    """States must lie inside the domain, with a finite drift and a positive diffusion coefficient."""
+    if is_traced(states):
+        return
+    check_domain(model, name, states)
     if states.size == 0 or is_abstract(model):
         return
-    drift, sigma = _pointwise(model, states)[:2]
+    drift, sigma = host_pointwise(model, states)[:2]
     if (bad := ~((sigma > 0) & np.isfinite(sigma))).any():
         raise ValueError(
             f"The diffusion coefficient must be positive and finite, but it is {sigma[bad][0]:g} at "

@@ -1,0 +1,38 @@
+"""Whether a window that was made for other parameters or ends still holds the bridges.
+
+A window is made so that paths reach its edges with a chance of exp(-25). Its tables stop there, so a
+bridge that would go farther is silently cut short. These are the same bounds, read from a chart.
+"""
+
+import numpy as np
+
+from .._numerics.hybrid import hybrid, running_max, xp
+from .._numerics.records import Array
+from ..models._chart import Chart
+from .status import Status
+from .tasks import Tasks
+
+EDGE_TOLERANCE = 3e-4
+_NODES = (np.arange(8) + 0.5)[:, None] / 8
+
+
+@hybrid
+def edge_chance(chart: Chart, tasks: Tasks, finite_speed: Array, *, free: bool = False) -> Array:
+    """About the chance that each bridge, or if `free` a stationary path, reaches an edge that is not a wall."""
+    ends, duration = xp.stack([tasks.origin, tasks.origin + tasks.move]), tasks.duration
+    # The potential is singular at a wall, but a path does not linger there.
+    clearance = xp.minimum(xp.sqrt(duration) / 2, chart.span / 4)
+    clear = xp.clip(ends, chart.walls[0] * clearance, chart.span - chart.walls[1] * clearance)
+    level = xp.maximum(chart.read(chart.potential, clear).max(0), 0)
+    chance = xp.zeros_like(duration)
+    for wall, order, distances in zip(chart.walls, (1, -1), (ends, chart.span - ends), strict=True):
+        # Here tables and distances run inward from the edge.
+        potential, log_speed, nearest = chart.potential[::order], chart.log_speed[::order], distances.min(0)
+        gain = duration * (level - xp.clip(-chart.read(running_max(-potential), nearest), 0, level))
+        by_noise = 2 * distances.prod(0) / duration - gain
+        barrier = 2 * nearest * xp.sqrt(2 * xp.maximum(chart.read(potential, _NODES * nearest) - level, 0)).mean(0)
+        climb = finite_speed * (chart.read(running_max(log_speed), nearest) - log_speed[0])
+        cost = xp.maximum(xp.maximum(by_noise, barrier), climb)
+        cost = xp.minimum(cost, log_speed.max() - log_speed[0]) if free else cost
+        chance = xp.maximum(chance, xp.where(wall, 0, xp.exp(-cost)))
+    return xp.where((tasks.status == Status.OUTSIDE_PLAN) | xp.isnan(chance), 1, chance)

@@ -1,0 +1,63 @@
+"""Working in float64 for the length of a call, whatever the user's setting."""
+
+import contextlib
+import importlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.export
+import numpy as np
+
+from .records import float_type, is_traced, numpy_for
+
+FLOAT64_REMEDY = 'call jax.config.update("jax_enable_x64", True) before making the model'
+
+# Before JAX 0.8 the context stood in jax.experimental.
+enable_x64: Any = importlib.import_module("jax" if hasattr(jax, "enable_x64") else "jax.experimental").enable_x64
+
+
+def in_float64(wanted: bool = True) -> contextlib.AbstractContextManager:
+    """A context with float64 as the working precision if `wanted`. It holds for this thread only."""
+    return enable_x64(True) if wanted else contextlib.nullcontext()
+
+
+def is_float32() -> bool:
+    return float_type() == np.float32
+
+
+def in_pieces(value: Any) -> Any:
+    """Three numbers of the working precision that add up to a float64 exactly."""
+    pieces = []
+    for _ in range(3):
+        pieces.append(numpy_for(value).asarray(value, float_type()))
+        value = value - (pieces[-1] if is_traced(value) else float(pieces[-1]))
+    return numpy_for(value).stack(pieces)
+
+
+def call_in_float64(function: Callable[..., Any], *inputs: Any) -> Any:
+    """Inside a float32 program, call a function that uses float64 between float32 inputs and outputs.
+
+    JAX lowers a program under the setting of its caller, which breaks float64 operations such as argmax.
+    So the function is lowered by itself, and the program calls the result.
+    """
+    with in_float64():
+        traced, outputs = jax.make_jaxpr(function, return_shape=True)(*inputs)
+        captured = [value for value in traced.consts if is_traced(value)]
+
+        def run(captured: list[Any], *inputs: Any) -> list[Any]:
+            given = iter(captured)
+            constants = [next(given) if is_traced(value) else value for value in traced.consts]
+            return jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(inputs))
+
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (captured, *inputs))
+        with jax.core.eval_context():
+            lowered = jax.export.export(jax.jit(run))(*shapes)
+
+    def pull(arguments: tuple, cotangents: list[Any]) -> tuple:
+        return call_in_float64(lambda arguments, slopes: jax.vjp(run, *arguments)[1](slopes), arguments, cotangents)
+
+    forward = jax.custom_batching.sequential_vmap(lowered.call)
+    call = jax.custom_vjp(lambda *arguments: forward(*arguments))
+    call.defvjp(lambda *arguments: (forward(*arguments), arguments), pull)
+    return jax.tree.unflatten(jax.tree.structure(outputs), call(captured, *inputs))
