@@ -31,6 +31,31 @@ class Chunk(NamedTuple):
     bridges: Bridges
 
 
+class Layout(NamedTuple):
+    """Chunks hold whole intervals while those fit, so that each is one stretch of the output."""
+
+    intervals: int
+    samples: int
+    chunk_size: int
+
+    @property
+    def _across(self) -> int:
+        return -(-self.samples // self.chunk_size)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return min(max(self.chunk_size // self.samples, 1), self.intervals), -(-self.samples // self._across)
+
+    @property
+    def chunks(self) -> int:
+        return -(-self.intervals // self.shape[0]) * self._across
+
+    def ranges(self, index: int) -> tuple[slice, slice]:
+        places = zip(divmod(index, self._across), self.shape, (self.intervals, self.samples), strict=True)
+        intervals, samples = (slice(place * size, min((place + 1) * size, total)) for place, size, total in places)
+        return intervals, samples
+
+
 class Tiling:
     """A job cut into chunks. Each has a key of its own, so any device or process draws it alike."""
 
@@ -50,26 +75,12 @@ class Tiling:
         self.samples = check_count("num_samples", num_samples)
         default = max(_CHUNK_VALUES // (len(self.request.shares) + 1), 1)
         self.chunk_size = check_count("chunk_size", default if chunk_size is None else chunk_size)
-        self.intervals = len(self.request.intervals.duration)
-        # Whole intervals while they fit, so that a chunk is one stretch of the output.
-        self._across = -(-self.samples // self.chunk_size)
-        self.shape = (
-            min(max(self.chunk_size // self.samples, 1), self.intervals),
-            -(-self.samples // self._across),
-        )
+        self.layout = Layout(len(self.request.intervals.duration), self.samples, self.chunk_size)
         given = {"start": start, "end": end, "duration": duration}
         self.ends = {name: as_numbers(name, value) for name, value in given.items() if value is not None}
 
-    def __len__(self) -> int:
-        return -(-self.intervals // self.shape[0]) * self._across
-
-    def ranges(self, index: int) -> tuple[slice, slice]:
-        places = zip(divmod(index, self._across), self.shape, (self.intervals, self.samples), strict=True)
-        intervals, samples = (slice(place * size, min((place + 1) * size, total)) for place, size, total in places)
-        return intervals, samples
-
     def draw(self, index: int, device: Any = None) -> Chunk:
-        intervals, samples = self.ranges(index)
+        intervals, samples = self.layout.ranges(index)
         batch = self.request.batch
         ends: dict[str, Any] = {
             name: np.broadcast_to(x, batch).flat[intervals] if batch else x for name, x in self.ends.items()
@@ -108,7 +119,7 @@ def stream_bridges(
 ) -> Iterator[Chunk]:
     """Like `sample_bridges`, whose options it takes, but in chunks of at most `chunk_size` bridges.
 
-    The default chunk holds 64 MiB. The paths depend on the key and the chunk size, not on the devices.
+    The default chunk holds 64 MiB. The paths depend on the key and the chunk size, not on the number of devices.
 
     Example:
         >>> import jaxbridge as jb
@@ -117,4 +128,4 @@ def stream_bridges(
         [(10, 101), (10, 101), (10, 101)]
     """
     tiling = Tiling(key, model, start, end, duration, num_samples, chunk_size, options)
-    return (chunk for _, chunk in tiling.chunks(range(len(tiling)), devices))
+    return (chunk for _, chunk in tiling.chunks(range(tiling.layout.chunks), devices))

@@ -1,11 +1,13 @@
 """Numbers and dates in any common spelling. What is ambiguous is refused, with the option that settles it."""
 
+import contextlib
 import re
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from .periods import full_year
 
 MISSING = {
     "",
@@ -90,41 +92,38 @@ def _in_iso_order(cells: list[str], day_first: bool | None) -> list[str]:
                 "day_first=True or False (--day-first or --month-first)."
             )
         day_first = not months_lead
-    years = _full_years([match[3] for match in matches if match])
     return [
-        f"{next(years)}-{match[1 + bool(day_first)]:0>2}-{match[2 - bool(day_first)]:0>2} {match[4]}".strip()
+        f"{full_year(match[3])}-{match[1 + bool(day_first)]:0>2}-{match[2 - bool(day_first)]:0>2} {match[4]}".strip()
         if match
         else cell
         for cell, match in zip(cells, matches, strict=True)
     ]
 
 
-def _full_years(years: list[str]) -> Any:
-    """Two-digit years fall in the century that ends with the present year."""
-    latest = pd.Timestamp.now().year
-    return (int(year) if len(year) == 4 else latest - (latest - int(year)) % 100 for year in years)
-
-
 def _respelt(cell: str) -> str:
-    if quarter := re.fullmatch(r"(?:(\d{4})\W?Q([1-4]))|(?:Q([1-4])\W?(\d{4}))", cell, re.IGNORECASE):
-        return f"{quarter[1] or quarter[4]}-{3 * int(quarter[2] or quarter[3]) - 2:02}"
     if short := re.fullmatch(r"((?:\d{1,2}[ -])?[^\W\d]{3,9}[ -])(\d\d)", cell):
-        return f"{short[1]}{next(_full_years([short[2]]))}"
-    return re.sub(r"^(\d{4})M(\d\d)$", r"\1-\2", re.sub(r"^(\d{1,2})[./](\d{4})$", r"\2-\1", cell))
+        return f"{short[1]}{full_year(short[2])}"
+    cell = re.sub(r"^(\d{4})([^\W\d]{3,9})$", r"\1 \2", cell)
+    return re.sub(r"^(\d{1,2})[./-](\d{4})$", r"\2-\1", cell)
+
+
+def _parsed(cells: list[str], spelling: str) -> np.ndarray:
+    with warnings.catch_warnings(action="ignore"):
+        parsed = pd.to_datetime(cells, format=spelling, errors="coerce", utc=True)
+        dates = parsed.tz_localize(None).to_numpy().astype("datetime64[us]")
+        # pandas 2 reads many dates as nanoseconds, which hold the years 1678 to 2261, but one date as it needs.
+        for index in np.flatnonzero(np.isnat(dates)):
+            year = re.search(r"^\d{4}" if spelling == "ISO8601" else r"\d{4}", cells[index])
+            if year and not 1678 <= int(year[0]) <= 2261:
+                with contextlib.suppress(ValueError):
+                    dates[index] = pd.Timestamp(cells[index]).asm8
+    return dates
 
 
 def as_dates(cells: list[str], day_first: bool | None) -> pd.DatetimeIndex:
     """NaT for a cell that is no date. Times with a zone become UTC."""
-    dates = pd.Series(pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)).dt.as_unit("us")
-    if dates.isna().any():
+    dates = _parsed(cells, "ISO8601")
+    if np.isnat(dates).any():
         spelt = _in_iso_order([_respelt(cell) for cell in cells], day_first)
-        dated = [cell if re.search(r"\d{4}", cell) else "" for cell in spelt]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            dates = pd.Series(pd.to_datetime(dated, format="mixed", errors="coerce", utc=True))
-    return pd.DatetimeIndex(dates).tz_localize(None)
-
-
-def are_compact_dates(cells: list[str]) -> bool:
-    """Whether the cells read as YYYYMMDD."""
-    return all(re.fullmatch(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])", cell) for cell in cells)
+        dates = _parsed([cell if re.search(r"\d{4}", cell) else "" for cell in spelt], "mixed")
+    return pd.DatetimeIndex(dates)

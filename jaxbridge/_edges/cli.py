@@ -21,6 +21,7 @@ from .._inference.integrated import fit_integrated
 from .._numerics.checks import check_choice
 from .._version import __version__
 from .fit_files import save_fit
+from .periods import CODES
 from .read_series import read_series
 from .store import save_bridges
 
@@ -80,16 +81,28 @@ def _parser() -> argparse.ArgumentParser:
     sample.add_argument("--num-steps", type=int, default=100)
     sample.add_argument("--method", default="auto", choices=("auto", *METHODS))
     sample.add_argument("--chunk-size", type=int, help="bridges drawn and written at a time")
+    sample.add_argument(
+        "--force-resume", action="store_true", help="also finish a store from another release or device, or mend one"
+    )
 
-    fitting = commands.add_parser("fit", help="fit a model to the series in a CSV file", allow_abbrev=False)
+    fitting = commands.add_parser("fit", help="fit a model to the series in a CSV or .xlsx file", allow_abbrev=False)
     fitting.set_defaults(run=_fit)
     fitting.add_argument("file", type=Path)
     _add_common(fitting, "a starting value, which is seldom needed, or one to --fix")
     fitting.add_argument(
         "--fix", action="append", default=[], metavar="NAME", help="hold this parameter at its --param value"
     )
-    fitting.add_argument("--time-column", help="a name, or a position from 0")
+    fitting.add_argument(
+        "--time-column", action="append", help="a name, or a position from 0; repeat for a year and its parts"
+    )
+    fitting.add_argument(
+        "--no-time-column", dest="time_column", action="store_const", const=False, help="keep the order of the file"
+    )
     fitting.add_argument("--value-column", help="a name, or a position from 0")
+    fitting.add_argument("--series-column", help="the column that names the series of a panel")
+    fitting.add_argument("--sheet", help="of a workbook: a name, or a position from 0")
+    fitting.add_argument("--table", type=int, help="of several, one below another: a position from 0")
+    fitting.add_argument("--time-code", choices=CODES, help="what follows the year in times such as 200004")
     fitting.add_argument("--first", help="the earliest date or time to use")
     fitting.add_argument("--last", help="the latest date or time to use")
     fitting.add_argument("--scale", type=_number, default=1.0, help="multiplies the values: 0.01 for per cent")
@@ -125,7 +138,7 @@ def _demo(arguments: argparse.Namespace) -> int:
 
 
 def _sample(arguments: argparse.Namespace) -> int:
-    names = ("start", "end", "duration", "num_samples", "num_steps", "method", "chunk_size", "overwrite")
+    names = ("start", "end", "duration", "num_samples", "num_steps", "method", "chunk_size", "overwrite", "force_resume")
     model, options = (
         _model(arguments.model, dict(arguments.param)),
         {name: getattr(arguments, name) for name in names},
@@ -147,25 +160,15 @@ def _fit(arguments: argparse.Namespace) -> int:
         raise ValueError(f"--fix {unset[0]} needs a value: add --param {unset[0]}=VALUE.")
     noise = given.pop("noise_variance", 1.0) if integrated else 0.0
     model = _model(arguments.model, given)
-    names = (
-        "time_column",
-        "value_column",
-        "first",
-        "last",
-        "scale",
-        "step",
-        "day_first",
-        "decimal",
-        "encoding",
-    )
-    times, values = read_series(
-        arguments.file, **{name: getattr(arguments, name) for name in names}, keep_missing=integrated
-    )
+    reading = {name: getattr(arguments, name, None) for name in inspect.signature(read_series).parameters}
+    times, values = read_series(**reading | {"path": arguments.file, "keep_missing": integrated})
+    times, values = (times, values) if arguments.series_column else ([times], [values])
     key, options = jax.random.key(arguments.seed), {"fixed": arguments.fix, "progress": not arguments.quiet}
-    if len(times) < 3:
-        raise ValueError(f"Too few points: {arguments.file} has {len(times)}.")
+    if (count := sum(map(len, times))) < 3:
+        raise ValueError(f"Too few points: {arguments.file} has {count}.")
     if integrated:
-        edges = np.append(2 * times[0] - times[1], times)  # the first interval is taken to be as long as the second
+        # The first interval is taken to be as long as the second.
+        edges = [np.append(2 * own[0] - own[1], own) for own in times]
         result = fit_integrated(key, model, edges, values, noise, averages=arguments.averages, **options)
     else:
         result = fit(key, model, times, values, **options)

@@ -1,25 +1,38 @@
-"""Finding the table in a file's rows, and the times and values among its columns."""
+"""Finding the header and the data among the rows of one table."""
 
 import re
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.checks import check_choice, warn
-from .cells import MISSING, looks_numeric
+from .._numerics.checks import warn
+from .cells import looks_numeric
 from .text_tables import Row, starts_like_data
 
-_TIME_NAME = re.compile(r"date|datum|time|zeit|fecha|year|month|period|^day$|^t$", re.IGNORECASE)
 _SUMMARY = re.compile(r"(?!inf|nan|n/a)[^\W\d]{3}", re.IGNORECASE)
+_MOST_HEADER_ROWS = 4
 
 
-def find_table(path: Path, rows: list[Row]) -> tuple[list[str], list[Row]]:
+class Sheet(NamedTuple):
+    names: list[str]
+    headers: list[list[str]]  # from the top down. A label in any of them names its column too.
+    rows: list[Row]
+
+    @property
+    def has_row_numbers(self) -> bool:
+        """Whether the first column is a data frame's index: whole numbers, without a name where others have one."""
+        unnamed = self.names[0] in ("column 0", "Unnamed: 0") and self.names[1:2] not in ([], ["column 1"])
+        return unnamed and all(row.cells[0].isdigit() for row in self.rows)
+
+
+def find_table(path: Path, rows: list[Row]) -> Sheet:
     """The column names and the rows of data, without titles above them and notes below."""
     first, last = _extent(path, rows)
     header = rows[first - 1].cells if first else []
+    upper = _upper_headers(rows[:first])
     # Text between rows of data stays, to be reported. A repeated header does not.
-    data = [row for row in rows[first : last + 1] if row.cells != header]
+    data = [row for row in rows[first : last + 1] if row.cells != header and row.cells not in upper]
     width = max(index + 1 for row in data for index, cell in enumerate(row.cells) if cell)
     # R and pandas leave the column of row labels without a name.
     if len(header) > 1 and len(header) == width - 1 and all(any(row.cells[width - 1 :]) for row in data[:20]):
@@ -28,9 +41,27 @@ def find_table(path: Path, rows: list[Row]) -> tuple[list[str], list[Row]]:
         header = ["", *header]
     if 1 < len(header) < width:
         _refuse_wide(path, next(row for row in data if any(row.cells[len(header) :])))
-    names = (header if len(header) >= width else []) + [""] * width
-    names = [name or f"column {index}" for index, name in enumerate(names[:width])]
-    return names, [Row(row.line, (row.cells + [""] * width)[:width]) for row in data]
+    headers = [cells[:width] for cells in (*upper, header) if len(cells) >= width]
+    rows = [Row(row.line, (row.cells + [""] * width)[:width]) for row in data]
+    return Sheet(_names(headers, width), headers, rows)
+
+
+def _upper_headers(above: list[Row]) -> list[list[str]]:
+    """The rows of several labels that lie directly on the last of `above`, from the top down."""
+    upper: list[list[str]] = []
+    for row, below in zip(above[-2:-_MOST_HEADER_ROWS - 1 : -1], above[::-1], strict=False):
+        if row.line + 1 < below.line or not any(row.cells[1:]):
+            break
+        upper.insert(0, row.cells)
+    return upper
+
+
+def _names(headers: list[list[str]], width: int) -> list[str]:
+    """The lowest row if it tells the columns apart, or else each column's labels joined."""
+    labels = [[cells[index] for cells in headers if cells[index]] for index in range(width)]
+    if headers and all(headers[-1][1:]) and len(set(headers[-1])) == width:
+        labels = [own[-1:] for own in labels]
+    return [" ".join(own) or f"column {index}" for index, own in enumerate(labels)]
 
 
 def _refuse_wide(path: Path, row: Row) -> None:
@@ -71,60 +102,3 @@ def _extent(path: Path, rows: list[Row]) -> tuple[int, int]:
         elif has_values(index) or opens_like_data(index):
             last = index
     return first, last
-
-
-def _place(names: list[str], column: str | int) -> int:
-    if isinstance(column, int):
-        if not -len(names) <= column < len(names):
-            raise ValueError(f"There is no column {column}: the {len(names)} columns are counted from 0.")
-        return column % len(names)
-    matches = [index for index, name in enumerate(names) if name == column]
-    matches = matches or [index for index, name in enumerate(names) if name.lower() == column.strip().lower()]
-    if len(matches) > 1:
-        raise ValueError(f"Several columns are named {column!r}. Give a position, counted from 0.")
-    if not matches and not column.isdigit():
-        check_choice("column", column, names)
-    return matches[0] if matches else _place(names, int(column))
-
-
-def choose_columns(
-    names: list[str], rows: list[Row], time_column: Any, value_column: Any, step: Any
-) -> tuple[int | None, int]:
-    sample = rows[:: max(len(rows) // 500, 1)]
-    filled = [[cell for row in sample if (cell := row.cells[i]).lower() not in MISSING] for i in range(len(names))]
-    numeric = [i for i, cells in enumerate(filled) if cells and np.mean([looks_numeric(cell) for cell in cells]) > 0.5]
-    dated = [
-        i for i, cells in enumerate(filled) if i not in numeric and cells and starts_like_data(cells[len(cells) // 2])
-    ]
-    what = None if value_column is None else _place(names, value_column)
-    # A data frame's row numbers, saved without a name, are neither times nor values.
-    if (
-        len(numeric + dated) > 2
-        and 0 in numeric
-        and names[0] == "column 0"
-        and all(map(str.isdigit, filled[0]))
-        and names[1] != "column 1"
-    ):
-        numeric.remove(0)
-    others = [i for i in numeric if i != what]
-    named = [i for i in others if _TIME_NAME.search(names[i])]
-    if time_column is not None:
-        when: int | None = _place(names, time_column)
-    elif len(dated or named) > 1:
-        raise ValueError(
-            f"Several columns could hold the times: {', '.join(names[i] for i in dated or named)}. "
-            "Choose one with time_column= (--time-column)."
-        )
-    else:
-        when = next(iter(dated or named or others[: len(numeric) > 1]), None)
-    if when is None and step is None:
-        raise ValueError("No column of times was found. Name it with time_column=, or give step= (--step).")
-    candidates = [i for i in numeric if i != when]
-    if what is None and len(candidates) != 1:
-        found = (
-            f"Several columns hold values: {', '.join(names[i] for i in candidates)}"
-            if candidates
-            else "No column holds values"
-        )
-        raise ValueError(f"{found}. Choose one with value_column= (--value-column).")
-    return when, candidates[0] if what is None else what

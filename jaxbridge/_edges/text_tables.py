@@ -14,8 +14,8 @@ _SEPARATORS = ("\t", ";", "|", ",", " ")
 _COMMENT = re.compile(r'[ "]*(//|%|#(?!REF!|VALUE!|N/A|DIV/0!|NAME\?|NUM!|NULL!|#+[,;\t]-?\d))')
 _SNIFFED_LINES = 200
 _FOREIGN = {
-    b"PK\x03\x04": "a zip or Excel file",
-    b"\xd0\xcf\x11\xe0": "an Excel file",
+    b"PK\x03\x04": "a zip file or a damaged Excel file",
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file",
     b"\x1f\x8b": "compressed",
     b"%PDF": "a PDF",
 }
@@ -40,7 +40,7 @@ def read_text(path: Path, encoding: str | None) -> str:
     raw = path.read_bytes()
     for magic, kind in _FOREIGN.items():
         if raw.startswith(magic):
-            raise ValueError(f"{path} is {kind}, not text. Save it as CSV.")
+            raise ValueError(f"{path} is {kind}, not text. Save it as CSV or .xlsx.")
     marked = [name for mark, name in _MARKS if raw.startswith(mark)][:1]
     if not marked and b"\0" in raw[:200]:
         marked = ["utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"]
@@ -56,7 +56,8 @@ def starts_like_data(cell: str) -> bool:
     """Whether a cell could be a number or a date."""
     return bool(
         re.match(
-            r"[-+−(]?[$€£]?\s?[.,]?\d|[^\W\d]{3,9}\.?,?[ -]([^\W\d]{3,9}\.? )?\d{1,4}\b.{0,24}$|Q[1-4]\W?\d{4}$",
+            r"[-+−(]?[$€£]?\s?[.,]?\d|[^\W\d]{3,9}\.?,?[ -]([^\W\d]{3,9}\.? )?\d{1,4}\b.{0,24}$|[MQTHSW]\d\d?\W?\d{4}$"
+            r"|[QH][1-4]\W{0,2}\d\d$",
             cell,
         )
     )

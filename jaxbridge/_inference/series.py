@@ -37,7 +37,7 @@ def paired_rows(times: Any, values: Any) -> list[tuple[str, tuple[Any, Any]]]:
     if getattr(values, "shape", ())[1:] == (1,):
         raise ValueError("values is one column, but rows are series. Pass values[:, 0].")
     pairs = zip(times if _is_rows(times) else [times] * len(values), values, strict=True)
-    return [(f"[{index}]", pair) for index, pair in enumerate(pairs)]
+    return [(f"[{index}]" * (len(values) > 1), pair) for index, pair in enumerate(pairs)]
 
 
 def as_series(model: Coefficients, times: Any, values: Any) -> list[Series]:

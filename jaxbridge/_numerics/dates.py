@@ -5,18 +5,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_DAYS_IN_YEAR = 365.25
+_YEAR = np.timedelta64(31_557_600, "s")  # 365.25 days
 
 
 def in_years(times: Any) -> Any:
     """Dates and time spans as years since the earliest. Anything else is returned as it is."""
     kind = pd.api.types.infer_dtype(times) if isinstance(times, list | np.ndarray | pd.Index | pd.Series) else ""
     if kind == "period":
-        times = pd.PeriodIndex(times).to_timestamp()
+        moments = pd.PeriodIndex(times).asfreq("us", "start").asi8.view("datetime64[us]")
     elif kind in ("datetime64", "datetime", "date"):
-        times = pd.to_datetime(pd.Index(times), utc=True)
+        moments = _in_utc(times)
     elif kind in ("timedelta64", "timedelta"):
-        times = pd.TimedeltaIndex(times)
+        moments = pd.TimedeltaIndex(times).to_numpy()
     else:
         return times
-    return np.asarray((times - times.min()) / pd.Timedelta(days=_DAYS_IN_YEAR), np.float64)
+    known, ticks = ~np.isnat(moments), moments.view(np.int64)
+    # A signed count of nanoseconds overflows after 292 years. An unsigned one spans all that they can hold.
+    elapsed = (ticks - ticks.min(where=known, initial=np.iinfo(np.int64).max)).view(np.uint64)
+    return np.where(known, elapsed / (_YEAR / np.timedelta64(1, np.datetime_data(moments.dtype)[0])), np.nan)
+
+
+def _in_utc(dates: Any) -> np.ndarray:
+    try:
+        return pd.to_datetime(pd.Index(dates), utc=True).tz_localize(None).to_numpy()
+    except pd.errors.OutOfBoundsDatetime:  # pandas 2 reads many dates as nanoseconds, but one date as it needs
+        return np.array([pd.Timestamp(date).asm8 for date in dates], "datetime64[us]")
