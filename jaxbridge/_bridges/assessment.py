@@ -35,7 +35,7 @@ def _pilot() -> tuple[np.ndarray, np.ndarray]:
     return paths, log_weights - np.log(np.exp(log_weights).sum())
 
 
-_PILOT_PATHS, _PILOT_LOG_WEIGHTS = _pilot()
+_PILOT = _pilot()
 
 
 class Assessment(NamedTuple):
@@ -62,10 +62,10 @@ def _bend(chart: Chart) -> Array:
 
 def _tilt(chart: Chart, line: Array, duration: Array) -> tuple[Array, Array]:
     """The mean slope and bend of V along the path that this very slope bows."""
-    tilt = xp.zeros_like(duration)
-    weights = _ARCH / _ARCH.sum()
+    tilt, arch = xp.zeros_like(duration), _ARCH.copy()
+    weights = arch / arch.sum()
     for _ in range(3):
-        path = line - tilt * duration**2 * _ARCH
+        path = line - tilt * duration**2 * arch
         room = xp.minimum(path, chart.span - path)
         gap = xp.maximum(xp.minimum(0.4 * xp.sqrt(duration), room / 3), chart.spacing)
         below, here, above = (chart.read(chart.potential, path + k * gap) for k in (-1, 0, 1))
@@ -76,23 +76,25 @@ def _tilt(chart: Chart, line: Array, duration: Array) -> tuple[Array, Array]:
 
 
 def _assess(chart: Chart, origin: Array, move: Array, duration: Array) -> Assessment:
+    # Copies, because JAX may meet these arrays in either precision: see `precision.py`.
+    times, arch, pilot_paths, pilot_log_weights = map(np.copy, (_TIMES, _ARCH, *_PILOT))
     root = xp.sqrt(duration)
-    line = origin[:, None] + move[:, None] * _TIMES
+    line = origin[:, None] + move[:, None] * times
     tilt, mean_bend = _tilt(chart, line, duration[:, None])
-    offsets = root[:, None, None] * _PILOT_PATHS - (tilt * duration[:, None] ** 2 * _ARCH)[:, None]
+    offsets = root[:, None, None] * pilot_paths - (tilt * duration[:, None] ** 2 * arch)[:, None]
     paths = line[:, None] + offsets
     rest = chart.read(killing_potential(chart), paths) - tilt[..., None] * offsets
     log_weights = -duration[:, None] * rest.mean(-1)
     log_weights = log_weights - log_weights.max(-1, keepdims=True)
-    log_mean = log_sum_exp(_PILOT_LOG_WEIGHTS + log_weights)
-    efficiency = xp.exp(2 * log_mean - log_sum_exp(_PILOT_LOG_WEIGHTS + 2 * log_weights))
+    log_mean = log_sum_exp(pilot_log_weights + log_weights)
+    efficiency = xp.exp(2 * log_mean - log_sum_exp(pilot_log_weights + 2 * log_weights))
 
     table = _bend(chart)
 
     def bend_at(y: Array) -> Array:
         return take(table, xp.clip(y / chart.spacing + 0.5, 0, len(table) - 1).astype(xp.int32))
 
-    shares = xp.exp(_PILOT_LOG_WEIGHTS + log_weights - log_mean[:, None])
+    shares = xp.exp(pilot_log_weights + log_weights - log_mean[:, None])
     # A heavy tail of |V''| by a wall matters through its root, the local rate.
     along = xp.sum(shares[..., None] * bend_at(paths) ** 0.75, axis=1).max(-1) ** (4 / 3)
     bend = xp.maximum(along, xp.maximum(bend_at(origin), bend_at(origin + move)) / 4)

@@ -11,7 +11,7 @@ from jax import lax
 from .._numerics.backend import tuning
 from .._numerics.compiling import compiled_for, vectorised
 from .._numerics.diagnostics import effective_sample_size, r_hat
-from .._numerics.precision import call_in_float64
+from .._numerics.precision import call_in_float64, widened
 from .._numerics.random import derive
 from .._numerics.records import Array, power_of_two
 from ..models._rounding import ROUNDING_OF_SPREAD
@@ -82,6 +82,7 @@ def pinned(paths: Array, start: Array, end: Array, domain: Array | None) -> Arra
 def _kept(finish: Finish, first_time: Array, elapsed: Array, paths: Array) -> tuple[Array, Array]:
     """`keep` of each path, and for each interval whether the results differ by too little for their precision."""
     keep: Any = finish.keep
+    keep = widened(keep) if finish.late else keep
 
     def of_interval(times: Array, paths: Array) -> Array:
         return vectorised(lambda path: jnp.asarray(keep(times, path), float))(paths)

@@ -13,7 +13,7 @@ from .status import Status
 from .tasks import Tasks
 
 EDGE_TOLERANCE = 3e-4
-_NODES = (np.arange(8) + 0.5)[:, None] / 8
+_NODES = 8
 
 
 @hybrid
@@ -24,13 +24,13 @@ def edge_chance(chart: Chart, tasks: Tasks, finite_speed: Array, *, free: bool =
     clearance = xp.minimum(xp.sqrt(duration) / 2, chart.span / 4)
     clear = xp.clip(ends, chart.walls[0] * clearance, chart.span - chart.walls[1] * clearance)
     level = xp.maximum(chart.read(chart.potential, clear).max(0), 0)
-    chance = xp.zeros_like(duration)
+    chance, nodes = xp.zeros_like(duration), (np.arange(_NODES) + 0.5)[:, None] / _NODES
     for wall, order, distances in zip(chart.walls, (1, -1), (ends, chart.span - ends), strict=True):
         # Here tables and distances run inward from the edge.
         potential, log_speed, nearest = chart.potential[::order], chart.log_speed[::order], distances.min(0)
         gain = duration * (level - xp.clip(-chart.read(running_max(-potential), nearest), 0, level))
         by_noise = 2 * distances.prod(0) / duration - gain
-        barrier = 2 * nearest * xp.sqrt(2 * xp.maximum(chart.read(potential, _NODES * nearest) - level, 0)).mean(0)
+        barrier = 2 * nearest * xp.sqrt(2 * xp.maximum(chart.read(potential, nodes * nearest) - level, 0)).mean(0)
         climb = finite_speed * (chart.read(running_max(log_speed), nearest) - log_speed[0])
         cost = xp.maximum(xp.maximum(by_noise, barrier), climb)
         cost = xp.minimum(cost, log_speed.max() - log_speed[0]) if free else cost

@@ -16,7 +16,7 @@ from .._numerics.checks import check_count, check_memory, warn
 from .._numerics.diagnostics import weight_efficiency
 from .._numerics.display import progress_bar
 from .._numerics.hybrid import constant, hybrid
-from .._numerics.precision import in_pieces, is_float32
+from .._numerics.precision import FLOAT64_REMEDY, in_pieces, is_float32, lowers_in_float64, widened
 from .._numerics.random import derive, seed_of
 from .._numerics.records import float_type, is_abstract, is_traced, numpy_for
 from ..models._coefficients import Coefficients, inner_domain
@@ -120,7 +120,8 @@ def sample_bridges(
         raise ValueError("start, end and duration broadcast to an empty batch. Give at least one interval.")
     first_time = request.times[0] if times is not None and request.shown[0] == 0 else 0.0
     finish = Finish(bool(np.isfinite(model.domain).any()), request.shown, keep and with_times(keep), options.weighted)
-    finish = finish._replace(late=finish.keep is keep is not None and _is_late(first_time, request.times))
+    if keep is not None and finish.keep is keep and _is_late(first_time, request.times):
+        finish = finish._replace(late=_keeps_in_float64(keep, len(request.times)))
     grid = Grid(request.shares, in_pieces(first_time), np.asarray(inner_domain(model), float_type()))
     order, problem = Order(count, num_samples, grid, finish), Problem(model, request.intervals, request.shares, options)
     method, rounded = _resolved(model, method), _rounded_away(*constant(problem[:3]))
@@ -165,6 +166,13 @@ def plan_bridges(
 def _is_late(first_time: Any, times: Any) -> bool:
     """Whether the clock stands so far from zero that float32 would lose the steps in the times."""
     return is_float32() and not is_traced(times) and bool(abs(first_time) > _LATE * np.diff(times).min(initial=np.inf))
+
+
+def _keeps_in_float64(keep: Callable[..., Any], points: int) -> bool:
+    row = np.zeros(points, float_type())
+    if not (works := lowers_in_float64(widened(keep), row, row)):
+        warn(f"float32 cannot hold these times, and keep does not run in float64. Subtract the first time, or {FLOAT64_REMEDY}.")
+    return works
 
 
 @hybrid

@@ -1,5 +1,6 @@
 """Finding the header and the data among the rows of one table."""
 
+import collections
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics.checks import warn
-from .cells import looks_numeric
+from .cells import MISSING, looks_numeric
 from .text_tables import Row, starts_like_data
 
 _SUMMARY = re.compile(r"(?!inf|nan|n/a)[^\W\d]{3}", re.IGNORECASE)
@@ -68,9 +69,23 @@ def _refuse_wide(path: Path, row: Row) -> None:
     raise ValueError(f"{path}, line {row.line} has more cells than the header. Quote numbers that hold a comma.")
 
 
+def _label_columns(rows: list[Row]) -> set[int]:
+    """The columns that hold text in several of these rows of data, and in over a twentieth of them."""
+    counts = collections.Counter(
+        index
+        for row in rows[:: len(rows) // 2000 + 1]
+        for index, cell in enumerate(row.cells)
+        if cell.lower() not in MISSING and not starts_like_data(cell)
+    )
+    return {index for index, count in counts.items() if count > max(min(len(rows), 2000) / 20, 1)}
+
+
 def _extent(path: Path, rows: list[Row]) -> tuple[int, int]:
     """The first and last row of data. A damaged row at either end counts, so that it is reported."""
     marks = [[index for index, cell in enumerate(row.cells) if starts_like_data(cell)] for row in rows]
+    # Names such as "3M" among a panel's labels say nothing of where the data end.
+    labels = _label_columns([row for row, own in zip(rows, marks, strict=True) if len(own) > 1])
+    marks = [[index for index in own if index not in labels] for own in marks]
     if not any(marks):
         raise ValueError(f"{path} holds no rows of numbers.")
     usual = int(np.median([len(own) for own in marks if own]))

@@ -19,6 +19,8 @@ from .sections import chosen_table
 from .spreadsheets import is_workbook, read_workbook
 from .text_tables import read_rows
 
+_WHOLE = re.compile(r"(\d{5,}|\d{1,3}(?:[,.\s']\d{3})+)(?:[.,]0+)?")
+
 
 def read_series(
     path: str | os.PathLike,
@@ -114,7 +116,11 @@ def _as_times(
     """Dates or numbers, and the unit of the periods if they were written as codes."""
     if "year" in parts:
         return as_dates(joined(parts, code), None), ""
-    cells, unit = decoded(parts["time"], name, code, only_order) or (parts["time"], "")
+    # A data frame writes the code 199912 as 199912.0, and a spreadsheet as 199,912.
+    bare = [re.sub(r"\W", "", match[1]) if (match := _WHOLE.fullmatch(cell)) else cell for cell in parts["time"]]
+    if bare != parts["time"] and not np.array_equal(numbers(bare), numbers(parts["time"]), equal_nan=True):
+        bare = parts["time"]
+    cells, unit = decoded(bare, name, code, only_order) or (parts["time"], "")
     if "clock" in parts:
         days = [re.sub(r"[T ]00:00:00$", "", cell) for cell in cells]
         return as_dates([f"{day} {clock}" for day, clock in zip(days, parts["clock"], strict=True)], day_first), ""

@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .._numerics.backend import on_cpu
 from .hidden import Quadratic
 
-_ENDS = np.array([0, -1])
+_ENDS = (0, -1)
 
 
 class GaussianPath(NamedTuple):

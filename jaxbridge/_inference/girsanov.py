@@ -8,7 +8,6 @@ plus an offset that does not. Girsanov's formula then gives the joint density of
 Its mean over Brownian offsets is the transition density, and its mean log over exact ones is EM's q.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -69,7 +68,6 @@ def make_guide(assessment: Assessment, move: Array, duration: Array, usable: Arr
     return Guide(duration, tilt, bend * move, bend)
 
 
-@functools.cache
 def _modes(steps: int) -> np.ndarray:
     """(inner points, modes): the sine basis whose standard normal combinations are Brownian bridges."""
     k = np.arange(1, steps)

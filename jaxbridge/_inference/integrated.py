@@ -19,7 +19,7 @@ from ..models._validation import check_finite_speed, check_model
 from .em import Outcome, Sizes, first_basis, general_m_step, run_em
 from .fitting import warn_unless_converged
 from .hidden import Data, states_at
-from .integrated_start import integrated_guess, reference_process
+from .integrated_start import Reference, integrated_guess, reference_process
 from .misfit import integrated_misfits
 from .optimise import check_optimizer
 from .parameters import ParameterSpace, as_names, parameter_space
@@ -35,12 +35,22 @@ from .smoother import (
     draw_batches,
     filtered_likelihood,
     prepare,
+    steps_for,
 )
 from .surrogate import Evaluation, Surrogate
 
 NOISE = "noise_variance"
 _MONTE_CARLO_TOLERANCE = 0.06
 _MOST_NODES = 2**22
+# Pure noise gives less evidence than this 19 times in 20. A short series of a real process often does too.
+_FAINT, _FAINT_ITERATIONS, _SHORT = 3.0, 2, 200
+_ONLY_NOISE = (
+    "The values hardly depend on each other, so they cannot tell the process from the noise. Observe more "
+    f"densely or for longer, or hold a known noise with fixed=[{NOISE!r}]."
+)
+_NO_NOISE = (
+    f"The likelihood is highest without noise, where {NOISE} meets its constraint. Pass {NOISE}=0 and fixed=[{NOISE!r}]."
+)
 
 
 def _checked(name: str, model: Diffusion, noise_variance: Any, *data: Any) -> float:
@@ -209,15 +219,22 @@ def fit_integrated(
         space = parameter_space(params, {**model.constraints, NOISE: (0, np.inf)}, fixed)
         check_informative([one.values for one in series], count, len(space.names))
         check_averages(working, data)
-        attempts = []
-        for start in _starts(working, space, data):
+        reference, attempts = reference_process(data), []
+        # Where the data hardly tell a process from noise, EM would wander over a plateau for a long time.
+        faint = reference.evidence < _FAINT and NOISE not in fixed and len(space.names) > 2 and count > _SHORT
+        iterations = min(iterations, _FAINT_ITERATIONS) if faint else iterations
+        for start in _starts(working, space, reference):
             e_step = _EStep(seed, working, space, data, length, steps, sweeps)
             basis = first_basis(space, start)
             outcome = run_em(e_step, general_m_step(optimizer), start, basis, sizes, iterations, progress)
             attempts.append((outcome, e_step))
-            if not outcome.failure or len(outcome.history) == iterations:
+            if not outcome.failure or len(outcome.history) == iterations or faint or _noise_vanishes(space, outcome):
                 break
         outcome, e_step = attempts[0 if attempts[-1][0].failure else -1]
+        if outcome.failure and faint:
+            outcome = outcome._replace(vector=start, failure=_ONLY_NOISE, covariance=outcome.covariance * np.nan)
+        elif outcome.failure and _noise_vanishes(space, outcome):
+            outcome = outcome._replace(failure=_NO_NOISE)
         warn_unless_converged(outcome)
         likelihood = e_step.log_likelihood(outcome.vector)
         fitted, noise = e_step.split(space.params(outcome.vector))
@@ -235,14 +252,21 @@ def fit_integrated(
     return dataclasses.replace(result, model=model.with_params({name: result.params[name] for name in model.params}))
 
 
+def _noise_vanishes(space: ParameterSpace, outcome: Outcome) -> bool:
+    if NOISE not in space.names or not outcome.history:
+        return False
+    place = space.names.index(NOISE)
+    return bool(NOISE in outcome.failure and outcome.vector[place] < outcome.history[0].vector[place])
+
+
 def _without_heights(outcome: Outcome) -> Outcome:
     """Draws from the conditional law say nothing of the height of the likelihood."""
     return outcome._replace(history=[step._replace(log_likelihood=np.nan) for step in outcome.history])
 
 
-def _starts(model: Diffusion, space: ParameterSpace, data: Data) -> Iterator[np.ndarray]:
+def _starts(model: Diffusion, space: ParameterSpace, reference: Reference) -> Iterator[np.ndarray]:
     """The first guess, and then the model's own parameters if they are on the scale of the data."""
-    reference, guess = reference_process(data), None
+    guess = None
     if set(space.owners) != {NOISE}:
         own = parameter_space(model.params, model.constraints, set(model.params) - set(space.owners))
         guess = integrated_guess(model, own, reference)
@@ -273,8 +297,12 @@ class _EStep:
         setting, hidden = prepare(*self.split(self.space.params(vector)), self.data, self.steps, self.setting)
         self.setting, self.calls = setting, self.calls + 1
         batches = draw_batches(derive(self.seed, self.calls), hidden, samples, self.block_length, self.sweeps)
+        nowhere = self.space.params(np.full_like(vector, np.nan))
+        limit = max(2 * (hidden.centre.shape[-1] - 1), 1.5 * steps_for(self.split(self.space.params(vector))[0], setting))
 
         def evaluate(params: Any) -> Evaluation:
+            if not steps_for(self.split(params)[0], setting) <= limit:  # the grid would give a wrong likelihood
+                return Evaluation(-np.inf, np.zeros((1, len(batches) * chain_batch(), 1)), lambda *_: nowhere)
             terms, gradient = complete_likelihood(*self.split(params), setting, batches)
             return Evaluation(0.0, terms.reshape(1, -1, 1), lambda factors, _: gradient(factors))
 

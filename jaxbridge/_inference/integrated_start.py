@@ -30,6 +30,7 @@ class Reference(NamedTuple):
     noise_variance: float
     states: np.ndarray  # filtered, at the end of each interval, and standardised
     data: Data
+    evidence: float  # its log-likelihood less that of noise alone
 
 
 def _filtered(data: Data, values: np.ndarray, rate: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -70,12 +71,14 @@ def reference_process(data: Data) -> Reference:
     # The middle of the good values keeps clear of zero, where EM would be slow.
     rate, noise = np.exp(np.log(rate[good]).mean(keepdims=True)), noise[good].mean(keepdims=True)
     _, (variance,), states = _filtered(data, values, rate, noise)
-    return Reference(rate[0], mean, np.sqrt(variance), noise[0] * variance, states / states[data.seen > 0].std(), data)
+    evidence = np.nanmax(heights) - _filtered(data, values, rate, 1e12 * noises[-1:])[0][0]
+    scores = states / states[data.seen > 0].std()
+    return Reference(rate[0], mean, np.sqrt(variance), noise[0] * variance, scores, data, evidence)
 
 
 def integrated_guess(model: Coefficients, space: ParameterSpace, reference: Reference) -> Guess | None:
     """For the model's own free parameters; None if no guess with a stationary law was found."""
-    rate, mean, deviation, _, scores, data = reference
+    rate, mean, deviation, _, scores, data, _ = reference
     states = mean + deviation * scores
     usable = (data.seen > 0) & (states > model.domain[0]) & (states < model.domain[1])
     rows = np.flatnonzero(usable[:-1] & usable[1:])

@@ -39,7 +39,7 @@ def examine(surrogate: Surrogate, vector: np.ndarray, root: np.ndarray, noise: f
         reach = min(_SCREENED, 0.7 / np.max(np.abs(tangent) / space.room(vector), initial=1e-9))
         falls = np.array([top - surrogate.reweighted(vector + sign * reach * tangent) for sign in (1, -1)])
         # A crest that curves away from its tangent adds a quartic term to the fall.
-        bend = max(bend, np.sqrt(8 * max(np.nan_to_num(falls.mean()) - reach**2 / 2, 0)) / reach**2)
+        bend = max(bend, np.sqrt(8 * max(np.nan_to_num(falls.mean(), posinf=0) - reach**2 / 2, 0)) / reach**2)
         shares = falls / (reach**2 / 2)
         if reach >= 1 and np.all((shares > _QUADRATIC[0]) & (shares < _QUADRATIC[1])):
             continue
@@ -74,8 +74,12 @@ def _followed(
         # A step on the scale of the parameter itself keeps a curved ridge within the reach of a climb.
         size = min(space.room(point)[place], max(abs(point[place]), error / 2 * (point[place] * tangent[place] <= 0)))
         length = min(max(error, 2 * abs(point[place] - vector[place])), 2 * size, space.ahead(point, tangent)[place] / 2)
-        height, reached = _profiled(surrogate, space.moved(point, direction * length / abs(direction[place]))[0], across)
-        if not np.isfinite(height):  # the model ends here, as it does at a constraint
+        for share in (1, 1 / 3, 1 / 9):
+            probe = space.moved(point, direction * share * length / abs(direction[place]))[0]
+            height, reached = _profiled(surrogate, probe, across)
+            if np.isfinite(height):
+                break
+        else:  # the model, or what the paths can say of it, ends here
             break
         fall, direction, point = top - height, reached - point, reached
         if rising := -fall > rise:

@@ -90,6 +90,11 @@ def needed_steps(chart: Chart, data: Data) -> Array:
     return fastest_rate(chart, chart.drift, mode[None])[0] * np.quantile(data.duration, 0.98) / _STEP_IN_TIME_SCALES
 
 
+def steps_for(model: Coefficients, setting: Setting) -> float:
+    """The steps that an interval of this setting needs at the model's parameters."""
+    return float(needed_steps(make_chart(model, setting.window, cells=CELLS), setting.data))
+
+
 _draw_paths = compiled(draw_paths, ("chains",))
 
 

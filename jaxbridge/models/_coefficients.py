@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
@@ -14,7 +15,7 @@ from jax.typing import ArrayLike
 from .._numerics.checks import check_choice
 from .._numerics.compiling import compiled, vectorised
 from .._numerics.hybrid import hybrid, on_host
-from .._numerics.precision import in_float64
+from .._numerics.precision import is_float32, lowers_in_float64, widened
 from .._numerics.records import float_type, is_traced
 from ._parameters import Bounds, as_bounds, as_parameters, check_constraints, unrounded
 
@@ -65,6 +66,7 @@ class _Structure:
     closed_forms: ClosedForms
     additive: bool
     captures_tracers: bool
+    holds_float32_arrays: bool  # of NumPy
 
 
 class Coefficients:
@@ -109,6 +111,7 @@ class Coefficients:
             closed_forms or ClosedForms(),
             additive=not any(variable is program.invars[0] for variable in used),
             captures_tracers=is_traced([trace.consts for trace in traces]),
+            holds_float32_arrays=is_float32() and any(isinstance(c, np.ndarray) for t in traces for c in t.consts),
         )
 
     def _set_params(self, params: Any) -> None:
@@ -157,11 +160,15 @@ class Coefficients:
 
     def drift(self, x: ArrayLike, params: Any = None) -> Array:
         """The drift at each `x`, with the model's parameters unless others are given."""
-        return _elementwise(self._structure.drift, x, self._params if params is None else params)
+        return self._at(self._structure.drift, x, params)
 
     def diffusion(self, x: ArrayLike, params: Any = None) -> Array:
         """The diffusion coefficient at each `x`, with the model's parameters unless others are given."""
-        return _elementwise(self._structure.diffusion, x, self._params if params is None else params)
+        return self._at(self._structure.diffusion, x, params)
+
+    def _at(self, function: Coefficient, x: ArrayLike, params: Any) -> Array:
+        function = widened(function) if self._structure.holds_float32_arrays else function
+        return _elementwise(function, x, self._params if params is None else params)
 
 
 def given_params(model: Coefficients) -> Any:
@@ -170,16 +177,21 @@ def given_params(model: Coefficients) -> Any:
 
 
 def works_in_float64(model: Coefficients) -> bool:
-    """Whether the model's functions take float64. One that feeds float32 constants to `lax` may not."""
-    with in_float64():
-        try:
-            model = model.with_params()
-            jax.eval_shape(lambda x: (model.drift(x), model.diffusion(x)), 1.0)
-            if (density := model.closed_forms.log_transition_density) is not None:
-                jax.eval_shape(lambda x: density(x, x, x, model.params), np.ones(1))
-        except TypeError:
-            return False
-    return True
+    """Whether a verb may switch to float64 with this model."""
+    leaves, tree = jax.tree.flatten(model)
+    return _lowers_in_float64(tree, tuple(map(np.shape, leaves)))
+
+
+@functools.lru_cache(maxsize=64)
+def _lowers_in_float64(tree: Any, shapes: tuple[tuple[int, ...], ...]) -> bool:
+    def use(model: Coefficients, x: Array) -> list[Array]:
+        forms, results = model.closed_forms, [model.drift(x), model.diffusion(x)]
+        if forms.log_transition_density is not None:
+            results.append(forms.log_transition_density(x, x, x, model.params))
+        return results
+
+    model, x = jax.tree.unflatten(tree, [np.zeros(shape, float_type()) for shape in shapes]), np.ones(1, float_type())
+    return lowers_in_float64(use, model, x)
 
 
 def with_leaves(model: Coefficients, params: Any) -> Any:
