@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize, signal, stats
 
 import jaxbridge as jb
 
@@ -130,6 +130,33 @@ def exact_series(kind, seed, times, theta, mu, sigma):
             scale = sigma**2 * (1 - decay) / (4 * theta)
             values.append(scale * random.noncentral_chisquare(4 * theta * mu / sigma**2, values[-1] * decay / scale))
     return np.array(values)
+
+
+def ou_residuals(start, end, duration, theta, mu, sigma):
+    deviation = sigma * np.sqrt(-np.expm1(-2 * theta * duration) / (2 * theta))
+    return (end - mu - (start - mu) * np.exp(-theta * duration)) / deviation
+
+
+def autoregression(seed, r, count):
+    return signal.lfilter([1], [1, -r], np.random.default_rng(seed).standard_normal(count))
+
+
+def regression_fit(values, step):
+    """The exact OU estimates, standard errors and log-likelihood for evenly spaced values."""
+    centre, count = values[:-1].mean(), len(values) - 1
+    before, after = values[:-1] - centre, values[1:] - centre
+    r, shift = before @ after / (before @ before), after.mean()
+    variance = np.mean((after - shift - r * before) ** 2)
+
+    def params(r, shift, variance):
+        return np.array([-np.log(r) / step, shift / (1 - r), np.sqrt(-2 * np.log(r) / step * variance / (1 - r**2))])
+
+    # The three regression estimates are uncorrelated. Complex steps carry their errors over.
+    point = np.array([r, shift, variance])
+    errors = np.sqrt(variance * np.array([1 / (before @ before), 1 / count, 2 * variance / count]))
+    slopes = np.array([params(*(point + 1e-9j * change)).imag / 1e-9 for change in np.diag(errors)])
+    top = -count / 2 * (np.log(2 * np.pi * variance) + 1)
+    return params(*point) + [0, centre, 0], np.linalg.norm(slopes, axis=0), top
 
 
 def maximum(log_likelihood, guess):

@@ -182,7 +182,11 @@ def _polished(
         step, covariance = here.score @ root, root @ root.T
         if not _CURVATURE_ERROR / (4 * bend) < np.linalg.norm(step) < 1:
             break
-        vector = surrogate.space.moved(vector, root @ step)[0]
+        trials = [surrogate.space.moved(vector, share * root @ step)[0] for share in (1, 0.3)]
+        better = next((trial for trial in trials if surrogate.reweighted(trial) > here.log_likelihood - 1e-3), None)
+        if better is None:
+            break
+        vector = better
     return vector, covariance
 
 

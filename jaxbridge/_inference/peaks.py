@@ -16,6 +16,7 @@ _SCREENED, _FOLLOWED = 2.0, 4.0  # standard errors
 _QUADRATIC = (0.6, 1.7)  # falls, as multiples of the quadratic one, that need no closer look
 # In log-likelihood units. The least fall of a peak is four times what EM's stopping rule may leave to climb.
 _CLEAR_FALL, _LEAST_FALL = 0.3, 0.005
+_NUDGE = 0.2  # standard errors, over which a curvature is measured
 _MOST_PROBES, _MOST_CLIMBS = 10, 4
 
 
@@ -66,17 +67,17 @@ def _followed(
 ) -> tuple[float, np.ndarray, float]:
     """Follow the profile likelihood of the parameter at `place`, from the height `top` at `vector`.
 
-    Returns how far it has fallen where the probes end, its highest point, and the rise to that.
+    Returns how little it has fallen far out or where the probes end, its highest point, and the rise to that.
     """
     space, point, direction, error = surrogate.space, vector, tangent, abs(tangent[place])
-    gap, fall, highest, rise = space.ahead(vector, tangent)[place], np.inf, vector, 0.0
+    gap, fall, least, highest, rise = space.ahead(vector, tangent)[place], np.inf, np.inf, vector, 0.0
     for _ in range(_MOST_PROBES):
         # A step on the scale of the parameter itself keeps a curved ridge within the reach of a climb.
         size = min(space.room(point)[place], max(abs(point[place]), error / 2 * (point[place] * tangent[place] <= 0)))
         length = min(max(error, 2 * abs(point[place] - vector[place])), 2 * size, space.ahead(point, tangent)[place] / 2)
         for share in (1, 1 / 3, 1 / 9):
             probe = space.moved(point, direction * share * length / abs(direction[place]))[0]
-            height, reached = _profiled(surrogate, probe, across)
+            height, reached, across = _profiled(surrogate, probe, across, top - _CLEAR_FALL)
             if np.isfinite(height):
                 break
         else:  # the model, or what the paths can say of it, ends here
@@ -85,17 +86,33 @@ def _followed(
         if rising := -fall > rise:
             highest, rise = point, -fall
         far = abs(point[place] - vector[place]) >= _FOLLOWED * error
+        least = min(least, fall) if far else least
         if fall > _CLEAR_FALL or space.ahead(point, tangent)[place] < 0.02 * gap or (far and not rising):
             break
-    return (-rise if rise > margin else fall), highest, rise
+    return (-rise if rise > margin else min(fall, least)), highest, rise
 
 
-def _profiled(surrogate: Surrogate, vector: np.ndarray, across: np.ndarray) -> tuple[float, np.ndarray]:
-    """The highest point from `vector` along the columns of `across`, with its height."""
-    height = surrogate.reweighted(vector)
+def _profiled(
+    surrogate: Surrogate, vector: np.ndarray, across: np.ndarray, floor: float
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """The height and place of the maximum along the columns of `across`, and those as standard errors there.
+
+    A climb that stopped short would pass for a fall. So it goes on, with the curvature measured anew, until
+    Newton's step has nothing to gain or cannot reach the `floor`.
+    """
+    space, height = surrogate.space, surrogate.reweighted(vector)
     for _ in range(_MOST_CLIMBS if across.size and np.isfinite(height) else 0):
-        vector = climb(surrogate.reweighted_and_score, surrogate.space, vector, across, None)
-        before, height = height, surrogate.reweighted(vector)
-        if height - before < _CLEAR_FALL:
+        score = surrogate.reweighted_and_score(vector)[1]
+        shares = np.minimum(_NUDGE, _NUDGE / np.max(np.abs(across) / space.room(vector)[:, None], axis=0, initial=1))
+        changes = [score - surrogate.reweighted_and_score(vector + step)[1] for step in (across * shares).T]
+        curvature = np.array(changes) @ across / shares[:, None]
+        if not np.isfinite(curvature).all():
             break
-    return height, vector
+        values, directions = np.linalg.eigh((curvature + curvature.T) / 2)
+        across = across @ directions / np.sqrt(np.maximum(np.abs(values), 1e-4))
+        gain = np.sum((score @ across) ** 2) / 2
+        if gain < _LEAST_FALL / 10 or (values.min() > 0 and height + 3 * gain < floor):
+            break
+        vector = climb(surrogate.reweighted_and_score, space, vector, across, None)
+        height = surrogate.reweighted(vector)
+    return height, vector, across

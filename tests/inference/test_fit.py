@@ -48,7 +48,8 @@ def test_cir_with_an_outlier(closed):
     values = exact_series("cir", 1, TIMES / 3, 0.3, 0.07, 0.06)
     values[200] *= 1.6
     model = jb.models.CIR(1.0, 0.02, 0.2)
-    fit = jb.fit(KEY, model if closed else PLAIN_CIR.with_params(model.params), TIMES / 3, values)
+    with pytest.warns(jb.AccuracyWarning, match=r"outliers.*values\[200\]"):
+        fit = jb.fit(KEY, model if closed else PLAIN_CIR.with_params(model.params), TIMES / 3, values)
     assert_fit_matches(fit, *exact_fit(cir_log_density, TIMES / 3, values, [0.3, 0.07, 0.06]))
 
 
@@ -110,25 +111,24 @@ def test_the_linear_step_agrees_with_the_general_one():
         jb.m_step(expectation, linear=["theta", "mu"])
 
 
+def test_a_whole_fit_by_the_linear_step():
+    values = exact_series("cir", 0, TIMES, 1.0, 2.0, 0.7)
+    model = jb.Diffusion(
+        lambda x, p: p["a"] - p["b"] * x,
+        PLAIN_CIR.diffusion,
+        {"a": 1.0, "b": 3.0, "sigma": 2.0},
+        domain=PLAIN_CIR.domain,
+    )
+    exact = maximum(lambda a, b, s: cir_log_density(values[:-1], values[1:], 0.25, b, a / b, s).sum(), [2, 1, 0.7])
+    assert_fit_matches(jb.fit(KEY, model, TIMES, values, linear=["a", "b"]), *exact)
+
+
 def test_a_fit_that_stops_early_or_has_no_maximum_says_so():
     with pytest.warns(jb.AccuracyWarning, match="max_iterations"):
         assert not jb.fit(KEY, OU_START, TIMES, OU_VALUES, max_iterations=1).converged
     with pytest.warns(jb.AccuracyWarning, match="did not converge"):
         fit = jb.fit(KEY, jb.models.OrnsteinUhlenbeck(), TIMES, np.exp(TIMES / 20) + OU_VALUES / 10, fixed=["mu"])
     assert not fit.converged and "theta" in fit.message
-
-
-@pytest.mark.long
-def test_residuals_and_imputation():
-    model = ou_fit().model
-    theta, mu, sigma = (ou_fit().params[name] for name in ("theta", "mu", "sigma"))
-    exact = (OU_VALUES[1:] - mu - (OU_VALUES[:-1] - mu) * np.exp(-theta / 4)) / (
-        sigma * np.sqrt(-np.expm1(-theta / 2) / (2 * theta))
-    )
-    assert np.std(jb.residuals(KEY, model, TIMES, OU_VALUES) - exact) < 0.08
-    sample = jb.impute(KEY, model, TIMES, OU_VALUES, num_samples=16, num_steps=20)
-    np.testing.assert_allclose(sample.times, np.arange(8001) / 80)
-    np.testing.assert_array_equal(sample.paths[3, ::20], OU_VALUES.astype(np.float32))
 
 
 @pytest.mark.parametrize(
@@ -185,7 +185,7 @@ def test_a_finer_grid_does_not_slow_the_diffusion_parameter():
     assert fine.effective_sample_size["sigma"] > 0.6 * coarse.effective_sample_size["sigma"] > 200
 
 
-@pytest.mark.long
+@pytest.mark.study
 def test_intervals_cover_as_often_as_the_closed_form_fits():
     truth, covered = {"theta": 1.0, "mu": 3.0, "sigma": 0.5}, []
     for seed in range(200):
