@@ -7,10 +7,10 @@ OLDEST := jax==0.7.2 numpy==2.0.2 pandas==2.2.2 arviz==0.22.0
 unexport PYTHONDONTWRITEBYTECODE
 
 # Test processes share what they compile.
-test test-long test-oldest notebooks: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/.jax_cache
-test test-long test-oldest notebooks: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS ?= 0.2
+test test-long test-studies test-oldest notebooks: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/.jax_cache
+test test-long test-studies test-oldest notebooks: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS ?= 0.2
 
-.PHONY: demo test test-long test-oldest lint notebooks paper bench wheel-check
+.PHONY: demo test test-long test-studies test-oldest lint notebooks paper bench wheel-check
 
 demo: .venv/with-base
 	$(BIN)/jaxbridge demo
@@ -20,6 +20,9 @@ test: .venv/with-dev
 
 test-long: .venv/with-dev
 	$(BIN)/python $(PYTEST) -m long
+
+test-studies: .venv/with-dev
+	$(BIN)/python $(PYTEST) -m study
 
 # SELECT="-m oldest" runs the quick subset.
 test-oldest: .venv-oldest/ready

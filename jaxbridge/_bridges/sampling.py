@@ -171,7 +171,10 @@ def _is_late(first_time: Any, times: Any) -> bool:
 def _keeps_in_float64(keep: Callable[..., Any], points: int) -> bool:
     row = np.zeros(points, float_type())
     if not (works := lowers_in_float64(widened(keep), row, row)):
-        warn(f"float32 cannot hold these times, and keep does not run in float64. Subtract the first time, or {FLOAT64_REMEDY}.")
+        warn(
+            f"float32 cannot hold these times, and keep does not run in float64. "
+            f"Subtract the first time, or {FLOAT64_REMEDY}."
+        )
     return works
 
 
@@ -212,7 +215,7 @@ def _jobs_now(problem: Problem, method: str, plan: BridgePlan | None, samples: i
 
 
 def _run_now(
-    seed: Array,
+    seed: Any,
     problem: Problem,
     method: str,
     plan: BridgePlan | None,
@@ -306,7 +309,9 @@ def _result(output: Output, request: Request, order: Order, numpy: Any, devices:
     )
 
     arrays = jax.tree.map(lambda x: x.reshape((*request.batch, *x.shape[1:])), (values, status, log_weights, fields))
-    values, status, log_weights, (codes, rejection, acceptance, effective, agreement) = jax.device_put(arrays, first_local(devices))
+    values, status, log_weights, (codes, rejection, acceptance, effective, agreement) = jax.device_put(
+        arrays, first_local(devices)
+    )
     chains, draws = chain_layout(order.samples, len(request.shares) + 1)
     info = BridgeInfo(codes, rejection, acceptance, effective, agreement, chains, draws)
     times = numpy_for(request.times).broadcast_to(request.times, (*request.batch, request.times.shape[-1]))

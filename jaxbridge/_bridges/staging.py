@@ -59,7 +59,9 @@ def _edge_chance(job: Job) -> Array:
     sampler: Any = job.sampler
     free = job.group.method in ("crossing", "mcwm")
     assert job.group.window is not None
-    return edge_chance(sampler.process.chart if free else sampler.chart, job.tasks, job.group.window.finite_speed, free=free)
+    return edge_chance(
+        sampler.process.chart if free else sampler.chart, job.tasks, job.group.window.finite_speed, free=free
+    )
 
 
 def planned_job(problem: Problem, group: Group) -> Job:

@@ -138,7 +138,17 @@ def _demo(arguments: argparse.Namespace) -> int:
 
 
 def _sample(arguments: argparse.Namespace) -> int:
-    names = ("start", "end", "duration", "num_samples", "num_steps", "method", "chunk_size", "overwrite", "force_resume")
+    names = (
+        "start",
+        "end",
+        "duration",
+        "num_samples",
+        "num_steps",
+        "method",
+        "chunk_size",
+        "overwrite",
+        "force_resume",
+    )
     model, options = (
         _model(arguments.model, dict(arguments.param)),
         {name: getattr(arguments, name) for name in names},
@@ -160,7 +170,9 @@ def _fit(arguments: argparse.Namespace) -> int:
         raise ValueError(f"--fix {unset[0]} needs a value: add --param {unset[0]}=VALUE.")
     noise = given.pop("noise_variance", 1.0) if integrated else 0.0
     model = _model(arguments.model, given)
-    reading = {name: getattr(arguments, name, None) for name in inspect.signature(read_series).parameters}
+    reading: dict[str, Any] = {
+        name: getattr(arguments, name, None) for name in inspect.signature(read_series).parameters
+    }
     times, values = read_series(**reading | {"path": arguments.file, "keep_missing": integrated})
     times, values = (times, values) if arguments.series_column else ([times], [values])
     key, options = jax.random.key(arguments.seed), {"fixed": arguments.fix, "progress": not arguments.quiet}

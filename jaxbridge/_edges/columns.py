@@ -54,8 +54,8 @@ def _given_times(sheet: Sheet, given: Any) -> dict[str, int]:
     if not 2 <= len(places) <= 6:
         raise ValueError(f"time_column must be one column, or a year's and those of its parts, not {given!r}.")
     usual = ["year", "period" if len(places) == 2 else "month", "day", "hour", "minute", "second"]
-    named = [field_named(sheet.names[place]) for place in places]
-    return dict(zip(named if "year" in named and all(named) else usual, places, strict=False))  # type: ignore[arg-type]
+    named = [field_named(sheet.names[place]) or "" for place in places]
+    return dict(zip(named if "year" in named and all(named) else usual, places, strict=False))
 
 
 def _direction(sheet: Sheet, column: int, series: int | None) -> float:
@@ -91,10 +91,14 @@ def _found_times(
         return {"time": days[0], "clock": clocks[0]}
     if not dated and "year" in fields and {"month", "quarter", "week", "period", "day"} & set(fields):
         return fields
-    named = [i for i in named if _SURE_TIME_NAME.fullmatch(sheet.names[i]) or abs(_direction(sheet, i, series)) > _ORDERLY]
+    named = [
+        i for i in named if _SURE_TIME_NAME.fullmatch(sheet.names[i]) or abs(_direction(sheet, i, series)) > _ORDERLY
+    ]
     if len(dated or named) > 1:
         names = ", ".join(sheet.names[i] for i in dated or named)
-        raise ValueError(f"Several columns could hold the times: {names}. Choose one with time_column= (--time-column).")
+        raise ValueError(
+            f"Several columns could hold the times: {names}. Choose one with time_column= (--time-column)."
+        )
     if dated or named:
         return {"time": (dated or named)[0]}
     if not others or len(numeric) < 2:

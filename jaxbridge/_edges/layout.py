@@ -50,7 +50,7 @@ def find_table(path: Path, rows: list[Row]) -> Sheet:
 def _upper_headers(above: list[Row]) -> list[list[str]]:
     """The rows of several labels that lie directly on the last of `above`, from the top down."""
     upper: list[list[str]] = []
-    for row, below in zip(above[-2:-_MOST_HEADER_ROWS - 1 : -1], above[::-1], strict=False):
+    for row, below in zip(above[-2 : -_MOST_HEADER_ROWS - 1 : -1], above[::-1], strict=False):
         if row.line + 1 < below.line or not any(row.cells[1:]):
             break
         upper.insert(0, row.cells)

@@ -9,6 +9,7 @@ import re
 import zlib
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -55,11 +56,11 @@ class Ledger:
         write_through(self.folder / str(index), total.encode("ascii"))
 
     def _read(self, index: int) -> list[np.ndarray] | None:
-        arrays = []
+        arrays: list[Any] = []
         for name, file in self.files.items():
             part = self._part(index, name)
             arrays.append(file.read(*self._ranges(index), part if part.exists() else None))
-        return None if any(array is None for array in arrays) else arrays  # type: ignore[return-value]
+        return None if any(array is None for array in arrays) else arrays
 
     def write(self, index: int, arrays: list[np.ndarray]) -> None:
         arrays = [np.asarray(array, file.dtype) for array, file in zip(arrays, self.files.values(), strict=True)]

@@ -83,7 +83,9 @@ def read_series(
 
     values = numbers(cells := column(columns.values))
     absent = np.array([cell.lower() in MISSING for cell in cells])
-    _refuse(path, lines, cells, ~np.isfinite(values) & ~absent, "a number. Correct it, or empty the cell to skip the row")
+    _refuse(
+        path, lines, cells, ~np.isfinite(values) & ~absent, "a number. Correct it, or empty the cell to skip the row"
+    )
     times: pd.Index = pd.Index(np.arange(len(lines), dtype=float))
     if parts := {part: column(index) for part, index in columns.times.items()}:
         name, only_order = found.names[min(columns.times.values())], step is not None and first is last is None
@@ -159,7 +161,9 @@ def _in_order(
                     "If the file holds several series, name their column with series_column= (--series-column). If "
                     "the time lies in several columns, list them in time_column=."
                 )
-            raise ValueError(f"{path}: lines {lines[one]} and {lines[other]} have the same time, {times[one]}. {remedy}")
+            raise ValueError(
+                f"{path}: lines {lines[one]} and {lines[other]} have the same time, {times[one]}. {remedy}"
+            )
         shuffled |= not (np.array_equal(order, rows) or np.array_equal(order, rows[::-1]))
         groups[label] = order[inside[order]]
     if shuffled:
@@ -173,7 +177,10 @@ def _long_enough(path: Path, groups: dict[str, np.ndarray], absent: np.ndarray) 
     if len(short) == len(groups):
         raise ValueError(f"{path}: no series has two values. Check series_column.")
     if short:
-        warn(f"{path}: left out {len(short)} series with fewer than two values, such as {next(iter(short))!r}.", UserWarning)
+        warn(
+            f"{path}: left out {len(short)} series with fewer than two values, such as {next(iter(short))!r}.",
+            UserWarning,
+        )
     return [groups[label] for label in groups if label not in short]
 
 

@@ -178,7 +178,9 @@ def _begin(
     folder = _meta_folder(path)
     if earlier is None:
         arrays = _array_paths(path, True).values()
-        for old in (folder / "job.json", *arrays, *map(draft_of, arrays)) if folder.is_dir() else (path, draft_of(path)):
+        for old in (
+            (folder / "job.json", *arrays, *map(draft_of, arrays)) if folder.is_dir() else (path, draft_of(path))
+        ):
             _remove(old)
         clear_markers(ledger.folder)
         folder.mkdir(parents=True, exist_ok=True)

@@ -60,7 +60,7 @@ def probe_functions(tiling: Tiling) -> dict[str, Any]:
     reach = float(model.diffusion(ends[0]) * np.sqrt(intervals.duration[0]))
     states = np.linspace(ends.min() - 2 * reach, ends.max() + 2 * reach, _PROBES)
     states = np.where((states > model.domain[0]) & (states < model.domain[1]), states, ends[0])
-    probes = {"drift": model.drift(states), "diffusion": model.diffusion(states)}
+    probes: dict[str, Any] = {"drift": model.drift(states), "diffusion": model.diffusion(states)}
     if (keep := tiling.options.get("keep")) is not None:
         times = tiling.request.times.reshape(-1, tiling.request.times.shape[-1])[0]
         row = (jax.numpy.asarray(x, float_type()) for x in (times, np.resize(states, len(times))))

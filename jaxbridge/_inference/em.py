@@ -15,10 +15,10 @@ from .surrogate import DIFFERENCE, Surrogate
 MStep = Callable[[Surrogate, np.ndarray], np.ndarray]
 
 _SETTLED = 0.05  # standard errors from the maximum
-_ACCEPTABLE_NOISE = 0.15
+_ACCEPTABLE_NOISE, _PROBING_NOISE = 0.15, 0.1
 _LEAST_OBSERVED_SHARE = 0.02
 _PATIENCE, _MOST_ESCAPES = 4, 2
-_CURVATURE_ERROR, _MOST_POLISHES = 0.02, 4
+_CURVATURE_ERROR, _MOST_POLISHES = 0.1, 4  # a relative error that the standard errors may have half of
 _PRESSED = 1e-3  # this close to a constraint, against its standard error and its start, a parameter is on it
 
 
@@ -146,9 +146,15 @@ def run_em(
                 samples = min(samples * int(np.clip(np.ceil(1.3 * (noise / sizes.tolerance) ** 2), 2, 16)), sizes.most)
                 continue
             if peaked and distance < max(_SETTLED, blur):
-                flaw, bend = examine(surrogate, vector, root, noise)
+                # Fewer paths show a clear peak. Only a flaw needs them all.
+                enough = max(int(samples * (noise / _PROBING_NOISE) ** 2), sizes.first)
+                few = e_step(vector, enough) if 2 * enough <= samples else surrogate
+                own_noise = noise if few is surrogate else noise * np.sqrt(samples / enough)
+                flaw, bend = examine(few, vector, root, own_noise)
+                if flaw is not None and few is not surrogate:
+                    flaw, bend = examine(surrogate, vector, root, noise)
                 if flaw is None:
-                    if bend * max(distance, DIFFERENCE / 10) > _CURVATURE_ERROR:
+                    if bend * max(distance, DIFFERENCE / 2) > _CURVATURE_ERROR:
                         vector, covariance = _polished(surrogate, vector, basis, bend, covariance)
                     noisy = f"The Monte Carlo error is still {noise:.2g} standard errors. Raise max_samples."
                     failure = noisy if noise > _ACCEPTABLE_NOISE else ""
@@ -180,7 +186,7 @@ def _polished(
             break
         root = basis @ directions / np.sqrt(values)
         step, covariance = here.score @ root, root @ root.T
-        if not _CURVATURE_ERROR / (4 * bend) < np.linalg.norm(step) < 1:
+        if not _CURVATURE_ERROR / (10 * bend) < np.linalg.norm(step) < 1:
             break
         trials = [surrogate.space.moved(vector, share * root @ step)[0] for share in (1, 0.3)]
         better = next((trial for trial in trials if surrogate.reweighted(trial) > here.log_likelihood - 1e-3), None)

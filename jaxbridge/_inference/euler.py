@@ -119,7 +119,8 @@ def losses(model: Coefficients, free: Array, vectors: Array, pools: Pools, rough
     """
 
     def loss(vector: Array) -> Array:
-        return _regression(*_coefficients(with_free(model, free, vector), pools, rough), pools, rough)[0]
+        drift, log_sigma = _coefficients(with_free(model, free, vector), pools, rough)
+        return _regression(drift, log_sigma, pools, rough)[0]
 
     return jax.vmap(loss)(vectors)
 
@@ -133,8 +134,8 @@ def linearised(model: Coefficients, free: Array, vectors: Array, pools: Pools, r
         return jnp.concatenate(both), both
 
     def linearise(vector: Array) -> tuple[Array, Array]:
-        slopes, both = jax.jacfwd(coefficients, has_aux=True)(vector)
-        _, residuals, weights = _regression(*both, pools, rough)
+        slopes, (drift, log_sigma) = jax.jacfwd(coefficients, has_aux=True)(vector)
+        _, residuals, weights = _regression(drift, log_sigma, pools, rough)
         return residuals, weights[:, None] * slopes
 
     return jax.vmap(linearise)(vectors)

@@ -148,14 +148,20 @@ def _maximise(
 
 
 def rough_fit(
-    seed: Array, model: Coefficients, space: ParameterSpace, series: list[Series]
-) -> tuple[np.ndarray, np.ndarray]:
-    """An estimate good to a fraction of a standard error, and a square root of its covariance."""
-    guess = checked_guess(model, space, series)
-    outcome = _maximise(seed, model, space, intervals_of(series), guess, Sizes(BATCH, BATCH), _ROUGH_ITERATIONS)
+    key: Array, model: Coefficients, space: ParameterSpace, series: list[Series]
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """An estimate good to a fraction of a standard error, a square root of its covariance, and whether it is a peak.
+
+    Like `fit`, it warns of the residuals.
+    """
+    guess, intervals = checked_guess(model, space, series), intervals_of(series)
+    outcome = _maximise(seed_of(key), model, space, intervals, guess, Sizes(BATCH, BATCH), _ROUGH_ITERATIONS)
+    fitted = with_leaves(model, space.params(outcome.vector))
+    for doubt in misfits(key, fitted, series, np.asarray(estimate(key, fitted, intervals, BATCH).log_density)):
+        warn(doubt)
     if np.isfinite(outcome.covariance).all():
-        return outcome.vector, np.linalg.cholesky(outcome.covariance)
-    return guess.vector, guess.basis
+        return outcome.vector, np.linalg.cholesky(outcome.covariance), True
+    return guess.vector, guess.basis, False
 
 
 def warn_unless_converged(outcome: Outcome) -> None:

@@ -49,7 +49,8 @@ _ONLY_NOISE = (
     f"densely or for longer, or hold a known noise with fixed=[{NOISE!r}]."
 )
 _NO_NOISE = (
-    f"The likelihood is highest without noise, where {NOISE} meets its constraint. Pass {NOISE}=0 and fixed=[{NOISE!r}]."
+    f"The likelihood is highest without noise, where {NOISE} meets its constraint. "
+    f"Pass {NOISE}=0 and fixed=[{NOISE!r}]."
 )
 
 
@@ -298,7 +299,9 @@ class _EStep:
         self.setting, self.calls = setting, self.calls + 1
         batches = draw_batches(derive(self.seed, self.calls), hidden, samples, self.block_length, self.sweeps)
         nowhere = self.space.params(np.full_like(vector, np.nan))
-        limit = max(2 * (hidden.centre.shape[-1] - 1), 1.5 * steps_for(self.split(self.space.params(vector))[0], setting))
+        limit = max(
+            2 * (hidden.centre.shape[-1] - 1), 1.5 * steps_for(self.split(self.space.params(vector))[0], setting)
+        )
 
         def evaluate(params: Any) -> Evaluation:
             if not steps_for(self.split(params)[0], setting) <= limit:  # the grid would give a wrong likelihood

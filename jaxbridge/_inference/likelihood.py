@@ -142,7 +142,7 @@ def _planned_method(plan: LikelihoodPlan, method: str, count: int) -> str:
 
 def _planned_now(seed: Array, model: Coefficients, intervals: Intervals, samples: int | None, method: str) -> Estimate:
     with jax.core.eval_context():
-        plan = make_plan(*constant((model, intervals)), samples, method)
+        plan = make_plan(constant(model), constant(intervals), samples, method)
     return planned_estimate(seed, model, intervals, plan.shares, plan.num_samples)
 
 

@@ -82,7 +82,9 @@ def integrated_misfits(
         return []
     # The law of these moves is not known, so an outlier must far exceed any that the fitted model makes.
     copies = int(np.clip(_MOST_SIMULATED // len(found), 1, 20))
-    replicas = [[simulated(copy * len(series) + i, one.times) for i, one in enumerate(series)] for copy in range(copies)]
+    replicas = [
+        [simulated(copy * len(series) + i, one.times) for i, one in enumerate(series)] for copy in range(copies)
+    ]
     far = np.abs(found) > max(_outlier_limit(len(found)), 2 * max(np.abs(scores(one)).max() for one in replicas))
     return [_outliers(np.flatnonzero(far), found[far], rows)] if far.any() else []
 

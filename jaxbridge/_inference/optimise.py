@@ -67,7 +67,10 @@ def maximise(objective: Objective, size: int, optimizer: Any = None) -> np.ndarr
     for count in range(_DEFAULT_STEPS if optimizer is None else _OTHER_STEPS):
         if not np.linalg.norm(gradient) > (_SETTLED if count else 0):
             break
-        step, least = np.zeros(size), 0 if optimizer is None else _WORTH_A_LOOK * min(np.linalg.norm(gradient), 1)
+        step, least = (
+            np.zeros(size),
+            0 if optimizer is None else _WORTH_A_LOOK * min(float(np.linalg.norm(gradient)), 1),
+        )
         for _ in updates:
             slope, here, loss = (np.asarray(x, float_type()) for x in (-gradient, point + step, level - value))
             try:

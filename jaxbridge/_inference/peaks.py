@@ -13,7 +13,9 @@ from .optimise import climb
 from .surrogate import Surrogate
 
 _SCREENED, _FOLLOWED = 2.0, 4.0  # standard errors
-_QUADRATIC = (0.6, 1.7)  # falls, as multiples of the quadratic one, that need no closer look
+# A peak needs no closer look if it falls by this share of its quadratic, and its crest bends less than this.
+# A bend can pass for curvature only if it is about one over the distance from the crest, which is far more.
+_LEAST_SHARE, _MILD_BEND = 0.4, 1.5
 # In log-likelihood units. The least fall of a peak is four times what EM's stopping rule may leave to climb.
 _CLEAR_FALL, _LEAST_FALL = 0.3, 0.005
 _NUDGE = 0.2  # standard errors, over which a curvature is measured
@@ -40,9 +42,9 @@ def examine(surrogate: Surrogate, vector: np.ndarray, root: np.ndarray, noise: f
         reach = min(_SCREENED, 0.7 / np.max(np.abs(tangent) / space.room(vector), initial=1e-9))
         falls = np.array([top - surrogate.reweighted(vector + sign * reach * tangent) for sign in (1, -1)])
         # A crest that curves away from its tangent adds a quartic term to the fall.
-        bend = max(bend, np.sqrt(8 * max(np.nan_to_num(falls.mean(), posinf=0) - reach**2 / 2, 0)) / reach**2)
-        shares = falls / (reach**2 / 2)
-        if reach >= 1 and np.all((shares > _QUADRATIC[0]) & (shares < _QUADRATIC[1])):
+        own_bend = np.sqrt(8 * max(np.nan_to_num(falls.mean(), posinf=0) - reach**2 / 2, 0)) / reach**2
+        bend, falls_enough = max(bend, own_bend), np.all(np.isfinite(falls) & (falls > _LEAST_SHARE * reach**2 / 2))
+        if reach >= 1 and falls_enough and own_bend < _MILD_BEND:
             continue
         across = root @ np.linalg.svd(row[None])[2][1:].T
         across[place] = 0
@@ -74,7 +76,9 @@ def _followed(
     for _ in range(_MOST_PROBES):
         # A step on the scale of the parameter itself keeps a curved ridge within the reach of a climb.
         size = min(space.room(point)[place], max(abs(point[place]), error / 2 * (point[place] * tangent[place] <= 0)))
-        length = min(max(error, 2 * abs(point[place] - vector[place])), 2 * size, space.ahead(point, tangent)[place] / 2)
+        length = min(
+            max(error, 2 * abs(point[place] - vector[place])), 2 * size, space.ahead(point, tangent)[place] / 2
+        )
         for share in (1, 1 / 3, 1 / 9):
             probe = space.moved(point, direction * share * length / abs(direction[place]))[0]
             height, reached, across = _profiled(surrogate, probe, across, top - _CLEAR_FALL)
@@ -100,9 +104,8 @@ def _profiled(
     A climb that stopped short would pass for a fall. So it goes on, with the curvature measured anew, until
     Newton's step has nothing to gain or cannot reach the `floor`.
     """
-    space, height = surrogate.space, surrogate.reweighted(vector)
+    space, (height, score) = surrogate.space, surrogate.reweighted_and_score(vector)
     for _ in range(_MOST_CLIMBS if across.size and np.isfinite(height) else 0):
-        score = surrogate.reweighted_and_score(vector)[1]
         shares = np.minimum(_NUDGE, _NUDGE / np.max(np.abs(across) / space.room(vector)[:, None], axis=0, initial=1))
         changes = [score - surrogate.reweighted_and_score(vector + step)[1] for step in (across * shares).T]
         curvature = np.array(changes) @ across / shares[:, None]
@@ -114,5 +117,5 @@ def _profiled(
         if gain < _LEAST_FALL / 10 or (values.min() > 0 and height + 3 * gain < floor):
             break
         vector = climb(surrogate.reweighted_and_score, space, vector, across, None)
-        height = surrogate.reweighted(vector)
+        height, score = surrogate.reweighted_and_score(vector)
     return height, vector, across

@@ -137,7 +137,7 @@ def fits(
     model: Coefficients, intervals: Intervals, plan: LikelihoodPlan, samples: int, variance: Any, load: float = 1
 ) -> Any:
     """Whether the plan, whose estimates had this `variance`, serves the model and the data."""
-    strains = _strains(*constant((model, intervals, plan)), samples, constant(variance))
+    strains = _strains(constant(model), constant(intervals), constant(plan), samples, constant(variance))
     held = [(own <= load * limit).all() for own, limit in zip(strains, plan._limits, strict=True)]
     return numpy_for(held).stack(held).all()
 

@@ -17,7 +17,7 @@ from .._numerics.backend import in_threads, on_cpu
 from .._numerics.checks import check_concrete, check_count, check_memory, warn
 from .._numerics.diagnostics import effective_sample_size, r_hat
 from .._numerics.display import Table, Tabular, progress_bar
-from .._numerics.random import derive, seed_of
+from .._numerics.random import as_key, derive, seed_of
 from .._numerics.records import float_type, power_of_two, record, static, to_host
 from ..models._chart import CHART_CELLS
 from ..models._coefficients import Coefficients, with_leaves
@@ -112,7 +112,12 @@ def sample_posterior(
     with enough_precision(model, series) as model:
         intervals, space = intervals_of(series), parameter_space(model.params, model.constraints, fixed)
         check_priors(space, priors := {} if priors is None else priors)
-        centre, root = rough_fit(derive(seed, 0), model, space, series)
+        centre, root, peaked = rough_fit(jax.random.fold_in(as_key(key), 0), model, space, series)
+        if not peaked and (unset := [name for name in dict.fromkeys(space.owners) if name not in priors]):
+            warn(
+                "The likelihood has no peak, so the default priors, which take their widths from it, shape the "
+                f"posterior arbitrarily. Give priors for {', '.join(unset)}, or see what fit says."
+            )
         prior = make_prior(space, priors, np.abs(centre) + np.sqrt(np.sum(root**2, axis=1)))
         centre, root = _with_normal_priors(space, centre, root, prior)
         target = _target(with_leaves(model, space.params(centre)), space, intervals, prior, root, steps)

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from .._numerics.records import float_type, is_abstract, to_host
 from ..models._coefficients import Coefficients, host_pointwise, works_in_float64
 from ..models._rounding import rounding_message
 from .series import Series
+
+Model = TypeVar("Model", bound=Coefficients)
 
 # In float32, a series this many typical moves from zero leaves the model's tables three or four digits.
 _FARTHEST = 2000
@@ -33,7 +36,7 @@ def _needs_float64(series: Series) -> bool:
 
 
 @contextlib.contextmanager
-def enough_precision(model: Coefficients, series: list[Series], always: bool = False) -> Iterator[Coefficients]:
+def enough_precision(model: Model, series: list[Series], always: bool = False) -> Iterator[Model]:
     """Work in float64 if the series need it, or `always`. Yields the model in the working precision."""
     wide = is_float32() and (always or any(map(_needs_float64, series))) and works_in_float64(model)
     with in_float64(wide):

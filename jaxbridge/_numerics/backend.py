@@ -54,7 +54,7 @@ def in_threads(calls: Sequence[Callable[[], T]], threads: int | None = None) -> 
     if len(calls) <= 1 or threads == 1:
         return [call() for call in calls]
     # JAX's contexts hold for one thread, so each worker enters those of the caller.
-    wide, device = not is_float32(), jax.config.jax_default_device
+    wide, device = not is_float32(), jax.default_device.value
 
     def in_context(call: Callable[[], T]) -> T:
         with enable_x64(wide), jax.default_device(device):

@@ -22,7 +22,8 @@ def in_years(times: Any) -> Any:
     known, ticks = ~np.isnat(moments), moments.view(np.int64)
     # A signed count of nanoseconds overflows after 292 years. An unsigned one spans all that they can hold.
     elapsed = (ticks - ticks.min(where=known, initial=np.iinfo(np.int64).max)).view(np.uint64)
-    return np.where(known, elapsed / (_YEAR / np.timedelta64(1, np.datetime_data(moments.dtype)[0])), np.nan)
+    year = _YEAR.astype(f"timedelta64[{np.datetime_data(moments.dtype)[0]}]").astype(np.int64)
+    return np.where(known, elapsed / year, np.nan)
 
 
 def _in_utc(dates: Any) -> np.ndarray:

@@ -205,9 +205,10 @@ def _elementwise(function: Coefficient, x: ArrayLike, params: Any) -> Array:
     def scalar(x: Array) -> Array:
         return jnp.asarray(function(x, params), x.dtype).reshape(())
 
+    mapped: Callable[[Array], Array] = scalar
     for _ in range(x.ndim):
-        scalar = vectorised(scalar)
-    return scalar(x)
+        mapped = vectorised(mapped)
+    return mapped(x)
 
 
 def _trace(name: str, function: Coefficient, params: Any) -> Any:

@@ -24,7 +24,7 @@ def is_too_coarse(model: Coefficients, states: Array, spread_time: Array, step: 
     return rounding > xp.minimum(ROUNDING_OF_SPREAD * spread, _ROUNDING_OF_STEP * move)
 
 
-def rounding_message(result: str, state: float) -> str:
+def rounding_message(result: str, state: Array) -> str:
     spacing = np.spacing(np.abs(np.asarray(state, float_type())))
     wider = f", or {FLOAT64_REMEDY}" if is_float32() else ""
     return (

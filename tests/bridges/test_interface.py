@@ -9,7 +9,7 @@ from scipy import stats
 import jaxbridge as jb
 from jaxbridge._bridges import recent
 
-from cases import PLAIN_CIR, PLAIN_OU, no_compilation, ou_bridge_law
+from cases import PLAIN_CIR, PLAIN_OU, law_error, no_compilation, ou_bridge_law
 
 KEY = jax.random.key(0)
 SMALL = {"num_samples": 16, "num_steps": 20}
@@ -113,7 +113,6 @@ def test_under_jit_bad_intervals_are_nan_and_hard_ones_right():
         assert stats.kstest(bridges.paths[row, :, 2], ou_bridge_law(end, end, duration, duration / 2).cdf).pvalue > 1e-4
 
 
-@pytest.mark.long
 def test_a_plan_serves_nearby_problems_under_jit():
     plan = jb.plan_bridges(PLAIN_OU, 0, 1, 1, num_steps=4)
     draw = jax.jit(
@@ -122,6 +121,57 @@ def test_a_plan_serves_nearby_problems_under_jit():
     paths = draw(PLAIN_OU.with_params(theta=0.7), 1.2).paths
     assert stats.kstest(paths[:, 2], ou_bridge_law(0, 1.2, 1, 0.5, theta=0.7).cdf).pvalue > 1e-4
     assert (draw(PLAIN_OU, 50.0).status == jb.Status.OUTSIDE_PLAN).all()
+    wide = draw(PLAIN_OU.with_params(sigma=8), 1.0)
+    assert (wide.status == jb.Status.OUTSIDE_PLAN).all() and np.isnan(wide.paths).all()
+
+
+@pytest.mark.parametrize("method", ["guided", "lattice", pytest.param("crossing", marks=pytest.mark.long)])
+@pytest.mark.parametrize("changes", [{"sigma": 1.3}, {"mu": -0.5}, {"sigma": 8}, {"mu": 40}], ids=str)
+def test_a_plan_whose_range_is_too_narrow_says_so(method, changes):
+    plan, model = jb.plan_bridges(PLAIN_OU, 0, 1, 2, num_steps=20, method=method), PLAIN_OU.with_params(changes)
+    options = {"num_samples": 200_000, "num_steps": 20, "plan": plan}
+    if max(changes.values()) > 2:
+        with pytest.raises(ValueError, match="no longer fits"):
+            jb.sample_bridges(KEY, model, 0, 1, 2, **options)
+    else:
+        paths = jb.sample_bridges(KEY, model, 0, 1, 2, **options).paths
+        assert law_error(paths[:, 10], ou_bridge_law(0, 1, 2, 1, **changes)) < 1
+
+
+def test_a_plan_overrides_no_option():
+    plan = jb.plan_bridges(PLAIN_OU, 0, 1, 1, method="approximate")
+    for options, message in [({"method": "guided"}, "contradicts the plan"), ({"weighted": True}, "no meaning")]:
+        with pytest.raises(ValueError, match=message):
+            jb.sample_bridges(KEY, PLAIN_OU, 0.0, 1.0, 1.0, plan=plan, **options, **SMALL)
+    assert jb.sample_bridges(KEY, PLAIN_OU, 0.0, 1.0, 1.0, plan=plan, **SMALL).info.method == "approximate"
+
+
+@pytest.mark.oldest
+def test_keep_sees_the_steps_of_a_late_clock():
+    times, model, weights = 1.7e9 + np.linspace(0, 60, 61), jb.models.Brownian(0, 1e-4), np.ones(61)
+
+    def kept(keep, end=5.0):
+        return jb.sample_bridges(KEY, model, 5.0, end, times=times, keep=keep, num_samples=16)
+
+    def areas(end):
+        return kept(lambda times, path: jnp.trapezoid(weights * path, times), end).paths
+
+    for found in (areas(5.0), jax.jit(areas)(5.0)):
+        np.testing.assert_allclose(found, 300, atol=5 * 1e-4 * np.sqrt(60**3 / 12))
+    assert jax.grad(lambda end: areas(end).mean())(5.0) == pytest.approx(30, rel=1e-4)
+    assert len(np.unique(kept(lambda times, path: times[jnp.argmax(path)] - 1.7e9).paths)) > 5
+    with pytest.warns(jb.AccuracyWarning, match="float32"):
+        kept(lambda times, path: times[jnp.argmax(path)])
+
+
+@pytest.mark.long
+def test_ea1_flags_points_that_it_has_no_room_for():
+    """Under jit there is room for 48. A duration of 19 brings that many on average, and none of them rejects."""
+    forms = jb.ClosedForms(potential_bounds=lambda p: jnp.array([0.0, 2.5]))
+    model = jb.Diffusion(lambda x, p: 0.0, lambda x, p: 1.0, closed_forms=forms)
+    options = {"method": "ea1", "num_samples": 8, "num_steps": 4, "max_tries": 1000}
+    status = jax.jit(lambda duration: jb.sample_bridges(KEY, model, 0, 0, duration, **options).status)
+    assert (status(1.0) == 0).all() and (status(19.0) == jb.Status.UNRESOLVED).all()
 
 
 def test_under_jit_nothing_raises():

@@ -13,7 +13,7 @@ HYPERBOLIC = jb.models.Hyperbolic()
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("make", [jb.kernels.guided_chain, jb.kernels.crossing_chain])
+@pytest.mark.parametrize("make", [jb.kernels.guided_chain, jb.kernels.crossing_chain, jb.kernels.mcwm_chain])
 def test_chains_under_jit_and_vmap_reach_the_bridge_law(make):
     model = PLAIN_OU.with_params(theta=2.0)
     chain = make(model, -1, -1, 1, num_steps=16)
@@ -34,6 +34,16 @@ def test_one_splice_follows_each_path_in_turn():
     assert 1 - tried.met.mean() == pytest.approx(0.41, abs=0.015)
     path, forward, backward, meeting, _ = (np.asarray(x)[np.argmax(tried.met)] for x in tried)
     assert np.array_equal(path, np.append(forward[: meeting + 1], backward[meeting + 1 :]))
+
+
+@pytest.mark.parametrize("scheme", ["euler", "milstein"])
+def test_one_step_has_the_moments_of_its_scheme(scheme):
+    """For dX = X dW, a step of h from 1 is 1 + √h Z, and Milstein adds h (Z² - 1) / 2."""
+    model, count, step = jb.Diffusion(lambda x, p: 0.0, lambda x, p: x), 200_000, 0.25
+    moves = np.asarray(jb.kernels.step(KEY, model, np.ones(count), step, scheme=scheme), float) - 1
+    exact = [0, step, 0] if scheme == "euler" else [0, step + step**2 / 2, 3 * step**2 + step**3]
+    for power, moment in enumerate(exact, 1):
+        assert np.mean(moves**power) == pytest.approx(moment, abs=4 * np.std(moves**power) / np.sqrt(count))
 
 
 def test_an_eager_draw_compiles_once():

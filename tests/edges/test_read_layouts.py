@@ -72,7 +72,21 @@ def test_an_unnamed_time_needs_evidence(read):
     assert read(lines('"","s","x"', quoted(range(1, 7)), sorted(Y), X))[0].tolist() == sorted(Y)
 
 
-MONTHS = ["%Y%m", "%Y%m.0", "%YM%m", "%Ym%-m", "%Y-M%m", "%Y:%m", "%Y.%m", "%Y-%m", "%Y/%-m", "%m/%Y", "%Y %b", "%b-%y", "%Y%b"]
+MONTHS = [
+    "%Y%m",
+    "%Y%m.0",
+    "%YM%m",
+    "%Ym%-m",
+    "%Y-M%m",
+    "%Y:%m",
+    "%Y.%m",
+    "%Y-%m",
+    "%Y/%-m",
+    "%m/%Y",
+    "%Y %b",
+    "%b-%y",
+    "%Y%b",
+]
 QUARTERS = ["%Y{q}", "%YQ{q}", "%Y-Q{q}", "%Y q{q}", "%Y.{q}", "Q{q} %Y", "{q}Q%y"]
 WEEKS = ["%G%V", "%GW%V", "%G-W%V", "%Gw%-V", "%G-W%V-1", "%G-%V"]
 DAILY = ["%Y%j", "%y%m%d", "%Y%m%d", "%Y%m%d%H", "%Y%m%d%H%M"]
@@ -206,7 +220,13 @@ def test_a_long_format_panel(read, by_date):
     times, values = read(text, series_column="id")
     assert [own.tolist() for own in values] == [X, Y[:-1]]
     assert times[1] * 365.25 == pytest.approx([0, 1, 2, 3, 6])
-    assert read(text.replace("b,", "7,").replace("\na,", "\n3,"), series_column=0, step=2)[0][1].tolist() == [0, 2, 4, 6, 8]
+    assert read(text.replace("b,", "7,").replace("\na,", "\n3,"), series_column=0, step=2)[0][1].tolist() == [
+        0,
+        2,
+        4,
+        6,
+        8,
+    ]
     assert [own.tolist() for own in read(text.replace("b,", "3M,"), series_column="id")[1]] == [X, Y[:-1]]
     with pytest.raises(ValueError, match="series_column"):
         read(text)
@@ -219,7 +239,14 @@ def test_workbooks(tmp_path):
     book.active.append(["These rates come from a bank."])
     sheet = book.create_sheet("Rates")
     dates = [datetime.datetime.fromisoformat(day) for day in DAYS]
-    for row in [["Daily rates"], [], ["Date", "Rate"], *zip(dates, [1.234, *X[1:]], strict=True), [], ["1) Provisional"]]:
+    for row in [
+        ["Daily rates"],
+        [],
+        ["Date", "Rate"],
+        *zip(dates, [1.234, *X[1:]], strict=True),
+        [],
+        ["1) Provisional"],
+    ]:
         sheet.append([None, *row])
     book.save(path)
     times, values = jb.read_series(path)

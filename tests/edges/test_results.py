@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import json
+import re
 
 import jax
 import matplotlib.pyplot as plt
@@ -14,7 +15,7 @@ from scipy import stats
 import jaxbridge as jb
 from jaxbridge._edges.cli import main
 
-from cases import PLAIN_OU, REFERENCE, exact_fit, exact_series, ou_log_density
+from cases import FITS, PLAIN_OU, REFERENCE, assert_fit_matches, exact_fit, exact_series, maximum, ou_log_density
 
 KEY, TIMES = jax.random.key(0), np.arange(200) / 12
 VALUES = exact_series("ou", 0, TIMES, 2.0, 0.05, 0.02)
@@ -55,7 +56,19 @@ def test_the_demo_and_the_integrated_fit_command(tmp_path, capsys):
         main(["demo", "--output", str(tmp_path / "demo.png")]) == 0 and (tmp_path / "demo.png").stat().st_size > 10_000
     )
     assert main(["fit", str(REFERENCE / "integrated_ou.csv"), "--model", "ou", "--integrated"]) == 0
-    assert "log-likelihood -2552.3" in capsys.readouterr().out.replace("-2552.29", "-2552.3")
+    printed = re.search(r"log-likelihood (\S+) ±", capsys.readouterr().out)[1]
+    assert float(printed) == pytest.approx(FITS["integrated_ou"]["log_likelihood"], abs=0.5)
+
+
+def test_the_fit_command_on_a_panel_in_a_workbook(tmp_path):
+    months = pd.date_range("1990-01-01", periods=100, freq="MS")
+    panel = {"bank": np.repeat(["a", "b"], 100), "year": [*months.year] * 2, "month": [*months.month] * 2, "x": VALUES}
+    pd.DataFrame(panel).to_excel(tmp_path / "rates.xlsx", index=False)
+    flags = f"--model ou --series-column bank --step 1/12 --output {tmp_path / 'fit.json'}"
+    assert main(f"fit {tmp_path / 'rates.xlsx'} {flags}".split()) == 0
+    starts = np.delete(np.arange(199), 99)
+    exact = maximum(lambda *p: ou_log_density(VALUES[starts], VALUES[starts + 1], 1 / 12, *p).sum(), [2, 0.05, 0.02])
+    assert_fit_matches(jb.load_fit(tmp_path / "fit.json"), *exact)
 
 
 def test_the_sample_command(tmp_path):

@@ -160,7 +160,9 @@ def test_a_folder_of_other_files_is_never_wiped(tmp_path):
         jb.save_bridges(tmp_path / "other.npy", KEY, MODEL, **JOB)
 
 
-@pytest.mark.parametrize("changed", [{"device": "Tesla T4", "backend": "gpu"}, {"jax": "0.1", "jaxlib": "0.1"}], ids=str)
+@pytest.mark.parametrize(
+    "changed", [{"device": "Tesla T4", "backend": "gpu"}, {"jax": "0.1", "jaxlib": "0.1"}], ids=str
+)
 def test_a_store_from_another_device_or_jax_is_finished_on_request(tmp_path, monkeypatch, changed):
     def brownian(sigma):
         return jb.Diffusion(lambda x, p: 0.0, lambda x, p: sigma, {"sigma": 1.0}, closed_forms=BROWNIAN_FORMS)

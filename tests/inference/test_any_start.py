@@ -78,7 +78,9 @@ def cir_case():
 @given(scales=st.tuples(*[POWERS] * 5))
 def test_state_dependent_noise_in_any_units_from_any_start(scales):
     (state, time, *start), (values, (estimates, errors, top)) = scales, cir_case()
-    fit = jb.fit(KEY, PLAIN_CIR.with_params(dict(zip(PLAIN_CIR.params, start, strict=True))), time * TIMES, state * values)
+    fit = jb.fit(
+        KEY, PLAIN_CIR.with_params(dict(zip(PLAIN_CIR.params, start, strict=True))), time * TIMES, state * values
+    )
     units = np.array([1 / time, state, np.sqrt(state / time)])
     assert_fit_matches(fit, estimates * units, errors * units, top - (COUNT - 1) * np.log(state))
 
@@ -132,7 +134,9 @@ def test_parameters_that_only_act_together_are_named():
 def test_a_long_gap_does_not_mislead_the_first_guess():
     times = np.append(TIMES[:200], 1e7 + TIMES[200:])
     values = exact_series("cir", 0, times, 1.0, 2.0, 0.7)
-    assert_fit_matches(jb.fit(KEY, jb.models.CIR(), times, values), *exact_fit(cir_log_density, times, values, [1, 2, 0.7]))
+    assert_fit_matches(
+        jb.fit(KEY, jb.models.CIR(), times, values), *exact_fit(cir_log_density, times, values, [1, 2, 0.7])
+    )
 
 
 @pytest.mark.parametrize(

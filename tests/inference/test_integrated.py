@@ -2,11 +2,12 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 
 import jaxbridge as jb
+from jaxbridge._numerics.precision import enable_x64
 
-from cases import FITS, PLAIN_CIR, PLAIN_OU, REFERENCE, assert_fit_matches, maximum
+from cases import FITS, PLAIN_CIR, PLAIN_OU, REFERENCE, assert_fit_matches, exact_series, maximum
 
 KEY = jax.random.key(0)
 
@@ -53,11 +54,10 @@ def test_the_sampler_corrects_its_normal_approximation():
         assert stats.kstest(paths[:, point], stats.gamma(3.125, scale=0.64).cdf).pvalue > 1e-4
 
 
-@pytest.mark.long
 def test_the_reference_fit():
     table, known = pd.read_csv(REFERENCE / "integrated_ou.csv"), FITS["integrated_ou"]
-    start = PLAIN_OU.with_params({name: 2 * known["params"][name] for name in PLAIN_OU.params})
-    fit = jb.fit_integrated(KEY, start, np.append(table.time[0] - 1, table.time), table.value, noise_variance=0.65)
+    start = PLAIN_OU.with_params(theta=1e5, mu=-1e3, sigma=1e-4)
+    fit = jb.fit_integrated(KEY, start, np.append(table.time[0] - 1, table.time), table.value, noise_variance=1e-9)
     columns = ([known[field][name] for name in fit.names] for field in ("params", "standard_errors"))
     assert_fit_matches(fit, *columns, known["log_likelihood"], within=0.3, errors_within=0.25)
 
@@ -74,6 +74,63 @@ def test_fast_reversion_averages_two_series_and_known_noise():
     start = PLAIN_OU.with_params(theta=1.5, mu=2, sigma=1)
     fit = jb.fit_integrated(KEY, start, edges, rows, 0.02, averages=True, fixed=["noise_variance"])
     assert_fit_matches(fit, *maximum(log_likelihood, [3, 1, 2]), within=0.3, errors_within=0.25)
+
+
+DECADES = 10.0 * np.arange(301)
+
+
+def decade_averages():
+    return gaussian_series(0, DECADES, 0.02, 280.0, 1.5, 1600) / 10
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("time", "state", "level", "wide"), [(1, 1, 0, False), (3e7, 1e-3, 5400, False), (1e-3, 10, 0, True)]
+)
+def test_ten_year_averages_in_any_units_and_precision(time, state, level, wide):
+    values = decade_averages()
+
+    def log_likelihood(theta, mu, sigma, noise):
+        among, _ = covariances(DECADES, DECADES[:1], theta, sigma)
+        factor = linalg.cholesky(among / 100 + abs(noise) * np.eye(300), lower=True)
+        return (
+            stats.norm.logpdf(linalg.solve_triangular(factor, values - mu, lower=True)).sum()
+            - np.log(np.diag(factor)).sum()
+        )
+
+    estimates, errors, top = maximum(log_likelihood, [0.02, 280, 1.5, 16])
+    units = np.array([1 / time, state, state / time**0.5, state**2])
+    with enable_x64(wide):
+        model, edges, seen = jb.models.OrnsteinUhlenbeck(), time * DECADES, level + state * values
+        fit = jb.fit_integrated(KEY, model, edges, seen, averages=True)
+        noise = fit.params["noise_variance"]
+        smoothed = jb.smooth_integrated(KEY, fit.model, edges, seen, noise_variance=noise, averages=True, num_samples=8)
+    exact = estimates * units + [0, level, 0, 0], errors * units, top - 300 * np.log(state)
+    assert_fit_matches(fit, *exact, within=0.3, errors_within=0.25)
+    # Given the data, the noise of a drawn path has the law of the noise itself.
+    paths = smoothed.paths.astype(float)
+    misses = ((paths[:, 1:] + paths[:, :-1]) / 2).reshape(8, 300, -1).mean(2) - seen
+    assert np.mean(misses**2) == pytest.approx(noise, rel=4 * np.sqrt(2 / 300))
+
+
+@pytest.mark.long
+def test_state_dependent_noise_is_recovered():
+    edges, truth = np.arange(601.0), {"theta": 0.3, "mu": 2.0, "sigma": 0.5, "noise_variance": 0.1}
+    fine = exact_series("cir", 0, np.arange(600 * 32 + 1) / 32, 0.3, 2.0, 0.5)
+    values = ((fine[1:] + fine[:-1]) / 2).reshape(600, 32).mean(1) + np.random.default_rng(1).normal(0, 0.1**0.5, 600)
+    fit = jb.fit_integrated(KEY, PLAIN_CIR.with_params(theta=50, mu=0.01), edges, values)
+    misses = np.array([fit.params[name] - truth[name] for name in fit.names])
+    assert fit.converged and misses @ np.linalg.solve(fit.covariance, misses) < stats.chi2(4).isf(1e-3)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The model needs|Only")
+def test_an_outlier_and_pure_noise_are_named():
+    model, values = jb.models.OrnsteinUhlenbeck(), decade_averages() + 150 * (np.arange(300) == 70)
+    with pytest.warns(jb.AccuracyWarning, match=r"outliers.*values\[70\]"):
+        jb.fit_integrated(KEY, model, DECADES, values, averages=True)
+    with pytest.warns(jb.AccuracyWarning, match="cannot tell the process from the noise"):
+        assert not jb.fit_integrated(KEY, model, DECADES, np.random.default_rng(0).normal(size=300)).converged
 
 
 def test_the_simulator_has_the_right_moments():

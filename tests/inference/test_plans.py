@@ -71,7 +71,9 @@ def test_a_loop_that_renews_its_plan_reaches_the_maximum():
     first = plan = jb.plan_likelihood(model, TIMES, VALUES, num_samples=16)
     assert plan.renewed(model, TIMES, VALUES) is plan
     state = optimizer.init(model)
-    update = jax.jit(lambda slopes, state: optimizer.update(jax.tree.map(jnp.tanh, jax.tree.map(jnp.negative, slopes)), state))
+    update = jax.jit(
+        lambda slopes, state: optimizer.update(jax.tree.map(jnp.tanh, jax.tree.map(jnp.negative, slopes)), state)
+    )
     for _ in range(200):
         plan = plan.renewed(model, TIMES, VALUES)
         updates, state = update(compiled(model, VALUES, plan)[1], state)

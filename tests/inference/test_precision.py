@@ -104,7 +104,9 @@ def test_verbs_that_return_host_arrays_are_right_in_either_precision(enabled):
 def test_the_posterior_in_either_precision(enabled):
     """With theta known and a flat prior, mu is normal about its estimate, but for sigma's 4 % of uncertainty."""
     with enable_x64(enabled):
-        posterior = jb.sample_posterior(KEY, PLAIN_OU.with_params(theta=PARAMS["theta"]), TIMES, VALUES, fixed=["theta"])
+        posterior = jb.sample_posterior(
+            KEY, PLAIN_OU.with_params(theta=PARAMS["theta"]), TIMES, VALUES, fixed=["theta"]
+        )
     draws, noise = posterior.samples["mu"], 4 / np.sqrt(posterior.effective_sample_size["mu"])
     deviation = PARAMS["sigma"] * np.sqrt(-np.expm1(-2 * PARAMS["theta"]) / (2 * PARAMS["theta"]) / 400)
     deviation /= -np.expm1(-PARAMS["theta"])
@@ -115,7 +117,9 @@ def test_a_fixed_parameter_and_a_saved_fit_keep_their_digits(tmp_path):
     fit = jb.fit(KEY, jb.models.OrnsteinUhlenbeck(mu=PARAMS["mu"]), TIMES, VALUES, fixed=["mu"])
     assert fit.params["mu"] == PARAMS["mu"] and fit.log_likelihood == pytest.approx(EXACT[2], abs=1e-3)
     jb.save_fit(fit, tmp_path / "fit.json")
-    assert_are_bridges(jb.impute(KEY, jb.load_fit(tmp_path / "fit.json").model, TIMES, VALUES, num_steps=2).paths[:, 1::2])
+    assert_are_bridges(
+        jb.impute(KEY, jb.load_fit(tmp_path / "fit.json").model, TIMES, VALUES, num_steps=2).paths[:, 1::2]
+    )
 
 
 @pytest.mark.oldest
