@@ -18,6 +18,11 @@ _SETTLED = 0.05  # standard errors from the maximum
 _ACCEPTABLE_NOISE, _PROBING_NOISE = 0.15, 0.1
 _LEAST_OBSERVED_SHARE = 0.02
 _PATIENCE, _MOST_ESCAPES = 4, 2
+_OVERSHOOT = 5.0  # a loss of log-likelihood that is no Monte Carlo error
+_OVERSHOOTS = (
+    "Its steps keep leading to a lower likelihood, as they do where the data hardly determine some parameters. "
+    "Fix some, or add constraints."
+)
 _CURVATURE_ERROR, _MOST_POLISHES = 0.1, 4  # a relative error that the standard errors may have half of
 _PRESSED = 1e-3  # this close to a constraint, against its standard error and its start, a parameter is on it
 
@@ -104,15 +109,23 @@ def run_em(
 ) -> Outcome:
     """Iterate until Newton's step is within the Monte Carlo error, that is small, and the point is a peak."""
     history: list[Iteration] = []
-    samples, idle, escapes = sizes.first, 0, 0
+    samples, idle, escapes, retreats = sizes.first, 0, 0, 0
     failure = f"It was still moving after {max_iterations} iterations. Raise max_iterations, or start closer."
     covariance = np.full((len(vector),) * 2, np.nan)
     with progress_bar(progress, "EM", None, " iterations") as bar:
         for _ in range(max_iterations):
             surrogate = e_step(vector, samples)
-            if not np.isfinite(surrogate.log_likelihood + surrogate.score.sum()):
+            finite = np.isfinite(surrogate.log_likelihood + surrogate.score.sum())
+            if history and not (finite and surrogate.log_likelihood > history[-1].log_likelihood - _OVERSHOOT):
+                # The last step went beyond where its paths could judge the likelihood.
+                retreats, last = retreats + 1, history[-1].vector
+                vector = last + (vector - last) / 4
+                if retreats < _PATIENCE:
+                    continue
+                vector, failure, covariance = last, _OVERSHOOTS, np.full_like(covariance, np.nan)
+                break
+            if not finite:
                 failure = "The likelihood or its gradient is not finite. Start elsewhere, or add constraints."
-                vector = history[-1].vector if history else vector
                 break
             complete, observed = surrogate.informations(basis)
             turn = whitening(complete, basis)

@@ -102,7 +102,10 @@ def potential_energy(hidden: Hidden, offsets: Array) -> Array:
     y = hidden.centre + offsets
     step = (data.duration / (y.shape[-1] - 1))[:, None]
     # The short-time expansion of the transition density, damped where it would diverge.
-    value, force, bend = _read(chart, chart.potential, (y[..., 1:] + y[..., :-1]) / 2)
+    middle = (y[..., 1:] + y[..., :-1]) / 2
+    value, force, _ = _read(chart, chart.potential, middle)
+    # V'' has a table of its own. Read off three nodes it would be constant in a cell, and lack its gradient in y.
+    bend = chart.read(jnp.pad(jnp.diff(chart.potential, 2), 1, mode="edge"), middle) / chart.spacing**2
     damping = 1 / (1 + step**2 * jnp.abs(bend) / 10)
     force = jnp.clip(force * damping, -1e15, 1e15)
     correction = bend * damping * (jnp.diff(y) ** 2 / 24 + step / 12) - (step * force) ** 2 / (24 * damping)

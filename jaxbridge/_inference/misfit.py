@@ -40,8 +40,10 @@ def misfits(key: Array, model: Coefficients, series: list[Series], log_densities
     # The normal deviate with the same density in Lamperti space. It errs low, but has no limit of range.
     squares = -2 * (log_densities + np.log(sigma[1])) - np.log(2 * np.pi * intervals.duration)
     surprise = np.sqrt(np.maximum(squares, 0))
-    suspicion = np.maximum(np.abs(rough) / _robust_scale(rough), surprise)
-    every = np.arange(len(changes))
+    if (far := surprise > _outlier_limit(len(changes))).any():
+        return [_outliers(np.flatnonzero(far), (np.sign(rough) * surprise)[far], rows)]
+    # Outliers may have inflated the fitted noise so much that they no longer stand out against it.
+    suspicion, every = np.abs(rough) / _robust_scale(rough), np.arange(len(changes))
     if suspicion.max() < _outlier_limit(len(changes)) and not [*_patterns(rough, every, rows, 0.7)]:
         return []
 
@@ -52,11 +54,9 @@ def misfits(key: Array, model: Coefficients, series: list[Series], log_densities
     regular = np.isin(chosen, _spread_runs(len(changes)))
     scores = np.sign(residuals) * sizes / min(_robust_scale(residuals[regular]), 1)
     far = np.abs(scores) > _outlier_limit(len(changes))
-    patterns = [*_patterns(residuals[regular & ~far], chosen[regular & ~far], rows, 1)]
     if far.any():
-        # An outlier bends the fit, and that shows as a pattern too.
-        return [_outliers(chosen[far], scores[far], rows), *patterns * bool(far.sum() > 2 * _MOST_LISTED)]
-    return patterns
+        return [_outliers(chosen[far], scores[far], rows)]
+    return [*_patterns(residuals[regular], chosen[regular], rows, 1)]
 
 
 def integrated_misfits(

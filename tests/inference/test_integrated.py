@@ -2,12 +2,12 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import linalg, stats
+from scipy import linalg, special, stats
 
 import jaxbridge as jb
 from jaxbridge._numerics.precision import enable_x64
 
-from cases import FITS, PLAIN_CIR, PLAIN_OU, REFERENCE, assert_fit_matches, exact_series, maximum
+from cases import FITS, PLAIN_CIR, PLAIN_OU, REFERENCE, assert_fit_matches, maximum
 
 KEY = jax.random.key(0)
 
@@ -113,14 +113,51 @@ def test_ten_year_averages_in_any_units_and_precision(time, state, level, wide):
     assert np.mean(misses**2) == pytest.approx(noise, rel=4 * np.sqrt(2 / 300))
 
 
+def grid_likelihood(drift, diffusion, states, values, step, noise):
+    """By filtering a birth-death chain on `states`. Feynman and Kac's formula gives each Fourier mode of an integral."""
+    width, middles = states[1] - states[0], (states[1:] + states[:-1]) / 2
+    log_speed = np.append(0, np.cumsum(2 * width * drift(middles) / diffusion(middles) ** 2)) - 2 * np.log(
+        diffusion(states)
+    )
+    rates, rise = diffusion(middles) ** 2 / (2 * width**2), np.diff(log_speed) / 2
+    generator = np.diag(rates * np.exp(rise), 1) + np.diag(rates * np.exp(-rise), -1)
+    generator -= np.diag(generator.sum(1))
+    spacing = 2 * np.pi / (step * np.ptp(states) + 12 * noise**0.5)
+    modes = np.arange(spacing / 2, 7 / noise**0.5, spacing)
+    kernels = np.array([linalg.expm(step * (generator + 1j * mode * np.diag(states))) for mode in modes])
+    law, total = special.softmax(log_speed), 0.0
+    for value in values:
+        joint = (np.exp(-1j * modes * value - modes**2 * noise / 2) @ (law @ kernels)).real * spacing / np.pi
+        law, total = joint / joint.sum(), total + np.log(joint.sum())
+    return total
+
+
 @pytest.mark.long
-def test_state_dependent_noise_is_recovered():
-    edges, truth = np.arange(601.0), {"theta": 0.3, "mu": 2.0, "sigma": 0.5, "noise_variance": 0.1}
-    fine = exact_series("cir", 0, np.arange(600 * 32 + 1) / 32, 0.3, 2.0, 0.5)
-    values = ((fine[1:] + fine[:-1]) / 2).reshape(600, 32).mean(1) + np.random.default_rng(1).normal(0, 0.1**0.5, 600)
-    fit = jb.fit_integrated(KEY, PLAIN_CIR.with_params(theta=50, mu=0.01), edges, values)
-    misses = np.array([fit.params[name] - truth[name] for name in fit.names])
-    assert fit.converged and misses @ np.linalg.solve(fit.covariance, misses) < stats.chi2(4).isf(1e-3)
+@pytest.mark.parametrize(
+    ("truth", "states"),
+    [
+        (jb.models.DoubleWell(1, 1, 0.8), np.linspace(-2.4, 2.4, 120)),
+        (jb.models.CIR(0.5, 2, 0.5), np.linspace(0.1, 7, 150)),
+    ],
+    ids=["double well", "cir"],
+)
+def test_nonlinear_fits_match_a_grid_filter(truth, states):
+    edges = np.arange(601) / 2
+    values = jb.simulate_integrated(KEY, truth, edges, noise_variance=0.02)[0]
+    start = truth.with_params({name: value * 30.0 ** (-1) ** i for i, (name, value) in enumerate(truth.params.items())})
+    fit = jb.fit_integrated(KEY, start, edges, values)
+
+    def exact(point):
+        model = truth.with_params(dict(zip(truth.params, point[:3], strict=True)))
+        drift, diffusion = (lambda x, f=f: np.asarray(f(x), float) for f in (model.drift, model.diffusion))
+        return grid_likelihood(drift, diffusion, states, values, 0.5, point[3])
+
+    point = np.array([fit.params[name] for name in fit.names])
+    top, steps = exact(point), 0.3 * np.linalg.cholesky(fit.covariance).T
+    above, below = (np.array([exact(point + sign * step) - top for step in steps]) for sign in (1, -1))
+    # In units of the fit's own errors, the slope is the distance to the maximum and the curvature is one.
+    assert fit.converged and np.abs(above - below).max() / 0.6 < 0.3 and abs(fit.log_likelihood - top) < 0.5
+    np.testing.assert_allclose(np.sqrt(-(above + below)) / 0.3, 1, rtol=0.25)
 
 
 @pytest.mark.long
