@@ -17,7 +17,7 @@ from .._numerics.compiling import compiled, vectorised
 from .._numerics.hybrid import hybrid, on_host
 from .._numerics.precision import is_float32, lowers_in_float64, widened
 from .._numerics.records import float_type, is_traced
-from ._parameters import Bounds, as_bounds, as_parameters, check_constraints, unrounded
+from ._parameters import Bounds, as_bounds, as_parameters, check_constraints, rounded_inside, unrounded
 
 Coefficient = Callable[[Array, Any], Any]
 _HOST_CHUNK = 4096
@@ -99,7 +99,7 @@ class Coefficients:
         for name in constraints or {}:
             check_choice("parameter", name, self._names())
         bounds = tuple((k, as_bounds(f"The constraint on {k!r}", v)) for k, v in (constraints or {}).items())
-        check_constraints(self._params, dict(bounds))
+        self._constrain(dict(bounds))
         traces = _trace("drift", drift, self._params), _trace("diffusion", diffusion, self._params)
         program = traces[1].jaxpr
         used = [*program.outvars, *(variable for equation in program.eqns for variable in equation.invars)]
@@ -118,6 +118,11 @@ class Coefficients:
         self._params = as_parameters(params)
         if not is_traced(params):
             self._unrounded = unrounded(params)
+
+    def _constrain(self, constraints: Mapping[str, Bounds]) -> None:
+        check_constraints(given_params(self), constraints)
+        for name, bounds in constraints.items():
+            self._params[name] = jax.tree.map(functools.partial(rounded_inside, bounds=bounds), self._params[name])
 
     @property
     def _captures_tracers(self) -> bool:
@@ -155,7 +160,7 @@ class Coefficients:
         model._structure = self._structure
         params = given_params(self) if params is None else params
         model._set_params({**params, **changes} if changes else params)
-        check_constraints(model._params, self.constraints)
+        model._constrain(self.constraints)
         return model
 
     def drift(self, x: ArrayLike, params: Any = None) -> Array:

@@ -63,6 +63,19 @@ def check_constraints(params: Any, constraints: Mapping[str, Bounds]) -> None:
                 )
 
 
+def rounded_inside(leaf: Any, bounds: Bounds) -> Any:
+    """A value close to its bound, such as an estimate from float64, must not be rounded onto it."""
+    if is_traced(leaf):
+        return leaf
+    value, (lower, upper) = np.asarray(leaf), bounds
+    precision = np.finfo(value.dtype)
+    gaps = [
+        max(abs(bound) * float(precision.eps), float(precision.tiny)) if np.isfinite(bound) else 0 for bound in bounds
+    ]
+    inside = np.where(value <= lower, lower + gaps[0], np.where(value >= upper, upper - gaps[1], value))
+    return leaf if np.array_equal(inside, value) else as_parameters(inside)
+
+
 def leaf_name(path: Any) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".") or "params"
 

@@ -29,6 +29,11 @@ def test_cir_from_its_two_functions_at_any_scale(theta, level, spread):
     np.testing.assert_allclose(model.inverse_lamperti(transformed), states, rtol=1e-3)
 
 
+def test_rounding_leaves_a_parameter_inside_its_constraint():
+    params = jb.models.Jacobi(theta=1e-60, mu=1 - 1e-12).params
+    assert params["theta"] > 0 and 0.999 < params["mu"] < 1
+
+
 def test_stationary_draws_and_scale_function():
     far = PLAIN_OU.with_params(theta=2.0, mu=1000.0, sigma=6.0)
     assert stats.kstest(np.asarray(far.sample_stationary(KEY, 50_000)), stats.norm(1000, 3).cdf).pvalue > 1e-4
