@@ -80,6 +80,8 @@ def _earlier_run(path: Path, new: dict[str, Any], overwrite: bool, force: bool) 
         for taken in filter(os.path.lexists, [path, draft_of(path), *[folder] * in_use]):
             raise FileExistsError(f"{taken} exists. Choose another name, or ask to overwrite it.")
         return None
+    if path.exists() and draft_of(path).exists():
+        raise FileExistsError(f"{path} is no part of the unfinished job there. Move it, or ask to overwrite it.")
     if others := [name for name in differences(stored, new) if name != "software"]:
         raise FileExistsError(
             f"{path} holds {'a' if stored['complete'] else 'an unfinished'} job with another {' and '.join(others)}. "

@@ -23,7 +23,8 @@ _OVERSHOOTS = (
     "Its steps keep leading to a lower likelihood, as they do where the data hardly determine some parameters. "
     "Fix some, or add constraints."
 )
-_CURVATURE_ERROR, _MOST_POLISHES = 0.1, 4  # a relative error that the standard errors may have half of
+_CURVATURE_ERROR = 0.1  # as a share of the curvature, and so 5 % of a standard error
+_MOST_POLISHES = 4
 _PRESSED = 1e-3  # this close to a constraint, against its standard error and its start, a parameter is on it
 
 

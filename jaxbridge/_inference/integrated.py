@@ -42,6 +42,7 @@ from .surrogate import Evaluation, Surrogate
 NOISE = "noise_variance"
 _MONTE_CARLO_TOLERANCE = 0.06
 _MOST_NODES = 2**22
+_REVERT = "Use a model that reverts."
 # Pure noise gives less evidence than this 19 times in 20. A short series of a real process often does too.
 _FAINT, _FAINT_ITERATIONS, _SHORT = 3.0, 2, 200
 _ONLY_NOISE = (
@@ -57,7 +58,8 @@ _NO_NOISE = (
 def _checked(name: str, model: Diffusion, noise_variance: Any, *data: Any) -> float:
     check_model(model)
     check_concrete(name, model, noise_variance, *data)
-    check_finite_speed(model, name, "Use a model that reverts.")
+    if name != "fit_integrated":  # there the parameters are only a start
+        check_finite_speed(model, name, _REVERT)
     variance = as_numbers(NOISE, noise_variance)
     if variance.ndim or variance < 0:
         raise ValueError(f"noise_variance must be one number, and cannot be negative, but is {noise_variance!r}.")
@@ -273,7 +275,9 @@ def _starts(model: Diffusion, space: ParameterSpace, reference: Reference) -> It
         guess = integrated_guess(model, own, reference)
     if guess is not None:
         yield space.vector({**own.params(guess.vector), NOISE: reference.noise_variance})
-    if guess is None or guess.start_is_near:
+    else:
+        check_finite_speed(model, "fit_integrated", _REVERT)
+    if guess is None or (guess.start_is_near and model.has_finite_speed_measure()):
         yield space.vector({**given_params(model), NOISE: reference.noise_variance})
 
 

@@ -17,6 +17,7 @@ from .series import Series, intervals_of, values_name
 
 _FALSE_ALARMS = 2e-5  # of each check, for a whole series
 _MOST_SIMULATED, _MOST_SUSPECTS, _MOST_LISTED = 4096, 256, 5
+_LONGEST_SIMULATED = 10  # times the series' memory. A longer gap would take too many steps.
 _RANKED = 3.2  # quantile residuals beyond this are extrapolated
 _MOST_TIES = 0.2  # Rounding that makes this share of the moves zero adds 2 % to their deviation.
 _LEAST_CORRELATION = 0.15  # that biases the estimates enough to matter
@@ -48,10 +49,15 @@ def misfits(key: Array, model: Coefficients, series: list[Series], log_densities
         return []
 
     # Euler's residuals are cheap, but not normal. Simulated ones decide.
-    chosen = np.union1d(_spread_runs(len(changes)), np.argsort(-suspicion)[:_MOST_SUSPECTS])
-    residuals = quantile_residuals(key, model, select_rows(intervals, chosen))
+    runs = _spread_runs(len(changes))
+    chosen = np.union1d(runs, np.argsort(-suspicion)[:_MOST_SUSPECTS])
+    chosen = chosen[intervals.duration[chosen] <= _LONGEST_SIMULATED * drift_time[chosen]]
+    try:
+        residuals = quantile_residuals(key, model, select_rows(intervals, chosen))
+    except ValueError:  # free paths reach states that the model does not cover, though its bridges do not
+        return []
     sizes = np.where(np.abs(residuals) > _RANKED, np.maximum(surprise[chosen], _RANKED), np.abs(residuals))
-    regular = np.isin(chosen, _spread_runs(len(changes)))
+    regular = np.isin(chosen, runs)
     scores = np.sign(residuals) * sizes / min(_robust_scale(residuals[regular]), 1)
     far = np.abs(scores) > _outlier_limit(len(changes))
     if far.any():

@@ -75,7 +75,9 @@ def _followed(
     gap, fall, least, highest, rise = space.ahead(vector, tangent)[place], np.inf, np.inf, vector, 0.0
     for _ in range(_MOST_PROBES):
         # A step on the scale of the parameter itself keeps a curved ridge within the reach of a climb.
-        size = min(space.room(point)[place], max(abs(point[place]), error / 2 * (point[place] * tangent[place] <= 0)))
+        # One that is near zero by chance, or heads for it, steps on the scale of its error.
+        least_size = error / (2 if point[place] * tangent[place] <= 0 else 300)
+        size = min(space.room(point)[place], max(abs(point[place]), least_size))
         length = min(
             max(error, 2 * abs(point[place] - vector[place])), 2 * size, space.ahead(point, tangent)[place] / 2
         )

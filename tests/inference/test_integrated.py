@@ -114,11 +114,10 @@ def test_ten_year_averages_in_any_units_and_precision(time, state, level, wide):
 
 
 def grid_likelihood(drift, diffusion, states, values, step, noise):
-    """By filtering a birth-death chain on `states`. Feynman and Kac's formula gives each Fourier mode of an integral."""
+    """By filtering a birth-death chain on `states`, with Feynman and Kac's formula for each Fourier mode."""
     width, middles = states[1] - states[0], (states[1:] + states[:-1]) / 2
-    log_speed = np.append(0, np.cumsum(2 * width * drift(middles) / diffusion(middles) ** 2)) - 2 * np.log(
-        diffusion(states)
-    )
+    log_scale = np.append(0, np.cumsum(2 * width * drift(middles) / diffusion(middles) ** 2))
+    log_speed = log_scale - 2 * np.log(diffusion(states))
     rates, rise = diffusion(middles) ** 2 / (2 * width**2), np.diff(log_speed) / 2
     generator = np.diag(rates * np.exp(rise), 1) + np.diag(rates * np.exp(-rise), -1)
     generator -= np.diag(generator.sum(1))
@@ -168,6 +167,15 @@ def test_an_outlier_and_pure_noise_are_named():
         jb.fit_integrated(KEY, model, DECADES, values, averages=True)
     with pytest.warns(jb.AccuracyWarning, match="cannot tell the process from the noise"):
         assert not jb.fit_integrated(KEY, model, DECADES, np.random.default_rng(0).normal(size=300)).converged
+
+
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
+@pytest.mark.long
+def test_a_start_without_a_stationary_law_is_only_a_start():
+    start = jb.models.LogisticGrowth(rate=1e-6, sigma=10.0)
+    fit = jb.fit_integrated(KEY, start, DECADES, decade_averages(), averages=True, max_iterations=1)
+    assert not start.is_ergodic() and fit.model.is_ergodic()
+    assert fit.params["capacity"] == pytest.approx(280, abs=4 * 1.5 / 0.02 / np.sqrt(3000))
 
 
 def test_the_simulator_has_the_right_moments():
