@@ -88,11 +88,9 @@ def fit(
         outcome = _maximise(seed_of(key), working, space, intervals, guess, *options)
         fitted = with_leaves(working, space.params(outcome.vector))
         terms, variance = (np.asarray(x, np.float64) for x in estimate(jax.random.fold_in(key, 1), fitted, intervals))
-        warn_unless_converged(outcome)
         doubts = misfits(jax.random.fold_in(key, 2), fitted, series, terms)
         result = make_fit(space, outcome, (terms.sum(), np.sqrt(variance.sum())), series, count, "points", doubts)
-    for doubt in doubts:
-        warn(doubt)
+    warn_of_faults(result)
     return dataclasses.replace(result, model=model.with_params(result.params))
 
 
@@ -164,9 +162,13 @@ def rough_fit(
     return guess.vector, guess.basis, False
 
 
-def warn_unless_converged(outcome: Outcome) -> None:
-    if outcome.failure:
-        warn(f"The fit did not converge. {outcome.failure}")
+def warn_of_faults(result: Fit) -> None:
+    """What the residuals show may be why a fit failed, so then it joins that warning."""
+    if not result.converged:
+        warn("\n".join([f"The fit did not converge. {result.message}", *result.warnings]))
+        return
+    for message in result.warnings:
+        warn(message)
 
 
 def _m_step_for(

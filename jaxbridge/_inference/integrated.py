@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._numerics.checks import as_numbers, as_times, check_concrete, check_count, check_memory, warn
+from .._numerics.checks import as_numbers, as_times, check_concrete, check_count, check_memory
 from .._numerics.dates import in_years
 from .._numerics.random import as_key, derive, seed_of
 from .._numerics.records import float_type
@@ -17,7 +17,7 @@ from ..models._coefficients import given_params, inner_domain, with_leaves
 from ..models._diffusion import Diffusion
 from ..models._validation import check_finite_speed, check_model
 from .em import Outcome, Sizes, first_basis, general_m_step, run_em
-from .fitting import warn_unless_converged
+from .fitting import warn_of_faults
 from .hidden import Data, states_at
 from .integrated_start import Reference, integrated_guess, reference_process
 from .misfit import integrated_misfits
@@ -238,7 +238,6 @@ def fit_integrated(
             outcome = outcome._replace(vector=start, failure=_ONLY_NOISE, covariance=outcome.covariance * np.nan)
         elif outcome.failure and _noise_vanishes(space, outcome):
             outcome = outcome._replace(failure=_NO_NOISE)
-        warn_unless_converged(outcome)
         likelihood = e_step.log_likelihood(outcome.vector)
         fitted, noise = e_step.split(space.params(outcome.vector))
 
@@ -250,8 +249,7 @@ def fit_integrated(
         doubts = integrated_misfits(series, _as_averages(series, averages), simulated)
         observed = "averages" if averages else "integrals"
         result = make_fit(space, _without_heights(outcome), likelihood, series, count, observed, doubts)
-    for doubt in doubts:
-        warn(doubt)
+    warn_of_faults(result)
     return dataclasses.replace(result, model=model.with_params({name: result.params[name] for name in model.params}))
 
 

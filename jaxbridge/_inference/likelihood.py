@@ -141,8 +141,9 @@ def _planned_method(plan: LikelihoodPlan, method: str, count: int) -> str:
 
 
 def _planned_now(seed: Array, model: Coefficients, intervals: Intervals, samples: int | None, method: str) -> Estimate:
+    fixed, known = constant((model, intervals))
     with jax.core.eval_context():
-        plan = make_plan(constant(model), constant(intervals), samples, method)
+        plan = make_plan(fixed, known, samples, method)
     return planned_estimate(seed, model, intervals, plan.shares, plan.num_samples)
 
 

@@ -35,12 +35,11 @@ ROWS = np.arange(401)
     ],
     ids=["spike", "code", "shift", "tails", "radians", "degrees", "rounded", "stale", "noisy", "averaged", "regime"],
 )
-@pytest.mark.filterwarnings("ignore:The fit did not converge")
 def test_faults_in_the_data_are_named(values, message, tmp_path):
     with pytest.warns(jb.AccuracyWarning) as caught:
         fit = jb.fit(KEY, OU, TIMES, values)
     jb.save_fit(fit, tmp_path / "fit.json")
-    assert set(fit.warnings) <= {str(warning.message) for warning in caught}
+    assert any(re.search(message, str(warning.message)) for warning in caught)
     assert any(re.search(message, line) for line in jb.load_fit(tmp_path / "fit.json").summary().splitlines())
 
 
