@@ -62,6 +62,7 @@ def test_a_cir_process_that_reflects_at_zero(closed):
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The residuals have outliers.*0.079")  # the bill rate's fall in 1980
 def test_the_reference_fits():
     from statsmodels.datasets import macrodata
 

@@ -111,4 +111,4 @@ def test_a_drift_with_sums_on_a_long_series():
 
     # The eager value comes from the library's own programs, which are compiled without those fusions.
     for found in (jax.jit(value)(model), jax.value_and_grad(value)(model)[0]):
-        assert found == pytest.approx(value(model), abs=0.02)
+        assert float(found) == pytest.approx(float(value(model)), abs=0.02)
