@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxbridge._bridges.recent import forget_plans
-from jaxbridge._numerics.backend import core_count
+from jaxbridge._runtime.devices import core_count
 
 HERE = Path(__file__).parent
 sys.path.append(str(HERE.parent / "tests"))  # for `cases`, which the scripts import after this module

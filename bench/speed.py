@@ -13,10 +13,11 @@ from common import HERE, KEY, geometric_mean, seconds, show, timed
 from paper_tables import REJECTIONS
 
 import jaxbridge as jb
-from jaxbridge._numerics.backend import core_count, in_threads, on_cpu, tuning
-from jaxbridge._numerics.compiling import compiled
 from jaxbridge._numerics.diagnostics import effective_sample_size
 from jaxbridge._numerics.random import normal_pairs
+from jaxbridge._runtime import in_threads, on_cpu, tuning
+from jaxbridge._runtime.compiling import compiled
+from jaxbridge._runtime.devices import core_count
 
 from cases import plain_model
 

@@ -5,26 +5,26 @@ from ._bridges.hit_probability import HitProbability, hit_probability
 from ._bridges.result import BridgeInfo, Bridges
 from ._bridges.sampling import plan_bridges, sample_bridges
 from ._bridges.staging import BridgePlan
-from ._bridges.status import Status
 from ._bridges.streaming import Chunk, stream_bridges
-from ._edges.convert import to_arviz, to_pandas
-from ._edges.fit_files import load_fit, save_fit
-from ._edges.read_series import read_series
-from ._edges.store import StoredBridges, load_bridges, save_bridges
 from ._inference.checking import impute, residuals
-from ._inference.expectation import Expectation
+from ._inference.em.expectation import Expectation
+from ._inference.em.linear import LinearStatistics
 from ._inference.fitting import e_step, fit, linear_statistics, m_step
+from ._inference.gibbs.priors import NormalPrior
 from ._inference.integrated import fit_integrated, simulate_integrated, smooth_integrated
-from ._inference.likelihood import log_likelihood, log_transition_density
-from ._inference.linear import LinearStatistics
-from ._inference.plans import LikelihoodPlan, plan_likelihood
+from ._inference.likelihood.estimation import log_likelihood, log_transition_density
+from ._inference.likelihood.plans import LikelihoodPlan, plan_likelihood
 from ._inference.posterior import Posterior, sample_posterior
-from ._inference.priors import NormalPrior
 from ._inference.results import Fit, History, PathSample
-from ._numerics.checks import AccuracyWarning
+from ._io.convert import to_arviz, to_pandas
+from ._io.fit_files import load_fit, save_fit
+from ._io.series_files import read_series
+from ._io.store import StoredBridges, load_bridges, save_bridges
 from ._paths.simulate import simulate
+from ._runtime.checks import AccuracyWarning
+from ._sde.closed_forms import ClosedForms
+from ._sde.status import Status
 from ._version import __version__
-from .models._coefficients import ClosedForms
 from .models._diffusion import Diffusion
 
 __all__ = [

@@ -1,6 +1,6 @@
 import sys
 
-from ._edges.cli import main
+from ._cli.command import main
 
 if __name__ == "__main__":
     sys.exit(main())

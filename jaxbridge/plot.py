@@ -1,7 +1,7 @@
 """Plots in one call each. All take `ax=` and return the matplotlib axes."""
 
-from ._edges.plot_fits import drift, marginals, progress, residuals
-from ._edges.plot_paths import autocorrelation, hidden_path, paths, qq, splice, trace
+from ._plot.draws import autocorrelation, hidden_path, paths, qq, splice, trace
+from ._plot.fits import drift, marginals, progress, residuals
 
 __all__ = [
     "autocorrelation",

@@ -10,18 +10,40 @@ import pytest
 import jaxbridge as jb
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["_numerics", "models", "_paths", "_bridges", "_inference", "_edges"]
+PACKAGE = ROOT / "jaxbridge"
+LAYERS = [
+    *["_version", "_runtime", "_numerics", "_sde", "_scalar", "models", "_paths"],
+    *["_bridges/methods", "_bridges/planning", "_bridges/execution", "_bridges", "_observations"],
+    *["_inference/likelihood", "_inference/em", "_inference/gibbs", "_inference/smoothing", "_inference"],
+    *["_io", "_plot", "plot", "kernels", "_cli"],
+]
+# What the folders inside a layer share. These come before those folders.
+SHARED = {"_bridges/request", "_inference/parameters", "_inference/rounding"}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+def rank(module):
+    """The place of the innermost layer that holds `module`, a path inside the package."""
+    layer = max((name for name in LAYERS if f"{module}/".startswith(f"{name}/")), key=len)
+    inner = [index for index, name in enumerate(LAYERS) if name.startswith(f"{layer}/")]
+    return inner[0] - 0.5 if module in SHARED else LAYERS.index(layer)
+
+
+def imports_of(file):
+    for node in ast.walk(ast.parse(file.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            folder = file.parents[node.level - 1].relative_to(PACKAGE)
+            yield from ((folder / (node.module or name.name).replace(".", "/")).as_posix() for name in node.names)
+        elif isinstance(node, ast.Import | ast.ImportFrom):
+            assert "jaxbridge" not in ast.unparse(node), file
+
+
 def test_each_layer_imports_only_from_those_before_it():
-    for rank, layer in enumerate(LAYERS):
-        for file in (ROOT / "jaxbridge" / layer).glob("*.py"):
-            imports = [
-                n for n in ast.walk(ast.parse(file.read_text())) if isinstance(n, ast.ImportFrom) and n.level == 2
-            ]
-            used = {(node.module or node.names[0].name).split(".")[0] for node in imports}
-            assert used <= {*LAYERS[:rank], "_version"}, file
+    folders = {file.parent.relative_to(PACKAGE).as_posix() for file in PACKAGE.rglob("__init__.py")}
+    assert folders - {"."} <= set(LAYERS)
+    for file in set(PACKAGE.rglob("*.py")) - set(PACKAGE.glob("__*.py")):
+        own = rank(file.relative_to(PACKAGE).with_suffix("").as_posix())
+        assert not [module for module in imports_of(file) if rank(module) > own], file
 
 
 def test_importing_changes_no_setting_and_float64_works():

@@ -4,21 +4,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics.backend import tuning
-from .._numerics.random import derive, normals
-from .._numerics.records import from_chunks, in_chunks, power_of_two, record
-from ..models._coefficients import Coefficients
-from .tasks import Draws, Shape, Tasks
+from .._numerics import derive, normals
+from .._runtime import BlockShape, from_chunks, in_chunks, power_of_two, record, tuning
+from .._sde import Model
+from .tasks import Draws, Tasks
 
 
 @record
 class AnalyticSampler:
-    model: Coefficients
+    model: Model
 
     def most_intervals(self, chains: int) -> int:
         return 2**30
 
-    def draw(self, seed: Array, tasks: Tasks, shares: Array, shape: Shape) -> Draws:
+    def draw(self, seed: Array, tasks: Tasks, shares: Array, shape: BlockShape) -> Draws:
         bridge, intervals = self.model.closed_forms.bridge, tasks.intervals
         assert bridge is not None
         count = shape.intervals * shape.samples

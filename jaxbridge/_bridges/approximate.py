@@ -4,29 +4,27 @@ import functools
 
 import jax.numpy as jnp
 
-from .._numerics.hybrid import hybrid, xp
-from .._numerics.records import Array, record, static
-from .._paths.schemes import SCHEMES
-from .._paths.walks import from_pairs
-from ..models._coefficients import Coefficients, pointwise
+from .._numerics import from_pairs
+from .._runtime import Array, BlockShape, hybrid, record, static, xp
+from .._scalar import coefficients_at
+from .._sde import SCHEMES, Intervals, Model, Status, flagged
 from .splice import splice_pairs
-from .status import Status
-from .tasks import Draws, Intervals, Options, Shape, Tasks, flagged
+from .tasks import Draws, Options, Tasks
 
 
 @record
 class ApproximateSampler:
-    model: Coefficients
+    model: Model
     options: Options = static()
 
     def most_intervals(self, chains: int) -> int:
         return 2**30
 
-    def draw(self, seed: Array, tasks: Tasks, shares: Array, shape: Shape) -> Draws:
+    def draw(self, seed: Array, tasks: Tasks, shares: Array, shape: BlockShape) -> Draws:
         order = self.options.time_order
         rows, tries, succeeded = splice_pairs(
             seed,
-            functools.partial(SCHEMES[self.options.scheme], self.model),
+            functools.partial(SCHEMES[self.options.scheme], self.model, 0.0),
             tasks.intervals.ends[order],
             tasks.duration,
             shares[order],
@@ -48,12 +46,12 @@ class ApproximateSampler:
 
 
 @hybrid
-def approximate_tasks(model: Coefficients, intervals: Intervals, shares: Array) -> Tasks:
+def approximate_tasks(model: Model, intervals: Intervals, shares: Array) -> Tasks:
     """Flag the intervals where a step overshoots, so that the scheme is unstable."""
     ends, step = intervals.ends, intervals.duration * shares.max()
-    at = pointwise(model, ends)
+    at = coefficients_at(model, ends)
     landing = ends + at.drift * step
     landing = xp.where((landing > model.domain[0]) & (landing < model.domain[1]), landing, ends)
-    overshoots = pointwise(model, landing).drift * xp.sign(at.drift) < -1e-3 * xp.abs(at.drift)
+    overshoots = coefficients_at(model, landing).drift * xp.sign(at.drift) < -1e-3 * xp.abs(at.drift)
     overshoots &= xp.abs(at.drift) * step > 0.01 * at.sigma * xp.sqrt(step)
     return Tasks(intervals, flagged(0, overshoots.any(0), Status.COARSE_STEP))

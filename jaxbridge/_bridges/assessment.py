@@ -11,11 +11,9 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
-from .._numerics.compiling import compiled
-from .._numerics.hybrid import hybrid, log_sum_exp, xp
-from .._numerics.interpolation import take
-from .._numerics.records import Array, is_abstract, padded_indices, select_rows, to_host
-from ..models._chart import Chart
+from .._numerics import take
+from .._runtime import Array, compiled, hybrid, is_traced, log_sum_exp, padded_indices, select_rows, to_host, xp
+from .._scalar import Chart
 
 _NODES, _PATHS, _WIDENING = 8, 48, 2.7
 _TIMES = (np.arange(_NODES) + 0.5) / _NODES
@@ -112,7 +110,7 @@ _hybrid, _compiled = hybrid(_assess), compiled(_assess)
 def assess(chart: Chart, origin: Array, move: Array, duration: Array) -> Assessment:
     """For a few intervals NumPy is quicker than a compilation; for many it is not."""
     columns = (origin, move, duration)
-    if is_abstract(chart, columns) or len(origin) <= _COMPILED_CHUNK:
+    if is_traced(chart, columns) or len(origin) <= _COMPILED_CHUNK:
         return _hybrid(chart, *columns)
     chunks = np.array_split(np.arange(len(origin)), range(_COMPILED_CHUNK, len(origin), _COMPILED_CHUNK))
     columns = to_host(columns)

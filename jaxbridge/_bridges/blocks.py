@@ -5,21 +5,25 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from .._numerics.backend import tuning
-from .._numerics.compiling import compiled_for, vectorised
-from .._numerics.diagnostics import effective_sample_size, r_hat
-from .._numerics.precision import call_in_float64, widened
-from .._numerics.random import derive
-from .._numerics.records import Array, power_of_two
-from ..models._rounding import ROUNDING_OF_SPREAD
-from .status import Status
-from .tasks import Sampler, Shape, Tasks, elapsed_shares, flagged
+from .._numerics import derive, effective_sample_size, r_hat
+from .._runtime import (
+    SINGLE_DRAW_CHAINS,
+    Array,
+    BlockShape,
+    call_in_float64,
+    chain_layout,
+    compiled_for,
+    power_of_two,
+    tuning,
+    vectorised,
+    widened,
+)
+from .._scalar import ROUNDING_OF_SPREAD
+from .._sde import Status, flagged
+from .tasks import Sampler, Tasks, elapsed_shares
 
-SINGLE_DRAW_CHAINS = 64  # up to this many samples, each has a chain of its own
-_MANY_BLOCKS = 8
 _POOR_SHARE = 0.02  # of effective draws among the draws
 _APART = 1.5  # an R-hat of long chains that have not found one law
 
@@ -50,27 +54,10 @@ class Block(NamedTuple):
 TALLIES = ("tries", "successes", "acceptance_rate", "effective_share", "r_hat")
 
 
-def chain_layout(samples: int, points: int) -> tuple[int, int]:
-    """The chains and draws of a block. They depend on no machine, so neither do the paths."""
-    room = max(tuning().block_values // points, 1)
-    chains = samples if samples <= SINGLE_DRAW_CHAINS else int(np.clip(power_of_two(samples / 16), 16, tuning().chains))
-    chains = min(chains, room)
-    most = power_of_two(room // chains + 1) // 2
-    wanted = -(-samples // chains)
-    if wanted >= _MANY_BLOCKS * most:
-        return chains, most
-    blocks = -(-wanted // most)
-    if wanted * 8 >= most and wanted >= 128:  # enough work to share between two cores
-        blocks += blocks % 2
-    draws = -(-wanted // blocks)
-    grain = max(power_of_two(draws) // 16, 1)
-    return chains, -(-draws // grain) * grain
-
-
-def block_shape(sampler: Sampler, intervals: int, samples: int, points: int) -> Shape:
+def block_shape(sampler: Sampler, intervals: int, samples: int, points: int) -> BlockShape:
     chains, draws = chain_layout(samples, points)
     room = power_of_two(max(tuning().block_values // (points * chains * draws), 1) + 1) // 2
-    return Shape(min(power_of_two(intervals), room, sampler.most_intervals(chains)), chains, draws)
+    return BlockShape(min(power_of_two(intervals), room, sampler.most_intervals(chains)), chains, draws)
 
 
 def pinned(paths: Array, start: Array, end: Array, domain: Array | None) -> Array:
@@ -103,13 +90,7 @@ def _kept(finish: Finish, first_time: Array, elapsed: Array, paths: Array) -> tu
 
 @compiled_for("shape", "finish", effort="full")
 def draw_block(
-    sampler: Sampler,
-    seed: Array,
-    index: Array,
-    tasks: Tasks,
-    grid: Grid,
-    shape: Shape,
-    finish: Finish,
+    sampler: Sampler, seed: Array, index: Array, tasks: Tasks, grid: Grid, shape: BlockShape, finish: Finish
 ) -> Block:
     """Block number `index` under `seed`."""
     shares, first_time, domain = grid

@@ -5,27 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._numerics.records import to_host
-from ..models._lattice import MIN_STEP_IN_CELLS, MOST_CELLS
-from ..models._spectrum import chart_gap
-from ..models._validation import check_finite_speed
-from ..models._window import Window
+from .._runtime import to_host
+from .._scalar import MIN_STEP_IN_CELLS, MOST_CELLS, Window, chart_gap, check_finite_speed
+from .._sde import Status, flagged
 from . import crossing, ea1
 from .cover import Part, charted_parts, lattice_cover, part_on, window_for
 from .guided import WALL_TOLERANCE
-from .jobs import (
-    Job,
-    Problem,
-    crossing_job,
-    direct_job,
-    ea1_job,
-    guided_job,
-    lattice_job,
-    narrowed,
-)
+from .jobs import Job, Problem, crossing_job, direct_job, ea1_job, guided_job, lattice_job, narrowed
 from .lattice import TOLERANCE, LatticeSampler, flag_lattice_error, lattice_errors
-from .status import Status
-from .tasks import flagged
 
 GOOD_EFFICIENCY = 0.3
 _LEAST_RELAXATIONS = 3  # crossing is for intervals that last this many times 1 / spectral gap

@@ -3,20 +3,14 @@
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.records import is_abstract, is_traced, numpy_for, select_rows
-from ..models._chart import CHART_CELLS, Chart, make_chart
-from ..models._coefficients import Coefficients
-from ..models._lattice import FEWEST_CELLS
-from ..models._validation import check_window
-from ..models._window import Window, find_window
-from .status import Status
-from .tasks import Intervals, Tasks, on_chart
+from .._runtime import hybrid, is_traced, select_rows, xp
+from .._scalar import CHART_CELLS, FEWEST_CELLS, Chart, Window, check_window, find_window, make_chart
+from .._sde import Intervals, Model, Status
+from .tasks import Tasks, on_chart
 
-T = TypeVar("T")
+_T = TypeVar("_T")
 _DEEPEST_SPLIT, _DEEPEST_LATTICE_SPLIT = 7, 3
 
 
@@ -32,32 +26,30 @@ class Part(NamedTuple):
         return self._replace(rows=self.rows[chosen], tasks=select_rows(self.tasks, chosen))
 
 
-def window_for(model: Coefficients, intervals: Intervals, free: bool) -> Window:
+@hybrid
+def _window_around(model: Model, intervals: Intervals, *, free: bool = False) -> Window:
+    durations = xp.append(intervals.duration, 1e30) if free else intervals.duration
+    return find_window(model, intervals.ends, durations, free=free)
+
+
+def window_for(model: Model, intervals: Intervals, free: bool) -> Window:
     """The window of the bridges or, if `free`, of stationary paths as well."""
-    numpy = numpy_for(intervals)
-    states = numpy.concatenate([intervals.start, intervals.end])
-    durations = numpy.append(intervals.duration, 1e30) if free else intervals.duration
-    window = find_window(model, states, durations, free=free)
-    check_window(window)
+    check_window(window := _window_around(model, intervals, free=free))
     return window
 
 
-def part_on(model: Coefficients, intervals: Intervals, rows: Any, window: Window, cells: int = CHART_CELLS) -> Part:
+def part_on(model: Model, intervals: Intervals, rows: Any, window: Window, cells: int = CHART_CELLS) -> Part:
     chart = make_chart(model, window, cells=cells)
-    return Part(rows, window, chart, on_chart(model, chart, rows_of(intervals, rows)))
-
-
-def rows_of(intervals: Intervals, rows: Any) -> Intervals:
-    return select_rows(jax.tree.map(jnp.asarray, intervals) if is_traced(rows) else intervals, rows)
+    return Part(rows, window, chart, on_chart(model, chart, select_rows(intervals, rows)))
 
 
 def charted_parts(
-    model: Coefficients, intervals: Intervals, rows: np.ndarray, free: bool = False, depth: int = 0
+    model: Model, intervals: Intervals, rows: np.ndarray, free: bool = False, depth: int = 0
 ) -> Iterator[Part]:
     """Cover the rows with charts, splitting a batch whose scales are too far apart for one."""
     own = select_rows(intervals, rows)
     part = part_on(model, intervals, rows, window_for(model, own, free))
-    if is_abstract(model, intervals) or depth == _DEEPEST_SPLIT or len(rows) == 1 or free:
+    if is_traced(model, intervals) or depth == _DEEPEST_SPLIT or len(rows) == 1 or free:
         yield part
         return
     resolved = np.asarray(part.tasks.status) == Status.OK
@@ -78,14 +70,14 @@ def _halves(intervals: Intervals, rows: np.ndarray) -> list[np.ndarray]:
 
 
 def lattice_cover(
-    model: Coefficients,
+    model: Model,
     intervals: Intervals,
     rows: np.ndarray,
-    attempt: Callable[[np.ndarray, Window, int], tuple[T, np.ndarray]],
+    attempt: Callable[[np.ndarray, Window, int], tuple[_T, np.ndarray]],
     most_cells: int,
     cells: int = FEWEST_CELLS,
     depth: int = 0,
-) -> Iterator[tuple[T, np.ndarray]]:
+) -> Iterator[tuple[_T, np.ndarray]]:
     """Give each row the coarsest lattice that is accurate for it.
 
     `attempt(rows, window, cells)` returns anything, and each row's error over its tolerance. Those

@@ -10,20 +10,24 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from .._numerics.backend import tuning
-from .._numerics.hybrid import hybrid, xp
-from .._numerics.quadrature import running_sum
-from .._numerics.random import derive
-from .._numerics.records import Array, from_chunks, in_chunks, power_of_two, record, static
-from .._paths.schemes import UnitProcess
-from .._paths.time_scale import STEP_IN_TIME_SCALES, cell_shares, fastest_rate
-from .._paths.walks import from_pairs, lanes_for
-from ..models._chart import Chart
-from .chains import MOST_BURN_IN, TRIAL_STEPS, Pool, run_chains, thinning_for, weighted_draws
+from .._numerics import (
+    MOST_BURN_IN,
+    TRIAL_STEPS,
+    Pool,
+    derive,
+    from_pairs,
+    lanes_for,
+    run_chains,
+    running_sum,
+    thinning_for,
+    weighted_draws,
+)
+from .._runtime import Array, BlockShape, from_chunks, hybrid, in_chunks, power_of_two, record, static, tuning, xp
+from .._scalar import STEP_IN_TIME_SCALES, Chart, UnitProcess, cell_shares, fastest_rate
+from .._sde import Status, flagged
 from .hits import StationaryStarts, count_until_hit, hits
 from .splice import splice_pairs
-from .status import Status
-from .tasks import Draws, Options, Shape, Tasks, flagged
+from .tasks import Draws, Options, Tasks
 
 MOST_STEPS = 2**14
 MCWM_HITS = 50
@@ -126,7 +130,7 @@ class CrossingSampler:
         width = min(lanes_for(len(fine), len(rows)), power_of_two(len(rows)))
         return from_chunks(lax.map(of_chunk, in_chunks(columns, width)), len(rows))
 
-    def draw(self, seed: Array, tasks: Tasks, shares: Array, shape: Shape) -> Draws:
+    def draw(self, seed: Array, tasks: Tasks, shares: Array, shape: BlockShape) -> Draws:
         options, lanes = self.options, shape.intervals * shape.chains
         # Lanes idle while a pool's last proposals are found, so one pool should serve a whole easy block.
         affordable = 4 * tuning().block_values // (lanes * len(shares) * self.substeps)

@@ -8,17 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._numerics.backend import tuning
-from .._numerics.hybrid import hybrid, xp
-from .._numerics.random import derive, normals, uniforms
-from .._numerics.records import Array, is_abstract, record, static
-from .._numerics.rejection import first_successes
-from .._paths.fill import brownian_fill
-from ..models._chart import Chart
-from ..models._coefficients import Coefficients
-from ..models._measures import potential_is_bounded
-from .status import Status
-from .tasks import Draws, Options, Shape, Tasks, elapsed_shares, flagged
+from .._numerics import brownian_fill, derive, first_successes, normals, uniforms
+from .._runtime import Array, BlockShape, hybrid, is_traced, record, static, tuning, xp
+from .._scalar import Chart, potential_is_bounded
+from .._sde import Model, Status, flagged
+from .tasks import Draws, Options, Tasks, elapsed_shares
 
 _MOST_POINTS = 256
 
@@ -33,7 +27,7 @@ class EA1Sampler:
     def most_intervals(self, chains: int) -> int:
         return 2**30
 
-    def draw(self, seed: Array, tasks: Tasks, shares: Array, shape: Shape) -> Draws:
+    def draw(self, seed: Array, tasks: Tasks, shares: Array, shape: BlockShape) -> Draws:
         chart, (floor, ceiling) = self.chart, self.bounds
         height = jnp.maximum(ceiling - floor, 1e-30)
 
@@ -81,8 +75,8 @@ class EA1Sampler:
         )
 
 
-def check_bounded(model: Coefficients) -> None:
-    if model.closed_forms.potential_bounds is None and not is_abstract(model) and not potential_is_bounded(model):
+def check_bounded(model: Model) -> None:
+    if model.closed_forms.potential_bounds is None and not is_traced(model) and not potential_is_bounded(model):
         raise ValueError(
             'method="ea1" needs mu² + mu\' to be bounded, mu being the drift in Lamperti space, and a '
             'Lamperti space without ends. This model has no such bound. Use method="auto".'
@@ -94,7 +88,7 @@ def _table_bounds(chart: Chart) -> Array:
     return xp.stack([chart.potential.min(), chart.potential.max()])
 
 
-def potential_bounds(model: Coefficients, chart: Chart) -> Array:
+def potential_bounds(model: Model, chart: Chart) -> Array:
     """The model's own bounds, or those over the states that the bridges can reach."""
     closed = model.closed_forms.potential_bounds
     return _table_bounds(chart) if closed is None else jnp.stack(closed(model.params))

@@ -6,10 +6,9 @@ bridge that would go farther is silently cut short. These are the same bounds, r
 
 import numpy as np
 
-from .._numerics.hybrid import hybrid, running_max, xp
-from .._numerics.records import Array
-from ..models._chart import Chart
-from .status import Status
+from .._runtime import Array, hybrid, running_max, xp
+from .._scalar import Chart
+from .._sde import Status
 from .tasks import Tasks
 
 EDGE_TOLERANCE = 3e-4

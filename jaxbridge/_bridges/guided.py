@@ -8,15 +8,12 @@ import dataclasses
 import jax.numpy as jnp
 from jax import lax
 
-from .._numerics.backend import tuning
-from .._numerics.hybrid import hybrid, xp
-from .._numerics.random import normal_pairs
-from .._numerics.records import Array, record, static
-from ..models._chart import Chart
+from .._numerics import MOST_BURN_IN, Pool, normal_pairs, run_chains, thinning_for, weighted_draws
+from .._runtime import Array, BlockShape, hybrid, record, static, tuning, xp
+from .._scalar import Chart
+from .._sde import Status, flagged
 from .assessment import Assessment, killing_potential
-from .chains import MOST_BURN_IN, Pool, run_chains, thinning_for, weighted_draws
-from .status import Status
-from .tasks import Draws, Options, Shape, Tasks, elapsed_shares, flagged
+from .tasks import Draws, Options, Tasks, elapsed_shares
 
 _STEP_IN_TIME_SCALES = 0.2  # the trapezoidal rule's error in a variance is then half a percent
 _MOST_STEPS = 2**13
@@ -73,7 +70,7 @@ class GuidedSampler:
         paths = jnp.concatenate([noise.real, noise.imag]) + means
         return Pool(paths, jnp.where(log_weights < -1e15, -jnp.inf, log_weights))
 
-    def draw(self, seed: Array, tasks: Tasks, shares: Array, shape: Shape) -> Draws:
+    def draw(self, seed: Array, tasks: Tasks, shares: Array, shape: BlockShape) -> Draws:
         pairs = max(min(tuning().lanes // (shape.intervals * shape.chains), 8), 1)
 
         def propose(seed: Array, *_: object) -> Pool:

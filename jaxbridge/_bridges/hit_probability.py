@@ -6,13 +6,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics.checks import check_count
-from .._numerics.compiling import compiled_for
-from .._numerics.random import as_key, seed_of
-from .._numerics.records import is_abstract, record, select_rows
-from .._paths.walks import in_pairs
-from ..models._coefficients import Coefficients
-from ..models._validation import check_finite_speed
+from .._numerics import as_key, in_pairs, seed_of
+from .._runtime import check_count, compiled_for, is_traced, record, select_rows
+from .._scalar import check_finite_speed
+from .._sde import Model
 from .cover import charted_parts
 from .crossing import CrossingSampler, needed_substeps, rounded_substeps
 from .jobs import Problem, crossing_job
@@ -40,7 +37,7 @@ def _shares_hit(
 
 def hit_probability(
     key: Array,
-    model: Coefficients,
+    model: Model,
     start: ArrayLike,
     end: ArrayLike,
     duration: ArrayLike,
@@ -54,7 +51,7 @@ def hit_probability(
     variation distance of the approximate method from the bridge law, apart from its step error.
     """
     batch, intervals = as_intervals(model, start, end, duration)
-    if is_abstract(key, model, intervals):
+    if is_traced(key, model, intervals):
         raise ValueError("hit_probability plans on the host, and cannot run under jit.")
     check_finite_speed(model, "The hit probability", "The approximate method does not apply.")
     samples, hits = check_count("num_samples", num_samples, least=2), check_count("num_hits", num_hits)

@@ -9,18 +9,23 @@ import math
 import jax.numpy as jnp
 from jax import lax
 
-from .._numerics.backend import tuning
-from .._numerics.elementary import small_power_of_two
-from .._numerics.hybrid import hybrid, xp
-from .._numerics.interpolation import find_cell, take
-from .._numerics.quadrature import running_sum
-from .._numerics.random import normal_pairs, uniform_pairs, uniforms
-from .._numerics.records import Array, record
-from .._numerics.rejection import Outcome, first_successes
-from .._paths.schemes import UnitProcess
-from .._paths.time_scale import cell_shares
-from .._paths.walks import lanes_for, later, paired_steps, two_rows
-from ..models._chart import Chart
+from .._numerics import (
+    Successes,
+    find_cell,
+    first_successes,
+    lanes_for,
+    later,
+    normal_pairs,
+    paired_steps,
+    running_sum,
+    small_power_of_two,
+    take,
+    two_rows,
+    uniform_pairs,
+    uniforms,
+)
+from .._runtime import Array, hybrid, record, tuning, xp
+from .._scalar import Chart, UnitProcess, cell_shares
 
 _QUANTILES = 4096
 
@@ -54,12 +59,7 @@ def stationary_starts(chart: Chart) -> StationaryStarts:
 
 
 def hits(
-    seed: Array,
-    process: UnitProcess,
-    starts: StationaryStarts,
-    targets: Array,
-    shares: Array,
-    durations: Array,
+    seed: Array, process: UnitProcess, starts: StationaryStarts, targets: Array, shares: Array, durations: Array
 ) -> Array:
     """For each column of `targets`, a path in pairs, whether one new stationary path hit it.
 
@@ -97,7 +97,7 @@ def count_until_hit(
     repeats: int,
     max_tries: int,
     quota: Array | None = None,
-) -> Outcome:
+) -> Successes:
     """The number T of stationary paths until one hits, `repeats` times for each row of `paths`.
 
     The rows hold pairs, and are shared evenly among the intervals, in order. With a `quota`, only that many

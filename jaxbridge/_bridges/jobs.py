@@ -5,20 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._numerics.records import Array, is_traced, record, select_rows, static
-from .._paths.schemes import unit_process
-from ..models._coefficients import Coefficients
-from ..models._window import Window
+from .._runtime import Array, is_traced, record, select_rows, static
+from .._scalar import Window, unit_process
+from .._sde import Intervals, Model, Status, flagged
 from . import crossing, ea1
 from .analytic import AnalyticSampler
 from .approximate import ApproximateSampler, approximate_tasks
 from .assessment import assess
-from .cover import Part, part_on, rows_of
+from .cover import Part, part_on
 from .guided import GuidedSampler, guided_tasks
 from .hits import stationary_starts
 from .lattice import LatticeSampler, lattice_on
-from .status import Status
-from .tasks import Intervals, Options, Sampler, Tasks, flagged
+from .tasks import Options, Sampler, Tasks
 
 _TRACED_STEPS = 200  # for crossing, when nothing is known of the model
 
@@ -43,7 +41,7 @@ class Job(NamedTuple):
 class Problem(NamedTuple):
     """What is to be drawn."""
 
-    model: Coefficients
+    model: Model
     intervals: Intervals
     shares: Array
     options: Options
@@ -51,7 +49,7 @@ class Problem(NamedTuple):
 
 def direct_job(problem: Problem, method: str, rows: Any) -> Job:
     """A job for a method that needs no chart."""
-    model, intervals = problem.model, rows_of(problem.intervals, rows)
+    model, intervals = problem.model, select_rows(problem.intervals, rows)
     group = Group(rows, None, method)
     if method == "analytic":
         return Job(group, AnalyticSampler(model), Tasks(intervals, np.zeros(len(rows), np.int8)))

@@ -10,15 +10,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics.checks import check_choice, check_count
-from .._numerics.compiling import compiled
-from .._numerics.random import derive, normals, seed_of, uniforms
-from .._numerics.records import float_type, is_abstract
-from .._paths.schemes import SCHEMES
-from .._paths.walks import in_pairs
-from ..models._coefficients import Coefficients, inner_domain
+from .._numerics import accepts, derive, in_pairs, normals, seed_of, uniforms
+from .._runtime import check_choice, check_count, compiled, float_type, is_traced
+from .._sde import SCHEMES, Model, Status, inner_domain
 from .blocks import pinned
-from .chains import accepts
 from .cover import charted_parts
 from .crossing import MCWM_HITS, CrossingSampler
 from .guided import GuidedSampler
@@ -26,7 +21,6 @@ from .jobs import Problem, crossing_job, guided_job
 from .request import as_intervals
 from .sampling import sample_bridges
 from .splice import crosses
-from .status import Status
 from .tasks import Options
 
 
@@ -56,16 +50,16 @@ class Splice(NamedTuple):
     met: Array
 
 
-def step(key: Array, model: Coefficients, x: ArrayLike, duration: ArrayLike, *, scheme: str = "euler") -> Array:
+def step(key: Array, model: Model, x: ArrayLike, duration: ArrayLike, *, scheme: str = "euler") -> Array:
     """One "euler" or "milstein" step from each `x`, mirrored at the ends of the domain."""
     check_choice("scheme", scheme, SCHEMES)
     x = jnp.asarray(x, float_type())
-    return SCHEMES[scheme](model, x, jnp.sqrt(duration), normals(seed_of(key), 0, (x.size,)).reshape(x.shape))
+    return SCHEMES[scheme](model, 0.0, x, jnp.sqrt(duration), normals(seed_of(key), 0, (x.size,)).reshape(x.shape))
 
 
 def splice(
     key: Array,
-    model: Coefficients,
+    model: Model,
     start: ArrayLike,
     end: ArrayLike,
     duration: ArrayLike,
@@ -92,19 +86,12 @@ def splice(
 
 
 def draw(
-    key: Array,
-    model: Coefficients,
-    start: ArrayLike,
-    end: ArrayLike,
-    duration: ArrayLike,
-    *,
-    method: str,
-    **options: Any,
+    key: Array, model: Model, start: ArrayLike, end: ArrayLike, duration: ArrayLike, *, method: str, **options: Any
 ) -> tuple[Array, Array]:
     """The `paths` and `status` of `sample_bridges` with these options, for any method, without raising or warning."""
     interval = [jnp.asarray(x, float_type()) for x in (start, end, duration)]
     settings = tuple(sorted({**options, "method": method}.items()))
-    if is_abstract(options) or not _is_hashable(settings):  # an array of times cannot name a compiled program
+    if is_traced(options) or not _is_hashable(settings):  # an array of times cannot name a compiled program
         return jax.jit(functools.partial(_paths_and_status, settings=settings))(key, model, interval)
     return _compiled_draw(key, model, interval, settings)
 
@@ -117,7 +104,7 @@ def _is_hashable(value: Any) -> bool:
     return True
 
 
-def _paths_and_status(key: Array, model: Coefficients, interval: list[Array], settings: tuple) -> tuple[Array, Array]:
+def _paths_and_status(key: Array, model: Model, interval: list[Array], settings: tuple) -> tuple[Array, Array]:
     bridges = sample_bridges(key, model, *interval, **dict(settings))
     return bridges.paths, bridges.status
 
@@ -125,15 +112,13 @@ def _paths_and_status(key: Array, model: Coefficients, interval: list[Array], se
 _compiled_draw = compiled(_paths_and_status, ("settings",))
 
 
-def guided_chain(
-    model: Coefficients, start: ArrayLike, end: ArrayLike, duration: ArrayLike, *, num_steps: int = 100
-) -> Chain:
+def guided_chain(model: Model, start: ArrayLike, end: ArrayLike, duration: ArrayLike, *, num_steps: int = 100) -> Chain:
     """Metropolis-Hastings with guided proposals."""
     return _chain("guided", model, start, end, duration, num_steps, Options())
 
 
 def crossing_chain(
-    model: Coefficients,
+    model: Model,
     start: ArrayLike,
     end: ArrayLike,
     duration: ArrayLike,
@@ -148,7 +133,7 @@ def crossing_chain(
 
 
 def mcwm_chain(
-    model: Coefficients,
+    model: Model,
     start: ArrayLike,
     end: ArrayLike,
     duration: ArrayLike,
@@ -162,9 +147,7 @@ def mcwm_chain(
     return _chain("mcwm", model, start, end, duration, num_steps, options)
 
 
-def _chain(
-    method: str, model: Coefficients, start: Any, end: Any, duration: Any, num_steps: int, options: Options
-) -> Chain:
+def _chain(method: str, model: Model, start: Any, end: Any, duration: Any, num_steps: int, options: Options) -> Chain:
     batch, intervals = as_intervals(model, start, end, duration)
     if batch:
         raise ValueError(f"A chain serves one interval, not a batch of shape {batch}. Use jax.vmap.")

@@ -11,25 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._numerics.backend import on_cpu
-from .._numerics.compiling import compiled_for
-from .._numerics.interpolation import reflect
-from .._numerics.random import derive, uniforms
-from .._numerics.records import Array, record
-from .._paths.fill import brownian_fill
-from ..models._chart import Chart
-from ..models._lattice import (
-    LOG_ZERO,
-    MIN_STEP_IN_CELLS,
-    Lattice,
-    jump,
-    log_kernel,
-    make_lattice,
-    meet,
-    place_in_cell,
-)
-from .status import Status
-from .tasks import Draws, Shape, Tasks, elapsed_shares, flagged
+from .._numerics import brownian_fill, derive, reflect, uniforms
+from .._runtime import Array, BlockShape, compiled_for, on_cpu, record
+from .._scalar import LOG_ZERO, MIN_STEP_IN_CELLS, Chart, Lattice, jump, log_kernel, make_lattice, meet, place_in_cell
+from .._sde import Status, flagged
+from .tasks import Draws, Tasks, elapsed_shares
 
 TOLERANCE = 0.012  # for the error of a mean or a deviation, in deviations
 _CHECKED_INTERVALS = 8
@@ -43,7 +29,7 @@ class LatticeSampler:
     def most_intervals(self, chains: int) -> int:
         return max(8 // chains, 1) if on_cpu() else 64
 
-    def draw(self, seed: Array, tasks: Tasks, shares: Array, shape: Shape) -> Draws:
+    def draw(self, seed: Array, tasks: Tasks, shares: Array, shape: BlockShape) -> Draws:
         def draw_one(inputs: tuple[Array, Tasks]) -> Array:
             index, task = inputs
             return lax.cond(

@@ -6,7 +6,7 @@ from collections.abc import Hashable
 import jax
 import numpy as np
 
-from .._numerics.records import is_traced
+from .._runtime import is_traced
 from .choice import plan_jobs
 from .jobs import Job, Problem
 

@@ -1,17 +1,13 @@
 """The user's ends, durations and output times, checked and flattened."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.checks import as_numbers, as_times, check_choice, check_count, first_entry
-from .._numerics.records import Array, float_type, is_traced, numpy_for
-from .._paths.schemes import SCHEMES
-from ..models._coefficients import Coefficients
-from ..models._validation import check_model, check_states
-from .tasks import METHODS, Intervals, Options
+from .._runtime import Array, as_numbers, as_times, check_choice, check_count, first_entry, float_type, is_traced
+from .._scalar import check_states
+from .._sde import SCHEMES, Intervals, Model, check_model, flat_intervals
+from .tasks import METHODS, Options
 
 DEFAULT_STEPS = 100
 _TAKEN_BY = {
@@ -33,13 +29,9 @@ class Request(NamedTuple):
     times: Any  # (*batch, points), or what broadcasts to it
 
 
-def as_intervals(model: Coefficients, start: Any, end: Any, duration: Any) -> tuple[tuple[int, ...], Intervals]:
+def as_intervals(model: Model, start: Any, end: Any, duration: Any) -> tuple[tuple[int, ...], Intervals]:
     check_model(model)
-    start, end, duration = (
-        as_numbers("start", start),
-        as_numbers("end", end),
-        as_numbers("duration", duration),
-    )
+    start, end, duration = (as_numbers("start", start), as_numbers("end", end), as_numbers("duration", duration))
     try:
         batch = np.broadcast_shapes(start.shape, end.shape, duration.shape)
     except ValueError:
@@ -51,12 +43,10 @@ def as_intervals(model: Coefficients, start: Any, end: Any, duration: Any) -> tu
         raise ValueError(f"The duration must be positive, but {first_entry('duration', duration, bad)}.")
     check_states(model, "start", start)
     check_states(model, "end", end)
-    numpy = numpy_for(start, end, duration)
-    columns = (numpy.broadcast_to(x, batch).ravel().astype(float_type()) for x in (start, end, end - start, duration))
-    return batch, Intervals(*columns)
+    return batch, flat_intervals(start, end, duration)
 
 
-def as_request(model: Coefficients, start: Any, end: Any, duration: Any, num_steps: Any, times: Any) -> Request:
+def as_request(model: Model, start: Any, end: Any, duration: Any, num_steps: Any, times: Any) -> Request:
     if times is None:
         if duration is None:
             raise ValueError("Give the duration of the bridges, or their output times.")
@@ -105,24 +95,3 @@ def as_options(method: str, **given: Any) -> Options:
         if getattr(options, name) != Options._field_defaults[name] and method not in methods:
             raise ValueError(f"{name} has no meaning for method={method!r}. It applies to: {', '.join(methods)}.")
     return options
-
-
-def valid_intervals(model: Coefficients, intervals: Intervals) -> Array:
-    """What the host's checks would let through."""
-    ends = intervals.ends
-    sigma = model.diffusion(ends)
-    fine = (ends > model.domain[0]) & (ends < model.domain[1]) & (sigma > 0)
-    valid = jnp.all(fine & jnp.isfinite(sigma + model.drift(ends)), axis=0)
-    return valid & (intervals.duration > 0) & jnp.isfinite(intervals.duration)
-
-
-def sanitised(model: Coefficients, intervals: Intervals, fallback: float) -> tuple[Intervals, Array]:
-    """Traced intervals with each bad one replaced by a good one, so that it cannot spoil the others."""
-    valid = valid_intervals(model, intervals)
-    defaults = Intervals(*jnp.array([fallback, fallback, 0, 1]))
-    mended = {}
-    for field in dataclasses.fields(Intervals):
-        column = jnp.asarray(getattr(intervals, field.name))
-        stand_in = jnp.where(valid.any(), column[jnp.argmax(valid)], getattr(defaults, field.name))
-        mended[field.name] = jnp.where(valid, column, stand_in)
-    return Intervals(**mended), valid

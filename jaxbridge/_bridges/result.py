@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.display import Table, Tabular
-from .._numerics.records import is_traced, record, static
-from .status import Status
+from .._runtime import Table, Tabular, is_traced, record, static
+from .._sde import Status
 from .tasks import METHODS
 
 
@@ -100,11 +99,7 @@ class Bridges(Tabular):
         methods = np.asarray(info.method)
         fields = (info.rejection_rate, info.acceptance_rate, info.effective_sample_size, info.r_hat)
         rows = [
-            [
-                name,
-                int(np.sum(methods == name)),
-                *(float(np.asarray(x)[methods == name].mean()) for x in fields),
-            ]
+            [name, int(np.sum(methods == name)), *(float(np.asarray(x)[methods == name].mean()) for x in fields)]
             for name in np.unique(methods)
         ]
         counts = zip(*np.unique(status[status != Status.OK], return_counts=True), strict=True)

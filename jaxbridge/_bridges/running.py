@@ -9,13 +9,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.backend import Devices, aligned_empty, first_local, in_threads, keep_freed_blocks, local, spread_map
-from .._numerics.compiling import compiled_for
-from .._numerics.random import derive
-from .._numerics.records import Array, from_chunks, in_chunks, numpy_for, padded_indices, select_rows, to_host
+from .._numerics import derive
+from .._runtime import (
+    Array,
+    BlockShape,
+    Devices,
+    aligned_empty,
+    compiled_for,
+    first_local,
+    from_chunks,
+    hybrid,
+    in_chunks,
+    in_threads,
+    keep_freed_blocks,
+    local,
+    padded_indices,
+    select_rows,
+    spread_map,
+    to_host,
+    xp,
+)
 from .blocks import TALLIES, Block, Finish, Grid, block_shape, draw_block
 from .jobs import Job
-from .tasks import METHODS, SKIPPED, Sampler, Shape, Tasks
+from .tasks import METHODS, SKIPPED, Sampler, Tasks
 
 
 class Order(NamedTuple):
@@ -26,7 +42,7 @@ class Order(NamedTuple):
     grid: Grid
     finish: Finish
 
-    def shape_for(self, job: Job) -> Shape:
+    def shape_for(self, job: Job) -> BlockShape:
         return block_shape(job.sampler, len(job.group.rows), self.samples, len(self.grid.shares) + 1)
 
 
@@ -90,11 +106,12 @@ def _block_calls(
     return [functools.partial(draw, index) for index in range(-(-len(places) // shape.intervals) * per_interval)]
 
 
+@hybrid
 def _by_cost(tasks: Tasks) -> Any:
     """A block runs as long as its hardest interval needs, so like intervals go together."""
     if tasks.substeps is None:
-        return np.arange(len(tasks.status))
-    return numpy_for(tasks).lexsort((tasks.burn_in, tasks.thinning, tasks.substeps))
+        return xp.arange(len(tasks.status))
+    return xp.lexsort((tasks.burn_in, tasks.thinning, tasks.substeps))
 
 
 @compiled_for("samples", "shape", "finish", "devices", effort="full")
@@ -104,7 +121,7 @@ def _draw_job(
     tasks: Tasks,
     grid: Grid,
     samples: int,
-    shape: Shape,
+    shape: BlockShape,
     finish: Finish,
     devices: Devices,
 ) -> Block:
@@ -134,15 +151,7 @@ def run_on_devices(
         seed, jobs = np.asarray(seed), [job._replace(sampler=to_host(job.sampler)) for job in jobs]
     for number, job in enumerate(jobs):
         own_seed = derive(seed, number) if traced else np.asarray(derive(seed, number))
-        arguments = (
-            job.sampler,
-            own_seed,
-            job.tasks,
-            order.grid,
-            order.samples,
-            order.shape_for(job),
-            order.finish,
-        )
+        arguments = (job.sampler, own_seed, job.tasks, order.grid, order.samples, order.shape_for(job), order.finish)
         block = _draw_job(*arguments, devices)
         if len(devices) > 1 and not traced:
             block = jax.device_put(local(block), first_local(devices))

@@ -11,27 +11,39 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics.backend import Devices, chosen_devices, first_local, on_cpu, on_first
-from .._numerics.checks import check_count, check_memory, warn
-from .._numerics.diagnostics import weight_efficiency
-from .._numerics.display import progress_bar
-from .._numerics.hybrid import constant, hybrid
-from .._numerics.precision import FLOAT64_REMEDY, in_pieces, is_float32, lowers_in_float64, widened
-from .._numerics.random import derive, seed_of
-from .._numerics.records import float_type, is_abstract, is_traced, numpy_for
-from ..models._coefficients import Coefficients, inner_domain
-from ..models._measures import default_centre
-from ..models._rounding import is_too_coarse, rounding_message
-from .blocks import Finish, Grid, chain_layout
+from .._numerics import derive, seed_of, weight_efficiency
+from .._runtime import (
+    FLOAT64_REMEDY,
+    Devices,
+    chain_layout,
+    check_count,
+    check_memory,
+    chosen_devices,
+    constant,
+    first_local,
+    float_type,
+    hybrid,
+    in_pieces,
+    is_float32,
+    is_traced,
+    lowers_in_float64,
+    on_cpu,
+    on_first,
+    progress_bar,
+    warn,
+    widened,
+)
+from .._scalar import default_centre, is_too_coarse, rounding_message
+from .._sde import Intervals, Model, Status, flagged, inner_domain, sanitised
+from .blocks import Finish, Grid
 from .choice import check_method, lattice_jobs
 from .jobs import Job, Problem
 from .recent import recent_jobs
-from .request import Request, as_options, as_request, sanitised
+from .request import Request, as_options, as_request
 from .result import BridgeInfo, Bridges
 from .running import Order, Output, run_on_cores, run_on_devices
 from .staging import BridgePlan, as_planned, plan_method, planned_job, unplanned_jobs
-from .status import Status
-from .tasks import Intervals, Options, flagged
+from .tasks import Options
 
 _LATE = 2**14  # steps from zero, beyond which float32 rounds a time by over a thousandth of a step
 _STREAM = "Use jaxbridge.stream_bridges or save_bridges, or keep= to store a function of each path."
@@ -39,7 +51,7 @@ _STREAM = "Use jaxbridge.stream_bridges or save_bridges, or keep= to store a fun
 
 def sample_bridges(
     key: Array,
-    model: Coefficients,
+    model: Model,
     start: ArrayLike,
     end: ArrayLike,
     duration: ArrayLike | None = None,
@@ -126,7 +138,7 @@ def sample_bridges(
     order, problem = Order(count, num_samples, grid, finish), Problem(model, request.intervals, request.shares, options)
     method, rounded = _resolved(model, method), _rounded_away(*constant(problem[:3]))
     shared = () if devices is None else chosen_devices(devices)
-    if is_abstract(seed, problem[:3], plan):
+    if is_traced(seed, problem[:3], plan):
         output = _run_traced(seed, problem, method, plan, order, shared)
         return _result(_doubted(output, rounded.any(0)), request, order, jnp)
     if rounded.any():
@@ -139,7 +151,7 @@ def sample_bridges(
 
 
 def plan_bridges(
-    model: Coefficients,
+    model: Model,
     start: ArrayLike,
     end: ArrayLike,
     duration: ArrayLike | None = None,
@@ -157,7 +169,7 @@ def plan_bridges(
     options = as_options(method, **Options()._asdict())
     request = as_request(model, start, end, duration, num_steps, times)
     problem = Problem(model, request.intervals, request.shares, options)
-    if is_abstract(problem[:3]):
+    if is_traced(problem[:3]):
         raise ValueError("plan_bridges needs concrete values. Call it outside jit, and pass the plan in.")
     jobs = _jobs_now(problem, _resolved(model, method), None, check_count("num_samples", num_samples))
     return BridgePlan(tuple(map(as_planned, jobs)), request.batch, method)
@@ -179,7 +191,7 @@ def _keeps_in_float64(keep: Callable[..., Any], points: int) -> bool:
 
 
 @hybrid
-def _rounded_away(model: Coefficients, intervals: Intervals, shares: Array) -> Array:
+def _rounded_away(model: Model, intervals: Intervals, shares: Array) -> Array:
     """(2, intervals): whether the working precision is too coarse for the bridges at either end."""
     return is_too_coarse(model, intervals.ends, intervals.duration / 4, intervals.duration * (shares**2).sum())
 
@@ -191,7 +203,7 @@ def _doubted(output: Output, rounded: Any) -> Output:
     return output._replace(block=output.block._replace(status=status))
 
 
-def _resolved(model: Coefficients, method: str) -> str:
+def _resolved(model: Model, method: str) -> str:
     return "analytic" if method == "auto" and model.closed_forms.bridge is not None else method
 
 
@@ -215,13 +227,7 @@ def _jobs_now(problem: Problem, method: str, plan: BridgePlan | None, samples: i
 
 
 def _run_now(
-    seed: Any,
-    problem: Problem,
-    method: str,
-    plan: BridgePlan | None,
-    order: Order,
-    devices: Any,
-    progress: bool,
+    seed: Any, problem: Problem, method: str, plan: BridgePlan | None, order: Order, devices: Any, progress: bool
 ) -> Output:
     jobs = _jobs_now(problem, method, plan, order.samples)
     with progress_bar(progress, "bridges", order.intervals * order.samples, "") as bar:
@@ -246,7 +252,7 @@ def _run_now(
 def _run_traced(
     seed: Array, problem: Problem, method: str, plan: BridgePlan | None, order: Order, devices: tuple
 ) -> Output:
-    if not is_abstract(problem[:3], plan):
+    if not is_traced(problem[:3], plan):
         with jax.core.eval_context():
             jobs = _jobs_now(problem, method, plan, order.samples)
         return run_on_devices(jobs, seed, order, devices, True)
@@ -314,5 +320,5 @@ def _result(output: Output, request: Request, order: Order, numpy: Any, devices:
     )
     chains, draws = chain_layout(order.samples, len(request.shares) + 1)
     info = BridgeInfo(codes, rejection, acceptance, effective, agreement, chains, draws)
-    times = numpy_for(request.times).broadcast_to(request.times, (*request.batch, request.times.shape[-1]))
+    times = request.times.__array_namespace__().broadcast_to(request.times, (*request.batch, request.times.shape[-1]))
     return Bridges(values, times, status, info, log_weights)

@@ -10,11 +10,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics.backend import tuning
-from .._numerics.random import exponential_pairs, normal_pairs
-from .._numerics.rejection import Outcome, first_successes
-from .._paths.schemes import Step
-from .._paths.walks import earlier, lanes_for, later, paired_steps, two_rows, with_row
+from .._numerics import (
+    Successes,
+    earlier,
+    exponential_pairs,
+    first_successes,
+    lanes_for,
+    later,
+    normal_pairs,
+    paired_steps,
+    two_rows,
+    with_row,
+)
+from .._runtime import tuning
+from .._sde import Step
 
 
 def crosses(gap: Array, next_gap: Array) -> Array:
@@ -71,7 +80,7 @@ def splice_pairs(
     between_points: bool,
     finish: Callable[[Array], Array] = lambda pairs: pairs,
     quota: Array | None = None,
-) -> Outcome:
+) -> Successes:
     """`samples` paths for each interval, one after another, spliced at the first meeting.
 
     Args:

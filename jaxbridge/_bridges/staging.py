@@ -8,16 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._numerics.checks import check_choice
-from .._numerics.records import Array, in_chunks, record, static
-from ..models._window import Window
+from .._runtime import Array, check_choice, in_chunks, record, static
+from .._scalar import Window
+from .._sde import Status, flagged
 from .choice import GOOD_EFFICIENCY, check_method
 from .cover import charted_parts, part_on
 from .edges import EDGE_TOLERANCE, edge_chance
 from .jobs import Group, Job, Problem, crossing_job, direct_job, ea1_job, guided_job, lattice_job
 from .lattice import LatticeSampler, flag_lattice_error, lattice_error, lattice_on
-from .status import Status
-from .tasks import METHODS, SKIPPED, flagged
+from .tasks import METHODS, SKIPPED
 
 _TRACED_CELLS = 512
 

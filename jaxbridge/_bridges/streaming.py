@@ -9,10 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics.backend import chosen_devices, in_threads
-from .._numerics.checks import as_numbers, check_count
-from .._numerics.random import as_key
-from ..models._coefficients import Coefficients
+from .._numerics import as_key
+from .._runtime import as_numbers, check_count, chosen_devices, in_threads
+from .._sde import Model
 from .request import as_request
 from .result import Bridges
 from .sampling import sample_bridges
@@ -62,7 +61,7 @@ class Tiling:
     def __init__(
         self,
         key: Array,
-        model: Coefficients,
+        model: Model,
         start: ArrayLike,
         end: ArrayLike,
         duration: ArrayLike | None,
@@ -107,7 +106,7 @@ class Tiling:
 
 def stream_bridges(
     key: Array,
-    model: Coefficients,
+    model: Model,
     start: ArrayLike,
     end: ArrayLike,
     duration: ArrayLike | None = None,

@@ -4,28 +4,12 @@ from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 
-from .._numerics.hybrid import hybrid, xp
-from .._numerics.records import Array, numpy_for, record
-from ..models._chart import Chart, moves
-from ..models._coefficients import Coefficients
-from .status import Status
+from .._runtime import Array, BlockShape, hybrid, record, xp
+from .._scalar import Chart, moves
+from .._sde import Intervals, Model, Status, flagged
 
 METHODS = ("analytic", "guided", "crossing", "lattice", "ea1", "approximate", "mcwm")
 SKIPPED = 127  # the status of an interval that pads a block, or that another job draws
-
-
-@record
-class Intervals:
-    """A flat batch of bridge problems."""
-
-    start: Array
-    end: Array
-    change: Array  # end - start, taken before they were rounded
-    duration: Array
-
-    @property
-    def ends(self) -> Array:
-        return xp.stack([self.start, self.end])
 
 
 @record
@@ -52,7 +36,7 @@ class Tasks:
 
 
 @hybrid
-def on_chart(model: Coefficients, chart: Chart, intervals: Intervals) -> Tasks:
+def on_chart(model: Model, chart: Chart, intervals: Intervals) -> Tasks:
     ends = intervals.ends
     origin, move, _ = moves(model, chart, ends, intervals.change)
     slack = 1e-3 * (chart.states[-1] - chart.states[0]) * chart.walls
@@ -60,12 +44,6 @@ def on_chart(model: Coefficients, chart: Chart, intervals: Intervals) -> Tasks:
     resolved = chart.resolves(origin, intervals.duration) & chart.resolves(origin + move, intervals.duration)
     status = flagged(flagged(0, ~resolved, Status.UNRESOLVED), ~inside, Status.OUTSIDE_PLAN)
     return Tasks(intervals, status, origin, move)
-
-
-def flagged(status: Any, condition: Any, code: Status) -> Array:
-    """`status`, raised to `code` where the condition holds."""
-    numpy = numpy_for(status, condition)
-    return numpy.maximum(status, numpy.where(condition, int(code), 0)).astype(numpy.int8)
 
 
 class Options(NamedTuple):
@@ -90,18 +68,6 @@ class Options(NamedTuple):
         return min(self.max_tries or max(40_000_000 // steps, 4096), 2**30)
 
 
-class Shape(NamedTuple):
-    """One compiled block. Its sample `d * chains + c` is draw d of chain c."""
-
-    intervals: int
-    chains: int
-    draws: int
-
-    @property
-    def samples(self) -> int:
-        return self.chains * self.draws
-
-
 class Draws(NamedTuple):
     paths: Array  # (intervals, samples, steps + 1)
     status: Array  # (intervals, samples), or what broadcasts to it
@@ -116,7 +82,7 @@ class Draws(NamedTuple):
 class Sampler(Protocol):
     """A method with its tables: a pytree whose `draw` is pure."""
 
-    def draw(self, seed: Array, tasks: Tasks, shares: Array, shape: Shape) -> Draws:
+    def draw(self, seed: Array, tasks: Tasks, shares: Array, shape: BlockShape) -> Draws:
         """One block of bridges whose steps are these `shares` of their duration."""
 
     def most_intervals(self, chains: int) -> int:

@@ -1,1 +1,7 @@
-"""Likelihood, EM, Gibbs and integrated observations."""
+"""The verbs that learn from data, and what their algorithms share. Each algorithm has a folder."""
+
+from .checking import drift_band
+from .fitting import fit
+from .integrated import fit_integrated
+from .posterior import Posterior
+from .results import Fit, History, PathSample, tail_chance

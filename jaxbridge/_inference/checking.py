@@ -7,31 +7,21 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
-from .._bridges.blocks import SINGLE_DRAW_CHAINS
-from .._bridges.sampling import sample_bridges
-from .._bridges.tasks import Intervals
-from .._numerics.checks import check_concrete, check_count, check_memory
-from .._numerics.precision import in_float64
-from .._numerics.random import as_key
-from .._numerics.records import padded_indices
-from .._paths.simulate import run_forward
-from ..models._coefficients import Coefficients, with_leaves, works_in_float64
+from .._bridges import sample_bridges
+from .._numerics import as_key
+from .._observations import check_values, intervals_of, unchecked_series
+from .._paths import run_forward
+from .._runtime import SINGLE_DRAW_CHAINS, check_concrete, check_count, check_memory, in_float64, padded_indices
+from .._sde import Intervals, Model, with_leaves, works_in_float64
 from .parameters import parameter_space
 from .results import Fit, PathSample, tail_chance
 from .rounding import enough_precision
-from .series import check_values, intervals_of, unchecked_series
 
 _FORECASTS, _CHUNK = 1024, 1024
 
 
 def impute(
-    key: Array,
-    model: Coefficients,
-    times: Any,
-    values: Any = None,
-    *,
-    num_samples: int = 100,
-    num_steps: int = 10,
+    key: Array, model: Model, times: Any, values: Any = None, *, num_samples: int = 100, num_steps: int = 10
 ) -> PathSample:
     """Independent draws of the whole path through one series, with `num_steps` steps between observations."""
     check_concrete("impute", key, model, times, values)
@@ -52,7 +42,7 @@ def impute(
     return PathSample(np.append(times[:-1, None] + batches[0].times[:, :-1], times[-1]), joined)
 
 
-def residuals(key: Array, model: Coefficients, times: Any, values: Any = None) -> np.ndarray:
+def residuals(key: Array, model: Model, times: Any, values: Any = None) -> np.ndarray:
     """Quantile residuals, one for each transition: independent standard normals if the model is right.
 
     Each observation is ranked among simulated forecasts, which adds noise of about 0.04. Beyond their
@@ -65,7 +55,7 @@ def residuals(key: Array, model: Coefficients, times: Any, values: Any = None) -
         return quantile_residuals(key, model, intervals_of(series))
 
 
-def quantile_residuals(key: Array, model: Coefficients, intervals: Intervals) -> np.ndarray:
+def quantile_residuals(key: Array, model: Model, intervals: Intervals) -> np.ndarray:
     count = len(intervals.duration)
     scores = ndtri((np.arange(_FORECASTS) + 0.625) / (_FORECASTS + 0.25))
     result = np.empty(count)

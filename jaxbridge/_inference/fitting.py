@@ -9,25 +9,39 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._bridges.tasks import Intervals
-from .._numerics.backend import Devices, chosen_devices, on_first
-from .._numerics.checks import check_concrete, check_count, warn
-from .._numerics.random import as_key, seed_of
-from ..models._coefficients import Coefficients, with_leaves
-from ..models._validation import check_domain
-from .em import MStep, Outcome, Sizes, first_basis, general_m_step, run_em, whitening
-from .euler import transitions_of
-from .expectation import BATCH, Expectation, closed_terms, evaluate, expect, summed
+from .._numerics import as_key, seed_of
+from .._observations import Series, as_series, check_informative, check_values, intervals_of, unchecked_series
+from .._runtime import Devices, check_concrete, check_count, chosen_devices, on_first, warn
+from .._sde import Intervals, Model, check_domain, with_leaves
+from .em import (
+    BATCH,
+    Ascent,
+    Expectation,
+    FirstGuess,
+    LinearStatistics,
+    MStep,
+    SampleSizes,
+    Surrogate,
+    check_optimizer,
+    closed_terms,
+    evaluate,
+    expect,
+    first_basis,
+    first_guess,
+    general_m_step,
+    linear_m_step,
+    linear_places,
+    run_em,
+    statistics,
+    summed,
+    transitions_of,
+    whitening,
+)
 from .likelihood import estimate
-from .linear import LinearStatistics, linear_m_step, linear_places, statistics
 from .misfit import misfits
-from .optimise import check_optimizer
 from .parameters import ParameterSpace, as_names, parameter_space
 from .results import Fit, make_fit
 from .rounding import enough_precision, warn_of_rounding
-from .series import Series, as_series, check_informative, check_values, intervals_of, unchecked_series
-from .starting import Guess, first_guess
-from .surrogate import Surrogate
 
 _MOST_PATHS = 2**22
 _ROUGH_ITERATIONS = 10
@@ -35,7 +49,7 @@ _ROUGH_ITERATIONS = 10
 
 def fit(
     key: Array,
-    model: Coefficients,
+    model: Model,
     times: Any,
     values: Any = None,
     *,
@@ -84,17 +98,17 @@ def fit(
     with on_first(shared), enough_precision(model, series, always=_is_closed(model, linear)) as working:
         intervals, space = intervals_of(series), parameter_space(working.params, working.constraints, fixed)
         guess = checked_guess(working, space, series)
-        options = Sizes(BATCH, most), iterations, linear, optimizer, shared, progress
-        outcome = _maximise(seed_of(key), working, space, intervals, guess, *options)
-        fitted = with_leaves(working, space.params(outcome.vector))
+        options = SampleSizes(BATCH, most), iterations, linear, optimizer, shared, progress
+        ascent = _maximise(seed_of(key), working, space, intervals, guess, *options)
+        fitted = with_leaves(working, space.params(ascent.vector))
         terms, variance = (np.asarray(x, np.float64) for x in estimate(jax.random.fold_in(key, 1), fitted, intervals))
         doubts = misfits(jax.random.fold_in(key, 2), fitted, series, terms)
-        result = make_fit(space, outcome, (terms.sum(), np.sqrt(variance.sum())), series, count, "points", doubts)
+        result = make_fit(space, ascent, (terms.sum(), np.sqrt(variance.sum())), series, count, "points", doubts)
     warn_of_faults(result)
     return dataclasses.replace(result, model=model.with_params(result.params))
 
 
-def checked_guess(model: Coefficients, space: ParameterSpace, series: list[Series]) -> Guess:
+def checked_guess(model: Model, space: ParameterSpace, series: list[Series]) -> FirstGuess:
     """The first guess, or a ValueError if the model cannot be fitted to these series."""
     intervals = intervals_of(series)
     check_values(model, series, check_domain)
@@ -105,23 +119,23 @@ def checked_guess(model: Coefficients, space: ParameterSpace, series: list[Serie
     return guess
 
 
-def _is_closed(model: Coefficients, linear: Iterable[str]) -> bool:
+def _is_closed(model: Model, linear: Iterable[str]) -> bool:
     return model.closed_forms.log_transition_density is not None and not linear
 
 
 def _maximise(
     seed: Array,
-    model: Coefficients,
+    model: Model,
     space: ParameterSpace,
     intervals: Intervals,
-    guess: Guess,
-    sizes: Sizes,
+    guess: FirstGuess,
+    sizes: SampleSizes,
     iterations: int,
     linear: Iterable[str] = (),
     optimizer: Any = None,
     devices: Devices = (),
     progress: bool = False,
-) -> Outcome:
+) -> Ascent:
     latest: list[Expectation] = []
     data = jax.device_put(intervals)
 
@@ -135,30 +149,30 @@ def _maximise(
     guessed = with_leaves(model, space.params(guess.vector))
     maximiser = _m_step_for(lambda: latest[0], guessed, space, intervals, linear, optimizer)
     expectation = in_closed_form if _is_closed(model, linear) else with_bridges
-    outcome = run_em(expectation, maximiser, guess.vector, guess.basis, sizes, iterations, progress)
-    if not outcome.failure or len(outcome.history) == iterations or not guess.start_is_near:
-        return outcome
+    ascent = run_em(expectation, maximiser, guess.vector, guess.basis, sizes, iterations, progress)
+    if not ascent.failure or len(ascent.history) == iterations or not guess.start_is_near:
+        return ascent
     # Euler's likelihood may have led away from a maximum that the user's start is close to.
     start = space.vector(model.params)
     other = run_em(expectation, maximiser, start, first_basis(space, start), sizes, iterations, progress)
-    heights = [one.history[-1].log_likelihood if one.history else -np.inf for one in (outcome, other)]
-    return other if heights[1] > heights[0] + 0.1 else outcome
+    heights = [one.history[-1].log_likelihood if one.history else -np.inf for one in (ascent, other)]
+    return other if heights[1] > heights[0] + 0.1 else ascent
 
 
 def rough_fit(
-    key: Array, model: Coefficients, space: ParameterSpace, series: list[Series]
+    key: Array, model: Model, space: ParameterSpace, series: list[Series]
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """An estimate good to a fraction of a standard error, a square root of its covariance, and whether it is a peak.
 
     Like `fit`, it warns of the residuals.
     """
     guess, intervals = checked_guess(model, space, series), intervals_of(series)
-    outcome = _maximise(seed_of(key), model, space, intervals, guess, Sizes(BATCH, BATCH), _ROUGH_ITERATIONS)
-    fitted = with_leaves(model, space.params(outcome.vector))
+    ascent = _maximise(seed_of(key), model, space, intervals, guess, SampleSizes(BATCH, BATCH), _ROUGH_ITERATIONS)
+    fitted = with_leaves(model, space.params(ascent.vector))
     for doubt in misfits(key, fitted, series, np.asarray(estimate(key, fitted, intervals, BATCH).log_density)):
         warn(doubt)
-    if np.isfinite(outcome.covariance).all():
-        return outcome.vector, np.linalg.cholesky(outcome.covariance), True
+    if np.isfinite(ascent.covariance).all():
+        return ascent.vector, np.linalg.cholesky(ascent.covariance), True
     return guess.vector, guess.basis, False
 
 
@@ -173,7 +187,7 @@ def warn_of_faults(result: Fit) -> None:
 
 def _m_step_for(
     expectation: Callable[[], Expectation],
-    model: Coefficients,
+    model: Model,
     space: ParameterSpace,
     intervals: Intervals,
     linear: Iterable[str],
@@ -186,7 +200,7 @@ def _m_step_for(
 
 def e_step(
     key: Array,
-    model: Coefficients,
+    model: Model,
     times: Any,
     values: Any = None,
     *,

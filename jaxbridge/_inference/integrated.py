@@ -8,25 +8,22 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._numerics.checks import as_numbers, as_times, check_concrete, check_count, check_memory
-from .._numerics.dates import in_years
-from .._numerics.random import as_key, derive, seed_of
-from .._numerics.records import float_type
-from .._paths.simulate import simulate
-from ..models._coefficients import given_params, inner_domain, with_leaves
+from .._numerics import as_key, derive, seed_of
+from .._observations import Series, check_informative, in_years, paired_rows
+from .._paths import simulate
+from .._runtime import as_numbers, as_times, check_concrete, check_count, check_memory, float_type
+from .._scalar import check_finite_speed
+from .._sde import check_model, given_params, inner_domain, with_leaves
 from ..models._diffusion import Diffusion
-from ..models._validation import check_finite_speed, check_model
-from .em import Outcome, Sizes, first_basis, general_m_step, run_em
+from .em import Ascent, Evaluation, SampleSizes, Surrogate, check_optimizer, first_basis, general_m_step, run_em
 from .fitting import warn_of_faults
-from .hidden import Data, states_at
-from .integrated_start import Reference, integrated_guess, reference_process
 from .misfit import integrated_misfits
-from .optimise import check_optimizer
 from .parameters import ParameterSpace, as_names, parameter_space
 from .results import Fit, PathSample, make_fit
 from .rounding import enough_precision
-from .series import Series, check_informative, paired_rows
-from .smoother import (
+from .smoothing import (
+    Integrals,
+    ReferenceProcess,
     Setting,
     chain_batch,
     check_averages,
@@ -34,10 +31,12 @@ from .smoother import (
     complete_likelihood,
     draw_batches,
     filtered_likelihood,
+    integrated_guess,
     prepare,
+    reference_process,
+    states_at,
     steps_for,
 )
-from .surrogate import Evaluation, Surrogate
 
 NOISE = "noise_variance"
 _MONTE_CARLO_TOLERANCE = 0.06
@@ -70,8 +69,7 @@ def _as_series(edges: Any, values: Any) -> list[Series]:
     series = []
     for label, (own_edges, own_values) in paired_rows(edges, values):
         one = Series(
-            as_times(f"edges{label}", in_years(own_edges)),
-            as_numbers(f"values{label}", own_values, allow_nan=True),
+            as_times(f"edges{label}", in_years(own_edges)), as_numbers(f"values{label}", own_values, allow_nan=True)
         )
         if one.values.ndim != 1 or len(one.times) != len(one.values) + 1:
             raise ValueError(
@@ -88,13 +86,13 @@ def _as_averages(series: list[Series], averages: bool) -> list[Series]:
     return [Series(edges, values if averages else values / np.diff(edges)) for edges, values in series]
 
 
-def _as_data(series: list[Series], averages: bool) -> Data:
+def _as_data(series: list[Series], averages: bool) -> Integrals:
     """The series one after another, with a filler row between two."""
     rows = []
     for edges, values in series:
         duration, index = np.diff(edges), np.arange(len(values))
         scale = duration if averages else np.ones_like(duration)
-        own = Data(
+        own = Integrals(
             duration,
             np.nan_to_num(values) * scale,
             ~np.isnan(values),
@@ -103,8 +101,8 @@ def _as_data(series: list[Series], averages: bool) -> Data:
             index == index[-1],
             index >= 0,
         )
-        rows += [np.array(own, np.float64), np.array(Data(duration[-1], 0, 0, 1, 0, 0, 0))[:, None]]
-    return Data(*np.hstack(rows[:-1]).astype(float_type()))
+        rows += [np.array(own, np.float64), np.array(Integrals(duration[-1], 0, 0, 1, 0, 0, 0))[:, None]]
+    return Integrals(*np.hstack(rows[:-1]).astype(float_type()))
 
 
 def _checked_options(block_length: Any, num_steps: Any, num_sweeps: Any) -> tuple[float | None, int | None, int | None]:
@@ -215,7 +213,7 @@ def fit_integrated(
     iterations = check_count("max_iterations", max_iterations)
     rows = sum(len(one.times) for one in series) - 1
     most = check_count("max_samples", max_samples or int(np.clip(_MOST_NODES // (8 * rows), 32, 512)))
-    sizes = Sizes(min(2 * chain_batch(), most), most, _MONTE_CARLO_TOLERANCE)
+    sizes = SampleSizes(min(2 * chain_batch(), most), most, _MONTE_CARLO_TOLERANCE)
 
     with enough_precision(model, series + _as_averages(series, averages)) as working:
         data, params = _as_data(series, averages), {**working.params, NOISE: np.asarray(variance, float_type())}
@@ -229,17 +227,17 @@ def fit_integrated(
         for start in _starts(working, space, reference):
             e_step = _EStep(seed, working, space, data, length, steps, sweeps)
             basis = first_basis(space, start)
-            outcome = run_em(e_step, general_m_step(optimizer), start, basis, sizes, iterations, progress)
-            attempts.append((outcome, e_step))
-            if not outcome.failure or len(outcome.history) == iterations or faint or _noise_vanishes(space, outcome):
+            ascent = run_em(e_step, general_m_step(optimizer), start, basis, sizes, iterations, progress)
+            attempts.append((ascent, e_step))
+            if not ascent.failure or len(ascent.history) == iterations or faint or _noise_vanishes(space, ascent):
                 break
-        outcome, e_step = attempts[0 if attempts[-1][0].failure else -1]
-        if outcome.failure and faint:
-            outcome = outcome._replace(vector=start, failure=_ONLY_NOISE, covariance=outcome.covariance * np.nan)
-        elif outcome.failure and _noise_vanishes(space, outcome):
-            outcome = outcome._replace(failure=_NO_NOISE)
-        likelihood = e_step.log_likelihood(outcome.vector)
-        fitted, noise = e_step.split(space.params(outcome.vector))
+        ascent, e_step = attempts[0 if attempts[-1][0].failure else -1]
+        if ascent.failure and faint:
+            ascent = ascent._replace(vector=start, failure=_ONLY_NOISE, covariance=ascent.covariance * np.nan)
+        elif ascent.failure and _noise_vanishes(space, ascent):
+            ascent = ascent._replace(failure=_NO_NOISE)
+        likelihood = e_step.log_likelihood(ascent.vector)
+        fitted, noise = e_step.split(space.params(ascent.vector))
 
         def simulated(index: int, edges: np.ndarray) -> np.ndarray:
             own = jax.random.fold_in(as_key(key), index)
@@ -248,24 +246,24 @@ def fit_integrated(
 
         doubts = integrated_misfits(series, _as_averages(series, averages), simulated)
         observed = "averages" if averages else "integrals"
-        result = make_fit(space, _without_heights(outcome), likelihood, series, count, observed, doubts)
+        result = make_fit(space, _without_heights(ascent), likelihood, series, count, observed, doubts)
     warn_of_faults(result)
     return dataclasses.replace(result, model=model.with_params({name: result.params[name] for name in model.params}))
 
 
-def _noise_vanishes(space: ParameterSpace, outcome: Outcome) -> bool:
-    if NOISE not in space.names or not outcome.history:
+def _noise_vanishes(space: ParameterSpace, ascent: Ascent) -> bool:
+    if NOISE not in space.names or not ascent.history:
         return False
     place = space.names.index(NOISE)
-    return bool(NOISE in outcome.failure and outcome.vector[place] < outcome.history[0].vector[place])
+    return bool(NOISE in ascent.failure and ascent.vector[place] < ascent.history[0].vector[place])
 
 
-def _without_heights(outcome: Outcome) -> Outcome:
+def _without_heights(ascent: Ascent) -> Ascent:
     """Draws from the conditional law say nothing of the height of the likelihood."""
-    return outcome._replace(history=[step._replace(log_likelihood=np.nan) for step in outcome.history])
+    return ascent._replace(history=[step._replace(log_likelihood=np.nan) for step in ascent.history])
 
 
-def _starts(model: Diffusion, space: ParameterSpace, reference: Reference) -> Iterator[np.ndarray]:
+def _starts(model: Diffusion, space: ParameterSpace, reference: ReferenceProcess) -> Iterator[np.ndarray]:
     """The first guess, and then the model's own parameters if they are on the scale of the data."""
     guess = None
     if set(space.owners) != {NOISE}:
@@ -286,7 +284,7 @@ class _EStep:
     seed: Array
     model: Diffusion
     space: ParameterSpace
-    data: Data
+    data: Integrals
     block_length: float | None
     steps: int | None
     sweeps: int | None

@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 from scipy import stats
 
-from .._numerics.records import select_rows
-from ..models._coefficients import Coefficients, host_pointwise
+from .._observations import Series, intervals_of, values_name
+from .._runtime import select_rows
+from .._scalar import coefficients_at
+from .._sde import Model
 from .checking import quantile_residuals
-from .euler import transitions_of
-from .series import Series, intervals_of, values_name
+from .em import transitions_of
 
 _FALSE_ALARMS = 2e-5  # of each check, for a whole series
 _MOST_SIMULATED, _MOST_SUSPECTS, _MOST_LISTED = 4096, 256, 5
@@ -25,7 +26,7 @@ _STRETCHES, _SHORTEST_STRETCH, _MOST_CONTRAST = 6, 25, 3.0
 _PERIODS = {"2π": 2 * np.pi, "360": 360.0, "π": np.pi, "180": 180.0, "24": 24.0, "1": 1.0}
 
 
-def misfits(key: Array, model: Coefficients, series: list[Series], log_densities: np.ndarray) -> list[str]:
+def misfits(key: Array, model: Model, series: list[Series], log_densities: np.ndarray) -> list[str]:
     """A message for each kind of fault that the transitions, with these log densities, show."""
     rows = _Rows(series)
     changes = np.concatenate([np.diff(one.values) for one in series])
@@ -36,7 +37,7 @@ def misfits(key: Array, model: Coefficients, series: list[Series], log_densities
         return []
     intervals = intervals_of(series)
     _, _, drift_time, noise_time = transitions_of(intervals)
-    drift, sigma = (x.astype(float) for x in host_pointwise(model, np.stack([intervals.start, intervals.end]))[:2])
+    drift, sigma = (x.astype(float) for x in coefficients_at(model, np.stack([intervals.start, intervals.end]))[:2])
     rough = (changes - drift[0] * drift_time) / np.sqrt(np.mean(sigma**2, axis=0) * noise_time)
     # The normal deviate with the same density in Lamperti space. It errs low, but has no limit of range.
     squares = -2 * (log_densities + np.log(sigma[1])) - np.log(2 * np.pi * intervals.duration)
@@ -147,7 +148,7 @@ def _outliers(transitions: np.ndarray, scores: np.ndarray, rows: _Rows) -> str:
     )
 
 
-def _wraps(model: Coefficients, series: list[Series], changes: np.ndarray, rows: _Rows) -> Iterator[str]:
+def _wraps(model: Model, series: list[Series], changes: np.ndarray, rows: _Rows) -> Iterator[str]:
     """Values that fill one period, and cross all of it more often than half of it."""
     values = np.concatenate([one.values for one in series])
     for name, period in _PERIODS.items():

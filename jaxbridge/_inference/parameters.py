@@ -7,13 +7,11 @@ import jax
 import jax.flatten_util
 import numpy as np
 
-from .._numerics.checks import check_choice
-from .._numerics.records import float_type, is_traced
-from ..models._coefficients import Coefficients, with_leaves
-from ..models._parameters import Bounds, named_values
+from .._runtime import check_choice, float_type, is_traced
+from .._sde import Bounds, Model, named_values, with_leaves
 
 
-def with_free(model: Coefficients, free: Any, vector: Any) -> Any:
+def with_free(model: Model, free: Any, vector: Any) -> Any:
     """Inside compiled code: `model` with `vector` at the places `free` among its parameters."""
     flat, unravel = jax.flatten_util.ravel_pytree(model.params)
     return with_leaves(model, unravel(flat.at[free].set(vector)))

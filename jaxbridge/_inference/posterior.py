@@ -9,27 +9,33 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._bridges.assessment import assess
-from .._bridges.cover import part_on, window_for
-from .._bridges.status import Status
-from .._bridges.tasks import Intervals
-from .._numerics.backend import in_threads, on_cpu
-from .._numerics.checks import check_concrete, check_count, check_memory, warn
-from .._numerics.diagnostics import effective_sample_size, r_hat
-from .._numerics.display import Table, Tabular, progress_bar
-from .._numerics.random import as_key, derive, seed_of
-from .._numerics.records import float_type, power_of_two, record, static, to_host
-from ..models._chart import CHART_CELLS
-from ..models._coefficients import Coefficients, with_leaves
-from ..models._parameters import entry_name, leaf_name
+from .._bridges import assess, part_on, window_for
+from .._numerics import as_key, derive, effective_sample_size, r_hat, seed_of
+from .._observations import intervals_of, unchecked_series
+from .._runtime import (
+    Table,
+    Tabular,
+    check_concrete,
+    check_count,
+    check_memory,
+    float_type,
+    in_threads,
+    on_cpu,
+    power_of_two,
+    progress_bar,
+    record,
+    static,
+    to_host,
+    warn,
+)
+from .._scalar import CHART_CELLS
+from .._sde import Intervals, Model, Status, entry_name, leaf_name, with_leaves
+from .em import linear_groups
 from .fitting import rough_fit
-from .gibbs import Target, run_sweeps, start_chain
-from .girsanov import STEPS, make_guide
-from .linear import linear_groups
+from .gibbs import Prior, Target, check_priors, make_prior, run_sweeps, start_chain
+from .likelihood import STEPS, make_guide
 from .parameters import ParameterSpace, parameter_space
-from .priors import Prior, check_priors, make_prior
 from .rounding import enough_precision
-from .series import intervals_of, unchecked_series
 
 _SWEEPS_A_CALL = 50
 _MOST_STEPS, _STEP_IN_TIME_SCALES = 64, 0.4
@@ -76,7 +82,7 @@ class Posterior(Tabular):
 
 def sample_posterior(
     key: Array,
-    model: Coefficients,
+    model: Model,
     times: Any,
     values: Any = None,
     *,
@@ -146,12 +152,7 @@ def _with_normal_priors(
 
 
 def _target(
-    model: Coefficients,
-    space: ParameterSpace,
-    intervals: Intervals,
-    prior: Prior,
-    root: np.ndarray,
-    steps: int | None,
+    model: Model, space: ParameterSpace, intervals: Intervals, prior: Prior, root: np.ndarray, steps: int | None
 ) -> Target:
     # The window must also hold the bridges of a larger diffusion coefficient.
     window = window_for(model, dataclasses.replace(intervals, duration=4 * intervals.duration), False)
@@ -200,7 +201,7 @@ def _starts(
         vector = space.moved(centre, step / max(np.max(np.abs(step) / space.room(centre)), 1))[0]
         for start in (vector, centre):
             state = to_host(start_chain(derive(derive(seed, 2), chain), target, start.astype(float_type())))
-            if np.isfinite(state.fitted.log_prior + state.fitted.terms.sum()):
+            if np.isfinite(state.point.log_prior + state.point.terms.sum()):
                 break
         else:
             estimate = dict(zip(space.names, centre.round(6).tolist(), strict=True))
@@ -215,10 +216,7 @@ def _starts(
 def _run_chains(seed: Array, target: Target, states: Any, burn_in: int, draws: int, progress: bool) -> Any:
     """(chain, draw, ...) records. A CPU runs a chain on each core; an accelerator runs them all as one batch."""
     chains = len(states.noise)
-    seeds, width = (
-        np.stack([derive(derive(seed, 3), chain) for chain in range(chains)]),
-        1 if on_cpu() else chains,
-    )
+    seeds, width = (np.stack([derive(derive(seed, 3), chain) for chain in range(chains)]), 1 if on_cpu() else chains)
     target = jax.device_put(target)
     with progress_bar(progress, "Gibbs", chains * (burn_in + draws), " sweeps") as bar:
 

@@ -6,12 +6,11 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
-from .._numerics.display import Table, Tabular
-from .._numerics.records import record, static
-from ..models._parameters import named_values
-from .em import Outcome
+from .._observations import Series
+from .._runtime import Table, Tabular, record, static
+from .._sde import named_values
+from .em import Ascent
 from .parameters import ParameterSpace
-from .series import Series
 
 
 def tail_chance(level: float) -> float:
@@ -115,7 +114,7 @@ class Fit(Tabular):
 
 def make_fit(
     space: ParameterSpace,
-    outcome: Outcome,
+    ascent: Ascent,
     likelihood: tuple[Any, Any],
     data: list[Series],
     num_observations: int,
@@ -128,13 +127,13 @@ def make_fit(
         numbers = jax.tree.map(lambda leaf: float(leaf) if leaf.ndim == 0 else leaf, tree)
         return {name: numbers[name] for name in tree} if isinstance(tree, dict) else numbers
 
-    vectors = np.array([step.vector for step in outcome.history]).reshape(-1, len(space.names))
-    columns = (np.array([step[field] for step in outcome.history]) for field in range(1, 5))
+    vectors = np.array([step.vector for step in ascent.history]).reshape(-1, len(space.names))
+    columns = (np.array([step[field] for step in ascent.history]) for field in range(1, 5))
     return Fit(
         None,
-        plain(space.params(outcome.vector)),
-        plain(space.params(np.sqrt(np.diag(outcome.covariance)), others=0.0)),
-        outcome.covariance,
+        plain(space.params(ascent.vector)),
+        plain(space.params(np.sqrt(np.diag(ascent.covariance)), others=0.0)),
+        ascent.covariance,
         float(likelihood[0]),
         float(likelihood[1]),
         History(dict(zip(space.names, vectors.T, strict=True)), *columns),
@@ -142,8 +141,8 @@ def make_fit(
         space.names,
         num_observations,
         observed,
-        not outcome.failure,
-        outcome.failure,
+        not ascent.failure,
+        ascent.failure,
         tuple(warnings),
     )
 

@@ -6,16 +6,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from .._bridges.tasks import Intervals
-from .._numerics.checks import warn
-from .._numerics.hybrid import constant
-from .._numerics.precision import in_float64, is_float32
-from .._numerics.records import float_type, is_abstract, to_host
-from ..models._coefficients import Coefficients, host_pointwise, works_in_float64
-from ..models._rounding import rounding_message
-from .series import Series
+from .._observations import Series
+from .._runtime import constant, float_type, in_float64, is_float32, is_traced, to_host, warn
+from .._scalar import coefficients_at, rounding_message
+from .._sde import Intervals, Model, works_in_float64
 
-Model = TypeVar("Model", bound=Coefficients)
+_M = TypeVar("_M", bound=Model)
 
 # In float32, a series this many typical moves from zero leaves the model's tables three or four digits.
 _FARTHEST = 2000
@@ -36,7 +32,7 @@ def _needs_float64(series: Series) -> bool:
 
 
 @contextlib.contextmanager
-def enough_precision(model: Model, series: list[Series], always: bool = False) -> Iterator[Model]:
+def enough_precision(model: _M, series: list[Series], always: bool = False) -> Iterator[_M]:
     """Work in float64 if the series need it, or `always`. Yields the model in the working precision."""
     wide = is_float32() and (always or any(map(_needs_float64, series))) and works_in_float64(model)
     with in_float64(wide):
@@ -45,14 +41,14 @@ def enough_precision(model: Model, series: list[Series], always: bool = False) -
         yield model.with_params()
 
 
-def warn_of_rounding(model: Coefficients, intervals: Intervals) -> None:
+def warn_of_rounding(model: Model, intervals: Intervals) -> None:
     """For a result that must stay in the working precision, as a differentiable one must."""
-    if is_abstract(constant(intervals)) or not len(intervals.start):
+    if is_traced(constant(intervals)) or not len(intervals.start):
         return
     model, intervals = constant(model), to_host(constant(intervals))
     moves = np.abs(intervals.change)
-    if not is_abstract(model):  # ends that lie close together say nothing of how far the process moves
-        moves = np.maximum(moves, host_pointwise(model, intervals.start).sigma * np.sqrt(intervals.duration))
+    if not is_traced(model):  # ends that lie close together say nothing of how far the process moves
+        moves = np.maximum(moves, coefficients_at(model, intervals.start).sigma * np.sqrt(intervals.duration))
     _warn_if_coarse(intervals.start, moves)
 
 

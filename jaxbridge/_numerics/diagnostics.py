@@ -5,8 +5,7 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 
-from .compiling import compiled
-from .records import Array, numpy_for
+from .._runtime import Array, compiled, hybrid, xp
 
 
 def _centred(chains: Array) -> Array:
@@ -15,7 +14,7 @@ def _centred(chains: Array) -> Array:
 
 
 @compiled
-def autocorrelation(chains: Array) -> Array:
+def autocorrelation_by_lag(chains: Array) -> Array:
     """The autocorrelation by lag, about the mean of all chains, so that chains apart count as slow."""
     draws = chains.shape[-1]
     centred = _centred(chains)
@@ -31,7 +30,7 @@ def effective_sample_size(chains: Array) -> Array:
     count, draws = chains.shape[-2:]
     if draws < 2:
         return jnp.full(chains.shape[:-2], count, chains.dtype)
-    correlation = autocorrelation(chains)[..., : draws // 2 * 2]
+    correlation = autocorrelation_by_lag(chains)[..., : draws // 2 * 2]
     pairs = correlation[..., ::2] + correlation[..., 1::2]
     initial = jnp.cumsum(pairs <= 0, axis=-1) == 0
     return count * draws / jnp.maximum(2 * jnp.sum(pairs * initial, axis=-1) - 1, 1)
@@ -50,11 +49,11 @@ def r_hat(chains: Array) -> Array:
     return jnp.sqrt((half - 1) / half + between / within)
 
 
+@hybrid
 def weight_efficiency(log_weights: Array) -> Array:
-    """Kish's effective sample size as a share of the draws along the last axis."""
-    numpy = numpy_for(log_weights)
-    weights = numpy.exp(log_weights - numpy.maximum(log_weights.max(-1, keepdims=True), -1e30))
-    return weights.mean(-1) ** 2 / numpy.maximum((weights**2).mean(-1), 1e-30)
+    """Kish's effective sample size as a fraction of the draws along the last axis."""
+    weights = xp.exp(log_weights - xp.maximum(log_weights.max(-1, keepdims=True), -1e30))
+    return weights.mean(-1) ** 2 / xp.maximum((weights**2).mean(-1), 1e-30)
 
 
 def log_mean_weight(log_sums: Sequence[Array], count: int) -> tuple[Array, Array]:
@@ -64,5 +63,5 @@ def log_mean_weight(log_sums: Sequence[Array], count: int) -> tuple[Array, Array
     would add up over thousands of intervals.
     """
     log_sum, log_square_sum = log_sums
-    variance = (count * numpy_for(log_sum).exp(log_square_sum - 2 * log_sum) - 1) / max(count - 1, 1)
+    variance = (count * math.e ** (log_square_sum - 2 * log_sum) - 1) / max(count - 1, 1)
     return log_sum - math.log(count) + variance / 2, variance

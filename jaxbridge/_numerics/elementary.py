@@ -7,6 +7,7 @@ cannot occur here.
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -35,11 +36,11 @@ def _polynomial(coefficients: list[float], x: Array) -> Array:
     return total
 
 
-def minus_two_log(chance: Array) -> Array:
-    """For a chance in (0, 1]."""
-    if chance.dtype != np.float32:
-        return -2 * jnp.log(chance)
-    bits = lax.bitcast_convert_type(chance, jnp.int32) - _ROOT_HALF
+def minus_two_log(uniform: Array) -> Array:
+    """For a uniform draw in (0, 1]."""
+    if uniform.dtype != np.float32:
+        return -2 * jnp.log(uniform)
+    bits = lax.bitcast_convert_type(uniform, jnp.int32) - _ROOT_HALF
     fraction = lax.bitcast_convert_type((bits & 0x7FFFFF) + _ROOT_HALF, jnp.float32) - 1
     return (bits >> 23).astype(jnp.float32) * (-2 * math.log(2)) + fraction * _polynomial(_LOGARITHM, fraction)
 
@@ -58,3 +59,8 @@ def cosine_and_sine(angle: Array) -> tuple[Array, Array]:
     """For a float32 angle within a quarter turn of zero."""
     square = angle * angle
     return _polynomial(_COSINE, square), angle * _polynomial(_SINE, square)
+
+
+def slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """An elementwise function and its derivative."""
+    return jax.jvp(function, (x,), (jnp.ones_like(x),))

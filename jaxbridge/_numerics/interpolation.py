@@ -1,7 +1,6 @@
 """Look-ups in tables. Positions count nodes, and are clamped to the table."""
 
-from .hybrid import constant, on_host, xp
-from .records import Array
+from .._runtime import Array, constant, on_host, xp
 
 
 def take(table: Array, index: Array) -> Array:

@@ -6,8 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .hybrid import xp
-from .records import Array
+from .._runtime import Array, xp
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _LOG_REACH = 60.0  # an endless mesh spans e^60 first steps

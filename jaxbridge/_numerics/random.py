@@ -15,9 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .backend import on_cpu
+from .._runtime import float_type, on_cpu
 from .elementary import cosine_and_sine, minus_two_log
-from .records import float_type
 
 _ROTATIONS = np.array([[13, 15, 26, 6], [17, 29, 16, 24]], np.uint32)
 _PARITY = np.uint32(0x1BD11BDA)
@@ -109,14 +108,14 @@ def uniform_pairs(seed: Array, row: Any, shape: tuple[int, ...]) -> tuple[Array,
 
 def exponential_pairs(seed: Array, row: Any, shape: tuple[int, ...]) -> list[Array]:
     """Two independent arrays of standard exponential draws."""
-    return [minus_two_log(chance) / 2 for chance in uniform_pairs(seed, row, shape)]
+    return [minus_two_log(uniform) / 2 for uniform in uniform_pairs(seed, row, shape)]
 
 
 def normal_pairs(seed: Array, row: Any, shape: tuple[int, ...]) -> Array:
     """Complex draws whose parts are independent standard normals, from 32 bits each (64 in float64)."""
     if float_type() == np.float64:
-        chance, turn = uniform_pairs(seed, row, shape)
-        radius, angle = jnp.sqrt(minus_two_log(chance)), 2 * np.pi * turn
+        uniform, turn = uniform_pairs(seed, row, shape)
+        radius, angle = jnp.sqrt(minus_two_log(uniform)), 2 * np.pi * turn
         return lax.complex(radius * jnp.cos(angle), radius * jnp.sin(angle))
     radial, angular = _words(seed, row, shape)
     radius = jnp.sqrt(minus_two_log(_unit_interval(radial, angular)))

@@ -10,21 +10,21 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .backend import tuning
+from .._runtime import tuning
 from .random import derive
 
 Attempt = Callable[[Array, Array], tuple[Array, Any]]
 Extract = Callable[[Any, Array, Array], Array]
 
 
-class Outcome(NamedTuple):
+class Successes(NamedTuple):
     rows: Array  # what `extract` returned for each slot's success
     tries: Array  # the tries up to and including it
     succeeded: Array
 
 
 class _Queue(NamedTuple):
-    outcome: Outcome
+    found: Successes
     pending: Array  # the wanted slots being tried, by their rank; the first `size` are real
     size: Array
     cursor: Array  # the first rank not yet taken up
@@ -41,7 +41,7 @@ def first_successes(
     max_tries: Any,
     width: int,
     quota: Array | None = None,
-) -> Outcome:
+) -> Successes:
     """Fill `rows`, one for each slot.
 
     Args:
@@ -98,10 +98,10 @@ def first_successes(
         cursor = jnp.where(give_up, (lax.div(pending[count - 1], wanted) + 1) * wanted, cursor).clip(cursor)
         fresh = jnp.clip(ranks - cursor, 0, width - kept)
         pending = jnp.where(lane < kept, pending[order], cursor + lane - kept)
-        outcome = Outcome(rows, tries, succeeded)
-        return _Queue(outcome, pending, kept + fresh, cursor + fresh, fruitless * ~give_up, round_ + 1)
+        found = Successes(rows, tries, succeeded)
+        return _Queue(found, pending, kept + fresh, cursor + fresh, fruitless * ~give_up, round_ + 1)
 
     first, zero = jnp.minimum(jnp.int32(width), ranks), jnp.int32(0)
-    outcome = Outcome(rows, jnp.zeros(num_slots, jnp.int32), jnp.zeros(num_slots, bool))
-    start = _Queue(outcome, lane, first, first, zero, zero)
-    return lax.while_loop(lambda queue: queue.size > 0, run_round, start).outcome
+    found = Successes(rows, jnp.zeros(num_slots, jnp.int32), jnp.zeros(num_slots, bool))
+    start = _Queue(found, lane, first, first, zero, zero)
+    return lax.while_loop(lambda queue: queue.size > 0, run_round, start).found

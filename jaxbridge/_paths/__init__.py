@@ -1,1 +1,3 @@
-"""Step schemes and unconditioned simulation."""
+"""Unconditioned paths."""
+
+from .simulate import run_forward, simulate

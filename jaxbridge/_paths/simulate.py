@@ -10,19 +10,39 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._numerics.checks import as_numbers, as_times, check_choice, check_count, check_memory, warn
-from .._numerics.compiling import compiled_for
-from .._numerics.hybrid import constant, hybrid, xp
-from .._numerics.random import as_key, normals, seed_of
-from .._numerics.records import float_type, is_abstract, is_traced, power_of_two
-from ..models._chart import Chart, locate, make_chart
-from ..models._coefficients import Coefficients, inner_domain
-from ..models._rounding import is_too_coarse, rounding_message
-from ..models._validation import check_model, check_states, check_window
-from ..models._window import find_window
-from .schemes import SCHEMES, unit_process
-from .time_scale import STEP_IN_TIME_SCALES, fastest_rate
-from .walls import regular_drift, soft_walls, split_step
+from .._numerics import as_key, normals, seed_of
+from .._runtime import (
+    as_numbers,
+    as_times,
+    check_choice,
+    check_count,
+    check_memory,
+    compiled_for,
+    constant,
+    float_type,
+    hybrid,
+    is_traced,
+    power_of_two,
+    warn,
+    xp,
+)
+from .._scalar import (
+    STEP_IN_TIME_SCALES,
+    Chart,
+    check_states,
+    check_window,
+    fastest_rate,
+    find_window,
+    is_too_coarse,
+    locate,
+    make_chart,
+    regular_drift,
+    rounding_message,
+    soft_walls,
+    split_step,
+    unit_process,
+)
+from .._sde import SCHEMES, Model, check_model, inner_domain
 
 _MOST_SUBSTEPS = 2**16
 _FIRST_ORDER_REFINEMENT = 10  # Euler and Milstein steps must be this much shorter than Heun's
@@ -30,7 +50,7 @@ _FIRST_ORDER_REFINEMENT = 10  # Euler and Milstein steps must be this much short
 
 def simulate(
     key: Array,
-    model: Coefficients,
+    model: Model,
     start: ArrayLike,
     times: ArrayLike,
     *,
@@ -73,21 +93,15 @@ def simulate(
     return paths.reshape(*start.shape, num_samples, len(times))
 
 
-def _warn_of_rounding(model: Coefficients, first: Array, steps: Array) -> None:
-    if not is_abstract(model, first, steps):
+def _warn_of_rounding(model: Model, first: Array, steps: Array) -> None:
+    if not is_traced(model, first, steps):
         rounded = is_too_coarse(model, first, np.sum(steps), np.median(steps))
         if rounded.any():
             warn(rounding_message("these paths", first[rounded][0]))
 
 
 def run_forward(
-    key: Array,
-    model: Coefficients,
-    first: Array,
-    steps: Array,
-    num_samples: int,
-    scheme: str = "auto",
-    counts: Any = None,
+    key: Array, model: Model, first: Array, steps: Array, num_samples: int, scheme: str = "auto", counts: Any = None
 ) -> Array:
     """`num_samples` rows for each of `first`. `steps` is (time, 1), or has a column for each of them."""
     chart = None
@@ -102,7 +116,7 @@ def run_forward(
         if counts is None:
             counts = _substeps(model, fixed_chart, first, constant(steps).max(1), scheme)
         if scheme == "auto":
-            chart = make_chart(model, window) if is_abstract(model) else fixed_chart
+            chart = make_chart(model, window) if is_traced(model) else fixed_chart
             if np.isfinite(model.domain).any() and (is_traced(fixed_chart) or soft_walls(fixed_chart).any()):
                 scheme = "split"
     static = counts if isinstance(counts, int) else None
@@ -115,13 +129,13 @@ def _extremes(steps: Array) -> Array:
 
 
 @hybrid
-def _longest_step(model: Coefficients, chart: Chart, first: Array) -> Array:
+def _longest_step(model: Model, chart: Chart, first: Array) -> Array:
     rate = fastest_rate(chart, regular_drift(chart), locate(model, chart, first)[0]).max()
     # Between two walls, a step must not span the gap.
     return STEP_IN_TIME_SCALES / xp.maximum(rate, xp.where(chart.walls.any(), 30 / chart.span**2, 1e-30))
 
 
-def _substeps(model: Coefficients, chart: Chart, first: Array, steps: Array, scheme: str) -> Any:
+def _substeps(model: Model, chart: Chart, first: Array, steps: Array, scheme: str) -> Any:
     needed = steps / _longest_step(constant(model), chart, constant(first))
     if scheme != "auto":
         # These schemes also err where only the diffusion coefficient varies.
@@ -132,15 +146,15 @@ def _substeps(model: Coefficients, chart: Chart, first: Array, steps: Array, sch
         warn(f"The model needs {np.max(needed):.3g} steps between two times. Give closer times or substeps.")
     counts = np.clip(np.ceil(needed), 1, _MOST_SUBSTEPS).astype(np.int32)
     # Reverse-mode differentiation needs a loop of fixed length.
-    return power_of_two(counts.max()) if is_abstract(model, first) else counts
+    return power_of_two(counts.max()) if is_traced(model, first) else counts
 
 
-def _stepper(model: Coefficients, chart: Chart | None, scheme: str) -> Callable[[Array, Array, Array], Array]:
+def _stepper(model: Model, chart: Chart | None, scheme: str) -> Callable[[Array, Array, Array], Array]:
     if scheme == "exact":
         exact: Any = model.closed_forms.step
         return lambda key, x, duration: jnp.clip(exact(key, x, duration, model.params), *inner_domain(model))
     if chart is None:
-        step: Any = functools.partial(SCHEMES[scheme], model)
+        step: Any = functools.partial(SCHEMES[scheme], model, 0.0)
     elif scheme == "split":
         regular = regular_drift(chart)
         return lambda key, y, duration: split_step(key, chart, regular, y, duration)
@@ -152,7 +166,7 @@ def _stepper(model: Coefficients, chart: Chart | None, scheme: str) -> Callable[
 @compiled_for("scheme", "num_samples", "static_count")
 def _simulate(
     key: Array,
-    model: Coefficients,
+    model: Model,
     chart: Chart | None,
     first: Array,
     steps: Array,

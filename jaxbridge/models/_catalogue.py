@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._numerics.checks import check_choice
+from .._runtime import check_choice
 from . import _formulas
 from ._diffusion import Diffusion
 
@@ -53,11 +53,7 @@ class Brownian(_Entry):
 
     def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0) -> None:
         super().__init__(
-            self._drift,
-            _constant,
-            {"mu": mu, "sigma": sigma},
-            {"sigma": _POSITIVE},
-            closed_forms=_formulas.BROWNIAN,
+            self._drift, _constant, {"mu": mu, "sigma": sigma}, {"sigma": _POSITIVE}, closed_forms=_formulas.BROWNIAN
         )
 
 

@@ -8,16 +8,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics.random import as_key
-from .._numerics.records import float_type, is_traced
-from . import _measures, _spectrum
-from ._coefficients import Coefficients, inner_domain
-from ._validation import check_finite_speed
+from .._numerics import as_key
+from .._runtime import float_type, is_traced
+from .._scalar import check_finite_speed
+from .._scalar import measures as _measures
+from .._scalar import spectrum as _spectrum
+from .._sde import Model, inner_domain
 
 _REMEDY = "Choose parameters that make the process revert."
 
 
-class Diffusion(Coefficients):
+class Diffusion(Model):
     """The process dX = drift(X, p) dt + diffusion(X, p) dW.
 
     The two functions are enough for every method. A model is a pytree whose leaves are its

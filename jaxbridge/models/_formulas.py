@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import stats
 
-from .._numerics.bessel import log_poisson_gamma_density, sample_poisson_gamma
-from ._coefficients import ClosedForms
+from .._numerics import log_poisson_gamma_density, sample_poisson_gamma
+from .._sde import ClosedForms
 
 _Pair = tuple[Array, Array]
 
@@ -43,10 +43,7 @@ def _gaussian_transitions(moments: Callable[[Array, Array, Any], _Pair]) -> dict
     return {"log_transition_density": log_density, "step": step}
 
 
-_ADDITIVE: dict[str, Any] = {
-    "lamperti": lambda x, p: x / p["sigma"],
-    "inverse_lamperti": lambda y, p: y * p["sigma"],
-}
+_ADDITIVE: dict[str, Any] = {"lamperti": lambda x, p: x / p["sigma"], "inverse_lamperti": lambda y, p: y * p["sigma"]}
 _MULTIPLICATIVE: dict[str, Any] = {
     "lamperti": lambda x, p: jnp.log(x) / p["sigma"],
     "inverse_lamperti": lambda y, p: jnp.exp(y * p["sigma"]),

@@ -88,9 +88,9 @@ KERNELS = {
 
 @pytest.mark.parametrize("name", KERNELS)
 def test_every_kernel_lowers_for_cuda_as_plain_xla(name, monkeypatch):
-    from jaxbridge._numerics import backend
+    from jaxbridge._runtime import shapes
 
-    monkeypatch.setattr(backend, "_CPU", backend._ACCELERATOR)
+    monkeypatch.setattr(shapes, "_CPU", shapes._ACCELERATOR)
     model = jb.models.OrnsteinUhlenbeck() if name == "analytic" else HYPERBOLIC
     kernel = jax.jit(lambda key, params: jax.tree.leaves(KERNELS[name](key, model.with_params(params))))
     program = jax.export.export(kernel, platforms=["cuda"])(KEY, model.params)

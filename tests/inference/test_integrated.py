@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg, special, stats
 
 import jaxbridge as jb
-from jaxbridge._numerics.precision import enable_x64
+from jaxbridge._runtime.precision import enable_x64
 
 from cases import FITS, PLAIN_CIR, PLAIN_OU, REFERENCE, assert_fit_matches, maximum
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxbridge as jb
-from jaxbridge._numerics.precision import enable_x64
+from jaxbridge._runtime.precision import enable_x64
 
 from cases import (
     PLAIN_OU,

@@ -1,0 +1,200 @@
+"""The `jaxbridge` command."""
+
+import argparse
+import inspect
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import models
+from .._bridges import METHODS
+from .._inference import fit, fit_integrated
+from .._io import CODES, read_series, save_bridges, save_fit
+from .._runtime import check_choice
+from .._sde import Status
+from .._version import __version__
+
+_MODELS = {re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name).lower(): getattr(models, name) for name in models.__all__}
+_MODELS |= {"ou": models.OrnsteinUhlenbeck, "gbm": models.GeometricBrownian}
+_NOT_CONVERGED = 3
+
+
+def _number(text: str) -> float:
+    try:
+        return float(Fraction(text))
+    except (ValueError, ZeroDivisionError):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number such as 0.25 or 1/12") from None
+
+
+def _assignment(text: str) -> tuple[str, float]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE")
+    return name, _number(value)
+
+
+def _add_common(command: argparse.ArgumentParser, meaning: str) -> None:
+    command.add_argument("--model", required=True, help=f"one of: {', '.join(_MODELS)}")
+    command.add_argument(
+        "--param",
+        type=_assignment,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help=f"{meaning}; repeat for more",
+    )
+    command.add_argument("--seed", type=int, default=0)
+    command.add_argument("--overwrite", action="store_true", help="replace an existing output")
+    command.add_argument("--quiet", action="store_true", help="show no progress bar")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="jaxbridge", description="Exact diffusion bridges, and fits of SDEs to data.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    demo = commands.add_parser("demo", help="draw bridges, fit a model and save a picture")
+    demo.set_defaults(run=_demo)
+    demo.add_argument("--output", type=Path, default=Path("jaxbridge-demo.png"))
+    demo.add_argument("--num-samples", type=int, default=200_000)
+
+    sample = commands.add_parser(
+        "sample", help="write bridges to disk; repeat the command to resume", allow_abbrev=False
+    )
+    sample.set_defaults(run=_sample)
+    sample.add_argument("output", type=Path, help="a .npy file or a .zarr store")
+    _add_common(sample, "a parameter of the model")
+    for name in ("start", "end", "duration"):
+        sample.add_argument(f"--{name}", type=_number, required=True)
+    sample.add_argument("--num-samples", type=_number, default=1000)
+    sample.add_argument("--num-steps", type=int, default=100)
+    sample.add_argument("--method", default="auto", choices=("auto", *METHODS))
+    sample.add_argument("--chunk-size", type=int, help="bridges drawn and written at a time")
+    sample.add_argument(
+        "--force-resume", action="store_true", help="also finish a store from another release or device, or mend one"
+    )
+
+    fitting = commands.add_parser("fit", help="fit a model to the series in a CSV or .xlsx file", allow_abbrev=False)
+    fitting.set_defaults(run=_fit)
+    fitting.add_argument("file", type=Path)
+    _add_common(fitting, "a starting value, which is seldom needed, or one to --fix")
+    fitting.add_argument(
+        "--fix", action="append", default=[], metavar="NAME", help="hold this parameter at its --param value"
+    )
+    fitting.add_argument(
+        "--time-column", action="append", help="a name, or a position from 0; repeat for a year and its parts"
+    )
+    fitting.add_argument(
+        "--no-time-column", dest="time_column", action="store_const", const=False, help="keep the order of the file"
+    )
+    fitting.add_argument("--value-column", help="a name, or a position from 0")
+    fitting.add_argument("--series-column", help="the column that names the series of a panel")
+    fitting.add_argument("--sheet", help="of a workbook: a name, or a position from 0")
+    fitting.add_argument("--table", type=int, help="of several, one below another: a position from 0")
+    fitting.add_argument("--time-code", choices=CODES, help="what follows the year in times such as 200004")
+    fitting.add_argument("--first", help="the earliest date or time to use")
+    fitting.add_argument("--last", help="the latest date or time to use")
+    fitting.add_argument("--scale", type=_number, default=1.0, help="multiplies the values: 0.01 for per cent")
+    fitting.add_argument(
+        "--step", type=_number, help="a fixed time between rows, such as 1/12, in place of calendar years"
+    )
+    fitting.add_argument("--day-first", action="store_const", const=True, help="01/02/2000 is in February")
+    fitting.add_argument("--month-first", dest="day_first", action="store_const", const=False, help="it is in January")
+    fitting.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark")
+    fitting.add_argument("--encoding")
+    fitting.add_argument(
+        "--integrated",
+        action="store_true",
+        help="each value is a noisy integral over the interval that ends at its time",
+    )
+    fitting.add_argument("--averages", action="store_true", help="like --integrated, but each value is an average")
+    fitting.add_argument("--output", type=Path, help="save the fit as JSON")
+    return parser
+
+
+def _model(name: str, params: dict[str, float]) -> Any:
+    check_choice("model", name := name.lower().replace("_", "-"), _MODELS)
+    for parameter in params:
+        check_choice("parameter", parameter, set(inspect.signature(_MODELS[name]).parameters) - {"domain"})
+    return _MODELS[name](**params)
+
+
+def _demo(arguments: argparse.Namespace) -> int:
+    from .demo import run_demo  # matplotlib is slow to import
+
+    run_demo(arguments.output, arguments.num_samples)
+    return 0
+
+
+def _sample(arguments: argparse.Namespace) -> int:
+    names = (
+        "start",
+        "end",
+        "duration",
+        "num_samples",
+        "num_steps",
+        "method",
+        "chunk_size",
+        "overwrite",
+        "force_resume",
+    )
+    model, options = (
+        _model(arguments.model, dict(arguments.param)),
+        {name: getattr(arguments, name) for name in names},
+    )
+    stored = save_bridges(
+        arguments.output, jax.random.key(arguments.seed), model, **options, progress=not arguments.quiet
+    )
+    print(f"Wrote {arguments.output}: paths {stored.paths.shape} of {model!r}")
+    if flagged := np.count_nonzero(stored.status[:] != Status.OK):
+        print(f"{flagged} of them are missing or doubtful: see the status array beside it.", file=sys.stderr)
+    return 0
+
+
+def _fit(arguments: argparse.Namespace) -> int:
+    if arguments.output is not None and arguments.output.exists() and not arguments.overwrite:
+        raise FileExistsError(f"{arguments.output} exists. Choose another name, or pass --overwrite.")
+    integrated, given = arguments.integrated or arguments.averages, dict(arguments.param)
+    if unset := [name for name in arguments.fix if name not in given]:
+        raise ValueError(f"--fix {unset[0]} needs a value: add --param {unset[0]}=VALUE.")
+    noise = given.pop("noise_variance", 1.0) if integrated else 0.0
+    model = _model(arguments.model, given)
+    reading: dict[str, Any] = {
+        name: getattr(arguments, name, None) for name in inspect.signature(read_series).parameters
+    }
+    times, values = read_series(**reading | {"path": arguments.file, "keep_missing": integrated})
+    times, values = (times, values) if arguments.series_column else ([times], [values])
+    key, options = jax.random.key(arguments.seed), {"fixed": arguments.fix, "progress": not arguments.quiet}
+    if (count := sum(map(len, times))) < 3:
+        raise ValueError(f"Too few points: {arguments.file} has {count}.")
+    if integrated:
+        # The first interval is taken to be as long as the second.
+        edges = [np.append(2 * own[0] - own[1], own) for own in times]
+        result = fit_integrated(key, model, edges, values, noise, averages=arguments.averages, **options)
+    else:
+        result = fit(key, model, times, values, **options)
+    print(result.summary())
+    if arguments.output is not None:
+        save_fit(result, arguments.output, overwrite=arguments.overwrite)
+    return 0 if result.converged else _NOT_CONVERGED
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        try:
+            return arguments.run(arguments)
+        except (ValueError, OSError) as error:
+            print(f"error: {error}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            return 130

@@ -1,1 +1,0 @@
-"""Reading files, plots and the command line. No numerics of their own."""

@@ -1,0 +1,9 @@
+"""Maximum likelihood by Monte Carlo EM, from the first guess to the check of the peak."""
+
+from .euler import Transitions, transitions_of
+from .expectation import BATCH, Expectation, closed_terms, evaluate, expect, summed
+from .iteration import Ascent, MStep, SampleSizes, first_basis, general_m_step, run_em, whitening
+from .linear import LinearStatistics, linear_groups, linear_m_step, linear_places, path_statistics, statistics
+from .optimise import check_optimizer
+from .starting import FirstGuess, first_guess
+from .surrogate import Evaluation, Surrogate

@@ -1,0 +1,4 @@
+"""Draws from the posterior, by updating bridges and parameters in turn."""
+
+from .priors import Prior, check_priors, make_prior
+from .sweeps import Target, run_sweeps, start_chain

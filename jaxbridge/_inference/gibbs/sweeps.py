@@ -1,0 +1,159 @@
+"""One sweep of the Gibbs sampler of Section 4.1: new bridges, then new parameters.
+
+A chain holds the standard normals behind each bridge's offset from its straight line. Their law does
+not involve the diffusion coefficient, so its parameters mix as well on a fine grid as on a coarse one.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..._numerics import derive, normals, uniforms
+from ..._runtime import Array, compiled, compiled_for, record, static
+from ..._scalar import Window, make_chart
+from ..._sde import Intervals, Model
+from ..em import closed_terms, path_statistics
+from ..likelihood import Guide, Lines, Potential, action, geometry, offsets_from, positions
+from ..parameters import with_free
+from .priors import Prior
+
+_TARGET_ACCEPTANCE = 0.35
+
+
+@record
+class Target:
+    """The posterior, and how to move on it."""
+
+    model: Model
+    free: Array
+    prior: Prior
+    intervals: Intervals
+    window: Window
+    guide: Guide
+    conjugate: Array  # (groups, free): which numbers are drawn together from their normal conditional
+    walks: Array  # (random walks, free, free): the square root of each one's covariance
+    steps: int = static()  # of a bridge; 0 where a closed-form density stands in for the bridges
+    cells: int = static()
+
+    def model_at(self, vector: Array) -> Any:
+        return with_free(self.model, self.free, vector)
+
+
+class _Point(NamedTuple):
+    """Parameters, with what follows from them."""
+
+    vector: Array
+    log_prior: Array
+    terms: Array  # each interval's complete log-likelihood
+    table: Any
+    lines: Any
+
+
+class GibbsState(NamedTuple):
+    point: _Point
+    noise: Array
+    log_scales: Array  # of the random walks
+    freshness: Array  # of each interval's bridge proposal, from 0 (none) to 1 (independent)
+
+
+class _Rates(NamedTuple):
+    parameter_acceptance: Array
+    path_acceptance: Array
+
+
+def _point_at(target: Target, vector: Array, offsets: Array) -> _Point:
+    model = target.model_at(vector)
+    log_prior = target.prior.log_density(vector, model.params)
+    if target.steps == 0:
+        return _Point(vector, log_prior, closed_terms(model, target.intervals), None, None)
+    table, lines = geometry(model, target.window, target.intervals, cells=target.cells)
+    return _Point(vector, log_prior, _terms(target, table, lines, offsets), table, lines)
+
+
+def _terms(target: Target, table: Potential, lines: Lines, offsets: Array) -> Array:
+    return lines.log_base - action(table, lines, target.intervals.duration, offsets)
+
+
+def _update_paths(seed: Array, target: Target, state: GibbsState, learning: Array) -> tuple[GibbsState, Array]:
+    """A Crank-Nicolson proposal for every bridge at once."""
+    point, noise, _, freshness = state
+    proposed = jnp.sqrt(1 - freshness**2) * noise + freshness * normals(seed, 0, noise.shape)
+    offsets, log_odds = offsets_from(target.guide, proposed)
+    terms = _terms(target, point.table, point.lines, offsets)
+    gain = terms - point.terms + log_odds - offsets_from(target.guide, noise)[1]
+    moves = jnp.log(uniforms(seed, 1, gain.shape)) < gain
+    return state._replace(
+        point=point._replace(terms=jnp.where(moves, terms, point.terms)),
+        noise=jnp.where(moves, proposed, noise),
+        freshness=jnp.clip(freshness * jnp.exp(learning * (moves - _TARGET_ACCEPTANCE)), 0.02, 1),
+    ), moves.mean()
+
+
+def _conjugate_draw(target: Target, point: _Point, offsets: Array, group: Array, normal: Array) -> tuple[Array, Array]:
+    """A draw from N((Σ⁻¹ + B)⁻¹ (Σ⁻¹ mean + H), (Σ⁻¹ + B)⁻¹), and the log odds of the old value against it."""
+    model, prior = target.model_at(point.vector), target.prior
+    chart = make_chart(model, target.window, cells=target.cells)
+    states = chart.state_at(positions(point.lines, offsets))[:, None]
+    gradient, products = path_statistics(model, target.intervals, states, jnp.ones(()))
+    precision = products[target.free][:, target.free] + jnp.diag(prior.precision)
+    precision = jnp.where(group & group[:, None], precision, jnp.eye(len(group)))
+    # The gradient at the current value is H - B alpha, which spares a cancellation.
+    pull = group * (gradient[target.free] - prior.precision * (point.vector - prior.mean))
+    root = jnp.linalg.cholesky(precision)
+    old = jax.scipy.linalg.solve_triangular(root, pull, lower=True)
+    step = jax.scipy.linalg.solve_triangular(root.T, old + group * normal, lower=False)
+    return point.vector + step, jnp.sum(group * (normal**2 - old**2)) / 2
+
+
+def _sweep(seed: Array, target: Target, state: GibbsState, learning: Array) -> tuple[GibbsState, _Rates]:
+    """Conjugate draws are accepted but for the constraints and the last term of the quadrature."""
+    path_acceptance, offsets = jnp.ones(()), state.noise
+    if target.steps:
+        state, path_acceptance = _update_paths(derive(seed, 0), target, state, learning)
+        offsets, _ = offsets_from(target.guide, state.noise)
+    groups = len(target.conjugate)
+
+    def update(point: _Point, index: Array) -> tuple[_Point, Array]:
+        own = derive(seed, index + 1)
+        normal = normals(own, 0, point.vector.shape)
+
+        def walk() -> tuple[Array, Array]:
+            step = jnp.exp(state.log_scales[index - groups]) * jnp.sum(target.walks[index - groups] * normal, axis=1)
+            return point.vector + step, jnp.zeros(())
+
+        def conjugate() -> tuple[Array, Array]:
+            return _conjugate_draw(target, point, offsets, target.conjugate[index], normal)
+
+        vector, log_odds = lax.cond(index < groups, conjugate, walk) if groups else walk()
+        proposed = _point_at(target, vector, offsets)
+        gain = jnp.sum(proposed.terms - point.terms) + proposed.log_prior - point.log_prior + log_odds
+        moves = (jnp.log(uniforms(own, 1, ())) < gain) & (gain < jnp.inf)
+        return jax.tree.map(lambda new, old: jnp.where(moves, new, old), proposed, point), moves
+
+    point, moves = lax.scan(update, state.point, jnp.arange(groups + len(target.walks)))
+    log_scales = state.log_scales + learning * (moves[groups:] - _TARGET_ACCEPTANCE)
+    return state._replace(point=point, log_scales=log_scales), _Rates(moves.mean(), path_acceptance)
+
+
+@compiled_for(effort="least")
+def start_chain(seed: Array, target: Target, vector: Array) -> GibbsState:
+    count = len(target.intervals.duration)
+    noise = normals(seed, 0, (max(target.steps - 1, 1), count))
+    point = _point_at(target, vector, offsets_from(target.guide, noise)[0])
+    return GibbsState(point, noise, jnp.zeros(len(target.walks)), jnp.ones(count))
+
+
+@compiled
+def run_sweeps(
+    seeds: Array, target: Target, states: GibbsState, sweeps: Array, warm_up: Array
+) -> tuple[GibbsState, tuple[Array, _Rates]]:
+    """Take a batch of chains through the numbered `sweeps`, tuning during those before `warm_up`."""
+
+    def advance(states: GibbsState, index: Array) -> tuple[GibbsState, tuple[Array, _Rates]]:
+        learning = jnp.where(index < warm_up, 2 / jnp.sqrt(index + 10.0), 0)
+        states, info = jax.vmap(lambda seed, state: _sweep(derive(seed, index), target, state, learning))(seeds, states)
+        return states, (states.point.vector, info)
+
+    return lax.scan(advance, states, sweeps)

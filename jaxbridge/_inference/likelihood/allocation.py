@@ -1,0 +1,101 @@
+"""Which estimator serves each interval of a likelihood."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ..._bridges import GOOD_EFFICIENCY, WALL_TOLERANCE, Assessment, Part, Tasks, assess, charted_parts, lattice_cover
+from ..._runtime import Array, padded_indices, power_of_two, record, select_rows, static, to_host
+from ..._scalar import Window
+from ..._sde import Intervals, Model, Status
+from .densities import FEW_INTERVALS, lattice_density
+from .girsanov import LONGEST_IN_TIME_SCALES, Guide, make_guide
+
+LATTICE_TOLERANCE = 0.005
+# Weights less efficient than this make most of the noise. The lattice takes them over if their squared
+# coefficients of variation add up to more than a few, or to more than a small share of all intervals.
+_FINE_EFFICIENCY, _AFFORDABLE_SUM, _AFFORDABLE_SHARE = 0.95, 3, 0.01
+# Even with equal weights, the score of an interval that is long against the time scale is noisy. When EM
+# would need too many bridges for that, the lattice takes over all but the short intervals.
+_AFFORDABLE_SCORES, _QUIET_LENGTH = 100, 0.4
+
+
+@record
+class Share:
+    """Intervals that one estimator serves. `rows` is padded, so that compiled shapes recur."""
+
+    rows: Any
+    wanted: Any
+    window: Window
+    guide: Guide | None  # None for the lattice
+    cells: int = static(default=0)
+    doubtful: int = static(default=0)  # how many of them are not known to be accurate
+
+
+def suits_weights(assessment: Assessment, tasks: Tasks) -> Array:
+    return (
+        (tasks.status == Status.OK)
+        & (assessment.efficiency >= GOOD_EFFICIENCY)
+        & (assessment.rate * tasks.duration <= LONGEST_IN_TIME_SCALES)
+        & (assessment.wall_chance < WALL_TOLERANCE)
+    )
+
+
+def _padding(count: int, total: int) -> np.ndarray:
+    size = FEW_INTERVALS if count <= FEW_INTERVALS else max(power_of_two(count**0.5) ** 2, 1024)
+    return padded_indices(
+        np.arange(count), total if size >= total / 2 and (size > FEW_INTERVALS or total < size) else size
+    )
+
+
+def _guided_share(part: Part, assessment: Assessment, wanted: np.ndarray, total: int) -> Share:
+    places = _padding(len(part.rows), total)
+    guide = make_guide(assessment, part.tasks.move, part.tasks.duration, wanted)
+    wanted = wanted[places] & (np.arange(len(places)) < len(part.rows))
+    return Share(part.rows[places], wanted, part.window, select_rows(guide, places))
+
+
+def allocate(model: Model, intervals: Intervals, method: str, most_cells: int, for_scores: bool = False) -> list[Share]:
+    """Guided weights where they are accurate and cheap, and the lattice for the rest."""
+    total = len(intervals.duration)
+    rest = np.arange(total)
+    parts = [] if method == "lattice" else list(charted_parts(model, intervals, rest))
+    assessments = [to_host(assess(p.chart, p.tasks.origin, p.tasks.move, p.tasks.duration)) for p in parts]
+    suited, efficiency, length = np.zeros(total, bool), np.zeros(total), np.zeros(total)
+    for part, assessment in zip(parts, assessments, strict=True):
+        suited[part.rows], efficiency[part.rows] = (suits_weights(assessment, part.tasks), assessment.efficiency)
+        length[part.rows] = assessment.rate * part.tasks.duration
+    rough = suited & (efficiency < _FINE_EFFICIENCY)
+    affordable = np.sum(1 / efficiency[rough] - 1) < _AFFORDABLE_SUM + _AFFORDABLE_SHARE * min(total, 1000)
+    weighed = suited & (affordable | ~rough)
+    if for_scores and total * np.mean(np.where(suited, length, 0) ** 2) ** 2 > _AFFORDABLE_SCORES:
+        weighed &= length < _QUIET_LENGTH
+    weighed |= method == "guided"
+
+    def attempt(rows: np.ndarray, window: Window, cells: int) -> tuple[tuple[Share, np.ndarray], np.ndarray]:
+        padded = rows[_padding(len(rows), total)]
+        wanted = np.arange(len(padded)) < len(rows)
+        variance = lattice_density(model, window, select_rows(intervals, padded), wanted, cells).variance
+        errors = np.nan_to_num(np.sqrt(variance), nan=np.inf, posinf=np.inf)[: len(rows)]
+        return (Share(padded, wanted, window, None, cells), errors), np.where(
+            suited[rows], 0, errors / LATTICE_TOLERANCE
+        )
+
+    shares = []
+    hard = rest[~weighed]
+    for (share, errors), served in lattice_cover(model, intervals, hard, attempt, most_cells) if len(hard) else ():
+        rows = share.rows[: len(served)]
+        # Where the lattice fails, usable weights are the lesser evil.
+        failed = served & (errors > np.where(suited[rows], LATTICE_TOLERANCE, 0.1))
+        weighed[rows[failed & (suited[rows] | np.isinf(errors)) & bool(parts)]] = True
+        served = served & ~weighed[rows]  # not in place: the cover still reads its mask
+        doubtful = int(np.sum(served & (errors > 4 * LATTICE_TOLERANCE)))
+        if served.any():
+            wanted = np.pad(served, (0, len(share.rows) - len(served)))
+            shares.append(dataclasses.replace(share, wanted=wanted, doubtful=doubtful))
+    for part, assessment in zip(parts, assessments, strict=True):
+        if (wanted := weighed[part.rows]).any():
+            share = _guided_share(part, assessment, wanted, total)
+            shares.append(dataclasses.replace(share, doubtful=int(np.sum(wanted & ~suited[part.rows]))))
+    return shares

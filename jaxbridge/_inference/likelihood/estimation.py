@@ -1,0 +1,182 @@
+"""Log transition densities and log-likelihoods for any model, with consistent gradients."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ..._bridges import as_intervals, assess, charted_parts
+from ..._numerics import as_key, seed_of
+from ..._observations import as_series, intervals_of
+from ..._runtime import check_choice, constant, is_traced, power_of_two, warn
+from ..._scalar import FEWEST_CELLS
+from ..._sde import Intervals, Model, valid_intervals
+from ..rounding import warn_of_rounding
+from .allocation import suits_weights
+from .densities import LEAST_PAIRS, Estimate, closed_density, guided_density, lattice_density
+from .girsanov import geometry, make_guide
+from .identity import crossing_density
+from .plans import LikelihoodPlan, checked_samples, fits, make_plan, planned_estimate
+
+_METHODS = ("auto", "guided", "lattice", "crossing")
+_TRACED_BUDGET = 2**16  # paths in all, without a plan under `jit`
+
+
+def log_transition_density(
+    key: Array,
+    model: Model,
+    start: ArrayLike,
+    end: ArrayLike,
+    duration: ArrayLike,
+    *,
+    num_samples: int | None = None,
+    method: str = "auto",
+    return_error: bool = False,
+) -> Any:
+    """The log density of being at `end` after `duration`, from `start`. The three broadcast.
+
+    Args:
+        num_samples: Paths for each interval. By default, as many as make the error small.
+        method: "auto" uses a closed form if there is one, else "guided" weights or the "lattice", as
+            each interval needs. "crossing" uses the density identity, with Fisher's identity for gradients.
+        return_error: Also return the standard error.
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> ou = jb.Diffusion(lambda x, p: -0.5 * x, lambda x, p: 1.0)
+        >>> round(float(log_transition_density(jax.random.key(0), ou, 0.0, 0.0, 1.0)), 2)
+        -0.69
+    """
+    batch, intervals = as_intervals(model, start, end, duration)
+    warn_of_rounding(model, intervals)
+    value, variance = (x.reshape(batch) for x in estimate(key, model, intervals, num_samples, method))
+    return (value, jnp.sqrt(variance)) if return_error else value
+
+
+def log_likelihood(
+    key: Array,
+    model: Model,
+    times: Any,
+    values: Any = None,
+    *,
+    num_samples: int | None = None,
+    method: str = "auto",
+    return_error: bool = False,
+    plan: LikelihoodPlan | None = None,
+) -> Any:
+    """The log-likelihood of a series given its first value: a scalar that `jax.grad` differentiates.
+
+    With one key and one `plan` it is a smooth function of the parameters. Without a plan, each call
+    chooses its own estimators, and the value may step by about its error where that choice changes.
+    Under `jit` nothing raises: bad input, an interval that no estimator resolves, or a plan that no
+    longer fits gives NaN, in the gradient too.
+
+    Args:
+        times: Increasing numbers or dates (counted in years), or a pandas Series in place of both arguments.
+        values: One for each time. Rows, or a list of arrays, are independent series.
+        plan: From `plan_likelihood`. Under `jit` it compiles and runs faster. For the other options,
+            see `log_transition_density`.
+    """
+    intervals = intervals_of(as_series(model, times, values))
+    warn_of_rounding(model, intervals)
+    value, variance = estimate(key, model, intervals, num_samples, method, plan)
+    return (value.sum(), jnp.sqrt(variance.sum())) if return_error else value.sum()
+
+
+def estimate(
+    key: Array,
+    model: Model,
+    intervals: Intervals,
+    num_samples: int | None = None,
+    method: str = "auto",
+    plan: LikelihoodPlan | None = None,
+) -> Estimate:
+    """The log density of each interval."""
+    key, samples, count = as_key(key), checked_samples(num_samples), len(intervals.duration)
+    check_choice("method", method, _METHODS)
+    if plan is not None:
+        method = _planned_method(plan, method, count)
+    if count == 0:
+        return Estimate(jnp.zeros(0), jnp.zeros(0))
+    fixed = constant((model, intervals))
+    if method == "auto" and model.closed_forms.log_transition_density is not None:
+        result = closed_density(model, intervals)
+    elif method == "crossing":
+        result = crossing_density(key, model, intervals, samples or 4096)
+    elif plan is not None:
+        result = _with_plan(seed_of(key), model, intervals, plan, samples)
+    elif is_traced(fixed):
+        samples = samples or int(np.clip(power_of_two(_TRACED_BUDGET / count), 2 * LEAST_PAIRS, 4096))
+        result = _unplanned(seed_of(key), model, intervals, samples, method)
+    else:
+        result = _planned_now(seed_of(key), model, intervals, samples, method)
+    return _spoilt(result, valid_intervals(*fixed)) if is_traced(fixed) else result
+
+
+def _spoilt(result: Estimate, valid: Any) -> Estimate:
+    """NaN where not `valid`. As a factor it reaches the gradient, which `where` would leave at zero."""
+    return Estimate(result.log_density * jnp.where(valid, 1, jnp.nan), result.variance)
+
+
+def _planned_method(plan: LikelihoodPlan, method: str, count: int) -> str:
+    if not isinstance(plan, LikelihoodPlan):
+        raise ValueError(f"plan must come from plan_likelihood, not be {plan!r}.")
+    if plan.intervals != count:
+        raise ValueError(f"The plan is for {plan.intervals} intervals, not {count}. Make a new plan.")
+    used = {"lattice" if share.guide is None else "guided" for share in plan.shares}
+    if method not in ("auto", plan.method) and used != {method}:
+        raise ValueError(
+            f"method={method!r} contradicts the plan, which uses {' and '.join(sorted(used))}. Give the method to "
+            "plan_likelihood as well, or leave out one of the two."
+        )
+    return plan.method if method == "auto" else method
+
+
+def _planned_now(seed: Array, model: Model, intervals: Intervals, samples: int | None, method: str) -> Estimate:
+    fixed, known = constant((model, intervals))
+    with jax.core.eval_context():
+        plan = make_plan(fixed, known, samples, method)
+    return planned_estimate(seed, model, intervals, plan.shares, plan.num_samples)
+
+
+def _with_plan(seed: Array, model: Model, intervals: Intervals, plan: LikelihoodPlan, samples: int | None) -> Estimate:
+    result = planned_estimate(seed, model, intervals, plan.shares, samples or plan.num_samples)
+    held = fits(model, intervals, plan, samples or plan.num_samples, result.variance)
+    if is_traced(held):
+        return _spoilt(result, held)
+    if held:
+        return result
+    warn(
+        "The plan no longer fits these parameters or data, so this call made a new one. Under jit the result "
+        "would be NaN. Keep a plan valid with plan = plan.renewed(model, times, values)."
+    )
+    return _planned_now(seed, model, intervals, samples or plan._asked_samples, plan.method)
+
+
+def _unplanned(seed: Array, model: Model, intervals: Intervals, samples: int, method: str) -> Estimate:
+    """With nothing known beforehand: weigh every interval, and solve for the hard ones only if there are any."""
+    count = len(intervals.duration)
+    (part,) = charted_parts(constant(model), constant(intervals), np.arange(count))
+    if method == "lattice":
+        return lattice_density(model, part.window, intervals, jnp.ones(count, bool), 2 * FEWEST_CELLS)
+    tasks = part.tasks
+    assessment = assess(part.chart, tasks.origin, tasks.move, tasks.duration)
+    guide = make_guide(assessment, tasks.move, tasks.duration, assessment.efficiency > 0.01)
+    guided = guided_density(
+        seed, *geometry(model, part.window, intervals), guide._replace(duration=intervals.duration), samples
+    )
+    if method == "guided":
+        return guided
+    suited = suits_weights(assessment, tasks)
+    lattice = lax.cond(
+        suited.all(),
+        lambda: Estimate(jnp.zeros(count), jnp.zeros(count)),
+        lambda: lattice_density(model, part.window, intervals, ~suited, FEWEST_CELLS),
+    )
+    solves = ~suited & (lattice.variance < 0.1**2)
+    tolerable = (assessment.efficiency > 0.05) & (assessment.wall_chance < 0.1)
+    value, variance = (jnp.where(solves, *pair) for pair in zip(lattice, guided, strict=True))
+    return _spoilt(Estimate(value, variance), solves | tolerable)

@@ -1,0 +1,130 @@
+"""The likelihood of an interval, given the paper's reparametrised bridge (Section 4.1).
+
+A bridge in Lamperti space is the straight line between its ends, which moves with the parameters,
+plus an offset that does not. Girsanov's formula then gives the joint density of the end and the offset:
+
+    log p = log N(move; 0, duration) + [∫ mu dy] - log diffusion(end) - ∫ V(line + offset) dt.
+
+Its mean over Brownian offsets is the transition density, and its mean log over exact ones is EM's q.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..._bridges import Assessment
+from ..._numerics import normals, quadratic
+from ..._runtime import Array, hybrid, xp
+from ..._scalar import CHART_CELLS, Window, make_chart, moves, sigma_at
+from ..._sde import Intervals, Model
+
+STEPS = 8
+LONGEST_IN_TIME_SCALES = 4  # an interval that `STEPS` steps of the fourth-order rule still resolve
+_NARROWEST = 0.6  # a proposal with under half a mode's variance could give weights of infinite variance
+
+
+class Potential(NamedTuple):
+    potential: Array
+    spacing: Array
+
+
+class Lines(NamedTuple):
+    origin: Array
+    move: Array
+    log_base: Array  # all of log p but the last term
+
+
+@hybrid
+def geometry(
+    model: Model, window: Window, intervals: Intervals, *, cells: int = CHART_CELLS
+) -> tuple[Potential, Lines]:
+    """All that the likelihood needs of the model."""
+    chart = make_chart(model, window, cells=cells)
+    origin, move, rise = moves(model, chart, intervals.ends, intervals.change)
+    normal = -(move**2) / (2 * intervals.duration) - xp.log(2 * np.pi * intervals.duration) / 2
+    log_base = normal + rise / 2 - xp.log(sigma_at(model, intervals.end))
+    return Potential(chart.potential, chart.spacing), Lines(origin, move, log_base)
+
+
+class Guide(NamedTuple):
+    """A normal law for the offsets, fitted to a quadratic potential."""
+
+    duration: Array
+    tilt: Array  # the potential's slope at the middle
+    twist: Array  # the change in that slope from one end to the other
+    bend: Array
+
+
+@hybrid
+def make_guide(assessment: Assessment, move: Array, duration: Array, usable: Array) -> Guide:
+    tilt, bend = (xp.where(usable, x, 0) for x in assessment[:2])
+    return Guide(duration, tilt, bend * move, bend)
+
+
+def _modes(steps: int) -> np.ndarray:
+    """(inner points, modes): the sine basis whose standard normal combinations are Brownian bridges."""
+    k = np.arange(1, steps)
+    return np.sin(np.pi * np.outer(k, k) / steps) / (math.sqrt(2) * steps * np.sin(np.pi * k / (2 * steps)))
+
+
+def offsets_from(guide: Guide, noise: Array) -> tuple[Array, Array]:
+    """Offsets at the inner points from (modes, ..., intervals) normals, and their log Brownian odds."""
+    steps = len(noise) + 1
+    modes, times = _modes(steps), np.arange(1, steps) / steps
+    mass, area, lever = (
+        jnp.asarray(x).reshape(-1, *[1] * (noise.ndim - 1))
+        for x in ((modes**2).sum(0) / steps, modes.sum(0) / steps, (times - 0.5) @ modes / steps)
+    )
+    variance = 1 / jnp.clip(1 + guide.bend * guide.duration**2 * mass, 0.5, None)
+    mean = -(guide.duration**1.5) * (guide.tilt * area + guide.twist * lever * variance)
+    spread = jnp.sqrt(jnp.maximum(variance, _NARROWEST))
+    drawn = mean + spread * noise
+    log_odds = jnp.sum((noise - drawn) * (noise + drawn) / 2 + jnp.log(spread), axis=0)
+    offsets = jnp.tensordot(jnp.asarray(modes), drawn, 1, precision=lax.Precision.HIGHEST)
+    return jnp.sqrt(guide.duration) * offsets, log_odds
+
+
+def positions(lines: Lines, offsets: Array) -> Array:
+    """The paths on the chart, ends included."""
+    times = jnp.linspace(0, 1, len(offsets) + 2).reshape(-1, *[1] * (offsets.ndim - 1))
+    return lines.origin + (lines.move * times + jnp.pad(offsets, [(1, 1)] + [(0, 0)] * (offsets.ndim - 1)))
+
+
+def simpson_weights(steps: int) -> np.ndarray:
+    return np.array([1] + [4, 2] * (steps // 2 - 1) + [4, 1]) / (3 * steps)
+
+
+def action(table: Potential, lines: Lines, duration: Array, offsets: Array) -> Array:
+    """∫ V dt by Chin's (1997) rule: Simpson's, with a term that makes it fourth order on Brownian paths."""
+    steps = len(offsets) + 1
+    step = duration / steps
+    weights = jnp.asarray(simpson_weights(steps))
+    ends = [quadratic(table.potential, y / table.spacing)[0] for y in (lines.origin, lines.origin + lines.move)]
+    # Beside some walls V falls without bound. Intervals that come near them are not weighed this way.
+    floor = lax.stop_gradient(jnp.minimum(*ends) - 3 / step)
+
+    # A loop over the points keeps each look-up in a simple vector kernel.
+    def add(total: Array, point: tuple[Array, Array]) -> tuple[Array, None]:
+        index, offset = point
+        y = lines.origin + (lines.move * (index / steps) + offset)
+        value, slope, _ = quadratic(table.potential, y * (1 / table.spacing))
+        force = jnp.clip(slope * (step / table.spacing), -1e9, 1e9)
+        return total + weights[index] * (jnp.maximum(value, floor) + index % 2 * force**2 / 12), None
+
+    first = jnp.broadcast_to(weights[0] * sum(ends), offsets.shape[1:])
+    return duration * lax.scan(add, first, (jnp.arange(1, steps), offsets))[0]
+
+
+def antithetic_offsets(seed: Array, guide: Guide, pairs: int) -> tuple[Array, Array]:
+    """`offsets_from` for (pairs, 2, intervals) draws."""
+    noise = normals(seed, 0, (STEPS - 1, pairs, 1, len(guide.duration)))
+    return offsets_from(guide, noise * jnp.array([[1.0], [-1.0]]))
+
+
+def log_weights(seed: Array, table: Potential, lines: Lines, guide: Guide, pairs: int) -> Array:
+    """(pairs, 2, intervals) logs of weights whose mean is the transition density over exp(log_base)."""
+    offsets, log_odds = antithetic_offsets(seed, guide, pairs)
+    return log_odds - action(table, lines, guide.duration, offsets)

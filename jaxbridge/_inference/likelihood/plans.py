@@ -1,0 +1,153 @@
+"""Plans for a likelihood: making one, following it, and knowing when it no longer fits."""
+
+import dataclasses
+import functools
+import operator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._numerics import derive
+from ..._observations import as_series, intervals_of
+from ..._runtime import (
+    check_choice,
+    check_count,
+    compiled,
+    compiled_for,
+    constant,
+    is_traced,
+    power_of_two,
+    record,
+    select_rows,
+    static,
+    warn,
+)
+from ..._sde import Intervals, Model
+from .allocation import Share, allocate
+from .densities import LEAST_PAIRS, Estimate, guided_density, lattice_density
+from .girsanov import geometry
+from .strain import strain
+
+_MOST_CELLS = 1024
+_TARGET_ERROR = 0.03  # of the whole log-likelihood
+_BUDGET = 2**23  # paths in all, when their number is left open
+_RENEWED_AT = 0.7  # of the strain that a plan bears, so that one which is kept has some room left
+
+
+@record
+class LikelihoodPlan:
+    """The choices that `log_likelihood` makes on the host, kept for use under `jit`. See `plan_likelihood`."""
+
+    shares: tuple[Share, ...]
+    intervals: int = static()
+    num_samples: int = static()
+    method: str = static(default="auto")
+    _asked_samples: int | None = static(default=None)
+    _limits: tuple[Any, ...] = ()  # the strain that each row of each share bears
+
+    def __repr__(self) -> str:
+        return f"LikelihoodPlan(intervals={self.intervals}, num_samples={self.num_samples})"
+
+    def renewed(self, model: Model, times: Any, values: Any = None) -> "LikelihoodPlan":
+        """This plan if it still fits `model` and the data, else a new one with the same options.
+
+        Call it outside `jit` before each step of a training loop, and pass the plan to the step as an
+        argument. The step compiles again only if the new plan uses other estimators or sizes.
+        """
+        intervals = _concrete_intervals(model, times, values)
+        if len(intervals.duration) == self.intervals and _has_room(model, intervals, self):
+            return self
+        return _with_limits(model, intervals, make_plan(model, intervals, self._asked_samples, self.method))
+
+
+def plan_likelihood(
+    model: Model, times: Any, values: Any = None, *, num_samples: int | None = None, method: str = "auto"
+) -> LikelihoodPlan:
+    """Choose each interval's estimator and proposals once, for parameters and data near these.
+
+    With a plan, `log_likelihood` is smooth in the parameters. Where the plan no longer fits, it is NaN
+    under `jit`; outside, it warns and plans anew. `plan.renewed` keeps a training loop valid.
+    """
+    check_choice("method of a plan", method, ("auto", "guided", "lattice"))
+    intervals = _concrete_intervals(model, times, values)
+    return _with_limits(model, intervals, make_plan(model, intervals, checked_samples(num_samples), method))
+
+
+def _concrete_intervals(model: Model, times: Any, values: Any) -> Intervals:
+    intervals = intervals_of(as_series(model, times, values))
+    if is_traced(model, intervals):
+        raise ValueError("A plan needs concrete values. Make or renew it outside jit, and pass it in.")
+    return intervals
+
+
+def checked_samples(num_samples: Any) -> int | None:
+    return None if num_samples is None else max(check_count("num_samples", num_samples), 4)
+
+
+def make_plan(model: Model, intervals: Intervals, samples: int | None, method: str) -> LikelihoodPlan:
+    """A plan for this very model and data, which needs no limits."""
+    count, shares, chosen = len(intervals.duration), allocate(model, intervals, method, _MOST_CELLS), samples
+    if doubtful := sum(share.doubtful for share in shares):
+        remedy = 'Use method="auto".' if method != "auto" else "Check that the parameters suit the data."
+        warn(f"The density of {doubtful} of {count} intervals may be inaccurate: no estimator resolves them. {remedy}")
+    if chosen is None:
+        chosen = 2 * LEAST_PAIRS
+        guided = tuple(share for share in shares if share.guide is not None)
+        variance = np.nansum(planned_estimate(jnp.zeros(2, np.uint32), model, intervals, guided, chosen).variance)
+        # One interval alone deserves a smaller error than a long series can afford.
+        wanted = chosen * variance / (_TARGET_ERROR**2 * min(count / 100, 1))
+        if wanted > chosen:
+            chosen = max(min(power_of_two(wanted**0.5) ** 2, power_of_two(_BUDGET / count)), chosen)
+    return LikelihoodPlan(tuple(shares), count, chosen, method, samples)
+
+
+def planned_estimate(
+    seed: Array, model: Model, intervals: Intervals, shares: tuple[Share, ...], samples: int
+) -> Estimate:
+    parts = []
+    for number, share in enumerate(shares):
+        own = select_rows(intervals, share.rows)
+        if share.guide is None:
+            parts.append(lattice_density(model, share.window, own, share.wanted, share.cells))
+        else:
+            guide = share.guide._replace(duration=own.duration)
+            parts.append(guided_density(derive(seed, number), *geometry(model, share.window, own), guide, samples))
+    return _gathered(parts, [(share.rows, share.wanted) for share in shares], intervals.duration)
+
+
+@compiled
+def _gathered(parts: list[Estimate], places: list[tuple[Array, Array]], like: Array) -> Estimate:
+    total = jnp.zeros((2, len(like)))
+    for part, (rows, wanted) in zip(parts, places, strict=True):
+        total = total.at[:, rows].add(jnp.where(wanted, jnp.stack(part), 0))
+    return Estimate(*total)
+
+
+def _strains(model: Model, intervals: Intervals, plan: LikelihoodPlan, samples: int, variance: Any) -> list[Any]:
+    return [strain(model, intervals, share, samples, select_rows(variance, share.rows)) for share in plan.shares]
+
+
+def _lattice_variance(model: Model, intervals: Intervals, plan: LikelihoodPlan) -> Array:
+    lattices = tuple(share for share in plan.shares if share.guide is None)
+    return planned_estimate(jnp.zeros(2, np.uint32), model, intervals, lattices, 0).variance
+
+
+def _with_limits(model: Model, intervals: Intervals, plan: LikelihoodPlan) -> LikelihoodPlan:
+    """A plan always fits what it was made for: where that was doubtful, it has warned."""
+    strains = _strains(model, intervals, plan, plan.num_samples, _lattice_variance(model, intervals, plan))
+    limits = tuple(np.maximum(2 * own, 1).astype(intervals.duration.dtype) for own in strains)
+    return dataclasses.replace(plan, _limits=limits)
+
+
+def fits(model: Model, intervals: Intervals, plan: LikelihoodPlan, samples: int, variance: Any, load: float = 1) -> Any:
+    """Whether the plan, whose estimates had this `variance`, serves the model and the data."""
+    strains = _strains(constant(model), constant(intervals), constant(plan), samples, constant(variance))
+    held = [(own <= load * limit).all() for own, limit in zip(strains, plan._limits, strict=True)]
+    return functools.reduce(operator.and_, held)
+
+
+@compiled_for(effort="least")
+def _has_room(model: Model, intervals: Intervals, plan: LikelihoodPlan) -> Array:
+    return fits(model, intervals, plan, plan.num_samples, _lattice_variance(model, intervals, plan), _RENEWED_AT)

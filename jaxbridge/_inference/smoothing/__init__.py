@@ -1,0 +1,15 @@
+"""Draws of a hidden path given data that depend on all of it."""
+
+from .hidden import Integrals, states_at
+from .smoother import (
+    Setting,
+    chain_batch,
+    check_averages,
+    check_draws,
+    complete_likelihood,
+    draw_batches,
+    filtered_likelihood,
+    prepare,
+    steps_for,
+)
+from .starting import ReferenceProcess, integrated_guess, reference_process

@@ -1,0 +1,174 @@
+"""Exact draws of the hidden path given integrated observations, by block updates.
+
+Each sweep cuts the series into blocks of Poisson lengths and holds the path at the cuts; both edges of
+the series are free. The blocks are then independent, so all of them move at once, in every chain. A
+block's proposal is a bridge of the normal approximation that has already seen the block's data, and
+the Metropolis-Hastings step makes it exact. A bridge that ignored the data would hardly ever be
+accepted when the noise is small.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..._numerics import derive, normals, uniforms
+from ..._runtime import Array
+from .gaussian_path import (
+    GaussianPath,
+    end_chain,
+    ends_of,
+    from_normals,
+    gaussian_path,
+    inner_nodes,
+    log_volumes,
+    to_normals,
+)
+from .hidden import Hidden, Quadratic, approximate_potential, brownian_energy, joined, potential_energy, with_brownian
+
+_TARGET_ACCEPTANCE = 0.6
+_SHORTEST, _LONGEST = 2.0, 100.0
+_PARTICLES, _FILTERS = 256, 4
+
+
+class Approximation(NamedTuple):
+    hidden: Hidden
+    potential: Quadratic
+    path: GaussianPath
+
+    def excess(self, offsets: Array) -> Array:
+        """Each interval's true energy less the approximate one."""
+        return potential_energy(self.hidden, offsets) - self.potential.at(offsets)
+
+    def noise(self, seed: Array, samples: int) -> Array:
+        count, nodes = self.hidden.centre.shape
+        return normals(seed, 0, (samples, count * (nodes - 1) + 1))
+
+
+def approximation(hidden: Hidden) -> Approximation:
+    potential = approximate_potential(hidden)
+    return Approximation(hidden, potential, gaussian_path(with_brownian(hidden, potential)))
+
+
+def recentred(hidden: Hidden, rounds: int = 12) -> Hidden:
+    """Move the reference to the approximation's own mean and spread, by damped Newton steps."""
+    chart = hidden.chart
+
+    def improve(index: Array, hidden: Hidden) -> Hidden:
+        own = approximation(hidden)
+        noise = own.noise(jnp.zeros(2, jnp.uint32), 9).at[0].set(0)
+        draws = from_normals(own.path, end_chain(own.path), noise)
+        mean, y = draws[0], hidden.centre
+        moved = jnp.clip(y + jnp.where(index % 3 == 0, 1, 0.6) * mean, y / 2, (y + chart.span) / 2)
+        spread = jnp.sqrt(jnp.mean((draws[1:] - mean) ** 2, axis=(0, 2)))[:, None]
+        centre = jnp.clip(moved, 3 * chart.spacing, chart.span - 3 * chart.spacing)
+        return hidden._replace(centre=centre, spread=(hidden.spread + 1.7 * spread) / 2)
+
+    return lax.fori_loop(0, rounds, improve, hidden)
+
+
+def _cuts(seed: Array, count: int, mean_length: Array) -> Array:
+    """Which of the `count + 1` ends are held. Block lengths are 1 + Poisson."""
+    values = jnp.arange(2 * int(_LONGEST) + 60)
+    below = jnp.cumsum(jax.scipy.stats.poisson.pmf(values, jnp.maximum(mean_length - 1, 1e-3)))
+    lengths = 1 + jnp.searchsorted(below, uniforms(seed, 0, (count,)) * below[-1])
+    places = jnp.cumsum(lengths) - jnp.floor(uniforms(seed, 1, ()) * lengths[0]).astype(lengths.dtype)
+    return jnp.zeros(count + 1, bool).at[places].set(True, mode="drop").at[jnp.array([0, -1])].set(False)
+
+
+class Blocks(NamedTuple):
+    offsets: Array  # (chains, intervals, m + 1)
+    excess: Array
+
+
+def _sweep(seed: Array, own: Approximation, state: Blocks, mean_length: Array, memory: Array) -> tuple[Blocks, Array]:
+    """Update every block. With `memory` above zero the proposal stays near the current path."""
+    chains, count, _ = state.offsets.shape
+    pinned = _cuts(derive(seed, 0), count, mean_length)
+    chain = end_chain(own.path, pinned, ends_of(state.offsets))
+    noise = own.noise(derive(seed, 1), chains) * jnp.sqrt((1 + memory) / (1 - memory))
+    offsets = state.offsets + (1 - memory) * (from_normals(own.path, chain, noise) - state.offsets)
+    excess = own.excess(offsets)
+    block = jnp.cumsum(pinned[:-1])
+    gain = jax.ops.segment_sum((state.excess - excess).T, block, count, indices_are_sorted=True)
+    moves = (jnp.log(uniforms(seed, 0, gain.shape)) < gain)[block].T
+    return Blocks(
+        jnp.where(moves[..., None], offsets, state.offsets), jnp.where(moves, excess, state.excess)
+    ), moves.mean(0)
+
+
+class HiddenDraws(NamedTuple):
+    normals: Array  # the paths, as the normals of the approximation
+    positions: Array  # (chains, nodes), on the chart
+    acceptance: Array  # of each interval
+    mean_length: Array
+
+
+def draw_paths(
+    seed: Array, hidden: Hidden, chains: int, sweeps: Array, mean_length: Array, adapts: Array
+) -> HiddenDraws:
+    """The last state of independent chains that start from the approximation."""
+    own = approximation(hidden)
+    free = end_chain(own.path)
+    offsets = from_normals(own.path, free, own.noise(derive(seed, 0), chains))
+    span = hidden.chart.span
+    offsets = jnp.clip(offsets, -0.9 * hidden.centre, 0.9 * (span - hidden.centre))
+
+    def advance(index: Array, carry: tuple[Blocks, Array, Array]) -> tuple[Blocks, Array, Array]:
+        state, length, total = carry
+        # Local moves reach the tails, where the approximation may be too thin for independent ones.
+        local = index % 3 == 1
+        state, moves = _sweep(derive(seed, index + 1), own, state, length, jnp.where(local, 0.8, 0))
+        learning = adapts & (index < sweeps // 2) & ~local
+        tuned = jnp.clip(length * jnp.exp(2 * (moves.mean() - _TARGET_ACCEPTANCE)), _SHORTEST, _LONGEST)
+        return state, jnp.where(learning, tuned, length), total + moves * (index >= sweeps // 2)
+
+    begin = (Blocks(offsets, own.excess(offsets)), mean_length, jnp.zeros(offsets.shape[1]))
+    state, length, total = lax.fori_loop(0, sweeps, advance, begin)
+    positions = joined(hidden.centre + state.offsets)
+    return HiddenDraws(to_normals(own.path, free, state.offsets), positions, total / (sweeps - sweeps // 2), length)
+
+
+def complete_terms(hidden: Hidden, noise: Array) -> Array:
+    """Each interval's share of the log joint density of the data and the normals behind a path.
+
+    With the path written this way, its law hardly depends on the parameters, so little information is
+    missing and EM takes long strides. The paper's centring leaves most of it missing.
+    """
+    own = approximation(hidden)
+    chain = end_chain(own.path)
+    offsets = from_normals(own.path, chain, noise)
+    return log_volumes(own.path, chain) - potential_energy(hidden, offsets) - brownian_energy(hidden, offsets)
+
+
+def filtered_terms(seed: Array, hidden: Hidden) -> Array:
+    """(filters, intervals) shares of the log-likelihood, by particle filters that propose from the approximation."""
+    own = approximation(hidden)
+    chain = end_chain(own.path)
+    count, nodes = hidden.centre.shape
+    middle = from_normals(own.path, chain, jnp.zeros((1, count * (nodes - 1) + 1)))[0]
+    exact_part = log_volumes(own.path, chain) - own.potential.at(middle) - brownian_energy(hidden, middle)
+    exact_part = (exact_part + (nodes - 1) / 2 * jnp.log(2 * jnp.pi)).at[0].add(jnp.log(2 * jnp.pi) / 2)
+    shape = (_FILTERS, _PARTICLES)
+
+    def advance(before: Array, j: Array) -> tuple[Array, Array]:
+        data, centre, spread, potential, path = jax.tree.map(
+            lambda x: x[j][None], (hidden.data, hidden.centre, hidden.spread, own.potential, own.path)
+        )
+        local = Approximation(hidden._replace(data=data, centre=centre, spread=spread), potential, path)
+        noise = normals(derive(seed, j + 1), 0, (*shape, 1, nodes - 1))
+        after = chain.shift[j + 1] + chain.carry[j + 1] * before + chain.spread[j + 1] * noise[..., 0, 0]
+        log_weights = -local.excess(inner_nodes(path, jnp.stack([before, after], -1)[..., None, :], noise[..., 1:]))[
+            ..., 0
+        ]
+        places = (jnp.arange(_PARTICLES) + uniforms(seed, j + 1, (_FILTERS, 1))) / _PARTICLES
+        # Sorted particles make systematic resampling nearly noiseless.
+        after, log_weights = lax.sort_key_val(after, log_weights)
+        chosen = jax.vmap(jnp.searchsorted)(jnp.cumsum(jax.nn.softmax(log_weights), axis=-1), places)
+        return jnp.take_along_axis(after, chosen, -1, mode="clip"), jax.nn.logsumexp(
+            log_weights, axis=-1, b=1 / _PARTICLES
+        )
+
+    first = chain.shift[0] + chain.spread[0] * normals(derive(seed, 0), 0, shape)
+    return exact_part + lax.scan(advance, first, jnp.arange(count))[1].T

@@ -1,0 +1,171 @@
+"""The hidden path behind integrated observations (Section 4.2): its energy, and a normal approximation.
+
+Interval j has the nodes y[j, 0], ..., y[j, m] in Lamperti space, the last shared with the next
+interval. The energy is minus the log of the joint density of the path and the data.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._numerics import log_cell_means, quadratic
+from ..._runtime import Array
+from ..._scalar import Chart, Window, locate, make_chart
+from ..._sde import Model
+
+CELLS = 1024
+_OUTSIDE = 1e4  # the energy of a node beyond the chart
+
+
+class Integrals(NamedTuple):
+    """One row for each interval, of one series after another."""
+
+    duration: Array
+    integral: Array
+    seen: Array  # 1, or 0 for a missing observation
+    noise_scale: Array  # the noise variance of the integral over that of the observation
+    opens: Array  # 1 where a series begins
+    closes: Array
+    linked: Array  # 0 for a filler row between two series
+
+
+class ReferencePath(NamedTuple):
+    """The path that the approximation is made around, and how far the posterior strays from it."""
+
+    states: Array  # (m * intervals + 1,)
+    spread: Array  # (intervals, 1), in Lamperti space
+
+
+class Hidden(NamedTuple):
+    chart: Chart
+    data: Integrals
+    noise_variance: Array
+    centre: Array  # (intervals, m + 1): the reference on the chart
+    spread: Array
+
+
+def by_interval(path: Array, count: int) -> Array:
+    """(..., m * count + 1) nodes as (..., count, m + 1)."""
+    body = path[..., :-1].reshape(*path.shape[:-1], count, -1)
+    ends = path[..., body.shape[-1] :: body.shape[-1]]
+    return jnp.concatenate([body, ends[..., None]], axis=-1)
+
+
+def joined(nodes: Array) -> Array:
+    return jnp.concatenate([nodes[..., :-1].reshape(*nodes.shape[:-2], -1), nodes[..., -1, -1:]], axis=-1)
+
+
+def make_hidden(
+    model: Model, noise_variance: Array, window: Window, data: Integrals, reference: ReferencePath
+) -> Hidden:
+    chart = make_chart(model, window, cells=CELLS)
+    centre = by_interval(locate(model, chart, reference.states)[0], len(data.duration))
+    return Hidden(chart, data, noise_variance, centre, reference.spread)
+
+
+def _trapezoid(nodes: int) -> np.ndarray:
+    return np.concatenate([[0.5], np.ones(nodes - 2), [0.5]]) / (nodes - 1)
+
+
+def _read(chart: Chart, table: Array, y: Array) -> tuple[Array, Array, Array]:
+    value, slope, bend = quadratic(table, y / chart.spacing)
+    return value, slope / chart.spacing, bend / chart.spacing**2
+
+
+def states_at(chart: Chart, y: Array) -> tuple[Array, Array]:
+    """The state and the diffusion coefficient."""
+    if chart.additive:
+        return chart.state_at(y), jnp.broadcast_to((chart.states[-1] - chart.states[0]) / chart.span, y.shape)
+    return _read(chart, chart.states, y)[:2]
+
+
+def _misfit(hidden: Hidden, y: Array, force: Array) -> tuple[Array, Array, Array]:
+    """The observation less its mean given the nodes, its variance, and the diffusion coefficient at them.
+
+    Between nodes the path is a bridge, which sags against the force V' and adds to the variance.
+    """
+    data, weights = hidden.data, _trapezoid(y.shape[-1])
+    step = data.duration / (y.shape[-1] - 1)
+    states, sigma = states_at(hidden.chart, y)
+    sag = jnp.mean((sigma[..., 1:] + sigma[..., :-1]) / 2 * force, axis=-1) * step**2 / 12
+    mean = data.duration * (jnp.sum(states * weights, axis=-1) - sag)
+    unseen = data.duration * step**2 / 12 * jnp.sum(sigma**2 * weights, axis=-1)
+    return data.integral - mean, hidden.noise_variance * data.noise_scale + unseen, sigma
+
+
+def potential_energy(hidden: Hidden, offsets: Array) -> Array:
+    """Each interval's energy at `centre + offsets`, without that of Brownian motion."""
+    chart, data = hidden.chart, hidden.data
+    y = hidden.centre + offsets
+    step = (data.duration / (y.shape[-1] - 1))[:, None]
+    # The short-time expansion of the transition density, damped where it would diverge.
+    middle = (y[..., 1:] + y[..., :-1]) / 2
+    value, force, _ = _read(chart, chart.potential, middle)
+    # V'' has a table of its own. Read off three nodes it would be constant in a cell, and lack its gradient in y.
+    bend = chart.read(jnp.pad(jnp.diff(chart.potential, 2), 1, mode="edge"), middle) / chart.spacing**2
+    damping = 1 / (1 + step**2 * jnp.abs(bend) / 10)
+    force = jnp.clip(force * damping, -1e15, 1e15)
+    correction = bend * damping * (jnp.diff(y) ** 2 / 24 + step / 12) - (step * force) ** 2 / (24 * damping)
+    action = jnp.sum(jnp.maximum(step * (value + correction), -3), axis=-1)
+    misfit, variance, _ = _misfit(hidden, y, force)
+    observation = (misfit**2 / variance + jnp.log(2 * np.pi * variance)) / 2
+    # The stationary start and Girsanov's end terms leave half the log speed density at each end.
+    log_total = jax.nn.logsumexp(log_cell_means(chart.log_speed)) + jnp.log(2 * chart.spacing)
+    first, last = (chart.read(chart.log_speed, y[..., end]) - log_total for end in (0, -1))
+    outside = jnp.sum((y < 0) | (y > chart.span), axis=-1) * _OUTSIDE
+    return data.linked * (action + data.seen * observation - (data.opens * first + data.closes * last) / 2 + outside)
+
+
+def brownian_energy(hidden: Hidden, offsets: Array) -> Array:
+    steps = offsets.shape[-1] - 1
+    step = hidden.data.duration / steps
+    moves = jnp.diff(hidden.centre) + jnp.diff(offsets)
+    chained = jnp.sum(moves**2, axis=-1) / (2 * step) + steps / 2 * jnp.log(2 * np.pi * step)
+    # A filler row holds independent standard normals that nothing depends on.
+    filler = jnp.sum(offsets[..., 1:-1] ** 2, axis=-1) / 2 + (steps - 1) / 2 * np.log(2 * np.pi)
+    return jnp.where(hidden.data.linked > 0, chained, filler)
+
+
+class Quadratic(NamedTuple):
+    """An energy gradient · offsets + offsets · hessian · offsets / 2 for each interval."""
+
+    gradient: Array
+    hessian: Array
+
+    def at(self, offsets: Array) -> Array:
+        return jnp.sum(offsets * (self.gradient + jnp.sum(self.hessian * offsets[..., None, :], axis=-1) / 2), axis=-1)
+
+
+def approximate_potential(hidden: Hidden) -> Quadratic:
+    """The potential energy to second order, averaged over the spread. For an OU process it is all but exact."""
+    chart, data, y = hidden.chart, hidden.data, hidden.centre
+    nodes = y.shape[-1]
+    mass = data.duration[:, None] * _trapezoid(nodes)
+    gap = jnp.maximum(jnp.minimum(hidden.spread, jnp.minimum(y, chart.span - y) / 2), 2 * chart.spacing)
+    below, here, above = _read(chart, chart.potential, y + jnp.array([-1.0, 0, 1])[:, None, None] * gap)[0]
+    force, bend = (above - below) / (2 * gap), jnp.maximum((above - 2 * here + below) / gap**2, 0)
+    misfit, variance, sigma = _misfit(hidden, y, (force[:, 1:] + force[:, :-1]) / 2)
+    lever, precision = mass * sigma, (data.seen / variance)[:, None]
+    ends = jnp.zeros_like(y).at[:, 0].set(data.opens).at[:, -1].set(data.closes)
+    drift, drift_slope, _ = _read(chart, chart.drift, y)
+    gradient = mass * force - lever * precision * misfit[:, None] - ends * drift
+    diagonal = mass * bend + ends * (jnp.maximum(-drift_slope, 0) + 10 / chart.span**2)
+    hessian = diagonal[..., None] * jnp.eye(nodes) + (lever * precision)[..., None] * lever[:, None]
+    return Quadratic(gradient * data.linked[:, None], hessian * data.linked[:, None, None])
+
+
+@functools.cache
+def _differences(nodes: int) -> np.ndarray:
+    return np.diff(np.eye(nodes), axis=0)
+
+
+def with_brownian(hidden: Hidden, potential: Quadratic) -> Quadratic:
+    nodes, data = hidden.centre.shape[-1], hidden.data
+    stiffness = (data.linked * (nodes - 1) / data.duration)[:, None]
+    pulls = jnp.pad(jnp.diff(hidden.centre), [(0, 0), (1, 1)])
+    filler = (1 - data.linked)[:, None, None] * np.diag(np.pad(np.ones(nodes - 2), 1))
+    hessian = stiffness[..., None] * (_differences(nodes).T @ _differences(nodes)) + filler
+    return Quadratic(potential.gradient - stiffness * jnp.diff(pulls), potential.hessian + hessian)

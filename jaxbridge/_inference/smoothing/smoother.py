@@ -1,0 +1,173 @@
+"""The host's side of the hidden path: its grid, its reference, and batches of draws."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._numerics import derive
+from ..._runtime import (
+    Array,
+    compiled,
+    compiled_for,
+    float_type,
+    hybrid,
+    in_threads,
+    on_cpu,
+    power_of_two,
+    to_host,
+    warn,
+)
+from ..._scalar import Chart, Window, check_window, fastest_rate, find_window, make_chart
+from ..._sde import Model
+from .block_sampler import HiddenDraws, complete_terms, draw_paths, filtered_terms, recentred
+from .hidden import CELLS, Hidden, Integrals, ReferencePath, joined, make_hidden, states_at
+
+_FEWEST_STEPS, _MOST_STEPS, _STEP_IN_TIME_SCALES = 4, 32, 0.5
+_FIRST_BLOCK_LENGTH, _SWEEPS = 11.0, 30
+_POOR_ACCEPTANCE = 0.1
+
+
+def chain_batch() -> int:
+    return 8 if on_cpu() else 64
+
+
+class Setting(NamedTuple):
+    """What an E-step holds fixed."""
+
+    window: Window
+    data: Integrals
+    reference: ReferencePath
+
+
+def check_averages(model: Model, data: Integrals) -> tuple[np.ndarray, np.ndarray]:
+    """The observed averages, and those of them that lie inside the domain. Noise may put a few outside."""
+    averages = (data.integral / data.duration)[data.seen > 0]
+    inside = averages[(averages > model.domain[0]) & (averages < model.domain[1])]
+    if len(inside) < len(averages) / 4:
+        raise ValueError(
+            f"Most observed averages lie outside the model's domain {model.domain}. Check the model, and averages=."
+        )
+    return averages, inside
+
+
+def _rough_states(model: Model, data: Integrals) -> np.ndarray:
+    """The observed averages at the ends of the intervals, kept clear of the ends of the domain."""
+    seen = data.seen > 0
+    times = np.pad(np.cumsum(data.duration, dtype=np.float64), (1, 0))
+    averages, inside = check_averages(model, data)
+    limits = np.quantile(inside, np.where(np.isfinite(model.domain), [0.03, 0.97], [0, 1]))
+    return np.clip(np.interp(times, (times[1:] + times[:-1])[seen] / 2, averages), *limits)
+
+
+@compiled_for(effort="least")
+def _recentred(model: Model, noise_variance: Array, setting: Setting) -> tuple[Hidden, ReferencePath]:
+    hidden = recentred(make_hidden(model, noise_variance, *setting))
+    return hidden, ReferencePath(states_at(hidden.chart, joined(hidden.centre))[0], hidden.spread)
+
+
+def prepare(
+    model: Model, noise_variance: Any, data: Integrals, steps: int | None, before: Setting | None = None
+) -> tuple[Setting, Hidden]:
+    """The window, the grid and the reference for these parameters. A grid is never coarser than `before`."""
+    states = _rough_states(model, data) if before is None else before.reference.states
+    durations = np.array([data.duration.min(), 1e30])
+    window = find_window(model, np.concatenate([states, _rough_states(model, data)]), durations, free=True)
+    check_window(window)
+    count = len(data.duration)
+    if steps is None:
+        needed = power_of_two(needed_steps(make_chart(model, window, cells=CELLS), data))
+        steps = max(int(np.clip(needed, _FEWEST_STEPS, _MOST_STEPS)), (len(states) - 1) // count)
+    states = np.interp(np.linspace(0, 1, count * steps + 1), np.linspace(0, 1, len(states)), states)
+    spread = np.sqrt(data.duration)[:, None] / 2 if before is None else before.reference.spread
+    setting = Setting(window, data, ReferencePath(states.astype(float_type()), spread))
+    hidden, reference = _recentred(model, noise_variance, setting)
+    return setting._replace(reference=to_host(reference)), hidden
+
+
+@hybrid
+def needed_steps(chart: Chart, data: Integrals) -> Array:
+    mode = chart.spacing * np.argmax(chart.log_speed)
+    return fastest_rate(chart, chart.drift, mode[None])[0] * np.quantile(data.duration, 0.98) / _STEP_IN_TIME_SCALES
+
+
+def steps_for(model: Model, setting: Setting) -> float:
+    """The steps that an interval of this setting needs at the model's parameters."""
+    return float(needed_steps(make_chart(model, setting.window, cells=CELLS), setting.data))
+
+
+_draw_paths = compiled(draw_paths, ("chains",))
+
+
+def draw_batches(
+    seed: Array, hidden: Hidden, samples: int, block_length: float | None, sweeps: int | None
+) -> list[HiddenDraws]:
+    """Enough batches of independent paths. Poor acceptance in the first makes all run longer."""
+
+    def draw(index: int, sweeps: int, length: Any) -> HiddenDraws:
+        options = np.int32(sweeps), np.asarray(length, float_type()), np.bool_(block_length is None)
+        return to_host(_draw_paths(derive(seed, index), hidden, chain_batch(), *options))
+
+    first = draw(0, sweeps or _SWEEPS, block_length or _FIRST_BLOCK_LENGTH)
+    enough = sweeps or int(np.clip(8 / (np.quantile(first.acceptance, 0.02) + 1e-3), _SWEEPS, 10 * _SWEEPS))
+    kept = [first] if enough <= (sweeps or 1.3 * _SWEEPS) else []
+    rest = range(len(kept), -(-samples // chain_batch()))
+    return kept + in_threads([functools.partial(draw, index, enough, first.mean_length) for index in rest])
+
+
+def check_draws(hidden: Hidden, batches: list[HiddenDraws]) -> None:
+    """Warn of what makes the draws doubtful."""
+    chart, data = to_host(hidden[:2])
+    steps = hidden.centre.shape[-1] - 1
+    if (rate := np.mean([batch.acceptance for batch in batches])) < _POOR_ACCEPTANCE:
+        warn(f"Only {rate:.1%} of the block updates were accepted. Shorten block_length, or raise num_sweeps.")
+    if (needed := float(needed_steps(chart, data))) > 2 * steps:
+        warn(f"The model needs about {needed:.0f} steps in an interval, but has {steps}. Raise num_steps.")
+    if chart.has_jump:
+        warn("A coefficient jumps, which the hidden path's steps ignore. Smooth it, with jnp.tanh for instance.")
+    reach, positions = np.sqrt(np.median(data.duration) / steps), batches[0].positions
+    near = np.array([np.mean(positions < reach), np.mean(positions > chart.span - reach)])
+    if np.any(chart.walls & (chart.dimensions < 3) & (near > 0.01)):
+        warn("The hidden path grazes a boundary of the domain, where its steps are inaccurate. Raise num_steps.")
+
+
+@compiled_for(effort="least")
+def _terms_and_gradient(model: Model, noise_variance: Array, setting: Setting, noise: Array, factors: Array) -> Any:
+    terms, pull = jax.vjp(
+        lambda own, variance: complete_terms(make_hidden(own, variance, *setting), noise), model, noise_variance
+    )
+    slopes = pull(jnp.broadcast_to(factors[:, None], terms.shape))
+    return terms, {**slopes[0].params, "noise_variance": slopes[1]}
+
+
+def complete_likelihood(
+    model: Model, noise_variance: Any, setting: Setting, batches: list[HiddenDraws]
+) -> tuple[np.ndarray, Callable[[np.ndarray], Any]]:
+    """Each path's complete log-likelihood, and the gradient of any weighted sum of them."""
+
+    def run(factors: np.ndarray) -> tuple[np.ndarray, Any]:
+        def one(batch: HiddenDraws, own: np.ndarray) -> Any:
+            return to_host(_terms_and_gradient(model, noise_variance, setting, batch.normals, own))
+
+        rows = factors.reshape(len(batches), -1).astype(float_type())
+        terms, gradients = zip(
+            *in_threads([functools.partial(one, *pair) for pair in zip(batches, rows, strict=True)]), strict=True
+        )
+        return np.concatenate(terms).sum(1, dtype=np.float64), jax.tree.map(lambda *x: np.sum(x, axis=0), *gradients)
+
+    count = len(batches) * chain_batch()
+    values, mean_gradient = run(equal := np.full(count, 1 / count))
+    return (values, lambda factors: mean_gradient if np.allclose(factors.ravel(), equal, 1e-9, 0) else run(factors)[1])
+
+
+_filtered_terms = compiled(filtered_terms)
+
+
+def filtered_likelihood(seed: Array, hidden: Hidden) -> tuple[float, float]:
+    """The log-likelihood and its standard error."""
+    terms = np.asarray(_filtered_terms(seed, hidden), np.float64)
+    variance = terms.var(0, ddof=1).sum()
+    return float(terms.sum(1).mean() + variance / 2), float(np.sqrt(variance / len(terms)))

@@ -1,0 +1,46 @@
+"""Fits as versioned JSON."""
+
+import dataclasses
+import os
+from pathlib import Path
+
+import numpy as np
+
+from .._inference import Fit, History
+from .._observations import Series
+from .._sde import Model, given_params
+from .._version import __version__
+from .serialise import describe_model, from_plain, read_json, restore_model, to_plain, write_json
+
+_FORMAT, _VERSION = "jaxbridge fit", 1
+_NUMBERS = ("params", "standard_errors", "covariance", "log_likelihood", "log_likelihood_error", "data")
+_LABELS = ("names", "num_observations", "observed", "converged", "message")
+
+
+def save_fit(fit: Fit, path: str | os.PathLike, *, overwrite: bool = False) -> None:
+    """Write the whole fit, data included. The model's functions are not stored."""
+    if Path(path).exists() and not overwrite:
+        raise FileExistsError(f"{path} exists. Choose another name, or ask to overwrite it.")
+    content = {"format": _FORMAT, "version": _VERSION, "jaxbridge": __version__}
+    content["model"] = None if fit.model is None else describe_model(fit.model, given_params(fit.model))
+    content |= {name: getattr(fit, name) for name in (*_LABELS, "warnings")}
+    content |= {name: to_plain(getattr(fit, name)) for name in _NUMBERS}
+    content["history"] = {
+        field.name: to_plain(getattr(fit.history, field.name)) for field in dataclasses.fields(History)
+    }
+    write_json(Path(path), content)
+
+
+def load_fit(path: str | os.PathLike, model: Model | None = None) -> Fit:
+    """Read what `save_fit` wrote. For a model of your own, pass it in, or `fit.model` is None."""
+    content = read_json(Path(path), _FORMAT, _VERSION)
+    try:
+        fields = {name: from_plain(content[name]) for name in _NUMBERS} | {name: content[name] for name in _LABELS}
+        history = {name: from_plain(column) for name, column in content["history"].items()}
+        history["num_samples"] = np.asarray(history["num_samples"], int)
+        fields |= {"names": tuple(fields["names"]), "data": tuple(Series(*pair) for pair in fields["data"])}
+        fields["warnings"] = tuple(content.get("warnings", ()))
+        restored = model if content["model"] is None else restore_model(content["model"], model)
+        return Fit(model=restored, history=History(**history), **fields)
+    except (KeyError, TypeError, AttributeError) as error:
+        raise ValueError(f"{path} is damaged: an entry is missing or malformed ({error}).") from None

@@ -1,0 +1,200 @@
+"""A series, or a panel of them, from a text file or a workbook."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._observations import in_years
+from .._runtime import as_numbers, check_choice, check_count, warn
+from .cells import MISSING, as_dates, as_floats, looks_numeric
+from .columns import choose_columns
+from .layout import find_table
+from .periods import CODES, decoded, joined_parts
+from .sections import chosen_table
+from .spreadsheets import is_workbook, read_workbook
+from .text_tables import read_rows
+
+_WHOLE = re.compile(r"(\d{5,}|\d{1,3}(?:[,.\s']\d{3})+)(?:[.,]0+)?")
+
+
+def read_series(
+    path: str | os.PathLike,
+    *,
+    time_column: str | int | Sequence[str | int] | None = None,
+    value_column: str | int | None = None,
+    series_column: str | int | None = None,
+    first: Any = None,
+    last: Any = None,
+    scale: float = 1.0,
+    step: float | None = None,
+    time_code: str | None = None,
+    day_first: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    table: int | None = None,
+    keep_missing: bool = False,
+) -> tuple[Any, Any]:
+    """The times and values in a delimited text file or an .xlsx workbook of up to 256 MiB, oldest first.
+
+    Dates and coded periods become years since the earliest; numeric times stay as they are. Rows with a
+    missing value ("." or an empty cell, say) are skipped, and counted in a warning. Any other cell that
+    cannot be read, and anything ambiguous, raises a ValueError that names the line or the option.
+
+    Args:
+        time_column: A name, or a position from 0; a list for a time in parts, such as ["year", "month"];
+            False if there is none. Likewise `value_column`, which is needed if there are several.
+        series_column: The column that says which series of a panel each row belongs to. Both results are
+            then lists, in the order in which the series first appear, as `fit` takes them.
+        first: The earliest date or time to keep. Likewise `last`; "1998" or "1998-12" includes all of it.
+        scale: Multiplies the values: 0.01 turns per cent into a rate.
+        step: A fixed time between the rows that are kept, in place of calendar time.
+        time_code: What follows the year in times such as 200004: a "month", "quarter", "half", "week" or
+            "day". "number" says that they are no codes.
+        day_first: Whether 01/02/2000 is the first of February. Likewise `decimal` ("." or ",") and
+            `encoding` are found from the file where it shows them.
+        sheet: Of a workbook with several: a name, or a position from 0.
+        table: Of several, one below another: a position from 0. By default the first, with a warning.
+        keep_missing: Return NaN for a missing value instead of skipping its row.
+    """
+    for kind, choice, choices in (("decimal mark", decimal, ".,"), ("time_code", time_code, CODES)):
+        if choice is not None:
+            check_choice(kind, choice, choices)
+    if as_numbers("scale", scale) == 0 or (step is not None and as_numbers("step", step) <= 0):
+        raise ValueError(f"scale must not be zero and step must be positive, but they are {scale} and {step}.")
+    path = Path(path)
+    if sheet is not None and not is_workbook(path):
+        raise ValueError(f"{path} is no .xlsx workbook, so it has no sheets. Leave out sheet.")
+    all_rows, separator = (read_workbook(path, sheet), "") if is_workbook(path) else read_rows(path, encoding)
+    found = find_table(path, chosen_table(path, all_rows, None if table is None else check_count("table", table, 0)))
+    columns = choose_columns(found, time_column, value_column, series_column, step is not None)
+    lines, hints = np.array([row.line for row in found.rows]), [cell for row in found.rows[:1000] for cell in row.cells]
+
+    def column(index: int) -> list[str]:
+        return [row.cells[index] for row in found.rows]
+
+    def numbers(cells: list[str]) -> np.ndarray:
+        return as_floats(cells, separator, decimal, hints)
+
+    values = numbers(cells := column(columns.values))
+    absent = np.array([cell.lower() in MISSING for cell in cells])
+    _refuse(
+        path, lines, cells, ~np.isfinite(values) & ~absent, "a number. Correct it, or empty the cell to skip the row"
+    )
+    times: pd.Index = pd.Index(np.arange(len(lines), dtype=float))
+    if parts := {part: column(index) for part, index in columns.times.items()}:
+        name, only_order = found.names[min(columns.times.values())], step is not None and first is last is None
+        times, unit = _as_times(parts, name, numbers, time_code, day_first, only_order)
+        cells = [" ".join(own) for own in zip(*parts.values(), strict=True)]
+        kind = f"a year and a {unit}. Correct it, or pass time_code=" if unit else "a date or a time. Correct it"
+        _refuse(path, lines, cells, np.asarray(times.isna()), f"{kind}, or write it as 2000-01-31")
+        first, last = (_as_limit(limit, unit) for limit in (first, last))
+
+    labels = [""] * len(lines) if columns.series is None else column(columns.series)
+    if columns.series is not None:
+        _refuse(path, lines, labels, np.array(labels) == "", "the name of a series. Fill it in on every row")
+    groups = _in_order(path, times, lines, labels, _within(times, first, last))
+    wanted = np.concatenate(list(groups.values()))
+    if absent[wanted].all():
+        raise ValueError(f"{path} has no values" + " in the range asked for" * (len(wanted) < len(lines)) + ".")
+    if not keep_missing and len(skipped := wanted[absent[wanted]]):
+        message = f"skipped {len(skipped)} rows with a missing value, the first on line {lines[skipped].min()}"
+        warn(f"{path}: {message}.", UserWarning)
+        groups = {label: rows[~absent[rows]] for label, rows in groups.items()}
+    kept = list(groups.values()) if columns.series is None else _long_enough(path, groups, absent)
+    clock = np.split(np.array(in_years(times[np.concatenate(kept)]), float), np.cumsum(list(map(len, kept)))[:-1])
+    result = [np.arange(len(rows)) * step for rows in kept] if step else clock, [values[rows] * scale for rows in kept]
+    return (result[0][0], result[1][0]) if columns.series is None else result
+
+
+def _as_times(
+    parts: dict[str, list[str]], name: str, numbers: Any, code: str | None, day_first: bool | None, only_order: bool
+) -> tuple[pd.Index, str]:
+    """Dates or numbers, and the unit of the periods if they were written as codes."""
+    if "year" in parts:
+        return as_dates(joined_parts(parts, code), None), ""
+    # A data frame writes the code 199912 as 199912.0, and a spreadsheet as 199,912.
+    bare = [re.sub(r"\W", "", match[1]) if (match := _WHOLE.fullmatch(cell)) else cell for cell in parts["time"]]
+    if bare != parts["time"] and not np.array_equal(numbers(bare), numbers(parts["time"]), equal_nan=True):
+        bare = parts["time"]
+    cells, unit = decoded(bare, name, code, only_order) or (parts["time"], "")
+    if "clock" in parts:
+        days = [re.sub(r"[T ]00:00:00$", "", cell) for cell in cells]
+        return as_dates([f"{day} {clock}" for day, clock in zip(days, parts["clock"], strict=True)], day_first), ""
+    if unit or np.mean([looks_numeric(cell) for cell in cells]) <= 0.5:
+        return as_dates(cells, day_first), unit
+    times = pd.Index(numbers(cells))
+    if code is None and re.search("date|datum|fecha", name.lower()) and 3000 < times.min() < times.max() < 80_000:
+        return pd.to_datetime(times, unit="D", origin="1899-12-30"), ""  # a spreadsheet's serial numbers
+    return times, ""
+
+
+def _as_limit(limit: Any, unit: str) -> Any:
+    """A limit may be written in the file's own code."""
+    if unit in CODES and re.fullmatch(r"\d{5,7}|\d{4}(\.|\W?[MHSW])\d+", str(limit), re.IGNORECASE):
+        return (decoded([str(limit)], "", unit, False) or ([limit],))[0][0] or limit
+    return limit
+
+
+def _refuse(path: Path, lines: np.ndarray, cells: list[str], bad: np.ndarray, what: str) -> None:
+    if bad.any():
+        raise ValueError(f"{path}, line {lines[np.argmax(bad)]}: {cells[np.argmax(bad)]!r} is not {what}.")
+
+
+def _in_order(
+    path: Path, times: pd.Index, lines: np.ndarray, labels: list[str], inside: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The rows of each series that are `inside`, oldest first."""
+    groups, shuffled, moments = {}, False, times.to_numpy()
+    for label, rows in pd.Series(labels).groupby(labels, sort=False).indices.items():
+        order = rows[np.argsort(moments[rows], kind="stable")]
+        if (repeats := np.flatnonzero(moments[order][1:] == moments[order][:-1])).size:
+            one, other = order[repeats[0] : repeats[0] + 2]
+            remedy = "Remove one."
+            if len(repeats) > max(len(rows) / 4, 1):
+                remedy = (
+                    "If the file holds several series, name their column with series_column= (--series-column). If "
+                    "the time lies in several columns, list them in time_column=."
+                )
+            raise ValueError(
+                f"{path}: lines {lines[one]} and {lines[other]} have the same time, {times[one]}. {remedy}"
+            )
+        shuffled |= not (np.array_equal(order, rows) or np.array_equal(order, rows[::-1]))
+        groups[label] = order[inside[order]]
+    if shuffled:
+        warn(f"{path}: the rows are not in order of time, and were sorted.", UserWarning)
+    return {label: groups[label] for label in dict.fromkeys(labels)}
+
+
+def _long_enough(path: Path, groups: dict[str, np.ndarray], absent: np.ndarray) -> list[np.ndarray]:
+    """The series of a panel that have a transition."""
+    short = {label: rows for label, rows in groups.items() if np.sum(~absent[rows]) < 2}
+    if len(short) == len(groups):
+        raise ValueError(f"{path}: no series has two values. Check series_column.")
+    if short:
+        warn(
+            f"{path}: left out {len(short)} series with fewer than two values, such as {next(iter(short))!r}.",
+            UserWarning,
+        )
+    return [groups[label] for label in groups if label not in short]
+
+
+def _within(times: pd.Index, first: Any, last: Any) -> np.ndarray:
+    inside, is_dated = np.ones(len(times), bool), isinstance(times, pd.DatetimeIndex)
+    moments = times.to_numpy().astype("datetime64[us]" if is_dated else float)
+    for bound, side in ((first, "start"), (last, "end")):
+        if bound is not None:
+            try:
+                limit: Any = float(bound) if not is_dated else pd.Period(str(bound)).asfreq("us", side).ordinal
+            except ValueError:
+                raise ValueError(
+                    f"{bound!r} is not {'a date such as 2000-01-31' if is_dated else 'a number'}, as the times are."
+                ) from None
+            limit = np.datetime64(limit, "us") if is_dated else limit
+            inside &= moments >= limit if side == "start" else moments <= limit
+    return inside

@@ -1,0 +1,3 @@
+"""Pictures. No numerics of their own."""
+
+from .draws import ORANGE

@@ -1,0 +1,125 @@
+"""Pictures of paths and chains."""
+
+from typing import Any
+
+import numpy as np
+
+from .._bridges import Bridges, Splice
+from .._inference import PathSample, Posterior, tail_chance
+from .._numerics import autocorrelation_by_lag
+from .._runtime import check_choice
+
+BLUE, ORANGE, DARK = "#1f6fb2", "#d95f02", "#222222"
+_SHOWN_CHAINS = 4
+
+
+def axes(ax: Any) -> Any:
+    import matplotlib.pyplot as plt  # slow to import, and most programs never plot
+
+    return plt.subplots(figsize=(6.4, 3.8), layout="constrained")[1] if ax is None else ax
+
+
+def literal(text: Any) -> str:
+    """Text that matplotlib will not read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def _one(bridges: Bridges, array: Any, interval: Any) -> np.ndarray:
+    if bridges.status.ndim > 1 and interval is None:
+        if np.prod(bridges.status.shape[:-1]) > 1:
+            raise ValueError(
+                f"These bridges are a batch of shape {bridges.status.shape[:-1]}. Choose one with interval=."
+            )
+        interval = (0,) * (bridges.status.ndim - 1)
+    return np.asarray(array)[() if interval is None else interval]
+
+
+def paths(bridges: Bridges, *, interval: Any = None, num_paths: int = 8, ax: Any = None) -> Any:
+    """Some paths over the 50 % and 90 % quantile bands. `interval` indexes a batch."""
+    times, drawn, weights = (_one(bridges, x, interval) for x in (bridges.times, bridges.paths, bridges.weights))
+    if drawn.shape[1:] != times.shape:
+        raise ValueError("These bridges hold the results of keep=, not paths.")
+    present = np.isfinite(drawn).all(1)
+    drawn, weights, ax = drawn[present], weights[present], axes(ax)
+    levels = np.quantile(drawn, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0, weights=weights, method="inverted_cdf")
+    ax.fill_between(times, levels[0], levels[4], color=BLUE, alpha=0.15, linewidth=0, label="90 %")
+    ax.fill_between(times, levels[1], levels[3], color=BLUE, alpha=0.3, linewidth=0, label="50 %")
+    ax.plot(times, drawn[:num_paths].T, color=DARK, alpha=0.45, linewidth=0.6)
+    ax.plot(times, levels[2], color=ORANGE, linewidth=2, label="median")
+    ax.set(xlabel="time", ylabel="state")
+    ax.legend(frameon=False)
+    return ax
+
+
+def splice(tried: Splice, duration: float = 1.0, *, ax: Any = None) -> Any:
+    """The forward path, the reversed path and their splice, from `jaxbridge.kernels.splice`."""
+    times, ax = np.linspace(0, duration, len(tried.path)), axes(ax)
+    ax.plot(times, tried.path, color=DARK, alpha=0.25, linewidth=6, label="splice" if tried.met else "no crossing")
+    ax.plot(times, tried.forward, color=BLUE, linewidth=1.2, label="forward")
+    ax.plot(times, tried.reversed_path, color=ORANGE, linewidth=1.2, label="reversed")
+    if tried.met:
+        ax.plot(times[tried.meeting], tried.path[tried.meeting], "o", color=DARK)
+    ax.set(xlabel="time", ylabel="state")
+    ax.legend(frameon=False)
+    return ax
+
+
+def qq(sample: Any, reference: Any, *, label: str | None = None, ax: Any = None) -> Any:
+    """Quantiles of a sample against those of another, or of a law with a `ppf`, such as SciPy's."""
+    count = min(np.size(sample), 200)
+    chances, ax = (np.arange(count) + 0.5) / count, axes(ax)
+    expected = reference.ppf(chances) if hasattr(reference, "ppf") else np.nanquantile(reference, chances)
+    ax.axline((expected[0], expected[0]), slope=1, color=DARK, linewidth=0.8)
+    ax.plot(expected, np.nanquantile(sample, chances), ".", markersize=4, label=label and literal(label))
+    ax.set(xlabel="reference quantile", ylabel="sample quantile")
+    if label:
+        ax.legend(frameon=False)
+    return ax
+
+
+def _chains(result: Any, name: str | None, interval: Any) -> tuple[np.ndarray, str]:
+    if isinstance(result, Bridges):
+        chains = _one(result, result.by_chain(), interval)
+        return (chains[..., chains.shape[-1] // 2], "the path's middle") if chains.ndim > 2 else (chains, "kept value")
+    if not isinstance(result, Posterior):
+        return np.atleast_2d(result), literal(name or "value")
+    name = next(iter(result.samples)) if name is None else name
+    check_choice("parameter", name, result.samples)
+    samples = result.samples[name]
+    return samples.reshape(*samples.shape[:2], -1)[..., 0], literal(name)
+
+
+def trace(result: Any, name: str | None = None, *, interval: Any = None, ax: Any = None) -> Any:
+    """The first chains of `Bridges` at their middle, of a `Posterior`'s parameter, or of a (chain, draw) array."""
+    (chains, label), ax = _chains(result, name, interval), axes(ax)
+    ax.plot(chains[:_SHOWN_CHAINS].T, linewidth=0.6, alpha=0.8)
+    ax.set(xlabel="draw", ylabel=label)
+    return ax
+
+
+def autocorrelation(
+    result: Any, name: str | None = None, *, interval: Any = None, lags: int = 30, ax: Any = None
+) -> Any:
+    """The autocorrelation of the chains that `trace` takes."""
+    (chains, label), ax = _chains(result, name, interval), axes(ax)
+    values = np.asarray(autocorrelation_by_lag(chains))[: lags + 1]
+    ax.bar(np.arange(len(values)), values, width=0.6, color=BLUE)
+    ax.axhline(0, color=DARK, linewidth=0.8)
+    ax.set(xlabel="lag", ylabel=f"autocorrelation of\n{label}")
+    return ax
+
+
+def hidden_path(
+    sample: PathSample, times: Any = None, values: Any = None, *, level: float = 0.95, ax: Any = None
+) -> Any:
+    """An imputed or smoothed path: its mean, its band, one draw, and any observations to mark."""
+    ax = axes(ax)
+    band = f"{100 * (1 - 2 * tail_chance(level)):g} % band"
+    ax.fill_between(sample.times, *sample.band(level), color=BLUE, alpha=0.25, linewidth=0, label=band)
+    ax.plot(sample.times, sample.paths[0], color=DARK, alpha=0.5, linewidth=0.5, label="one draw")
+    ax.plot(sample.times, sample.mean, color=BLUE, label="mean")
+    if times is not None:
+        ax.plot(times, values, ".", color=ORANGE, markersize=4, label="observed")
+    ax.set(xlabel="time", ylabel="state")
+    ax.legend(frameon=False, ncols=4, fontsize="small", columnspacing=1, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return ax

@@ -1,0 +1,80 @@
+"""Pictures of fits and posteriors."""
+
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from .._inference import Fit, Posterior, drift_band
+from .._io import to_pandas
+from .._sde import named_values
+from .draws import BLUE, DARK, ORANGE, axes, literal
+
+_MOST_LABELS = 10
+
+
+def progress(fit: Fit, *, ax: Any = None) -> Any:
+    """Each parameter's distance from its estimate over EM's iterations, in standard errors."""
+    ax, final = axes(ax), named_values(fit.params)
+    for name, error in zip(fit.names, np.sqrt(np.diag(fit.covariance)), strict=True):
+        track = np.append(fit.history.params[name], final[name]) - final[name]
+        ax.plot(
+            track / (error if np.isfinite(error) else np.abs(track).max() or 1), "o-", markersize=4, label=literal(name)
+        )
+    ax.axhline(0, color=DARK, linewidth=0.8)
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    unit = "standard errors" if np.isfinite(fit.covariance).all() else "share of the largest distance"
+    ax.set(xlabel="iteration", ylabel=f"{unit} from the estimate")
+    if len(fit.names) <= _MOST_LABELS:
+        ax.legend(frameon=False)
+    return ax
+
+
+def drift(fit: Fit, states: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
+    """The fitted drift with its pointwise confidence band, by default over the range of the data."""
+    if states is None:
+        rows = [values / np.diff(times) if fit.observed == "integrals" else values for times, values in fit.data]
+        states = np.linspace(np.nanmin(np.concatenate(rows)), np.nanmax(np.concatenate(rows)), 200)
+    states, values, half = drift_band(fit, states, level)
+    ax = axes(ax)
+    ax.axhline(0, color=DARK, linewidth=0.8)
+    ax.fill_between(
+        states, values - half, values + half, color=BLUE, alpha=0.25, linewidth=0, label=f"{100 * level:g} % band"
+    )
+    ax.plot(states, values, color=BLUE, label="fitted")
+    ax.set(xlabel="state", ylabel="drift")
+    ax.legend(frameon=False)
+    return ax
+
+
+def residuals(values: Any, times: Any = None, *, ax: Any = None) -> Any:
+    """The result of `jaxbridge.residuals`, with the band that should hold 95 % of them. `times` are the series'."""
+    ax, limit = axes(ax), stats.norm.ppf(0.975)
+    ax.axhspan(-limit, limit, color=BLUE, alpha=0.15, linewidth=0)
+    ax.plot(
+        np.arange(len(values)) if times is None else np.asarray(times)[-len(values) :],
+        values,
+        ".",
+        color=DARK,
+        markersize=3,
+    )
+    ax.set(xlabel="transition" if times is None else "time", ylabel="quantile residual")
+    return ax
+
+
+def marginals(posterior: Posterior, *, mark: Any = None, ax: Any = None) -> Any:
+    """A histogram for each parameter, on a row of axes. `mark` is parameters to draw as lines, such as a fit's."""
+    import matplotlib.pyplot as plt
+
+    draws = to_pandas(posterior)
+    count = min(draws.shape[1], _MOST_LABELS)
+    row = np.ravel(plt.subplots(1, count, figsize=(3 * count, 2.8), layout="constrained")[1] if ax is None else ax)
+    marks = {} if mark is None else named_values(mark)
+    for own, (name, column) in zip(row, draws.items(), strict=False):
+        own.hist(column, bins=40, range=tuple(column.quantile([0.002, 0.998])), density=True, color=BLUE, alpha=0.7)
+        if name in marks:
+            own.axvline(marks[str(name)], color=ORANGE)
+        own.set(xlabel=literal(name), yticks=[])
+        own.locator_params(axis="x", nbins=4)
+    row[0].set_ylabel("posterior density")
+    return row

@@ -1,0 +1,85 @@
+"""`jit` with the compiler options that this library's kernels want."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+import numpy as np
+from jax import lax
+
+from .arrays import is_traced
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+
+_CPU_OPTIONS = {
+    # XLA leaves 512-bit vector units unused unless asked.
+    "xla_cpu_prefer_vector_width": 512,
+    # In jaxlib 0.10 these library fusions are slow here, and miscompute some sums of two reductions.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+_FAULTY_JAXLIBS, _TILE_BYTES = ("0.10.2",), 2**17
+_LIGHT = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+# How hard the compiler works. Full effort runs a sixth faster and compiles that much longer. With the
+# least it compiles a third sooner again, but cannot vectorise random draws.
+_EFFORTS: dict[str, dict[str, Any]] = {
+    # These programs get a core each, so sharing their loops among threads would only add waiting.
+    "full": {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
+    "light": _LIGHT,
+    "least": _LIGHT | {"xla_cpu_use_fusion_emitters": False},
+}
+
+
+def _options(effort: str) -> dict[str, Any]:
+    """Those that this XLA knows."""
+    wanted = _CPU_OPTIONS | _EFFORTS[effort] if jax.default_backend() == "cpu" else {}
+    if _are_known(*wanted.items()):
+        return wanted
+    return {name: value for name, value in wanted.items() if _are_known((name, value))}
+
+
+@functools.cache
+def _are_known(*options: tuple[str, Any]) -> bool:
+    try:
+        jax.jit(lambda x: x, compiler_options=dict(options)).lower(0.0).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def compiled(function: _F, static: tuple[str, ...] = (), effort: str = "light") -> _F:
+    """`function` under `jit`. Only an outermost `jit` may carry options, so a nested call goes without."""
+    nested = jax.jit(function, static_argnames=static)
+    outermost = functools.cache(lambda: jax.jit(function, static_argnames=static, compiler_options=_options(effort)))
+
+    @functools.wraps(function)
+    def run(*args: Any, **named: Any) -> Any:
+        # Under `jit`, even an operation on a constant gives a tracer.
+        inside = is_traced(args, named, lax.stop_gradient(np.float32(0)))
+        return (nested if inside else outermost())(*args, **named)
+
+    return cast(_F, run)
+
+
+def compiled_for(*static: str, effort: str = "light") -> Callable[[_F], _F]:
+    """`compiled` as a decorator, for a function with these static arguments."""
+    return lambda function: compiled(function, static, effort)
+
+
+def vectorised(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`jax.vmap` for a user's function, which is right even where `_CPU_OPTIONS` cannot be passed.
+
+    Inside the user's own `jit`, jaxlib 0.10.2 computes sums in tiles of 128 KiB of results, and may get a last
+    tile wrong if it is not full (jax-ml/jax#39103). So the batch is padded to whole tiles.
+    """
+
+    def run(batch: Any) -> Any:
+        tile = _TILE_BYTES // batch.dtype.itemsize
+        if len(batch) <= tile or jaxlib.__version__ not in _FAULTY_JAXLIBS or jax.default_backend() != "cpu":
+            return jax.vmap(function)(batch)
+        padding = [(0, -len(batch) % tile)] + [(0, 0)] * (batch.ndim - 1)
+        return jax.vmap(function)(jnp.pad(batch, padding, mode="edge"))[: len(batch)]
+
+    return run

@@ -1,0 +1,59 @@
+"""Typed pytree records, and work on their rows."""
+
+import dataclasses
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .arrays import is_traced
+
+_T = TypeVar("_T")
+Array: TypeAlias = Any  # of JAX or, on the host, of NumPy; the two have no common type
+
+
+def static(**options: Any) -> Any:
+    """A record field that belongs to the pytree's structure, not to its leaves."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def record(cls: type[_T]) -> type[_T]:
+    """Make `cls` a frozen dataclass and a pytree."""
+    inherits_repr = cls.__repr__ is not object.__repr__
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False, repr=not inherits_repr)(cls))
+
+
+def to_host(tree: _T) -> _T:
+    return jax.tree.map(np.asarray, tree)
+
+
+def select_rows(tree: _T, rows: Any) -> _T:
+    """These rows of every leaf. A NumPy array cannot take a traced index by itself."""
+    return jax.tree.map(lambda leaf: (jnp.asarray(leaf) if is_traced(rows) else leaf)[rows], tree)
+
+
+def power_of_two(count: float) -> int:
+    """The least power of two not below `count`. Padding to it keeps compiled shapes few."""
+    return 1 << max(int(np.ceil(count)) - 1, 0).bit_length()
+
+
+def padded_indices(indices: np.ndarray, size: int) -> np.ndarray:
+    """`indices` lengthened to `size` by repeating the last one."""
+    return indices[np.minimum(np.arange(size), len(indices) - 1)]
+
+
+def in_chunks(tree: _T, size: int) -> _T:
+    """Split the leading axis of every leaf into (chunks, size), repeating the last row as padding."""
+
+    def split(leaf: jax.Array) -> jax.Array:
+        padding = [(0, -len(leaf) % size)] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, padding, mode="edge").reshape(-1, size, *leaf.shape[1:])
+
+    return jax.tree.map(split, tree)
+
+
+def from_chunks(tree: _T, count: int) -> _T:
+    """Undo `in_chunks` for `count` rows."""
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], tree)

@@ -1,0 +1,25 @@
+"""What exists in one dimension only: the Lamperti transform and its tables, walls, speed measure and generator."""
+
+from .bessel_steps import regular_drift, soft_walls, split_step
+from .chart import CHART_CELLS, Chart, locate, make_chart, moves
+from .checks import check_finite_speed, check_states, check_window
+from .coefficients import coefficients_at, integrands, sigma_at
+from .generator import (
+    FEWEST_CELLS,
+    LOG_ZERO,
+    MIN_STEP_IN_CELLS,
+    MOST_CELLS,
+    Lattice,
+    jump,
+    log_kernel,
+    make_lattice,
+    meet,
+    place_in_cell,
+    tabulated_log_kernel,
+)
+from .measures import default_centre, log_stationary_density, potential_is_bounded, speed_measure_is_finite
+from .rounding import ROUNDING_OF_SPREAD, is_too_coarse, rounding_message
+from .spectrum import chart_gap
+from .time_scale import STEP_IN_TIME_SCALES, cell_shares, fastest_rate
+from .unit_process import UnitProcess, unit_process
+from .window import Window, find_window

@@ -1,0 +1,198 @@
+"""A birth-death chain on the cells of a chart: the diffusion's generator by finite volumes.
+
+Cells hold the exact speed measure and exchange mass through the speed density at their common edge,
+so the chain is reversible, reflects wherever the diffusion can, and is accurate to second order in
+the cell width. Transition matrices come from repeated squaring. No step subtracts, so the tiniest
+probabilities keep their relative precision, which an eigen-decomposition would lose.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._numerics import cubic_weights, log_cell_means, take, uniforms
+from .._runtime import Array, record, with_ends, xp
+from .chart import Chart
+
+LEVELS = 24
+FEWEST_CELLS, MOST_CELLS = 256, 2048
+MIN_STEP_IN_CELLS = 24  # a step must last this many squared cell widths for the cells not to show
+LOG_ZERO = -1e30
+_UNDERFLOW = 1e-34
+_DURATION_BITS = 11
+_OCTAVES = 10
+
+
+@record
+class Lattice:
+    width: Array
+    log_mass: Array
+    tick: Array
+    ladder: Array  # transition matrices over 2^k ticks, k = 0, ..., LEVELS
+
+    @property
+    def horizon(self) -> Array:
+        return self.tick * 2**LEVELS
+
+
+def cell_masses(chart: Chart, stride: int = 1) -> tuple[Array, Array, Array]:
+    """The width and log speed measure of cells of 2 `stride` chart cells, and the log speed between them."""
+    log_speed, width = chart.log_speed[::stride], 2 * stride * chart.spacing
+    log_mass = log_cell_means(log_speed)
+    # By a wall the density is a power of the distance. Where its mass is infinite, the cell is a trap.
+    at_walls = log_speed[xp.array([2, -3])] - xp.log(xp.maximum(chart.dimensions, 1e-12))
+    log_mass = with_ends(log_mass, *xp.where(chart.walls, at_walls, log_mass[xp.array([0, -1])]))
+    return width, log_mass + xp.log(width), log_speed[2:-1:2]
+
+
+def _multiply(left: Array, right: Array) -> Array:
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def make_lattice(chart: Chart, horizon: Array, stride: int = 1) -> Lattice:
+    """The lattice for times up to `horizon`."""
+    width, log_mass, log_edges = cell_masses(chart, stride)
+    tick = lax.stop_gradient(horizon) / 2**LEVELS
+    # The cap keeps probabilities below one. It is symmetric, so it keeps reversibility too.
+    log_flow = log_edges + jnp.log(tick / (2 * width))
+    log_flow = jnp.minimum(log_flow, jnp.minimum(log_mass[1:], log_mass[:-1]) - 1)
+    jumps = jnp.diag(jnp.exp(log_flow - log_mass[:-1]), 1) + jnp.diag(jnp.exp(log_flow - log_mass[1:]), -1)
+
+    def square(matrix: Array, _: None) -> tuple[Array, Array]:
+        product = _multiply(matrix, matrix)
+        return product / product.sum(1, keepdims=True), matrix
+
+    _, ladder = lax.scan(square, jumps + jnp.diag(1 - jumps.sum(1)), length=LEVELS + 1)
+    return Lattice(width, log_mass, tick, ladder)
+
+
+def _stencil(lattice: Lattice, y: Array) -> tuple[Array, Array]:
+    """Four cells around each position, mirrored at the edges, and their weights."""
+    cells = len(lattice.log_mass)
+    nodes, weights = cubic_weights(y / lattice.width - 0.5)
+    return jnp.where(nodes < 0, -1 - nodes, jnp.where(nodes >= cells, 2 * cells - 1 - nodes, nodes)), weights
+
+
+class Meeting(NamedTuple):
+    log_kernel: Array  # of the transition density over the speed density at the end
+    mean: Array  # of the bridge at the time of the meeting
+    deviation: Array
+
+
+def meet(lattice: Lattice, ends: Array, durations: Array) -> Meeting:
+    """Run the laws from `ends[0]` and `ends[1]` for `durations[0]` and `durations[1]`, and join them.
+
+    By reversibility both follow the drift, so neither underflows when an end lies far in a tail.
+    """
+    cells = len(lattice.log_mass)
+    nodes, weights = _stencil(lattice, ends)
+    laws = sum((nodes[..., k, None] == jnp.arange(cells)) * weights[..., k, None] for k in range(4))
+    exact_ticks = durations / lattice.tick
+    ticks = jnp.floor(lax.stop_gradient(exact_ticks)).astype(jnp.int32)
+
+    def advance(laws: Array, rung: tuple[Array, Array]) -> tuple[Array, None]:
+        level, matrix = rung
+        return jnp.where((ticks >> level & 1 == 1)[..., None], _multiply(laws, matrix), laws), None
+
+    laws, _ = lax.scan(advance, jnp.asarray(laws), (jnp.arange(LEVELS + 1), lattice.ladder))
+    laws += (exact_ticks - ticks)[..., None] * (_multiply(laws, lattice.ladder[0]) - laws)
+    present = jnp.all(laws > _UNDERFLOW, axis=0)
+    log_joint = jnp.where(present, jnp.log(jnp.where(present, laws, 1)).sum(0) - lattice.log_mass, LOG_ZERO)
+    centres = (jnp.arange(cells) + 0.5) * lattice.width
+    joint = jax.nn.softmax(lax.stop_gradient(log_joint))
+    mean = (joint * centres).sum(-1)
+    deviation = jnp.sqrt((joint * (centres - mean[:, None]) ** 2).sum(-1))
+    log_kernel = jnp.where(present.any(-1), jax.nn.logsumexp(log_joint, axis=-1), -jnp.inf)
+    return Meeting(log_kernel, *lax.stop_gradient((mean, deviation)))
+
+
+def tabulated_log_kernel(lattice: Lattice, ends: Array, durations: Array) -> Array:
+    """`meet`'s log kernel for many intervals at almost no cost each, but lost sooner in the far tails.
+
+    Each octave of durations has five transition matrices, and their logs are interpolated.
+    """
+    # The law from the end that lies farther out follows the drift, and so underflows last.
+    depth = take(lattice.log_mass, jnp.clip(ends / lattice.width, 0, len(lattice.log_mass) - 1).astype(jnp.int32))
+    nodes, weights = _stencil(lattice, jnp.where(depth[0] < depth[1], ends, ends[::-1]))
+    pairs = nodes[0, :, :, None] * len(lattice.log_mass) + nodes[1, :, None, :]
+    ticks = durations / lattice.tick
+    levels = jnp.clip(jnp.floor(jnp.log2(lax.stop_gradient(ticks))), 2, LEVELS - 1)
+    place = 4 * (ticks / 2**levels - 1)
+    in_time = jnp.stack([math.prod((place - j) / (i - j) for j in range(5) if j != i) for i in range(5)])
+
+    @jax.checkpoint
+    def in_octave(rungs: tuple[Array, Array, Array, Array, Array]) -> Array:
+        level, quarter, half, whole, double = rungs
+
+        def interpolated() -> Array:
+            longer = _multiply(whole, half)
+            matrices = (whole, _multiply(whole, quarter), longer, _multiply(longer, quarter), double)
+            chances = jnp.stack([take(matrix.ravel(), pairs) for matrix in matrices])
+            logs = jnp.log(jnp.maximum(chances, _UNDERFLOW)) - take(lattice.log_mass, nodes[1])[:, None, :]
+            value = jnp.sum(
+                logs * in_time[..., None, None] * weights[0, :, :, None] * weights[1, :, None, :], (0, 2, 3)
+            )
+            return jnp.where(levels == level, jnp.where(jnp.all(chances > _UNDERFLOW, (0, 2, 3)), value, -jnp.inf), 0)
+
+        return lax.cond(jnp.any(levels == level), interpolated, lambda: jnp.zeros_like(durations))
+
+    lowest = LEVELS - _OCTAVES
+    rungs = (lattice.ladder[lowest + shift : LEVELS + shift] for shift in (-2, -1, 0, 1))
+    return jnp.where(levels < lowest, -jnp.inf, lax.map(in_octave, (jnp.arange(lowest, LEVELS), *rungs)).sum(0))
+
+
+def log_kernel(lattice: Lattice, duration: Array) -> Array:
+    """The log of the transition matrix over the masses of its target cells, which is symmetric."""
+    ticks = jnp.maximum(duration / lattice.tick, 1)
+    lowest = jnp.clip(jnp.floor(jnp.log2(ticks)).astype(jnp.int32) - (_DURATION_BITS - 1), 0)
+    ticks = jnp.round(ticks / 2.0**lowest).astype(jnp.int32) << lowest
+
+    def highest(ticks: Array) -> Array:
+        return 31 - lax.clz(ticks)
+
+    def multiply(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        level = highest(state[0])
+        return state[0] - (1 << level), _multiply(state[1], lattice.ladder[level])
+
+    first = (ticks - (1 << highest(ticks)), lattice.ladder[highest(ticks)])
+    _, matrix = lax.while_loop(lambda state: state[0] > 0, multiply, first)
+    kernel = jnp.where(matrix > _UNDERFLOW, jnp.log(matrix) - lattice.log_mass, LOG_ZERO)
+    # A move against the drift may underflow, but its reverse does not.
+    return jnp.maximum(kernel, kernel.T)
+
+
+def jump(log_rows: Array, log_pull: Array, row: Array, chance: Array) -> Array:
+    """Draw cells with the log odds `log_rows[row] + log_pull`, by bisection on the uniform `chance`.
+
+    The result is negative where every cell has underflowed.
+    """
+    size = log_rows.shape[1]
+    if len(row) < size:
+        log_rows, row = log_rows[row], jnp.arange(len(row), dtype=jnp.int32)
+    log_odds = log_rows + log_pull
+    peaks = log_odds.max(1)
+    totals = jnp.cumsum(jnp.exp(log_odds - peaks[:, None]), axis=1)
+    totals = (totals / totals[:, -1:]).ravel()
+
+    def halve(level: Array, found: Array) -> Array:
+        step = size >> level
+        return found + step * (take(totals, found + step - 1) < chance * (1 - 1e-6))
+
+    found = lax.fori_loop(jnp.int32(1), jnp.int32(size.bit_length()), halve, row * size)
+    return jnp.where(take(peaks, row) > LOG_ZERO / 2, found - row * size, -size).astype(jnp.int32)
+
+
+def place_in_cell(seed: Array, chart: Chart, lattice: Lattice, cell: Array) -> Array:
+    """A position within each cell: uniform, or by the wall's power law in the two cells next to one."""
+    chance = uniforms(seed, 0, cell.shape)
+    cells = len(lattice.log_mass)
+    upper = cell >= cells // 2
+    rank = jnp.where(upper, cells - 1 - cell, cell)
+    powers = jnp.where(chart.walls, jnp.clip(chart.dimensions, 0.02, 20), 1)
+    power = jnp.where(upper, powers[1], powers[0])
+    base = jnp.where(rank == 0, chance, 1 + chance * jnp.where(upper, 2 ** powers[1] - 1, 2 ** powers[0] - 1))
+    distance = jnp.where(rank < 2, jnp.exp(jnp.log(base) / power), rank + chance) * lattice.width
+    return jnp.where(upper, chart.span - distance, distance)

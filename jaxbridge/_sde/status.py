@@ -1,0 +1,80 @@
+"""Why a bridge is missing or doubtful."""
+
+import enum
+from typing import Any
+
+from .._runtime import Array, hybrid, xp
+
+
+class Status(enum.IntEnum):
+    """The codes in `Bridges.status`. A missing bridge is NaN; a doubtful one is returned as drawn.
+
+    Example:
+        >>> Status(0).message
+        'The bridge was drawn.'
+    """
+
+    OK = 0
+    POOR_MIXING = 1
+    COARSE_STEP = 2
+    FAR_TAIL = 3
+    NEAR_BOUNDARY = 4
+    UNRESOLVED = 5
+    NO_HIT = 6
+    NO_MEETING = 7
+    ALL_REJECTED = 8
+    NOT_FINITE = 9
+    OUTSIDE_PLAN = 10
+    NO_STATIONARY_LAW = 11
+    INVALID_INPUT = 12
+
+    @property
+    def is_missing(self) -> bool:
+        return self >= Status.NO_MEETING
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy."""
+        return _MESSAGES[self]
+
+
+_AUTO = 'Use method="auto".'
+_MESSAGES = {
+    Status.OK: "The bridge was drawn.",
+    Status.POOR_MIXING: f"A few proposals carry most of the weight, so the chains mix poorly. {_AUTO}",
+    Status.COARSE_STEP: f"The step is too long for the model's time scale. Raise substeps or num_steps. {_AUTO}",
+    Status.FAR_TAIL: (
+        f"Both ends lie far in a tail of the stationary law, where crossing misses the paths that matter. {_AUTO}"
+    ),
+    Status.NEAR_BOUNDARY: (
+        f"Paths come near a boundary of the domain or a jump in a coefficient, where this method is not valid. {_AUTO}"
+    ),
+    Status.UNRESOLVED: (
+        "The model's tables, EA1's room for points or float32 itself is too coarse for this interval. Draw it in a "
+        "call of its own and outside jit, split it into shorter intervals, or enable float64 (jax_enable_x64)."
+    ),
+    Status.NO_HIT: (
+        f"No stationary path hit a proposal within max_tries, which biases the weights. Raise max_tries. {_AUTO}"
+    ),
+    Status.NO_MEETING: (
+        f"The forward and reversed paths never met within max_tries: the ends are too far apart for the "
+        f"duration. {_AUTO}"
+    ),
+    Status.ALL_REJECTED: f"Every proposal was rejected within max_tries: the interval is too long. {_AUTO}",
+    Status.NOT_FINITE: f"The path overflowed, or no proposal had a positive weight. {_AUTO}",
+    Status.OUTSIDE_PLAN: (
+        "The plan no longer fits: with these ends and parameters, paths leave the range that it was made for. "
+        "Make a new plan."
+    ),
+    Status.NO_STATIONARY_LAW: f"The speed measure is infinite, but crossing needs a stationary law. {_AUTO}",
+    Status.INVALID_INPUT: (
+        "An end is outside the domain, the duration or the diffusion coefficient is not positive, or an "
+        "input is NaN. Call outside jit for the details."
+    ),
+}
+
+
+@hybrid
+def flagged(status: Any, condition: Any, code: Status) -> Array:
+    """`status`, raised to `code` where the condition holds."""
+    return xp.maximum(status, xp.where(condition, code, 0)).astype(xp.int8)
