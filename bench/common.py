@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxbridge._bridges.recent import forget_plans
+from jaxbridge._bridges.planning.recent import forget_plans
 from jaxbridge._runtime.devices import core_count
 
 HERE = Path(__file__).parent

@@ -2,9 +2,9 @@
 
 from . import kernels, models, plot
 from ._bridges.hit_probability import HitProbability, hit_probability
+from ._bridges.planning.plans import BridgePlan
 from ._bridges.result import BridgeInfo, Bridges
 from ._bridges.sampling import plan_bridges, sample_bridges
-from ._bridges.staging import BridgePlan
 from ._bridges.streaming import Chunk, stream_bridges
 from ._inference.checking import impute, residuals
 from ._inference.em.expectation import Expectation

@@ -10,18 +10,28 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics import accepts, derive, in_pairs, normals, seed_of, uniforms
+from .._numerics import (
+    Clock,
+    Rule,
+    accepts,
+    backward_points,
+    derive,
+    normals,
+    packed,
+    paths_of,
+    seed_of,
+    uniforms,
+    unpacked,
+    walk_backward,
+    walk_over,
+)
 from .._runtime import check_choice, check_count, compiled, float_type, is_traced
-from .._sde import SCHEMES, Model, Status, inner_domain
-from .blocks import pinned
-from .cover import charted_parts
-from .crossing import MCWM_HITS, CrossingSampler
-from .guided import GuidedSampler
-from .jobs import Problem, crossing_job, guided_job
-from .request import as_intervals
+from .._scalar import Chart, chart_cover
+from .._sde import SCHEMES, Model, Status
+from .execution import pinned
+from .methods import MCWM_HITS, ChartMethod, Crossing, Guided, Job, MonteCarloWithinMetropolis, until_meeting
+from .request import Grid, Options, as_request
 from .sampling import sample_bridges
-from .splice import crosses
-from .tasks import Options
 
 
 class ChainState(NamedTuple):
@@ -69,20 +79,25 @@ def splice(
     last: bool = False,
 ) -> Splice:
     """One try of Section 2.1: a forward path, a reversed one, and their splice at the first or `last` crossing."""
-    count = check_count("num_steps", num_steps)
+    check_choice("scheme", scheme, SCHEMES)
+    count, seed, order = check_count("num_steps", num_steps), seed_of(key), slice(None, None, -1 if last else 1)
+    move = functools.partial(SCHEMES[scheme], model, 0.0)
+    first, final = jnp.array([start, end], float_type())[order, None]
+    clock = Clock(jnp.full(count, 1 / count), jnp.asarray(duration, float_type()))
+    reversed_walk = walk_backward(seed, move, final, clock)
 
-    def advance(pair: Array, key: Array) -> tuple[Array, Array]:
-        return (pair := step(key, model, pair, jnp.divide(duration, count), scheme=scheme)), pair
+    def forward_by(rule: Rule) -> Array:
+        return unpacked(paths_of(walk_over(seed, rule, first, reversed_walk, clock), jnp.zeros(1, int)), count)[0]
 
-    ends = jnp.array([start, end], float_type())
-    walks = jnp.concatenate([ends[None], jax.lax.scan(advance, ends, jax.random.split(key, count))[1]])
-    forward, backward = walks[:, 0], walks[::-1, 1]
-    gaps = forward - backward
-    crossed, steps = crosses(gaps[:-1], gaps[1:]), jnp.arange(count, dtype=jnp.int32)
-    meeting = jnp.where(crossed, steps, -1).max() if last else jnp.where(crossed, steps, count).min()
-    met = (meeting >= 0) & (meeting < count)
-    path = jnp.where(jnp.arange(count + 1) <= meeting, forward, backward)
-    return Splice(jnp.where(met, path, jnp.nan), forward, backward, meeting, met)
+    # The sampler's own try, and from the same draws the forward path as it would have gone on.
+    path, other = forward_by(until_meeting(move, False)), backward_points(reversed_walk, count)[0]
+    alone = forward_by(lambda x, _, __, tick: move(x, tick.root, tick.normal))
+    met = path[-1] == other[-1]
+    meeting = jnp.where(met, jnp.argmax(path[1:] == other[1:]), count).astype(jnp.int32)
+    alone, path = jnp.where(jnp.arange(count + 1) <= meeting, path, alone), jnp.where(met, path, jnp.nan)
+    if last:  # the last meeting is the first one in reversed time
+        return Splice(path[::-1], other[::-1], alone[::-1], count - 1 - meeting, met)
+    return Splice(path, alone, other, meeting, met)
 
 
 def draw(
@@ -114,7 +129,14 @@ _compiled_draw = compiled(_paths_and_status, ("settings",))
 
 def guided_chain(model: Model, start: ArrayLike, end: ArrayLike, duration: ArrayLike, *, num_steps: int = 100) -> Chain:
     """Metropolis-Hastings with guided proposals."""
-    return _chain("guided", model, start, end, duration, num_steps, Options())
+    method = Guided()
+    job, grid = _one_job(method, model, start, end, duration, num_steps, Options())
+
+    def propose(seed: Array) -> tuple[Array, Array, Array]:
+        pool = method.propose(seed, job, grid.fractions, 1, 1)
+        return pool.paths[0, 0, 0], pool.log_weights[0, 0, 0], job.status[0]
+
+    return _chain(job, job.tables, grid, propose)
 
 
 def crossing_chain(
@@ -128,8 +150,7 @@ def crossing_chain(
     num_hits: int = 1,
 ) -> Chain:
     """The corrected pseudo-marginal chain of Section 2.3, each proposal weighed by `num_hits` draws of T."""
-    options = Options(substeps=check_count("substeps", substeps), num_hits=check_count("num_hits", num_hits))
-    return _chain("crossing", model, start, end, duration, num_steps, options)
+    return _crossing_chain(Crossing(), model, start, end, duration, num_steps, substeps, num_hits)
 
 
 def mcwm_chain(
@@ -143,48 +164,58 @@ def mcwm_chain(
     num_hits: int = MCWM_HITS,
 ) -> Chain:
     """Monte Carlo within Metropolis: both paths are weighed anew at each step. It is nearly exact."""
+    return _crossing_chain(MonteCarloWithinMetropolis(), model, start, end, duration, num_steps, substeps, num_hits)
+
+
+def _one_job(
+    method: ChartMethod, model: Model, start: Any, end: Any, duration: Any, num_steps: int, options: Options
+) -> tuple[Job, Grid]:
+    request = as_request(model, start, end, duration, num_steps)._replace(options=options)
+    if request.batch:
+        raise ValueError(f"A chain serves one interval, not a batch of shape {request.batch}. Use jax.vmap.")
+    (part,) = chart_cover(model, request.intervals, np.arange(1), free=isinstance(method, Crossing))
+    return jax.tree.map(jnp.asarray, (method.job_on(request, part, 0), request.grid))
+
+
+def _crossing_chain(
+    method: Crossing, model: Model, start: Any, end: Any, duration: Any, num_steps: int, substeps: int, num_hits: int
+) -> Chain:
     options = Options(substeps=check_count("substeps", substeps), num_hits=check_count("num_hits", num_hits))
-    return _chain("mcwm", model, start, end, duration, num_steps, options)
+    job, grid = _one_job(method, model, start, end, duration, num_steps, options)
+    clock = method.clock(job, grid.fractions)
+
+    def propose(seed: Array) -> tuple[Array, Array, Array]:
+        paths, log_weights, tally = method.propose(seed, job, grid.fractions, 1, job.skipped)
+        return unpacked(paths[0, 0], len(clock.fractions)), log_weights[0, 0], jnp.maximum(job.status, tally.status)[0]
+
+    def weigh(seed: Array, positions: Array) -> Array:
+        return method.weigh(seed, job, packed(positions[None]), clock, job.skipped)[0][0]
+
+    return _chain(job, job.tables.process.chart, grid, propose, weigh if method.weighs_anew else None)
 
 
-def _chain(method: str, model: Model, start: Any, end: Any, duration: Any, num_steps: int, options: Options) -> Chain:
-    batch, intervals = as_intervals(model, start, end, duration)
-    if batch:
-        raise ValueError(f"A chain serves one interval, not a batch of shape {batch}. Use jax.vmap.")
-    shares = np.full(check_count("num_steps", num_steps), 1 / num_steps, float_type())
-    problem = Problem(model, intervals, shares, options)
-    (part,) = charted_parts(model, intervals, np.arange(1), free=method != "guided")
-    _, sampler, tasks = guided_job(problem, part)[0] if method == "guided" else crossing_job(problem, part, method)
-    sampler, tasks, shares = jax.tree.map(jnp.asarray, (sampler, tasks, shares))
+def _chain(job: Job, chart: Chart, grid: Grid, propose: Callable, weigh_anew: Callable | None = None) -> Chain:
+    """Metropolis-Hastings on independent proposals. `propose(seed)` gives positions, their log weight and a status."""
 
-    def propose(seed: Array) -> tuple[ChainState, Array]:
-        status = tasks.status[0]
-        if isinstance(sampler, GuidedSampler):
-            pool = sampler.propose(seed, tasks, shares, 1, 1)
-            positions = pool.paths[0, 0, 0]
-        else:
-            assert isinstance(sampler, CrossingSampler)
-            pool = sampler.propose(seed, tasks, shares, 1, tasks.skipped)
-            positions, status = (
-                sampler.positions(pool.paths[0, 0], num_steps),
-                jnp.maximum(status, pool.tally.status[0]),
-            )
-        path = jax.tree.map(jnp.asarray, part.chart).state_at(positions[:: options.substeps])
-        path = pinned(path, intervals.start[0], intervals.end[0], inner_domain(model))
+    def proposal(seed: Array) -> tuple[ChainState, Array]:
+        positions, log_weight, status = propose(seed)
+        path = pinned(
+            chart.state_at(positions[:: job.options.substeps]),
+            job.intervals.start[0],
+            job.intervals.end[0],
+            grid.domain,
+        )
         missing = status >= Status.NO_MEETING
-        log_weight = jnp.where(missing, -jnp.inf, pool.log_weights.ravel()[0])
-        return ChainState(jnp.where(missing, jnp.nan, path), log_weight, positions), status
+        return ChainState(
+            jnp.where(missing, jnp.nan, path), jnp.where(missing, -jnp.inf, log_weight), positions
+        ), status
 
     def advance(key: Array, state: ChainState) -> tuple[ChainState, ChainInfo]:
-        seed = seed_of(key)
-        proposed, status = propose(derive(seed, 0))
-        current = state.log_weight
-        if isinstance(sampler, CrossingSampler) and sampler.within_metropolis:
-            fine = sampler.fine_shares(shares)
-            pairs = in_pairs(state.positions[None])
-            anew = sampler.weigh(derive(seed, 1), pairs, fine, tasks.duration, tasks.skipped)[0][0]
-            current = jnp.where(current > -jnp.inf, anew, current)
+        seed, current = seed_of(key), state.log_weight
+        proposed, status = proposal(derive(seed, 0))
+        if weigh_anew is not None:
+            current = jnp.where(current > -jnp.inf, weigh_anew(derive(seed, 1), state.positions), current)
         moves = accepts(uniforms(seed, 0, ()), current, proposed.log_weight)
         return jax.tree.map(lambda new, old: jnp.where(moves, new, old), proposed, state), ChainInfo(moves, status)
 
-    return Chain(lambda key: propose(seed_of(key))[0], advance)
+    return Chain(lambda key: proposal(seed_of(key))[0], advance)

@@ -1,32 +1,109 @@
-"""The user's ends, durations and output times, checked and flattened."""
+"""A call for bridges, checked and flattened: what the methods, the planner and the runner all read."""
 
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from .._runtime import Array, as_numbers, as_times, check_choice, check_count, first_entry, float_type, is_traced
+from .._runtime import (
+    FLOAT64_REMEDY,
+    Array,
+    as_numbers,
+    as_times,
+    check_choice,
+    check_count,
+    first_entry,
+    float_type,
+    in_pieces,
+    is_float32,
+    is_traced,
+    lowers_in_float64,
+    record,
+    static,
+    warn,
+    widened,
+)
 from .._scalar import check_states
-from .._sde import SCHEMES, Intervals, Model, check_model, flat_intervals
-from .tasks import METHODS, Options
+from .._sde import SCHEMES, Intervals, Model, check_model, flat_intervals, inner_domain
 
-DEFAULT_STEPS = 100
-_TAKEN_BY = {
-    "weighted": ("auto", "analytic", "guided", "crossing", "lattice", "ea1"),
-    "splice": ("auto", "approximate", "crossing", "mcwm"),
-    "scheme": ("approximate",),
-    "num_hits": ("auto", "crossing", "mcwm"),
-    "substeps": ("auto", "guided", "crossing", "mcwm"),
-    "burn_in": ("auto", "guided", "crossing", "mcwm"),
-    "thinning": ("auto", "guided", "crossing", "mcwm"),
-}
+_DEFAULT_STEPS = 100
+_LATE = 2**14  # steps from zero, beyond which float32 rounds a time by over a thousandth of a step
+
+
+class Options(NamedTuple):
+    """The user's settings. None leaves a choice to the method."""
+
+    weighted: bool = False
+    splice: str = "first"
+    scheme: str = "euler"
+    num_hits: int | None = None
+    substeps: int | None = None
+    burn_in: int | None = None
+    thinning: int | None = None
+    max_tries: int | None = None
+
+    @property
+    def time_order(self) -> slice:
+        """The order in which to splice: the last meeting is the first one in reversed time."""
+        return slice(None, None, -1 if self.splice == "last" else 1)
+
+    def tries(self, steps: int) -> int:
+        """The fruitless tries after which an interval is given up: by default, under a second's worth."""
+        return min(self.max_tries or max(40_000_000 // steps, 4096), 2**30)
+
+    def checked(self) -> "Options":
+        check_choice("splice", self.splice, ("first", "last"))
+        check_choice("scheme", self.scheme, SCHEMES)
+        given = {name: value for name, value in self._asdict().items() if self._field_defaults[name] is None}
+        counts: Any = {k: check_count(k, v, least=int(k != "burn_in")) for k, v in given.items() if v is not None}
+        return self._replace(weighted=bool(self.weighted), **counts)
+
+
+@record
+class Grid:
+    """The points at which every bridge of a call is drawn, and what is returned of them."""
+
+    fractions: Array  # of the duration, for each step
+    first_time: Array  # in pieces, which add up to it
+    domain: Array | None  # the least and the greatest state, unless the domain is the whole line
+    shown: tuple[int, int] = static()  # the points that the user asked for, as a range
+    keep: Callable[[Array, Array], Any] | None = static(default=None)
+    late: bool = static(default=False)  # `keep` needs float64 to tell the times apart
 
 
 class Request(NamedTuple):
+    """One call."""
+
+    model: Model
     batch: tuple[int, ...]
     intervals: Intervals
-    shares: Any  # of the duration, for each step
-    shown: tuple[int, int]  # the points that the user asked for, as a range
-    times: Any  # (*batch, points), or what broadcasts to it
+    status: Array  # what is known of each interval before planning: under `jit`, that it is invalid or skipped
+    times: Array  # (*batch, points), or what broadcasts to it
+    grid: Grid
+    samples: int = 1
+    method: str = "auto"
+    options: Options = Options()
+
+    @property
+    def size(self) -> int:
+        return len(self.status)
+
+    @property
+    def steps(self) -> int:
+        return len(self.grid.fractions)
+
+    @property
+    def traced(self) -> bool:
+        return is_traced(self.model, self.intervals, self.grid.fractions)
+
+
+def elapsed(fractions: Array) -> Array:
+    """The fraction of the duration that has passed at each point of a grid."""
+    return jnp.pad(jnp.cumsum(fractions) / fractions.sum(), (1, 0)).at[-1].set(1)
 
 
 def as_intervals(model: Model, start: Any, end: Any, duration: Any) -> tuple[tuple[int, ...], Intervals]:
@@ -46,22 +123,27 @@ def as_intervals(model: Model, start: Any, end: Any, duration: Any) -> tuple[tup
     return batch, flat_intervals(start, end, duration)
 
 
-def as_request(model: Model, start: Any, end: Any, duration: Any, num_steps: Any, times: Any) -> Request:
+def as_request(model: Model, start: Any, end: Any, duration: Any, num_steps: Any = None, times: Any = None) -> Request:
+    first_time = 0.0
     if times is None:
         if duration is None:
             raise ValueError("Give the duration of the bridges, or their output times.")
-        count = check_count("num_steps", DEFAULT_STEPS if num_steps is None else num_steps)
+        count = check_count("num_steps", _DEFAULT_STEPS if num_steps is None else num_steps)
         batch, intervals = as_intervals(model, start, end, duration)
         times = as_numbers("duration", duration)[..., None] * np.linspace(0, 1, count + 1)
-        return Request(batch, intervals, np.full(count, 1 / count, float_type()), (0, count + 1), times)
-    if num_steps is not None:
-        raise ValueError("Give either times or num_steps, not both.")
-    times = as_times("times", times, least=2 if duration is None else 1)
-    grid, shown = (times, (0, len(times))) if duration is None else _grid_around(times, duration)
-    whole = grid[-1] - grid[0]
-    shaped = whole if duration is None else whole + 0 * as_numbers("duration", duration)
-    batch, intervals = as_intervals(model, start, end, shaped)
-    return Request(batch, intervals, ((grid[1:] - grid[:-1]) / whole).astype(float_type()), shown, times)
+        fractions, shown = np.full(count, 1 / count), (0, count + 1)
+    else:
+        if num_steps is not None:
+            raise ValueError("Give either times or num_steps, not both.")
+        times = as_times("times", times, least=2 if duration is None else 1)
+        points, shown = (times, (0, len(times))) if duration is None else _grid_around(times, duration)
+        first_time, whole = points[0], points[-1] - points[0]
+        shaped = whole if duration is None else whole + 0 * as_numbers("duration", duration)
+        batch, intervals = as_intervals(model, start, end, shaped)
+        fractions = (points[1:] - points[:-1]) / whole
+    domain = np.asarray(inner_domain(model), float_type()) if np.isfinite(model.domain).any() else None
+    grid = Grid(fractions.astype(float_type()), in_pieces(first_time), domain, shown)
+    return Request(model, batch, intervals, np.zeros(len(intervals.duration), np.int8), times, grid)
 
 
 def _grid_around(times: Array, duration: Any) -> tuple[Any, tuple[int, int]]:
@@ -83,15 +165,27 @@ def _grid_around(times: Array, duration: Any) -> tuple[Any, tuple[int, int]]:
     return np.concatenate([before, times, after]), (len(before), len(before) + len(times))
 
 
-def as_options(method: str, **given: Any) -> Options:
-    check_choice("method", method, ("auto", *METHODS))
-    check_choice("splice", given["splice"], ("first", "last"))
-    check_choice("scheme", given["scheme"], SCHEMES)
-    for name in ("num_hits", "substeps", "burn_in", "thinning", "max_tries"):
-        if given[name] is not None:
-            given[name] = check_count(name, given[name], least=int(name != "burn_in"))
-    options = Options(**{**given, "weighted": bool(given["weighted"])})
-    for name, methods in _TAKEN_BY.items():
-        if getattr(options, name) != Options._field_defaults[name] and method not in methods:
-            raise ValueError(f"{name} has no meaning for method={method!r}. It applies to: {', '.join(methods)}.")
-    return options
+@functools.lru_cache(maxsize=64)
+def with_times(keep: Callable[..., Any]) -> Callable[[Array, Array], Any]:
+    """`keep` as a function of both; cached, because a new function would compile anew."""
+    if not callable(keep):
+        raise ValueError(f"keep must be a function of (path) or (times, path), such as jnp.max, not {keep!r}.")
+    try:
+        inspect.signature(keep).bind(None)
+    except TypeError:
+        return keep
+    return lambda times, path: keep(path)
+
+
+def keeping(request: Request, keep: Callable[..., Any]) -> Request:
+    """The request with `keep`, which runs in float64 if float32 would lose the steps in the times."""
+    both, times, first_time = with_times(keep), request.times, request.grid.first_time
+    late = both is keep and is_float32() and not is_traced(times, first_time)
+    late = late and bool(abs(first_time[0]) > _LATE * np.diff(times).min(initial=np.inf))
+    row = np.zeros(times.shape[-1], float_type())
+    if late and not (late := lowers_in_float64(widened(keep), row, row)):
+        warn(
+            f"float32 cannot hold these times, and keep does not run in float64. "
+            f"Subtract the first time, or {FLOAT64_REMEDY}."
+        )
+    return request._replace(grid=dataclasses.replace(request.grid, keep=both, late=late))

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._runtime import Table, Tabular, is_traced, record, static
-from .._sde import Status
-from .tasks import METHODS
+from .._numerics import weight_efficiency
+from .._runtime import Table, Tabular, chain_layout, hybrid, is_traced, record, static, warn, with_rows, xp
+from .._sde import SKIPPED, Status, flagged
+from .methods import METHODS, Draws, Job
+from .request import Request
 
 
 @record
@@ -36,7 +38,7 @@ class BridgeInfo:
     @property
     def method(self) -> Any:
         """The name of the method used: a string, or an array of them for a batch."""
-        names = np.array(METHODS)[np.asarray(self._method_codes)]
+        names = np.array(list(METHODS))[np.asarray(self._method_codes)]
         return str(names) if names.ndim == 0 else names
 
     def __repr__(self) -> str:
@@ -106,3 +108,50 @@ class Bridges(Tabular):
         notes = [f"{count} of {status.size} {Status(code).name}: {Status(code).message}" for code, count in counts]
         header = ("method", "intervals", "rejection", "acceptance", "effective draws", "r_hat")
         return Table(f"Bridges, paths {self.paths.shape}", header, rows, notes)
+
+
+def report(status: np.ndarray, batch: tuple[int, ...]) -> None:
+    """Warn of missing and doubtful bridges, or raise if none was drawn."""
+    if not status.any():
+        return
+    lines = []
+    for code in map(Status, np.unique(status[status != Status.OK])[::-1]):
+        hit = status == code
+        index = np.unravel_index(np.argmax(hit.any(1)), batch)
+        place = f", first in interval {[int(i) for i in index]}" if batch else ""
+        kind = "missing (NaN)" if code.is_missing else "doubtful"
+        lines.append(f"{hit.sum()} of {status.size} bridges are {kind}{place}: {code.name}. {code.message}")
+    if (status >= Status.NO_MEETING).all():
+        raise ValueError("\n".join(lines))
+    warn("\n".join(lines))
+
+
+@hybrid
+def _summary(draws: Draws, owners: list[tuple[int, Array, Array]]) -> tuple[Array, ...]:
+    """The arrays of `BridgeInfo`, from the method's code, the rows and the status of each job in turn."""
+    codes = xp.zeros(len(draws.status), xp.int8)
+    for code, rows, status in owners:
+        codes = with_rows(codes, rows, xp.where(status == SKIPPED, codes[rows], code))
+    drawn, weights = (draws.status < Status.NO_MEETING).sum(1), draws.log_weights
+    fraction = draws.effective_fraction.mean(1) if weights is None else weight_efficiency(weights)
+    rejection = 1 - draws.successes.sum(1) / xp.maximum(draws.tries.sum(1), 1)
+    return (
+        codes,
+        rejection,
+        draws.acceptance_rate.mean(1),
+        xp.where(drawn > 0, fraction * drawn, 0),
+        draws.r_hat.mean(1),
+    )
+
+
+def as_bridges(draws: Draws, jobs: list[Job], request: Request, rounded: Array, device: Any = None) -> Bridges:
+    """The result of a call. `rounded` marks the intervals whose paths the working precision cannot hold."""
+    if is_traced(rounded) or rounded.any():
+        draws = draws._replace(status=flagged(draws.status, rounded[:, None], Status.UNRESOLVED))
+    owners = [(list(METHODS).index(job.method.name), job.rows, job.status) for job in jobs]
+    arrays = (draws[:3], _summary(draws._replace(paths=None), owners))
+    arrays = jax.tree.map(lambda x: x.reshape((*request.batch, *x.shape[1:])), arrays)
+    (paths, status, log_weights), summary = jax.device_put(arrays, device)
+    times = request.times.__array_namespace__().broadcast_to(request.times, (*request.batch, request.times.shape[-1]))
+    info = BridgeInfo(*summary, *chain_layout(request.samples, request.steps + 1))  # type: ignore[call-arg]
+    return Bridges(paths, times, status, info, log_weights)

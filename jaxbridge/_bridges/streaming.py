@@ -72,9 +72,9 @@ class Tiling:
         self.key, self.model, self.options = as_key(key), model, options
         self.request = as_request(model, start, end, duration, options.get("num_steps"), options.get("times"))
         self.samples = check_count("num_samples", num_samples)
-        default = max(_CHUNK_VALUES // (len(self.request.shares) + 1), 1)
+        default = max(_CHUNK_VALUES // (self.request.steps + 1), 1)
         self.chunk_size = check_count("chunk_size", default if chunk_size is None else chunk_size)
-        self.layout = Layout(len(self.request.intervals.duration), self.samples, self.chunk_size)
+        self.layout = Layout(self.request.size, self.samples, self.chunk_size)
         given = {"start": start, "end": end, "duration": duration}
         self.ends = {name: as_numbers(name, value) for name, value in given.items() if value is not None}
 

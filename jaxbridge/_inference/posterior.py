@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._bridges import assess, part_on, window_for
 from .._numerics import as_key, derive, effective_sample_size, r_hat, seed_of
 from .._observations import intervals_of, unchecked_series
 from .._runtime import (
@@ -28,7 +27,7 @@ from .._runtime import (
     to_host,
     warn,
 )
-from .._scalar import CHART_CELLS
+from .._scalar import CHART_CELLS, NOTICEABLE_AT_WALL, assess, on_chart, window_for
 from .._sde import Intervals, Model, Status, entry_name, leaf_name, with_leaves
 from .em import linear_groups
 from .fitting import rough_fit
@@ -158,13 +157,13 @@ def _target(
     window = window_for(model, dataclasses.replace(intervals, duration=4 * intervals.duration), False)
     rows = np.arange(len(intervals.duration))
     coarse = dataclasses.replace(window, mesh=window.mesh[::4])
-    part = part_on(model, intervals, rows, coarse, _COARSE_CELLS)
-    if np.any(part.tasks.status != Status.OK):
-        part = part_on(model, intervals, rows, window, CHART_CELLS)
-    assessment = to_host(assess(part.chart, part.tasks.origin, part.tasks.move, intervals.duration))
+    part = on_chart(model, intervals, rows, coarse, _COARSE_CELLS)
+    if np.any(part.status != Status.OK):
+        part = on_chart(model, intervals, rows, window, CHART_CELLS)
+    assessment = to_host(assess(part))
     needed = np.nan_to_num(assessment.rate * intervals.duration / _STEP_IN_TIME_SCALES)
     chosen = steps or int(np.clip(power_of_two(np.quantile(needed, 0.99)), STEPS, _MOST_STEPS))
-    invalid = np.sum((assessment.wall_chance > 0.02) | (needed > 4 * chosen))
+    invalid = np.sum((assessment.at_wall > NOTICEABLE_AT_WALL) | (needed > 4 * chosen))
     if invalid and steps is None and model.closed_forms.log_transition_density is not None:
         chosen = 0
     elif invalid:
@@ -174,7 +173,7 @@ def _target(
         )
     groups = linear_groups(model, space, intervals.start, prior.precision > 0) if chosen else []
     conjugate = np.array([np.isin(np.arange(len(root)), group) for group in groups], bool).reshape(-1, len(root))
-    guide = make_guide(assessment, part.tasks.move, intervals.duration, assessment.efficiency > 0.1)
+    guide = make_guide(assessment, part.move, intervals.duration, assessment.efficiency > 0.1)
     walks = _walks(root, np.asarray(conjugate.any(0))).astype(float_type())
     cells = len(part.chart.states) - 1
     return Target(model, space.free, prior, intervals, part.window, guide, conjugate, walks, chosen, cells)

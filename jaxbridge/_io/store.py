@@ -132,7 +132,7 @@ def save_bridges(
     # Drawing before anything is written or removed lets bad options fail harmlessly.
     ((_, first),) = tiling.chunks([0], local)
     record = {"format": _FORMAT, "version": _VERSION, "job": job, "complete": False, "checksums": []}
-    record |= {"num_steps": len(tiling.request.shares), "probes": probe_functions(tiling)}
+    record |= {"num_steps": len(tiling.request.grid.fractions), "probes": probe_functions(tiling)}
     if job["options"].get("times") is not None:
         record["times"] = job["options"]["times"]
     earlier = _earlier_run(path, record, overwrite, force_resume)

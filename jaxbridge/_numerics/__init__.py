@@ -3,7 +3,7 @@
 from .bessel import log_poisson_gamma_density, sample_poisson_gamma
 from .chains import MOST_BURN_IN, TRIAL_STEPS, Pool, accepts, run_chains, thinning_for, weighted_draws
 from .diagnostics import autocorrelation_by_lag, effective_sample_size, log_mean_weight, r_hat, weight_efficiency
-from .elementary import slope, small_power_of_two
+from .elementary import decay, slope
 from .fill import brownian_fill
 from .interpolation import cubic_weights, find_cell, hermite, linear, quadratic, reflect, take
 from .quadrature import (
@@ -15,6 +15,20 @@ from .quadrature import (
     running_sum,
     sum_outward,
 )
-from .random import as_key, derive, exponential_pairs, normal_pairs, normals, seed_of, uniform_pairs, uniforms
-from .rejection import Successes, first_successes
-from .walks import earlier, from_pairs, in_pairs, lanes_for, later, paired_steps, two_rows, with_row
+from .random import as_key, derive, normal_pairs, normals, seed_of, uniform_pairs, uniforms
+from .rejection import Successes, first_successes, group_of
+from .walks import (
+    Clock,
+    Rule,
+    Tick,
+    backward_points,
+    blank_paths,
+    lanes_for,
+    last_points,
+    packed,
+    paths_of,
+    unpacked,
+    walk_backward,
+    walk_beside,
+    walk_over,
+)

@@ -110,11 +110,12 @@ def run_chains(
         steps = jnp.arange(depth, dtype=jnp.int32)
         pool = propose(derive(round_seed, 0), state.tally, wanted)
         proposed = jnp.where(steps[:, None, None] < wanted, pool.log_weights, -jnp.inf)
-        efficiency = weight_efficiency(jnp.swapaxes(proposed, 0, 1).reshape(shape.intervals, -1)) * depth / wanted
-        burn_in, thinning = (
-            jnp.where(state.steps == 0, new, old)
-            for new, old in zip(schedule(efficiency), (state.burn_in, state.thinning), strict=True)
-        )
+
+        def scheduled() -> tuple[Array, Array]:
+            by_interval = jnp.swapaxes(proposed, 0, 1).reshape(shape.intervals, -1)
+            return schedule(weight_efficiency(by_interval) * depth / wanted)
+
+        burn_in, thinning = lax.cond(state.steps == 0, scheduled, lambda: (state.burn_in, state.thinning))
         current = state.log_weights
         if refresh is not None:
             anew = refresh(derive(round_seed, 1), state.paths, state.tally)

@@ -55,6 +55,11 @@ def small_power_of_two(power: Array) -> Array:
     return lax.bitcast_convert_type(lax.bitcast_convert_type(rest, jnp.int32) + (whole << 23), jnp.float32)
 
 
+def decay(exponent: Array) -> Array:
+    """exp(-exponent), for an exponent of at least zero."""
+    return small_power_of_two(exponent * -math.log2(math.e))
+
+
 def cosine_and_sine(angle: Array) -> tuple[Array, Array]:
     """For a float32 angle within a quarter turn of zero."""
     square = angle * angle

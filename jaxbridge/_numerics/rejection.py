@@ -32,6 +32,11 @@ class _Queue(NamedTuple):
     round: Array
 
 
+def group_of(slots: Array, group_size: int, groups: int) -> Array:
+    """The group of each slot. A single group has one index for all, so that what it selects stays a scalar."""
+    return jnp.zeros(1, jnp.int32) if groups == 1 else lax.div(slots, jnp.int32(group_size))
+
+
 def first_successes(
     seed: Array,
     attempt: Attempt,

@@ -87,3 +87,12 @@ def log_sum_exp(x: Any) -> Any:
 def with_ends(x: Any, first: Any, last: Any) -> Any:
     """`x` with its first and last entries replaced."""
     return xp.concatenate([first[None], x[1:-1], last[None]])
+
+
+def with_rows(x: Any, rows: Any, values: Any) -> Any:
+    """`x` with these rows replaced."""
+    if not on_host():
+        return x.at[rows].set(values.astype(x.dtype))
+    x = x.copy()
+    x[rows] = values
+    return x

@@ -57,16 +57,6 @@ class Chart:
             state = xp.where(near, edge + (first - edge) * xp.abs(distance / self.spacing) ** power, state)
         return state
 
-    def wall_chance(self, start: Array, end: Array, duration: Array, below_dimension: float) -> Array:
-        """The chance that a Brownian bridge touches a jump, or a wall that repels less than `below_dimension`."""
-        products = xp.stack([start * end, (self.span - start) * (self.span - end)], axis=-1)
-        counted = self.walls & (self.dimensions < below_dimension)
-        at_walls = xp.sum(counted * xp.exp(-2 * xp.maximum(products, 0) / duration[..., None]), axis=-1)
-        low, high = xp.clip(self.jumps, -self.span, 2 * self.span)
-        below = xp.maximum(low - start, 0) * xp.maximum(low - end, 0)
-        above = xp.maximum(start - high, 0) * xp.maximum(end - high, 0)
-        return at_walls + self.has_jump * xp.exp(-2 * (below + above) / duration)
-
     @property
     def has_jump(self) -> Array:
         return self.jumps[0] <= self.jumps[1]

@@ -37,8 +37,9 @@ def check_window(window: Window) -> None:
         )
 
 
-def check_finite_speed(model: Model, need: str, remedy: str) -> None:
-    if not is_traced(model) and not speed_measure_is_finite(model):
+def check_finite_speed(model: Model, need: str, remedy: str, window: Window | None = None) -> None:
+    """A `window` that has found the speed measure finite spares the survey."""
+    if not is_traced(model, window) and not (window and window.finite_speed) and not speed_measure_is_finite(model):
         raise ValueError(
             f"{need} needs a stationary law, but this model has none: its speed measure is infinite. {remedy}"
         )

@@ -2,27 +2,21 @@
 
 from .._runtime import Array, hybrid, running_max, xp
 from .chart import Chart
+from .stationary import cell_probabilities
 
 STEP_IN_TIME_SCALES = 0.15  # Heun's error in a variance is then about half a percent
 _IGNORED_MASS = 0.03
-
-
-def cell_shares(chart: Chart) -> Array:
-    """The share of each cell in the speed measure of the chart."""
-    log_density = (chart.log_speed[1:] + chart.log_speed[:-1]) / 2
-    density = xp.exp(log_density - log_density.max())
-    return density / density.sum()
 
 
 @hybrid
 def fastest_rate(chart: Chart, drift: Array, positions: Array) -> Array:
     """The rate |drift'| that a path from each position meets, in the bulk or on its way there."""
     rates = xp.abs(xp.diff(drift)) / chart.spacing
-    shares = cell_shares(chart)
+    masses = cell_probabilities(chart)
     order = xp.argsort(rates)
-    bulk = rates[order][xp.argmax(xp.cumsum(shares[order]) > 1 - _IGNORED_MASS)]
+    bulk = rates[order][xp.argmax(xp.cumsum(masses[order]) > 1 - _IGNORED_MASS)]
     # A narrow feature that holds little mass, such as a barrier, still decides who gets across.
-    below = xp.cumsum(shares)
+    below = xp.cumsum(masses)
     central = (below > _IGNORED_MASS) & (below < 1 - _IGNORED_MASS)
     bulk = xp.maximum(bulk, xp.max(rates, where=central, initial=0) / 2)
     upper = below > 0.5

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from .._numerics import graded_mesh, linear, running_sum
-from .._runtime import Array, constant, hybrid, record, running_max, with_ends, xp
+from .._runtime import Array, constant, hybrid, record, running_max, static, with_ends, xp
 from .._sde import Model
 from .coefficients import sigma_at
 from .rays import Rays, evaluable, has_finite_speed, outward_nodes, survey
@@ -22,6 +22,7 @@ class Window:
     walls: Array  # for each side: is the edge the end of the state space, a finite Lamperti distance away?
     finite_speed: Array
     fault: Array  # a reachable state where a coefficient is undefined or not positive, else NaN
+    free: bool = static()  # made for unconditioned paths, not only for bridges
 
 
 def _bridge_reach(rays: Rays, inner: Rays, duration: Array) -> Array:
@@ -86,4 +87,4 @@ def find_window(model: Model, states: Array, durations: Array, *, free: bool = F
     measure = running_sum(shares)
     places = xp.interp(xp.linspace(0, measure[-1], _MESH_NODES), measure, xp.arange(len(nodes), dtype=float))
     mesh = with_ends(linear(nodes, places), nodes[0], nodes[-1])
-    return constant(Window(mesh, walls, finite_speed, faults[xp.argmin(xp.isnan(faults))]))
+    return constant(Window(mesh, walls, finite_speed, faults[xp.argmin(xp.isnan(faults))], free))

@@ -1,7 +1,7 @@
 """A model as functions of (t, x, p) with a state shape: its parameters, its steps, and how a path can fail."""
 
 from .closed_forms import ClosedForms
-from .intervals import Intervals, flat_intervals, sanitised, valid_intervals
+from .intervals import Intervals, flat_intervals, valid_intervals, with_stand_ins
 from .model import (
     Model,
     check_domain,
@@ -14,4 +14,4 @@ from .model import (
 )
 from .parameters import Bounds, entry_name, leaf_name, named_values
 from .schemes import SCHEMES, Step
-from .status import Status, flagged
+from .status import SKIPPED, Status, flagged

@@ -1,7 +1,6 @@
 """Intervals of time at whose ends the state is known."""
 
-import dataclasses
-
+import jax
 import jax.numpy as jnp
 
 from .._runtime import Array, hybrid, record, xp
@@ -36,13 +35,10 @@ def valid_intervals(model: Model, intervals: Intervals) -> Array:
     return valid & (intervals.duration > 0) & jnp.isfinite(intervals.duration)
 
 
-def sanitised(model: Model, intervals: Intervals, fallback: float) -> tuple[Intervals, Array]:
-    """Traced intervals with each bad one replaced by a good one, so that it cannot spoil the others."""
-    valid = valid_intervals(model, intervals)
-    defaults = Intervals(*jnp.array([fallback, fallback, 0, 1]))
-    mended = {}
-    for field in dataclasses.fields(Intervals):
-        column = jnp.asarray(getattr(intervals, field.name))
-        stand_in = jnp.where(valid.any(), column[jnp.argmax(valid)], getattr(defaults, field.name))
-        mended[field.name] = jnp.where(valid, column, stand_in)
-    return Intervals(**mended), valid
+def with_stand_ins(intervals: Intervals, kept: Array, fallback: float) -> Intervals:
+    """Traced intervals with the others replaced by a `kept` one, so that they cannot spoil a shared table."""
+
+    def replaced(column: Array, default: float) -> Array:
+        return jnp.where(kept, column, jnp.where(kept.any(), jnp.asarray(column)[jnp.argmax(kept)], default))
+
+    return jax.tree.map(replaced, intervals, Intervals(fallback, fallback, 0.0, 1.0))

@@ -38,6 +38,7 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+SKIPPED = 127  # in place of a status: the interval only pads a block, or another job draws it
 _AUTO = 'Use method="auto".'
 _MESSAGES = {
     Status.OK: "The bridge was drawn.",

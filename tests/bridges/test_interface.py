@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxbridge as jb
-from jaxbridge._bridges import recent
+from jaxbridge._bridges.planning import recent
 
 from cases import PLAIN_CIR, PLAIN_OU, law_error, no_compilation, ou_bridge_law
 

@@ -5,9 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ..._bridges import GOOD_EFFICIENCY, WALL_TOLERANCE, Assessment, Part, Tasks, assess, charted_parts, lattice_cover
 from ..._runtime import Array, padded_indices, power_of_two, record, select_rows, static, to_host
-from ..._scalar import Window
+from ..._scalar import (
+    GOOD_EFFICIENCY,
+    NEGLIGIBLE_AT_WALL,
+    Assessment,
+    Charted,
+    Window,
+    assess,
+    chart_cover,
+    lattice_cover,
+)
 from ..._sde import Intervals, Model, Status
 from .densities import FEW_INTERVALS, lattice_density
 from .girsanov import LONGEST_IN_TIME_SCALES, Guide, make_guide
@@ -33,12 +41,12 @@ class Share:
     doubtful: int = static(default=0)  # how many of them are not known to be accurate
 
 
-def suits_weights(assessment: Assessment, tasks: Tasks) -> Array:
+def suits_weights(assessment: Assessment, part: Charted) -> Array:
     return (
-        (tasks.status == Status.OK)
+        (part.status == Status.OK)
         & (assessment.efficiency >= GOOD_EFFICIENCY)
-        & (assessment.rate * tasks.duration <= LONGEST_IN_TIME_SCALES)
-        & (assessment.wall_chance < WALL_TOLERANCE)
+        & (assessment.rate * part.duration <= LONGEST_IN_TIME_SCALES)
+        & (assessment.at_wall < NEGLIGIBLE_AT_WALL)
     )
 
 
@@ -49,9 +57,9 @@ def _padding(count: int, total: int) -> np.ndarray:
     )
 
 
-def _guided_share(part: Part, assessment: Assessment, wanted: np.ndarray, total: int) -> Share:
+def _guided_share(part: Charted, assessment: Assessment, wanted: np.ndarray, total: int) -> Share:
     places = _padding(len(part.rows), total)
-    guide = make_guide(assessment, part.tasks.move, part.tasks.duration, wanted)
+    guide = make_guide(assessment, part.move, part.duration, wanted)
     wanted = wanted[places] & (np.arange(len(places)) < len(part.rows))
     return Share(part.rows[places], wanted, part.window, select_rows(guide, places))
 
@@ -60,12 +68,12 @@ def allocate(model: Model, intervals: Intervals, method: str, most_cells: int, f
     """Guided weights where they are accurate and cheap, and the lattice for the rest."""
     total = len(intervals.duration)
     rest = np.arange(total)
-    parts = [] if method == "lattice" else list(charted_parts(model, intervals, rest))
-    assessments = [to_host(assess(p.chart, p.tasks.origin, p.tasks.move, p.tasks.duration)) for p in parts]
+    parts = [] if method == "lattice" else list(chart_cover(model, intervals, rest))
+    assessments = [to_host(assess(part)) for part in parts]
     suited, efficiency, length = np.zeros(total, bool), np.zeros(total), np.zeros(total)
     for part, assessment in zip(parts, assessments, strict=True):
-        suited[part.rows], efficiency[part.rows] = (suits_weights(assessment, part.tasks), assessment.efficiency)
-        length[part.rows] = assessment.rate * part.tasks.duration
+        suited[part.rows], efficiency[part.rows] = (suits_weights(assessment, part), assessment.efficiency)
+        length[part.rows] = assessment.rate * part.duration
     rough = suited & (efficiency < _FINE_EFFICIENCY)
     affordable = np.sum(1 / efficiency[rough] - 1) < _AFFORDABLE_SUM + _AFFORDABLE_SHARE * min(total, 1000)
     weighed = suited & (affordable | ~rough)

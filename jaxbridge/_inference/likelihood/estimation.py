@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..._bridges import as_intervals, assess, charted_parts
+from ..._bridges import as_intervals
 from ..._numerics import as_key, seed_of
 from ..._observations import as_series, intervals_of
 from ..._runtime import check_choice, constant, is_traced, power_of_two, warn
-from ..._scalar import FEWEST_CELLS
+from ..._scalar import FEWEST_CELLS, RUINOUS_AT_WALL, assess, chart_cover
 from ..._sde import Intervals, Model, valid_intervals
 from ..rounding import warn_of_rounding
 from .allocation import suits_weights
@@ -159,24 +159,23 @@ def _with_plan(seed: Array, model: Model, intervals: Intervals, plan: Likelihood
 def _unplanned(seed: Array, model: Model, intervals: Intervals, samples: int, method: str) -> Estimate:
     """With nothing known beforehand: weigh every interval, and solve for the hard ones only if there are any."""
     count = len(intervals.duration)
-    (part,) = charted_parts(constant(model), constant(intervals), np.arange(count))
+    (part,) = chart_cover(constant(model), constant(intervals), np.arange(count))
     if method == "lattice":
         return lattice_density(model, part.window, intervals, jnp.ones(count, bool), 2 * FEWEST_CELLS)
-    tasks = part.tasks
-    assessment = assess(part.chart, tasks.origin, tasks.move, tasks.duration)
-    guide = make_guide(assessment, tasks.move, tasks.duration, assessment.efficiency > 0.01)
+    assessment = assess(part)
+    guide = make_guide(assessment, part.move, part.duration, assessment.efficiency > 0.01)
     guided = guided_density(
         seed, *geometry(model, part.window, intervals), guide._replace(duration=intervals.duration), samples
     )
     if method == "guided":
         return guided
-    suited = suits_weights(assessment, tasks)
+    suited = suits_weights(assessment, part)
     lattice = lax.cond(
         suited.all(),
         lambda: Estimate(jnp.zeros(count), jnp.zeros(count)),
         lambda: lattice_density(model, part.window, intervals, ~suited, FEWEST_CELLS),
     )
     solves = ~suited & (lattice.variance < 0.1**2)
-    tolerable = (assessment.efficiency > 0.05) & (assessment.wall_chance < 0.1)
+    tolerable = (assessment.efficiency > 0.05) & (assessment.at_wall < RUINOUS_AT_WALL)
     value, variance = (jnp.where(solves, *pair) for pair in zip(lattice, guided, strict=True))
     return _spoilt(Estimate(value, variance), solves | tolerable)

@@ -15,10 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._bridges import Assessment
 from ..._numerics import normals, quadratic
 from ..._runtime import Array, hybrid, xp
-from ..._scalar import CHART_CELLS, Window, make_chart, moves, sigma_at
+from ..._scalar import CHART_CELLS, Assessment, Window, make_chart, moves, sigma_at
 from ..._sde import Intervals, Model
 
 STEPS = 8

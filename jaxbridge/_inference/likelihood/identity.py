@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._bridges import needed_substeps, part_on, sample_bridges, window_for
+from ..._bridges import needed_steps, sample_bridges
 from ..._numerics import log_mean_weight
 from ..._runtime import Array, constant, is_traced, power_of_two
-from ..._scalar import locate, log_stationary_density
+from ..._scalar import locate, log_stationary_density, on_chart, window_for
 from ..._sde import Intervals, Model, Status
 from .densities import Estimate
 from .girsanov import action, geometry
@@ -21,8 +21,8 @@ _TRACED_STEPS = 128
 
 def crossing_density(key: Array, model: Model, intervals: Intervals, samples: int) -> Estimate:
     fixed, known = constant((model, intervals))
-    part = part_on(fixed, known, np.arange(len(known.duration)), window_for(fixed, known, True))
-    needed = needed_substeps(part.chart, part.tasks, np.ones(1))
+    part = on_chart(fixed, known, np.arange(len(known.duration)), window_for(fixed, known, True))
+    needed = needed_steps(part)
     steps = _TRACED_STEPS if is_traced(needed) else int(np.clip(power_of_two(2 * needed.max()), 16, 4096))
     bridges = sample_bridges(
         key,

@@ -21,7 +21,17 @@ from ..._runtime import (
     to_host,
     warn,
 )
-from ..._scalar import Chart, Window, check_window, fastest_rate, find_window, make_chart
+from ..._scalar import (
+    GRAZED,
+    NOTICEABLE_AT_WALL,
+    Chart,
+    Window,
+    check_window,
+    fastest_rate,
+    find_window,
+    make_chart,
+    walls_below,
+)
 from ..._sde import Model
 from .block_sampler import HiddenDraws, complete_terms, draw_paths, filtered_terms, recentred
 from .hidden import CELLS, Hidden, Integrals, ReferencePath, joined, make_hidden, states_at
@@ -79,7 +89,7 @@ def prepare(
     check_window(window)
     count = len(data.duration)
     if steps is None:
-        needed = power_of_two(needed_steps(make_chart(model, window, cells=CELLS), data))
+        needed = power_of_two(_steps_wanted(make_chart(model, window, cells=CELLS), data))
         steps = max(int(np.clip(needed, _FEWEST_STEPS, _MOST_STEPS)), (len(states) - 1) // count)
     states = np.interp(np.linspace(0, 1, count * steps + 1), np.linspace(0, 1, len(states)), states)
     spread = np.sqrt(data.duration)[:, None] / 2 if before is None else before.reference.spread
@@ -89,14 +99,14 @@ def prepare(
 
 
 @hybrid
-def needed_steps(chart: Chart, data: Integrals) -> Array:
+def _steps_wanted(chart: Chart, data: Integrals) -> Array:
     mode = chart.spacing * np.argmax(chart.log_speed)
     return fastest_rate(chart, chart.drift, mode[None])[0] * np.quantile(data.duration, 0.98) / _STEP_IN_TIME_SCALES
 
 
 def steps_for(model: Model, setting: Setting) -> float:
     """The steps that an interval of this setting needs at the model's parameters."""
-    return float(needed_steps(make_chart(model, setting.window, cells=CELLS), setting.data))
+    return float(_steps_wanted(make_chart(model, setting.window, cells=CELLS), setting.data))
 
 
 _draw_paths = compiled(draw_paths, ("chains",))
@@ -124,13 +134,13 @@ def check_draws(hidden: Hidden, batches: list[HiddenDraws]) -> None:
     steps = hidden.centre.shape[-1] - 1
     if (rate := np.mean([batch.acceptance for batch in batches])) < _POOR_ACCEPTANCE:
         warn(f"Only {rate:.1%} of the block updates were accepted. Shorten block_length, or raise num_sweeps.")
-    if (needed := float(needed_steps(chart, data))) > 2 * steps:
+    if (needed := float(_steps_wanted(chart, data))) > 2 * steps:
         warn(f"The model needs about {needed:.0f} steps in an interval, but has {steps}. Raise num_steps.")
     if chart.has_jump:
         warn("A coefficient jumps, which the hidden path's steps ignore. Smooth it, with jnp.tanh for instance.")
     reach, positions = np.sqrt(np.median(data.duration) / steps), batches[0].positions
     near = np.array([np.mean(positions < reach), np.mean(positions > chart.span - reach)])
-    if np.any(chart.walls & (chart.dimensions < 3) & (near > 0.01)):
+    if np.any(walls_below(chart, GRAZED) & (near > NOTICEABLE_AT_WALL)):
         warn("The hidden path grazes a boundary of the domain, where its steps are inaccurate. Raise num_steps.")
 
 

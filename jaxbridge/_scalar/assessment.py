@@ -1,6 +1,6 @@
 """How well guided proposals will do on each interval, judged before any is drawn.
 
-The proposal is a Brownian bridge in Lamperti space, bowed as if the potential V were linear with the
+The proposal is the bridge that the transformed process would have if its potential V were linear, with the
 slope `tilt`. A fixed set of pilot paths gives the spread of the weights. Their slowest mode is spread
 almost three times too wide, so they also find far valleys that proposals would seldom visit.
 """
@@ -13,12 +13,15 @@ from scipy.special import ndtri
 
 from .._numerics import take
 from .._runtime import Array, compiled, hybrid, is_traced, log_sum_exp, padded_indices, select_rows, to_host, xp
-from .._scalar import Chart
+from .chart import Chart
+from .cover import Charted
+from .walls import APPROACHED, wall_probability
 
 _NODES, _PATHS, _WIDENING = 8, 48, 2.7
 _TIMES = (np.arange(_NODES) + 0.5) / _NODES
 _ARCH = _TIMES * (1 - _TIMES) / 2
 _COMPILED_CHUNK = 2048
+GOOD_EFFICIENCY = 0.3  # Below it, the pilot paths are too few to vouch for the weights.
 
 
 def _pilot() -> tuple[np.ndarray, np.ndarray]:
@@ -38,10 +41,10 @@ _PILOT = _pilot()
 
 class Assessment(NamedTuple):
     tilt: Array
-    bend: Array  # the mean of V'' along the bowed path
+    curvature: Array  # the mean of V'' along the proposal's mean path
     efficiency: Array  # Kish's, of the weights
     rate: Array  # steps must be short against its inverse
-    wall_chance: Array  # of touching a wall that repels too weakly for the weights to be right
+    at_wall: Array  # of touching a wall that repels too weakly for the weights to be right
 
 
 def killing_potential(chart: Chart) -> Array:
@@ -50,7 +53,7 @@ def killing_potential(chart: Chart) -> Array:
     return xp.concatenate([edge, chart.potential[1:-1], edge])
 
 
-def _bend(chart: Chart) -> Array:
+def _curvatures(chart: Chart) -> Array:
     """|V''|, over a few cells, less the rounding noise of the table."""
     values, gap = chart.potential, 4
     second = xp.abs(values[2 * gap :] - 2 * values[gap:-gap] + values[: -2 * gap])
@@ -59,7 +62,7 @@ def _bend(chart: Chart) -> Array:
 
 
 def _tilt(chart: Chart, line: Array, duration: Array) -> tuple[Array, Array]:
-    """The mean slope and bend of V along the path that this very slope bows."""
+    """V' and V'' averaged along the proposal's mean path. That path depends on V', so they are found by iteration."""
     tilt, arch = xp.zeros_like(duration), _ARCH.copy()
     weights = arch / arch.sum()
     for _ in range(3):
@@ -68,9 +71,9 @@ def _tilt(chart: Chart, line: Array, duration: Array) -> tuple[Array, Array]:
         gap = xp.maximum(xp.minimum(0.4 * xp.sqrt(duration), room / 3), chart.spacing)
         below, here, above = (chart.read(chart.potential, path + k * gap) for k in (-1, 0, 1))
         slope = xp.sum((above - below) / (2 * gap) * weights, axis=-1, keepdims=True)
-        bend = xp.sum((above - 2 * here + below) / gap**2 * weights, axis=-1, keepdims=True)
-        tilt = tilt + (slope - tilt) / (1 + xp.maximum(bend, 0) * duration**2 / 10)
-    return tilt, bend
+        curvature = xp.sum((above - 2 * here + below) / gap**2 * weights, axis=-1, keepdims=True)
+        tilt = tilt + (slope - tilt) / (1 + xp.maximum(curvature, 0) * duration**2 / 10)
+    return tilt, curvature
 
 
 def _assess(chart: Chart, origin: Array, move: Array, duration: Array) -> Assessment:
@@ -78,7 +81,7 @@ def _assess(chart: Chart, origin: Array, move: Array, duration: Array) -> Assess
     times, arch, pilot_paths, pilot_log_weights = map(np.copy, (_TIMES, _ARCH, *_PILOT))
     root = xp.sqrt(duration)
     line = origin[:, None] + move[:, None] * times
-    tilt, mean_bend = _tilt(chart, line, duration[:, None])
+    tilt, mean_curvature = _tilt(chart, line, duration[:, None])
     offsets = root[:, None, None] * pilot_paths - (tilt * duration[:, None] ** 2 * arch)[:, None]
     paths = line[:, None] + offsets
     rest = chart.read(killing_potential(chart), paths) - tilt[..., None] * offsets
@@ -87,33 +90,33 @@ def _assess(chart: Chart, origin: Array, move: Array, duration: Array) -> Assess
     log_mean = log_sum_exp(pilot_log_weights + log_weights)
     efficiency = xp.exp(2 * log_mean - log_sum_exp(pilot_log_weights + 2 * log_weights))
 
-    table = _bend(chart)
+    table = _curvatures(chart)
 
-    def bend_at(y: Array) -> Array:
+    def curvature_at(y: Array) -> Array:
         return take(table, xp.clip(y / chart.spacing + 0.5, 0, len(table) - 1).astype(xp.int32))
 
-    shares = xp.exp(pilot_log_weights + log_weights - log_mean[:, None])
+    weights = xp.exp(pilot_log_weights + log_weights - log_mean[:, None])
     # A heavy tail of |V''| by a wall matters through its root, the local rate.
-    along = xp.sum(shares[..., None] * bend_at(paths) ** 0.75, axis=1).max(-1) ** (4 / 3)
-    bend = xp.maximum(along, xp.maximum(bend_at(origin), bend_at(origin + move)) / 4)
+    along = xp.sum(weights[..., None] * curvature_at(paths) ** 0.75, axis=1).max(-1) ** (4 / 3)
+    curvature = xp.maximum(along, xp.maximum(curvature_at(origin), curvature_at(origin + move)) / 4)
     tilt = tilt[:, 0]
     displacement = xp.maximum(xp.abs(tilt) * duration * root / 4, 1)
-    wall_chance = chart.wall_chance(origin, origin + move, duration, below_dimension=4.5)
+    at_wall = wall_probability(chart, xp.stack([origin, origin + move]), duration, APPROACHED)
     lost = rest.max(-1).min(-1) > 1e20
     efficiency = xp.where(lost, 0, xp.nan_to_num(efficiency))
-    return Assessment(tilt, mean_bend[:, 0], efficiency, xp.sqrt(bend * displacement), wall_chance)
+    return Assessment(tilt, mean_curvature[:, 0], efficiency, xp.sqrt(curvature * displacement), at_wall)
 
 
 _hybrid, _compiled = hybrid(_assess), compiled(_assess)
 
 
-def assess(chart: Chart, origin: Array, move: Array, duration: Array) -> Assessment:
+def assess(part: Charted) -> Assessment:
     """For a few intervals NumPy is quicker than a compilation; for many it is not."""
-    columns = (origin, move, duration)
-    if is_traced(chart, columns) or len(origin) <= _COMPILED_CHUNK:
+    chart, columns, count = part.chart, (part.origin, part.move, part.duration), len(part.duration)
+    if is_traced(chart, columns) or count <= _COMPILED_CHUNK:
         return _hybrid(chart, *columns)
-    chunks = np.array_split(np.arange(len(origin)), range(_COMPILED_CHUNK, len(origin), _COMPILED_CHUNK))
+    chunks = np.array_split(np.arange(count), range(_COMPILED_CHUNK, count, _COMPILED_CHUNK))
     columns = to_host(columns)
     with jax.core.eval_context():
         parts = [_compiled(chart, *select_rows(columns, padded_indices(rows, _COMPILED_CHUNK))) for rows in chunks]
-    return Assessment(*(np.concatenate(column)[: len(origin)] for column in zip(*parts, strict=True)))
+    return Assessment(*(np.concatenate(column)[:count] for column in zip(*parts, strict=True)))

@@ -1,29 +1,45 @@
 """Covering a batch of intervals with charts and lattices that are fine enough for each."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from .._runtime import hybrid, is_traced, select_rows, xp
-from .._scalar import CHART_CELLS, FEWEST_CELLS, Chart, Window, check_window, find_window, make_chart
-from .._sde import Intervals, Model, Status
-from .tasks import Tasks, on_chart
+from .._runtime import Array, hybrid, is_traced, record, select_rows, xp
+from .._sde import Intervals, Model, Status, flagged
+from .chart import CHART_CELLS, Chart, make_chart, moves
+from .checks import check_finite_speed, check_window
+from .generator import FEWEST_CELLS
+from .window import Window, find_window
 
 _T = TypeVar("_T")
 _DEEPEST_SPLIT, _DEEPEST_LATTICE_SPLIT = 7, 3
 
 
-class Part(NamedTuple):
-    """Intervals that share a chart."""
+@record
+class Charted:
+    """Some rows of a batch of intervals, placed on one chart."""
 
-    rows: np.ndarray
     window: Window
     chart: Chart
-    tasks: Tasks
+    rows: Array
+    origin: Array  # the start, on the chart
+    move: Array  # from there to the end
+    duration: Array
+    status: Array  # whether the chart holds and resolves each of them
 
-    def only(self, chosen: np.ndarray) -> "Part":
-        return self._replace(rows=self.rows[chosen], tasks=select_rows(self.tasks, chosen))
+    @property
+    def ends(self) -> Array:
+        return _ends(self.origin, self.move)
+
+    def only(self, chosen: np.ndarray) -> "Charted":
+        columns = (self.rows, self.origin, self.move, self.duration, self.status)
+        return Charted(self.window, self.chart, *select_rows(columns, chosen))
+
+
+@hybrid
+def _ends(origin: Array, move: Array) -> Array:
+    return xp.stack([origin, origin + move])
 
 
 @hybrid
@@ -38,26 +54,36 @@ def window_for(model: Model, intervals: Intervals, free: bool) -> Window:
     return window
 
 
-def part_on(model: Model, intervals: Intervals, rows: Any, window: Window, cells: int = CHART_CELLS) -> Part:
+@hybrid
+def _placed(model: Model, chart: Chart, intervals: Intervals) -> tuple[Array, ...]:
+    ends, duration = intervals.ends, intervals.duration
+    origin, move, _ = moves(model, chart, ends, intervals.change)
+    slack = 1e-3 * (chart.states[-1] - chart.states[0]) * chart.walls
+    inside = xp.all((ends >= chart.states[0] - slack[0]) & (ends <= chart.states[-1] + slack[1]), axis=0)
+    resolved = chart.resolves(origin, duration) & chart.resolves(origin + move, duration)
+    return origin, move, duration, flagged(flagged(0, ~resolved, Status.UNRESOLVED), ~inside, Status.OUTSIDE_PLAN)
+
+
+def on_chart(model: Model, intervals: Intervals, rows: Any, window: Window, cells: int = CHART_CELLS) -> Charted:
     chart = make_chart(model, window, cells=cells)
-    return Part(rows, window, chart, on_chart(model, chart, select_rows(intervals, rows)))
+    return Charted(window, chart, rows, *_placed(model, chart, select_rows(intervals, rows)))
 
 
-def charted_parts(
+def chart_cover(
     model: Model, intervals: Intervals, rows: np.ndarray, free: bool = False, depth: int = 0
-) -> Iterator[Part]:
+) -> Iterator[Charted]:
     """Cover the rows with charts, splitting a batch whose scales are too far apart for one."""
     own = select_rows(intervals, rows)
-    part = part_on(model, intervals, rows, window_for(model, own, free))
+    part = on_chart(model, intervals, rows, window_for(model, own, free))
     if is_traced(model, intervals) or depth == _DEEPEST_SPLIT or len(rows) == 1 or free:
         yield part
         return
-    resolved = np.asarray(part.tasks.status) == Status.OK
+    resolved = np.asarray(part.status) == Status.OK
     if resolved.any():
         yield part.only(resolved)
     for rest in [rows[~resolved]] if resolved.any() else _halves(own, rows):
         if len(rest):
-            yield from charted_parts(model, intervals, rest, free, depth + 1)
+            yield from chart_cover(model, intervals, rest, free, depth + 1)
 
 
 def _halves(intervals: Intervals, rows: np.ndarray) -> list[np.ndarray]:
@@ -96,3 +122,14 @@ def lattice_cover(
     for rest in rests:
         if len(rest):
             yield from lattice_cover(model, intervals, rest, attempt, most_cells, cells, depth)
+
+
+def stationary_window(model: Model, intervals: Intervals, need: str, remedy: str) -> Window:
+    """The window of stationary paths, or a ValueError that says what has this `need` for them."""
+    try:
+        window = window_for(model, intervals, True)
+    except ValueError:  # paths with no stationary law run off, and that is the cause to name
+        check_finite_speed(model, need, remedy, window_for(model, intervals, False))
+        raise
+    check_finite_speed(model, need, remedy, window)
+    return window

@@ -1,0 +1,8 @@
+"""One file a method. Each says what it can serve and at what cost, prepares, and draws: see `interface.py`."""
+
+from .approximate import until_meeting
+from .crossing import Crossing, Stationary, needed_steps, rounded_substeps
+from .guided import Guided
+from .interface import ChartMethod, Draws, Job, Method
+from .mcwm import MCWM_HITS, MonteCarloWithinMetropolis, hit_fractions
+from .table import METHODS, check_method

@@ -1,0 +1,147 @@
+"""Section 2.1: run a path forward from the start and another backward from the end, and splice them where they meet.
+
+As a method this is the sampler as printed, with plain steps and meetings on the grid only. Its paths are
+bridges given that a stationary path hits them, which is nearly the bridge law if that is likely.
+"""
+
+import functools
+from collections.abc import Callable, Iterable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._numerics import (
+    Clock,
+    Rule,
+    Successes,
+    Tick,
+    blank_paths,
+    first_successes,
+    group_of,
+    lanes_for,
+    last_points,
+    paths_of,
+    unpacked,
+    walk_backward,
+    walk_over,
+)
+from ..._runtime import Array, BlockShape, hybrid, xp
+from ..._scalar import (
+    NOTICEABLE_AT_WALL,
+    REACHED,
+    Window,
+    check_finite_speed,
+    coefficients_at,
+    on_chart,
+    wall_probability,
+    window_for,
+)
+from ..._sde import SCHEMES, Intervals, Model, Status, Step
+from ..request import Request
+from .interface import Draws, Job, Method, rejection_draws
+
+
+def crosses(gap: Array, next_gap: Array) -> Array:
+    """Whether two paths touched or changed sides in a step, from their gaps at its ends."""
+    return ((gap <= 0) & (next_gap >= 0)) | ((gap >= 0) & (next_gap <= 0))
+
+
+def until_meeting(step: Step, between_points: bool) -> Rule:
+    """The forward path's rule: take steps until it meets the reversed path, and follow that from then on.
+
+    Paths with unit diffusion that stay on one side have met `between_points` with the probability
+    exp(-gap * next gap / duration of the step).
+    """
+
+    def follow(x: Array, target: Array, next_target: Array, tick: Tick) -> Array:
+        moved = step(x, tick.root, tick.normal)
+        gap, next_gap = x - target, moved - next_target
+        met = gap * next_gap <= tick.root**2 * tick.exponential if between_points else crosses(gap, next_gap)
+        return jnp.where(met, next_target, moved)
+
+    return follow
+
+
+def spliced_paths(
+    seed: Array,
+    step: Step,
+    ends: Array,
+    clock: Clock,
+    skipped: Array,
+    *,
+    samples: int,
+    max_tries: int,
+    between_points: bool,
+    finish: Callable[[Array], Array] = lambda paths: paths,
+    quota: Array | None = None,
+) -> Successes:
+    """`samples` packed paths for each interval, one interval after another. Pairs that do not meet are tried again.
+
+    Args:
+        finish: Applied to the packed paths while they are in cache.
+        quota: Draw only so many of each interval's samples.
+    """
+
+    def attempt(seed: Array, slots: Array) -> tuple[Array, Array]:
+        interval = group_of(slots, samples, len(skipped))
+        (start, end), own = (jnp.broadcast_to(x[interval], slots.shape) for x in ends), clock.of(interval)
+        reversed_path = walk_backward(seed, step, end, own)
+        path = walk_over(seed, until_meeting(step, between_points), start, reversed_path, own)
+        return (last_points(path) == end) | skipped[interval], path
+
+    def extract(walk: Array, lanes: Array, slots: Array) -> Array:
+        return finish(paths_of(walk, lanes))
+
+    blank = jnp.zeros_like(jax.eval_shape(finish, blank_paths((len(skipped) * samples,), len(clock.fractions))))
+    lanes = lanes_for(len(clock.fractions), len(blank))
+    return first_successes(seed, attempt, extract, blank, samples, max_tries, lanes, quota)
+
+
+class Approximate(Method):
+    name = "approximate"
+    takes = ("splice", "scheme")
+    needs_finishing = False  # A path that overflows meets no other, and the steps are mirrored into the domain.
+
+    def plan(self, request: Request, rows: np.ndarray) -> Iterable[Job]:
+        job, model = self.prepare(request, rows, None, 0), request.model
+        if request.traced:
+            return [job]
+        window = window_for(model, job.intervals, False)
+        check_finite_speed(model, f"method={self.name!r}", 'Use method="auto" or "guided".', window)
+        if not window.walls.any():
+            return [job]
+        # Mirrored steps do not even approximate a process that reaches its boundary.
+        part = on_chart(model, request.intervals, rows, window)
+        reached = wall_probability(part.chart, part.ends, part.duration, REACHED) > NOTICEABLE_AT_WALL
+        return [job.with_flag(reached, Status.NEAR_BOUNDARY)]
+
+    def prepare(self, request: Request, rows: Array, window: Window | None, size: int) -> Job:
+        job = self.job(request, rows, request.model)
+        return job.with_flag(_overshoots(request.model, job.intervals, request.grid.fractions), Status.COARSE_STEP)
+
+    def draw(self, seed: Array, job: Job, fractions: Array, shape: BlockShape) -> Draws:
+        order = job.options.time_order
+        found = spliced_paths(
+            seed,
+            functools.partial(SCHEMES[job.options.scheme], job.tables, 0.0),
+            job.intervals.ends[order],
+            Clock(fractions[order], job.intervals.duration),
+            job.skipped,
+            samples=shape.samples,
+            max_tries=job.options.tries(len(fractions)),
+            between_points=False,
+            finish=lambda paths: unpacked(paths, len(fractions))[:, order],
+        )
+        return rejection_draws(found.rows, found, shape, Status.NO_MEETING)
+
+
+@hybrid
+def _overshoots(model: Model, intervals: Intervals, fractions: Array) -> Array:
+    """Whether a step from either end jumps over the drift's zero, so that the scheme is unstable."""
+    ends, step = intervals.ends, intervals.duration * fractions.max()
+    at = coefficients_at(model, ends)
+    landing = ends + at.drift * step
+    landing = xp.where((landing > model.domain[0]) & (landing < model.domain[1]), landing, ends)
+    turned = coefficients_at(model, landing).drift * xp.sign(at.drift) < -1e-3 * xp.abs(at.drift)
+    return xp.any(turned & (xp.abs(at.drift) * step > 0.01 * at.sigma * xp.sqrt(step)), axis=0)

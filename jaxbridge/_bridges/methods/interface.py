@@ -1,0 +1,144 @@
+"""What a method of drawing bridges is. To add one, subclass `Method` in a file here and enter it in `table.py`."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._numerics import Successes
+from ..._runtime import Array, BlockShape, hybrid, is_traced, record, select_rows, static, xp
+from ..._scalar import Charted, Window, chart_cover, on_chart
+from ..._sde import SKIPPED, Intervals, Model, Status, flagged
+from ..request import Options, Request
+
+LAST_RESORT = 1e12  # a factor on the cost of an interval that is to be drawn only if no other method can
+
+
+@record
+class Job:
+    """One method, made ready for some of a call's intervals. Arrays from `rows` on have a row for each of those."""
+
+    method: "Method" = static()
+    options: Options = static()
+    size: int = static()  # a choice of the method's that fixes a shape, such as its number of cells
+    window: Window | None  # the states that its tables cover. A plan keeps this and `size`.
+    tables: Any  # whatever the method shares among the intervals
+    rows: Array
+    intervals: Intervals
+    status: Array
+    cost: Array  # in nanoseconds on a CPU core; only ratios matter
+    details: Any  # whatever else the method has worked out about each interval
+
+    @property
+    def skipped(self) -> Array:
+        """Whether nothing is to be drawn: the interval has failed already, or is `SKIPPED`."""
+        return self.status >= Status.NO_MEETING
+
+    def mapped(self, function: Callable[[Array], Array]) -> "Job":
+        """The job with `function` applied to every array that has a row for each interval."""
+        columns = {name: getattr(self, name) for name in ("rows", "intervals", "status", "cost", "details")}
+        return dataclasses.replace(self, **jax.tree.map(function, columns))
+
+    def only(self, chosen: Array) -> "Job":
+        """The job for the `chosen` intervals. Under `jit` shapes are fixed, so the others stay, and are skipped."""
+        if is_traced(chosen):
+            return dataclasses.replace(self, status=jnp.where(chosen, self.status, SKIPPED).astype(jnp.int8))
+        return self if chosen.all() else self.mapped(lambda column: column[chosen])
+
+    def with_flag(self, condition: Array, code: Status) -> "Job":
+        return dataclasses.replace(self, status=flagged(self.status, condition, code))
+
+
+class Draws(NamedTuple):
+    """Bridges and their diagnostics. A method gives those that it has, and the runner fills in the rest."""
+
+    paths: Array  # (intervals, samples, points)
+    status: Array = 0  # (intervals, samples), or what broadcasts to it
+    log_weights: Array = None
+    tries: Array = None  # of rejection sampling. This and what follows is for each interval.
+    successes: Array = None
+    acceptance_rate: Array = None  # if the samples come from chains, laid out as `BlockShape` says
+    effective_fraction: Array = None
+    r_hat: Array = None
+
+
+def rejection_draws(paths: Array, found: Successes, shape: BlockShape, failure: Status) -> Draws:
+    """A block from one row of `paths` for each slot of `first_successes`."""
+    tries, succeeded = (x.reshape(shape.intervals, -1) for x in (found.tries, found.succeeded))
+    status, tries = flagged(0, ~succeeded, failure), jnp.sum(tries, axis=1, dtype=paths.dtype)
+    return Draws(paths.reshape(*succeeded.shape, -1), status, tries=tries, successes=succeeded.sum(1))
+
+
+class Method:
+    """A way to draw bridges. Only `name` and `draw` have no default.
+
+    `plan` and `prepare` are given concrete and traced requests alike. What they cannot know under `jit`, they
+    must replace by a fixed choice, and flag in the status where that falls short.
+    """
+
+    name: str
+    takes: tuple[str, ...] = ()  # the `Options` that mean something to it, besides `max_tries`
+    automatic = False  # whether "auto" may choose it
+    differentiable = False  # whether its paths have a derivative in the parameters and the ends
+    needs_finishing = True  # False if its paths are finite, inside the domain and exact at the ends as drawn
+    declines = ""  # why `plan` may leave intervals out, for the user
+
+    def check(self, model: Model) -> None:
+        """Raise a ValueError if the method cannot serve this model at all."""
+
+    def least_cost(self, request: Request) -> tuple[float, float]:
+        """Of setting up, and of each interval. "auto" plans a method only where that could save time."""
+        return 0, 1
+
+    def plan(self, request: Request, rows: np.ndarray) -> Iterable[Job]:
+        """Jobs for those of the `rows` that it can serve. The default method draws the rest."""
+        return [self.prepare(request, rows, None, 0)]
+
+    def prepare(self, request: Request, rows: Array, window: Window | None, size: int) -> Job:
+        """The job that `plan` made with this window and size, for the request's own parameters and ends."""
+        return self.job(request, rows, request.model)
+
+    def most_intervals(self, chains: int) -> int:
+        """How many intervals a block may hold."""
+        return 2**30
+
+    def draw(self, seed: Array, job: Job, fractions: Array, shape: BlockShape) -> Draws:
+        """One block of bridges whose steps are these `fractions` of their duration. It is compiled."""
+        raise NotImplementedError
+
+    def job(
+        self,
+        request: Request,
+        rows: Array,
+        tables: Any,
+        status: Array = 0,
+        details: Any = None,
+        cost: Array = None,
+        window: Window | None = None,
+        size: int = 0,
+    ) -> Job:
+        intervals, known = select_rows((request.intervals, request.status), rows)
+        columns = _columns(known, status, float(self.least_cost(request)[1]) if cost is None else cost)
+        return Job(self, request.options, size, window, tables, rows, intervals, *columns, details)
+
+
+@hybrid
+def _columns(known: Array, status: Array, cost: Array) -> tuple[Array, Array]:
+    return xp.maximum(known, status).astype(xp.int8), xp.zeros(len(known)) + cost
+
+
+class ChartMethod(Method):
+    """A one-dimensional method that reads the model from a chart."""
+
+    def job_on(self, request: Request, part: Charted, size: int) -> Job:
+        """The job for these intervals. A `size` of zero leaves that to the method."""
+        raise NotImplementedError
+
+    def plan(self, request: Request, rows: np.ndarray) -> Iterable[Job]:
+        return [self.job_on(request, part, 0) for part in chart_cover(request.model, request.intervals, rows)]
+
+    def prepare(self, request: Request, rows: Array, window: Any, size: int) -> Job:
+        return self.job_on(request, on_chart(request.model, request.intervals, rows, window), size)

@@ -1,0 +1,72 @@
+"""Plans: the host's choices, kept so that a traced call can follow them with other parameters and ends."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._runtime import Array, check_choice, record, static
+from ..._scalar import EDGE_TOLERANCE, Window, edge_probability, on_chart
+from ..._sde import Status
+from ..methods import METHODS, Job
+from ..request import Request
+
+
+@record
+class Assignment:
+    """What a plan keeps of a job."""
+
+    method: str = static()
+    size: int = static()
+    rows: Array
+    window: Window | None
+    edge_limits: Array  # the probability of reaching the window's edge that each row may have
+
+
+@record
+class BridgePlan:
+    """The choices that `sample_bridges` makes on the host, kept for use under `jit`. See `plan_bridges`."""
+
+    groups: tuple[Assignment, ...]
+    batch: tuple[int, ...] = static()
+    method: str = static(default="auto")
+
+    def __repr__(self) -> str:
+        return f"BridgePlan({', '.join(f'{group.method}: {len(group.rows)}' for group in self.groups)})"
+
+
+def plan_method(plan: BridgePlan, method: str) -> str:
+    """The method of a call with this plan, or a ValueError if it asks for another."""
+    if not isinstance(plan, BridgePlan):
+        raise ValueError(f"plan must come from plan_bridges, not be {plan!r}.")
+    check_choice("method", method, ("auto", *METHODS))
+    used = sorted({group.method for group in plan.groups})
+    if method not in ("auto", plan.method) and used != [method]:
+        raise ValueError(
+            f"method={method!r} contradicts the plan, which uses {' and '.join(used)}. Give the method to "
+            "plan_bridges as well, or leave out one of the two."
+        )
+    return plan.method if method == "auto" else method
+
+
+def _at_edge(request: Request, rows: Array, window: Window) -> Array:
+    return edge_probability(on_chart(request.model, request.intervals, rows, window))
+
+
+def plan_of(request: Request, jobs: list[Job]) -> BridgePlan:
+    """The jobs' choices, with limits that the jobs themselves are well within."""
+
+    def assignment(job: Job) -> Assignment:
+        limits = job.window and np.maximum(2 * _at_edge(request, job.rows, job.window), EDGE_TOLERANCE)
+        return Assignment(job.method.name, job.size, job.rows, job.window, limits)
+
+    return BridgePlan(tuple(map(assignment, jobs)), request.batch, request.method)
+
+
+def planned_jobs(request: Request, plan: BridgePlan) -> Iterator[Job]:
+    """The plan's jobs for the request's own parameters and ends. Rows that a window cuts short are missing."""
+    for group in plan.groups:
+        METHODS[group.method].check(request.model)
+        job = METHODS[group.method].prepare(request, group.rows, group.window, group.size)
+        if group.window is not None:
+            job = job.with_flag(_at_edge(request, group.rows, group.window) > group.edge_limits, Status.OUTSIDE_PLAN)
+        yield job
