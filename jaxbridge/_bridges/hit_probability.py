@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics import Clock, as_key, packed, seed_of
+from .._numerics import as_key, seed_of, walks
 from .._runtime import check_count, compiled_for, hybrid, is_traced, record, select_rows
 from .._scalar import chart_cover, check_finite_speed, locate, quantile_table, unit_process
 from .._sde import Model
@@ -19,15 +19,15 @@ _LEAST_STEPS = 32
 
 @record
 class HitProbability:
-    """The chance pi that a stationary path hits the bridge, and its standard error, for each interval."""
+    """The probability pi that a stationary path hits the bridge, and its standard error, for each interval."""
 
     probability: Array
     standard_error: Array
 
 
 @compiled_for("count")
-def _hit_fractions(seed: Array, stationary: Stationary, paths: Array, clock: Clock, count: int) -> Array:
-    return hit_fractions(seed, stationary, packed(paths), clock, count)
+def _hit_fractions(seed: Array, stationary: Stationary, paths: Array, clock: walks.Clock, count: int) -> Array:
+    return hit_fractions(seed, stationary, walks.packed(paths), clock, count)
 
 
 _positions = hybrid(locate)
@@ -61,7 +61,7 @@ def hit_probability(
         keys, own = jax.random.split(jax.random.fold_in(as_key(key), row)), select_rows(intervals, row)
         bridges = sample_bridges(keys[0], model, own.start, own.end, own.duration, num_samples=samples, num_steps=steps)
         paths = _positions(model, part.chart, bridges.paths)[0]
-        clock = Clock(np.full(steps, 1 / steps, paths.dtype), own.duration[None])
+        clock = walks.Clock(np.full(steps, 1 / steps, paths.dtype), own.duration[None])
         found = np.asarray(_hit_fractions(seed_of(keys[1]), stationary, paths, clock, hits))
         results.append((found.mean(), found.std(ddof=1) / np.sqrt(float(bridges.info.effective_sample_size))))
     return HitProbability(*(jnp.asarray(column).reshape(batch) for column in np.array(results).T))

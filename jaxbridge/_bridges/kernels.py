@@ -10,26 +10,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics import (
-    Clock,
-    Rule,
-    accepts,
-    backward_points,
-    derive,
-    normals,
-    packed,
-    paths_of,
-    seed_of,
-    uniforms,
-    unpacked,
-    walk_backward,
-    walk_over,
-)
+from .._numerics import accepts, derive, normals, seed_of, uniforms, walks
 from .._runtime import check_choice, check_count, compiled, float_type, is_traced
 from .._scalar import Chart, chart_cover
 from .._sde import SCHEMES, Model, Status
 from .execution import pinned
-from .methods import MCWM_HITS, ChartMethod, Crossing, Guided, Job, MonteCarloWithinMetropolis, until_meeting
+from .methods import MCWM, MCWM_HITS, ChartMethod, Crossing, Guided, Job, until_meeting
 from .request import Grid, Options, as_request
 from .sampling import sample_bridges
 
@@ -83,14 +69,15 @@ def splice(
     count, seed, order = check_count("num_steps", num_steps), seed_of(key), slice(None, None, -1 if last else 1)
     move = functools.partial(SCHEMES[scheme], model, 0.0)
     first, final = jnp.array([start, end], float_type())[order, None]
-    clock = Clock(jnp.full(count, 1 / count), jnp.asarray(duration, float_type()))
-    reversed_walk = walk_backward(seed, move, final, clock)
+    clock = walks.Clock(jnp.full(count, 1 / count), jnp.asarray(duration, float_type()))
+    reversed_walk = walks.backward(seed, move, final, clock)
 
-    def forward_by(rule: Rule) -> Array:
-        return unpacked(paths_of(walk_over(seed, rule, first, reversed_walk, clock), jnp.zeros(1, int)), count)[0]
+    def forward_by(rule: walks.Rule) -> Array:
+        walk = walks.forward_over(seed, rule, first, reversed_walk, clock)
+        return walks.unpacked(walks.paths_of(walk, jnp.zeros(1, int)), count)[0]
 
     # The sampler's own try, and from the same draws the forward path as it would have gone on.
-    path, other = forward_by(until_meeting(move, False)), backward_points(reversed_walk, count)[0]
+    path, other = forward_by(until_meeting(move, False)), walks.backward_points(reversed_walk, count)[0]
     alone = forward_by(lambda x, _, __, tick: move(x, tick.root, tick.normal))
     met = path[-1] == other[-1]
     meeting = jnp.where(met, jnp.argmax(path[1:] == other[1:]), count).astype(jnp.int32)
@@ -164,7 +151,7 @@ def mcwm_chain(
     num_hits: int = MCWM_HITS,
 ) -> Chain:
     """Monte Carlo within Metropolis: both paths are weighed anew at each step. It is nearly exact."""
-    return _crossing_chain(MonteCarloWithinMetropolis(), model, start, end, duration, num_steps, substeps, num_hits)
+    return _crossing_chain(MCWM(), model, start, end, duration, num_steps, substeps, num_hits)
 
 
 def _one_job(
@@ -186,10 +173,11 @@ def _crossing_chain(
 
     def propose(seed: Array) -> tuple[Array, Array, Array]:
         paths, log_weights, tally = method.propose(seed, job, grid.fractions, 1, job.skipped)
-        return unpacked(paths[0, 0], len(clock.fractions)), log_weights[0, 0], jnp.maximum(job.status, tally.status)[0]
+        status = jnp.maximum(job.status, tally.status)
+        return walks.unpacked(paths[0, 0], len(clock.fractions)), log_weights[0, 0], status[0]
 
     def weigh(seed: Array, positions: Array) -> Array:
-        return method.weigh(seed, job, packed(positions[None]), clock, job.skipped)[0][0]
+        return method.weigh(seed, job, walks.packed(positions[None]), clock, job.skipped)[0][0]
 
     return _chain(job, job.tables.process.chart, grid, propose, weigh if method.weighs_anew else None)
 
@@ -197,18 +185,14 @@ def _crossing_chain(
 def _chain(job: Job, chart: Chart, grid: Grid, propose: Callable, weigh_anew: Callable | None = None) -> Chain:
     """Metropolis-Hastings on independent proposals. `propose(seed)` gives positions, their log weight and a status."""
 
+    start, end = job.intervals.ends[:, 0]
+
     def proposal(seed: Array) -> tuple[ChainState, Array]:
         positions, log_weight, status = propose(seed)
-        path = pinned(
-            chart.state_at(positions[:: job.options.substeps]),
-            job.intervals.start[0],
-            job.intervals.end[0],
-            grid.domain,
-        )
+        path = pinned(chart.state_at(positions[:: job.options.substeps]), start, end, grid.domain)
         missing = status >= Status.NO_MEETING
-        return ChainState(
-            jnp.where(missing, jnp.nan, path), jnp.where(missing, -jnp.inf, log_weight), positions
-        ), status
+        path, log_weight = jnp.where(missing, jnp.nan, path), jnp.where(missing, -jnp.inf, log_weight)
+        return ChainState(path, log_weight, positions), status
 
     def advance(key: Array, state: ChainState) -> tuple[ChainState, ChainInfo]:
         seed, current = seed_of(key), state.log_weight

@@ -20,8 +20,8 @@ class BridgeInfo:
     """How each interval was drawn. Every array has the shape of the batch.
 
     Attributes:
-        rejection_rate: The share of tries thrown away by a rejection sampler; 0 for other methods.
-        acceptance_rate: The share of proposals that the chains accepted; 1 for independent draws.
+        rejection_rate: The fraction of tries thrown away by a rejection sampler; 0 for other methods.
+        acceptance_rate: The fraction of proposals that the chains accepted; 1 for independent draws.
         effective_sample_size: For the middle of the path, or of the weights if there are any.
         r_hat: Split R-hat at the middle; 1 for independent draws, NaN for chains under four draws.
         num_chains: Consecutive rows come from this many different chains.
@@ -135,13 +135,8 @@ def _summary(draws: Draws, owners: list[tuple[int, Array, Array]]) -> tuple[Arra
     drawn, weights = (draws.status < Status.NO_MEETING).sum(1), draws.log_weights
     fraction = draws.effective_fraction.mean(1) if weights is None else weight_efficiency(weights)
     rejection = 1 - draws.successes.sum(1) / xp.maximum(draws.tries.sum(1), 1)
-    return (
-        codes,
-        rejection,
-        draws.acceptance_rate.mean(1),
-        xp.where(drawn > 0, fraction * drawn, 0),
-        draws.r_hat.mean(1),
-    )
+    effective = xp.where(drawn > 0, fraction * drawn, 0)
+    return codes, rejection, draws.acceptance_rate.mean(1), effective, draws.r_hat.mean(1)
 
 
 def as_bridges(draws: Draws, jobs: list[Job], request: Request, rounded: Array, device: Any = None) -> Bridges:

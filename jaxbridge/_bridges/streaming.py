@@ -84,15 +84,10 @@ class Tiling:
         ends: dict[str, Any] = {
             name: np.broadcast_to(x, batch).flat[intervals] if batch else x for name, x in self.ends.items()
         }
+        options = {**self.options, "num_samples": samples.stop - samples.start, "progress": False}
+        options["devices"] = None if device is None or device.platform == "cpu" else [device]
         with jax.default_device(device):
-            bridges = sample_bridges(
-                jax.random.fold_in(self.key, index),
-                self.model,
-                **ends,
-                num_samples=samples.stop - samples.start,
-                devices=None if device is None or device.platform == "cpu" else [device],
-                **{**self.options, "progress": False},
-            )
+            bridges = sample_bridges(jax.random.fold_in(self.key, index), self.model, **ends, **options)
         return Chunk(intervals, samples, bridges)
 
     def chunks(self, indices: Sequence[int], devices: Sequence[Any] | None) -> Iterator[tuple[int, Chunk]]:

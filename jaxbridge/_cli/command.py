@@ -5,7 +5,7 @@ import inspect
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from .. import models
-from .._bridges import METHODS
+from .._bridges import METHODS, sample_bridges
 from .._inference import fit, fit_integrated
 from .._io import CODES, read_series, save_bridges, save_fit
 from .._runtime import check_choice
@@ -42,14 +42,8 @@ def _assignment(text: str) -> tuple[str, float]:
 
 def _add_common(command: argparse.ArgumentParser, meaning: str) -> None:
     command.add_argument("--model", required=True, help=f"one of: {', '.join(_MODELS)}")
-    command.add_argument(
-        "--param",
-        type=_assignment,
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help=f"{meaning}; repeat for more",
-    )
+    explained = f"{meaning}; repeat for more"
+    command.add_argument("--param", type=_assignment, action="append", default=[], metavar="NAME=VALUE", help=explained)
     command.add_argument("--seed", type=int, default=0)
     command.add_argument("--overwrite", action="store_true", help="replace an existing output")
     command.add_argument("--quiet", action="store_true", help="show no progress bar")
@@ -126,6 +120,12 @@ def _model(name: str, params: dict[str, float]) -> Any:
     return _MODELS[name](**params)
 
 
+def _for(arguments: argparse.Namespace, *functions: Callable[..., Any]) -> dict[str, Any]:
+    """The flags that have the name of an argument of these functions."""
+    names = {name for function in functions for name in inspect.signature(function).parameters} - {"model"}
+    return {name: value for name, value in vars(arguments).items() if name in names}
+
+
 def _demo(arguments: argparse.Namespace) -> int:
     from .demo import run_demo  # matplotlib is slow to import
 
@@ -134,21 +134,7 @@ def _demo(arguments: argparse.Namespace) -> int:
 
 
 def _sample(arguments: argparse.Namespace) -> int:
-    names = (
-        "start",
-        "end",
-        "duration",
-        "num_samples",
-        "num_steps",
-        "method",
-        "chunk_size",
-        "overwrite",
-        "force_resume",
-    )
-    model, options = (
-        _model(arguments.model, dict(arguments.param)),
-        {name: getattr(arguments, name) for name in names},
-    )
+    model, options = _model(arguments.model, dict(arguments.param)), _for(arguments, save_bridges, sample_bridges)
     stored = save_bridges(
         arguments.output, jax.random.key(arguments.seed), model, **options, progress=not arguments.quiet
     )
@@ -166,10 +152,7 @@ def _fit(arguments: argparse.Namespace) -> int:
         raise ValueError(f"--fix {unset[0]} needs a value: add --param {unset[0]}=VALUE.")
     noise = given.pop("noise_variance", 1.0) if integrated else 0.0
     model = _model(arguments.model, given)
-    reading: dict[str, Any] = {
-        name: getattr(arguments, name, None) for name in inspect.signature(read_series).parameters
-    }
-    times, values = read_series(**reading | {"path": arguments.file, "keep_missing": integrated})
+    times, values = read_series(arguments.file, keep_missing=integrated, **_for(arguments, read_series))
     times, values = (times, values) if arguments.series_column else ([times], [values])
     key, options = jax.random.key(arguments.seed), {"fixed": arguments.fix, "progress": not arguments.quiet}
     if (count := sum(map(len, times))) < 3:

@@ -4,4 +4,4 @@ from .checking import drift_band
 from .fitting import fit
 from .integrated import fit_integrated
 from .posterior import Posterior
-from .results import Fit, History, PathSample, tail_chance
+from .results import Fit, History, PathSample, tail_probability

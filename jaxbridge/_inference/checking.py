@@ -14,7 +14,7 @@ from .._paths import run_forward
 from .._runtime import SINGLE_DRAW_CHAINS, check_concrete, check_count, check_memory, in_float64, padded_indices
 from .._sde import Intervals, Model, with_leaves, works_in_float64
 from .parameters import parameter_space
-from .results import Fit, PathSample, tail_chance
+from .results import Fit, PathSample, tail_probability
 from .rounding import enough_precision
 
 _FORECASTS, _CHUNK = 1024, 1024
@@ -88,4 +88,4 @@ def drift_band(fit: Fit, states: Any, level: float) -> tuple[np.ndarray, np.ndar
         drift = np.asarray(model.drift(states))
     slopes = np.asarray(slopes) @ np.equal.outer(np.array(space.names), np.array(fit.names))
     deviations = np.sqrt(np.sum(slopes @ fit.covariance * slopes, axis=1))
-    return states, drift, -ndtri(tail_chance(level)) * deviations
+    return states, drift, -ndtri(tail_probability(level)) * deviations

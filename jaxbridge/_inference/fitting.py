@@ -13,30 +13,7 @@ from .._numerics import as_key, seed_of
 from .._observations import Series, as_series, check_informative, check_values, intervals_of, unchecked_series
 from .._runtime import Devices, check_concrete, check_count, chosen_devices, on_first, warn
 from .._sde import Intervals, Model, check_domain, with_leaves
-from .em import (
-    BATCH,
-    Ascent,
-    Expectation,
-    FirstGuess,
-    LinearStatistics,
-    MStep,
-    SampleSizes,
-    Surrogate,
-    check_optimizer,
-    closed_terms,
-    evaluate,
-    expect,
-    first_basis,
-    first_guess,
-    general_m_step,
-    linear_m_step,
-    linear_places,
-    run_em,
-    statistics,
-    summed,
-    transitions_of,
-    whitening,
-)
+from . import em
 from .likelihood import estimate
 from .misfit import misfits
 from .parameters import ParameterSpace, as_names, parameter_space
@@ -90,15 +67,15 @@ def fit(
     check_concrete("fit", model, times, values)
     series = unchecked_series(model, times, values)
     count = sum(len(one.times) - 1 for one in series)
-    check_optimizer(optimizer)
+    em.check_optimizer(optimizer)
     iterations = check_count("max_iterations", max_iterations)
-    most = check_count("max_samples", max(_MOST_PATHS // count, BATCH) if max_samples is None else max_samples)
+    most = check_count("max_samples", max(_MOST_PATHS // count, em.BATCH) if max_samples is None else max_samples)
     shared = () if devices is None else chosen_devices(devices)
     fixed, linear = as_names(fixed), as_names(linear)
     with on_first(shared), enough_precision(model, series, always=_is_closed(model, linear)) as working:
         intervals, space = intervals_of(series), parameter_space(working.params, working.constraints, fixed)
         guess = checked_guess(working, space, series)
-        options = SampleSizes(BATCH, most), iterations, linear, optimizer, shared, progress
+        options = em.SampleSizes(em.BATCH, most), iterations, linear, optimizer, shared, progress
         ascent = _maximise(seed_of(key), working, space, intervals, guess, *options)
         fitted = with_leaves(working, space.params(ascent.vector))
         terms, variance = (np.asarray(x, np.float64) for x in estimate(jax.random.fold_in(key, 1), fitted, intervals))
@@ -108,12 +85,12 @@ def fit(
     return dataclasses.replace(result, model=model.with_params(result.params))
 
 
-def checked_guess(model: Model, space: ParameterSpace, series: list[Series]) -> FirstGuess:
+def checked_guess(model: Model, space: ParameterSpace, series: list[Series]) -> em.FirstGuess:
     """The first guess, or a ValueError if the model cannot be fitted to these series."""
     intervals = intervals_of(series)
     check_values(model, series, check_domain)
     check_informative([one.values for one in series], len(intervals.duration), len(space.names))
-    guess = first_guess(model, space, transitions_of(intervals))
+    guess = em.first_guess(model, space, em.transitions_of(intervals))
     # The model's own parameters need not suit the data, but the best that were found must.
     check_values(with_leaves(model, space.params(guess.vector)), series)
     return guess
@@ -128,33 +105,33 @@ def _maximise(
     model: Model,
     space: ParameterSpace,
     intervals: Intervals,
-    guess: FirstGuess,
-    sizes: SampleSizes,
+    guess: em.FirstGuess,
+    sizes: em.SampleSizes,
     iterations: int,
     linear: Iterable[str] = (),
     optimizer: Any = None,
     devices: Devices = (),
     progress: bool = False,
-) -> Ascent:
-    latest: list[Expectation] = []
+) -> em.Ascent:
+    latest: list[em.Expectation] = []
     data = jax.device_put(intervals)
 
-    def with_bridges(vector: np.ndarray, samples: int) -> Surrogate:
-        latest[:] = [expect(seed, with_leaves(model, space.params(vector)), intervals, samples, devices)]
-        return Surrogate(functools.partial(evaluate, latest[0]), space, vector)
+    def with_bridges(vector: np.ndarray, samples: int) -> em.Surrogate:
+        latest[:] = [em.expect(seed, with_leaves(model, space.params(vector)), intervals, samples, devices)]
+        return em.Surrogate(functools.partial(em.evaluate, latest[0]), space, vector)
 
-    def in_closed_form(vector: np.ndarray, _: int) -> Surrogate:
-        return Surrogate(lambda params: summed(closed_terms, with_leaves(model, params), data), space, vector)
+    def in_closed_form(vector: np.ndarray, _: int) -> em.Surrogate:
+        return em.Surrogate(lambda params: em.summed(em.closed_terms, with_leaves(model, params), data), space, vector)
 
     guessed = with_leaves(model, space.params(guess.vector))
     maximiser = _m_step_for(lambda: latest[0], guessed, space, intervals, linear, optimizer)
     expectation = in_closed_form if _is_closed(model, linear) else with_bridges
-    ascent = run_em(expectation, maximiser, guess.vector, guess.basis, sizes, iterations, progress)
+    ascent = em.run_em(expectation, maximiser, guess.vector, guess.basis, sizes, iterations, progress)
     if not ascent.failure or len(ascent.history) == iterations or not guess.start_is_near:
         return ascent
     # Euler's likelihood may have led away from a maximum that the user's start is close to.
     start = space.vector(model.params)
-    other = run_em(expectation, maximiser, start, first_basis(space, start), sizes, iterations, progress)
+    other = em.run_em(expectation, maximiser, start, em.first_basis(space, start), sizes, iterations, progress)
     heights = [one.history[-1].log_likelihood if one.history else -np.inf for one in (ascent, other)]
     return other if heights[1] > heights[0] + 0.1 else ascent
 
@@ -167,9 +144,11 @@ def rough_fit(
     Like `fit`, it warns of the residuals.
     """
     guess, intervals = checked_guess(model, space, series), intervals_of(series)
-    ascent = _maximise(seed_of(key), model, space, intervals, guess, SampleSizes(BATCH, BATCH), _ROUGH_ITERATIONS)
+    ascent = _maximise(
+        seed_of(key), model, space, intervals, guess, em.SampleSizes(em.BATCH, em.BATCH), _ROUGH_ITERATIONS
+    )
     fitted = with_leaves(model, space.params(ascent.vector))
-    for doubt in misfits(key, fitted, series, np.asarray(estimate(key, fitted, intervals, BATCH).log_density)):
+    for doubt in misfits(key, fitted, series, np.asarray(estimate(key, fitted, intervals, em.BATCH).log_density)):
         warn(doubt)
     if np.isfinite(ascent.covariance).all():
         return ascent.vector, np.linalg.cholesky(ascent.covariance), True
@@ -186,16 +165,16 @@ def warn_of_faults(result: Fit) -> None:
 
 
 def _m_step_for(
-    expectation: Callable[[], Expectation],
+    expectation: Callable[[], em.Expectation],
     model: Model,
     space: ParameterSpace,
     intervals: Intervals,
     linear: Iterable[str],
     optimizer: Any,
-) -> MStep:
+) -> em.MStep:
     if not as_names(linear):
-        return general_m_step(optimizer)
-    return linear_m_step(expectation, linear_places(model, space, linear, intervals.start), optimizer)
+        return em.general_m_step(optimizer)
+    return em.linear_m_step(expectation, em.linear_places(model, space, linear, intervals.start), optimizer)
 
 
 def e_step(
@@ -206,39 +185,39 @@ def e_step(
     *,
     num_samples: int = 64,
     devices: Sequence[Any] | None = None,
-) -> Expectation:
+) -> em.Expectation:
     """Draw `num_samples` weighted bridges for every interval, at the model's parameters."""
     check_concrete("e_step", key, model, times, values)
     intervals = intervals_of(as_series(model, times, values))
     warn_of_rounding(model, intervals)
     shared = () if devices is None else chosen_devices(devices)
     with on_first(shared):
-        return expect(seed_of(key), model, intervals, check_count("num_samples", num_samples), shared)
+        return em.expect(seed_of(key), model, intervals, check_count("num_samples", num_samples), shared)
 
 
-def _surrogate(expectation: Expectation, fixed: Iterable[str]) -> Surrogate:
-    if not isinstance(expectation, Expectation):
+def _surrogate(expectation: em.Expectation, fixed: Iterable[str]) -> em.Surrogate:
+    if not isinstance(expectation, em.Expectation):
         raise ValueError(f"Pass the result of e_step, not {expectation!r}.")
     model = expectation.model
     space = parameter_space(model.params, model.constraints, fixed)
-    return Surrogate(functools.partial(evaluate, expectation), space, space.vector(model.params))
+    return em.Surrogate(functools.partial(em.evaluate, expectation), space, space.vector(model.params))
 
 
 def m_step(
-    expectation: Expectation, *, fixed: Iterable[str] = (), optimizer: Any = None, linear: Iterable[str] = ()
+    expectation: em.Expectation, *, fixed: Iterable[str] = (), optimizer: Any = None, linear: Iterable[str] = ()
 ) -> Any:
     """The model at the maximum of q, the expected log-likelihood of the bridges. The options are `fit`'s."""
     surrogate = _surrogate(expectation, fixed)
-    check_optimizer(optimizer)
+    em.check_optimizer(optimizer)
     model, space = expectation.model, surrogate.space
-    basis = first_basis(space, surrogate.vector)
-    basis = basis @ whitening(surrogate.informations(basis)[0], basis)
+    basis = em.first_basis(space, surrogate.vector)
+    basis = basis @ em.whitening(surrogate.informations(basis)[0], basis)
     maximiser = _m_step_for(lambda: expectation, model, space, expectation._intervals, linear, optimizer)
     return model.with_params(space.params(maximiser(surrogate, basis)))
 
 
-def linear_statistics(expectation: Expectation, linear: Iterable[str]) -> LinearStatistics:
+def linear_statistics(expectation: em.Expectation, linear: Iterable[str]) -> em.LinearStatistics:
     """H, B and G for the named parameters, in which the drift must be linear. B⁻¹ H maximises q."""
     surrogate = _surrogate(expectation, ())
-    places = linear_places(expectation.model, surrogate.space, linear, expectation._intervals.start)
-    return statistics(expectation, surrogate, surrogate.vector, places)
+    places = em.linear_places(expectation.model, surrogate.space, linear, expectation._intervals.start)
+    return em.statistics(expectation, surrogate, surrogate.vector, places)

@@ -9,34 +9,26 @@ import numpy as np
 from jax import Array
 
 from .._numerics import as_key, derive, seed_of
-from .._observations import Series, check_informative, in_years, paired_rows
+from .._observations import (
+    Integrals,
+    as_averages,
+    as_integrals,
+    as_integrated_series,
+    check_averages,
+    check_informative,
+    in_years,
+)
 from .._paths import simulate
 from .._runtime import as_numbers, as_times, check_concrete, check_count, check_memory, float_type
 from .._scalar import check_finite_speed
 from .._sde import check_model, given_params, inner_domain, with_leaves
 from ..models._diffusion import Diffusion
-from .em import Ascent, Evaluation, SampleSizes, Surrogate, check_optimizer, first_basis, general_m_step, run_em
+from . import em, smoothing
 from .fitting import warn_of_faults
 from .misfit import integrated_misfits
 from .parameters import ParameterSpace, as_names, parameter_space
 from .results import Fit, PathSample, make_fit
 from .rounding import enough_precision
-from .smoothing import (
-    Integrals,
-    ReferenceProcess,
-    Setting,
-    chain_batch,
-    check_averages,
-    check_draws,
-    complete_likelihood,
-    draw_batches,
-    filtered_likelihood,
-    integrated_guess,
-    prepare,
-    reference_process,
-    states_at,
-    steps_for,
-)
 
 NOISE = "noise_variance"
 _MONTE_CARLO_TOLERANCE = 0.06
@@ -63,46 +55,6 @@ def _checked(name: str, model: Diffusion, noise_variance: Any, *data: Any) -> fl
     if variance.ndim or variance < 0:
         raise ValueError(f"noise_variance must be one number, and cannot be negative, but is {noise_variance!r}.")
     return float(variance)
-
-
-def _as_series(edges: Any, values: Any) -> list[Series]:
-    series = []
-    for label, (own_edges, own_values) in paired_rows(edges, values):
-        one = Series(
-            as_times(f"edges{label}", in_years(own_edges)), as_numbers(f"values{label}", own_values, allow_nan=True)
-        )
-        if one.values.ndim != 1 or len(one.times) != len(one.values) + 1:
-            raise ValueError(
-                f"{one.values.size} values need {one.values.size + 1} edges (n + 1: the start of the first interval, "
-                f"and the end of each), but edges{label} has {len(one.times)}."
-            )
-        if np.isnan(one.values).all():
-            raise ValueError(f"Every entry of values{label} is missing (NaN).")
-        series.append(one)
-    return series
-
-
-def _as_averages(series: list[Series], averages: bool) -> list[Series]:
-    return [Series(edges, values if averages else values / np.diff(edges)) for edges, values in series]
-
-
-def _as_data(series: list[Series], averages: bool) -> Integrals:
-    """The series one after another, with a filler row between two."""
-    rows = []
-    for edges, values in series:
-        duration, index = np.diff(edges), np.arange(len(values))
-        scale = duration if averages else np.ones_like(duration)
-        own = Integrals(
-            duration,
-            np.nan_to_num(values) * scale,
-            ~np.isnan(values),
-            scale**2,
-            index == 0,
-            index == index[-1],
-            index >= 0,
-        )
-        rows += [np.array(own, np.float64), np.array(Integrals(duration[-1], 0, 0, 1, 0, 0, 0))[:, None]]
-    return Integrals(*np.hstack(rows[:-1]).astype(float_type()))
 
 
 def _checked_options(block_length: Any, num_steps: Any, num_sweeps: Any) -> tuple[float | None, int | None, int | None]:
@@ -154,16 +106,18 @@ def smooth_integrated(
     The parameters are the model's. For the options see `fit_integrated`.
     """
     variance = _checked("smooth_integrated", model, noise_variance, key, edges, values)
-    series, samples = _as_series(edges, values), check_count("num_samples", num_samples)
+    series, samples = as_integrated_series(edges, values), check_count("num_samples", num_samples)
     if len(series) > 1:
         raise ValueError("smooth_integrated takes one series. Call it for each.")
     length, steps, sweeps = _checked_options(block_length, num_steps, num_sweeps)
-    with enough_precision(model, series + _as_averages(series, averages)) as model:
-        setting, hidden = prepare(model, np.asarray(variance, float_type()), _as_data(series, averages), steps)
+    with enough_precision(model, series + as_averages(series, averages)) as model:
+        setting, hidden = smoothing.prepare(
+            model, np.asarray(variance, float_type()), as_integrals(series, averages), steps
+        )
         check_memory(16.0 * samples * len(setting.reference.states), "Ask for fewer samples.")
-        batches = draw_batches(seed_of(key), hidden, samples, length, sweeps)
-        check_draws(hidden, batches)
-        paths = np.concatenate([states_at(hidden.chart, batch.positions)[0] for batch in batches])[:samples]
+        batches = smoothing.draw_batches(seed_of(key), hidden, samples, length, sweeps)
+        smoothing.check_draws(hidden, batches)
+        paths = np.concatenate([smoothing.states_at(hidden.chart, batch.positions)[0] for batch in batches])[:samples]
         paths = np.clip(paths, *inner_domain(model))
     rate, mean_length = np.mean([(batch.acceptance.mean(), batch.mean_length) for batch in batches], axis=0)
     times = _fine_times(series[0].times, hidden.centre.shape[-1] - 1)
@@ -206,28 +160,28 @@ def fit_integrated(
     variance = _checked("fit_integrated", model, noise_variance, seed, edges, values)
     if not isinstance(model.params, dict) or NOISE in model.params:
         raise ValueError(f"fit_integrated needs the model's params to be a dict without the name {NOISE!r}.")
-    series, fixed = _as_series(edges, values), as_names(fixed)
+    series, fixed = as_integrated_series(edges, values), as_names(fixed)
     count = sum(int(np.sum(~np.isnan(one.values))) for one in series)
-    check_optimizer(optimizer)
+    em.check_optimizer(optimizer)
     length, steps, sweeps = _checked_options(block_length, num_steps, num_sweeps)
     iterations = check_count("max_iterations", max_iterations)
     rows = sum(len(one.times) for one in series) - 1
     most = check_count("max_samples", max_samples or int(np.clip(_MOST_NODES // (8 * rows), 32, 512)))
-    sizes = SampleSizes(min(2 * chain_batch(), most), most, _MONTE_CARLO_TOLERANCE)
+    sizes = em.SampleSizes(min(2 * smoothing.chain_batch(), most), most, _MONTE_CARLO_TOLERANCE)
 
-    with enough_precision(model, series + _as_averages(series, averages)) as working:
-        data, params = _as_data(series, averages), {**working.params, NOISE: np.asarray(variance, float_type())}
+    with enough_precision(model, series + as_averages(series, averages)) as working:
+        data, params = as_integrals(series, averages), {**working.params, NOISE: np.asarray(variance, float_type())}
         space = parameter_space(params, {**model.constraints, NOISE: (0, np.inf)}, fixed)
         check_informative([one.values for one in series], count, len(space.names))
         check_averages(working, data)
-        reference, attempts = reference_process(data), []
+        reference, attempts = smoothing.reference_process(data), []
         # Where the data hardly tell a process from noise, EM would wander over a plateau for a long time.
         faint = reference.evidence < _FAINT and NOISE not in fixed and len(space.names) > 2 and count > _SHORT
         iterations = min(iterations, _FAINT_ITERATIONS) if faint else iterations
         for start in _starts(working, space, reference):
             e_step = _EStep(seed, working, space, data, length, steps, sweeps)
-            basis = first_basis(space, start)
-            ascent = run_em(e_step, general_m_step(optimizer), start, basis, sizes, iterations, progress)
+            basis = em.first_basis(space, start)
+            ascent = em.run_em(e_step, em.general_m_step(optimizer), start, basis, sizes, iterations, progress)
             attempts.append((ascent, e_step))
             if not ascent.failure or len(ascent.history) == iterations or faint or _noise_vanishes(space, ascent):
                 break
@@ -244,31 +198,31 @@ def fit_integrated(
             values = simulate_integrated(own, fitted, edges, noise_variance=noise, averages=averages, num_steps=4)[0]
             return values if averages else values / np.diff(edges)
 
-        doubts = integrated_misfits(series, _as_averages(series, averages), simulated)
+        doubts = integrated_misfits(series, as_averages(series, averages), simulated)
         observed = "averages" if averages else "integrals"
         result = make_fit(space, _without_heights(ascent), likelihood, series, count, observed, doubts)
     warn_of_faults(result)
     return dataclasses.replace(result, model=model.with_params({name: result.params[name] for name in model.params}))
 
 
-def _noise_vanishes(space: ParameterSpace, ascent: Ascent) -> bool:
+def _noise_vanishes(space: ParameterSpace, ascent: em.Ascent) -> bool:
     if NOISE not in space.names or not ascent.history:
         return False
     place = space.names.index(NOISE)
     return bool(NOISE in ascent.failure and ascent.vector[place] < ascent.history[0].vector[place])
 
 
-def _without_heights(ascent: Ascent) -> Ascent:
+def _without_heights(ascent: em.Ascent) -> em.Ascent:
     """Draws from the conditional law say nothing of the height of the likelihood."""
     return ascent._replace(history=[step._replace(log_likelihood=np.nan) for step in ascent.history])
 
 
-def _starts(model: Diffusion, space: ParameterSpace, reference: ReferenceProcess) -> Iterator[np.ndarray]:
+def _starts(model: Diffusion, space: ParameterSpace, reference: smoothing.ReferenceProcess) -> Iterator[np.ndarray]:
     """The first guess, and then the model's own parameters if they are on the scale of the data."""
     guess = None
     if set(space.owners) != {NOISE}:
         own = parameter_space(model.params, model.constraints, set(model.params) - set(space.owners))
-        guess = integrated_guess(model, own, reference)
+        guess = smoothing.integrated_guess(model, own, reference)
     if guess is not None:
         yield space.vector({**own.params(guess.vector), NOISE: reference.noise_variance})
     else:
@@ -288,32 +242,37 @@ class _EStep:
     block_length: float | None
     steps: int | None
     sweeps: int | None
-    setting: Setting | None = None
+    setting: smoothing.Setting | None = None
     calls: int = 1
 
     def split(self, params: dict[str, Any]) -> tuple[Any, Any]:
         return with_leaves(self.model, {name: params[name] for name in self.model.params}), params[NOISE]
 
-    def __call__(self, vector: np.ndarray, samples: int) -> Surrogate:
-        setting, hidden = prepare(*self.split(self.space.params(vector)), self.data, self.steps, self.setting)
+    def __call__(self, vector: np.ndarray, samples: int) -> em.Surrogate:
+        setting, hidden = smoothing.prepare(*self.split(self.space.params(vector)), self.data, self.steps, self.setting)
         self.setting, self.calls = setting, self.calls + 1
-        batches = draw_batches(derive(self.seed, self.calls), hidden, samples, self.block_length, self.sweeps)
+        batches = smoothing.draw_batches(derive(self.seed, self.calls), hidden, samples, self.block_length, self.sweeps)
         nowhere = self.space.params(np.full_like(vector, np.nan))
-        limit = max(
-            2 * (hidden.centre.shape[-1] - 1), 1.5 * steps_for(self.split(self.space.params(vector))[0], setting)
-        )
+        needed = smoothing.steps_for(self.split(self.space.params(vector))[0], setting)
+        limit = max(2 * (hidden.centre.shape[-1] - 1), 1.5 * needed)
 
-        def evaluate(params: Any) -> Evaluation:
-            if not steps_for(self.split(params)[0], setting) <= limit:  # the grid would give a wrong likelihood
-                return Evaluation(-np.inf, np.zeros((1, len(batches) * chain_batch(), 1)), lambda *_: nowhere)
-            terms, gradient = complete_likelihood(*self.split(params), setting, batches)
-            return Evaluation(0.0, terms.reshape(1, -1, 1), lambda factors, _: gradient(factors))
+        def evaluate(params: Any) -> em.Evaluation:
+            if (
+                not smoothing.steps_for(self.split(params)[0], setting) <= limit
+            ):  # the grid would give a wrong likelihood
+                return em.Evaluation(
+                    -np.inf, np.zeros((1, len(batches) * smoothing.chain_batch(), 1)), lambda *_: nowhere
+                )
+            terms, gradient = smoothing.complete_likelihood(*self.split(params), setting, batches)
+            return em.Evaluation(0.0, terms.reshape(1, -1, 1), lambda factors, _: gradient(factors))
 
-        return Surrogate(evaluate, self.space, vector, exact=True)
+        return em.Surrogate(evaluate, self.space, vector, exact=True)
 
     def log_likelihood(self, vector: np.ndarray) -> tuple[float, float]:
         """With its standard error. It warns if the draws there are doubtful."""
-        _, hidden = prepare(*self.split(self.space.params(vector)), self.data, self.steps, self.setting)
-        check_draws(hidden, draw_batches(derive(self.seed, 0), hidden, 1, self.block_length, self.sweeps))
-        value, error = filtered_likelihood(derive(self.seed, 1), hidden)
+        _, hidden = smoothing.prepare(*self.split(self.space.params(vector)), self.data, self.steps, self.setting)
+        smoothing.check_draws(
+            hidden, smoothing.draw_batches(derive(self.seed, 0), hidden, 1, self.block_length, self.sweeps)
+        )
+        value, error = smoothing.filtered_likelihood(derive(self.seed, 1), hidden)
         return value + np.sum(self.data.seen * np.log(self.data.noise_scale), dtype=np.float64) / 2, error

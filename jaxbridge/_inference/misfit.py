@@ -20,7 +20,7 @@ _FALSE_ALARMS = 2e-5  # of each check, for a whole series
 _MOST_SIMULATED, _MOST_SUSPECTS, _MOST_LISTED = 4096, 256, 5
 _LONGEST_SIMULATED = 10  # times the series' memory. A longer gap would take too many steps.
 _RANKED = 3.2  # quantile residuals beyond this are extrapolated
-_MOST_TIES = 0.2  # Rounding that makes this share of the moves zero adds 2 % to their deviation.
+_MOST_TIES = 0.2  # Rounding that makes this fraction of the moves zero adds 2 % to their deviation.
 _LEAST_CORRELATION = 0.15  # that biases the estimates enough to matter
 _STRETCHES, _SHORTEST_STRETCH, _MOST_CONTRAST = 6, 25, 3.0
 _PERIODS = {"2π": 2 * np.pi, "360": 360.0, "π": np.pi, "180": 180.0, "24": 24.0, "1": 1.0}
@@ -156,9 +156,9 @@ def _wraps(model: Model, series: list[Series], changes: np.ndarray, rows: _Rows)
         # Proportions do leap from one end to the other.
         if not fills or np.ptp(values) < 0.9 * period or (period == 1 and np.isfinite(model.domain).all()):
             continue
-        shares = np.abs(changes) / period
-        leaps = np.flatnonzero(shares > 0.7)
-        if len(leaps) > 2 * np.sum((shares > 0.35) & (shares < 0.65)) and np.any(shares > 0.85):
+        fractions = np.abs(changes) / period
+        leaps = np.flatnonzero(fractions > 0.7)
+        if len(leaps) > 2 * np.sum((fractions > 0.35) & (fractions < 0.65)) and np.any(fractions > 0.85):
             yield (
                 f"The values seem to be angles that wrap around with a period of {name}: they leap across their "
                 f"whole range at {rows.listed(leaps)}. Such moves are outliers that inflate the fitted noise. "

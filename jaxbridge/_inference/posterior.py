@@ -27,12 +27,12 @@ from .._runtime import (
     to_host,
     warn,
 )
-from .._scalar import CHART_CELLS, NOTICEABLE_AT_WALL, assess, on_chart, window_for
+from .._scalar import CHART_CELLS, assess, on_chart, walls, window_for
 from .._sde import Intervals, Model, Status, entry_name, leaf_name, with_leaves
 from .em import linear_groups
 from .fitting import rough_fit
 from .gibbs import Prior, Target, check_priors, make_prior, run_sweeps, start_chain
-from .likelihood import STEPS, make_guide
+from .likelihood import girsanov
 from .parameters import ParameterSpace, parameter_space
 from .rounding import enough_precision
 
@@ -69,10 +69,8 @@ class Posterior(Tabular):
         for name, samples in self.samples.items():
             for index in np.ndindex(samples.shape[2:]):
                 draws = samples[(..., *index)].astype(np.float64)
-                diagnostics = (
-                    round(float(self.effective_sample_size[name][index])),
-                    round(float(self.r_hat[name][index]), 3),
-                )
+                size, agreement = float(self.effective_sample_size[name][index]), float(self.r_hat[name][index])
+                diagnostics = round(size), round(agreement, 3)
                 label = entry_name(name, index)
                 rows.append([label, draws.mean(), draws.std(), *np.quantile(draws, [0.025, 0.975]), *diagnostics])
         header = ("parameter", "mean", "deviation", "2.5 %", "97.5 %", "effective draws", "r_hat")
@@ -162,8 +160,8 @@ def _target(
         part = on_chart(model, intervals, rows, window, CHART_CELLS)
     assessment = to_host(assess(part))
     needed = np.nan_to_num(assessment.rate * intervals.duration / _STEP_IN_TIME_SCALES)
-    chosen = steps or int(np.clip(power_of_two(np.quantile(needed, 0.99)), STEPS, _MOST_STEPS))
-    invalid = np.sum((assessment.at_wall > NOTICEABLE_AT_WALL) | (needed > 4 * chosen))
+    chosen = steps or int(np.clip(power_of_two(np.quantile(needed, 0.99)), girsanov.STEPS, _MOST_STEPS))
+    invalid = np.sum((assessment.at_wall > walls.NOTICEABLE) | (needed > 4 * chosen))
     if invalid and steps is None and model.closed_forms.log_transition_density is not None:
         chosen = 0
     elif invalid:
@@ -173,7 +171,7 @@ def _target(
         )
     groups = linear_groups(model, space, intervals.start, prior.precision > 0) if chosen else []
     conjugate = np.array([np.isin(np.arange(len(root)), group) for group in groups], bool).reshape(-1, len(root))
-    guide = make_guide(assessment, part.move, intervals.duration, assessment.efficiency > 0.1)
+    guide = girsanov.make_guide(assessment, part.move, intervals.duration, assessment.efficiency > 0.1)
     walks = _walks(root, np.asarray(conjugate.any(0))).astype(float_type())
     cells = len(part.chart.states) - 1
     return Target(model, space.free, prior, intervals, part.window, guide, conjugate, walks, chosen, cells)

@@ -13,7 +13,7 @@ from .em import Ascent
 from .parameters import ParameterSpace
 
 
-def tail_chance(level: float) -> float:
+def tail_probability(level: float) -> float:
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     return (1 - level) / 2
@@ -84,7 +84,7 @@ class Fit(Tabular):
     def confidence_intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Wald intervals for the free parameters."""
         values = named_values(self.params)
-        halves = -ndtri(tail_chance(level)) * np.sqrt(np.diag(self.covariance))
+        halves = -ndtri(tail_probability(level)) * np.sqrt(np.diag(self.covariance))
         return {
             name: (float(values[name] - half), float(values[name] + half))
             for name, half in zip(self.names, halves, strict=True)
@@ -169,13 +169,9 @@ class PathSample(Tabular):
 
     def band(self, level: float = 0.95) -> np.ndarray:
         """The lower and upper pointwise credible limits, (2, points)."""
-        return np.quantile(self.paths, [tail_chance(level), 1 - tail_chance(level)], axis=0)
+        return np.quantile(self.paths, [tail_probability(level), 1 - tail_probability(level)], axis=0)
 
     def _table(self) -> Table:
-        row = [
-            *self.paths.shape,
-            float(self.times[0]),
-            float(self.times[-1]),
-            float(np.mean(np.diff(self.band(), axis=0))),
-        ]
+        width = float(np.mean(np.diff(self.band(), axis=0)))
+        row = [*self.paths.shape, float(self.times[0]), float(self.times[-1]), width]
         return Table("Hidden paths", ("draws", "points", "from", "to", "mean width of the 95 % band"), [row])

@@ -17,7 +17,7 @@ _M = TypeVar("_M", bound=Model)
 _FARTHEST = 2000
 # Moves and steps this far from one have powers, in the parameters and their gradients, that leave float32's range.
 _EXTREME = 1e5
-_COARSE = 0.01  # rounding, as a share of a typical move, that shifts a score by a fraction of its deviation
+_COARSE = 0.01  # rounding, as a fraction of a typical move, that shifts a score by a fraction of its deviation
 
 
 def _typical_move(changes: np.ndarray) -> float:

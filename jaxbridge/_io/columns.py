@@ -59,7 +59,7 @@ def _given_times(sheet: Sheet, given: Any) -> dict[str, int]:
 
 
 def _direction(sheet: Sheet, column: int, series: int | None) -> float:
-    """The share of the steps that go up, less the share that go down."""
+    """The fraction of the steps that go up, less the fraction that go down."""
     rows = sheet.rows[:5000]
     cells = [row.cells[column] for row in rows]
     numbers = as_floats(cells, "", "," if any(re.fullmatch(r"-?\d+,\d+", cell) for cell in cells) else ".", [])

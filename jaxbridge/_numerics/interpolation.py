@@ -22,9 +22,9 @@ def quadratic(table: Array, position: Array) -> tuple[Array, Array, Array]:
     position = xp.clip(position, 0, len(table) - 1)
     index = xp.clip((position + 0.5).astype(xp.int32), 1, len(table) - 2)
     below, value, above = (take(table, index + shift) for shift in (-1, 0, 1))
-    slope, bend = (above - below) / 2, (above - value) - (value - below)
+    slope, curvature = (above - below) / 2, (above - value) - (value - below)
     offset = position - index
-    return value + offset * (slope + offset * bend / 2), slope + offset * bend, bend
+    return value + offset * (slope + offset * curvature / 2), slope + offset * curvature, curvature
 
 
 def find_cell(nodes: Array, points: Array) -> Array:
@@ -39,8 +39,8 @@ def hermite(points: Array, nodes: Array, values: Array, slopes: Array) -> Array:
     width = nodes[cell + 1] - nodes[cell]
     t = (points - nodes[cell]) / xp.where(width > 0, width, 1)
     rise = values[cell + 1] - values[cell]
-    bow = (1 - t) * (slopes[cell] * width - rise) - t * (slopes[cell + 1] * width - rise)
-    return values[cell] + t * (rise + (1 - t) * bow)
+    cubic = (1 - t) * (slopes[cell] * width - rise) - t * (slopes[cell + 1] * width - rise)
+    return values[cell] + t * (rise + (1 - t) * cubic)
 
 
 def cubic_weights(position: Array) -> tuple[Array, Array]:

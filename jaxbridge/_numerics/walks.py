@@ -79,11 +79,11 @@ def _with_row(walk: Array, row: Array, pairs: Array) -> Array:
     return lax.dynamic_update_index_in_dim(walk, pairs, row, 0, allow_negative_indices=False)
 
 
-def walk_backward(seed: Array, step: Callable[[Array, Array, Array], Array], end: Array, clock: Clock) -> Array:
-    """A path from `end` by `step(x, root, normal)`, with time reversed, for `walk_over` to read."""
+def backward(seed: Array, step: Callable[[Array, Array, Array], Array], end: Array, clock: Clock) -> Array:
+    """A path from `end` by `step(x, root, normal)`, with time reversed, for `forward_over` to read."""
     count, ticks, last = _pairs(len(clock.fractions)), _ticks(seed, 1, clock, end.shape), lax.complex(end, end)
 
-    # Row j + 1 gets the points 2j and 2j + 1, so that `walk_over` can overwrite each row once it has read it.
+    # Row j + 1 gets the points 2j and 2j + 1, so that `forward_over` can overwrite each row once it has read it.
     def advance(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         (pair, walk), (one, two) = carry, ticks(row := count - 1 - done)
         second = step(_earlier(pair), two.root, two.normal)
@@ -94,8 +94,8 @@ def walk_backward(seed: Array, step: Callable[[Array, Array, Array], Array], end
     return lax.fori_loop(0, count, advance, (last, walk), unroll=tuning().unroll)[1]
 
 
-def walk_over(seed: Array, rule: Rule, start: Array, backward: Array, clock: Clock) -> Array:
-    """A path from `start` whose rule sees the `backward` walk, and which takes over its memory."""
+def forward_over(seed: Array, rule: Rule, start: Array, walk: Array, clock: Clock) -> Array:
+    """A path from `start` whose rule sees a `backward` walk, and which takes over its memory."""
     ticks, first = _ticks(seed, 2, clock, start.shape), lax.complex(start, start)
 
     def advance(row: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -105,10 +105,10 @@ def walk_over(seed: Array, rule: Rule, start: Array, backward: Array, clock: Clo
         pair = lax.complex(moved, rule(moved, here.imag, _earlier(ahead), two))
         return pair, _with_row(walk, row + 1, pair)
 
-    return lax.fori_loop(0, len(backward) - 2, advance, (first, backward.at[0].set(first)), unroll=tuning().unroll)[1]
+    return lax.fori_loop(0, len(walk) - 2, advance, (first, walk.at[0].set(first)), unroll=tuning().unroll)[1]
 
 
-def walk_beside(seed: Array, rule: Rule, state: tuple[Array, Array], paths: Array, clock: Clock) -> tuple[Array, Array]:
+def beside(seed: Array, rule: Rule, state: tuple[Array, Array], paths: Array, clock: Clock) -> tuple[Array, Array]:
     """Carry two numbers in each lane along that lane's row of the packed `paths`, and return their last values."""
     ticks, walk = _ticks(seed, 3, clock, state[0].shape), paths.T
 
@@ -122,17 +122,17 @@ def walk_beside(seed: Array, rule: Rule, state: tuple[Array, Array], paths: Arra
 
 
 def last_points(walk: Array) -> Array:
-    """Where each lane of `walk_over` ended."""
+    """Where each lane of `forward_over` ended."""
     return walk[-2].imag
 
 
 def paths_of(walk: Array, lanes: Array) -> Array:
-    """Some lanes of `walk_over` as packed rows."""
+    """Some lanes of `forward_over` as packed rows."""
     return walk.at[:-1, lanes].get(mode="promise_in_bounds", wrap_negative_indices=False).T
 
 
 def backward_points(walk: Array, steps: int) -> Array:
-    """The lanes of `walk_backward` as rows of points."""
+    """The lanes of `backward` as rows of points."""
     return unpacked(walk.T, steps + 1)[:, 1:]
 
 

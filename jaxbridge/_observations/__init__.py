@@ -1,13 +1,14 @@
 """How data arise from a path: as its exact values, or as noisy integrals of it."""
 
 from .dates import in_years
-from .exact import (
-    Series,
-    as_series,
-    check_informative,
-    check_values,
-    intervals_of,
-    paired_rows,
-    unchecked_series,
-    values_name,
+from .exact import Series, as_series, check_informative, check_values, intervals_of, unchecked_series, values_name
+from .integrated import (
+    Integrals,
+    as_averages,
+    as_integrals,
+    as_integrated_series,
+    check_averages,
+    integral_misfit,
+    rough_states,
+    trapezoid_weights,
 )

@@ -27,7 +27,6 @@ from .._runtime import (
     xp,
 )
 from .._scalar import (
-    FELT,
     STEP_IN_TIME_SCALES,
     Chart,
     check_states,
@@ -41,7 +40,7 @@ from .._scalar import (
     rounding_message,
     split_step,
     unit_process,
-    walls_below,
+    walls,
 )
 from .._sde import SCHEMES, Model, check_model, inner_domain
 
@@ -118,7 +117,9 @@ def run_forward(
             counts = _substeps(model, fixed_chart, first, constant(steps).max(1), scheme)
         if scheme == "auto":
             chart = make_chart(model, window) if is_traced(model) else fixed_chart
-            if np.isfinite(model.domain).any() and (is_traced(fixed_chart) or walls_below(fixed_chart, FELT).any()):
+            if np.isfinite(model.domain).any() and (
+                is_traced(fixed_chart) or walls.below(fixed_chart, walls.FELT).any()
+            ):
                 scheme = "split"
     static = counts if isinstance(counts, int) else None
     return _simulate(key, model, chart, first, steps, counts, scheme, num_samples, static)

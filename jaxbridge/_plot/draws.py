@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._bridges import Bridges, Splice
-from .._inference import PathSample, Posterior, tail_chance
+from .._inference import PathSample, Posterior, tail_probability
 from .._numerics import autocorrelation_by_lag
 from .._runtime import check_choice
 
@@ -67,10 +67,10 @@ def splice(tried: Splice, duration: float = 1.0, *, ax: Any = None) -> Any:
 def qq(sample: Any, reference: Any, *, label: str | None = None, ax: Any = None) -> Any:
     """Quantiles of a sample against those of another, or of a law with a `ppf`, such as SciPy's."""
     count = min(np.size(sample), 200)
-    chances, ax = (np.arange(count) + 0.5) / count, axes(ax)
-    expected = reference.ppf(chances) if hasattr(reference, "ppf") else np.nanquantile(reference, chances)
+    levels, ax = (np.arange(count) + 0.5) / count, axes(ax)
+    expected = reference.ppf(levels) if hasattr(reference, "ppf") else np.nanquantile(reference, levels)
     ax.axline((expected[0], expected[0]), slope=1, color=DARK, linewidth=0.8)
-    ax.plot(expected, np.nanquantile(sample, chances), ".", markersize=4, label=label and literal(label))
+    ax.plot(expected, np.nanquantile(sample, levels), ".", markersize=4, label=label and literal(label))
     ax.set(xlabel="reference quantile", ylabel="sample quantile")
     if label:
         ax.legend(frameon=False)
@@ -114,7 +114,7 @@ def hidden_path(
 ) -> Any:
     """An imputed or smoothed path: its mean, its band, one draw, and any observations to mark."""
     ax = axes(ax)
-    band = f"{100 * (1 - 2 * tail_chance(level)):g} % band"
+    band = f"{100 * (1 - 2 * tail_probability(level)):g} % band"
     ax.fill_between(sample.times, *sample.band(level), color=BLUE, alpha=0.25, linewidth=0, label=band)
     ax.plot(sample.times, sample.paths[0], color=DARK, alpha=0.5, linewidth=0.5, label="one draw")
     ax.plot(sample.times, sample.mean, color=BLUE, label="mean")

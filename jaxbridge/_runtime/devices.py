@@ -82,11 +82,6 @@ def spread_map(function: Callable[[Any, Any], Any], shared: Any, items: Any, dev
     def run_share(shared: Any, items: Any) -> Any:
         return lax.all_gather(run(shared, jax.tree.map(lambda leaf: leaf[:, 0], items)), "devices", axis=1)
 
-    sharded = jax.shard_map(
-        run_share,
-        mesh=Mesh(np.array(devices), ("devices",)),
-        in_specs=(PartitionSpec(), PartitionSpec(None, "devices")),
-        out_specs=PartitionSpec(),
-        check_vma=False,
-    )
+    mesh, whole, split = Mesh(np.array(devices), ("devices",)), PartitionSpec(), PartitionSpec(None, "devices")
+    sharded = jax.shard_map(run_share, mesh=mesh, in_specs=(whole, split), out_specs=whole, check_vma=False)
     return from_chunks(sharded(shared, in_chunks(items, len(devices))), len(jax.tree.leaves(items)[0]))

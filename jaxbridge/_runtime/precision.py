@@ -91,10 +91,10 @@ def call_in_float64(function: Callable[..., Any], *inputs: Any) -> Any:
         with jax.core.eval_context():
             lowered = jax.export.export(jax.jit(run))(*shapes)
 
-    def pull(arguments: tuple, cotangents: list[Any]) -> tuple:
+    def pullback(arguments: tuple, cotangents: list[Any]) -> tuple:
         return call_in_float64(lambda arguments, slopes: jax.vjp(run, *arguments)[1](slopes), arguments, cotangents)
 
     forward = jax.custom_batching.sequential_vmap(lowered.call)
     call = jax.custom_vjp(lambda *arguments: forward(*arguments))
-    call.defvjp(lambda *arguments: (forward(*arguments), arguments), pull)
+    call.defvjp(lambda *arguments: (forward(*arguments), arguments), pullback)
     return jax.tree.unflatten(jax.tree.structure(outputs), call(captured, *inputs))

@@ -1,5 +1,6 @@
 """What exists in one dimension only: the Lamperti transform and its tables, walls, speed measure and generator."""
 
+from . import generator, walls
 from .assessment import GOOD_EFFICIENCY, Assessment, assess, killing_potential
 from .bessel_steps import regular_drift, split_step
 from .chart import CHART_CELLS, Chart, locate, make_chart, moves
@@ -7,35 +8,10 @@ from .checks import check_finite_speed, check_states, check_window
 from .coefficients import coefficients_at, integrands, sigma_at
 from .cover import Charted, chart_cover, lattice_cover, on_chart, stationary_window, window_for
 from .edges import EDGE_TOLERANCE, edge_probability
-from .generator import (
-    FEWEST_CELLS,
-    LOG_ZERO,
-    MIN_STEP_IN_CELLS,
-    MOST_CELLS,
-    Lattice,
-    jump,
-    log_kernel,
-    make_lattice,
-    meet,
-    place_in_cell,
-    tabulated_log_kernel,
-)
 from .measures import default_centre, log_stationary_density, potential_is_bounded, speed_measure_is_finite
 from .rounding import ROUNDING_OF_SPREAD, is_too_coarse, rounding_message
 from .spectrum import chart_gap
 from .stationary import quantile_table, stationary_draws, tail_masses
 from .time_scale import STEP_IN_TIME_SCALES, fastest_rate
 from .unit_process import UnitProcess, unit_process
-from .walls import (
-    APPROACHED,
-    FELT,
-    GRAZED,
-    NEGLIGIBLE_AT_WALL,
-    NOTICEABLE_AT_WALL,
-    REACHED,
-    RUINOUS_AT_WALL,
-    steps_graze,
-    wall_probability,
-    walls_below,
-)
 from .window import Window, find_window

@@ -13,9 +13,9 @@ from scipy.special import ndtri
 
 from .._numerics import take
 from .._runtime import Array, compiled, hybrid, is_traced, log_sum_exp, padded_indices, select_rows, to_host, xp
+from . import walls
 from .chart import Chart
 from .cover import Charted
-from .walls import APPROACHED, wall_probability
 
 _NODES, _PATHS, _WIDENING = 8, 48, 2.7
 _TIMES = (np.arange(_NODES) + 0.5) / _NODES
@@ -101,7 +101,7 @@ def _assess(chart: Chart, origin: Array, move: Array, duration: Array) -> Assess
     curvature = xp.maximum(along, xp.maximum(curvature_at(origin), curvature_at(origin + move)) / 4)
     tilt = tilt[:, 0]
     displacement = xp.maximum(xp.abs(tilt) * duration * root / 4, 1)
-    at_wall = wall_probability(chart, xp.stack([origin, origin + move]), duration, APPROACHED)
+    at_wall = walls.visit_probability(chart, xp.stack([origin, origin + move]), duration, walls.APPROACHED)
     lost = rest.max(-1).min(-1) > 1e20
     efficiency = xp.where(lost, 0, xp.nan_to_num(efficiency))
     return Assessment(tilt, mean_curvature[:, 0], efficiency, xp.sqrt(curvature * displacement), at_wall)

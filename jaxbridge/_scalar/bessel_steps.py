@@ -8,12 +8,12 @@ import jax.numpy as jnp
 
 from .._numerics import reflect, sample_poisson_gamma
 from .._runtime import Array, hybrid, with_ends, xp
+from . import walls
 from .chart import Chart
-from .walls import FELT, walls_below
 
 
 def _dimensions(chart: Chart) -> Array:
-    return xp.where(walls_below(chart, FELT), xp.maximum(chart.dimensions, 1e-9), 1)
+    return xp.where(walls.below(chart, walls.FELT), xp.maximum(chart.dimensions, 1e-9), 1)
 
 
 @hybrid
@@ -27,7 +27,7 @@ def regular_drift(chart: Chart) -> Array:
 
 def split_step(key: Array, chart: Chart, regular: Array, y: Array, duration: Array) -> Array:
     """Half the regular drift, a Bessel step from the nearer soft wall, and the other half."""
-    soft, dimensions = walls_below(chart, FELT), _dimensions(chart)
+    soft, dimensions = walls.below(chart, walls.FELT), _dimensions(chart)
     upper = soft[1] & (~soft[0] | (y > chart.span / 2))
 
     def drift(y: Array) -> Array:

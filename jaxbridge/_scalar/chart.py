@@ -5,8 +5,6 @@ scales every model alike, makes a neural drift as cheap as a linear one, and let
 compiled kernels. The tables are differentiable in the parameters.
 """
 
-import dataclasses
-
 from .._numerics import find_cell, hermite, integrate, linear, running_sum, take
 from .._runtime import Array, constant, float_type, hybrid, record, static, with_ends, xp
 from .._sde import Model, is_additive
@@ -65,13 +63,13 @@ class Chart:
         """Whether the tables are fine enough, around `y`, for a bridge of this duration."""
         index = xp.clip((y / self.spacing).astype(xp.int32), 0, len(self.states) - 3)
         root = xp.sqrt(duration)
-        bend = xp.abs(take(xp.diff(self.potential, 2), index)) * duration / 8
-        # The second difference of a rounded table is noise, so the state's bend is taken over many cells.
+        curvature = xp.abs(take(xp.diff(self.potential, 2), index)) * duration / 8
+        # The second difference of a rounded table is noise, so the state's curvature is taken over many cells.
         wide = 8 * self.spacing
         below, here, above = (self.state_at(xp.clip(y, wide, self.span - wide) + k * wide) for k in (-1, 0, 1))
         warp = self.spacing * xp.abs(above - 2 * here + below) / (32 * xp.maximum(above - below, 1e-37))
         rounding = self.span * xp.finfo(float_type()).eps
-        return ((self.spacing < root / 64) | (bend < 0.01)) & (warp + rounding < 0.003 * root)
+        return ((self.spacing < root / 64) | (curvature < 0.01)) & (warp + rounding < 0.003 * root)
 
 
 @hybrid
@@ -93,42 +91,33 @@ def make_chart(model: Model, window: Window, *, cells: int = CHART_CELLS) -> Cha
     # y mu(y) tends to (dimension - 1) / 2 at a wall; extrapolate it in y^2.
     one, two = (2 * k * spacing * xp.stack([drift[k], -drift[-1 - k]]) for k in (1, 2))
     dimensions = 1 + (4 * one - two) / 3
-    chart = Chart(
-        spacing,
-        states,
-        drift,
-        potential,
-        drift,
-        window.walls,
-        dimensions,
-        dimensions,
-        mesh,
-        positions,
-        log_scale,
-        additive,
-    )
-    chart = dataclasses.replace(chart, log_speed=locate(model, chart, regular)[1])
-    return dataclasses.replace(chart, jumps=_jumps(constant(chart)))
+    quadrature = mesh, positions, log_scale
+    log_speed = _located(model, *quadrature, regular)[1]
+    jumps = _jumps(*constant((spacing, states, drift, log_speed)))
+    return Chart(spacing, states, drift, potential, log_speed, window.walls, dimensions, jumps, *quadrature, additive)
 
 
-def _jumps(chart: Chart) -> Array:
+def _jumps(spacing: Array, states: Array, drift: Array, log_speed: Array) -> Array:
     """Autodiff sees no jump, so the potential would miss it. In a table it is one step unlike its neighbours."""
-    steps = xp.diff(xp.stack([chart.drift * chart.span / 5, chart.log_speed]))
+    steps = xp.diff(xp.stack([drift * (spacing * (len(states) - 1)) / 5, log_speed]))
     before, here, after = steps[:, :-4], steps[:, 2:-2], steps[:, 4:]
-    rounding = 16 * xp.finfo(float_type()).eps * xp.abs(chart.states[2:-3]) / xp.diff(chart.states)[2:-2]
+    rounding = 16 * xp.finfo(float_type()).eps * xp.abs(states[2:-3]) / xp.diff(states)[2:-2]
     allowed = 0.01 + 4 * xp.abs(after - before) + (rounding + 0.01) * (xp.abs(after) + xp.abs(before))
     # By a wall the drift is singular.
     jumped = xp.any(xp.abs(here - (before + after) / 2) > allowed, axis=0)[6:-6]
-    places = (xp.arange(len(jumped)) + 8.5) * chart.spacing
+    places = (xp.arange(len(jumped)) + 8.5) * spacing
     return xp.stack([xp.min(places, where=jumped, initial=xp.inf), xp.max(places, where=jumped, initial=-xp.inf)])
+
+
+def _located(model: Model, mesh: Array, positions: Array, log_scale: Array, x: Array) -> tuple[Array, Array]:
+    cell = find_cell(mesh, x)
+    length, rise = integrate(lambda x: integrands(model, x), mesh[cell], x - mesh[cell])
+    return xp.clip(positions[cell] + length, 0, positions[-1]), log_scale[cell] + rise - xp.log(sigma_at(model, x))
 
 
 def locate(model: Model, chart: Chart, x: Array) -> tuple[Array, Array]:
     """The position y of each state, and the log speed density in y there, by quadrature."""
-    cell = find_cell(chart.mesh, x)
-    length, rise = integrate(lambda x: integrands(model, x), chart.mesh[cell], x - chart.mesh[cell])
-    position = xp.clip(chart.mesh_positions[cell] + length, 0, chart.span)
-    return position, chart.mesh_log_scale[cell] + rise - xp.log(sigma_at(model, x))
+    return _located(model, chart.mesh, chart.mesh_positions, chart.mesh_log_scale, x)
 
 
 def moves(model: Model, chart: Chart, ends: Array, change: Array) -> tuple[Array, Array, Array]:
@@ -142,8 +131,5 @@ def moves(model: Model, chart: Chart, ends: Array, change: Array) -> tuple[Array
     small = xp.abs(cells[1] - cells[0]) <= 2
     length, rise = integrate(lambda x: integrands(model, x), ends[0], xp.where(small, change, 0))
     sigma = sigma_at(model, ends)
-    return (
-        positions[0],
-        xp.where(small, length, positions[1] - positions[0]),
-        xp.where(small, rise - xp.log(sigma[1] / sigma[0]), log_speed[1] - log_speed[0]),
-    )
+    rise = xp.where(small, rise - xp.log(sigma[1] / sigma[0]), log_speed[1] - log_speed[0])
+    return positions[0], xp.where(small, length, positions[1] - positions[0]), rise

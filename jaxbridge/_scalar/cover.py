@@ -7,9 +7,9 @@ import numpy as np
 
 from .._runtime import Array, hybrid, is_traced, record, select_rows, xp
 from .._sde import Intervals, Model, Status, flagged
+from . import generator
 from .chart import CHART_CELLS, Chart, make_chart, moves
 from .checks import check_finite_speed, check_window
-from .generator import FEWEST_CELLS
 from .window import Window, find_window
 
 _T = TypeVar("_T")
@@ -101,7 +101,7 @@ def lattice_cover(
     rows: np.ndarray,
     attempt: Callable[[np.ndarray, Window, int], tuple[_T, np.ndarray]],
     most_cells: int,
-    cells: int = FEWEST_CELLS,
+    cells: int = generator.FEWEST_CELLS,
     depth: int = 0,
 ) -> Iterator[tuple[_T, np.ndarray]]:
     """Give each row the coarsest lattice that is accurate for it.

@@ -1,6 +1,6 @@
 """Whether a window that was made for other parameters or ends still holds the bridges.
 
-A window is made so that paths reach its edges with a chance of exp(-25). Its tables stop there, so a
+A window is made so that paths reach its edges with a probability of exp(-25). Its tables stop there, so a
 bridge that would go farther is silently cut short. These are the same bounds, read from a chart.
 """
 
@@ -16,7 +16,7 @@ _NODES = 8
 
 @hybrid
 def edge_probability(part: Charted) -> Array:
-    """About the chance that each bridge, or in a free window a stationary path, reaches an edge that is not a wall."""
+    """Roughly, that each bridge, or in a free window a stationary path, reaches an edge that is not a wall."""
     chart, ends, duration, window = part.chart, part.ends, part.duration, part.window
     # The potential is singular at a wall, but a path does not linger there.
     clearance = xp.minimum(xp.sqrt(duration) / 2, chart.span / 4)

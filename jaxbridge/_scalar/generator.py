@@ -130,12 +130,12 @@ def tabulated_log_kernel(lattice: Lattice, ends: Array, durations: Array) -> Arr
         def interpolated() -> Array:
             longer = _multiply(whole, half)
             matrices = (whole, _multiply(whole, quarter), longer, _multiply(longer, quarter), double)
-            chances = jnp.stack([take(matrix.ravel(), pairs) for matrix in matrices])
-            logs = jnp.log(jnp.maximum(chances, _UNDERFLOW)) - take(lattice.log_mass, nodes[1])[:, None, :]
+            entries = jnp.stack([take(matrix.ravel(), pairs) for matrix in matrices])
+            logs = jnp.log(jnp.maximum(entries, _UNDERFLOW)) - take(lattice.log_mass, nodes[1])[:, None, :]
             value = jnp.sum(
                 logs * in_time[..., None, None] * weights[0, :, :, None] * weights[1, :, None, :], (0, 2, 3)
             )
-            return jnp.where(levels == level, jnp.where(jnp.all(chances > _UNDERFLOW, (0, 2, 3)), value, -jnp.inf), 0)
+            return jnp.where(levels == level, jnp.where(jnp.all(entries > _UNDERFLOW, (0, 2, 3)), value, -jnp.inf), 0)
 
         return lax.cond(jnp.any(levels == level), interpolated, lambda: jnp.zeros_like(durations))
 
@@ -164,22 +164,22 @@ def log_kernel(lattice: Lattice, duration: Array) -> Array:
     return jnp.maximum(kernel, kernel.T)
 
 
-def jump(log_rows: Array, log_pull: Array, row: Array, chance: Array) -> Array:
-    """Draw cells with the log odds `log_rows[row] + log_pull`, by bisection on the uniform `chance`.
+def jump(log_rows: Array, log_ahead: Array, row: Array, uniform: Array) -> Array:
+    """Draw cells with the log odds `log_rows[row] + log_pull`, by bisection on the uniform `uniform`.
 
     The result is negative where every cell has underflowed.
     """
     size = log_rows.shape[1]
     if len(row) < size:
         log_rows, row = log_rows[row], jnp.arange(len(row), dtype=jnp.int32)
-    log_odds = log_rows + log_pull
+    log_odds = log_rows + log_ahead
     peaks = log_odds.max(1)
     totals = jnp.cumsum(jnp.exp(log_odds - peaks[:, None]), axis=1)
     totals = (totals / totals[:, -1:]).ravel()
 
     def halve(level: Array, found: Array) -> Array:
         step = size >> level
-        return found + step * (take(totals, found + step - 1) < chance * (1 - 1e-6))
+        return found + step * (take(totals, found + step - 1) < uniform * (1 - 1e-6))
 
     found = lax.fori_loop(jnp.int32(1), jnp.int32(size.bit_length()), halve, row * size)
     return jnp.where(take(peaks, row) > LOG_ZERO / 2, found - row * size, -size).astype(jnp.int32)
@@ -187,12 +187,12 @@ def jump(log_rows: Array, log_pull: Array, row: Array, chance: Array) -> Array:
 
 def place_in_cell(seed: Array, chart: Chart, lattice: Lattice, cell: Array) -> Array:
     """A position within each cell: uniform, or by the wall's power law in the two cells next to one."""
-    chance = uniforms(seed, 0, cell.shape)
+    uniform = uniforms(seed, 0, cell.shape)
     cells = len(lattice.log_mass)
     upper = cell >= cells // 2
     rank = jnp.where(upper, cells - 1 - cell, cell)
     powers = jnp.where(chart.walls, jnp.clip(chart.dimensions, 0.02, 20), 1)
     power = jnp.where(upper, powers[1], powers[0])
-    base = jnp.where(rank == 0, chance, 1 + chance * jnp.where(upper, 2 ** powers[1] - 1, 2 ** powers[0] - 1))
-    distance = jnp.where(rank < 2, jnp.exp(jnp.log(base) / power), rank + chance) * lattice.width
+    base = jnp.where(rank == 0, uniform, 1 + uniform * jnp.where(upper, 2 ** powers[1] - 1, 2 ** powers[0] - 1))
+    distance = jnp.where(rank < 2, jnp.exp(jnp.log(base) / power), rank + uniform) * lattice.width
     return jnp.where(upper, chart.span - distance, distance)

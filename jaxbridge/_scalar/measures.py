@@ -155,14 +155,14 @@ def log_stationary_density(model: Model, x: Array) -> Array:
 
 
 @hybrid
-def stationary_quantiles(model: Model, chances: Array) -> Array:
+def stationary_quantiles(model: Model, levels: Array) -> Array:
     table = stationary_table(model)
     below = xp.cumsum(table.masses)[:-1]
-    cell = find_cell(below, chances)
-    share = xp.clip((chances - below[cell]) / xp.maximum(table.masses[cell + 1], 1e-30), 0, 1)
+    cell = find_cell(below, levels)
+    fraction = xp.clip((levels - below[cell]) / xp.maximum(table.masses[cell + 1], 1e-30), 0, 1)
     tilt = xp.clip(xp.diff(table.log_density)[cell], -10, 10)
     tilt = xp.where(xp.abs(tilt) < 1e-4, 1e-4, tilt)
-    x = table.nodes[cell] + xp.diff(table.nodes)[cell] * xp.log1p(share * xp.expm1(tilt)) / tilt
+    x = table.nodes[cell] + xp.diff(table.nodes)[cell] * xp.log1p(fraction * xp.expm1(tilt)) / tilt
     return xp.where(xp.isnan(table.log_total), xp.nan, xp.clip(x, *inner_domain(model)))
 
 

@@ -9,7 +9,7 @@ from .._runtime import Array, float_type, log_sum_exp, xp
 from .._sde import Model
 from .coefficients import coefficients_at, integrands
 
-_TAIL_SHARE = 32  # a ray's tail is the last 1/32 of its nodes
+_TAIL_PARTS = 32  # a ray's tail is the last 1/32 of its nodes
 
 
 class Rays(NamedTuple):
@@ -32,11 +32,8 @@ def closest_approach(bound: float, floor: float = 1e-22) -> float:
 
 def evaluable(model: Model, x: Array) -> Array:
     lower, upper = model.domain
-    return xp.clip(
-        x,
-        lower + 4 * closest_approach(lower) if np.isfinite(lower) else lower,
-        upper - 4 * closest_approach(upper) if np.isfinite(upper) else upper,
-    )
+    margins = [4 * closest_approach(bound) if np.isfinite(bound) else 0 for bound in model.domain]
+    return xp.clip(x, lower + margins[0], upper - margins[1])
 
 
 def outward_nodes(model: Model, origins: Array, first_steps: Array, size: int, depth: float = 1e-16) -> Array:
@@ -71,16 +68,8 @@ def survey(model: Model, x: Array) -> Rays:
     index = xp.minimum(xp.arange(x.shape[-1]), last)
     x, distance, log_speed, drift, potential = (at(v, index) for v in (x, distance, log_speed, drift, potential))
     length = xp.where(xp.diff(index) > 0, xp.abs(lengths), 0)
-    return Rays(
-        x,
-        length,
-        distance,
-        log_speed,
-        drift,
-        xp.clip(xp.nan_to_num(potential), -1e30, 1e30),
-        last[..., 0],
-        fault[..., 0],
-    )
+    potential = xp.clip(xp.nan_to_num(potential), -1e30, 1e30)
+    return Rays(x, length, distance, log_speed, drift, potential, last[..., 0], fault[..., 0])
 
 
 def log_tail(rays: Rays, log_density: Array) -> tuple[Array, Array]:
@@ -90,7 +79,7 @@ def log_tail(rays: Rays, log_density: Array) -> tuple[Array, Array]:
     infinite where they do not shrink.
     """
     cells = log_mean_exp_linear(log_density[..., :-1], log_density[..., 1:]) + xp.log(rays.length)
-    from_end = (rays.last[..., None] - 1 - xp.arange(cells.shape[-1])) // (cells.shape[-1] // _TAIL_SHARE)
+    from_end = (rays.last[..., None] - 1 - xp.arange(cells.shape[-1])) // (cells.shape[-1] // _TAIL_PARTS)
     final, before = (log_sum_exp(xp.where(from_end == k, cells, -xp.inf)) for k in (0, 1))
     total = log_sum_exp(cells)
     shrink = final - before

@@ -6,8 +6,8 @@ from scipy.linalg import eigh_tridiagonal
 from .._numerics import log_mean_exp_linear
 from .._runtime import hybrid
 from .._sde import Model
+from . import generator
 from .chart import Chart, make_chart
-from .generator import cell_masses
 from .measures import central_rays
 from .window import find_window
 
@@ -29,7 +29,7 @@ def _tail_potential(model: Model) -> float:
 @hybrid
 def chart_gap(chart: Chart) -> float:
     """The second eigenvalue of the generator on the chart's lattice."""
-    width, log_mass, log_edges = cell_masses(chart)
+    width, log_mass, log_edges = generator.cell_masses(chart)
     up, down = (np.exp(np.minimum(log_edges - masses, 50)) / (2 * width) for masses in (log_mass[:-1], log_mass[1:]))
     # The chain on edges has the same spectrum without the zero, so a tiny gap is not lost beside it.
     return eigh_tridiagonal(

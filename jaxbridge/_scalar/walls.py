@@ -1,7 +1,7 @@
 """When a path counts as near a wall: an end of the state space that lies a finite Lamperti distance away.
 
 Beside a wall the transformed process is a Bessel process, whose drift is (dimension - 1) / (2 distance). The
-higher the dimension, the harder the wall repels. Every limit on dimensions and on the chance of a visit is here.
+higher the dimension, the harder the wall repels. Every limit on dimensions and on the probability of a visit is here.
 """
 
 from .._numerics import running_sum
@@ -16,32 +16,32 @@ APPROACHED = 4.5  # Weights against Brownian bridges have a tail too heavy for t
 FELT = 8  # A wall that repels more is approached too seldom to need steps of its own.
 
 # Probabilities that a path is at such a wall.
-NEGLIGIBLE_AT_WALL = 1e-3  # The bias is lost in the tolerance of the exact methods.
-NOTICEABLE_AT_WALL = 0.01  # The bias may show, so the result is flagged.
-RUINOUS_AT_WALL = 0.1  # The result is of no use.
+NEGLIGIBLE = 1e-3  # The bias is lost in the tolerance of the exact methods.
+NOTICEABLE = 0.01  # The bias may show, so the result is flagged.
+RUINOUS = 0.1  # The result is of no use.
 _STEP_DEVIATIONS = 3  # A step that starts this near to a wall may land beyond it.
 
 
-def walls_below(chart: Chart, dimension: float) -> Array:
+def below(chart: Chart, dimension: float) -> Array:
     """For each edge of the chart, whether it is a wall that repels less than this."""
     return chart.walls & (chart.dimensions < dimension)
 
 
 @hybrid
-def wall_probability(chart: Chart, ends: Array, duration: Array, dimension: float) -> Array:
+def visit_probability(chart: Chart, ends: Array, duration: Array, dimension: float) -> Array:
     """That a Brownian bridge between `ends` touches a wall below this `dimension`, or a jump in a coefficient."""
     products = xp.stack([ends.prod(0), (chart.span - ends).prod(0)], axis=-1)
     touched = xp.exp(-2 * xp.maximum(products, 0) / duration[..., None])
     low, high = xp.clip(chart.jumps, -chart.span, 2 * chart.span)
     clearance = xp.maximum(low - ends, 0).prod(0) + xp.maximum(ends - high, 0).prod(0)
-    return xp.sum(walls_below(chart, dimension) * touched, axis=-1) + chart.has_jump * xp.exp(-2 * clearance / duration)
+    return xp.sum(below(chart, dimension) * touched, axis=-1) + chart.has_jump * xp.exp(-2 * clearance / duration)
 
 
 @hybrid
 def steps_graze(chart: Chart, ends: Array, step: Array) -> Array:
     """Whether plain steps of this duration go wrong at a wall or a jump, on stationary paths or those from `ends`."""
-    reach, below = _STEP_DEVIATIONS * xp.sqrt(step), running_sum(cell_probabilities(chart))
-    near = xp.stack([chart.read(below, reach), 1 - chart.read(below, chart.span - reach)], axis=-1)
+    reach, mass = _STEP_DEVIATIONS * xp.sqrt(step), running_sum(cell_probabilities(chart))
+    near = xp.stack([chart.read(mass, reach), 1 - chart.read(mass, chart.span - reach)], axis=-1)
     # Only about one step in so many from within reach goes wrong.
-    stationary = xp.any(walls_below(chart, GRAZED) & (_STEP_DEVIATIONS * near > NOTICEABLE_AT_WALL), axis=-1)
-    return stationary | chart.has_jump | (wall_probability(chart, ends, reach**2, REACHED) > NOTICEABLE_AT_WALL)
+    stationary = xp.any(below(chart, GRAZED) & (_STEP_DEVIATIONS * near > NOTICEABLE), axis=-1)
+    return stationary | chart.has_jump | (visit_probability(chart, ends, reach**2, REACHED) > NOTICEABLE)

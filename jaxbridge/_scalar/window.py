@@ -81,10 +81,10 @@ def find_window(model: Model, states: Array, durations: Array, *, free: bool = F
     counted = xp.arange(_RAY_NODES - 1) < edge[:, None]
     lengths = xp.where(counted, rays.length, 0)
     lengths = xp.concatenate([lengths[0, ::-1], inner.length, lengths[1]])
-    shares = lengths / lengths.sum() + (lengths > 0) / xp.sum(lengths > 0)
+    weights = lengths / lengths.sum() + (lengths > 0) / xp.sum(lengths > 0)
     nodes = xp.take_along_axis(rays.x, xp.minimum(xp.arange(_RAY_NODES), edge[:, None]), axis=1)
     nodes = xp.concatenate([nodes[0, :0:-1], inner.x, nodes[1, 1:]])
-    measure = running_sum(shares)
+    measure = running_sum(weights)
     places = xp.interp(xp.linspace(0, measure[-1], _MESH_NODES), measure, xp.arange(len(nodes), dtype=float))
     mesh = with_ends(linear(nodes, places), nodes[0], nodes[-1])
     return constant(Window(mesh, walls, finite_speed, faults[xp.argmin(xp.isnan(faults))], free))

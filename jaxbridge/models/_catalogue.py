@@ -15,6 +15,10 @@ from ._diffusion import Diffusion
 _POSITIVE = (0, np.inf)
 
 
+def _positive(*names: str) -> dict[str, Any]:
+    return dict.fromkeys(names, _POSITIVE)
+
+
 def _reversion(x: Array, p: Any) -> Array:
     return p["theta"] * (p["mu"] - x)
 
@@ -61,13 +65,10 @@ class GeometricBrownian(_Entry):
     """dX = mu X dt + sigma X dW on (0, ∞)."""
 
     def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0) -> None:
+        params = {"mu": mu, "sigma": sigma}
+        constraints = _positive("sigma")
         super().__init__(
-            _growth,
-            _proportional,
-            {"mu": mu, "sigma": sigma},
-            {"sigma": _POSITIVE},
-            _POSITIVE,
-            closed_forms=_formulas.GEOMETRIC_BROWNIAN,
+            _growth, _proportional, params, constraints, _POSITIVE, closed_forms=_formulas.GEOMETRIC_BROWNIAN
         )
 
 
@@ -75,13 +76,9 @@ class OrnsteinUhlenbeck(_Entry):
     """dX = theta (mu - X) dt + sigma dW."""
 
     def __init__(self, theta: ArrayLike = 1.0, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0) -> None:
-        super().__init__(
-            _reversion,
-            _constant,
-            {"theta": theta, "mu": mu, "sigma": sigma},
-            {"theta": _POSITIVE, "sigma": _POSITIVE},
-            closed_forms=_formulas.ORNSTEIN_UHLENBECK,
-        )
+        params = {"theta": theta, "mu": mu, "sigma": sigma}
+        constraints = _positive("theta", "sigma")
+        super().__init__(_reversion, _constant, params, constraints, closed_forms=_formulas.ORNSTEIN_UHLENBECK)
 
 
 class CIR(_Entry):
@@ -92,13 +89,9 @@ class CIR(_Entry):
         return p["sigma"] * jnp.sqrt(x)
 
     def __init__(self, theta: ArrayLike = 1.0, mu: ArrayLike = 1.0, sigma: ArrayLike = 1.0) -> None:
+        params = {"theta": theta, "mu": mu, "sigma": sigma}
         super().__init__(
-            _reversion,
-            self._diffusion,
-            {"theta": theta, "mu": mu, "sigma": sigma},
-            {"theta": _POSITIVE, "mu": _POSITIVE, "sigma": _POSITIVE},
-            _POSITIVE,
-            closed_forms=_formulas.CIR,
+            _reversion, self._diffusion, params, _positive(*params), _POSITIVE, closed_forms=_formulas.SQUARE_ROOT
         )
 
 
@@ -110,13 +103,8 @@ class Hyperbolic(_Entry):
         return -p["theta"] * x * lax.rsqrt(1 + x**2)
 
     def __init__(self, theta: ArrayLike = 1.0, sigma: ArrayLike = 1.0) -> None:
-        super().__init__(
-            self._drift,
-            _constant,
-            {"theta": theta, "sigma": sigma},
-            {"theta": _POSITIVE, "sigma": _POSITIVE},
-            closed_forms=_formulas.HYPERBOLIC,
-        )
+        params = {"theta": theta, "sigma": sigma}
+        super().__init__(self._drift, _constant, params, _positive(*params), closed_forms=_formulas.HYPERBOLIC)
 
 
 class CKLS(_Entry):
@@ -125,28 +113,16 @@ class CKLS(_Entry):
     def __init__(
         self, theta: ArrayLike = 1.0, mu: ArrayLike = 1.0, sigma: ArrayLike = 0.5, gamma: ArrayLike = 0.75
     ) -> None:
-        super().__init__(
-            _reversion,
-            _power,
-            {"theta": theta, "mu": mu, "sigma": sigma, "gamma": gamma},
-            {"theta": _POSITIVE, "mu": _POSITIVE, "sigma": _POSITIVE, "gamma": _POSITIVE},
-            _POSITIVE,
-            closed_forms=_formulas.POWER,
-        )
+        params = {"theta": theta, "mu": mu, "sigma": sigma, "gamma": gamma}
+        super().__init__(_reversion, _power, params, _positive(*params), _POSITIVE, closed_forms=_formulas.POWER)
 
 
 class CEV(_Entry):
     """dX = mu X dt + sigma X^gamma dW on (0, ∞)."""
 
     def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 0.5, gamma: ArrayLike = 0.75) -> None:
-        super().__init__(
-            _growth,
-            _power,
-            {"mu": mu, "sigma": sigma, "gamma": gamma},
-            {"sigma": _POSITIVE, "gamma": _POSITIVE},
-            _POSITIVE,
-            closed_forms=_formulas.POWER,
-        )
+        params = {"mu": mu, "sigma": sigma, "gamma": gamma}
+        super().__init__(_growth, _power, params, _positive("sigma", "gamma"), _POSITIVE, closed_forms=_formulas.POWER)
 
 
 class ThreeHalves(_Entry):
@@ -161,13 +137,10 @@ class ThreeHalves(_Entry):
         return p["sigma"] * x**1.5
 
     def __init__(self, theta: ArrayLike = 1.0, mu: ArrayLike = 1.0, sigma: ArrayLike = 0.5) -> None:
+        params = {"theta": theta, "mu": mu, "sigma": sigma}
+        constraints = _positive(*params)
         super().__init__(
-            self._drift,
-            self._diffusion,
-            {"theta": theta, "mu": mu, "sigma": sigma},
-            {"theta": _POSITIVE, "mu": _POSITIVE, "sigma": _POSITIVE},
-            _POSITIVE,
-            closed_forms=_formulas.THREE_HALVES,
+            self._drift, self._diffusion, params, constraints, _POSITIVE, closed_forms=_formulas.THREE_HALVES
         )
 
 
@@ -192,13 +165,8 @@ class Pearson(_Entry):
         *,
         domain: tuple[float | None, float | None] = (None, None),
     ) -> None:
-        super().__init__(
-            _reversion,
-            self._diffusion,
-            {"theta": theta, "mu": mu, "a": a, "b": b, "c": c},
-            {"theta": _POSITIVE},
-            domain,
-        )
+        params = {"theta": theta, "mu": mu, "a": a, "b": b, "c": c}
+        super().__init__(_reversion, self._diffusion, params, _positive("theta"), domain)
 
 
 class Jacobi(_Entry):
@@ -209,14 +177,9 @@ class Jacobi(_Entry):
         return p["sigma"] * jnp.sqrt(x * (1 - x))
 
     def __init__(self, theta: ArrayLike = 1.0, mu: ArrayLike = 0.5, sigma: ArrayLike = 0.5) -> None:
-        super().__init__(
-            _reversion,
-            self._diffusion,
-            {"theta": theta, "mu": mu, "sigma": sigma},
-            {"theta": _POSITIVE, "sigma": _POSITIVE, "mu": (0, 1)},
-            (0, 1),
-            closed_forms=_formulas.JACOBI,
-        )
+        params = {"theta": theta, "mu": mu, "sigma": sigma}
+        constraints: Any = {"theta": _POSITIVE, "sigma": _POSITIVE, "mu": (0, 1)}
+        super().__init__(_reversion, self._diffusion, params, constraints, (0, 1), closed_forms=_formulas.JACOBI)
 
 
 class Student(_Entry):
@@ -229,13 +192,9 @@ class Student(_Entry):
     def __init__(
         self, theta: ArrayLike = 1.0, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0, nu: ArrayLike = 5.0
     ) -> None:
-        super().__init__(
-            _reversion,
-            self._diffusion,
-            {"theta": theta, "mu": mu, "sigma": sigma, "nu": nu},
-            {"theta": _POSITIVE, "sigma": _POSITIVE, "nu": (1, None)},
-            closed_forms=_formulas.STUDENT,
-        )
+        params = {"theta": theta, "mu": mu, "sigma": sigma, "nu": nu}
+        constraints: Any = {"theta": _POSITIVE, "sigma": _POSITIVE, "nu": (1, None)}
+        super().__init__(_reversion, self._diffusion, params, constraints, closed_forms=_formulas.STUDENT)
 
 
 class LogisticGrowth(_Entry):
@@ -246,14 +205,9 @@ class LogisticGrowth(_Entry):
         return p["rate"] * x * (1 - x / p["capacity"])
 
     def __init__(self, rate: ArrayLike = 1.0, capacity: ArrayLike = 1.0, sigma: ArrayLike = 0.5) -> None:
-        super().__init__(
-            self._drift,
-            _proportional,
-            {"rate": rate, "capacity": capacity, "sigma": sigma},
-            {"rate": _POSITIVE, "capacity": _POSITIVE, "sigma": _POSITIVE},
-            _POSITIVE,
-            closed_forms=_formulas.LOGISTIC,
-        )
+        params = {"rate": rate, "capacity": capacity, "sigma": sigma}
+        constraints = _positive(*params)
+        super().__init__(self._drift, _proportional, params, constraints, _POSITIVE, closed_forms=_formulas.LOGISTIC)
 
 
 class DoubleWell(_Entry):
@@ -264,13 +218,8 @@ class DoubleWell(_Entry):
         return p["a"] * x - p["b"] * x**3
 
     def __init__(self, a: ArrayLike = 1.0, b: ArrayLike = 1.0, sigma: ArrayLike = 1.0) -> None:
-        super().__init__(
-            self._drift,
-            _constant,
-            {"a": a, "b": b, "sigma": sigma},
-            {"b": _POSITIVE, "sigma": _POSITIVE},
-            closed_forms=_formulas.ADDITIVE,
-        )
+        params = {"a": a, "b": b, "sigma": sigma}
+        super().__init__(self._drift, _constant, params, _positive("b", "sigma"), closed_forms=_formulas.ADDITIVE)
 
 
 class AitSahalia(_Entry):
@@ -289,11 +238,6 @@ class AitSahalia(_Entry):
         sigma: ArrayLike = 0.8,
         gamma: ArrayLike = 1.5,
     ) -> None:
-        super().__init__(
-            self._drift,
-            _power,
-            {"a_inv": a_inv, "a0": a0, "a1": a1, "a2": a2, "sigma": sigma, "gamma": gamma},
-            {"a_inv": _POSITIVE, "a2": (None, 0), "sigma": _POSITIVE, "gamma": _POSITIVE},
-            _POSITIVE,
-            closed_forms=_formulas.POWER,
-        )
+        params = {"a_inv": a_inv, "a0": a0, "a1": a1, "a2": a2, "sigma": sigma, "gamma": gamma}
+        constraints: Any = {"a_inv": _POSITIVE, "a2": (None, 0), "sigma": _POSITIVE, "gamma": _POSITIVE}
+        super().__init__(self._drift, _power, params, constraints, _POSITIVE, closed_forms=_formulas.POWER)

@@ -110,8 +110,8 @@ def _ou_bridge(normals: Array, steps: Array, start: Array, end: Array, p: Any) -
     last, free = lax.scan(advance, jnp.zeros_like(normals[0]), (normals, steps))
     elapsed = jnp.cumsum(steps, axis=0)
     remaining = lax.cumsum(steps, reverse=True) - steps
-    share = jnp.exp(-theta * remaining) * jnp.expm1(-2 * theta * elapsed) / jnp.expm1(-2 * theta * elapsed[-1])
-    return start + (free + share * (end - start - last))
+    weight = jnp.exp(-theta * remaining) * jnp.expm1(-2 * theta * elapsed) / jnp.expm1(-2 * theta * elapsed[-1])
+    return start + (free + weight * (end - start - last))
 
 
 def _ou_deviation(p: Any) -> Array:
@@ -150,7 +150,7 @@ def _cir_step(key: Array, x: Array, duration: Array, p: Any) -> Array:
     return scale * sample_poisson_gamma(key, count, shape)
 
 
-CIR = ClosedForms(
+SQUARE_ROOT = ClosedForms(
     **_gamma_law(_cir_law),
     lamperti=lambda x, p: 2 * jnp.sqrt(x) / p["sigma"],
     inverse_lamperti=lambda y, p: (p["sigma"] * y / 2) ** 2,
@@ -166,13 +166,13 @@ def _reciprocal_cir(p: Any) -> dict[str, Array]:
     return {"theta": theta, "mu": (p["theta"] + p["sigma"] ** 2) / theta, "sigma": p["sigma"]}
 
 
-_CIR_LAW = _gamma_law(lambda p: _cir_law(_reciprocal_cir(p)))
+_RECIPROCAL_LAW = _gamma_law(lambda p: _cir_law(_reciprocal_cir(p)))
 
 THREE_HALVES = ClosedForms(
     lamperti=lambda x, p: -2 / (p["sigma"] * jnp.sqrt(x)),
     inverse_lamperti=lambda y, p: (2 / (p["sigma"] * y)) ** 2,
-    log_stationary_density=lambda x, p: _CIR_LAW["log_stationary_density"](1 / x, p) - 2 * jnp.log(x),
-    sample_stationary=lambda key, shape, p: 1 / _CIR_LAW["sample_stationary"](key, shape, p),
+    log_stationary_density=lambda x, p: _RECIPROCAL_LAW["log_stationary_density"](1 / x, p) - 2 * jnp.log(x),
+    sample_stationary=lambda key, shape, p: 1 / _RECIPROCAL_LAW["sample_stationary"](key, shape, p),
     log_transition_density=lambda a, b, t, p: _cir_log_density(1 / a, 1 / b, t, _reciprocal_cir(p)) - 2 * jnp.log(b),
     step=lambda key, x, t, p: 1 / _cir_step(key, 1 / x, t, _reciprocal_cir(p)),
     spectral_gap=lambda p: p["theta"] * p["mu"],

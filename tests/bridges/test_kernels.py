@@ -1,3 +1,7 @@
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import jax.export
 import numpy as np
@@ -54,14 +58,24 @@ def test_an_eager_draw_compiles_once():
     assert np.all(np.asarray(paths)[:, -1] == 3) and not np.any(status)
 
 
-def test_a_kernel_runs_in_shard_map():
-    def splice(keys):
-        return jax.vmap(lambda key: jb.kernels.splice(key, PLAIN_OU, 0, 1, 1, num_steps=4).forward)(keys)
+def test_kernels_run_in_shard_map_over_four_devices():
+    script = """
+import jax, numpy as np, jaxbridge as jb
+jax.config.update("jax_num_cpu_devices", 4)
+model = jb.Diffusion(lambda x, p: -0.5 * x, lambda x, p: 1.0)
 
-    keys, shared = jax.random.split(KEY, 4), jax.sharding.PartitionSpec("devices")
-    mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("devices",))
-    sharded = jax.shard_map(splice, mesh=mesh, in_specs=shared, out_specs=shared, check_vma=False)
-    np.testing.assert_allclose(jax.jit(sharded)(keys), jax.jit(splice)(keys), atol=1e-6)
+def one(key):
+    tried = jb.kernels.splice(key, model, 0, 1, 1, num_steps=4).forward
+    return tried, jb.kernels.draw(key, model, 0, 1, 1, method="approximate", num_samples=4, num_steps=4)[0]
+
+keys, shared = jax.random.split(jax.random.key(0), 8), jax.sharding.PartitionSpec("devices")
+mesh = jax.sharding.Mesh(np.array(jax.devices()), ("devices",))
+sharded = jax.shard_map(jax.vmap(one), mesh=mesh, in_specs=shared, out_specs=shared, check_vma=False)
+for found, expected in zip(jax.jit(sharded)(keys), jax.jit(jax.vmap(one))(keys)):
+    assert len(found.devices()) == 4 and len(np.unique(found[..., 2])) == found[..., 2].size
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], check=True)
 
 
 def _one_step(make):

@@ -107,15 +107,29 @@ def test_the_last_crossing_mirrors_the_first():
     assert stats.ks_2samp(first.paths[:, 30], last.paths[:, 70]).pvalue > 1e-4
 
 
-def test_approximate_bridges_match_single_splices_on_an_odd_grid():
-    """`kernels.splice` walks both paths to their ends, and joins them afterwards."""
-    ends, keys = np.array([1.0, -0.5]), jax.random.split(KEY, 40_000)
+def last_splices(end, steps, count):
+    """Section 2.1 in NumPy, for the plain OU from 0 in unit time: the pairs that met, and the fraction that did."""
+    random, paths = np.random.default_rng(0), [np.repeat([[0], [end]], count, axis=1)]
+    for _ in range(steps):
+        paths.append(paths[-1] * (1 - 0.5 / steps) + random.normal(0, steps**-0.5, (2, count)))
+    forward, backward = np.array(paths)[:, 0].T, np.array(paths)[::-1, 1].T
+    crossed = np.diff(np.sign(forward - backward)) != 0
+    meeting = steps - 1 - np.argmax(crossed[:, ::-1], axis=1)
+    return np.where(np.arange(steps + 1) <= meeting[:, None], forward, backward)[crossed.any(1)], crossed.any(1).mean()
+
+
+def test_approximate_bridges_and_single_splices_match_numpy_on_an_odd_grid():
+    ends, keys = np.array([1.0, -0.5]), jax.random.split(KEY, 20_000)
     bridges = draw(PLAIN_OU, 0, ends, 1, method="approximate", num_steps=7, num_samples=20_000, splice="last")
     splices = jax.jit(jax.vmap(lambda key, end: jb.kernels.splice(key, PLAIN_OU, 0, end, 1, num_steps=7, last=True)))
     for paths, rejection, end in zip(np.asarray(bridges.paths), bridges.info.rejection_rate, ends, strict=True):
+        expected, met = last_splices(end, 7, 40_000)
         tried = jax.tree.map(np.asarray, splices(keys, np.full(len(keys), end)))
-        assert rejection == pytest.approx(1 - tried.met.mean(), abs=4 * np.sqrt(0.25 / 40_000 + 0.25 / 20_000))
-        assert min(stats.ks_2samp(paths[:, k], tried.path[tried.met, k]).pvalue for k in range(1, 7)) > 1e-4
+        for found, rate in [(paths, 1 - rejection), (tried.path[tried.met], tried.met.mean())]:
+            assert rate == pytest.approx(met, abs=4 * np.sqrt(0.25 / 40_000 + 0.25 / 20_000))
+            assert min(stats.ks_2samp(found[:, k], expected[:, k]).pvalue for k in range(1, 7)) > 1e-4
+        joined = np.where(np.arange(8) <= tried.meeting[:, None], tried.forward, tried.reversed_path)
+        assert np.array_equal(joined[tried.met], tried.path[tried.met])
 
 
 @pytest.mark.parametrize("options", [{"splice": "last"}, slow({"substeps": 3, "num_hits": 2, "thinning": 2})], ids=str)
@@ -139,7 +153,9 @@ def test_covariance_and_quadratic_variation(method):
     assert np.cov(paths[:, 5], paths[:, 15])[0, 1] == pytest.approx(exact[5, 15], abs=noise * 0.2)
     moves, squares = np.diff(np.eye(21), axis=0), np.sum(np.diff(paths) ** 2, axis=1)
     expected = np.trace(moves @ exact @ moves.T) + np.sum(np.diff(2 * np.sinh(times / 2) / np.sinh(0.5)) ** 2)
-    assert squares.mean() == pytest.approx(expected, abs=noise * squares.std() + 0.003)
+    # A lattice point is uniform in its cell, which adds width² / 6 to the square of a step of at least 24 width².
+    inflation = 1 / 144 if method == "lattice" else 0
+    assert -noise * squares.std() < squares.mean() - expected < noise * squares.std() + inflation
 
 
 @pytest.mark.parametrize(
@@ -172,13 +188,33 @@ def test_cir_near_and_at_zero(start, end, params):
     assert paths.min() > 0 and cir_bridge_error(paths[:, 10], start, end, 1, 0.5, **params) < 1
 
 
-@pytest.mark.parametrize("method", ["guided", slow("approximate"), slow("crossing")])
-def test_a_method_that_is_invalid_at_a_wall_says_so(method):
-    model = PLAIN_CIR.with_params(theta=0.1, mu=0.042, sigma=0.3)
-    count = 64 if method == "crossing" else DRAWS  # crossing takes 15,000 steps a path here
+AT_WALL = PLAIN_CIR.with_params(theta=0.1, mu=0.042, sigma=0.3), 0.02, 0.05, 1
+
+
+@pytest.mark.parametrize(
+    ("method", "options"), [("guided", {}), slow("approximate", {}), slow("crossing", {"substeps": 4})]
+)
+def test_a_method_that_is_invalid_at_a_wall_says_so(method, options):
     with pytest.warns(jb.AccuracyWarning, match="boundary"):
-        bridges = draw(model, 0.02, 0.05, 1, method=method, num_samples=count)
+        bridges = draw(*AT_WALL, method=method, num_samples=2000, **options)
     assert (bridges.status == jb.Status.NEAR_BOUNDARY).all()
+
+
+@pytest.mark.parametrize("method", ["crossing", "mcwm"])
+def test_crossing_hands_over_a_process_that_reaches_its_boundary(method):
+    with pytest.warns(jb.AccuracyWarning, match="cannot serve 1 of 1 intervals.*boundary"):
+        bridges = draw(*AT_WALL, method=method)
+    assert bridges.info.method == "lattice" and bridges.ok.all()
+    assert cir_bridge_error(np.asarray(bridges.paths)[:, 10], *AT_WALL[1:], 0.5, theta=0.1, mu=0.042, sigma=0.3) < 1
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("dimension", [3.1, 4.6])
+def test_crossing_beside_the_weakest_walls_that_it_accepts(dimension):
+    params = {"theta": 1.0, "mu": dimension / 4, "sigma": 1.0}
+    bridges = draw(PLAIN_CIR.with_params(params), 0.5, 1, 4, method="crossing")
+    assert bridges.info.method == "crossing"
+    assert cir_bridge_error(np.asarray(bridges.paths)[:, 10], 0.5, 1, 4, 2, **params) < 1
 
 
 @pytest.mark.long
@@ -231,9 +267,10 @@ def test_own_times_and_a_kept_function():
 @pytest.mark.long
 def test_hit_probability_against_the_numpy_sampler():
     exact = np.asarray(draw(jb.models.OrnsteinUhlenbeck(0.5), -2, -2, 1).paths)
-    expected = is_hit(np.random.default_rng(0), exact, True, True).mean()
+    hits = is_hit(np.random.default_rng(0), exact, True, True)
     estimate = jb.hit_probability(KEY, jb.models.OrnsteinUhlenbeck(0.5), -2, -2, 1)
-    assert estimate.probability == pytest.approx(expected, abs=4 * float(estimate.standard_error) + 0.003)
+    error = np.hypot(estimate.standard_error, hits.std() / np.sqrt(len(hits)))
+    assert estimate.probability == pytest.approx(hits.mean(), abs=4 * error)
 
 
 def test_a_jump_in_the_drift_is_not_missed():

@@ -4,6 +4,7 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jaxbridge as jb
 
@@ -113,8 +114,15 @@ def test_a_neural_drift_trains_in_a_jitted_loop():
 
     state = optimizer.init(model)
     for _ in range(150):
-        model, state, value = step(model, state)
-    assert abs(value - exact_fit(ou_log_density, times, values, [0.5, 0.1, 1])[2]) < 6  # twelve weights against two
+        model, state, _ = step(model, state)
+    # The loop's estimate must be the trained model's likelihood, which the lattice gives independently.
+    solved = jb.log_likelihood(KEY, model, times, values, method="lattice")
+    error = jb.log_likelihood(KEY, model, times, values, num_samples=4, method="guided", return_error=True)[1]
+    assert float(step(model, state)[2]) == pytest.approx(float(solved), abs=4 * float(error))
+    # The network can all but be the true drift, so it must reach the truth's likelihood. By Wilks' theorem its
+    # thirteen parameters cannot exceed that by more than half a chi-square.
+    gain = solved - ou_log_density(values[:-1], values[1:], 0.25, 0.5, 0.0, 1.0).sum()
+    assert 0 < gain < stats.chi2.isf(1e-4, 13) / 2
 
 
 def test_dates_and_several_series():

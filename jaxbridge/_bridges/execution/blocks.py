@@ -65,10 +65,8 @@ def _kept(grid: Grid, since: Array, paths: Array) -> tuple[Array, Array]:
 
 def _diagnosed(draws: Draws, shape: BlockShape) -> Draws:
     """Judge chains by the middle of their paths."""
-    points, poor = (
-        draws.paths.shape[-1],
-        (draws.acceptance_rate < _POOR_FRACTION) & (shape.samples > SINGLE_DRAW_CHAINS),
-    )
+    points = draws.paths.shape[-1]
+    poor = (draws.acceptance_rate < _POOR_FRACTION) & (shape.samples > SINGLE_DRAW_CHAINS)
     if points > 2:
         middle = draws.paths[..., (points - 1) // 2].reshape(-1, shape.draws, shape.chains).swapaxes(1, 2)
         draws = draws._replace(effective_fraction=effective_sample_size(middle) / shape.samples, r_hat=r_hat(middle))

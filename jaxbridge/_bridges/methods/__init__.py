@@ -4,5 +4,5 @@ from .approximate import until_meeting
 from .crossing import Crossing, Stationary, needed_steps, rounded_substeps
 from .guided import Guided
 from .interface import ChartMethod, Draws, Job, Method
-from .mcwm import MCWM_HITS, MonteCarloWithinMetropolis, hit_fractions
+from .mcwm import MCWM, MCWM_HITS, hit_fractions
 from .table import METHODS, check_method

@@ -6,37 +6,15 @@ bridges given that a stationary path hits them, which is nearly the bridge law i
 
 import functools
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._numerics import (
-    Clock,
-    Rule,
-    Successes,
-    Tick,
-    blank_paths,
-    first_successes,
-    group_of,
-    lanes_for,
-    last_points,
-    paths_of,
-    unpacked,
-    walk_backward,
-    walk_over,
-)
+from ..._numerics import Successes, first_successes, group_of, walks
 from ..._runtime import Array, BlockShape, hybrid, xp
-from ..._scalar import (
-    NOTICEABLE_AT_WALL,
-    REACHED,
-    Window,
-    check_finite_speed,
-    coefficients_at,
-    on_chart,
-    wall_probability,
-    window_for,
-)
+from ..._scalar import Window, check_finite_speed, coefficients_at, on_chart, walls, window_for
 from ..._sde import SCHEMES, Intervals, Model, Status, Step
 from ..request import Request
 from .interface import Draws, Job, Method, rejection_draws
@@ -47,14 +25,14 @@ def crosses(gap: Array, next_gap: Array) -> Array:
     return ((gap <= 0) & (next_gap >= 0)) | ((gap >= 0) & (next_gap <= 0))
 
 
-def until_meeting(step: Step, between_points: bool) -> Rule:
+def until_meeting(step: Step, between_points: bool) -> walks.Rule:
     """The forward path's rule: take steps until it meets the reversed path, and follow that from then on.
 
     Paths with unit diffusion that stay on one side have met `between_points` with the probability
     exp(-gap * next gap / duration of the step).
     """
 
-    def follow(x: Array, target: Array, next_target: Array, tick: Tick) -> Array:
+    def follow(x: Array, target: Array, next_target: Array, tick: walks.Tick) -> Array:
         moved = step(x, tick.root, tick.normal)
         gap, next_gap = x - target, moved - next_target
         met = gap * next_gap <= tick.root**2 * tick.exponential if between_points else crosses(gap, next_gap)
@@ -67,7 +45,7 @@ def spliced_paths(
     seed: Array,
     step: Step,
     ends: Array,
-    clock: Clock,
+    clock: walks.Clock,
     skipped: Array,
     *,
     samples: int,
@@ -86,15 +64,15 @@ def spliced_paths(
     def attempt(seed: Array, slots: Array) -> tuple[Array, Array]:
         interval = group_of(slots, samples, len(skipped))
         (start, end), own = (jnp.broadcast_to(x[interval], slots.shape) for x in ends), clock.of(interval)
-        reversed_path = walk_backward(seed, step, end, own)
-        path = walk_over(seed, until_meeting(step, between_points), start, reversed_path, own)
-        return (last_points(path) == end) | skipped[interval], path
+        reversed_path = walks.backward(seed, step, end, own)
+        path = walks.forward_over(seed, until_meeting(step, between_points), start, reversed_path, own)
+        return (walks.last_points(path) == end) | skipped[interval], path
 
     def extract(walk: Array, lanes: Array, slots: Array) -> Array:
-        return finish(paths_of(walk, lanes))
+        return finish(walks.paths_of(walk, lanes))
 
-    blank = jnp.zeros_like(jax.eval_shape(finish, blank_paths((len(skipped) * samples,), len(clock.fractions))))
-    lanes = lanes_for(len(clock.fractions), len(blank))
+    blank = jnp.zeros_like(jax.eval_shape(finish, walks.blank_paths((len(skipped) * samples,), len(clock.fractions))))
+    lanes = walks.lanes_for(len(clock.fractions), len(blank))
     return first_successes(seed, attempt, extract, blank, samples, max_tries, lanes, quota)
 
 
@@ -113,7 +91,7 @@ class Approximate(Method):
             return [job]
         # Mirrored steps do not even approximate a process that reaches its boundary.
         part = on_chart(model, request.intervals, rows, window)
-        reached = wall_probability(part.chart, part.ends, part.duration, REACHED) > NOTICEABLE_AT_WALL
+        reached = walls.visit_probability(part.chart, part.ends, part.duration, walls.REACHED) > walls.NOTICEABLE
         return [job.with_flag(reached, Status.NEAR_BOUNDARY)]
 
     def prepare(self, request: Request, rows: Array, window: Window | None, size: int) -> Job:
@@ -121,18 +99,14 @@ class Approximate(Method):
         return job.with_flag(_overshoots(request.model, job.intervals, request.grid.fractions), Status.COARSE_STEP)
 
     def draw(self, seed: Array, job: Job, fractions: Array, shape: BlockShape) -> Draws:
-        order = job.options.time_order
-        found = spliced_paths(
-            seed,
-            functools.partial(SCHEMES[job.options.scheme], job.tables, 0.0),
-            job.intervals.ends[order],
-            Clock(fractions[order], job.intervals.duration),
-            job.skipped,
-            samples=shape.samples,
-            max_tries=job.options.tries(len(fractions)),
-            between_points=False,
-            finish=lambda paths: unpacked(paths, len(fractions))[:, order],
-        )
+        order, step = job.options.time_order, functools.partial(SCHEMES[job.options.scheme], job.tables, 0.0)
+        ends, clock = job.intervals.ends[order], walks.Clock(fractions[order], job.intervals.duration)
+
+        def finish(paths: Array) -> Array:
+            return walks.unpacked(paths, len(fractions))[:, order]
+
+        limits: Any = {"samples": shape.samples, "max_tries": job.options.tries(len(fractions))}
+        found = spliced_paths(seed, step, ends, clock, job.skipped, between_points=False, finish=finish, **limits)
         return rejection_draws(found.rows, found, shape, Status.NO_MEETING)
 
 

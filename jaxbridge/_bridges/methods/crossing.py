@@ -16,26 +16,20 @@ from jax import lax
 from ..._numerics import (
     MOST_BURN_IN,
     TRIAL_STEPS,
-    Clock,
     Pool,
-    Tick,
-    blank_paths,
     decay,
     derive,
     first_successes,
     group_of,
-    lanes_for,
     run_chains,
     take,
     thinning_for,
     uniforms,
-    unpacked,
-    walk_beside,
+    walks,
     weighted_draws,
 )
 from ..._runtime import SINGLE_DRAW_CHAINS, Array, BlockShape, hybrid, power_of_two, select_rows, tuning
 from ..._scalar import (
-    APPROACHED,
     STEP_IN_TIME_SCALES,
     Charted,
     UnitProcess,
@@ -45,10 +39,9 @@ from ..._scalar import (
     quantile_table,
     stationary_draws,
     stationary_window,
-    steps_graze,
     tail_masses,
     unit_process,
-    walls_below,
+    walls,
 )
 from ..._sde import Status, flagged
 from ..request import Request
@@ -71,17 +64,17 @@ class Stationary(NamedTuple):
     quantiles: Array
 
 
-def is_hit(seed: Array, stationary: Stationary, paths: Array, clock: Clock) -> Array:
+def is_hit(seed: Array, stationary: Stationary, paths: Array, clock: walks.Clock) -> Array:
     """For each of the packed `paths`, whether one new stationary path hits it."""
 
-    def advance(state: tuple[Array, Array], target: Array, next_target: Array, tick: Tick) -> tuple[Array, Array]:
+    def advance(state: tuple[Array, Array], target: Array, next_target: Array, tick: walks.Tick) -> tuple[Array, Array]:
         x, missed = state  # `missed` is the probability of no hit so far, given the points
         moved = stationary.process.heun_step(x, tick.root, tick.normal)
         gaps = (x - target) * (moved - next_target)
         return moved, jnp.where(gaps <= 0, 0, missed - missed * decay(gaps * tick.inverse))
 
     starts = stationary_draws(seed, stationary.quantiles, len(paths))
-    _, missed = walk_beside(seed, advance, (starts, jnp.ones(len(paths))), paths, clock)
+    _, missed = walks.beside(seed, advance, (starts, jnp.ones(len(paths))), paths, clock)
     return uniforms(seed, 1, missed.shape) > missed
 
 
@@ -89,7 +82,7 @@ def count_until_hit(
     seed: Array,
     stationary: Stationary,
     paths: Array,
-    clock: Clock,
+    clock: walks.Clock,
     skipped: Array,
     *,
     repeats: int,
@@ -108,7 +101,7 @@ def count_until_hit(
         interval, targets = group_of(slots, each, len(skipped)), take(paths, lax.div(slots, jnp.int32(repeats)))
         return is_hit(seed, stationary, targets, clock.of(interval)) | skipped[interval], None
 
-    lanes, quota = lanes_for(len(clock.fractions), len(slots)), None if quota is None else quota * repeats
+    lanes, quota = walks.lanes_for(len(clock.fractions), len(slots)), None if quota is None else quota * repeats
     _, counts, hit = first_successes(seed, attempt, None, slots, each, max_tries, lanes, quota)
     return jnp.maximum(counts, 1).reshape(-1, repeats), hit.reshape(-1, repeats).all(1)
 
@@ -152,7 +145,7 @@ class Crossing(ChartMethod):
         return Pool(paths.reshape(*met.shape, -1), log_weights, _Tally(*counts.sum(-1)))
 
     def weigh(
-        self, seed: Array, job: Job, paths: Array, clock: Clock, skipped: Array, quota: Array | None = None
+        self, seed: Array, job: Job, paths: Array, clock: walks.Clock, skipped: Array, quota: Array | None = None
     ) -> tuple[Array, Array]:
         """The log of an estimate of 1 / pi for each path, and whether no cap spoilt it."""
         limits: Any = {"repeats": job.options.num_hits or 1, "max_tries": job.options.tries(len(clock.fractions))}
@@ -167,7 +160,7 @@ class Crossing(ChartMethod):
         depth = 1 if self.weighs_anew else min(depth, shape.draws) if options.weighted else depth
 
         def shown(paths: Array) -> Array:
-            positions = unpacked(paths, len(clock.fractions))[..., options.time_order]
+            positions = walks.unpacked(paths, len(clock.fractions))[..., options.time_order]
             return job.tables.process.chart.state_at(positions[..., :: job.size])
 
         def given_up(tally: _Tally) -> Array:
@@ -194,14 +187,14 @@ class Crossing(ChartMethod):
         if options.weighted:
             run = weighted_draws(seed, propose, depth, shape, tally)
         else:
-            blank, again = blank_paths((), len(clock.fractions), jnp.nan), refresh if self.weighs_anew else None
+            blank, again = walks.blank_paths((), len(clock.fractions), jnp.nan), refresh if self.weighs_anew else None
             run = run_chains(seed, propose, depth, blank, shown, shape, schedule, tally, again)
         log_weights, tally = run.log_weights if options.weighted else None, run.tally
         return Draws(run.paths, tally.status[:, None], log_weights, tally.tries, tally.successes, run.acceptance_rate)
 
-    def clock(self, job: Job, fractions: Array) -> Clock:
+    def clock(self, job: Job, fractions: Array) -> walks.Clock:
         """The internal steps, in the order of splicing. Proposals keep that order until they are shown."""
-        return Clock(jnp.repeat(fractions / job.size, job.size)[job.options.time_order], job.intervals.duration)
+        return walks.Clock(jnp.repeat(fractions / job.size, job.size)[job.options.time_order], job.intervals.duration)
 
     def most_intervals(self, chains: int) -> int:
         return max(tuning().lanes // 2 // chains, 1)
@@ -243,7 +236,7 @@ def _cost(samples: int, steps: int) -> float:
 def _is_long_and_central(part: Charted) -> np.ndarray:
     is_long = part.duration * chart_gap(part.chart) >= _LEAST_RELAXATIONS
     is_central = tail_masses(part.chart, part.ends).min((0, 1)) > _BULK_MASS
-    return is_long & is_central & ~walls_below(part.chart, APPROACHED).any()
+    return is_long & is_central & ~walls.below(part.chart, walls.APPROACHED).any()
 
 
 @hybrid
@@ -266,5 +259,5 @@ def crossing_status(part: Charted, fraction: Array) -> Array:
     status = flagged(part.status, needed_steps(part) * fraction > 2, Status.COARSE_STEP)
     forgets = duration * fastest_rate(chart, chart.drift, chart.span[None] / 2)[0] > _FORGETTING
     status = flagged(status, (tail_masses(chart, part.ends).max(1).min(0) < _FAR_TAIL) & ~forgets, Status.FAR_TAIL)
-    status = flagged(status, steps_graze(chart, part.ends, duration * fraction), Status.NEAR_BOUNDARY)
+    status = flagged(status, walls.steps_graze(chart, part.ends, duration * fraction), Status.NEAR_BOUNDARY)
     return flagged(status, ~part.window.finite_speed, Status.NO_STATIONARY_LAW)

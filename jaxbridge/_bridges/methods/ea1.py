@@ -69,15 +69,11 @@ class EA1(ChartMethod):
             )
             return (alive & (time >= duration)) | job.skipped[interval], skeleton
 
-        found = first_successes(
-            derive(seed, 0),
-            attempt,
-            lambda skeleton, lanes, slots: jnp.moveaxis(skeleton[..., lanes], -1, 0),
-            jnp.zeros((shape.intervals * shape.samples, job.size + 2, 2)),
-            shape.samples,
-            job.options.tries(job.size // 2),
-            tuning().lanes,
-        )
+        def extract(skeleton: Array, lanes: Array, _: Array) -> Array:
+            return jnp.moveaxis(skeleton[..., lanes], -1, 0)
+
+        blank, tries = jnp.zeros((shape.intervals * shape.samples, job.size + 2, 2)), job.options.tries(job.size // 2)
+        found = first_successes(derive(seed, 0), attempt, extract, blank, shape.samples, tries, tuning().lanes)
         times = elapsed(fractions)[:, None] * jnp.repeat(durations, shape.samples)
         paths = brownian_fill(derive(seed, 1), found.rows[..., 0].T, found.rows[..., 1].T, times).T
         return rejection_draws(chart.state_at(paths), found, shape, Status.ALL_REJECTED)
@@ -89,5 +85,5 @@ def _table_bounds(chart: Chart) -> Array:
 
 
 def _room_for(expected_points: float) -> int:
-    """A count that the Poisson points exceed with a chance below 1e-9, in steps of 16."""
+    """A count that the Poisson points exceed with a probability below 1e-9, in steps of 16."""
     return int(min(np.ceil((expected_points + 6 * np.sqrt(expected_points) + 8) / 16) * 16, _MOST_POINTS))

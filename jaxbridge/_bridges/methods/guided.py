@@ -10,7 +10,7 @@ from jax import lax
 
 from ..._numerics import MOST_BURN_IN, Pool, normal_pairs, run_chains, thinning_for, weighted_draws
 from ..._runtime import SINGLE_DRAW_CHAINS, Array, BlockShape, hybrid, tuning, xp
-from ..._scalar import GOOD_EFFICIENCY, NEGLIGIBLE_AT_WALL, Assessment, Charted, assess, killing_potential
+from ..._scalar import GOOD_EFFICIENCY, Assessment, Charted, assess, killing_potential, walls
 from ..._sde import Status, flagged
 from ..request import Options, Request, elapsed
 from .interface import LAST_RESORT, ChartMethod, Draws, Job
@@ -116,7 +116,7 @@ def _tuned(
     needed = xp.maximum(xp.nan_to_num(needed, nan=1e9), 4 * fractions.max() * (assessment.efficiency < 0.999))
     substeps = xp.clip(xp.ceil(needed), 1, max(_MOST_STEPS // len(fractions), 1))
     efficiency = xp.clip(assessment.efficiency, 1e-6, 1)
-    # Each step leaves at most about this share of the distance to the bridge law.
+    # Each step leaves at most about this fraction of the distance to the bridge law.
     contraction = xp.clip(xp.minimum(1.2 * xp.sqrt(1 / efficiency - 1), 1 - efficiency / 3), 1e-3, None)
     burn_in = xp.clip(xp.ceil(xp.log(1e-3) / xp.log(contraction)), 1, MOST_BURN_IN)
 
@@ -127,7 +127,7 @@ def _tuned(
     thinning = chosen(options.thinning, thinning_for(efficiency))
     status = flagged(part.status, efficiency < _POOR_EFFICIENCY, Status.POOR_MIXING)
     status = flagged(status, needed > 2 * substeps, Status.COARSE_STEP)
-    status = flagged(status, assessment.at_wall > NEGLIGIBLE_AT_WALL, Status.NEAR_BOUNDARY)
+    status = flagged(status, assessment.at_wall > walls.NEGLIGIBLE, Status.NEAR_BOUNDARY)
     proposals = samples * (2 / efficiency - 1) + xp.minimum(samples, SINGLE_DRAW_CHAINS) * burn_in
     cost = proposals * len(fractions) * (_STEP_COST * substeps + _POINT_COST)
     cost *= xp.where(efficiency < GOOD_EFFICIENCY, LAST_RESORT, 1)

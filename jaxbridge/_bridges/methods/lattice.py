@@ -1,8 +1,8 @@
 """Bridges by solving for the transition kernel on a fine lattice, and sampling it step by step.
 
 This serves where no proposal does: long intervals with ends far in a tail, several wells, stiff
-drifts, and boundaries that reflect. A backward pass gives the chance of reaching the end from each
-cell; a forward pass draws each shown point from the kernel times that chance. Points too close in
+drifts, and boundaries that reflect. A backward pass gives the probability of reaching the end from each
+cell; a forward pass draws each shown point from the kernel times that probability. Points too close in
 time for the cells to resolve are Brownian between the others. The draws are independent.
 """
 
@@ -17,27 +17,7 @@ from jax import lax
 
 from ..._numerics import brownian_fill, derive, reflect, uniforms
 from ..._runtime import Array, BlockShape, compiled_for, in_chunks, is_traced, on_cpu, padded_indices, select_rows
-from ..._scalar import (
-    APPROACHED,
-    GRAZED,
-    LOG_ZERO,
-    MIN_STEP_IN_CELLS,
-    MOST_CELLS,
-    NEGLIGIBLE_AT_WALL,
-    Chart,
-    Lattice,
-    Window,
-    jump,
-    lattice_cover,
-    log_kernel,
-    make_lattice,
-    meet,
-    on_chart,
-    place_in_cell,
-    wall_probability,
-    walls_below,
-    window_for,
-)
+from ..._scalar import Chart, Window, generator, lattice_cover, on_chart, walls, window_for
 from ..._sde import Status, flagged
 from ..request import Request, elapsed
 from .interface import Draws, Job, Method
@@ -64,10 +44,10 @@ class LatticeMethod(Method):
 
         def attempt(rows: np.ndarray, window: Window, cells: int) -> tuple[Job, np.ndarray]:
             job, errors = self._job_and_errors(request, rows, window, cells)
-            refine = _fills_by_a_wall(job, request.grid.fractions) & (cells < MOST_CELLS // 2)
+            refine = _fills_by_a_wall(job, request.grid.fractions) & (cells < generator.MOST_CELLS // 2)
             return job, errors / _TOLERANCE + refine
 
-        cover = lattice_cover(request.model, request.intervals, rows, attempt, MOST_CELLS)
+        cover = lattice_cover(request.model, request.intervals, rows, attempt, generator.MOST_CELLS)
         return [job.only(served) for job, served in cover]
 
     def prepare(self, request: Request, rows: Array, window: Any, size: int) -> Job:
@@ -94,20 +74,21 @@ class LatticeMethod(Method):
                 lambda: _bridges(derive(seed, index), job.tables, start, goal, fractions, duration, shape.samples),
             )
 
-        return Draws(
-            lax.map(draw_one, (jnp.arange(shape.intervals), job.skipped, job.intervals.duration, *job.details))
-        )
+        columns = (jnp.arange(shape.intervals), job.skipped, job.intervals.duration, *job.details)
+        return Draws(lax.map(draw_one, columns))
 
 
 def _bridges(
     seed: Array, tables: Any, start: Array, goal: Array, fractions: Array, duration: Array, count: int
 ) -> Array:
     (chart, lattice), times = tables, elapsed(fractions) * duration
-    gaps = _anchor_gaps(fractions * duration, MIN_STEP_IN_CELLS * lattice.width**2)
+    gaps = _anchor_gaps(fractions * duration, generator.MIN_STEP_IN_CELLS * lattice.width**2)
     last_gap = gaps[-1]
 
     def kernel_for(gap: Array, cached: tuple[Array, Array]) -> tuple[Array, Array]:
-        return lax.cond(jnp.abs(gap - cached[0]) < 1e-3 * gap, lambda: cached, lambda: (gap, log_kernel(lattice, gap)))
+        return lax.cond(
+            jnp.abs(gap - cached[0]) < 1e-3 * gap, lambda: cached, lambda: (gap, generator.log_kernel(lattice, gap))
+        )
 
     def row_at(kernel: Array, y: Array) -> Array:
         position = jnp.clip(y / lattice.width - 0.5, 0, len(kernel) - 1)
@@ -118,11 +99,11 @@ def _bridges(
         def through_gap() -> tuple[Array, tuple[Array, Array]]:
             cached = kernel_for(gap, carry[1])
             earlier = jax.nn.logsumexp(cached[1] + (carry[0] + lattice.log_mass)[:, None], axis=0)
-            return jnp.maximum(earlier - earlier.max(), LOG_ZERO), cached
+            return jnp.maximum(earlier - earlier.max(), generator.LOG_ZERO), cached
 
         return lax.cond(gap > 0, through_gap, lambda: carry), carry[0] + lattice.log_mass
 
-    cached = (last_gap, log_kernel(lattice, last_gap))
+    cached = (last_gap, generator.log_kernel(lattice, last_gap))
     (_, cached), later_odds = lax.scan(look_back, (row_at(cached[1], goal), cached), gaps[:-1], reverse=True)
 
     def step(carry: tuple[Array, Array, tuple], inputs: tuple[Array, Array, Array]) -> tuple[tuple, Array]:
@@ -132,8 +113,8 @@ def _bridges(
             fresh = kernel_for(gap, cached)
             # An extra row is the start itself, which lies between cells.
             rows = jnp.concatenate([fresh[1], row_at(fresh[1], start)[None]])
-            landed = jump(rows, log_odds, cell, uniforms(seed, index, (count,)))
-            return landed, place_in_cell(derive(seed, index + 1), chart, lattice, landed), fresh
+            landed = generator.jump(rows, log_odds, cell, uniforms(seed, index, (count,)))
+            return landed, generator.place_in_cell(derive(seed, index + 1), chart, lattice, landed), fresh
 
         carry = lax.cond(gap > 0, move, lambda: carry)
         return carry, carry[1]
@@ -147,7 +128,7 @@ def _bridges(
         return reflect(brownian_fill(derive(seed, 0), known_times[:, None], known, times[:, None]), 0, chart.span)
 
     paths = lax.cond(jnp.all(gaps > 0), lambda: known, filled)
-    states = lax.cond(jnp.any(walls_below(chart, APPROACHED)), chart.state_near_walls, chart.state_at, paths)
+    states = lax.cond(jnp.any(walls.below(chart, walls.APPROACHED)), chart.state_near_walls, chart.state_at, paths)
     return jnp.where(jnp.all(inner >= 0), states.T, jnp.nan)
 
 
@@ -164,23 +145,23 @@ def _anchor_gaps(steps: Array, shortest: Array) -> Array:
 
 
 @compiled_for("stride", effort="least")
-def _lattice_on(chart: Chart, horizon: Array, stride: int = 1) -> Lattice:
-    return make_lattice(chart, horizon, stride)
+def _lattice_on(chart: Chart, horizon: Array, stride: int = 1) -> generator.Lattice:
+    return generator.make_lattice(chart, horizon, stride)
 
 
 @compiled_for(effort="least")
-def _error(fine: Lattice, coarse: Lattice, ends: Any, duration: Array, fractions: Array) -> Array:
+def _error(fine: generator.Lattice, coarse: generator.Lattice, ends: Any, duration: Array, fractions: Array) -> Array:
     """The error of the bridge's mean and deviation near each end and midway, from halving the cells."""
-    shortest = jnp.minimum(4 * MIN_STEP_IN_CELLS * fine.width**2 / duration, 0.5)
+    shortest = jnp.minimum(4 * generator.MIN_STEP_IN_CELLS * fine.width**2 / duration, 0.5)
     early, late = (jnp.clip(fraction, shortest, 0.5) for fraction in (fractions[0], fractions[-1]))
     before = (jnp.stack([early, jnp.full_like(early, 0.5), 1 - late]) * duration).ravel()
     ends = jnp.tile(jnp.stack(ends), 3)
     durations = jnp.stack([before, jnp.tile(duration, 3) - before])
-    one, other = meet(fine, ends, durations), meet(coarse, ends, durations)
+    one, other = generator.meet(fine, ends, durations), generator.meet(coarse, ends, durations)
     errors = jnp.maximum(jnp.abs(one.mean - other.mean), 2 * jnp.abs(one.deviation - other.deviation))
     errors = errors / (3 * jnp.maximum(one.deviation, 2 * fine.width))
     errors = jnp.where(jnp.isfinite(one.log_kernel + other.log_kernel), errors, jnp.inf)
-    too_short = duration < 2 * MIN_STEP_IN_CELLS * fine.width**2
+    too_short = duration < 2 * generator.MIN_STEP_IN_CELLS * fine.width**2
     return jnp.where(too_short, jnp.inf, errors.reshape(3, -1).max(0))
 
 
@@ -201,5 +182,5 @@ def _errors(job: Job, fractions: Array) -> Array:
 def _fills_by_a_wall(job: Job, fractions: np.ndarray) -> np.ndarray:
     """Whether shown points would be filled in as Brownian where a wall makes them anything but."""
     (chart, lattice), duration = job.tables, job.intervals.duration
-    filled = duration * np.median(fractions) < MIN_STEP_IN_CELLS * float(lattice.width) ** 2
-    return filled & (wall_probability(chart, np.stack(job.details), duration, GRAZED) > NEGLIGIBLE_AT_WALL)
+    filled = duration * np.median(fractions) < generator.MIN_STEP_IN_CELLS * float(lattice.width) ** 2
+    return filled & (walls.visit_probability(chart, np.stack(job.details), duration, walls.GRAZED) > walls.NEGLIGIBLE)

@@ -9,19 +9,10 @@ from .ea1 import EA1
 from .guided import Guided
 from .interface import Method
 from .lattice import LatticeMethod
-from .mcwm import MonteCarloWithinMetropolis
+from .mcwm import MCWM
 
 METHODS: dict[str, Method] = {
-    method.name: method
-    for method in (
-        Analytic(),
-        Guided(),
-        Crossing(),
-        LatticeMethod(),
-        EA1(),
-        Approximate(),
-        MonteCarloWithinMetropolis(),
-    )
+    method.name: method for method in (Analytic(), Guided(), Crossing(), LatticeMethod(), EA1(), Approximate(), MCWM())
 }
 
 

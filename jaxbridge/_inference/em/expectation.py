@@ -27,22 +27,7 @@ from ..._runtime import (
 )
 from ..._scalar import CHART_CELLS, Chart, Window, make_chart
 from ..._sde import Intervals, Model, with_leaves
-from ..likelihood import (
-    LEAST_PAIRS,
-    STEPS,
-    Guide,
-    Lines,
-    Potential,
-    Share,
-    allocate,
-    antithetic_offsets,
-    closed_density,
-    geometry,
-    lattice_density,
-    log_weights,
-    positions,
-    tile_width,
-)
+from ..likelihood import LEAST_PAIRS, Allotment, allocate, closed_density, girsanov, lattice_density, tile_width
 from .surrogate import Evaluation, without_paths
 
 BATCH = 2 * LEAST_PAIRS
@@ -60,7 +45,7 @@ class Expectation:
     model: Model
     _intervals: Intervals
     _seed: Array
-    _shares: tuple[Share, ...]
+    _allotments: tuple[Allotment, ...]
     num_samples: int = static()
     _devices: Devices = static()
 
@@ -69,8 +54,8 @@ class Expectation:
 
 
 def expect(seed: Array, model: Model, intervals: Intervals, samples: int, devices: Devices) -> Expectation:
-    shares = tuple(allocate(model, intervals, "auto", _MOST_CELLS, for_scores=True))
-    return Expectation(model, intervals, np.asarray(seed), shares, -(-samples // BATCH) * BATCH, devices)
+    allotments = tuple(allocate(model, intervals, "auto", _MOST_CELLS, for_scores=True))
+    return Expectation(model, intervals, np.asarray(seed), allotments, -(-samples // BATCH) * BATCH, devices)
 
 
 def _total(trees: list[Any]) -> Any:
@@ -84,26 +69,28 @@ def _scaled(tree: Any, factor: float) -> Any:
 def evaluate(expectation: Expectation, params: Any) -> Evaluation:
     model = with_leaves(expectation.model, params)
     parts = []
-    for number, share in enumerate(expectation._shares):
-        intervals = select_rows(expectation._intervals, share.rows)
-        if share.guide is None:
-            parts.append(summed(_lattice_terms(share.cells), model, share.window, intervals, share.wanted))
+    for number, allotment in enumerate(expectation._allotments):
+        intervals = select_rows(expectation._intervals, allotment.rows)
+        if allotment.guide is None:
+            parts.append(summed(_lattice_terms(allotment.cells), model, allotment.window, intervals, allotment.wanted))
         else:
-            parts.append(_weighed(expectation, np.asarray(derive(expectation._seed, number)), model, share, intervals))
+            parts.append(
+                _weighed(expectation, np.asarray(derive(expectation._seed, number)), model, allotment, intervals)
+            )
     units = expectation.num_samples // 2
     weights = [part.log_weights.reshape(-1, units, 2) for part in parts]
     splits = np.cumsum([len(rows) for rows in weights])[:-1]
 
-    def pull(factors: np.ndarray, factor: float) -> Any:
-        return _total([part.pull(own, factor) for part, own in zip(parts, np.split(factors, splits), strict=True)])
+    def pullback(factors: np.ndarray, factor: float) -> Any:
+        return _total([part.pullback(own, factor) for part, own in zip(parts, np.split(factors, splits), strict=True)])
 
-    return Evaluation(sum(part.direct for part in parts), np.concatenate(weights), pull)
+    return Evaluation(sum(part.direct for part in parts), np.concatenate(weights), pullback)
 
 
 @compiled_for("terms", effort="least")
 def _terms_and_gradient(terms: Callable[..., Array], model: Model, *data: Any) -> tuple[Array, Any]:
-    values, pull = jax.vjp(lambda model: terms(model, *data), model)
-    return values, pull(jnp.ones_like(values))[0].params
+    values, pullback = jax.vjp(lambda model: terms(model, *data), model)
+    return values, pullback(jnp.ones_like(values))[0].params
 
 
 def summed(terms: Callable[..., Array], model: Model, *data: Any) -> Evaluation:
@@ -125,23 +112,33 @@ def _lattice_terms(cells: int) -> Callable[..., Array]:
 
 
 @compiled_for(effort="least")
-def _geometry_and_pull(model: Model, window: Window, intervals: Intervals, cotangent: Any) -> tuple[Any, Any]:
+def _geometry_and_pullback(model: Model, window: Window, intervals: Intervals, cotangent: Any) -> tuple[Any, Any]:
     """Both directions in one program, which halves the time spent compiling."""
-    value, pull = jax.vjp(lambda model: geometry(model, window, intervals), model)
-    return value, pull(cotangent)[0].params
+    value, pullback = jax.vjp(lambda model: girsanov.geometry(model, window, intervals), model)
+    return value, pullback(cotangent)[0].params
 
 
 @compiled_for("devices")
 def _batch(
-    seed: Array, index: Array, table: Potential, lines: Lines, guide: Guide, factors: Array, devices: Devices
+    seed: Array,
+    index: Array,
+    table: girsanov.Potential,
+    lines: girsanov.Lines,
+    guide: girsanov.Guide,
+    factors: Array,
+    devices: Devices,
 ) -> Any:
     """The log weights of one batch of bridges or, given their `factors`, the gradient in the table and lines."""
 
-    def of_chunk(shared: tuple[Array, Potential], chunk: tuple[Array, Lines, Guide, Any]) -> Any:
+    def of_chunk(
+        shared: tuple[Array, girsanov.Potential], chunk: tuple[Array, girsanov.Lines, girsanov.Guide, Any]
+    ) -> Any:
         rows, lines, guide, factors = chunk
 
-        def weigh(table: Potential, lines: Lines) -> Array:
-            return jnp.moveaxis(log_weights(derive(shared[0], rows[0]), table, lines, guide, LEAST_PAIRS), -1, 0)
+        def weigh(table: girsanov.Potential, lines: girsanov.Lines) -> Array:
+            return jnp.moveaxis(
+                girsanov.log_weights(derive(shared[0], rows[0]), table, lines, guide, LEAST_PAIRS), -1, 0
+            )
 
         return weigh(shared[1], lines) if factors is None else jax.vjp(weigh, shared[1], lines)[1](factors)
 
@@ -154,13 +151,18 @@ def _batch(
     return jax.tree.map(lambda leaf: leaf.sum(0), tables), from_chunks(lines, count)
 
 
-def _weighed(expectation: Expectation, seed: Array, model: Model, share: Share, intervals: Intervals) -> Evaluation:
-    guide = share.guide
+def _weighed(
+    expectation: Expectation, seed: Array, model: Model, allotment: Allotment, intervals: Intervals
+) -> Evaluation:
+    guide = allotment.guide
     assert guide is not None
     devices, batches = expectation._devices, expectation.num_samples // BATCH
-    row = np.zeros(len(share.rows), float_type())
-    nothing = Potential(np.zeros(CHART_CELLS + 1, float_type()), np.zeros((), float_type())), Lines(row, row, row)
-    (table, lines), _ = to_host(_geometry_and_pull(model, share.window, intervals, nothing))
+    row = np.zeros(len(allotment.rows), float_type())
+    nothing = (
+        girsanov.Potential(np.zeros(CHART_CELLS + 1, float_type()), np.zeros((), float_type())),
+        girsanov.Lines(row, row, row),
+    )
+    (table, lines), _ = to_host(_geometry_and_pullback(model, allotment.window, intervals, nothing))
 
     def each_batch(factors: np.ndarray | None) -> list[Any]:
         def run(index: int) -> Any:
@@ -170,35 +172,35 @@ def _weighed(expectation: Expectation, seed: Array, model: Model, share: Share, 
         calls = [functools.partial(run, index) for index in range(batches)]
         return in_threads(calls) if len(devices) <= 1 else [call() for call in calls]
 
-    def pull(factors: np.ndarray, factor: float) -> Any:
-        padded = np.zeros((len(share.rows), *factors.shape[1:]), float_type())
-        padded[share.wanted] = factors
+    def pullback(factors: np.ndarray, factor: float) -> Any:
+        padded = np.zeros((len(allotment.rows), *factors.shape[1:]), float_type())
+        padded[allotment.wanted] = factors
         tables, slopes = _total(each_batch(padded))
-        cotangent = tables, slopes._replace(log_base=factor * share.wanted)
+        cotangent = tables, slopes._replace(log_base=factor * allotment.wanted)
         cotangent = jax.tree.map(lambda leaf: np.asarray(leaf, float_type()), cotangent)
-        return to_host(_geometry_and_pull(model, share.window, intervals, cotangent)[1])
+        return to_host(_geometry_and_pullback(model, allotment.window, intervals, cotangent)[1])
 
-    weights = np.concatenate(each_batch(None), axis=1)[share.wanted].astype(np.float64)
-    return Evaluation(float(np.sum(lines.log_base[share.wanted], dtype=np.float64)), weights, pull)
+    weights = np.concatenate(each_batch(None), axis=1)[allotment.wanted].astype(np.float64)
+    return Evaluation(float(np.sum(lines.log_base[allotment.wanted], dtype=np.float64)), weights, pullback)
 
 
 @compiled
-def _states(seed: Array, chart: Chart, lines: Lines, guide: Guide) -> tuple[Array, Array]:
-    table = Potential(chart.potential, chart.spacing)
-    offsets, _ = antithetic_offsets(seed, guide, LEAST_PAIRS)
-    weights = jax.nn.softmax(log_weights(seed, table, lines, guide, LEAST_PAIRS).reshape(BATCH, -1), axis=0)
-    return chart.state_at(positions(lines, offsets)).reshape(STEPS + 1, BATCH, -1), weights
+def _states(seed: Array, chart: Chart, lines: girsanov.Lines, guide: girsanov.Guide) -> tuple[Array, Array]:
+    table = girsanov.Potential(chart.potential, chart.spacing)
+    offsets, _ = girsanov.antithetic_offsets(seed, guide, LEAST_PAIRS)
+    weights = jax.nn.softmax(girsanov.log_weights(seed, table, lines, guide, LEAST_PAIRS).reshape(BATCH, -1), axis=0)
+    return chart.state_at(girsanov.positions(lines, offsets)).reshape(girsanov.STEPS + 1, BATCH, -1), weights
 
 
 def weighted_states(expectation: Expectation, params: Any) -> tuple[np.ndarray, np.ndarray]:
     """One batch of bridges, (points, samples, intervals), and their weights. Lattice intervals are straight."""
     model, intervals = with_leaves(expectation.model, params), expectation._intervals
-    line = intervals.start + intervals.change * np.linspace(0, 1, STEPS + 1, dtype=float_type())[:, None, None]
+    line = intervals.start + intervals.change * np.linspace(0, 1, girsanov.STEPS + 1, dtype=float_type())[:, None, None]
     states, weights = (np.repeat(line, BATCH, axis=1), np.full((BATCH, len(intervals.start)), 1 / BATCH, float_type()))
-    for share in expectation._shares:
-        if share.guide is not None:
-            _, lines = geometry(model, share.window, select_rows(intervals, share.rows))
-            drawn = to_host(_states(expectation._seed, make_chart(model, share.window), lines, share.guide))
-            rows = share.rows[share.wanted]
-            states[..., rows], weights[..., rows] = (x[..., share.wanted] for x in drawn)
+    for allotment in expectation._allotments:
+        if allotment.guide is not None:
+            _, lines = girsanov.geometry(model, allotment.window, select_rows(intervals, allotment.rows))
+            drawn = to_host(_states(expectation._seed, make_chart(model, allotment.window), lines, allotment.guide))
+            rows = allotment.rows[allotment.wanted]
+            states[..., rows], weights[..., rows] = (x[..., allotment.wanted] for x in drawn)
     return states, weights

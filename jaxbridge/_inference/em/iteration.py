@@ -15,14 +15,14 @@ MStep = Callable[[Surrogate, np.ndarray], np.ndarray]
 
 _SETTLED = 0.05  # standard errors from the maximum
 _ACCEPTABLE_NOISE, _PROBING_NOISE = 0.15, 0.1
-_LEAST_OBSERVED_SHARE = 0.02
+_LEAST_OBSERVED_FRACTION = 0.02
 _PATIENCE, _MOST_ESCAPES = 4, 2
 _OVERSHOOT = 5.0  # a loss of log-likelihood that is no Monte Carlo error
 _OVERSHOOTS = (
     "Its steps keep leading to a lower likelihood, as they do where the data hardly determine some parameters. "
     "Fix some, or add constraints."
 )
-_CURVATURE_ERROR = 0.1  # as a share of the curvature, and so 5 % of a standard error
+_CURVATURE_ERROR = 0.1  # as a fraction of the curvature, and so 5 % of a standard error
 _MOST_POLISHES = 4
 _PRESSED = 1e-3  # this close to a constraint, against its standard error and its start, a parameter is on it
 
@@ -81,12 +81,12 @@ def _within_reach(surrogate: Surrogate, basis: np.ndarray) -> np.ndarray:
 
 
 def _accelerated(surrogate: Surrogate, after: np.ndarray, basis: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """EM covers only the observed share of the information in each direction: go the rest of the way."""
-    shares, directions = np.linalg.eigh(observed)
-    shares = np.clip(np.abs(shares), _LEAST_OBSERVED_SHARE, 1)
+    """EM covers only the observed fraction of the information in each direction: go the rest of the way."""
+    fractions, directions = np.linalg.eigh(observed)
+    fractions = np.clip(np.abs(fractions), _LEAST_OBSERVED_FRACTION, 1)
     covered = directions.T @ coordinates(basis, after - surrogate.vector)
-    rest = covered * (1 / shares - 1)
-    length = np.linalg.norm(rest * np.sqrt(shares))
+    rest = covered * (1 / fractions - 1)
+    length = np.linalg.norm(rest * np.sqrt(fractions))
     step = basis @ directions @ rest
     step /= max(np.max(np.abs(step) / surrogate.space.room(after)), length / 5, 1)
     if length < 0.3:
@@ -163,12 +163,12 @@ def run_em(
                 enough = max(int(samples * (noise / _PROBING_NOISE) ** 2), sizes.first)
                 few = e_step(vector, enough) if 2 * enough <= samples else surrogate
                 own_noise = noise if few is surrogate else noise * np.sqrt(samples / enough)
-                flaw, bend = examine(few, vector, root, own_noise)
+                flaw, crest_curvature = examine(few, vector, root, own_noise)
                 if flaw is not None and few is not surrogate:
-                    flaw, bend = examine(surrogate, vector, root, noise)
+                    flaw, crest_curvature = examine(surrogate, vector, root, noise)
                 if flaw is None:
-                    if bend * max(distance, DIFFERENCE / 2) > _CURVATURE_ERROR:
-                        vector, covariance = _polished(surrogate, vector, basis, bend, covariance)
+                    if crest_curvature * max(distance, DIFFERENCE / 2) > _CURVATURE_ERROR:
+                        vector, covariance = _polished(surrogate, vector, basis, crest_curvature, covariance)
                     noisy = f"The Monte Carlo error is still {noise:.2g} standard errors. Raise max_samples."
                     failure = noisy if noise > _ACCEPTABLE_NOISE else ""
                 elif flaw.higher is not None and escapes < _MOST_ESCAPES:
@@ -186,7 +186,7 @@ def run_em(
 
 
 def _polished(
-    surrogate: Surrogate, vector: np.ndarray, basis: np.ndarray, bend: float, covariance: np.ndarray
+    surrogate: Surrogate, vector: np.ndarray, basis: np.ndarray, crest_curvature: float, covariance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The maximum and its covariance, by Newton's method on the same paths.
 
@@ -194,14 +194,14 @@ def _polished(
     """
     for _ in range(_MOST_POLISHES):
         here = surrogate.moved_to(vector)
-        values, directions = np.linalg.eigh(here.informations(basis, min(DIFFERENCE, 0.05 / bend))[1])
+        values, directions = np.linalg.eigh(here.informations(basis, min(DIFFERENCE, 0.05 / crest_curvature))[1])
         if not values.min() > 0:
             break
         root = basis @ directions / np.sqrt(values)
         step, covariance = here.score @ root, root @ root.T
-        if not _CURVATURE_ERROR / (10 * bend) < np.linalg.norm(step) < 1:
+        if not _CURVATURE_ERROR / (10 * crest_curvature) < np.linalg.norm(step) < 1:
             break
-        trials = [surrogate.space.moved(vector, share * root @ step)[0] for share in (1, 0.3)]
+        trials = [surrogate.space.moved(vector, fraction * root @ step)[0] for fraction in (1, 0.3)]
         better = next((trial for trial in trials if surrogate.reweighted(trial) > here.log_likelihood - 1e-3), None)
         if better is None:
             break

@@ -13,7 +13,7 @@ from ..._numerics import integrate
 from ..._runtime import Array, compiled, compiled_for, float_type, to_host
 from ..._scalar import coefficients_at, integrands
 from ..._sde import Intervals, Model, with_leaves
-from ..likelihood import simpson_weights
+from ..likelihood import girsanov
 from ..parameters import ParameterSpace
 from .expectation import Expectation, weighted_states
 from .iteration import MStep
@@ -39,7 +39,7 @@ def _as_function(model: Model) -> tuple[Array, Callable[[Array], Model]]:
 def path_statistics(model: Model, intervals: Intervals, states: Array, weights: Array) -> tuple[Array, Array]:
     """The gradient in all parameters of Girsanov's exponent along (points, samples, intervals) paths, and B."""
     flat, rebuild = _as_function(model)
-    mass = jnp.asarray(simpson_weights(len(states) - 1))[:, None, None] * weights * intervals.duration
+    mass = jnp.asarray(girsanov.simpson_weights(len(states) - 1))[:, None, None] * weights * intervals.duration
 
     def exponent(flat: Array) -> tuple[Array, Array]:
         own = rebuild(flat)
@@ -55,7 +55,7 @@ def path_statistics(model: Model, intervals: Intervals, states: Array, weights: 
 @compiled_for(effort="least")
 def _couplings(model: Model, states: Array) -> Array:
     flat, rebuild = _as_function(model)
-    bends = jax.hessian(lambda flat: rebuild(flat).drift(states))(flat)
+    hessian = jax.hessian(lambda flat: rebuild(flat).drift(states))(flat)
     slopes = jax.jacfwd(lambda flat: rebuild(flat).drift(states))(flat)
     in_diffusion = (jax.jacfwd(lambda flat: rebuild(flat).diffusion(states))(flat) != 0).any(0)
     # A kink, as of abs(alpha) or a threshold, has no second derivative but changes the first.
@@ -63,7 +63,7 @@ def _couplings(model: Model, states: Array) -> Array:
         1 - 2 * jnp.eye(len(flat))
     )
     kinked = (jnp.diagonal(turned, axis1=0, axis2=2) != slopes).any(0)
-    return (bends != 0).any(0) | jnp.diag(in_diffusion | kinked | (slopes == 0).all(0))
+    return (hessian != 0).any(0) | jnp.diag(in_diffusion | kinked | (slopes == 0).all(0))
 
 
 def _coupled(model: Model, space: ParameterSpace, states: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ _DEFAULT = optax.lbfgs(linesearch=None, scale_init_precond=False)
 _DEFAULT_STEPS, _OTHER_STEPS, _HALVINGS = 15, 100, 12
 _SETTLED = 0.01  # a gradient this small leaves a hundredth of a standard error
 # An optimiser that warms up, or gathers gradients, takes steps of next to nothing. They are added up until they
-# cover this share of Newton's step, or of a standard error, before the objective is evaluated again.
+# cover this fraction of Newton's step, or of a standard error, before the objective is evaluated again.
 _WORTH_A_LOOK, _MOST_UPDATES = 0.05, 20_000
 _MOST_GROWTH, _MOST_APPROACH = 6.0, 1.2  # of one climb, in distances from and to a constraint
 
@@ -67,10 +67,8 @@ def maximise(objective: Objective, size: int, optimizer: Any = None) -> np.ndarr
     for count in range(_DEFAULT_STEPS if optimizer is None else _OTHER_STEPS):
         if not np.linalg.norm(gradient) > (_SETTLED if count else 0):
             break
-        step, least = (
-            np.zeros(size),
-            0 if optimizer is None else _WORTH_A_LOOK * min(float(np.linalg.norm(gradient)), 1),
-        )
+        step = np.zeros(size)
+        least = 0 if optimizer is None else _WORTH_A_LOOK * min(float(np.linalg.norm(gradient)), 1)
         for _ in updates:
             slope, here, loss = (np.asarray(x, float_type()) for x in (-gradient, point + step, level - value))
             try:

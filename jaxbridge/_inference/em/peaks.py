@@ -13,9 +13,9 @@ from .optimise import climb
 from .surrogate import Surrogate
 
 _SCREENED, _FOLLOWED = 2.0, 4.0  # standard errors
-# A peak needs no closer look if it falls by this share of its quadratic, and its crest bends less than this.
+# A peak needs no closer look if it falls by this fraction of its quadratic, and its crest bends less than this.
 # A bend can pass for curvature only if it is about one over the distance from the crest, which is far more.
-_LEAST_SHARE, _MILD_BEND = 0.4, 1.5
+_LEAST_FRACTION, _MILD_CURVE = 0.4, 1.5
 # In log-likelihood units. The least fall of a peak is four times what EM's stopping rule may leave to climb.
 _CLEAR_FALL, _LEAST_FALL = 0.3, 0.005
 _NUDGE = 0.2  # standard errors, over which a curvature is measured
@@ -35,16 +35,17 @@ def examine(surrogate: Surrogate, vector: np.ndarray, root: np.ndarray, noise: f
 
     Returns the flaw, if there is one, and how sharply the crest of the likelihood curves, in standard errors.
     """
-    space, top, margin, bend = surrogate.space, surrogate.reweighted(vector), _LEAST_FALL + noise, 0.0
+    space, top, margin, crest_curvature = surrogate.space, surrogate.reweighted(vector), _LEAST_FALL + noise, 0.0
     for place, row in enumerate(root):
         # Along this tangent the other parameters stay at their best, to first order.
         tangent = root @ row / np.linalg.norm(row)
         reach = min(_SCREENED, 0.7 / np.max(np.abs(tangent) / space.room(vector), initial=1e-9))
         falls = np.array([top - surrogate.reweighted(vector + sign * reach * tangent) for sign in (1, -1)])
         # A crest that curves away from its tangent adds a quartic term to the fall.
-        own_bend = np.sqrt(8 * max(np.nan_to_num(falls.mean(), posinf=0) - reach**2 / 2, 0)) / reach**2
-        bend, falls_enough = max(bend, own_bend), np.all(np.isfinite(falls) & (falls > _LEAST_SHARE * reach**2 / 2))
-        if reach >= 1 and falls_enough and own_bend < _MILD_BEND:
+        own = np.sqrt(8 * max(np.nan_to_num(falls.mean(), posinf=0) - reach**2 / 2, 0)) / reach**2
+        crest_curvature = max(crest_curvature, own)
+        falls_enough = np.all(np.isfinite(falls) & (falls > _LEAST_FRACTION * reach**2 / 2))
+        if reach >= 1 and falls_enough and own < _MILD_CURVE:
             continue
         across = root @ np.linalg.svd(row[None])[2][1:].T
         across[place] = 0
@@ -54,8 +55,8 @@ def examine(surrogate: Surrogate, vector: np.ndarray, root: np.ndarray, noise: f
             if fall < margin:
                 flaws.append((rise, -abs(fall), Flaw(place, sign, highest if rise > 2 * margin else None)))
         if flaws:
-            return max(flaws, key=lambda entry: entry[:2])[2], bend
-    return None, bend
+            return max(flaws, key=lambda entry: entry[:2])[2], crest_curvature
+    return None, crest_curvature
 
 
 def _followed(
@@ -81,8 +82,8 @@ def _followed(
         length = min(
             max(error, 2 * abs(point[place] - vector[place])), 2 * size, space.ahead(point, tangent)[place] / 2
         )
-        for share in (1, 1 / 3, 1 / 9):
-            probe = space.moved(point, direction * share * length / abs(direction[place]))[0]
+        for fraction in (1, 1 / 3, 1 / 9):
+            probe = space.moved(point, direction * fraction * length / abs(direction[place]))[0]
             height, reached, across = _profiled(surrogate, probe, across, top - _CLEAR_FALL)
             if np.isfinite(height):
                 break
@@ -108,9 +109,9 @@ def _profiled(
     """
     space, (height, score) = surrogate.space, surrogate.reweighted_and_score(vector)
     for _ in range(_MOST_CLIMBS if across.size and np.isfinite(height) else 0):
-        shares = np.minimum(_NUDGE, _NUDGE / np.max(np.abs(across) / space.room(vector)[:, None], axis=0, initial=1))
-        changes = [score - surrogate.reweighted_and_score(vector + step)[1] for step in (across * shares).T]
-        curvature = np.array(changes) @ across / shares[:, None]
+        fractions = np.minimum(_NUDGE, _NUDGE / np.max(np.abs(across) / space.room(vector)[:, None], axis=0, initial=1))
+        changes = [score - surrogate.reweighted_and_score(vector + step)[1] for step in (across * fractions).T]
+        curvature = np.array(changes) @ across / fractions[:, None]
         if not np.isfinite(curvature).all():
             break
         values, directions = np.linalg.eigh((curvature + curvature.T) / 2)

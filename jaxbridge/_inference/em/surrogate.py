@@ -19,7 +19,7 @@ class Evaluation(NamedTuple):
 
     direct: float  # the terms that need no path
     log_weights: np.ndarray  # (independent groups of data, independent units of paths, paths in a unit)
-    pull: Callable[[np.ndarray, float], Any]  # the gradient of sum(factors * log_weights) + factor * direct
+    pullback: Callable[[np.ndarray, float], Any]  # the gradient of sum(factors * log_weights) + factor * direct
 
 
 Evaluate = Callable[[Any], Evaluation]
@@ -61,7 +61,7 @@ class Surrogate:
         with np.errstate(all="ignore"):
             log_mean, self._factors = path_factors(here.log_weights - self._offset)
         self.log_likelihood = here.direct + log_mean
-        self.score = self.space.vector(here.pull(self._factors, 1))
+        self.score = self.space.vector(here.pullback(self._factors, 1))
 
     def moved_to(self, vector: np.ndarray) -> "Surrogate":
         """The E-step at `vector`, by reweighting the same paths."""
@@ -80,7 +80,7 @@ class Surrogate:
         there = self._evaluate(self.space.params(vector))
         with np.errstate(all="ignore"):
             gain = np.sum(self._factors * (there.log_weights - self._here.log_weights), where=self._factors != 0)
-        return float(there.direct - self._here.direct + gain), self.space.vector(there.pull(self._factors, 1))
+        return float(there.direct - self._here.direct + gain), self.space.vector(there.pullback(self._factors, 1))
 
     def reweighted(self, vector: np.ndarray) -> float:
         """The log-likelihood from the same paths, up to a constant."""
@@ -117,12 +117,12 @@ class Surrogate:
 
     def _scores(self, params: Any) -> np.ndarray:
         there = self._evaluate(params)
-        held = self.space.vector(there.pull(self._factors, 1))
+        held = self.space.vector(there.pullback(self._factors, 1))
         if not self.is_random:
             return np.stack([held, held])
         with np.errstate(all="ignore"):
             shift = path_factors(there.log_weights - self._offset)[1] - self._factors
-        return np.stack([held, held + self.space.vector(there.pull(shift, 0))])
+        return np.stack([held, held + self.space.vector(there.pullback(shift, 0))])
 
     def score_errors(self) -> np.ndarray:
         """Draws of the Monte Carlo error of the score, by flipping the signs of its independent terms."""
@@ -132,5 +132,5 @@ class Surrogate:
         for _ in range(_NOISE_DRAWS):
             flipped = self._factors * random.choice([-1.0, 1.0], (*self._factors.shape[:2], 1))
             centred = flipped - self._factors * flipped.sum((1, 2), keepdims=True)
-            draws.append(self.space.vector(self._here.pull(centred, 0)))
+            draws.append(self.space.vector(self._here.pullback(centred, 0)))
         return np.array(draws) / np.sqrt(1 - 1 / self._factors.shape[1])

@@ -15,7 +15,7 @@ from ..._runtime import Array, compiled, compiled_for, record, static
 from ..._scalar import Window, make_chart
 from ..._sde import Intervals, Model
 from ..em import closed_terms, path_statistics
-from ..likelihood import Guide, Lines, Potential, action, geometry, offsets_from, positions
+from ..likelihood import girsanov
 from ..parameters import with_free
 from .priors import Prior
 
@@ -31,7 +31,7 @@ class Target:
     prior: Prior
     intervals: Intervals
     window: Window
-    guide: Guide
+    guide: girsanov.Guide
     conjugate: Array  # (groups, free): which numbers are drawn together from their normal conditional
     walks: Array  # (random walks, free, free): the square root of each one's covariance
     steps: int = static()  # of a bridge; 0 where a closed-form density stands in for the bridges
@@ -68,21 +68,21 @@ def _point_at(target: Target, vector: Array, offsets: Array) -> _Point:
     log_prior = target.prior.log_density(vector, model.params)
     if target.steps == 0:
         return _Point(vector, log_prior, closed_terms(model, target.intervals), None, None)
-    table, lines = geometry(model, target.window, target.intervals, cells=target.cells)
+    table, lines = girsanov.geometry(model, target.window, target.intervals, cells=target.cells)
     return _Point(vector, log_prior, _terms(target, table, lines, offsets), table, lines)
 
 
-def _terms(target: Target, table: Potential, lines: Lines, offsets: Array) -> Array:
-    return lines.log_base - action(table, lines, target.intervals.duration, offsets)
+def _terms(target: Target, table: girsanov.Potential, lines: girsanov.Lines, offsets: Array) -> Array:
+    return lines.log_base - girsanov.action(table, lines, target.intervals.duration, offsets)
 
 
 def _update_paths(seed: Array, target: Target, state: GibbsState, learning: Array) -> tuple[GibbsState, Array]:
     """A Crank-Nicolson proposal for every bridge at once."""
     point, noise, _, freshness = state
     proposed = jnp.sqrt(1 - freshness**2) * noise + freshness * normals(seed, 0, noise.shape)
-    offsets, log_odds = offsets_from(target.guide, proposed)
+    offsets, log_odds = girsanov.offsets_from(target.guide, proposed)
     terms = _terms(target, point.table, point.lines, offsets)
-    gain = terms - point.terms + log_odds - offsets_from(target.guide, noise)[1]
+    gain = terms - point.terms + log_odds - girsanov.offsets_from(target.guide, noise)[1]
     moves = jnp.log(uniforms(seed, 1, gain.shape)) < gain
     return state._replace(
         point=point._replace(terms=jnp.where(moves, terms, point.terms)),
@@ -95,14 +95,14 @@ def _conjugate_draw(target: Target, point: _Point, offsets: Array, group: Array,
     """A draw from N((Σ⁻¹ + B)⁻¹ (Σ⁻¹ mean + H), (Σ⁻¹ + B)⁻¹), and the log odds of the old value against it."""
     model, prior = target.model_at(point.vector), target.prior
     chart = make_chart(model, target.window, cells=target.cells)
-    states = chart.state_at(positions(point.lines, offsets))[:, None]
+    states = chart.state_at(girsanov.positions(point.lines, offsets))[:, None]
     gradient, products = path_statistics(model, target.intervals, states, jnp.ones(()))
     precision = products[target.free][:, target.free] + jnp.diag(prior.precision)
     precision = jnp.where(group & group[:, None], precision, jnp.eye(len(group)))
     # The gradient at the current value is H - B alpha, which spares a cancellation.
-    pull = group * (gradient[target.free] - prior.precision * (point.vector - prior.mean))
+    slope = group * (gradient[target.free] - prior.precision * (point.vector - prior.mean))
     root = jnp.linalg.cholesky(precision)
-    old = jax.scipy.linalg.solve_triangular(root, pull, lower=True)
+    old = jax.scipy.linalg.solve_triangular(root, slope, lower=True)
     step = jax.scipy.linalg.solve_triangular(root.T, old + group * normal, lower=False)
     return point.vector + step, jnp.sum(group * (normal**2 - old**2)) / 2
 
@@ -112,7 +112,7 @@ def _sweep(seed: Array, target: Target, state: GibbsState, learning: Array) -> t
     path_acceptance, offsets = jnp.ones(()), state.noise
     if target.steps:
         state, path_acceptance = _update_paths(derive(seed, 0), target, state, learning)
-        offsets, _ = offsets_from(target.guide, state.noise)
+        offsets, _ = girsanov.offsets_from(target.guide, state.noise)
     groups = len(target.conjugate)
 
     def update(point: _Point, index: Array) -> tuple[_Point, Array]:
@@ -141,7 +141,7 @@ def _sweep(seed: Array, target: Target, state: GibbsState, learning: Array) -> t
 def start_chain(seed: Array, target: Target, vector: Array) -> GibbsState:
     count = len(target.intervals.duration)
     noise = normals(seed, 0, (max(target.steps - 1, 1), count))
-    point = _point_at(target, vector, offsets_from(target.guide, noise)[0])
+    point = _point_at(target, vector, girsanov.offsets_from(target.guide, noise)[0])
     return GibbsState(point, noise, jnp.zeros(len(target.walks)), jnp.ones(count))
 
 

@@ -6,37 +6,28 @@ from typing import Any
 import numpy as np
 
 from ..._runtime import Array, padded_indices, power_of_two, record, select_rows, static, to_host
-from ..._scalar import (
-    GOOD_EFFICIENCY,
-    NEGLIGIBLE_AT_WALL,
-    Assessment,
-    Charted,
-    Window,
-    assess,
-    chart_cover,
-    lattice_cover,
-)
+from ..._scalar import GOOD_EFFICIENCY, Assessment, Charted, Window, assess, chart_cover, lattice_cover, walls
 from ..._sde import Intervals, Model, Status
+from . import girsanov
 from .densities import FEW_INTERVALS, lattice_density
-from .girsanov import LONGEST_IN_TIME_SCALES, Guide, make_guide
 
 LATTICE_TOLERANCE = 0.005
 # Weights less efficient than this make most of the noise. The lattice takes them over if their squared
-# coefficients of variation add up to more than a few, or to more than a small share of all intervals.
-_FINE_EFFICIENCY, _AFFORDABLE_SUM, _AFFORDABLE_SHARE = 0.95, 3, 0.01
+# coefficients of variation add up to more than a few, or to more than a small fraction of all intervals.
+_FINE_EFFICIENCY, _AFFORDABLE_SUM, _AFFORDABLE_FRACTION = 0.95, 3, 0.01
 # Even with equal weights, the score of an interval that is long against the time scale is noisy. When EM
 # would need too many bridges for that, the lattice takes over all but the short intervals.
 _AFFORDABLE_SCORES, _QUIET_LENGTH = 100, 0.4
 
 
 @record
-class Share:
+class Allotment:
     """Intervals that one estimator serves. `rows` is padded, so that compiled shapes recur."""
 
     rows: Any
     wanted: Any
     window: Window
-    guide: Guide | None  # None for the lattice
+    guide: girsanov.Guide | None  # None for the lattice
     cells: int = static(default=0)
     doubtful: int = static(default=0)  # how many of them are not known to be accurate
 
@@ -45,8 +36,8 @@ def suits_weights(assessment: Assessment, part: Charted) -> Array:
     return (
         (part.status == Status.OK)
         & (assessment.efficiency >= GOOD_EFFICIENCY)
-        & (assessment.rate * part.duration <= LONGEST_IN_TIME_SCALES)
-        & (assessment.at_wall < NEGLIGIBLE_AT_WALL)
+        & (assessment.rate * part.duration <= girsanov.LONGEST_IN_TIME_SCALES)
+        & (assessment.at_wall < walls.NEGLIGIBLE)
     )
 
 
@@ -57,14 +48,16 @@ def _padding(count: int, total: int) -> np.ndarray:
     )
 
 
-def _guided_share(part: Charted, assessment: Assessment, wanted: np.ndarray, total: int) -> Share:
+def _guided_allotment(part: Charted, assessment: Assessment, wanted: np.ndarray, total: int) -> Allotment:
     places = _padding(len(part.rows), total)
-    guide = make_guide(assessment, part.move, part.duration, wanted)
+    guide = girsanov.make_guide(assessment, part.move, part.duration, wanted)
     wanted = wanted[places] & (np.arange(len(places)) < len(part.rows))
-    return Share(part.rows[places], wanted, part.window, select_rows(guide, places))
+    return Allotment(part.rows[places], wanted, part.window, select_rows(guide, places))
 
 
-def allocate(model: Model, intervals: Intervals, method: str, most_cells: int, for_scores: bool = False) -> list[Share]:
+def allocate(
+    model: Model, intervals: Intervals, method: str, most_cells: int, for_scores: bool = False
+) -> list[Allotment]:
     """Guided weights where they are accurate and cheap, and the lattice for the rest."""
     total = len(intervals.duration)
     rest = np.arange(total)
@@ -75,35 +68,34 @@ def allocate(model: Model, intervals: Intervals, method: str, most_cells: int, f
         suited[part.rows], efficiency[part.rows] = (suits_weights(assessment, part), assessment.efficiency)
         length[part.rows] = assessment.rate * part.duration
     rough = suited & (efficiency < _FINE_EFFICIENCY)
-    affordable = np.sum(1 / efficiency[rough] - 1) < _AFFORDABLE_SUM + _AFFORDABLE_SHARE * min(total, 1000)
+    affordable = np.sum(1 / efficiency[rough] - 1) < _AFFORDABLE_SUM + _AFFORDABLE_FRACTION * min(total, 1000)
     weighed = suited & (affordable | ~rough)
     if for_scores and total * np.mean(np.where(suited, length, 0) ** 2) ** 2 > _AFFORDABLE_SCORES:
         weighed &= length < _QUIET_LENGTH
     weighed |= method == "guided"
 
-    def attempt(rows: np.ndarray, window: Window, cells: int) -> tuple[tuple[Share, np.ndarray], np.ndarray]:
+    def attempt(rows: np.ndarray, window: Window, cells: int) -> tuple[tuple[Allotment, np.ndarray], np.ndarray]:
         padded = rows[_padding(len(rows), total)]
         wanted = np.arange(len(padded)) < len(rows)
         variance = lattice_density(model, window, select_rows(intervals, padded), wanted, cells).variance
         errors = np.nan_to_num(np.sqrt(variance), nan=np.inf, posinf=np.inf)[: len(rows)]
-        return (Share(padded, wanted, window, None, cells), errors), np.where(
-            suited[rows], 0, errors / LATTICE_TOLERANCE
-        )
+        excess = np.where(suited[rows], 0, errors / LATTICE_TOLERANCE)
+        return (Allotment(padded, wanted, window, None, cells), errors), excess
 
-    shares = []
+    allotments = []
     hard = rest[~weighed]
-    for (share, errors), served in lattice_cover(model, intervals, hard, attempt, most_cells) if len(hard) else ():
-        rows = share.rows[: len(served)]
+    for (allotment, errors), served in lattice_cover(model, intervals, hard, attempt, most_cells) if len(hard) else ():
+        rows = allotment.rows[: len(served)]
         # Where the lattice fails, usable weights are the lesser evil.
         failed = served & (errors > np.where(suited[rows], LATTICE_TOLERANCE, 0.1))
         weighed[rows[failed & (suited[rows] | np.isinf(errors)) & bool(parts)]] = True
         served = served & ~weighed[rows]  # not in place: the cover still reads its mask
         doubtful = int(np.sum(served & (errors > 4 * LATTICE_TOLERANCE)))
         if served.any():
-            wanted = np.pad(served, (0, len(share.rows) - len(served)))
-            shares.append(dataclasses.replace(share, wanted=wanted, doubtful=doubtful))
+            wanted = np.pad(served, (0, len(allotment.rows) - len(served)))
+            allotments.append(dataclasses.replace(allotment, wanted=wanted, doubtful=doubtful))
     for part, assessment in zip(parts, assessments, strict=True):
         if (wanted := weighed[part.rows]).any():
-            share = _guided_share(part, assessment, wanted, total)
-            shares.append(dataclasses.replace(share, doubtful=int(np.sum(wanted & ~suited[part.rows]))))
-    return shares
+            allotment = _guided_allotment(part, assessment, wanted, total)
+            allotments.append(dataclasses.replace(allotment, doubtful=int(np.sum(wanted & ~suited[part.rows]))))
+    return allotments

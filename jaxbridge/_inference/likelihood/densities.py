@@ -20,19 +20,9 @@ from ..._runtime import (
     tuning,
     xp,
 )
-from ..._scalar import (
-    MIN_STEP_IN_CELLS,
-    Chart,
-    Window,
-    locate,
-    make_chart,
-    make_lattice,
-    meet,
-    sigma_at,
-    tabulated_log_kernel,
-)
+from ..._scalar import Chart, Window, generator, locate, make_chart, sigma_at
 from ..._sde import Intervals, Model
-from .girsanov import Guide, Lines, Potential, log_weights
+from . import girsanov
 
 LEAST_PAIRS = 8
 FEW_INTERVALS = 16
@@ -55,19 +45,26 @@ def tile_pairs(count: int, samples: int) -> int:
 
 @compiled_for("samples", "devices")
 def guided_density(
-    seed: Array, table: Potential, lines: Lines, guide: Guide, samples: int, devices: Devices = ()
+    seed: Array,
+    table: girsanov.Potential,
+    lines: girsanov.Lines,
+    guide: girsanov.Guide,
+    samples: int,
+    devices: Devices = (),
 ) -> Estimate:
     count = len(lines.origin)
     pairs = tile_pairs(count, samples)
     rounds = -(-samples // (2 * pairs))
 
-    def of_chunk(shared: tuple[Array, Potential], chunk: tuple[Array, Lines, Guide]) -> Estimate:
+    def of_chunk(
+        shared: tuple[Array, girsanov.Potential], chunk: tuple[Array, girsanov.Lines, girsanov.Guide]
+    ) -> Estimate:
         rows, lines, guide = chunk
 
         @jax.checkpoint
         def sums(index: Array) -> Array:
             own = derive(derive(shared[0], index), rows[0])
-            units = jax.nn.logsumexp(log_weights(own, shared[1], lines, guide, pairs), axis=1, b=0.5)
+            units = jax.nn.logsumexp(girsanov.log_weights(own, shared[1], lines, guide, pairs), axis=1, b=0.5)
             return jnp.stack([jax.nn.logsumexp(power * units, axis=0) for power in (1, 2)])
 
         log_mean, variance = log_mean_weight(
@@ -91,18 +88,20 @@ def _lattice_inputs(
 @compiled_for(effort="least")
 def _extrapolated_kernel(chart: Chart, ends: Array, duration: Array, wanted: Array) -> Estimate:
     horizon = jnp.max(duration, where=wanted, initial=duration.min())
-    lattices = [make_lattice(chart, horizon, stride) for stride in (1, 2)]
+    lattices = [generator.make_lattice(chart, horizon, stride) for stride in (1, 2)]
 
     asked = jnp.where(wanted, duration, horizon)
     if len(duration) > FEW_INTERVALS:
-        kernels = jnp.stack([tabulated_log_kernel(lattice, ends, asked) for lattice in lattices])
+        kernels = jnp.stack([generator.tabulated_log_kernel(lattice, ends, asked) for lattice in lattices])
     else:
-        kernels = jnp.stack([meet(lattice, ends, jnp.stack([asked / 2] * 2)).log_kernel for lattice in lattices])
+        kernels = jnp.stack(
+            [generator.meet(lattice, ends, jnp.stack([asked / 2] * 2)).log_kernel for lattice in lattices]
+        )
     found = jnp.isfinite(kernels).all(0)
     fine, coarse = jnp.where(found, kernels, 0)
     # Extrapolation removes the second-order error. What is left is about the square of it.
     error = jnp.abs(fine - coarse) * jnp.clip(jnp.abs(fine - coarse), 0.02, 1) / 3
-    resolved = found & (duration > MIN_STEP_IN_CELLS * lattices[0].width ** 2)
+    resolved = found & (duration > generator.MIN_STEP_IN_CELLS * lattices[0].width ** 2)
     return Estimate(fine + (fine - coarse) / 3, lax.stop_gradient(jnp.where(resolved, error**2, jnp.inf)))
 
 

@@ -12,12 +12,12 @@ from ..._bridges import as_intervals
 from ..._numerics import as_key, seed_of
 from ..._observations import as_series, intervals_of
 from ..._runtime import check_choice, constant, is_traced, power_of_two, warn
-from ..._scalar import FEWEST_CELLS, RUINOUS_AT_WALL, assess, chart_cover
+from ..._scalar import assess, chart_cover, generator, walls
 from ..._sde import Intervals, Model, valid_intervals
 from ..rounding import warn_of_rounding
+from . import girsanov
 from .allocation import suits_weights
 from .densities import LEAST_PAIRS, Estimate, closed_density, guided_density, lattice_density
-from .girsanov import geometry, make_guide
 from .identity import crossing_density
 from .plans import LikelihoodPlan, checked_samples, fits, make_plan, planned_estimate
 
@@ -126,7 +126,7 @@ def _planned_method(plan: LikelihoodPlan, method: str, count: int) -> str:
         raise ValueError(f"plan must come from plan_likelihood, not be {plan!r}.")
     if plan.intervals != count:
         raise ValueError(f"The plan is for {plan.intervals} intervals, not {count}. Make a new plan.")
-    used = {"lattice" if share.guide is None else "guided" for share in plan.shares}
+    used = {"lattice" if allotment.guide is None else "guided" for allotment in plan.shares}
     if method not in ("auto", plan.method) and used != {method}:
         raise ValueError(
             f"method={method!r} contradicts the plan, which uses {' and '.join(sorted(used))}. Give the method to "
@@ -161,11 +161,11 @@ def _unplanned(seed: Array, model: Model, intervals: Intervals, samples: int, me
     count = len(intervals.duration)
     (part,) = chart_cover(constant(model), constant(intervals), np.arange(count))
     if method == "lattice":
-        return lattice_density(model, part.window, intervals, jnp.ones(count, bool), 2 * FEWEST_CELLS)
+        return lattice_density(model, part.window, intervals, jnp.ones(count, bool), 2 * generator.FEWEST_CELLS)
     assessment = assess(part)
-    guide = make_guide(assessment, part.move, part.duration, assessment.efficiency > 0.01)
+    guide = girsanov.make_guide(assessment, part.move, part.duration, assessment.efficiency > 0.01)
     guided = guided_density(
-        seed, *geometry(model, part.window, intervals), guide._replace(duration=intervals.duration), samples
+        seed, *girsanov.geometry(model, part.window, intervals), guide._replace(duration=intervals.duration), samples
     )
     if method == "guided":
         return guided
@@ -173,9 +173,9 @@ def _unplanned(seed: Array, model: Model, intervals: Intervals, samples: int, me
     lattice = lax.cond(
         suited.all(),
         lambda: Estimate(jnp.zeros(count), jnp.zeros(count)),
-        lambda: lattice_density(model, part.window, intervals, ~suited, FEWEST_CELLS),
+        lambda: lattice_density(model, part.window, intervals, ~suited, generator.FEWEST_CELLS),
     )
     solves = ~suited & (lattice.variance < 0.1**2)
-    tolerable = (assessment.efficiency > 0.05) & (assessment.at_wall < RUINOUS_AT_WALL)
+    tolerable = (assessment.efficiency > 0.05) & (assessment.at_wall < walls.RUINOUS)
     value, variance = (jnp.where(solves, *pair) for pair in zip(lattice, guided, strict=True))
     return _spoilt(Estimate(value, variance), solves | tolerable)

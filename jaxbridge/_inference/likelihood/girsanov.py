@@ -54,13 +54,13 @@ class Guide(NamedTuple):
     duration: Array
     tilt: Array  # the potential's slope at the middle
     twist: Array  # the change in that slope from one end to the other
-    bend: Array
+    curvature: Array
 
 
 @hybrid
 def make_guide(assessment: Assessment, move: Array, duration: Array, usable: Array) -> Guide:
-    tilt, bend = (xp.where(usable, x, 0) for x in assessment[:2])
-    return Guide(duration, tilt, bend * move, bend)
+    tilt, curvature = (xp.where(usable, x, 0) for x in assessment[:2])
+    return Guide(duration, tilt, curvature * move, curvature)
 
 
 def _modes(steps: int) -> np.ndarray:
@@ -77,7 +77,7 @@ def offsets_from(guide: Guide, noise: Array) -> tuple[Array, Array]:
         jnp.asarray(x).reshape(-1, *[1] * (noise.ndim - 1))
         for x in ((modes**2).sum(0) / steps, modes.sum(0) / steps, (times - 0.5) @ modes / steps)
     )
-    variance = 1 / jnp.clip(1 + guide.bend * guide.duration**2 * mass, 0.5, None)
+    variance = 1 / jnp.clip(1 + guide.curvature * guide.duration**2 * mass, 0.5, None)
     mean = -(guide.duration**1.5) * (guide.tilt * area + guide.twist * lever * variance)
     spread = jnp.sqrt(jnp.maximum(variance, _NARROWEST))
     drawn = mean + spread * noise

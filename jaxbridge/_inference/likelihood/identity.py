@@ -4,6 +4,8 @@ Splicing has no pathwise derivative, so the gradient comes from Fisher's identit
 mean gradient of the log density of the reparametrised bridges.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,8 +15,8 @@ from ..._numerics import log_mean_weight
 from ..._runtime import Array, constant, is_traced, power_of_two
 from ..._scalar import locate, log_stationary_density, on_chart, window_for
 from ..._sde import Intervals, Model, Status
+from . import girsanov
 from .densities import Estimate
-from .girsanov import action, geometry
 
 _TRACED_STEPS = 128
 
@@ -24,18 +26,8 @@ def crossing_density(key: Array, model: Model, intervals: Intervals, samples: in
     part = on_chart(fixed, known, np.arange(len(known.duration)), window_for(fixed, known, True))
     needed = needed_steps(part)
     steps = _TRACED_STEPS if is_traced(needed) else int(np.clip(power_of_two(2 * needed.max()), 16, 4096))
-    bridges = sample_bridges(
-        key,
-        fixed,
-        known.start,
-        known.end,
-        known.duration,
-        num_samples=samples,
-        num_steps=steps,
-        method="crossing",
-        weighted=True,
-        substeps=1,
-    )
+    options: Any = {"method": "crossing", "weighted": True, "num_samples": samples, "num_steps": steps, "substeps": 1}
+    bridges = sample_bridges(key, fixed, known.start, known.end, known.duration, **options)
     assert bridges.log_weights is not None
     sums = [jax.nn.logsumexp(power * bridges.log_weights, axis=1) for power in (1, 2)]
     log_hits, variance = log_mean_weight(sums, samples)
@@ -45,11 +37,11 @@ def crossing_density(key: Array, model: Model, intervals: Intervals, samples: in
     if is_traced(model, intervals):
         paths = locate(fixed, part.chart, jnp.asarray(bridges.paths).T)[0]
         offsets = (paths - paths[0] - jnp.linspace(0, 1, steps + 1)[:, None, None] * (paths[-1] - paths[0]))[1:-1]
-        table, lines = geometry(model, part.window, intervals)
+        table, lines = girsanov.geometry(model, part.window, intervals)
         # The offsets scale with the root of the duration, should that be differentiated too.
         offsets *= jnp.sqrt(intervals.duration / known.duration)
         expected = lines.log_base - jnp.sum(
-            bridges.weights.T * action(table, lines, intervals.duration, offsets), axis=0
+            bridges.weights.T * girsanov.action(table, lines, intervals.duration, offsets), axis=0
         )
         value += expected - constant(expected)
     return Estimate(value, variance + rejection / samples)

@@ -25,9 +25,9 @@ from ..._runtime import (
     warn,
 )
 from ..._sde import Intervals, Model
-from .allocation import Share, allocate
+from . import girsanov
+from .allocation import Allotment, allocate
 from .densities import LEAST_PAIRS, Estimate, guided_density, lattice_density
-from .girsanov import geometry
 from .strain import strain
 
 _MOST_CELLS = 1024
@@ -40,12 +40,12 @@ _RENEWED_AT = 0.7  # of the strain that a plan bears, so that one which is kept 
 class LikelihoodPlan:
     """The choices that `log_likelihood` makes on the host, kept for use under `jit`. See `plan_likelihood`."""
 
-    shares: tuple[Share, ...]
+    shares: tuple[Allotment, ...]  # which estimator serves which intervals
     intervals: int = static()
     num_samples: int = static()
     method: str = static(default="auto")
     _asked_samples: int | None = static(default=None)
-    _limits: tuple[Any, ...] = ()  # the strain that each row of each share bears
+    _limits: tuple[Any, ...] = ()  # the strain that each row of each allotment bears
 
     def __repr__(self) -> str:
         return f"LikelihoodPlan(intervals={self.intervals}, num_samples={self.num_samples})"
@@ -88,33 +88,35 @@ def checked_samples(num_samples: Any) -> int | None:
 
 def make_plan(model: Model, intervals: Intervals, samples: int | None, method: str) -> LikelihoodPlan:
     """A plan for this very model and data, which needs no limits."""
-    count, shares, chosen = len(intervals.duration), allocate(model, intervals, method, _MOST_CELLS), samples
-    if doubtful := sum(share.doubtful for share in shares):
+    count, allotments, chosen = len(intervals.duration), allocate(model, intervals, method, _MOST_CELLS), samples
+    if doubtful := sum(allotment.doubtful for allotment in allotments):
         remedy = 'Use method="auto".' if method != "auto" else "Check that the parameters suit the data."
         warn(f"The density of {doubtful} of {count} intervals may be inaccurate: no estimator resolves them. {remedy}")
     if chosen is None:
         chosen = 2 * LEAST_PAIRS
-        guided = tuple(share for share in shares if share.guide is not None)
+        guided = tuple(allotment for allotment in allotments if allotment.guide is not None)
         variance = np.nansum(planned_estimate(jnp.zeros(2, np.uint32), model, intervals, guided, chosen).variance)
         # One interval alone deserves a smaller error than a long series can afford.
         wanted = chosen * variance / (_TARGET_ERROR**2 * min(count / 100, 1))
         if wanted > chosen:
             chosen = max(min(power_of_two(wanted**0.5) ** 2, power_of_two(_BUDGET / count)), chosen)
-    return LikelihoodPlan(tuple(shares), count, chosen, method, samples)
+    return LikelihoodPlan(tuple(allotments), count, chosen, method, samples)
 
 
 def planned_estimate(
-    seed: Array, model: Model, intervals: Intervals, shares: tuple[Share, ...], samples: int
+    seed: Array, model: Model, intervals: Intervals, allotments: tuple[Allotment, ...], samples: int
 ) -> Estimate:
     parts = []
-    for number, share in enumerate(shares):
-        own = select_rows(intervals, share.rows)
-        if share.guide is None:
-            parts.append(lattice_density(model, share.window, own, share.wanted, share.cells))
+    for number, allotment in enumerate(allotments):
+        own = select_rows(intervals, allotment.rows)
+        if allotment.guide is None:
+            parts.append(lattice_density(model, allotment.window, own, allotment.wanted, allotment.cells))
         else:
-            guide = share.guide._replace(duration=own.duration)
-            parts.append(guided_density(derive(seed, number), *geometry(model, share.window, own), guide, samples))
-    return _gathered(parts, [(share.rows, share.wanted) for share in shares], intervals.duration)
+            guide = allotment.guide._replace(duration=own.duration)
+            parts.append(
+                guided_density(derive(seed, number), *girsanov.geometry(model, allotment.window, own), guide, samples)
+            )
+    return _gathered(parts, [(allotment.rows, allotment.wanted) for allotment in allotments], intervals.duration)
 
 
 @compiled
@@ -126,11 +128,13 @@ def _gathered(parts: list[Estimate], places: list[tuple[Array, Array]], like: Ar
 
 
 def _strains(model: Model, intervals: Intervals, plan: LikelihoodPlan, samples: int, variance: Any) -> list[Any]:
-    return [strain(model, intervals, share, samples, select_rows(variance, share.rows)) for share in plan.shares]
+    return [
+        strain(model, intervals, allotment, samples, select_rows(variance, allotment.rows)) for allotment in plan.shares
+    ]
 
 
 def _lattice_variance(model: Model, intervals: Intervals, plan: LikelihoodPlan) -> Array:
-    lattices = tuple(share for share in plan.shares if share.guide is None)
+    lattices = tuple(allotment for allotment in plan.shares if allotment.guide is None)
     return planned_estimate(jnp.zeros(2, np.uint32), model, intervals, lattices, 0).variance
 
 

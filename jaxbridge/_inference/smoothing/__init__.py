@@ -1,10 +1,9 @@
 """Draws of a hidden path given data that depend on all of it."""
 
-from .hidden import Integrals, states_at
+from .hidden import states_at
 from .smoother import (
     Setting,
     chain_batch,
-    check_averages,
     check_draws,
     complete_likelihood,
     draw_batches,

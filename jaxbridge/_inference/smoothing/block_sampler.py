@@ -93,9 +93,8 @@ def _sweep(seed: Array, own: Approximation, state: Blocks, mean_length: Array, m
     block = jnp.cumsum(pinned[:-1])
     gain = jax.ops.segment_sum((state.excess - excess).T, block, count, indices_are_sorted=True)
     moves = (jnp.log(uniforms(seed, 0, gain.shape)) < gain)[block].T
-    return Blocks(
-        jnp.where(moves[..., None], offsets, state.offsets), jnp.where(moves, excess, state.excess)
-    ), moves.mean(0)
+    state = Blocks(jnp.where(moves[..., None], offsets, state.offsets), jnp.where(moves, excess, state.excess))
+    return state, moves.mean(0)
 
 
 class HiddenDraws(NamedTuple):
@@ -131,7 +130,7 @@ def draw_paths(
 
 
 def complete_terms(hidden: Hidden, noise: Array) -> Array:
-    """Each interval's share of the log joint density of the data and the normals behind a path.
+    """Each interval's term of the log joint density of the data and the normals behind a path.
 
     With the path written this way, its law hardly depends on the parameters, so little information is
     missing and EM takes long strides. The paper's centring leaves most of it missing.
@@ -143,7 +142,7 @@ def complete_terms(hidden: Hidden, noise: Array) -> Array:
 
 
 def filtered_terms(seed: Array, hidden: Hidden) -> Array:
-    """(filters, intervals) shares of the log-likelihood, by particle filters that propose from the approximation."""
+    """(filters, intervals) terms of the log-likelihood, by particle filters that propose from the approximation."""
     own = approximation(hidden)
     chain = end_chain(own.path)
     count, nodes = hidden.centre.shape
@@ -159,16 +158,14 @@ def filtered_terms(seed: Array, hidden: Hidden) -> Array:
         local = Approximation(hidden._replace(data=data, centre=centre, spread=spread), potential, path)
         noise = normals(derive(seed, j + 1), 0, (*shape, 1, nodes - 1))
         after = chain.shift[j + 1] + chain.carry[j + 1] * before + chain.spread[j + 1] * noise[..., 0, 0]
-        log_weights = -local.excess(inner_nodes(path, jnp.stack([before, after], -1)[..., None, :], noise[..., 1:]))[
-            ..., 0
-        ]
+        offsets = inner_nodes(path, jnp.stack([before, after], -1)[..., None, :], noise[..., 1:])
+        log_weights = -local.excess(offsets)[..., 0]
         places = (jnp.arange(_PARTICLES) + uniforms(seed, j + 1, (_FILTERS, 1))) / _PARTICLES
         # Sorted particles make systematic resampling nearly noiseless.
         after, log_weights = lax.sort_key_val(after, log_weights)
         chosen = jax.vmap(jnp.searchsorted)(jnp.cumsum(jax.nn.softmax(log_weights), axis=-1), places)
-        return jnp.take_along_axis(after, chosen, -1, mode="clip"), jax.nn.logsumexp(
-            log_weights, axis=-1, b=1 / _PARTICLES
-        )
+        log_mean = jax.nn.logsumexp(log_weights, axis=-1, b=1 / _PARTICLES)
+        return jnp.take_along_axis(after, chosen, -1, mode="clip"), log_mean
 
     first = chain.shift[0] + chain.spread[0] * normals(derive(seed, 0), 0, shape)
     return exact_part + lax.scan(advance, first, jnp.arange(count))[1].T

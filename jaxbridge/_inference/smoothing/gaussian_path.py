@@ -59,22 +59,15 @@ def gaussian_path(energy: Quadratic) -> GaussianPath:
     gradient, hessian = energy
     lower, inverse = _factored(hessian[:, 1:-1, 1:-1])
     root = inverse.swapaxes(1, 2)
-    links, pull = _products(inverse, hessian[:, 1:-1][..., _ENDS]), _times(inverse, gradient[:, 1:-1])
+    links, whitened = _products(inverse, hessian[:, 1:-1][..., _ENDS]), _times(inverse, gradient[:, 1:-1])
     reduced = hessian[:, _ENDS][..., _ENDS] - _products(links.swapaxes(1, 2), links)
-    reduced_gradient = gradient[:, _ENDS] - _times(links.swapaxes(1, 2), pull)
+    reduced_gradient = gradient[:, _ENDS] - _times(links.swapaxes(1, 2), whitened)
 
     def on_ends(first: Array, last: Array) -> Array:
         return jnp.pad(first, (0, 1)) + jnp.pad(last, (1, 0))
 
-    return GaussianPath(
-        -_times(root, pull),
-        -_products(root, links),
-        root,
-        lower.swapaxes(1, 2),
-        on_ends(reduced[:, 0, 0], reduced[:, 1, 1]),
-        reduced[:, 0, 1],
-        on_ends(*reduced_gradient.T),
-    )
+    ends = on_ends(reduced[:, 0, 0], reduced[:, 1, 1]), reduced[:, 0, 1], on_ends(*reduced_gradient.T)
+    return GaussianPath(-_times(root, whitened), -_products(root, links), root, lower.swapaxes(1, 2), *ends)
 
 
 def end_chain(path: GaussianPath, pinned: Array | None = None, held: Array | None = None) -> EndChain:

@@ -12,24 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._numerics import log_cell_means, quadratic
+from ..._observations import Integrals, integral_misfit, trapezoid_weights
 from ..._runtime import Array
 from ..._scalar import Chart, Window, locate, make_chart
 from ..._sde import Model
 
 CELLS = 1024
 _OUTSIDE = 1e4  # the energy of a node beyond the chart
-
-
-class Integrals(NamedTuple):
-    """One row for each interval, of one series after another."""
-
-    duration: Array
-    integral: Array
-    seen: Array  # 1, or 0 for a missing observation
-    noise_scale: Array  # the noise variance of the integral over that of the observation
-    opens: Array  # 1 where a series begins
-    closes: Array
-    linked: Array  # 0 for a filler row between two series
 
 
 class ReferencePath(NamedTuple):
@@ -66,13 +55,9 @@ def make_hidden(
     return Hidden(chart, data, noise_variance, centre, reference.spread)
 
 
-def _trapezoid(nodes: int) -> np.ndarray:
-    return np.concatenate([[0.5], np.ones(nodes - 2), [0.5]]) / (nodes - 1)
-
-
 def _read(chart: Chart, table: Array, y: Array) -> tuple[Array, Array, Array]:
-    value, slope, bend = quadratic(table, y / chart.spacing)
-    return value, slope / chart.spacing, bend / chart.spacing**2
+    value, slope, curvature = quadratic(table, y / chart.spacing)
+    return value, slope / chart.spacing, curvature / chart.spacing**2
 
 
 def states_at(chart: Chart, y: Array) -> tuple[Array, Array]:
@@ -80,20 +65,6 @@ def states_at(chart: Chart, y: Array) -> tuple[Array, Array]:
     if chart.additive:
         return chart.state_at(y), jnp.broadcast_to((chart.states[-1] - chart.states[0]) / chart.span, y.shape)
     return _read(chart, chart.states, y)[:2]
-
-
-def _misfit(hidden: Hidden, y: Array, force: Array) -> tuple[Array, Array, Array]:
-    """The observation less its mean given the nodes, its variance, and the diffusion coefficient at them.
-
-    Between nodes the path is a bridge, which sags against the force V' and adds to the variance.
-    """
-    data, weights = hidden.data, _trapezoid(y.shape[-1])
-    step = data.duration / (y.shape[-1] - 1)
-    states, sigma = states_at(hidden.chart, y)
-    sag = jnp.mean((sigma[..., 1:] + sigma[..., :-1]) / 2 * force, axis=-1) * step**2 / 12
-    mean = data.duration * (jnp.sum(states * weights, axis=-1) - sag)
-    unseen = data.duration * step**2 / 12 * jnp.sum(sigma**2 * weights, axis=-1)
-    return data.integral - mean, hidden.noise_variance * data.noise_scale + unseen, sigma
 
 
 def potential_energy(hidden: Hidden, offsets: Array) -> Array:
@@ -105,12 +76,12 @@ def potential_energy(hidden: Hidden, offsets: Array) -> Array:
     middle = (y[..., 1:] + y[..., :-1]) / 2
     value, force, _ = _read(chart, chart.potential, middle)
     # V'' has a table of its own. Read off three nodes it would be constant in a cell, and lack its gradient in y.
-    bend = chart.read(jnp.pad(jnp.diff(chart.potential, 2), 1, mode="edge"), middle) / chart.spacing**2
-    damping = 1 / (1 + step**2 * jnp.abs(bend) / 10)
+    curvature = chart.read(jnp.pad(jnp.diff(chart.potential, 2), 1, mode="edge"), middle) / chart.spacing**2
+    damping = 1 / (1 + step**2 * jnp.abs(curvature) / 10)
     force = jnp.clip(force * damping, -1e15, 1e15)
-    correction = bend * damping * (jnp.diff(y) ** 2 / 24 + step / 12) - (step * force) ** 2 / (24 * damping)
+    correction = curvature * damping * (jnp.diff(y) ** 2 / 24 + step / 12) - (step * force) ** 2 / (24 * damping)
     action = jnp.sum(jnp.maximum(step * (value + correction), -3), axis=-1)
-    misfit, variance, _ = _misfit(hidden, y, force)
+    misfit, variance = integral_misfit(data, hidden.noise_variance, *states_at(chart, y), force)
     observation = (misfit**2 / variance + jnp.log(2 * np.pi * variance)) / 2
     # The stationary start and Girsanov's end terms leave half the log speed density at each end.
     log_total = jax.nn.logsumexp(log_cell_means(chart.log_speed)) + jnp.log(2 * chart.spacing)
@@ -143,16 +114,17 @@ def approximate_potential(hidden: Hidden) -> Quadratic:
     """The potential energy to second order, averaged over the spread. For an OU process it is all but exact."""
     chart, data, y = hidden.chart, hidden.data, hidden.centre
     nodes = y.shape[-1]
-    mass = data.duration[:, None] * _trapezoid(nodes)
+    mass = data.duration[:, None] * trapezoid_weights(nodes)
     gap = jnp.maximum(jnp.minimum(hidden.spread, jnp.minimum(y, chart.span - y) / 2), 2 * chart.spacing)
     below, here, above = _read(chart, chart.potential, y + jnp.array([-1.0, 0, 1])[:, None, None] * gap)[0]
-    force, bend = (above - below) / (2 * gap), jnp.maximum((above - 2 * here + below) / gap**2, 0)
-    misfit, variance, sigma = _misfit(hidden, y, (force[:, 1:] + force[:, :-1]) / 2)
+    force, curvature = (above - below) / (2 * gap), jnp.maximum((above - 2 * here + below) / gap**2, 0)
+    states, sigma = states_at(chart, y)
+    misfit, variance = integral_misfit(data, hidden.noise_variance, states, sigma, (force[:, 1:] + force[:, :-1]) / 2)
     lever, precision = mass * sigma, (data.seen / variance)[:, None]
     ends = jnp.zeros_like(y).at[:, 0].set(data.opens).at[:, -1].set(data.closes)
     drift, drift_slope, _ = _read(chart, chart.drift, y)
     gradient = mass * force - lever * precision * misfit[:, None] - ends * drift
-    diagonal = mass * bend + ends * (jnp.maximum(-drift_slope, 0) + 10 / chart.span**2)
+    diagonal = mass * curvature + ends * (jnp.maximum(-drift_slope, 0) + 10 / chart.span**2)
     hessian = diagonal[..., None] * jnp.eye(nodes) + (lever * precision)[..., None] * lever[:, None]
     return Quadratic(gradient * data.linked[:, None], hessian * data.linked[:, None, None])
 
@@ -165,7 +137,7 @@ def _differences(nodes: int) -> np.ndarray:
 def with_brownian(hidden: Hidden, potential: Quadratic) -> Quadratic:
     nodes, data = hidden.centre.shape[-1], hidden.data
     stiffness = (data.linked * (nodes - 1) / data.duration)[:, None]
-    pulls = jnp.pad(jnp.diff(hidden.centre), [(0, 0), (1, 1)])
+    moves = jnp.pad(jnp.diff(hidden.centre), [(0, 0), (1, 1)])
     filler = (1 - data.linked)[:, None, None] * np.diag(np.pad(np.ones(nodes - 2), 1))
     hessian = stiffness[..., None] * (_differences(nodes).T @ _differences(nodes)) + filler
-    return Quadratic(potential.gradient - stiffness * jnp.diff(pulls), potential.hessian + hessian)
+    return Quadratic(potential.gradient - stiffness * jnp.diff(moves), potential.hessian + hessian)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._numerics import derive
+from ..._observations import Integrals, rough_states
 from ..._runtime import (
     Array,
     compiled,
@@ -21,20 +22,10 @@ from ..._runtime import (
     to_host,
     warn,
 )
-from ..._scalar import (
-    GRAZED,
-    NOTICEABLE_AT_WALL,
-    Chart,
-    Window,
-    check_window,
-    fastest_rate,
-    find_window,
-    make_chart,
-    walls_below,
-)
+from ..._scalar import Chart, Window, check_window, fastest_rate, find_window, make_chart, walls
 from ..._sde import Model
 from .block_sampler import HiddenDraws, complete_terms, draw_paths, filtered_terms, recentred
-from .hidden import CELLS, Hidden, Integrals, ReferencePath, joined, make_hidden, states_at
+from .hidden import CELLS, Hidden, ReferencePath, joined, make_hidden, states_at
 
 _FEWEST_STEPS, _MOST_STEPS, _STEP_IN_TIME_SCALES = 4, 32, 0.5
 _FIRST_BLOCK_LENGTH, _SWEEPS = 11.0, 30
@@ -53,26 +44,6 @@ class Setting(NamedTuple):
     reference: ReferencePath
 
 
-def check_averages(model: Model, data: Integrals) -> tuple[np.ndarray, np.ndarray]:
-    """The observed averages, and those of them that lie inside the domain. Noise may put a few outside."""
-    averages = (data.integral / data.duration)[data.seen > 0]
-    inside = averages[(averages > model.domain[0]) & (averages < model.domain[1])]
-    if len(inside) < len(averages) / 4:
-        raise ValueError(
-            f"Most observed averages lie outside the model's domain {model.domain}. Check the model, and averages=."
-        )
-    return averages, inside
-
-
-def _rough_states(model: Model, data: Integrals) -> np.ndarray:
-    """The observed averages at the ends of the intervals, kept clear of the ends of the domain."""
-    seen = data.seen > 0
-    times = np.pad(np.cumsum(data.duration, dtype=np.float64), (1, 0))
-    averages, inside = check_averages(model, data)
-    limits = np.quantile(inside, np.where(np.isfinite(model.domain), [0.03, 0.97], [0, 1]))
-    return np.clip(np.interp(times, (times[1:] + times[:-1])[seen] / 2, averages), *limits)
-
-
 @compiled_for(effort="least")
 def _recentred(model: Model, noise_variance: Array, setting: Setting) -> tuple[Hidden, ReferencePath]:
     hidden = recentred(make_hidden(model, noise_variance, *setting))
@@ -83,9 +54,9 @@ def prepare(
     model: Model, noise_variance: Any, data: Integrals, steps: int | None, before: Setting | None = None
 ) -> tuple[Setting, Hidden]:
     """The window, the grid and the reference for these parameters. A grid is never coarser than `before`."""
-    states = _rough_states(model, data) if before is None else before.reference.states
+    states = rough_states(model, data) if before is None else before.reference.states
     durations = np.array([data.duration.min(), 1e30])
-    window = find_window(model, np.concatenate([states, _rough_states(model, data)]), durations, free=True)
+    window = find_window(model, np.concatenate([states, rough_states(model, data)]), durations, free=True)
     check_window(window)
     count = len(data.duration)
     if steps is None:
@@ -140,16 +111,16 @@ def check_draws(hidden: Hidden, batches: list[HiddenDraws]) -> None:
         warn("A coefficient jumps, which the hidden path's steps ignore. Smooth it, with jnp.tanh for instance.")
     reach, positions = np.sqrt(np.median(data.duration) / steps), batches[0].positions
     near = np.array([np.mean(positions < reach), np.mean(positions > chart.span - reach)])
-    if np.any(walls_below(chart, GRAZED) & (near > NOTICEABLE_AT_WALL)):
+    if np.any(walls.below(chart, walls.GRAZED) & (near > walls.NOTICEABLE)):
         warn("The hidden path grazes a boundary of the domain, where its steps are inaccurate. Raise num_steps.")
 
 
 @compiled_for(effort="least")
 def _terms_and_gradient(model: Model, noise_variance: Array, setting: Setting, noise: Array, factors: Array) -> Any:
-    terms, pull = jax.vjp(
+    terms, pullback = jax.vjp(
         lambda own, variance: complete_terms(make_hidden(own, variance, *setting), noise), model, noise_variance
     )
-    slopes = pull(jnp.broadcast_to(factors[:, None], terms.shape))
+    slopes = pullback(jnp.broadcast_to(factors[:, None], terms.shape))
     return terms, {**slopes[0].params, "noise_variance": slopes[1]}
 
 

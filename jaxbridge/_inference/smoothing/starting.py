@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._observations import Integrals
 from ..._scalar import speed_measure_is_finite
 from ..._sde import Model, with_leaves
 from ..em import FirstGuess, Transitions, first_guess
 from ..parameters import ParameterSpace
-from .hidden import Integrals
 
 _MOST_ROWS = 4000
 _SLIGHT = 0.5  # log-likelihood units
@@ -33,7 +33,7 @@ class ReferenceProcess(NamedTuple):
 
 
 def _filtered(data: Integrals, values: np.ndarray, rate: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The log-likelihood, the variance that maximises it, and the states, for each rate and share of noise.
+    """The log-likelihood, the variance that maximises it, and the states, for each rate and level of noise.
 
     `values` are the centred averages. `noise` is the noise variance over that of the process.
     """

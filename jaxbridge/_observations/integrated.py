@@ -1,0 +1,94 @@
+"""Integrated observations: the integral of the path over each interval, plus normal noise (Section 4.2)."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._runtime import Array, as_numbers, as_times, float_type
+from .._sde import Model
+from .dates import in_years
+from .exact import Series, paired_rows
+
+
+class Integrals(NamedTuple):
+    """One row for each interval, of one series after another."""
+
+    duration: Array
+    integral: Array
+    seen: Array  # 1, or 0 for a missing observation
+    noise_scale: Array  # the noise variance of the integral over that of the observation
+    opens: Array  # 1 where a series begins
+    closes: Array
+    linked: Array  # 0 for a filler row between two series
+
+
+def as_integrated_series(edges: Any, values: Any) -> list[Series]:
+    series = []
+    for label, (own_edges, own_values) in paired_rows(edges, values):
+        one = Series(
+            as_times(f"edges{label}", in_years(own_edges)), as_numbers(f"values{label}", own_values, allow_nan=True)
+        )
+        if one.values.ndim != 1 or len(one.times) != len(one.values) + 1:
+            raise ValueError(
+                f"{one.values.size} values need {one.values.size + 1} edges (n + 1: the start of the first interval, "
+                f"and the end of each), but edges{label} has {len(one.times)}."
+            )
+        if np.isnan(one.values).all():
+            raise ValueError(f"Every entry of values{label} is missing (NaN).")
+        series.append(one)
+    return series
+
+
+def as_averages(series: list[Series], averages: bool) -> list[Series]:
+    return [Series(edges, values if averages else values / np.diff(edges)) for edges, values in series]
+
+
+def as_integrals(series: list[Series], averages: bool) -> Integrals:
+    """The series one after another, with a filler row between two."""
+    rows = []
+    for edges, values in series:
+        duration, index = np.diff(edges), np.arange(len(values))
+        scale = duration if averages else np.ones_like(duration)
+        edge_marks = index == 0, index == index[-1], index >= 0
+        own = Integrals(duration, np.nan_to_num(values) * scale, ~np.isnan(values), scale**2, *edge_marks)
+        rows += [np.array(own, np.float64), np.array(Integrals(duration[-1], 0, 0, 1, 0, 0, 0))[:, None]]
+    return Integrals(*np.hstack(rows[:-1]).astype(float_type()))
+
+
+def check_averages(model: Model, data: Integrals) -> tuple[np.ndarray, np.ndarray]:
+    """The observed averages, and those of them that lie inside the domain. Noise may put a few outside."""
+    averages = (data.integral / data.duration)[data.seen > 0]
+    inside = averages[(averages > model.domain[0]) & (averages < model.domain[1])]
+    if len(inside) < len(averages) / 4:
+        raise ValueError(
+            f"Most observed averages lie outside the model's domain {model.domain}. Check the model, and averages=."
+        )
+    return averages, inside
+
+
+def rough_states(model: Model, data: Integrals) -> np.ndarray:
+    """The observed averages at the ends of the intervals, kept clear of the ends of the domain."""
+    seen = data.seen > 0
+    times = np.pad(np.cumsum(data.duration, dtype=np.float64), (1, 0))
+    averages, inside = check_averages(model, data)
+    limits = np.quantile(inside, np.where(np.isfinite(model.domain), [0.03, 0.97], [0, 1]))
+    return np.clip(np.interp(times, (times[1:] + times[:-1])[seen] / 2, averages), *limits)
+
+
+def trapezoid_weights(nodes: int) -> np.ndarray:
+    return np.concatenate([[0.5], np.ones(nodes - 2), [0.5]]) / (nodes - 1)
+
+
+def integral_misfit(
+    data: Integrals, noise_variance: Array, states: Array, sigma: Array, force: Array
+) -> tuple[Array, Array]:
+    """Each observation less its mean given the `states` at an interval's nodes, and its variance given them.
+
+    Between nodes the path is a bridge, which sags against the `force` V' and adds to the variance.
+    """
+    weights, step = trapezoid_weights(states.shape[-1]), data.duration / (states.shape[-1] - 1)
+    sag = jnp.mean((sigma[..., 1:] + sigma[..., :-1]) / 2 * force, axis=-1) * step**2 / 12
+    mean = data.duration * (jnp.sum(states * weights, axis=-1) - sag)
+    unseen = data.duration * step**2 / 12 * jnp.sum(sigma**2 * weights, axis=-1)
+    return data.integral - mean, noise_variance * data.noise_scale + unseen
