@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize, signal, stats
+from scipy import optimize, signal, special, stats
 
 import jaxbridge as jb
 
@@ -193,3 +193,48 @@ def no_compilation():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield
     assert not [name for name in events if "jaxpr_to_mlir" in name]
+
+
+def covariances(edges, times, theta, sigma):
+    """Of the stationary OU process's integrals with each other, and with its values at `times`."""
+    lags, gaps = np.abs(edges[:, None] - edges), times[:, None] - edges
+    twice = (np.exp(-theta * lags) + theta * lags) / theta**2
+    once = np.sign(gaps) * np.expm1(-theta * np.abs(gaps)) / theta
+    return (sigma**2 / (2 * theta) * x for x in (-np.diff(np.diff(twice), axis=0), np.diff(once)))
+
+
+def gaussian_series(seed, edges, theta, mu, sigma, noise):
+    among, _ = covariances(edges, edges, theta, sigma)
+    return np.random.default_rng(seed).multivariate_normal(mu * np.diff(edges), among + noise * np.eye(len(among)))
+
+
+def gaussian_smoother(edges, values, times, theta, mu, sigma, noise):
+    """The mean and the variance of the stationary OU process at `times`, given noisy integrals."""
+    (among, across), seen = covariances(edges, times, theta, sigma), ~np.isnan(values)
+    gain = np.linalg.solve(among[seen][:, seen] + noise * np.eye(seen.sum()), across[:, seen].T).T
+    mean = mu + gain @ (values - mu * np.diff(edges))[seen]
+    return mean, sigma**2 / (2 * theta) - np.sum(gain * across[:, seen], axis=1)
+
+
+def posterior_error(kind, method):
+    """A posterior, and the worst error of its means and deviations against quadrature, over four Monte Carlo errors."""
+    times, centres, widths = np.arange(101) / 2, np.array([1.0, 3.0, 0.5]), np.array([0.3, 1.0, 0.3])
+    values = exact_series(kind, 3, times, *centres)
+    model, log_density = (PLAIN_OU, ou_log_density) if kind == "ou" else (PLAIN_CIR, cir_log_density)
+    priors = {"theta": jb.NormalPrior(1.0, 0.3), "mu": jb.NormalPrior(3.0, 1.0), "sigma": _sigma_prior}
+    options = {"priors": priors, "num_samples": 1500, "method": method}
+    posterior = jb.sample_posterior(jax.random.key(0), model.with_params(theta=2, mu=1), times, values, **options)
+
+    axes = np.linspace(0.05, 2.5, 30), np.linspace(2, 4, 50), np.linspace(0.3, 0.8, 30)
+    grid, errors = np.stack(np.meshgrid(*axes)).reshape(3, -1), []
+    logs = log_density(values[:-1, None], values[1:, None], 0.5, *grid).sum(0)
+    weights = special.softmax(logs + stats.norm.logpdf(grid.T, centres, widths).sum(1))
+    for name, nodes in zip(priors, grid, strict=True):
+        mean, draws = weights @ nodes, posterior.samples[name]
+        deviation, noise = np.sqrt(weights @ (nodes - mean) ** 2), 4 / np.sqrt(posterior.effective_sample_size[name])
+        errors += [abs(draws.mean() - mean) / (noise * deviation), abs(draws.std() / deviation - 1) / noise]
+    return posterior, max(errors)
+
+
+def _sigma_prior(sigma):
+    return -(((sigma - 0.5) / 0.3) ** 2) / 2

@@ -14,7 +14,14 @@ PACKAGE = ROOT / "jaxbridge"
 LAYERS = [
     *["_version", "_runtime", "_numerics", "_sde", "_scalar", "models", "_paths"],
     *["_bridges/methods", "_bridges/planning", "_bridges/execution", "_bridges", "_observations"],
-    *["_inference/likelihood", "_inference/em", "_inference/gibbs", "_inference/smoothing", "_inference"],
+    *[
+        "_inference/likelihood",
+        "_inference/splicing",
+        "_inference/em",
+        "_inference/gibbs",
+        "_inference/smoothing",
+        "_inference",
+    ],
     *["_io", "_plot", "plot", "kernels", "_cli"],
 ]
 # What the folders inside a layer share. These come before those folders.

@@ -1,7 +1,7 @@
 """The verbs that draw bridges. They check a request, have it planned and executed, and report on the result."""
 
 from .kernels import Splice
-from .methods import METHODS, needed_steps
+from .methods import METHODS, Stationary, count_until_hit, crossing_status, needed_steps, spliced_paths
 from .request import as_intervals, with_times
 from .result import Bridges
 from .sampling import sample_bridges

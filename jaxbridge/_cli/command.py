@@ -15,7 +15,7 @@ import numpy as np
 
 from .. import models
 from .._bridges import METHODS, sample_bridges
-from .._inference import fit, fit_integrated
+from .._inference import INFERENCE_METHODS, fit, fit_integrated
 from .._io import CODES, read_series, save_bridges, save_fit
 from .._runtime import check_choice
 from .._sde import Status
@@ -109,6 +109,9 @@ def _parser() -> argparse.ArgumentParser:
         help="each value is a noisy integral over the interval that ends at its time",
     )
     fitting.add_argument("--averages", action="store_true", help="like --integrated, but each value is an average")
+    fitting.add_argument(
+        "--method", default="auto", choices=INFERENCE_METHODS, help="crossing is the paper's; approximate is inexact"
+    )
     fitting.add_argument("--output", type=Path, help="save the fit as JSON")
     return parser
 
@@ -154,7 +157,10 @@ def _fit(arguments: argparse.Namespace) -> int:
     model = _model(arguments.model, given)
     times, values = read_series(arguments.file, keep_missing=integrated, **_for(arguments, read_series))
     times, values = (times, values) if arguments.series_column else ([times], [values])
-    key, options = jax.random.key(arguments.seed), {"fixed": arguments.fix, "progress": not arguments.quiet}
+    key, options = (
+        jax.random.key(arguments.seed),
+        {"fixed": arguments.fix, "method": arguments.method, "progress": not arguments.quiet},
+    )
     if (count := sum(map(len, times))) < 3:
         raise ValueError(f"Too few points: {arguments.file} has {count}.")
     if integrated:

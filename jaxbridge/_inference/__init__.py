@@ -5,3 +5,4 @@ from .fitting import fit
 from .integrated import fit_integrated
 from .posterior import Posterior
 from .results import Fit, History, PathSample, tail_probability
+from .splicing import INFERENCE_METHODS

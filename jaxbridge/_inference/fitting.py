@@ -1,4 +1,4 @@
-"""Maximum likelihood for a discretely observed diffusion, by Monte Carlo EM (Section 4.1)."""
+"""Maximum likelihood for a discretely observed diffusion, by Monte Carlo EM."""
 
 import dataclasses
 import functools
@@ -19,6 +19,7 @@ from .misfit import misfits
 from .parameters import ParameterSpace, as_names, parameter_space
 from .results import Fit, make_fit
 from .rounding import enough_precision, warn_of_rounding
+from .splicing import check_inference_method, warn_if_unused
 
 _MOST_PATHS = 2**22
 _ROUGH_ITERATIONS = 10
@@ -30,6 +31,7 @@ def fit(
     times: Any,
     values: Any = None,
     *,
+    method: str = "auto",
     fixed: Iterable[str] = (),
     optimizer: Any = None,
     linear: Iterable[str] = (),
@@ -47,12 +49,16 @@ def fit(
     Args:
         times: Increasing numbers or dates (counted in years), or a pandas Series in place of both arguments.
         values: One for each time. Rows, or a list of arrays, are independent series.
+        method: How the E-step gets its bridges. "auto" weighs Gaussian bridges, or solves for the density on a
+            lattice, and is the fastest. "crossing" is Section 4.1 of the paper, on its exact sampler.
+            "approximate" uses the sampler of Section 2.1, and is inexact. Intervals that these two cannot
+            serve are left to "auto", and counted in `num_handed_over`.
         fixed: Names of parameters to hold at their values.
         optimizer: Any optax optimiser for the M-step; L-BFGS by default. It moves in units of about
             one standard error, so a learning rate near 0.1 suits Adam.
         linear: Names of parameters in which the drift is linear, for the closed-form M-step.
         max_samples: A cap on the bridges for each interval. Their number grows until the Monte Carlo
-            error is a fortieth of a standard error.
+            error is a fortieth of a standard error, or a twentieth with spliced bridges.
         devices: Share the E-step among these, such as `jax.devices()` across hosts.
 
     Example:
@@ -69,20 +75,26 @@ def fit(
     count = sum(len(one.times) - 1 for one in series)
     em.check_optimizer(optimizer)
     iterations = check_count("max_iterations", max_iterations)
-    most = check_count("max_samples", max(_MOST_PATHS // count, em.BATCH) if max_samples is None else max_samples)
+    check_inference_method(method)
+    most = None if max_samples is None else check_count("max_samples", max_samples)
+    sizes = em.SampleSizes(em.BATCH, most or max(_MOST_PATHS // count, em.BATCH))
+    sizes = sizes if method == "auto" else em.crossing_sizes(count, most)
     shared = () if devices is None else chosen_devices(devices)
     fixed, linear = as_names(fixed), as_names(linear)
-    with on_first(shared), enough_precision(model, series, always=_is_closed(model, linear)) as working:
+    with on_first(shared), enough_precision(model, series, always=_is_closed(model, linear, method)) as working:
         intervals, space = intervals_of(series), parameter_space(working.params, working.constraints, fixed)
         guess = checked_guess(working, space, series)
-        options = em.SampleSizes(em.BATCH, most), iterations, linear, optimizer, shared, progress
-        ascent = _maximise(seed_of(key), working, space, intervals, guess, *options)
+        options = sizes, iterations, linear, optimizer, shared, progress, method
+        ascent, handed_over = _maximise(seed_of(key), working, space, intervals, guess, *options)
         fitted = with_leaves(working, space.params(ascent.vector))
         terms, variance = (np.asarray(x, np.float64) for x in estimate(jax.random.fold_in(key, 1), fitted, intervals))
         doubts = misfits(jax.random.fold_in(key, 2), fitted, series, terms)
         result = make_fit(space, ascent, (terms.sum(), np.sqrt(variance.sum())), series, count, "points", doubts)
+    warn_if_unused(method, handed_over, count)
     warn_of_faults(result)
-    return dataclasses.replace(result, model=model.with_params(result.params))
+    return dataclasses.replace(
+        result, model=model.with_params(result.params), method=method, num_handed_over=handed_over
+    )
 
 
 def checked_guess(model: Model, space: ParameterSpace, series: list[Series]) -> em.FirstGuess:
@@ -96,8 +108,8 @@ def checked_guess(model: Model, space: ParameterSpace, series: list[Series]) -> 
     return guess
 
 
-def _is_closed(model: Model, linear: Iterable[str]) -> bool:
-    return model.closed_forms.log_transition_density is not None and not linear
+def _is_closed(model: Model, linear: Iterable[str], method: str) -> bool:
+    return model.closed_forms.log_transition_density is not None and not linear and method == "auto"
 
 
 def _maximise(
@@ -112,12 +124,14 @@ def _maximise(
     optimizer: Any = None,
     devices: Devices = (),
     progress: bool = False,
-) -> em.Ascent:
+    method: str = "auto",
+) -> tuple[em.Ascent, int]:
+    """EM from the guess, and the intervals that its last E-step handed over."""
     latest: list[em.Expectation] = []
     data = jax.device_put(intervals)
 
     def with_bridges(vector: np.ndarray, samples: int) -> em.Surrogate:
-        latest[:] = [em.expect(seed, with_leaves(model, space.params(vector)), intervals, samples, devices)]
+        latest[:] = [_expect(seed, with_leaves(model, space.params(vector)), intervals, samples, devices, method)]
         return em.Surrogate(functools.partial(em.evaluate, latest[0]), space, vector)
 
     def in_closed_form(vector: np.ndarray, _: int) -> em.Surrogate:
@@ -125,15 +139,28 @@ def _maximise(
 
     guessed = with_leaves(model, space.params(guess.vector))
     maximiser = _m_step_for(lambda: latest[0], guessed, space, intervals, linear, optimizer)
-    expectation = in_closed_form if _is_closed(model, linear) else with_bridges
-    ascent = em.run_em(expectation, maximiser, guess.vector, guess.basis, sizes, iterations, progress)
-    if not ascent.failure or len(ascent.history) == iterations or not guess.start_is_near:
-        return ascent
+    expectation = in_closed_form if _is_closed(model, linear, method) else with_bridges
+
+    def ascend(start: np.ndarray, basis: np.ndarray) -> tuple[em.Ascent, int]:
+        ascent = em.run_em(expectation, maximiser, start, basis, sizes, iterations, progress)
+        return ascent.without_heights() if method == "approximate" else ascent, sum(e.num_handed_over for e in latest)
+
+    first, _ = outcome = ascend(guess.vector, guess.basis)
+    if not first.failure or len(first.history) == iterations or not guess.start_is_near:
+        return outcome
     # Euler's likelihood may have led away from a maximum that the user's start is close to.
     start = space.vector(model.params)
-    other = em.run_em(expectation, maximiser, start, em.first_basis(space, start), sizes, iterations, progress)
-    heights = [one.history[-1].log_likelihood if one.history else -np.inf for one in (ascent, other)]
-    return other if heights[1] > heights[0] + 0.1 else ascent
+    other = ascend(start, em.first_basis(space, start))
+    heights = [one.history[-1].log_likelihood if one.history else -np.inf for one in (first, other[0])]
+    return other if heights[1] > heights[0] + 0.1 else outcome
+
+
+def _expect(
+    seed: Array, model: Model, intervals: Intervals, samples: int, devices: Devices, method: str
+) -> em.Expectation:
+    if method == "auto":
+        return em.expect(seed, model, intervals, samples, devices)
+    return em.expect_by_crossing(seed, model, intervals, samples, devices, method)
 
 
 def rough_fit(
@@ -144,7 +171,7 @@ def rough_fit(
     Like `fit`, it warns of the residuals.
     """
     guess, intervals = checked_guess(model, space, series), intervals_of(series)
-    ascent = _maximise(
+    ascent, _ = _maximise(
         seed_of(key), model, space, intervals, guess, em.SampleSizes(em.BATCH, em.BATCH), _ROUGH_ITERATIONS
     )
     fitted = with_leaves(model, space.params(ascent.vector))
@@ -184,15 +211,19 @@ def e_step(
     values: Any = None,
     *,
     num_samples: int = 64,
+    method: str = "auto",
     devices: Sequence[Any] | None = None,
 ) -> em.Expectation:
-    """Draw `num_samples` weighted bridges for every interval, at the model's parameters."""
+    """Draw `num_samples` weighted bridges for every interval, at the model's parameters. See `fit` for `method`."""
+    check_inference_method(method)
     check_concrete("e_step", key, model, times, values)
     intervals = intervals_of(as_series(model, times, values))
     warn_of_rounding(model, intervals)
     shared = () if devices is None else chosen_devices(devices)
     with on_first(shared):
-        return em.expect(seed_of(key), model, intervals, check_count("num_samples", num_samples), shared)
+        expectation = _expect(seed_of(key), model, intervals, check_count("num_samples", num_samples), shared, method)
+    warn_if_unused(method, expectation.num_handed_over, len(intervals.duration))
+    return expectation
 
 
 def _surrogate(expectation: em.Expectation, fixed: Iterable[str]) -> em.Surrogate:

@@ -29,6 +29,7 @@ from .misfit import integrated_misfits
 from .parameters import ParameterSpace, as_names, parameter_space
 from .results import Fit, PathSample, make_fit
 from .rounding import enough_precision
+from .splicing import check_inference_method, warn_if_unused
 
 NOISE = "noise_variance"
 _MONTE_CARLO_TOLERANCE = 0.06
@@ -58,10 +59,14 @@ def _checked(name: str, model: Diffusion, noise_variance: Any, *data: Any) -> fl
 
 
 def _checked_options(block_length: Any, num_steps: Any, num_sweeps: Any) -> tuple[float | None, int | None, int | None]:
-    if block_length is not None and not 1 <= as_numbers("block_length", block_length) <= 100:
+    if block_length is not None and not 1 <= as_numbers("block_length", block_length) <= smoothing.LONGEST_BLOCK:
         raise ValueError(f"block_length must lie between 1 and 100 observations, not {block_length!r}.")
     steps = None if num_steps is None else check_count("num_steps", num_steps, least=2)
-    return block_length, steps, None if num_sweeps is None else check_count("num_sweeps", num_sweeps, least=2)
+    return (
+        block_length and float(block_length),
+        steps,
+        None if num_sweeps is None else check_count("num_sweeps", num_sweeps, least=2),
+    )
 
 
 def simulate_integrated(
@@ -95,6 +100,7 @@ def smooth_integrated(
     values: Any,
     *,
     noise_variance: float,
+    method: str = "auto",
     averages: bool = False,
     num_samples: int = 200,
     block_length: float | None = None,
@@ -109,19 +115,21 @@ def smooth_integrated(
     series, samples = as_integrated_series(edges, values), check_count("num_samples", num_samples)
     if len(series) > 1:
         raise ValueError("smooth_integrated takes one series. Call it for each.")
+    check_inference_method(method)
     length, steps, sweeps = _checked_options(block_length, num_steps, num_sweeps)
     with enough_precision(model, series + as_averages(series, averages)) as model:
-        setting, hidden = smoothing.prepare(
-            model, np.asarray(variance, float_type()), as_integrals(series, averages), steps
-        )
+        data = as_integrals(series, averages)
+        setting, hidden = smoothing.prepare(model, np.asarray(variance, float_type()), data, steps, method)
         check_memory(16.0 * samples * len(setting.reference.states), "Ask for fewer samples.")
-        batches = smoothing.draw_batches(seed_of(key), hidden, samples, length, sweeps)
+        crossing = smoothing.plan_blocks(hidden, method, length)
+        warn_if_unused(method, handed_over := smoothing.count_handed_over(data, method, crossing), len(data.duration))
+        batches = smoothing.draw_batches(seed_of(key), hidden, samples, length, sweeps, crossing)
         smoothing.check_draws(hidden, batches)
         paths = np.concatenate([smoothing.states_at(hidden.chart, batch.positions)[0] for batch in batches])[:samples]
         paths = np.clip(paths, *inner_domain(model))
     rate, mean_length = np.mean([(batch.acceptance.mean(), batch.mean_length) for batch in batches], axis=0)
     times = _fine_times(series[0].times, hidden.centre.shape[-1] - 1)
-    return PathSample(times, paths, float(rate), float(mean_length))
+    return PathSample(times, paths, float(rate), float(mean_length), method, handed_over)
 
 
 def fit_integrated(
@@ -131,6 +139,7 @@ def fit_integrated(
     values: Any,
     noise_variance: float = 1.0,
     *,
+    method: str = "auto",
     averages: bool = False,
     fixed: Iterable[str] = (),
     optimizer: Any = None,
@@ -148,9 +157,12 @@ def fit_integrated(
         values: n observations, NaN where one is missing.
         noise_variance: The known value, if "noise_variance" is in `fixed`. Otherwise it is estimated from any
             start, like the model's parameters. It joins `params`.
+        method: How blocks of the path are proposed. "auto" draws from a normal approximation that has seen the
+            data. "crossing" is Section 4.2 of the paper, on its exact sampler. "approximate" uses the sampler of
+            Section 2.1, and is inexact. Intervals that these two cannot serve are left to "auto".
         averages: The values are averages over their intervals, not integrals.
         block_length: The mean length of the blocks of the path that are updated, in observations. By
-            default it adapts to the acceptance rate.
+            default it adapts to the acceptance rate or, for spliced blocks, follows the noise.
         num_steps: Steps of the path in each interval. By default they follow the model's time scale.
         num_sweeps: Updates of the whole path behind each draw. By default they follow the acceptance rate.
 
@@ -163,6 +175,7 @@ def fit_integrated(
     series, fixed = as_integrated_series(edges, values), as_names(fixed)
     count = sum(int(np.sum(~np.isnan(one.values))) for one in series)
     em.check_optimizer(optimizer)
+    check_inference_method(method)
     length, steps, sweeps = _checked_options(block_length, num_steps, num_sweeps)
     iterations = check_count("max_iterations", max_iterations)
     rows = sum(len(one.times) for one in series) - 1
@@ -179,7 +192,7 @@ def fit_integrated(
         faint = reference.evidence < _FAINT and NOISE not in fixed and len(space.names) > 2 and count > _SHORT
         iterations = min(iterations, _FAINT_ITERATIONS) if faint else iterations
         for start in _starts(working, space, reference):
-            e_step = _EStep(seed, working, space, data, length, steps, sweeps)
+            e_step = _EStep(seed, working, space, data, length, steps, sweeps, method)
             basis = em.first_basis(space, start)
             ascent = em.run_em(e_step, em.general_m_step(optimizer), start, basis, sizes, iterations, progress)
             attempts.append((ascent, e_step))
@@ -200,9 +213,11 @@ def fit_integrated(
 
         doubts = integrated_misfits(series, as_averages(series, averages), simulated)
         observed = "averages" if averages else "integrals"
-        result = make_fit(space, _without_heights(ascent), likelihood, series, count, observed, doubts)
+        result = make_fit(space, ascent.without_heights(), likelihood, series, count, observed, doubts)
+    warn_if_unused(method, e_step.handed_over, sum(len(one.values) for one in series))
     warn_of_faults(result)
-    return dataclasses.replace(result, model=model.with_params({name: result.params[name] for name in model.params}))
+    model = model.with_params({name: result.params[name] for name in model.params})
+    return dataclasses.replace(result, model=model, method=method, num_handed_over=e_step.handed_over)
 
 
 def _noise_vanishes(space: ParameterSpace, ascent: em.Ascent) -> bool:
@@ -210,11 +225,6 @@ def _noise_vanishes(space: ParameterSpace, ascent: em.Ascent) -> bool:
         return False
     place = space.names.index(NOISE)
     return bool(NOISE in ascent.failure and ascent.vector[place] < ascent.history[0].vector[place])
-
-
-def _without_heights(ascent: em.Ascent) -> em.Ascent:
-    """Draws from the conditional law say nothing of the height of the likelihood."""
-    return ascent._replace(history=[step._replace(log_likelihood=np.nan) for step in ascent.history])
 
 
 def _starts(model: Diffusion, space: ParameterSpace, reference: smoothing.ReferenceProcess) -> Iterator[np.ndarray]:
@@ -242,16 +252,26 @@ class _EStep:
     block_length: float | None
     steps: int | None
     sweeps: int | None
+    method: str
+    handed_over: int = 0
     setting: smoothing.Setting | None = None
     calls: int = 1
 
     def split(self, params: dict[str, Any]) -> tuple[Any, Any]:
         return with_leaves(self.model, {name: params[name] for name in self.model.params}), params[NOISE]
 
+    def drawn(self, vector: np.ndarray, number: int, samples: int) -> tuple[smoothing.Setting, Any, list]:
+        params = self.split(self.space.params(vector))
+        setting, hidden = smoothing.prepare(*params, self.data, self.steps, self.method, self.setting)
+        crossing = smoothing.plan_blocks(hidden, self.method, self.block_length)
+        self.handed_over = smoothing.count_handed_over(self.data, self.method, crossing)
+        options = self.block_length, self.sweeps, crossing
+        return setting, hidden, smoothing.draw_batches(derive(self.seed, number), hidden, samples, *options)
+
     def __call__(self, vector: np.ndarray, samples: int) -> em.Surrogate:
-        setting, hidden = smoothing.prepare(*self.split(self.space.params(vector)), self.data, self.steps, self.setting)
-        self.setting, self.calls = setting, self.calls + 1
-        batches = smoothing.draw_batches(derive(self.seed, self.calls), hidden, samples, self.block_length, self.sweeps)
+        self.calls += 1
+        setting, hidden, batches = self.drawn(vector, self.calls, samples)
+        self.setting = setting
         nowhere = self.space.params(np.full_like(vector, np.nan))
         needed = smoothing.steps_for(self.split(self.space.params(vector))[0], setting)
         limit = max(2 * (hidden.centre.shape[-1] - 1), 1.5 * needed)
@@ -270,9 +290,7 @@ class _EStep:
 
     def log_likelihood(self, vector: np.ndarray) -> tuple[float, float]:
         """With its standard error. It warns if the draws there are doubtful."""
-        _, hidden = smoothing.prepare(*self.split(self.space.params(vector)), self.data, self.steps, self.setting)
-        smoothing.check_draws(
-            hidden, smoothing.draw_batches(derive(self.seed, 0), hidden, 1, self.block_length, self.sweeps)
-        )
+        _, hidden, batches = self.drawn(vector, 0, 1)
+        smoothing.check_draws(hidden, batches)
         value, error = smoothing.filtered_likelihood(derive(self.seed, 1), hidden)
         return value + np.sum(self.data.seen * np.log(self.data.noise_scale), dtype=np.float64) / 2, error

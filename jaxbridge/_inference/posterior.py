@@ -31,10 +31,11 @@ from .._scalar import CHART_CELLS, assess, on_chart, walls, window_for
 from .._sde import Intervals, Model, Status, entry_name, leaf_name, with_leaves
 from .em import linear_groups
 from .fitting import rough_fit
-from .gibbs import Prior, Target, check_priors, make_prior, run_sweeps, start_chain
+from .gibbs import GIBBS_STEP, MOST_GIBBS_STEPS, Prior, Target, check_priors, make_prior, run_sweeps, start_chain
 from .likelihood import girsanov
 from .parameters import ParameterSpace, parameter_space
 from .rounding import enough_precision
+from .splicing import check_inference_method, method_notes, select_intervals, warn_if_unused
 
 _SWEEPS_A_CALL = 50
 _MOST_STEPS, _STEP_IN_TIME_SCALES = 64, 0.4
@@ -51,6 +52,7 @@ class Posterior(Tabular):
         acceptance_rate: Of the parameter updates.
         path_acceptance_rate: Of the bridge updates.
         conjugate: The parameters that were drawn from their normal conditional law.
+        method, num_handed_over, exact: As in `Fit`.
     """
 
     samples: dict[str, np.ndarray]
@@ -59,6 +61,12 @@ class Posterior(Tabular):
     acceptance_rate: float
     path_acceptance_rate: float
     conjugate: tuple[str, ...] = static()
+    method: str = static(default="auto")
+    num_handed_over: int = static(default=0)
+
+    @property
+    def exact(self) -> bool:
+        return self.method != "approximate"
 
     def summary(self) -> str:
         """Means, deviations, credible intervals and diagnostics, as text."""
@@ -74,7 +82,8 @@ class Posterior(Tabular):
                 label = entry_name(name, index)
                 rows.append([label, draws.mean(), draws.std(), *np.quantile(draws, [0.025, 0.975]), *diagnostics])
         header = ("parameter", "mean", "deviation", "2.5 %", "97.5 %", "effective draws", "r_hat")
-        return Table("Posterior from {} chains of {} draws".format(*samples.shape[:2]), header, rows)
+        title = "Posterior from {} chains of {} draws".format(*samples.shape[:2])
+        return Table(title, header, rows, method_notes(self.method, self.num_handed_over))
 
 
 def sample_posterior(
@@ -83,6 +92,7 @@ def sample_posterior(
     times: Any,
     values: Any = None,
     *,
+    method: str = "auto",
     priors: Mapping[str, Any] | None = None,
     fixed: Iterable[str] = (),
     num_samples: int = 1000,
@@ -97,6 +107,8 @@ def sample_posterior(
     The others get Metropolis updates. The chains start around the maximum likelihood estimate.
 
     Args:
+        method: "auto" moves the bridges by Gaussian proposals, and "crossing" by the paper's pseudo-marginal
+            chains. "approximate" takes the paths of Section 2.1 as they come, and is inexact.
         priors: For each name, a `NormalPrior` or a log density written with `jax.numpy`. The default is
             normal about zero, ten times as wide as the estimate plus its standard error. All are cut
             off at the constraints.
@@ -107,6 +119,7 @@ def sample_posterior(
     """
     seed = seed_of(key)
     check_concrete("sample_posterior", seed, model, times, values)
+    check_inference_method(method)
     series = unchecked_series(model, times, values)
     draws, chains = check_count("num_samples", num_samples), check_count("num_chains", num_chains)
     burn_in = check_count("burn_in", burn_in, least=0)
@@ -123,7 +136,10 @@ def sample_posterior(
             )
         prior = make_prior(space, priors, np.abs(centre) + np.sqrt(np.sum(root**2, axis=1)))
         centre, root = _with_normal_priors(space, centre, root, prior)
-        target = _target(with_leaves(model, space.params(centre)), space, intervals, prior, root, steps)
+        target = _target(seed, with_leaves(model, space.params(centre)), space, intervals, prior, root, steps, method)
+        served = 0 if target.spliced is None else int(target.spliced.sum())
+        handed_over = 0 if method == "auto" else len(intervals.duration) - served
+        warn_if_unused(method, handed_over, len(intervals.duration))
         check_memory(64.0 * chains * len(intervals.duration) * target.steps, "Use fewer chains or steps.")
         starts = _starts(seed, target, space, centre, root, chains)
         vectors, (parameter_rate, path_rate) = _run_chains(seed, target, starts, burn_in, draws, progress)
@@ -136,7 +152,8 @@ def sample_posterior(
         warn(f"The chains disagree on {space.names[worst]} (R-hat {agreement[worst]:.2f}). Raise num_samples.")
     conjugate = tuple(name for name, drawn in zip(space.names, target.conjugate.any(0), strict=True) if drawn)
     samples, r_hats, sizes = (_by_name(space, x) for x in (vectors, agreement, effective))
-    return Posterior(samples, r_hats, sizes, float(parameter_rate.mean()), float(path_rate.mean()), conjugate)
+    rates = float(parameter_rate.mean()), float(path_rate.mean())
+    return Posterior(samples, r_hats, sizes, *rates, conjugate, method, handed_over)
 
 
 def _with_normal_priors(
@@ -149,10 +166,25 @@ def _with_normal_priors(
 
 
 def _target(
-    model: Model, space: ParameterSpace, intervals: Intervals, prior: Prior, root: np.ndarray, steps: int | None
+    seed: Array,
+    model: Model,
+    space: ParameterSpace,
+    intervals: Intervals,
+    prior: Prior,
+    root: np.ndarray,
+    steps: int | None,
+    method: str,
 ) -> Target:
-    # The window must also hold the bridges of a larger diffusion coefficient.
-    window = window_for(model, dataclasses.replace(intervals, duration=4 * intervals.duration), False)
+    selection = (
+        None if method == "auto" else select_intervals(seed, model, intervals, GIBBS_STEP, MOST_GIBBS_STEPS, steps)
+    )
+    # The default's bridges would have to share the chart of the stationary paths, which may be too coarse for them.
+    if selection is None or np.any(selection.part.status != Status.OK):
+        # The window must also hold the bridges of a larger diffusion coefficient.
+        window = window_for(model, dataclasses.replace(intervals, duration=4 * intervals.duration), False)
+        spliced, fewest = np.zeros(len(intervals.duration), bool), girsanov.STEPS
+    else:
+        window, spliced, fewest = selection.part.window, selection.served, selection.steps
     rows = np.arange(len(intervals.duration))
     coarse = dataclasses.replace(window, mesh=window.mesh[::4])
     part = on_chart(model, intervals, rows, coarse, _COARSE_CELLS)
@@ -160,8 +192,8 @@ def _target(
         part = on_chart(model, intervals, rows, window, CHART_CELLS)
     assessment = to_host(assess(part))
     needed = np.nan_to_num(assessment.rate * intervals.duration / _STEP_IN_TIME_SCALES)
-    chosen = steps or int(np.clip(power_of_two(np.quantile(needed, 0.99)), girsanov.STEPS, _MOST_STEPS))
-    invalid = np.sum((assessment.at_wall > walls.NOTICEABLE) | (needed > 4 * chosen))
+    chosen = steps or max(min(power_of_two(np.quantile(needed, 0.99)), _MOST_STEPS), fewest)
+    invalid = np.sum(~spliced & ((assessment.at_wall > walls.NOTICEABLE) | (needed > 4 * chosen)))
     if invalid and steps is None and model.closed_forms.log_transition_density is not None:
         chosen = 0
     elif invalid:
@@ -174,7 +206,8 @@ def _target(
     guide = girsanov.make_guide(assessment, part.move, intervals.duration, assessment.efficiency > 0.1)
     walks = _walks(root, np.asarray(conjugate.any(0))).astype(float_type())
     cells = len(part.chart.states) - 1
-    return Target(model, space.free, prior, intervals, part.window, guide, conjugate, walks, chosen, cells)
+    splicing = (method, spliced) if chosen and spliced.any() else ()
+    return Target(model, space.free, prior, intervals, part.window, guide, conjugate, walks, chosen, cells, *splicing)
 
 
 def _walks(root: np.ndarray, conjugate: np.ndarray) -> np.ndarray:

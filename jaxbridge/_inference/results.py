@@ -11,6 +11,7 @@ from .._runtime import Table, Tabular, record, static
 from .._sde import named_values
 from .em import Ascent
 from .parameters import ParameterSpace
+from .splicing import method_notes
 
 
 def tail_probability(level: float) -> float:
@@ -25,7 +26,7 @@ class History:
 
     Attributes:
         params: Where each iteration began, by name.
-        log_likelihood: A rough estimate there; NaN for integrated observations.
+        log_likelihood: A rough estimate there; NaN for integrated observations and the approximate method.
         distance: Newton's step to the maximum, in standard errors.
         monte_carlo_error: Of the estimates, in standard errors.
         num_samples: Paths for each interval.
@@ -56,6 +57,8 @@ class Fit(Tabular):
         converged: Whether the estimates are at a maximum, within a small Monte Carlo error.
         message: Why not, if they are not.
         warnings: What the residuals show that the model does not explain, with the rows and the likely cause.
+        method: The one that was asked for. With "approximate" the fit is not `exact`.
+        num_handed_over: The intervals that this method could not serve at the estimates, and left to the default.
     """
 
     model: Any
@@ -72,6 +75,12 @@ class Fit(Tabular):
     converged: bool = static()
     message: str = static()
     warnings: tuple[str, ...] = static(default=())
+    method: str = static(default="auto")
+    num_handed_over: int = static(default=0)
+
+    @property
+    def exact(self) -> bool:
+        return self.method != "approximate"
 
     @property
     def aic(self) -> float:
@@ -104,6 +113,7 @@ class Fit(Tabular):
             f"log-likelihood {self.log_likelihood:.2f} ± {self.log_likelihood_error:.2f}, "
             f"AIC {self.aic:.1f}, BIC {self.bic:.1f}",
             f"Converged in {len(self.history)} iterations." if self.converged else f"NOT CONVERGED. {self.message}",
+            *method_notes(self.method, self.num_handed_over),
             *(f"WARNING. {warning}" for warning in self.warnings),
         ]
         kind = "transitions" if self.observed == "points" else self.observed
@@ -156,12 +166,19 @@ class PathSample(Tabular):
         paths: (num_samples, points), independent draws.
         acceptance_rate: Of the block updates, for integrated observations.
         block_length: Their mean length, in observations.
+        method, num_handed_over, exact: As in `Fit`.
     """
 
     times: np.ndarray
     paths: np.ndarray
     acceptance_rate: float | None = None
     block_length: float | None = None
+    method: str = static(default="auto")
+    num_handed_over: int = static(default=0)
+
+    @property
+    def exact(self) -> bool:
+        return self.method != "approximate"
 
     @property
     def mean(self) -> np.ndarray:
@@ -174,4 +191,5 @@ class PathSample(Tabular):
     def _table(self) -> Table:
         width = float(np.mean(np.diff(self.band(), axis=0)))
         row = [*self.paths.shape, float(self.times[0]), float(self.times[-1]), width]
-        return Table("Hidden paths", ("draws", "points", "from", "to", "mean width of the 95 % band"), [row])
+        header = ("draws", "points", "from", "to", "mean width of the 95 % band")
+        return Table("Hidden paths", header, [row], method_notes(self.method, self.num_handed_over))

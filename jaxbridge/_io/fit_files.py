@@ -15,6 +15,7 @@ from .serialise import describe_model, from_plain, read_json, restore_model, to_
 _FORMAT, _VERSION = "jaxbridge fit", 1
 _NUMBERS = ("params", "standard_errors", "covariance", "log_likelihood", "log_likelihood_error", "data")
 _LABELS = ("names", "num_observations", "observed", "converged", "message")
+_OPTIONAL = ("method", "num_handed_over")
 
 
 def save_fit(fit: Fit, path: str | os.PathLike, *, overwrite: bool = False) -> None:
@@ -23,7 +24,7 @@ def save_fit(fit: Fit, path: str | os.PathLike, *, overwrite: bool = False) -> N
         raise FileExistsError(f"{path} exists. Choose another name, or ask to overwrite it.")
     content = {"format": _FORMAT, "version": _VERSION, "jaxbridge": __version__}
     content["model"] = None if fit.model is None else describe_model(fit.model, given_params(fit.model))
-    content |= {name: getattr(fit, name) for name in (*_LABELS, "warnings")}
+    content |= {name: getattr(fit, name) for name in (*_LABELS, "warnings", *_OPTIONAL)}
     content |= {name: to_plain(getattr(fit, name)) for name in _NUMBERS}
     content["history"] = {
         field.name: to_plain(getattr(fit.history, field.name)) for field in dataclasses.fields(History)
@@ -40,6 +41,7 @@ def load_fit(path: str | os.PathLike, model: Model | None = None) -> Fit:
         history["num_samples"] = np.asarray(history["num_samples"], int)
         fields |= {"names": tuple(fields["names"]), "data": tuple(Series(*pair) for pair in fields["data"])}
         fields["warnings"] = tuple(content.get("warnings", ()))
+        fields |= {name: content[name] for name in _OPTIONAL if name in content}
         restored = model if content["model"] is None else restore_model(content["model"], model)
         return Fit(model=restored, history=History(**history), **fields)
     except (KeyError, TypeError, AttributeError) as error:

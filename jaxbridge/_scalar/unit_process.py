@@ -21,10 +21,15 @@ class UnitProcess:
             return self.chart.read(self.chart.drift, y)
         return self.model.drift(self.chart.state_at(y)) * (1 / self.model.diffusion(self.chart.states[0]))
 
+    def euler_step(self, y: Array, root: Array, normal: Array) -> Array:
+        return self._inside(y + root * normal + self._push(y, root))
+
     def heun_step(self, y: Array, root: Array, normal: Array) -> Array:
         """Heun's step, which has weak order two because the noise is additive."""
         shaken, first = y + root * normal, self._push(y, root)
-        y = shaken + (first + self._push(shaken + first, root)) / 2
+        return self._inside(shaken + (first + self._push(shaken + first, root)) / 2)
+
+    def _inside(self, y: Array) -> Array:
         return y if self.model is not None else reflect(y, 0, self.chart.span)
 
     def _push(self, y: Array, root: Array) -> Array:

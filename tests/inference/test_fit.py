@@ -5,7 +5,6 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
-from scipy import stats
 
 import jaxbridge as jb
 
@@ -20,6 +19,7 @@ from cases import (
     exact_series,
     maximum,
     ou_log_density,
+    posterior_error,
     without_closed_forms,
 )
 
@@ -151,31 +151,8 @@ def test_bad_series_name_the_row_or_cause(times, values, message):
 
 @pytest.mark.parametrize("kind", ["ou", pytest.param("cir", marks=pytest.mark.long)])
 def test_the_posterior_matches_quadrature(kind):
-    times, centres, widths = np.arange(101) / 2, np.array([1.0, 3.0, 0.5]), np.array([0.3, 1.0, 0.3])
-    values = exact_series(kind, 3, times, *centres)
-    model, log_density = (PLAIN_OU, ou_log_density) if kind == "ou" else (PLAIN_CIR, cir_log_density)
-    priors = {
-        "theta": jb.NormalPrior(1.0, 0.3),
-        "mu": jb.NormalPrior(3.0, 1.0),
-        "sigma": lambda s: -(((s - 0.5) / 0.3) ** 2) / 2,
-    }
-    posterior = jb.sample_posterior(
-        KEY, model.with_params(theta=2, mu=1), times, values, priors=priors, num_samples=1500
-    )
-    assert posterior.conjugate == ("theta", "mu") and posterior.samples["mu"].shape == (4, 1500)
-
-    grid = np.stack(np.meshgrid(np.linspace(0.05, 2.5, 30), np.linspace(2, 4, 50), np.linspace(0.3, 0.8, 30))).reshape(
-        3, -1
-    )
-    logs = log_density(values[:-1, None], values[1:, None], 0.5, *grid).sum(0) + stats.norm.logpdf(
-        grid.T, centres, widths
-    ).sum(1)
-    weights = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
-    for name, nodes in zip(priors, grid, strict=True):
-        mean, noise = weights @ nodes, 4 / np.sqrt(posterior.effective_sample_size[name])
-        deviation = np.sqrt(weights @ (nodes - mean) ** 2)
-        assert abs(posterior.samples[name].mean() - mean) < noise * deviation
-        assert abs(posterior.samples[name].std() / deviation - 1) < noise
+    posterior, error = posterior_error(kind, "auto")
+    assert error < 1 and posterior.conjugate == ("theta", "mu") and posterior.samples["mu"].shape == (4, 1500)
 
 
 @pytest.mark.long

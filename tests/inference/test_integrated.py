@@ -7,22 +7,19 @@ from scipy import linalg, special, stats
 import jaxbridge as jb
 from jaxbridge._runtime.precision import enable_x64
 
-from cases import FITS, PLAIN_CIR, PLAIN_OU, REFERENCE, assert_fit_matches, maximum
+from cases import (
+    FITS,
+    PLAIN_CIR,
+    PLAIN_OU,
+    REFERENCE,
+    assert_fit_matches,
+    covariances,
+    gaussian_series,
+    gaussian_smoother,
+    maximum,
+)
 
 KEY = jax.random.key(0)
-
-
-def covariances(edges, times, theta, sigma):
-    """Of the stationary OU process's integrals with each other, and with its values at `times`."""
-    lags, gaps = np.abs(edges[:, None] - edges), times[:, None] - edges
-    twice = (np.exp(-theta * lags) + theta * lags) / theta**2
-    once = np.sign(gaps) * np.expm1(-theta * np.abs(gaps)) / theta
-    return (sigma**2 / (2 * theta) * x for x in (-np.diff(np.diff(twice), axis=0), np.diff(once)))
-
-
-def gaussian_series(seed, edges, theta, mu, sigma, noise):
-    among, _ = covariances(edges, edges, theta, sigma)
-    return np.random.default_rng(seed).multivariate_normal(mu * np.diff(edges), among + noise * np.eye(len(among)))
 
 
 @pytest.mark.parametrize("noise", [1.0, 1e-4])
@@ -32,13 +29,7 @@ def test_the_path_sampler_matches_the_gaussian_smoother(noise):
     values[[0, 10, 11]] = np.nan
     model = PLAIN_OU.with_params(theta=0.8, mu=2.0)
     sample = jb.smooth_integrated(KEY, model, edges, values, noise_variance=noise, num_samples=draws)
-    among, across = covariances(edges, sample.times, 0.8, 1.0)
-    seen = ~np.isnan(values)
-    gain = np.linalg.solve(among[seen][:, seen] + noise * np.eye(seen.sum()), across[:, seen].T).T
-    mean, variance = (
-        2 + gain @ (values - 2 * np.diff(edges))[seen],
-        1 / 1.6 - np.sum(gain * across[:, seen], axis=1),
-    )
+    mean, variance = gaussian_smoother(edges, values, sample.times, 0.8, 2.0, 1.0, noise)
     assert np.abs((sample.mean - mean) / np.sqrt(variance / draws)).max() < 4.5
     assert np.abs(sample.paths.var(0) / variance - 1).max() < 4.5 * np.sqrt(2 / draws)
     assert sample.acceptance_rate > 0.4

@@ -1,5 +1,6 @@
 """Maximum likelihood by Monte Carlo EM, from the first guess to the check of the peak."""
 
+from .crossing import crossing_sizes, expect_by_crossing
 from .euler import Transitions, transitions_of
 from .expectation import BATCH, Expectation, closed_terms, evaluate, expect, summed
 from .iteration import Ascent, MStep, SampleSizes, first_basis, general_m_step, run_em, whitening

@@ -1,7 +1,7 @@
 """The E-step for a discretely observed series."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -28,6 +28,8 @@ from ..._runtime import (
 from ..._scalar import CHART_CELLS, Chart, Window, make_chart
 from ..._sde import Intervals, Model, with_leaves
 from ..likelihood import LEAST_PAIRS, Allotment, allocate, closed_density, girsanov, lattice_density, tile_width
+from ..parameters import flattened
+from ..splicing import method_notes
 from .surrogate import Evaluation, without_paths
 
 BATCH = 2 * LEAST_PAIRS
@@ -35,11 +37,28 @@ _MOST_CELLS = 512
 
 
 @record
+class HeldPaths:
+    """Reparametrised bridges that were drawn at the E-step's parameters, in batches of (intervals, samples)."""
+
+    window: Window
+    wanted: Array
+    offsets: tuple[Array, ...]  # from the straight line, at the inner points
+    log_weights: tuple[Array, ...]  # against exp(-action) there
+    # Further sets of bridges are not held. They enter q as a linear term, the change that they made to its slope.
+    repeats: int = static(default=1)
+    tilt: Any = None
+    level: float = 0.0  # a constant, which makes the height that of the log-likelihood
+
+
+@record
 class Expectation:
     """Weighted bridges for every interval, as `e_step` returns and `m_step` takes.
 
-    The bridges are kept as a seed and redrawn when needed, so memory does not grow with their number.
-    Intervals whose weights would be poor enter with their density from the lattice instead.
+    Memory does not grow with their number: the default's are kept as a seed and redrawn when needed, and of
+    spliced ones only so many are held. Intervals whose weights would be poor enter with their lattice density.
+
+    Attributes:
+        num_handed_over: The intervals that `method` could not serve, and left to the default.
     """
 
     model: Model
@@ -48,14 +67,23 @@ class Expectation:
     _allotments: tuple[Allotment, ...]
     num_samples: int = static()
     _devices: Devices = static()
+    method: str = static(default="auto")
+    num_handed_over: int = static(default=0)
+    _held: HeldPaths | None = None
 
     def __repr__(self) -> str:
-        return f"Expectation({self.model!r}, intervals={len(self._intervals.duration)}, num_samples={self.num_samples})"
+        sizes = f"intervals={len(self._intervals.duration)}, num_samples={self.num_samples}"
+        return "\n".join([f"Expectation({self.model!r}, {sizes})", *method_notes(self.method, self.num_handed_over)])
 
 
-def expect(seed: Array, model: Model, intervals: Intervals, samples: int, devices: Devices) -> Expectation:
-    allotments = tuple(allocate(model, intervals, "auto", _MOST_CELLS, for_scores=True))
-    return Expectation(model, intervals, np.asarray(seed), allotments, -(-samples // BATCH) * BATCH, devices)
+def expect(
+    seed: Array, model: Model, intervals: Intervals, samples: int, devices: Devices, rows: np.ndarray | None = None
+) -> Expectation:
+    """The default E-step, for all intervals or for these `rows`."""
+    allotments = (
+        () if rows is not None and not len(rows) else allocate(model, intervals, "auto", _MOST_CELLS, True, rows)
+    )
+    return Expectation(model, intervals, np.asarray(seed), tuple(allotments), -(-samples // BATCH) * BATCH, devices)
 
 
 def _total(trees: list[Any]) -> Any:
@@ -67,24 +95,30 @@ def _scaled(tree: Any, factor: float) -> Any:
 
 
 def evaluate(expectation: Expectation, params: Any) -> Evaluation:
-    model = with_leaves(expectation.model, params)
-    parts = []
-    for number, allotment in enumerate(expectation._allotments):
-        intervals = select_rows(expectation._intervals, allotment.rows)
-        if allotment.guide is None:
-            parts.append(summed(_lattice_terms(allotment.cells), model, allotment.window, intervals, allotment.wanted))
+    model, held, devices = with_leaves(expectation.model, params), expectation._held, expectation._devices
+    repeats = 1 if held is None else held.repeats
+    samples, parts = expectation.num_samples // repeats, []
+    for number, own in enumerate(expectation._allotments):
+        intervals = select_rows(expectation._intervals, own.rows)
+        if own.guide is None:
+            parts.append(summed(_lattice_terms(own.cells), model, own.window, intervals, own.wanted))
         else:
-            parts.append(
-                _weighed(expectation, np.asarray(derive(expectation._seed, number)), model, allotment, intervals)
-            )
-    units = expectation.num_samples // 2
-    weights = [part.log_weights.reshape(-1, units, 2) for part in parts]
+            seed, guides = np.asarray(derive(expectation._seed, number)), [own.guide] * (samples // BATCH)
+            parts.append(_weighed(_guided_weights, guides, seed, model, own.window, intervals, own.wanted, devices))
+    if held is not None:
+        intervals, seed = expectation._intervals, expectation._seed
+        batches = [(intervals.duration, *batch) for batch in zip(held.offsets, held.log_weights, strict=True)]
+        parts.append(_weighed(_held_weights, batches, seed, model, held.window, intervals, held.wanted, devices))
+        if held.tilt is not None:
+            rise = flattened(held.tilt) @ (flattened(params) - flattened(expectation.model.params))
+            parts.append(without_paths(held.level + rise, functools.partial(_scaled, held.tilt)))
+    weights = [part.log_weights.reshape(-1, samples // 2, 2) for part in parts]
     splits = np.cumsum([len(rows) for rows in weights])[:-1]
 
     def pullback(factors: np.ndarray, factor: float) -> Any:
         return _total([part.pullback(own, factor) for part, own in zip(parts, np.split(factors, splits), strict=True)])
 
-    return Evaluation(sum(part.direct for part in parts), np.concatenate(weights), pullback)
+    return Evaluation(sum(part.direct for part in parts), np.concatenate(weights), pullback, repeats)
 
 
 @compiled_for("terms", effort="least")
@@ -118,32 +152,37 @@ def _geometry_and_pullback(model: Model, window: Window, intervals: Intervals, c
     return value, pullback(cotangent)[0].params
 
 
-@compiled_for("devices")
+def _guided_weights(seed: Array, table: girsanov.Potential, lines: girsanov.Lines, guide: girsanov.Guide) -> Array:
+    return jnp.moveaxis(girsanov.log_weights(seed, table, lines, guide, LEAST_PAIRS), -1, 0)
+
+
+def _held_weights(_: Array, table: girsanov.Potential, lines: girsanov.Lines, batch: tuple[Array, ...]) -> Array:
+    duration, offsets, log_weights = batch
+    return (log_weights - girsanov.skeleton_action(table, lines, duration, offsets.T).T).reshape(len(duration), -1, 2)
+
+
+@compiled_for("weigh", "devices")
 def _batch(
+    weigh: Callable[..., Array],
     seed: Array,
     index: Array,
-    table: girsanov.Potential,
-    lines: girsanov.Lines,
-    guide: girsanov.Guide,
+    geometry: tuple,
+    batch: Any,
     factors: Array,
     devices: Devices,
 ) -> Any:
-    """The log weights of one batch of bridges or, given their `factors`, the gradient in the table and lines."""
+    """(intervals, pairs, 2) log weights of one batch or, given their `factors`, the gradient in the `geometry`."""
 
-    def of_chunk(
-        shared: tuple[Array, girsanov.Potential], chunk: tuple[Array, girsanov.Lines, girsanov.Guide, Any]
-    ) -> Any:
-        rows, lines, guide, factors = chunk
+    def of_chunk(shared: tuple[Array, girsanov.Potential], chunk: tuple[Array, girsanov.Lines, Any, Any]) -> Any:
+        (seed, table), (rows, lines, batch, factors) = shared, chunk
 
-        def weigh(table: girsanov.Potential, lines: girsanov.Lines) -> Array:
-            return jnp.moveaxis(
-                girsanov.log_weights(derive(shared[0], rows[0]), table, lines, guide, LEAST_PAIRS), -1, 0
-            )
+        def weights(table: girsanov.Potential, lines: girsanov.Lines) -> Array:
+            return weigh(derive(seed, rows[0]), table, lines, batch)
 
-        return weigh(shared[1], lines) if factors is None else jax.vjp(weigh, shared[1], lines)[1](factors)
+        return weights(table, lines) if factors is None else jax.vjp(weights, table, lines)[1](factors)
 
-    count = len(lines.origin)
-    chunks = in_chunks((jnp.arange(count), lines, guide, factors), tile_width(count))
+    (table, lines), count = geometry, len(geometry[1].origin)
+    chunks = in_chunks((jnp.arange(count), lines, batch, factors), tile_width(count))
     if factors is None:
         return from_chunks(spread_map(of_chunk, (derive(seed, index), table), chunks, devices), count)
     real = (jnp.arange(chunks[0].size) < count).reshape(*chunks[0].shape, 1, 1)
@@ -151,37 +190,42 @@ def _batch(
     return jax.tree.map(lambda leaf: leaf.sum(0), tables), from_chunks(lines, count)
 
 
+def each_batch(function: Callable[[int], Any], count: int, devices: Devices) -> list[Any]:
+    """The results, on the host, of a compiled `function` of each batch's number. Several devices share each batch."""
+    calls = [lambda index=index: to_host(local(function(index))) for index in range(count)]
+    return in_threads(calls, 1 if len(devices) > 1 else None)
+
+
 def _weighed(
-    expectation: Expectation, seed: Array, model: Model, allotment: Allotment, intervals: Intervals
+    weigh: Callable[..., Array],
+    batches: list[Any],
+    seed: Array,
+    model: Model,
+    window: Window,
+    intervals: Intervals,
+    wanted: np.ndarray,
+    devices: Devices,
 ) -> Evaluation:
-    guide = allotment.guide
-    assert guide is not None
-    devices, batches = expectation._devices, expectation.num_samples // BATCH
-    row = np.zeros(len(allotment.rows), float_type())
-    nothing = (
-        girsanov.Potential(np.zeros(CHART_CELLS + 1, float_type()), np.zeros((), float_type())),
-        girsanov.Lines(row, row, row),
-    )
-    (table, lines), _ = to_host(_geometry_and_pullback(model, allotment.window, intervals, nothing))
+    row, table = np.zeros(len(wanted), float_type()), np.zeros(CHART_CELLS + 1, float_type())
+    nothing = girsanov.Potential(table, np.zeros((), float_type())), girsanov.Lines(row, row, row)
+    geometry, _ = to_host(_geometry_and_pullback(model, window, intervals, nothing))
 
-    def each_batch(factors: np.ndarray | None) -> list[Any]:
-        def run(index: int) -> Any:
-            own = None if factors is None else factors[:, index * LEAST_PAIRS : (index + 1) * LEAST_PAIRS]
-            return to_host(local(_batch(seed, np.uint32(index), table, lines, guide, own, devices)))
+    def run(factors: Sequence[Any]) -> list[Any]:
+        def one(index: int) -> Any:
+            return _batch(weigh, seed, np.uint32(index), geometry, batches[index], factors[index], devices)
 
-        calls = [functools.partial(run, index) for index in range(batches)]
-        return in_threads(calls) if len(devices) <= 1 else [call() for call in calls]
+        return each_batch(one, len(batches), devices)
 
     def pullback(factors: np.ndarray, factor: float) -> Any:
-        padded = np.zeros((len(allotment.rows), *factors.shape[1:]), float_type())
-        padded[allotment.wanted] = factors
-        tables, slopes = _total(each_batch(padded))
-        cotangent = tables, slopes._replace(log_base=factor * allotment.wanted)
+        padded = np.zeros((len(wanted), *factors.shape[1:]), float_type())
+        padded[wanted] = factors
+        tables, slopes = _total(run(np.split(padded, len(batches), axis=1)))
+        cotangent = tables, slopes._replace(log_base=factor * wanted)
         cotangent = jax.tree.map(lambda leaf: np.asarray(leaf, float_type()), cotangent)
-        return to_host(_geometry_and_pullback(model, allotment.window, intervals, cotangent)[1])
+        return to_host(_geometry_and_pullback(model, window, intervals, cotangent)[1])
 
-    weights = np.concatenate(each_batch(None), axis=1)[allotment.wanted].astype(np.float64)
-    return Evaluation(float(np.sum(lines.log_base[allotment.wanted], dtype=np.float64)), weights, pullback)
+    weights = np.concatenate(run([None] * len(batches)), axis=1)[wanted].astype(np.float64)
+    return Evaluation(float(np.sum(geometry[1].log_base[wanted], dtype=np.float64)), weights, pullback)
 
 
 @compiled
@@ -190,6 +234,12 @@ def _states(seed: Array, chart: Chart, lines: girsanov.Lines, guide: girsanov.Gu
     offsets, _ = girsanov.antithetic_offsets(seed, guide, LEAST_PAIRS)
     weights = jax.nn.softmax(girsanov.log_weights(seed, table, lines, guide, LEAST_PAIRS).reshape(BATCH, -1), axis=0)
     return chart.state_at(girsanov.positions(lines, offsets)).reshape(girsanov.STEPS + 1, BATCH, -1), weights
+
+
+@compiled
+def _held_states(chart: Chart, geometry: tuple, batch: tuple[Array, ...]) -> tuple[Array, Array]:
+    weights = jax.nn.softmax(_held_weights(None, geometry[0], geometry[1], batch).reshape(-1, BATCH), axis=1)
+    return chart.state_at(girsanov.positions(geometry[1], batch[1].T)), weights.T
 
 
 def weighted_states(expectation: Expectation, params: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -203,4 +253,15 @@ def weighted_states(expectation: Expectation, params: Any) -> tuple[np.ndarray, 
             drawn = to_host(_states(expectation._seed, make_chart(model, allotment.window), lines, allotment.guide))
             rows = allotment.rows[allotment.wanted]
             states[..., rows], weights[..., rows] = (x[..., allotment.wanted] for x in drawn)
+    if (held := expectation._held) is not None:
+        geometry, stride = (
+            girsanov.geometry(model, held.window, intervals),
+            (held.offsets[0].shape[-1] + 1) // girsanov.STEPS,
+        )
+        batch = intervals.duration, held.offsets[0][:, :BATCH], held.log_weights[0][:, :BATCH]
+        drawn = to_host(_held_states(make_chart(model, held.window), geometry, batch))
+        states[..., held.wanted], weights[..., held.wanted] = (
+            drawn[0][::stride, :, held.wanted],
+            drawn[1][:, held.wanted],
+        )
     return states, weights

@@ -42,6 +42,10 @@ class Ascent(NamedTuple):
     history: list[Iteration]
     failure: str  # empty if it converged
 
+    def without_heights(self) -> "Ascent":
+        """For E-steps whose draws say nothing of the height of the likelihood."""
+        return self._replace(history=[step._replace(log_likelihood=np.nan) for step in self.history])
+
 
 class SampleSizes(NamedTuple):
     first: int = 1

@@ -20,6 +20,7 @@ class Evaluation(NamedTuple):
     direct: float  # the terms that need no path
     log_weights: np.ndarray  # (independent groups of data, independent units of paths, paths in a unit)
     pullback: Callable[[np.ndarray, float], Any]  # the gradient of sum(factors * log_weights) + factor * direct
+    repeats: int = 1  # the gradient at the E-step is the mean over so many sets of paths like these
 
 
 Evaluate = Callable[[Any], Evaluation]
@@ -133,4 +134,4 @@ class Surrogate:
             flipped = self._factors * random.choice([-1.0, 1.0], (*self._factors.shape[:2], 1))
             centred = flipped - self._factors * flipped.sum((1, 2), keepdims=True)
             draws.append(self.space.vector(self._here.pullback(centred, 0)))
-        return np.array(draws) / np.sqrt(1 - 1 / self._factors.shape[1])
+        return np.array(draws) / np.sqrt(self._here.repeats * (1 - 1 / self._factors.shape[1]))

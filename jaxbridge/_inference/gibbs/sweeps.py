@@ -1,7 +1,9 @@
-"""One sweep of the Gibbs sampler of Section 4.1: new bridges, then new parameters.
+"""One sweep of the Gibbs sampler: new bridges, then new parameters.
 
-A chain holds the standard normals behind each bridge's offset from its straight line. Their law does
-not involve the diffusion coefficient, so its parameters mix as well on a fine grid as on a coarse one.
+A chain holds each bridge's offset from its straight line in Lamperti space, as in Section 4.1. The law that the
+offsets are weighed against does not involve the diffusion coefficient, so its parameters mix as well on a fine
+grid as on a coarse one. By default the bridges move as in Roberts and Stramer (2001), by Crank-Nicolson
+proposals on the normals behind them. The paper's own update is in `crossing.py`.
 """
 
 from typing import Any, NamedTuple
@@ -17,6 +19,7 @@ from ..._sde import Intervals, Model
 from ..em import closed_terms, path_statistics
 from ..likelihood import girsanov
 from ..parameters import with_free
+from .crossing import spliced_offsets
 from .priors import Prior
 
 _TARGET_ACCEPTANCE = 0.35
@@ -36,6 +39,8 @@ class Target:
     walks: Array  # (random walks, free, free): the square root of each one's covariance
     steps: int = static()  # of a bridge; 0 where a closed-form density stands in for the bridges
     cells: int = static()
+    method: str = static(default="auto")
+    spliced: Array = None  # the intervals whose bridges that method proposes, if it is not the default
 
     def model_at(self, vector: Array) -> Any:
         return with_free(self.model, self.free, vector)
@@ -53,7 +58,8 @@ class _Point(NamedTuple):
 
 class GibbsState(NamedTuple):
     point: _Point
-    noise: Array
+    offsets: Array  # (inner points, intervals)
+    noise: Array  # the normals behind them, where the default moves them
     log_scales: Array  # of the random walks
     freshness: Array  # of each interval's bridge proposal, from 0 (none) to 1 (independent)
 
@@ -77,15 +83,22 @@ def _terms(target: Target, table: girsanov.Potential, lines: girsanov.Lines, off
 
 
 def _update_paths(seed: Array, target: Target, state: GibbsState, learning: Array) -> tuple[GibbsState, Array]:
-    """A Crank-Nicolson proposal for every bridge at once."""
-    point, noise, _, freshness = state
+    """A proposal for every bridge at once."""
+    point, current, noise, _, freshness = state
     proposed = jnp.sqrt(1 - freshness**2) * noise + freshness * normals(seed, 0, noise.shape)
     offsets, log_odds = girsanov.offsets_from(target.guide, proposed)
+    if target.spliced is not None:
+        chart = make_chart(target.model_at(point.vector), target.window, cells=target.cells)
+        inputs = target.method, chart, point.lines, target.intervals.duration, current, target.spliced
+        spliced, log_ratio = spliced_offsets(derive(seed, 0), *inputs)
+        offsets = jnp.where(target.spliced, spliced, offsets)
     terms = _terms(target, point.table, point.lines, offsets)
     gain = terms - point.terms + log_odds - girsanov.offsets_from(target.guide, noise)[1]
+    gain = gain if target.spliced is None else jnp.where(target.spliced, log_ratio, gain)
     moves = jnp.log(uniforms(seed, 1, gain.shape)) < gain
     return state._replace(
         point=point._replace(terms=jnp.where(moves, terms, point.terms)),
+        offsets=jnp.where(moves, offsets, current),
         noise=jnp.where(moves, proposed, noise),
         freshness=jnp.clip(freshness * jnp.exp(learning * (moves - _TARGET_ACCEPTANCE)), 0.02, 1),
     ), moves.mean()
@@ -109,11 +122,10 @@ def _conjugate_draw(target: Target, point: _Point, offsets: Array, group: Array,
 
 def _sweep(seed: Array, target: Target, state: GibbsState, learning: Array) -> tuple[GibbsState, _Rates]:
     """Conjugate draws are accepted but for the constraints and the last term of the quadrature."""
-    path_acceptance, offsets = jnp.ones(()), state.noise
+    path_acceptance = jnp.ones(())
     if target.steps:
         state, path_acceptance = _update_paths(derive(seed, 0), target, state, learning)
-        offsets, _ = girsanov.offsets_from(target.guide, state.noise)
-    groups = len(target.conjugate)
+    groups, offsets = len(target.conjugate), state.offsets
 
     def update(point: _Point, index: Array) -> tuple[_Point, Array]:
         own = derive(seed, index + 1)
@@ -141,8 +153,9 @@ def _sweep(seed: Array, target: Target, state: GibbsState, learning: Array) -> t
 def start_chain(seed: Array, target: Target, vector: Array) -> GibbsState:
     count = len(target.intervals.duration)
     noise = normals(seed, 0, (max(target.steps - 1, 1), count))
-    point = _point_at(target, vector, girsanov.offsets_from(target.guide, noise)[0])
-    return GibbsState(point, noise, jnp.zeros(len(target.walks)), jnp.ones(count))
+    offsets, _ = girsanov.offsets_from(target.guide, noise)
+    point = _point_at(target, vector, offsets)
+    return GibbsState(point, offsets, noise, jnp.zeros(len(target.walks)), jnp.ones(count))
 
 
 @compiled
@@ -153,7 +166,13 @@ def run_sweeps(
 
     def advance(states: GibbsState, index: Array) -> tuple[GibbsState, tuple[Array, _Rates]]:
         learning = jnp.where(index < warm_up, 2 / jnp.sqrt(index + 10.0), 0)
-        states, info = jax.vmap(lambda seed, state: _sweep(derive(seed, index), target, state, learning))(seeds, states)
+
+        def sweep(chain: tuple[Array, GibbsState]) -> tuple[GibbsState, _Rates]:
+            return _sweep(derive(chain[0], index), target, chain[1], learning)
+
+        # Under vmap a rejection loop copies its state in every round, which a single chain is spared.
+        single = target.spliced is not None and len(seeds) == 1
+        states, info = lax.map(sweep, (seeds, states)) if single else jax.vmap(sweep)((seeds, states))
         return states, (states.point.vector, info)
 
     return lax.scan(advance, states, sweeps)

@@ -56,11 +56,16 @@ def _guided_allotment(part: Charted, assessment: Assessment, wanted: np.ndarray,
 
 
 def allocate(
-    model: Model, intervals: Intervals, method: str, most_cells: int, for_scores: bool = False
+    model: Model,
+    intervals: Intervals,
+    method: str,
+    most_cells: int,
+    for_scores: bool = False,
+    rows: np.ndarray | None = None,
 ) -> list[Allotment]:
-    """Guided weights where they are accurate and cheap, and the lattice for the rest."""
+    """Guided weights where they are accurate and cheap, and the lattice for the rest of all intervals or of `rows`."""
     total = len(intervals.duration)
-    rest = np.arange(total)
+    rest = np.arange(total) if rows is None else rows
     parts = [] if method == "lattice" else list(chart_cover(model, intervals, rest))
     assessments = [to_host(assess(part)) for part in parts]
     suited, efficiency, length = np.zeros(total, bool), np.zeros(total), np.zeros(total)
@@ -83,7 +88,7 @@ def allocate(
         return (Allotment(padded, wanted, window, None, cells), errors), excess
 
     allotments = []
-    hard = rest[~weighed]
+    hard = rest[~weighed[rest]]
     for (allotment, errors), served in lattice_cover(model, intervals, hard, attempt, most_cells) if len(hard) else ():
         rows = allotment.rows[: len(served)]
         # Where the lattice fails, usable weights are the lesser evil.

@@ -15,6 +15,7 @@ from jax import lax
 
 from ..._numerics import derive, normals, uniforms
 from ..._runtime import Array
+from .crossing import CrossingBlocks, crossing_sweep
 from .gaussian_path import (
     GaussianPath,
     end_chain,
@@ -25,10 +26,21 @@ from .gaussian_path import (
     log_volumes,
     to_normals,
 )
-from .hidden import Hidden, Quadratic, approximate_potential, brownian_energy, joined, potential_energy, with_brownian
+from .hidden import (
+    LONGEST_BLOCK,
+    Hidden,
+    Quadratic,
+    approximate_potential,
+    brownian_energy,
+    joined,
+    potential_energy,
+    random_cuts,
+    with_brownian,
+)
 
 _TARGET_ACCEPTANCE = 0.6
-_SHORTEST, _LONGEST = 2.0, 100.0
+_SHORTEST = 2.0
+_BESIDE_CROSSING = 4.0  # the mean length of these blocks, where they only fill in for crossing
 _PARTICLES, _FILTERS = 256, 4
 
 
@@ -68,30 +80,28 @@ def recentred(hidden: Hidden, rounds: int = 12) -> Hidden:
     return lax.fori_loop(0, rounds, improve, hidden)
 
 
-def _cuts(seed: Array, count: int, mean_length: Array) -> Array:
-    """Which of the `count + 1` ends are held. Block lengths are 1 + Poisson."""
-    values = jnp.arange(2 * int(_LONGEST) + 60)
-    below = jnp.cumsum(jax.scipy.stats.poisson.pmf(values, jnp.maximum(mean_length - 1, 1e-3)))
-    lengths = 1 + jnp.searchsorted(below, uniforms(seed, 0, (count,)) * below[-1])
-    places = jnp.cumsum(lengths) - jnp.floor(uniforms(seed, 1, ()) * lengths[0]).astype(lengths.dtype)
-    return jnp.zeros(count + 1, bool).at[places].set(True, mode="drop").at[jnp.array([0, -1])].set(False)
-
-
 class Blocks(NamedTuple):
     offsets: Array  # (chains, intervals, m + 1)
     excess: Array
 
 
-def _sweep(seed: Array, own: Approximation, state: Blocks, mean_length: Array, memory: Array) -> tuple[Blocks, Array]:
-    """Update every block. With `memory` above zero the proposal stays near the current path."""
+def _sweep(
+    seed: Array, own: Approximation, state: Blocks, mean_length: Array, memory: Array, wanted: Array = None
+) -> tuple[Blocks, Array]:
+    """Update every block, or those that hold a `wanted` interval.
+
+    With `memory` above zero the proposal stays near the current path.
+    """
     chains, count, _ = state.offsets.shape
-    pinned = _cuts(derive(seed, 0), count, mean_length)
+    pinned = random_cuts(derive(seed, 0), count, mean_length)
     chain = end_chain(own.path, pinned, ends_of(state.offsets))
     noise = own.noise(derive(seed, 1), chains) * jnp.sqrt((1 + memory) / (1 - memory))
     offsets = state.offsets + (1 - memory) * (from_normals(own.path, chain, noise) - state.offsets)
     excess = own.excess(offsets)
     block = jnp.cumsum(pinned[:-1])
     gain = jax.ops.segment_sum((state.excess - excess).T, block, count, indices_are_sorted=True)
+    if wanted is not None:
+        gain = jnp.where(jax.ops.segment_max(wanted, block, count, indices_are_sorted=True)[:, None], gain, -jnp.inf)
     moves = (jnp.log(uniforms(seed, 0, gain.shape)) < gain)[block].T
     state = Blocks(jnp.where(moves[..., None], offsets, state.offsets), jnp.where(moves, excess, state.excess))
     return state, moves.mean(0)
@@ -105,7 +115,13 @@ class HiddenDraws(NamedTuple):
 
 
 def draw_paths(
-    seed: Array, hidden: Hidden, chains: int, sweeps: Array, mean_length: Array, adapts: Array
+    seed: Array,
+    hidden: Hidden,
+    chains: int,
+    sweeps: Array,
+    mean_length: Array,
+    adapts: Array,
+    crossing: CrossingBlocks | None,
 ) -> HiddenDraws:
     """The last state of independent chains that start from the approximation."""
     own = approximation(hidden)
@@ -118,9 +134,17 @@ def draw_paths(
         state, length, total = carry
         # Local moves reach the tails, where the approximation may be too thin for independent ones.
         local = index % 3 == 1
-        state, moves = _sweep(derive(seed, index + 1), own, state, length, jnp.where(local, 0.8, 0))
+        own_seed, memory = derive(seed, index + 1), jnp.where(local, 0.8, 0)
+        if crossing is None:
+            state, moves = _sweep(own_seed, own, state, length, memory)
+        else:
+            offsets, spliced = crossing_sweep(derive(own_seed, 2), hidden, crossing, state.offsets, length)
+            # Crossing holds the first and the last point of a series, and whatever it cannot serve.
+            left = ~crossing.served | (hidden.data.opens + hidden.data.closes > 0)
+            state, moves = _sweep(own_seed, own, Blocks(offsets, own.excess(offsets)), _BESIDE_CROSSING, memory, left)
+            moves = jnp.where(crossing.served, spliced, moves)
         learning = adapts & (index < sweeps // 2) & ~local
-        tuned = jnp.clip(length * jnp.exp(2 * (moves.mean() - _TARGET_ACCEPTANCE)), _SHORTEST, _LONGEST)
+        tuned = jnp.clip(length * jnp.exp(2 * (moves.mean() - _TARGET_ACCEPTANCE)), _SHORTEST, LONGEST_BLOCK)
         return state, jnp.where(learning, tuned, length), total + moves * (index >= sweeps // 2)
 
     begin = (Blocks(offsets, own.excess(offsets)), mean_length, jnp.zeros(offsets.shape[1]))

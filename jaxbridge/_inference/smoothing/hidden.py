@@ -11,13 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._numerics import log_cell_means, quadratic
+from ..._numerics import log_cell_means, quadratic, uniforms
 from ..._observations import Integrals, integral_misfit, trapezoid_weights
 from ..._runtime import Array
 from ..._scalar import Chart, Window, locate, make_chart
 from ..._sde import Model
 
 CELLS = 1024
+LONGEST_BLOCK = 100  # the greatest mean length, in observations
 _OUTSIDE = 1e4  # the energy of a node beyond the chart
 
 
@@ -67,12 +68,9 @@ def states_at(chart: Chart, y: Array) -> tuple[Array, Array]:
     return _read(chart, chart.states, y)[:2]
 
 
-def potential_energy(hidden: Hidden, offsets: Array) -> Array:
-    """Each interval's energy at `centre + offsets`, without that of Brownian motion."""
-    chart, data = hidden.chart, hidden.data
-    y = hidden.centre + offsets
-    step = (data.duration / (y.shape[-1] - 1))[:, None]
-    # The short-time expansion of the transition density, damped where it would diverge.
+def _action_and_force(hidden: Hidden, y: Array) -> tuple[Array, Array]:
+    """Each interval's ∫ V dt, by the short-time expansion of the transition density, damped where it would diverge."""
+    chart, step = hidden.chart, (hidden.data.duration / (y.shape[-1] - 1))[:, None]
     middle = (y[..., 1:] + y[..., :-1]) / 2
     value, force, _ = _read(chart, chart.potential, middle)
     # V'' has a table of its own. Read off three nodes it would be constant in a cell, and lack its gradient in y.
@@ -80,14 +78,26 @@ def potential_energy(hidden: Hidden, offsets: Array) -> Array:
     damping = 1 / (1 + step**2 * jnp.abs(curvature) / 10)
     force = jnp.clip(force * damping, -1e15, 1e15)
     correction = curvature * damping * (jnp.diff(y) ** 2 / 24 + step / 12) - (step * force) ** 2 / (24 * damping)
-    action = jnp.sum(jnp.maximum(step * (value + correction), -3), axis=-1)
-    misfit, variance = integral_misfit(data, hidden.noise_variance, *states_at(chart, y), force)
-    observation = (misfit**2 / variance + jnp.log(2 * np.pi * variance)) / 2
+    return jnp.sum(jnp.maximum(step * (value + correction), -3), axis=-1), force
+
+
+def observation_energy(hidden: Hidden, y: Array, force: Array = None) -> Array:
+    """Minus the log density of each interval's observation, given its nodes."""
+    force = _action_and_force(hidden, y)[1] if force is None else force
+    misfit, variance = integral_misfit(hidden.data, hidden.noise_variance, *states_at(hidden.chart, y), force)
+    return hidden.data.seen * (misfit**2 / variance + jnp.log(2 * np.pi * variance)) / 2
+
+
+def potential_energy(hidden: Hidden, offsets: Array) -> Array:
+    """Each interval's energy at `centre + offsets`, without that of Brownian motion."""
+    chart, data, y = hidden.chart, hidden.data, hidden.centre + offsets
+    action, force = _action_and_force(hidden, y)
+    observation = observation_energy(hidden, y, force)
     # The stationary start and Girsanov's end terms leave half the log speed density at each end.
     log_total = jax.nn.logsumexp(log_cell_means(chart.log_speed)) + jnp.log(2 * chart.spacing)
     first, last = (chart.read(chart.log_speed, y[..., end]) - log_total for end in (0, -1))
     outside = jnp.sum((y < 0) | (y > chart.span), axis=-1) * _OUTSIDE
-    return data.linked * (action + data.seen * observation - (data.opens * first + data.closes * last) / 2 + outside)
+    return data.linked * (action + observation - (data.opens * first + data.closes * last) / 2 + outside)
 
 
 def brownian_energy(hidden: Hidden, offsets: Array) -> Array:
@@ -141,3 +151,12 @@ def with_brownian(hidden: Hidden, potential: Quadratic) -> Quadratic:
     filler = (1 - data.linked)[:, None, None] * np.diag(np.pad(np.ones(nodes - 2), 1))
     hessian = stiffness[..., None] * (_differences(nodes).T @ _differences(nodes)) + filler
     return Quadratic(potential.gradient - stiffness * jnp.diff(moves), potential.hessian + hessian)
+
+
+def random_cuts(seed: Array, count: int, mean_length: Array) -> Array:
+    """Which of the `count + 1` ends are held. Block lengths are 1 + Poisson."""
+    values = jnp.arange(2 * LONGEST_BLOCK + 60)
+    below = jnp.cumsum(jax.scipy.stats.poisson.pmf(values, jnp.maximum(mean_length - 1, 1e-3)))
+    lengths = 1 + jnp.searchsorted(below, uniforms(seed, 0, (count,)) * below[-1])
+    places = jnp.cumsum(lengths) - jnp.floor(uniforms(seed, 1, ()) * lengths[0]).astype(lengths.dtype)
+    return jnp.zeros(count + 1, bool).at[places].set(True, mode="drop").at[jnp.array([0, -1])].set(False)

@@ -22,9 +22,10 @@ from ..._runtime import (
     to_host,
     warn,
 )
-from ..._scalar import Chart, Window, check_window, fastest_rate, find_window, make_chart, walls
+from ..._scalar import Chart, Window, check_window, coefficients_at, fastest_rate, find_window, make_chart, walls
 from ..._sde import Model
 from .block_sampler import HiddenDraws, complete_terms, draw_paths, filtered_terms, recentred
+from .crossing import CROSSING_STEP, MOST_INFORMATION, CrossingBlocks, information
 from .hidden import CELLS, Hidden, ReferencePath, joined, make_hidden, states_at
 
 _FEWEST_STEPS, _MOST_STEPS, _STEP_IN_TIME_SCALES = 4, 32, 0.5
@@ -51,7 +52,7 @@ def _recentred(model: Model, noise_variance: Array, setting: Setting) -> tuple[H
 
 
 def prepare(
-    model: Model, noise_variance: Any, data: Integrals, steps: int | None, before: Setting | None = None
+    model: Model, noise_variance: Any, data: Integrals, steps: int | None, method: str, before: Setting | None = None
 ) -> tuple[Setting, Hidden]:
     """The window, the grid and the reference for these parameters. A grid is never coarser than `before`."""
     states = rough_states(model, data) if before is None else before.reference.states
@@ -60,8 +61,11 @@ def prepare(
     check_window(window)
     count = len(data.duration)
     if steps is None:
-        needed = power_of_two(_steps_wanted(make_chart(model, window, cells=CELLS), data))
-        steps = max(int(np.clip(needed, _FEWEST_STEPS, _MOST_STEPS)), (len(states) - 1) // count)
+        needed = _steps_wanted(make_chart(model, window, cells=CELLS), data)
+        sigma = coefficients_at(model, np.median(states)).sigma
+        if method != "auto" and np.median(information(data, sigma, noise_variance)) <= MOST_INFORMATION:
+            needed *= _STEP_IN_TIME_SCALES / CROSSING_STEP  # Heun's steps are of lower order than the energy
+        steps = max(int(np.clip(power_of_two(needed), _FEWEST_STEPS, _MOST_STEPS)), (len(states) - 1) // count)
     states = np.interp(np.linspace(0, 1, count * steps + 1), np.linspace(0, 1, len(states)), states)
     spread = np.sqrt(data.duration)[:, None] / 2 if before is None else before.reference.spread
     setting = Setting(window, data, ReferencePath(states.astype(float_type()), spread))
@@ -84,12 +88,18 @@ _draw_paths = compiled(draw_paths, ("chains",))
 
 
 def draw_batches(
-    seed: Array, hidden: Hidden, samples: int, block_length: float | None, sweeps: int | None
+    seed: Array,
+    hidden: Hidden,
+    samples: int,
+    block_length: float | None,
+    sweeps: int | None,
+    crossing: CrossingBlocks | None,
 ) -> list[HiddenDraws]:
     """Enough batches of independent paths. Poor acceptance in the first makes all run longer."""
+    block_length = block_length if crossing is None else crossing.mean_length
 
     def draw(index: int, sweeps: int, length: Any) -> HiddenDraws:
-        options = np.int32(sweeps), np.asarray(length, float_type()), np.bool_(block_length is None)
+        options = np.int32(sweeps), np.asarray(length, float_type()), np.bool_(block_length is None), crossing
         return to_host(_draw_paths(derive(seed, index), hidden, chain_batch(), *options))
 
     first = draw(0, sweeps or _SWEEPS, block_length or _FIRST_BLOCK_LENGTH)
@@ -152,3 +162,7 @@ def filtered_likelihood(seed: Array, hidden: Hidden) -> tuple[float, float]:
     terms = np.asarray(_filtered_terms(seed, hidden), np.float64)
     variance = terms.var(0, ddof=1).sum()
     return float(terms.sum(1).mean() + variance / 2), float(np.sqrt(variance / len(terms)))
+
+
+def count_handed_over(data: Integrals, method: str, crossing: CrossingBlocks | None) -> int:
+    return 0 if method == "auto" else int(np.sum(data.linked > 0) - (0 if crossing is None else crossing.served.sum()))
