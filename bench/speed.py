@@ -42,8 +42,9 @@ def race(ours, theirs):
 
     A shared machine's speed drifts, so of several such pairs the one with the median ratio is kept.
     """
-    first, bridges = seconds(ours)
-    rates = [(bridges.status.size / min(seconds(ours)[0] for _ in range(4)), theirs()) for _ in range(ROUNDS)]
+    turns = [(timed(ours), theirs()) for _ in range(ROUNDS)]
+    first, _, bridges = turns[0][0]
+    rates = [(bridges.status.size / best, c_rate) for (_, best, _), c_rate in turns]
     rate, c_rate = sorted(rates, key=lambda pair: pair[0] / pair[1])[ROUNDS // 2]
     return max(first - bridges.status.size / rate, 0.0), bridges, rate, c_rate
 

@@ -13,7 +13,6 @@ from .._bridges import Stationary, count_until_hit, crossing_status, needed_step
 from .._numerics import derive, walks
 from .._runtime import Array, check_choice, hybrid, log_sum_exp, power_of_two, record, static, warn, xp
 from .._scalar import (
-    STEP_IN_TIME_SCALES,
     Chart,
     Charted,
     UnitProcess,
@@ -22,6 +21,7 @@ from .._scalar import (
     sigma_at,
     stationary_window,
     tail_masses,
+    typical_rate,
     walls,
 )
 from .._sde import Intervals, Model, Status
@@ -35,7 +35,7 @@ _FEWEST_STEPS = 16
 _MOST_PAIRS, _MOST_HITS = 100, 50
 _MOST_TRIES = 2**17  # fruitless in a row. Within those limits this is out of reach.
 # The step suits this fraction of the intervals. The others may be somewhat coarser, or are handed over.
-_SUITED, _COARSER = 0.95, 2.5
+_SUITED, _COARSER = 0.95, 2
 _ROUGH_SAMPLES, _ROUGH_CELLS = 64, 512
 
 
@@ -136,8 +136,9 @@ def select_intervals(
         return None
     served = walls.visit_probability(part.chart, part.ends, part.duration, walls.APPROACHED) < walls.NEGLIGIBLE
     if steps is None and served.any():
-        step = min(step * (1000 / count) ** 0.25, STEP_IN_TIME_SCALES / _COARSER * 2)
-        needed = np.nan_to_num(needed_steps(part), nan=np.inf) * STEP_IN_TIME_SCALES / step
+        # The bias of an estimate averages the steps' errors over the paths. No single step may be very wrong, though.
+        on_average = typical_rate(part.chart) * part.duration / (step * (1000 / count) ** 0.25)
+        needed = np.nan_to_num(np.maximum(on_average, needed_steps(part)), nan=np.inf)
         steps = power_of_two(np.clip(np.quantile(needed[served], _SUITED, method="lower"), _FEWEST_STEPS, most_steps))
         served &= needed <= _COARSER * steps
     if steps is None or not (served := served & (crossing_status(part, 1 / steps) == Status.OK)).any():

@@ -23,3 +23,12 @@ def fastest_rate(chart: Chart, drift: Array, positions: Array) -> Array:
     outward = xp.where(upper, running_max(rates * upper), running_max((rates * ~upper)[::-1])[::-1])
     cell = xp.clip((positions / chart.spacing).astype(xp.int32), 0, len(rates) - 1)
     return xp.maximum(bulk, outward[cell])
+
+
+@hybrid
+def typical_rate(chart: Chart) -> Array:
+    """The root mean square of |drift'| under the stationary law. Each rate is capped at the bulk's fastest."""
+    cap = fastest_rate(chart, chart.drift, chart.spacing * xp.argmax(chart.log_speed)[None])[0]
+    return xp.sqrt(
+        xp.sum(cell_probabilities(chart) * xp.minimum(xp.abs(xp.diff(chart.drift)) / chart.spacing, cap) ** 2)
+    )

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._numerics import linear, normals, quadratic
+from ..._numerics import normals, quadratic
 from ..._runtime import Array, hybrid, xp
-from ..._scalar import CHART_CELLS, Assessment, Window, make_chart, moves, sigma_at
+from ..._scalar import CHART_CELLS, Assessment, Window, make_chart, moves, sigma_at, step_action
 from ..._sde import Intervals, Model
 
 STEPS = 8
@@ -130,22 +130,10 @@ def log_weights(seed: Array, table: Potential, lines: Lines, guide: Guide, pairs
 
 
 def skeleton_action(table: Potential, lines: Lines, duration: Array, offsets: Array) -> Array:
-    """Minus the log mean of exp(-∫ V dt) over the Brownian paths through these points, to fourth order in the step.
-
-    Chin's rule is that accurate only once its points are integrated out. This one holds point by point, as it
-    must for points of true bridges.
-    """
-    y, step, span = positions(lines, offsets), duration / (len(offsets) + 1), table.spacing * (len(table.potential) - 1)
+    """`action` for points of true bridges. Chin's rule is of fourth order only once its points are integrated out."""
+    y, step = positions(lines, offsets), duration / (len(offsets) + 1)
 
     def add(total: Array, ends: tuple[Array, Array]) -> tuple[Array, None]:
-        # The path's variance about the middle of the step, and a stencil whose width gets V'''' right as well.
-        middle, variance = (ends[0] + ends[1]) / 2, (ends[1] - ends[0]) ** 2 / 12 + step / 6
-        room = jnp.maximum(jnp.minimum(middle, span - middle) / 2, table.spacing)
-        gap = jnp.minimum(jnp.sqrt(2.5 * variance), room)
-        below, here, above = (linear(table.potential, (middle + k * gap) * (1 / table.spacing)) for k in (-1, 0, 1))
-        force, curvature = (above - below) * (step / (2 * gap)), ((above - here) - (here - below)) / gap**2
-        # The next terms of the expansion stand in the denominators, which keeps it bounded where V is stiff.
-        stiffness = step**2 * jnp.abs(curvature)
-        return total + here + curvature * variance / (2 + stiffness / 16) - force**2 / (24 + 2.4 * stiffness), None
+        return total + step_action(table.potential, table.spacing, ends[0], ends[1], step)[0], None
 
-    return step * lax.scan(add, jnp.zeros_like(y[0]), (y[:-1], y[1:]))[0]
+    return lax.scan(add, jnp.zeros_like(y[0]), (y[:-1], y[1:]))[0]

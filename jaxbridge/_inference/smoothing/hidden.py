@@ -14,7 +14,7 @@ import numpy as np
 from ..._numerics import log_cell_means, quadratic, uniforms
 from ..._observations import Integrals, integral_misfit, trapezoid_weights
 from ..._runtime import Array
-from ..._scalar import Chart, Window, locate, make_chart
+from ..._scalar import Chart, Window, locate, make_chart, step_action
 from ..._sde import Model
 
 CELLS = 1024
@@ -69,16 +69,10 @@ def states_at(chart: Chart, y: Array) -> tuple[Array, Array]:
 
 
 def _action_and_force(hidden: Hidden, y: Array) -> tuple[Array, Array]:
-    """Each interval's ∫ V dt, by the short-time expansion of the transition density, damped where it would diverge."""
+    """Each interval's ∫ V dt, and the force in each of its steps."""
     chart, step = hidden.chart, (hidden.data.duration / (y.shape[-1] - 1))[:, None]
-    middle = (y[..., 1:] + y[..., :-1]) / 2
-    value, force, _ = _read(chart, chart.potential, middle)
-    # V'' has a table of its own. Read off three nodes it would be constant in a cell, and lack its gradient in y.
-    curvature = chart.read(jnp.pad(jnp.diff(chart.potential, 2), 1, mode="edge"), middle) / chart.spacing**2
-    damping = 1 / (1 + step**2 * jnp.abs(curvature) / 10)
-    force = jnp.clip(force * damping, -1e15, 1e15)
-    correction = curvature * damping * (jnp.diff(y) ** 2 / 24 + step / 12) - (step * force) ** 2 / (24 * damping)
-    return jnp.sum(jnp.maximum(step * (value + correction), -3), axis=-1), force
+    actions, force = step_action(chart.potential, chart.spacing, y[..., :-1], y[..., 1:], step)
+    return jnp.sum(jnp.maximum(actions, -3), axis=-1), force  # beside some walls V falls without bound
 
 
 def observation_energy(hidden: Hidden, y: Array, force: Array = None) -> Array:
