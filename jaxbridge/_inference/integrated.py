@@ -121,7 +121,7 @@ def smooth_integrated(
         data = as_integrals(series, averages)
         setting, hidden = smoothing.prepare(model, np.asarray(variance, float_type()), data, steps, method)
         check_memory(16.0 * samples * len(setting.reference.states), "Ask for fewer samples.")
-        crossing = smoothing.plan_blocks(hidden, method, length)
+        crossing = smoothing.plan_blocks(model, hidden, method, length)
         warn_if_unused(method, handed_over := smoothing.count_handed_over(data, method, crossing), len(data.duration))
         batches = smoothing.draw_batches(seed_of(key), hidden, samples, length, sweeps, crossing)
         smoothing.check_draws(hidden, batches)
@@ -263,7 +263,7 @@ class _EStep:
     def drawn(self, vector: np.ndarray, number: int, samples: int) -> tuple[smoothing.Setting, Any, list]:
         params = self.split(self.space.params(vector))
         setting, hidden = smoothing.prepare(*params, self.data, self.steps, self.method, self.setting)
-        crossing = smoothing.plan_blocks(hidden, self.method, self.block_length)
+        crossing = smoothing.plan_blocks(params[0], hidden, self.method, self.block_length)
         self.handed_over = smoothing.count_handed_over(self.data, self.method, crossing)
         options = self.block_length, self.sweeps, crossing
         return setting, hidden, smoothing.draw_batches(derive(self.seed, number), hidden, samples, *options)

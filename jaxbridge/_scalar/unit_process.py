@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics import reflect
-from .._runtime import Array, record
+from .._runtime import Array, record, static
 from .._sde import Model
 from .chart import Chart
 
@@ -15,6 +15,7 @@ class UnitProcess:
 
     chart: Chart
     model: Model | None  # an additive model, whose drift is cheaper to evaluate than to look up
+    reflects: bool = static()  # at the edges of the chart, which gives any model a stationary law there
 
     def drift(self, y: Array) -> Array:
         if self.model is None:
@@ -30,7 +31,7 @@ class UnitProcess:
         return self._inside(shaken + (first + self._push(shaken + first, root)) / 2)
 
     def _inside(self, y: Array) -> Array:
-        return y if self.model is not None else reflect(y, 0, self.chart.span)
+        return reflect(y, 0, self.chart.span) if self.reflects else y
 
     def _push(self, y: Array, root: Array) -> Array:
         push = self.drift(y) * (root * root)
@@ -41,5 +42,6 @@ class UnitProcess:
         return jnp.where(self.chart.walls.any(), jnp.clip(push, -room, room), push)
 
 
-def unit_process(model: Model, chart: Chart) -> UnitProcess:
-    return UnitProcess(chart, model if chart.additive and np.isinf(model.domain).all() else None)
+def unit_process(model: Model, chart: Chart, reflects: bool = False) -> UnitProcess:
+    direct = chart.additive and bool(np.isinf(model.domain).all())
+    return UnitProcess(chart, model if direct else None, reflects or not direct)

@@ -74,10 +74,10 @@ def test_an_ou_fit_matches_the_regression(spacing, tmp_path):
 
 
 @pytest.mark.long
-def test_state_dependent_noise_uneven_times_and_a_move_that_is_handed_over():
-    times = np.cumsum(np.random.default_rng(1).uniform(0.2, 1.2, 120))
+def test_state_dependent_noise_uneven_times_and_an_interval_that_is_handed_over():
+    times = np.cumsum(np.random.default_rng(1).uniform(0.1, 0.7, 120))
     values = exact_series("cir", 1, times, **TRUTH)
-    times, values = np.append(times, times[-1] + 0.01), np.append(values, values[-1] + 0.4)
+    times, values = np.append(times, times[-1] + 1e-5), np.append(values, values[-1] + 0.003)  # too short to be hit
     fit = jb.fit(KEY, PLAIN_CIR, times, values, **CROSSING)
     assert_fit_matches(fit, *exact_fit(cir_log_density, times, values, [1, 2, 0.7]), within=0.2, errors_within=0.15)
     assert 1 <= fit.num_handed_over < 10
@@ -135,6 +135,12 @@ def test_what_crossing_cannot_serve_goes_to_the_default():
         assert handed.num_handed_over == 199
     plain = jb.e_step(KEY, at_wall, TIMES, values)
     assert jb.m_step(handed, fixed=["mu"]).params == jb.m_step(plain, fixed=["mu"]).params
+
+
+def test_a_move_too_large_for_paths_to_meet_is_counted():
+    model, jumped = PLAIN_OU.with_params(TRUTH), np.append(VALUES[:-1], VALUES[-2] + 2.5)
+    counts = [jb.e_step(KEY, model, TIMES, x, method="crossing").num_handed_over for x in (VALUES, jumped)]
+    assert counts[1] == counts[0] + 1
 
 
 def test_an_unknown_method_is_refused():

@@ -50,7 +50,7 @@ def crossing_sizes(intervals: int, most: int | None) -> SampleSizes:
     return SampleSizes(min(max(power_of_two(2**15 / intervals), _FEWEST_HELD), most), most, _TOLERANCE)
 
 
-@compiled_for("steps", "devices")
+@compiled_for("steps", "devices", effort="full")
 def _reparametrised(
     seed: Array, index: Array, splicer: Splicer, part: Charted, served: Array, steps: int, devices: Devices
 ) -> tuple[Array, Array]:

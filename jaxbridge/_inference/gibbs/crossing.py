@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from ..._numerics import walks
 from ..._runtime import Array
-from ..._scalar import Chart, UnitProcess
+from ..._scalar import UnitProcess
 from ..likelihood import girsanov
 from ..splicing import make_splicer
 
@@ -16,11 +16,16 @@ GIBBS_STEP, MOST_GIBBS_STEPS = 0.08, 128  # for `select_intervals`
 
 
 def spliced_offsets(
-    seed: Array, method: str, chart: Chart, lines: girsanov.Lines, duration: Array, offsets: Array, served: Array
+    seed: Array,
+    method: str,
+    process: UnitProcess,
+    lines: girsanov.Lines,
+    duration: Array,
+    offsets: Array,
+    served: Array,
 ) -> tuple[Array, Array]:
     """Proposals for the (inner points, intervals) `offsets`, and the logs of their acceptance ratios."""
-    # Reflected at the edges of the chart, the process has a stationary law wherever the parameters wander.
-    splicer, steps = make_splicer(UnitProcess(chart, None), method), len(offsets) + 1
+    splicer, steps = make_splicer(process, method), len(offsets) + 1
     clock = walks.Clock(jnp.full(steps, 1 / steps), duration)
     paths, log_ratio = splicer.proposed(seed, girsanov.positions(lines, offsets).T, clock, ~served)
     return (paths.T - girsanov.positions(lines, jnp.zeros_like(offsets)))[1:-1], log_ratio

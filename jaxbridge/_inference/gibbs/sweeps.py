@@ -14,7 +14,7 @@ from jax import lax
 
 from ..._numerics import derive, normals, uniforms
 from ..._runtime import Array, compiled, compiled_for, record, static
-from ..._scalar import Window, make_chart
+from ..._scalar import Window, make_chart, unit_process
 from ..._sde import Intervals, Model
 from ..em import closed_terms, path_statistics
 from ..likelihood import girsanov
@@ -88,8 +88,10 @@ def _update_paths(seed: Array, target: Target, state: GibbsState, learning: Arra
     proposed = jnp.sqrt(1 - freshness**2) * noise + freshness * normals(seed, 0, noise.shape)
     offsets, log_odds = girsanov.offsets_from(target.guide, proposed)
     if target.spliced is not None:
-        chart = make_chart(target.model_at(point.vector), target.window, cells=target.cells)
-        inputs = target.method, chart, point.lines, target.intervals.duration, current, target.spliced
+        # Reflected, the process has a stationary law wherever the parameters wander.
+        model = target.model_at(point.vector)
+        process = unit_process(model, make_chart(model, target.window, cells=target.cells), reflects=True)
+        inputs = target.method, process, point.lines, target.intervals.duration, current, target.spliced
         spliced, log_ratio = spliced_offsets(derive(seed, 0), *inputs)
         offsets = jnp.where(target.spliced, spliced, offsets)
     terms = _terms(target, point.table, point.lines, offsets)

@@ -11,6 +11,7 @@ Its mean over Brownian offsets is the transition density, and its mean log over 
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -133,6 +134,7 @@ def skeleton_action(table: Potential, lines: Lines, duration: Array, offsets: Ar
     """`action` for points of true bridges. Chin's rule is of fourth order only once its points are integrated out."""
     y, step = positions(lines, offsets), duration / (len(offsets) + 1)
 
+    @jax.checkpoint  # computing a step again is faster than storing all that its gradient needs
     def add(total: Array, ends: tuple[Array, Array]) -> tuple[Array, None]:
         return total + step_action(table.potential, table.spacing, ends[0], ends[1], step)[0], None
 

@@ -18,8 +18,9 @@ from jax import lax
 from ..._numerics import derive, uniforms, walks
 from ..._observations import Integrals
 from ..._runtime import Array, power_of_two, record, static, to_host
-from ..._scalar import UnitProcess, fastest_rate, walls
-from ..splicing import likely_hit, make_splicer
+from ..._scalar import fastest_rate, unit_process, walls
+from ..._sde import Model
+from ..splicing import Splicer, likely_hit, make_splicer
 from .hidden import Hidden, joined, observation_energy, random_cuts, states_at
 
 CROSSING_STEP = 0.08  # in the model's time scales; an interval is served up to twice that
@@ -32,7 +33,7 @@ _LENGTHS = np.array([2, 3, 4, 6, 8, 12, 16, 24])  # few, because they fix shapes
 @record
 class CrossingBlocks:
     served: Array  # for each interval
-    method: str = static()
+    splicer: Splicer
     mean_length: float = static()
     room: int = static()  # for so many blocks in a sweep
 
@@ -43,7 +44,7 @@ def information(data: Integrals, sigma: np.ndarray, noise_variance: Any) -> np.n
         return np.where(data.seen > 0, sigma**2 * data.duration**3 / (noise_variance * data.noise_scale), 0)
 
 
-def plan_blocks(hidden: Hidden, method: str, mean_length: float | None) -> CrossingBlocks | None:
+def plan_blocks(model: Model, hidden: Hidden, method: str, mean_length: float | None) -> CrossingBlocks | None:
     """Which intervals crossing serves, judged along the reference path; None if it serves none."""
     if method == "auto":
         return None
@@ -63,7 +64,8 @@ def plan_blocks(hidden: Hidden, method: str, mean_length: float | None) -> Cross
         mean_length = _LENGTHS[np.argmin(np.abs(np.log(_LENGTHS / best)))]
     stretches, count = np.sum(np.diff(served, prepend=False) & served), len(served)
     room = int((count + 4 * np.sqrt(count)) / mean_length) + power_of_two(max(stretches, 8))
-    return CrossingBlocks(served, method, float(mean_length), min(room, count))
+    splicer = make_splicer(unit_process(model, chart, reflects=True), method)
+    return CrossingBlocks(served, splicer, float(mean_length), min(room, count))
 
 
 def crossing_sweep(
@@ -83,10 +85,10 @@ def crossing_sweep(
     node = first[:, None] * steps + jnp.minimum(jnp.arange(longest * steps + 1), length[:, None] * steps)
     durations = jnp.diff(node) * hidden.data.duration[jnp.minimum(node[:, :-1] // steps, count - 1)] / steps
 
-    splicer, y = make_splicer(UnitProcess(hidden.chart, None), blocks.method), hidden.centre + offsets
+    y = hidden.centre + offsets
     clock = walks.Clock(jnp.tile(durations.T, chains), jnp.ones(chains * blocks.room))
     current = joined(y)[:, node].reshape(chains * blocks.room, -1)
-    paths, log_ratio = splicer.proposed(derive(seed, 1), current, clock, jnp.tile(~usable, chains))
+    paths, log_ratio = blocks.splicer.proposed(derive(seed, 1), current, clock, jnp.tile(~usable, chains))
 
     block = jnp.clip(jnp.cumsum(cut & served) - 1, 0, blocks.room - 1)
     within = place - first[block]
