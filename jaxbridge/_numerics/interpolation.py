@@ -17,6 +17,14 @@ def linear(table: Array, position: Array) -> Array:
     return below + (position - index) * (take(table, index + 1) - below)
 
 
+def linear_in_each(tables: list[Array], position: Array) -> list[Array]:
+    """`linear` in several tables by one look-up. XLA would work out the index anew for each."""
+    position, stacked = xp.clip(position, 0, len(tables[0]) - 1), xp.stack(tables, axis=1)
+    index = xp.clip(position.astype(xp.int32), 0, len(stacked) - 2)
+    rows = take(xp.concatenate([stacked[:-1], xp.diff(stacked, axis=0)], axis=1), index)
+    return [rows[..., k] + (position - index) * rows[..., len(tables) + k] for k in range(len(tables))]
+
+
 def quadratic(table: Array, position: Array) -> tuple[Array, Array, Array]:
     """The value and its first two derivatives in `position`, from the three nearest nodes."""
     position = xp.clip(position, 0, len(table) - 1)

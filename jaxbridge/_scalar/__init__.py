@@ -10,7 +10,7 @@ from .cover import Charted, chart_cover, lattice_cover, on_chart, stationary_win
 from .edges import EDGE_TOLERANCE, edge_probability
 from .measures import default_centre, log_stationary_density, potential_is_bounded, speed_measure_is_finite
 from .rounding import ROUNDING_OF_SPREAD, is_too_coarse, rounding_message
-from .short_time import step_action
+from .short_time import smoothed_potential, step_action
 from .spectrum import chart_gap
 from .stationary import quantile_table, stationary_draws, tail_masses
 from .time_scale import STEP_IN_TIME_SCALES, fastest_rate, typical_rate

@@ -6,18 +6,21 @@ from .._numerics import linear
 from .._runtime import Array
 
 
-def step_action(potential: Array, spacing: Array, before: Array, after: Array, step: Array) -> tuple[Array, Array]:
+def smoothed_potential(potential: Array, spacing: Array, y: Array, step: Array) -> list[Array]:
+    """V, V' and V'' at `y` from a chart's table, by differences so wide that `step_action` gets V'''' right too."""
+    room = jnp.maximum(jnp.minimum(y, spacing * (len(potential) - 1) - y) / 2, spacing)
+    gap = jnp.minimum(jnp.maximum(jnp.sqrt(0.75 * step), 2 * spacing), room)
+    below, here, above = (linear(potential, (y + k * gap) * (1 / spacing)) for k in (-1, 0, 1))
+    return [here, jnp.clip((above - below) / (2 * gap), -1e15, 1e15), ((above - here) - (here - below)) / gap**2]
+
+
+def step_action(smoothed: list[Array], move: Array, step: Array) -> tuple[Array, Array]:
     """Minus the log mean of exp(-∫ V dt) over a Brownian bridge of duration `step`, and the force V' that it feels.
 
-    The error is of fourth order in the step. `potential` is a chart's table of V.
+    `smoothed` is the `smoothed_potential` midway between its ends. Summed over a path, the error is of third order.
     """
-    # The path's variance about the middle of the step, and a stencil whose width gets V'''' right as well.
-    middle, variance = (before + after) / 2, (after - before) ** 2 / 12 + step / 6
-    room = jnp.maximum(jnp.minimum(middle, spacing * (len(potential) - 1) - middle) / 2, spacing)
-    gap = jnp.minimum(jnp.sqrt(2.5 * variance), room)
-    below, here, above = (linear(potential, (middle + k * gap) * (1 / spacing)) for k in (-1, 0, 1))
-    slope, curvature = jnp.clip((above - below) / (2 * gap), -1e15, 1e15), ((above - here) - (here - below)) / gap**2
+    (value, slope, curvature), variance = smoothed, move**2 / 12 + step / 6
     # The next terms of the expansion stand in the denominators, which keeps it bounded where V is stiff.
     stiffness = step**2 * jnp.abs(curvature)
     force = slope / (1 + stiffness / 10)
-    return step * (here + curvature * variance / (2 + stiffness / 16) - step**2 * slope * force / 24), force
+    return step * (value + curvature * variance / (2 + stiffness / 16) - step**2 * slope * force / 24), force

@@ -37,7 +37,7 @@ from .iteration import SampleSizes
 from .surrogate import path_factors
 
 _STEP_IN_TIME_SCALES, _MOST_STEPS = 0.04, 1024
-_STEPS_A_POINT = 8  # The action is of fourth order and Heun's step of second, so few of the points need be held.
+_STEPS_A_POINT = 8  # The action is of higher order than Heun's step, so few of the points need be held.
 _SAMPLES_A_BATCH = 32
 # The bridges held for each interval. The bias of normalising so few weights is corrected, up to 1 / their number².
 _FEWEST_HELD, _MOST_HELD, _HELD_POINTS = 64, 2048, 2**22

@@ -18,7 +18,7 @@ from jax import lax
 
 from ..._numerics import normals, quadratic
 from ..._runtime import Array, hybrid, xp
-from ..._scalar import CHART_CELLS, Assessment, Window, make_chart, moves, sigma_at, step_action
+from ..._scalar import CHART_CELLS, Assessment, Window, make_chart, moves, sigma_at, smoothed_potential, step_action
 from ..._sde import Intervals, Model
 
 STEPS = 8
@@ -131,11 +131,12 @@ def log_weights(seed: Array, table: Potential, lines: Lines, guide: Guide, pairs
 
 
 def skeleton_action(table: Potential, lines: Lines, duration: Array, offsets: Array) -> Array:
-    """`action` for points of true bridges. Chin's rule is of fourth order only once its points are integrated out."""
+    """`action` for points of true bridges. Chin's rule is of high order only once its points are integrated out."""
     y, step = positions(lines, offsets), duration / (len(offsets) + 1)
 
     @jax.checkpoint  # computing a step again is faster than storing all that its gradient needs
     def add(total: Array, ends: tuple[Array, Array]) -> tuple[Array, None]:
-        return total + step_action(table.potential, table.spacing, ends[0], ends[1], step)[0], None
+        smoothed = smoothed_potential(table.potential, table.spacing, (ends[0] + ends[1]) / 2, step)
+        return total + step_action(smoothed, ends[1] - ends[0], step)[0], None
 
     return lax.scan(add, jnp.zeros_like(y[0]), (y[:-1], y[1:]))[0]

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._numerics import log_cell_means, quadratic, uniforms
+from ..._numerics import linear_in_each, log_cell_means, quadratic, uniforms
 from ..._observations import Integrals, integral_misfit, trapezoid_weights
 from ..._runtime import Array
-from ..._scalar import Chart, Window, locate, make_chart, step_action
+from ..._scalar import Chart, Window, locate, make_chart, smoothed_potential, step_action
 from ..._sde import Model
 
 CELLS = 1024
@@ -71,7 +71,11 @@ def states_at(chart: Chart, y: Array) -> tuple[Array, Array]:
 def _action_and_force(hidden: Hidden, y: Array) -> tuple[Array, Array]:
     """Each interval's ∫ V dt, and the force in each of its steps."""
     chart, step = hidden.chart, (hidden.data.duration / (y.shape[-1] - 1))[:, None]
-    actions, force = step_action(chart.potential, chart.spacing, y[..., :-1], y[..., 1:], step)
+    # One set of tables serves all steps. They are smoothed for the length at which their errors cancel in the sum.
+    nodes, weights = chart.spacing * jnp.arange(len(chart.potential)), (step / step.max()) ** 2
+    tables = smoothed_potential(chart.potential, chart.spacing, nodes, jnp.sum(weights * step) / weights.sum())
+    middle = (y[..., 1:] + y[..., :-1]) / 2
+    actions, force = step_action(linear_in_each(tables, middle / chart.spacing), jnp.diff(y), step)
     return jnp.sum(jnp.maximum(actions, -3), axis=-1), force  # beside some walls V falls without bound
 
 
