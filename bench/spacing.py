@@ -20,11 +20,10 @@ WELL = jb.Diffusion(
 )
 
 
-def again(function, *inputs, **options):
-    """The time of a second call, which compiles nothing, and its result."""
-    call = functools.partial(function, KEY, *inputs, **options)
-    call()
-    return seconds(call)
+def again(function, *inputs, rehearsal=None, **options):
+    """The time and the result of a call, after one that has compiled it, with the options of `rehearsal`."""
+    function(KEY, *inputs, **options | (rehearsal or {}))
+    return seconds(functools.partial(function, KEY, *inputs, **options))
 
 
 def fits():
@@ -44,12 +43,13 @@ def fits():
 
 def posteriors():
     rows = []
-    cases = [("OU", PLAIN_OU.with_params(TRUTH), spacing) for spacing in (0.1, 0.5, 2.0, 8.0)]
-    for name, model, spacing in cases + [("double well", WELL, spacing) for spacing in (0.5, 2.0, 8.0)]:
+    cases = [("OU", PLAIN_OU.with_params(TRUTH), spacing) for spacing in (0.1, 0.5, 2.0)]
+    for name, model, spacing in cases + [("double well", WELL, spacing) for spacing in (0.5, 2.0, 4.0)]:
         times = np.arange(100) * spacing
         values = jb.simulate(KEY, model, 1.0, times)[0]
         priors = {key: jb.NormalPrior(float(value), 0.3) for key, value in model.params.items()}
-        options = {"priors": priors, "num_samples": 1000, "num_chains": 2, "progress": False}
+        options = {"priors": priors, "num_samples": 4000, "num_chains": 2, "progress": False}
+        options["rehearsal"] = {"num_samples": 2, "burn_in": 0}
         found = [again(jb.sample_posterior, model, times, values, method=m, **options) for m in METHODS[:2]]
         rates = [min(map(float, one.effective_sample_size.values())) / time for time, one in found]
         ours, theirs = (one.samples for _, one in found)
@@ -66,7 +66,7 @@ def integrals():
         values = gaussian_series(0, edges, *TRUTH.values(), noise)
         rows.append(row := [spacing])
         for method in METHODS:
-            options = {"noise_variance": noise, "num_samples": draws, "method": method}
+            options = {"noise_variance": noise, "num_samples": draws, "method": method, "rehearsal": {"num_samples": 8}}
             time, sample = again(jb.smooth_integrated, model, edges, values, **options)
             mean, variance = gaussian_smoother(edges, values, sample.times, *TRUTH.values(), noise)
             row += [time, float(np.sqrt(np.mean((sample.mean - mean) ** 2 / variance) * draws))]

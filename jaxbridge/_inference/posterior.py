@@ -1,6 +1,5 @@
 """`sample_posterior`: set up the Gibbs sampler, run its chains, and diagnose them."""
 
-import dataclasses
 import functools
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -20,27 +19,32 @@ from .._runtime import (
     float_type,
     in_threads,
     on_cpu,
-    power_of_two,
     progress_bar,
     record,
     static,
     to_host,
     warn,
 )
-from .._scalar import CHART_CELLS, assess, on_chart, walls, window_for
-from .._sde import Intervals, Model, Status, entry_name, leaf_name, with_leaves
-from .em import linear_groups
+from .._sde import Model, entry_name, leaf_name, with_leaves
 from .fitting import rough_fit
-from .gibbs import GIBBS_STEP, MOST_GIBBS_STEPS, Prior, Target, check_priors, make_prior, run_sweeps, start_chain
-from .likelihood import girsanov
+from .gibbs import (
+    Prior,
+    Target,
+    check_priors,
+    make_prior,
+    most_steps,
+    plan_target,
+    run_sweeps,
+    start_chain,
+    steps_wanted,
+)
 from .parameters import ParameterSpace, parameter_space
 from .rounding import enough_precision
-from .splicing import check_inference_method, method_notes, select_intervals, warn_if_unused
+from .splicing import check_inference_method, method_notes, warn_if_unused
 
 _SWEEPS_A_CALL = 50
-_MOST_STEPS, _STEP_IN_TIME_SCALES = 64, 0.4
-_COARSE_CELLS = 512
 _WORST_R_HAT = 1.05
+_PROBED_DRAWS = 4  # at which the steps are checked
 
 
 @record
@@ -113,7 +117,8 @@ def sample_posterior(
             normal about zero, ten times as wide as the estimate plus its standard error. All are cut
             off at the constraints.
         num_samples: Draws kept from each chain, after `burn_in` sweeps that also tune the proposals.
-        num_steps: Steps of each bridge. By default they follow the model's time scale.
+        num_steps: Steps of each bridge. By default they follow the model's time scale, and the chains run
+            again with more if their draws need them.
 
     For the other arguments see `fit`.
     """
@@ -136,14 +141,26 @@ def sample_posterior(
             )
         prior = make_prior(space, priors, np.abs(centre) + np.sqrt(np.sum(root**2, axis=1)))
         centre, root = _with_normal_priors(space, centre, root, prior)
-        target = _target(seed, with_leaves(model, space.params(centre)), space, intervals, prior, root, steps, method)
-        served = 0 if target.spliced is None else int(target.spliced.sum())
-        handed_over = 0 if method == "auto" else len(intervals.duration) - served
-        warn_if_unused(method, handed_over, len(intervals.duration))
-        check_memory(64.0 * chains * len(intervals.duration) * target.steps, "Use fewer chains or steps.")
-        starts = _starts(seed, target, space, centre, root, chains)
-        vectors, (parameter_rate, path_rate) = _run_chains(seed, target, starts, burn_in, draws, progress)
 
+        def at(vector: np.ndarray) -> Model:
+            return with_leaves(model, space.params(vector))
+
+        while True:
+            target = plan_target(seed, at(centre), space, intervals, prior, root, steps, method)
+            check_memory(64.0 * chains * len(intervals.duration) * target.steps, "Use fewer chains or steps.")
+            starts = _starts(seed, target, space, centre, root, chains)
+            vectors, (parameter_rate, path_rate) = _run_chains(seed, target, starts, burn_in, draws, progress)
+            # Where the likelihood is flat, the chains may go far from the estimate that the steps were chosen at.
+            probes = vectors.reshape(-1, len(centre))[:: -(-chains * draws // _PROBED_DRAWS)]
+            wanted = max(steps_wanted(target, at(vector)) for vector in probes)
+            if not wanted or num_steps is not None or target.steps >= most_steps(target):
+                break
+            steps = min(wanted, most_steps(target))
+        if wanted:
+            warn(f"The posterior may be biased: its draws need {wanted} steps, not {target.steps}. Raise num_steps.")
+    served = 0 if target.spliced is None else int(target.spliced.sum())
+    handed_over = 0 if method == "auto" else len(intervals.duration) - served
+    warn_if_unused(method, handed_over, len(intervals.duration))
     # The diagnostics may run in float32, so they get the draws centred and scaled.
     by_chain = np.moveaxis((vectors - centre) / np.linalg.norm(root, axis=1), -1, 0)
     agreement, effective = np.asarray(r_hat(by_chain)), np.asarray(effective_sample_size(by_chain))
@@ -163,62 +180,6 @@ def _with_normal_priors(
     root = root @ np.linalg.cholesky(np.linalg.inv(np.eye(len(root)) + (root.T * prior.precision) @ root))
     step = root @ root.T @ (prior.precision * (prior.mean - centre))
     return np.where(space.holds(centre + step), centre + step, centre), root
-
-
-def _target(
-    seed: Array,
-    model: Model,
-    space: ParameterSpace,
-    intervals: Intervals,
-    prior: Prior,
-    root: np.ndarray,
-    steps: int | None,
-    method: str,
-) -> Target:
-    selection = (
-        None if method == "auto" else select_intervals(seed, model, intervals, GIBBS_STEP, MOST_GIBBS_STEPS, steps)
-    )
-    # The default's bridges would have to share the chart of the stationary paths, which may be too coarse for them.
-    if selection is None or np.any(selection.part.status != Status.OK):
-        # The window must also hold the bridges of a larger diffusion coefficient.
-        window = window_for(model, dataclasses.replace(intervals, duration=4 * intervals.duration), False)
-        spliced, fewest = np.zeros(len(intervals.duration), bool), girsanov.STEPS
-    else:
-        window, spliced, fewest = selection.part.window, selection.served, selection.steps
-    rows = np.arange(len(intervals.duration))
-    coarse = dataclasses.replace(window, mesh=window.mesh[::4])
-    part = on_chart(model, intervals, rows, coarse, _COARSE_CELLS)
-    if np.any(part.status != Status.OK):
-        part = on_chart(model, intervals, rows, window, CHART_CELLS)
-    assessment = to_host(assess(part))
-    needed = np.nan_to_num(assessment.rate * intervals.duration / _STEP_IN_TIME_SCALES)
-    chosen = steps or max(min(power_of_two(np.quantile(needed, 0.99)), _MOST_STEPS), fewest)
-    invalid = np.sum(~spliced & ((assessment.at_wall > walls.NOTICEABLE) | (needed > 4 * chosen)))
-    if invalid and steps is None and model.closed_forms.log_transition_density is not None:
-        chosen = 0
-    elif invalid:
-        warn(
-            f"The posterior may be biased: in {invalid} intervals the bridges come near a boundary, or need more "
-            f"than {chosen} steps. Raise num_steps, use a catalogue model with a closed-form density, or use fit."
-        )
-    groups = linear_groups(model, space, intervals.start, prior.precision > 0) if chosen else []
-    conjugate = np.array([np.isin(np.arange(len(root)), group) for group in groups], bool).reshape(-1, len(root))
-    guide = girsanov.make_guide(assessment, part.move, intervals.duration, assessment.efficiency > 0.1)
-    walks = _walks(root, np.asarray(conjugate.any(0))).astype(float_type())
-    cells = len(part.chart.states) - 1
-    splicing = (method, spliced) if chosen and spliced.any() else ()
-    return Target(model, space.free, prior, intervals, part.window, guide, conjugate, walks, chosen, cells, *splicing)
-
-
-def _walks(root: np.ndarray, conjugate: np.ndarray) -> np.ndarray:
-    """One walk of all parameters, which follows ridges, and one of those that have no other update."""
-    rest = np.flatnonzero(~conjugate)
-    walks = [root * 2.4 / np.sqrt(len(root))]
-    if len(rest):
-        walks.append(np.zeros_like(root))
-        given_others = np.linalg.inv(np.linalg.inv(root).T[rest] @ np.linalg.inv(root)[:, rest])
-        walks[1][np.ix_(rest, rest)] = np.linalg.cholesky(given_others) * 2.4 / np.sqrt(len(rest))
-    return np.array(walks + walks[1:] * (len(rest) > 1))
 
 
 def _starts(

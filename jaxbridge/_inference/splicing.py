@@ -110,6 +110,16 @@ def _is_affordable(model: Model, part: Charted, intervals: Intervals, log_densit
     return enough & (hit * xp.exp(log_densities - log_stationary) * _MOST_PAIRS > 1)
 
 
+def spliced_steps(part: Charted, step: float) -> np.ndarray:
+    """The steps that each interval needs, if `step` is the longest in time scales for a thousand intervals.
+
+    An estimate's bias, in standard errors, goes with the mean square of the step and the root of their count.
+    Besides, no single step may be very wrong.
+    """
+    on_average = typical_rate(part.chart) * part.duration / (step * (1000 / len(part.duration)) ** 0.25)
+    return np.nan_to_num(np.maximum(on_average, needed_steps(part)), nan=np.inf)
+
+
 class Selection(NamedTuple):
     """The intervals of a series that crossing serves."""
 
@@ -122,13 +132,7 @@ class Selection(NamedTuple):
 def select_intervals(
     seed: Array, model: Model, intervals: Intervals, step: float, most_steps: int, steps: int | None = None
 ) -> Selection | None:
-    """Find them before any path is drawn; None if there are none.
-
-    Args:
-        step: The longest, in the model's time scales, for a thousand intervals. The bias of an estimate in
-            standard errors goes with the square of the step and the root of the count.
-        steps: Use so many, whatever `step` asks for.
-    """
+    """Find them before any path is drawn; None if there are none. Unless given, `steps` follow `spliced_steps`."""
     count = len(intervals.duration)
     try:
         part = on_chart(model, intervals, np.arange(count), stationary_window(model, intervals, "Crossing", ""))
@@ -136,9 +140,7 @@ def select_intervals(
         return None
     served = walls.visit_probability(part.chart, part.ends, part.duration, walls.APPROACHED) < walls.NEGLIGIBLE
     if steps is None and served.any():
-        # The bias of an estimate averages the steps' errors over the paths. No single step may be very wrong, though.
-        on_average = typical_rate(part.chart) * part.duration / (step * (1000 / count) ** 0.25)
-        needed = np.nan_to_num(np.maximum(on_average, needed_steps(part)), nan=np.inf)
+        needed = spliced_steps(part, step)
         steps = power_of_two(np.clip(np.quantile(needed[served], _SUITED, method="lower"), _FEWEST_STEPS, most_steps))
         served &= needed <= _COARSER * steps
     if steps is None or not (served := served & (crossing_status(part, 1 / steps) == Status.OK)).any():

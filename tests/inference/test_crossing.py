@@ -199,7 +199,7 @@ def test_approximate_blocks_are_near_and_labelled_inexact():
 def test_spliced_blocks_correct_the_normal_start():
     """With uninformative data the path is stationary CIR, which is far from normal."""
     values = np.append(2.0, np.full(39, np.nan))
-    options = {"noise_variance": 1e4, "num_samples": 1000, "method": "crossing"}
+    options = {"noise_variance": 1e4, "num_samples": 600, "method": "crossing"}
     sample = jb.smooth_integrated(KEY, PLAIN_CIR, np.arange(41) / 2, values, **options)
     assert sample.num_handed_over == 0
     for point in (0, sample.paths.shape[1] // 2, -1):
@@ -212,3 +212,17 @@ def test_the_integrated_reference():
     fit = jb.fit_integrated(KEY, PLAIN_OU, np.append(table.time[0] - 1, table.time), table.value, **CROSSING)
     assert_matches_reference(fit, "integrated_ou", 0.3)
     assert fit.method == "crossing" and fit.num_handed_over < 75
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The chains disagree|The likelihood has no peak")
+def test_steps_follow_a_posterior_that_lies_far_from_the_estimate():
+    """These values are all but independent, so the priors decide theta. Too few steps would send it beyond 3."""
+    times = np.arange(100) * 8.0
+    values = jb.simulate(KEY, PLAIN_OU.with_params(TRUTH), 1.0, times)[0]
+    priors = {name: jb.NormalPrior(value, 0.3) for name, value in TRUTH.items()}
+    options = {"priors": priors, "num_chains": 2, "num_samples": 500, **CROSSING}
+    theta = jb.sample_posterior(KEY, PLAIN_OU, times, values, **options).samples["theta"]
+    assert theta.max() < 1 + 4.5 * 0.3
+    with pytest.warns(jb.AccuracyWarning, match="Raise num_steps"):
+        jb.sample_posterior(KEY, PLAIN_OU, times, values, num_steps=32, **options)

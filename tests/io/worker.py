@@ -42,8 +42,12 @@ def work(folder, method):
     expectation = jb.e_step(key, model, TIMES, VALUES, num_samples=16, devices=devices)
     weights = evaluate(expectation, model.params).log_weights
     fit = jb.fit(key, model, TIMES, VALUES, fixed=["mu"], linear=["theta"], devices=devices)
+    estimates = list(fit.params.values())
+    if method == "guided":  # the slower of the two runs
+        spliced = jb.e_step(key, fit.model, TIMES[:300], VALUES[:300], method="crossing", devices=devices)
+        estimates += jb.m_step(spliced, fixed=["mu"]).params.values()
     if jax.process_index() == 0:
-        np.save(folder / "estimates.npy", list(fit.params.values()))
+        np.save(folder / "estimates.npy", estimates)
         np.save(folder / "sharded.npy", bridges.paths)
         np.save(folder / "weights.npy", weights)
 

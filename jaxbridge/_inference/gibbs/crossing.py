@@ -12,7 +12,7 @@ from ..._scalar import UnitProcess
 from ..likelihood import girsanov
 from ..splicing import make_splicer
 
-GIBBS_STEP, MOST_GIBBS_STEPS = 0.08, 128  # for `select_intervals`
+GIBBS_STEP, MOST_GIBBS_STEPS = 0.08, 256  # for `select_intervals`
 
 
 def spliced_offsets(

@@ -62,10 +62,11 @@ def plan_blocks(model: Model, hidden: Hidden, method: str, mean_length: float | 
         # Three times the time in which the data, or the drift, pull the path away from a free one.
         best = 3 / np.sqrt(np.mean((known + (rate * data.duration) ** 2)[served]) + 1e-9)
         mean_length = _LENGTHS[np.argmin(np.abs(np.log(_LENGTHS / best)))]
+    mean_length = max(float(mean_length), 2.0)  # blocks of one would never move the points between intervals
     stretches, count = np.sum(np.diff(served, prepend=False) & served), len(served)
     room = int((count + 4 * np.sqrt(count)) / mean_length) + power_of_two(max(stretches, 8))
     splicer = make_splicer(unit_process(model, chart, reflects=True), method)
-    return CrossingBlocks(served, splicer, float(mean_length), min(room, count))
+    return CrossingBlocks(served, splicer, mean_length, min(room, count))
 
 
 def crossing_sweep(
