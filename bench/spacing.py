@@ -20,9 +20,10 @@ WELL = jb.Diffusion(
 )
 
 
-def again(function, *inputs, rehearsal=None, **options):
+def again(function, *inputs, rehearsal, **options):
     """The time and the result of a call, after one that has compiled it, with the options of `rehearsal`."""
-    function(KEY, *inputs, **options | (rehearsal or {}))
+    with warnings.catch_warnings(action="ignore"):
+        function(KEY, *inputs, **options | rehearsal)
     return seconds(functools.partial(function, KEY, *inputs, **options))
 
 
@@ -32,11 +33,15 @@ def fits():
         times = np.arange(500) * spacing
         values = exact_series("ou", 0, times, **TRUTH)
         exact, errors, _ = regression_fit(values, spacing)
+        counts = []
         rows.append(row := [spacing])
         for method in METHODS:
-            time, fit = again(jb.fit, PLAIN_OU, times, values, method=method, progress=False)
-            row += [time, float(np.max(np.abs(list(fit.params.values()) - exact) / errors))]
-        row += [row[3] / row[1], fit.num_handed_over]
+            options = {"method": method, "progress": False, "rehearsal": {"max_iterations": 1}}
+            time, fit = again(jb.fit, PLAIN_OU, times, values, **options)
+            error = float(np.max(np.abs(list(fit.params.values()) - exact) / errors))
+            row += [time, error if fit.converged else "fails"]
+            counts.append(fit.num_handed_over)
+        row += [row[3] / row[1], counts[1]]
     header = [f"{method}, {what}" for method in METHODS for what in ("s", "error")]
     show("fit, errors in standard errors", ["theta × spacing", *header, "crossing / auto", "handed over"], rows)
 

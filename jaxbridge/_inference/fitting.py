@@ -128,7 +128,7 @@ def _maximise(
 ) -> tuple[em.Ascent, int]:
     """EM from the guess, and the intervals that its last E-step handed over."""
     latest: list[em.Expectation] = []
-    data = jax.device_put(intervals)
+    data, biased = jax.device_put(intervals), method == "approximate"
 
     def with_bridges(vector: np.ndarray, samples: int) -> em.Surrogate:
         latest[:] = [_expect(seed, with_leaves(model, space.params(vector)), intervals, samples, devices, method)]
@@ -142,11 +142,11 @@ def _maximise(
     expectation = in_closed_form if _is_closed(model, linear, method) else with_bridges
 
     def ascend(start: np.ndarray, basis: np.ndarray) -> tuple[em.Ascent, int]:
-        ascent = em.run_em(expectation, maximiser, start, basis, sizes, iterations, progress)
-        return ascent.without_heights() if method == "approximate" else ascent, sum(e.num_handed_over for e in latest)
+        ascent = em.run_em(expectation, maximiser, start, basis, sizes, iterations, progress, biased)
+        return ascent.without_heights() if biased else ascent, sum(e.num_handed_over for e in latest)
 
     first, _ = outcome = ascend(guess.vector, guess.basis)
-    if not first.failure or len(first.history) == iterations or not guess.start_is_near:
+    if not first.failure or len(first.history) == iterations or not guess.start_is_near or biased:
         return outcome
     # Euler's likelihood may have led away from a maximum that the user's start is close to.
     start = space.vector(model.params)

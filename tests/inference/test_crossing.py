@@ -226,3 +226,12 @@ def test_steps_follow_a_posterior_that_lies_far_from_the_estimate():
     assert theta.max() < 1 + 4.5 * 0.3
     with pytest.warns(jb.AccuracyWarning, match="Raise num_steps"):
         jb.sample_posterior(KEY, PLAIN_OU, times, values, num_steps=32, **options)
+
+
+@pytest.mark.long
+def test_an_approximate_fit_without_a_fixed_point_says_so():
+    times = np.arange(500) * 2.0
+    values = exact_series("ou", 0, times, **TRUTH)
+    with pytest.warns(jb.AccuracyWarning, match="approximate sampler's bias"):
+        fit = jb.fit(KEY, PLAIN_OU, times, values, method="approximate", max_samples=512, progress=False)
+    assert not fit.converged and len(fit.history) < 20

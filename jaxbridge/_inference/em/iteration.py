@@ -22,6 +22,10 @@ _OVERSHOOTS = (
     "Its steps keep leading to a lower likelihood, as they do where the data hardly determine some parameters. "
     "Fix some, or add constraints."
 )
+_NO_FIXED_POINT = (
+    "Its steps come no closer to a fixed point: the approximate sampler's bias is large against what these data "
+    'determine. Use method="auto" or "crossing".'
+)
 _CURVATURE_ERROR = 0.1  # as a fraction of the curvature, and so 5 % of a standard error
 _MOST_POLISHES = 4
 _PRESSED = 1e-3  # this close to a constraint, against its standard error and its start, a parameter is on it
@@ -110,8 +114,12 @@ def run_em(
     sizes: SampleSizes,
     max_iterations: int,
     progress: bool,
+    biased: bool = False,
 ) -> Ascent:
-    """Iterate until Newton's step is within the Monte Carlo error, that is small, and the point is a peak."""
+    """Iterate until Newton's step is within the Monte Carlo error, that is small, and the point is a peak.
+
+    A `biased` E-step may have no fixed point at all, so then EM also ends once it comes no closer to one.
+    """
     history: list[Iteration] = []
     samples, idle, escapes, retreats = sizes.first, 0, 0, 0
     failure = f"It was still moving after {max_iterations} iterations. Raise max_iterations, or start closer."
@@ -144,6 +152,9 @@ def run_em(
             history.append(Iteration(vector, surrogate.log_likelihood, distance, noise, samples))
             bar.set_postfix_str(f"{distance:.2g} standard errors to go", refresh=False)
             bar.update()
+            if biased and np.argmin([step.distance for step in history[::-1]]) >= _PATIENCE:
+                failure, covariance = _NO_FIXED_POINT, np.full_like(covariance, np.nan)
+                break
 
             room = surrogate.space.room(vector)
             shrunk = room < _PRESSED * surrogate.space.room(history[0].vector)
