@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from .._numerics import linear
+from .._numerics import quadratic
 from .._runtime import Array
 
 
@@ -10,7 +10,8 @@ def smoothed_potential(potential: Array, spacing: Array, y: Array, step: Array) 
     """V, V' and V'' at `y` from a chart's table, by differences so wide that `step_action` gets V'''' right too."""
     room = jnp.maximum(jnp.minimum(y, spacing * (len(potential) - 1) - y) / 2, spacing)
     gap = jnp.minimum(jnp.maximum(jnp.sqrt(0.75 * step), 2 * spacing), room)
-    below, here, above = (linear(potential, (y + k * gap) * (1 / spacing)) for k in (-1, 0, 1))
+    # Straight lines between the nodes would leave a ripple in the parameters, and spoil standard errors.
+    below, here, above = (quadratic(potential, (y + k * gap) * (1 / spacing))[0] for k in (-1, 0, 1))
     return [here, jnp.clip((above - below) / (2 * gap), -1e15, 1e15), ((above - here) - (here - below)) / gap**2]
 
 
