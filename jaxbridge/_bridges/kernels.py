@@ -14,7 +14,6 @@ from .._numerics import accepts, derive, normals, seed_of, uniforms, walks
 from .._runtime import check_choice, check_count, compiled, float_type, is_traced
 from .._scalar import Chart, chart_cover
 from .._sde import SCHEMES, Model, Status
-from .execution import pinned
 from .methods import MCWM, MCWM_HITS, ChartMethod, Crossing, Guided, Job, until_meeting
 from .request import Grid, Options, as_request
 from .sampling import sample_bridges
@@ -117,13 +116,13 @@ _compiled_draw = compiled(_paths_and_status, ("settings",))
 def guided_chain(model: Model, start: ArrayLike, end: ArrayLike, duration: ArrayLike, *, num_steps: int = 100) -> Chain:
     """Metropolis-Hastings with guided proposals."""
     method = Guided()
-    job, grid = _one_job(method, model, start, end, duration, num_steps, Options())
+    job, grid = _one_job(method, model, start, end, duration, num_steps, Options(weighted=True))
 
     def propose(seed: Array) -> tuple[Array, Array, Array]:
-        pool = method.propose(seed, job, grid.fractions, 1, 1)
-        return pool.paths[0, 0, 0], pool.log_weights[0, 0, 0], job.status[0]
+        positions, chains = method.rows(seed, job, grid, job.details, lambda y: y, 0)
+        return positions[:, 0], chains.held.real[0], job.status[0]
 
-    return _chain(job, job.tables, grid, propose)
+    return _chain(job, job.tables.chart, grid, propose)
 
 
 def crossing_chain(
@@ -189,7 +188,9 @@ def _chain(job: Job, chart: Chart, grid: Grid, propose: Callable, weigh_anew: Ca
 
     def proposal(seed: Array) -> tuple[ChainState, Array]:
         positions, log_weight, status = propose(seed)
-        path = pinned(chart.state_at(positions[:: job.options.substeps]), start, end, grid.domain)
+        path = grid.pinned(
+            jnp.arange(len(grid.elapsed)), chart.state_at(positions[:: job.options.substeps]), start, end
+        )
         missing = status >= Status.NO_MEETING
         path, log_weight = jnp.where(missing, jnp.nan, path), jnp.where(missing, -jnp.inf, log_weight)
         return ChainState(path, log_weight, positions), status

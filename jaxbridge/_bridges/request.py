@@ -18,6 +18,7 @@ from .._runtime import (
     check_count,
     first_entry,
     float_type,
+    hybrid,
     in_pieces,
     is_float32,
     is_traced,
@@ -26,6 +27,7 @@ from .._runtime import (
     static,
     warn,
     widened,
+    xp,
 )
 from .._scalar import check_states
 from .._sde import SCHEMES, Intervals, Model, check_model, flat_intervals, inner_domain
@@ -68,11 +70,20 @@ class Grid:
     """The points at which every bridge of a call is drawn, and what is returned of them."""
 
     fractions: Array  # of the duration, for each step
+    elapsed: Array  # the fraction of the duration that has passed at each point
     first_time: Array  # in pieces, which add up to it
     domain: Array | None  # the least and the greatest state, unless the domain is the whole line
     shown: tuple[int, int] = static()  # the points that the user asked for, as a range
+    even: bool = static()  # whether the steps are known to be equal
     keep: Callable[[Array, Array], Any] | None = static(default=None)
     late: bool = static(default=False)  # `keep` needs float64 to tell the times apart
+
+    def inside(self, states: Array) -> Array:
+        return states if self.domain is None else jnp.clip(states, *self.domain)
+
+    def pinned(self, point: Array, states: Array, start: Array, end: Array) -> Array:
+        """The `states` at these points of a path, inside the domain and with exactly these ends."""
+        return jnp.where(point == 0, start, jnp.where(point == len(self.fractions), end, self.inside(states)))
 
 
 class Request(NamedTuple):
@@ -101,9 +112,9 @@ class Request(NamedTuple):
         return is_traced(self.model, self.intervals, self.grid.fractions)
 
 
-def elapsed(fractions: Array) -> Array:
-    """The fraction of the duration that has passed at each point of a grid."""
-    return jnp.pad(jnp.cumsum(fractions) / fractions.sum(), (1, 0)).at[-1].set(1)
+@hybrid
+def _elapsed(fractions: Array) -> Array:
+    return xp.concatenate([xp.zeros(1), xp.cumsum(fractions[:-1]) / fractions.sum(), xp.ones(1)])
 
 
 def as_intervals(model: Model, start: Any, end: Any, duration: Any) -> tuple[tuple[int, ...], Intervals]:
@@ -142,7 +153,8 @@ def as_request(model: Model, start: Any, end: Any, duration: Any, num_steps: Any
         batch, intervals = as_intervals(model, start, end, shaped)
         fractions = (points[1:] - points[:-1]) / whole
     domain = np.asarray(inner_domain(model), float_type()) if np.isfinite(model.domain).any() else None
-    grid = Grid(fractions.astype(float_type()), in_pieces(first_time), domain, shown)
+    even = not is_traced(fractions) and bool(np.ptp(fractions) < 1e-4 * fractions.max())
+    grid = Grid(fractions.astype(float_type()), _elapsed(fractions), in_pieces(first_time), domain, shown, even)
     return Request(model, batch, intervals, np.zeros(len(intervals.duration), np.int8), times, grid)
 
 

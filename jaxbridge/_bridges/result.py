@@ -133,10 +133,10 @@ def _summary(draws: Draws, owners: list[tuple[int, Array, Array]]) -> tuple[Arra
     for code, rows, status in owners:
         codes = with_rows(codes, rows, xp.where(status == SKIPPED, codes[rows], code))
     drawn, weights = (draws.status < Status.NO_MEETING).sum(1), draws.log_weights
-    fraction = draws.effective_fraction.mean(1) if weights is None else weight_efficiency(weights)
-    rejection = 1 - draws.successes.sum(1) / xp.maximum(draws.tries.sum(1), 1)
+    fraction = draws.effective_fraction if weights is None else weight_efficiency(weights)
+    rejection = 1 - draws.successes / xp.maximum(draws.tries, 1e-30)
     effective = xp.where(drawn > 0, fraction * drawn, 0)
-    return codes, rejection, draws.acceptance_rate.mean(1), effective, draws.r_hat.mean(1)
+    return codes, rejection, draws.acceptance_rate, effective, draws.r_hat
 
 
 def as_bridges(draws: Draws, jobs: list[Job], request: Request, rounded: Array, device: Any = None) -> Bridges:

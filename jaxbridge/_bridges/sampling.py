@@ -11,23 +11,23 @@ from jax.typing import ArrayLike
 
 from .._numerics import derive, seed_of
 from .._runtime import (
+    Devices,
     check_count,
     check_memory,
     chosen_devices,
     constant,
     first_local,
-    float_type,
     hybrid,
     is_traced,
     on_cpu,
-    on_first,
     progress_bar,
+    running_on,
     warn,
 )
 from .._scalar import default_centre, is_too_coarse, rounding_message
 from .._sde import Intervals, Model, Status, flagged, valid_intervals, with_stand_ins
-from .execution import run_on_cores, run_on_devices
-from .methods import METHODS, Job, check_method
+from .execution import bytes_needed, run_on_cores, run_on_devices
+from .methods import METHODS, Draws, Job, check_method
 from .planning import BridgePlan, candidates, plan_jobs, plan_method, plan_of, planned_jobs, recent_jobs, second_choices
 from .request import Options, Request, as_request, keeping
 from .result import Bridges, as_bridges, report
@@ -102,32 +102,42 @@ def sample_bridges(
     request = _asking(as_request(model, start, end, duration, num_steps, times), num_samples, method, options)
     if plan is not None and plan.batch != request.batch:
         raise ValueError(f"The plan is for a batch of shape {plan.batch}, not {request.batch}. Make a new plan.")
-    points = 1 if keep else request.steps + 1
-    check_memory(request.size * request.samples * (1 + float_type().itemsize * points), _STREAM)
     request = request if keep is None else keeping(request, keep)
     shared = () if devices is None else chosen_devices(devices)
-    rounded = _rounded_away(*constant((model, request.intervals, request.grid.fractions)))
-    if request.traced or is_traced(seed, plan):
-        request = _made_safe(request, plan) if request.traced else request
-        jobs = _jobs_for(request, plan)
-        return as_bridges(run_on_devices(jobs, seed, request, shared), jobs, request, rounded.any(0))
-    if rounded.any():
-        warn(rounding_message("these bridges", np.stack([request.intervals.start, request.intervals.end])[rounded][0]))
-    with on_first(shared), progress_bar(progress, "bridges", request.size * request.samples, "") as bar:
-        jobs, seed, done = _jobs_for(request, plan), np.asarray(seed), list[Job]()
-        draws: Any = None
-        _warn_if_handed_over(request, jobs if plan is None else [])
-        while jobs:
-            if devices is None and on_cpu():
-                draws = run_on_cores(jobs, seed, request, bar.update, draws)
-            else:
-                draws = run_on_devices(jobs, seed, request, chosen_devices(devices), draws)
-            # The chains' own diagnostics may find what the plan did not foresee.
-            done, status = done + jobs, np.asarray(draws.status)
-            jobs = second_choices(request, jobs, status.max(1)) if plan is None else []
-            seed = derive(seed, np.uint32(2**31)) if jobs else seed
-        report(status, request.batch)
-        return as_bridges(draws, done, request, rounded.any(0), first_local(shared))
+    with running_on(shared):
+        rounded = _rounded_away(*constant((model, request.intervals, request.grid.fractions)))
+        traced = request.traced or is_traced(seed, plan)
+        check_memory(bytes_needed(request, in_program=traced or bool(shared) or not on_cpu()), _STREAM, shared)
+        if traced:
+            request = _made_safe(request, plan) if request.traced else request
+            jobs = _jobs_for(request, plan)
+            return as_bridges(run_on_devices(jobs, seed, request, shared), jobs, request, rounded.any(0))
+        if rounded.any():
+            ends = np.stack([request.intervals.start, request.intervals.end])
+            warn(rounding_message("these bridges", ends[rounded][0]))
+        with progress_bar(progress, "bridges", request.size * request.samples, "") as bar:
+            draws, jobs = _drawn(np.asarray(seed), request, plan, shared, bar.update)
+        return as_bridges(draws, jobs, request, rounded.any(0), first_local(shared))
+
+
+def _drawn(
+    seed: Any, request: Request, plan: BridgePlan | None, devices: Devices, advance: Callable[[int], Any]
+) -> tuple[Draws, list[Job]]:
+    """The draws of a concrete request, and the jobs that made them."""
+    jobs, done = _jobs_for(request, plan), list[Job]()
+    draws: Any = None
+    _warn_if_handed_over(request, jobs if plan is None else [])
+    while jobs:
+        if not devices and on_cpu():
+            draws = run_on_cores(jobs, seed, request, advance, draws)
+        else:
+            draws = run_on_devices(jobs, seed, request, chosen_devices(devices or None), draws)
+        # The chains' own diagnostics may find what the plan did not foresee.
+        done, status = done + jobs, np.asarray(draws.status)
+        jobs = second_choices(request, jobs, status.max(1)) if plan is None else []
+        seed = derive(seed, np.uint32(2**31))
+    report(status, request.batch)
+    return draws, done
 
 
 def plan_bridges(

@@ -11,7 +11,7 @@ from jax import Array
 
 from .._numerics import as_key, seed_of
 from .._observations import Series, as_series, check_informative, check_values, intervals_of, unchecked_series
-from .._runtime import Devices, check_concrete, check_count, chosen_devices, on_first, warn
+from .._runtime import Devices, check_concrete, check_count, chosen_devices, running_on, warn
 from .._sde import Intervals, Model, check_domain, with_leaves
 from . import em
 from .likelihood import estimate
@@ -81,7 +81,7 @@ def fit(
     sizes = sizes if method == "auto" else em.crossing_sizes(count, most)
     shared = () if devices is None else chosen_devices(devices)
     fixed, linear = as_names(fixed), as_names(linear)
-    with on_first(shared), enough_precision(model, series, always=_is_closed(model, linear, method)) as working:
+    with running_on(shared), enough_precision(model, series, always=_is_closed(model, linear, method)) as working:
         intervals, space = intervals_of(series), parameter_space(working.params, working.constraints, fixed)
         guess = checked_guess(working, space, series)
         options = sizes, iterations, linear, optimizer, shared, progress, method
@@ -220,7 +220,7 @@ def e_step(
     intervals = intervals_of(as_series(model, times, values))
     warn_of_rounding(model, intervals)
     shared = () if devices is None else chosen_devices(devices)
-    with on_first(shared):
+    with running_on(shared):
         expectation = _expect(seed_of(key), model, intervals, check_count("num_samples", num_samples), shared, method)
     warn_if_unused(method, expectation.num_handed_over, len(intervals.duration))
     return expectation

@@ -1,6 +1,7 @@
 """Random draws, quadrature, interpolation, walks, chains and their diagnostics. Nothing here knows a diffusion."""
 
 from . import walks
+from .algebra import cholesky_and_inverse, continued_fractions, linear_recursion
 from .bessel import log_poisson_gamma_density, sample_poisson_gamma
 from .chains import MOST_BURN_IN, TRIAL_STEPS, Pool, accepts, run_chains, thinning_for, weighted_draws
 from .diagnostics import autocorrelation_by_lag, effective_sample_size, log_mean_weight, r_hat, weight_efficiency
@@ -18,3 +19,4 @@ from .quadrature import (
 )
 from .random import as_key, derive, normal_pairs, normals, seed_of, uniform_pairs, uniforms
 from .rejection import Successes, first_successes, group_of
+from .skeletons import Filling, Skeletons, filled, filling, skeletons_of

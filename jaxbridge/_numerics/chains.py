@@ -47,7 +47,7 @@ def thinning_for(efficiency: Array) -> Array:
 
 
 def _by_interval(draws: Array, shape: BlockShape) -> Array:
-    return jnp.swapaxes(draws[: shape.draws], 0, 1).reshape(shape.intervals, shape.samples, *draws.shape[3:])
+    return jnp.swapaxes(draws[: shape.draws], 0, 1).reshape(shape.slots, shape.samples, *draws.shape[3:])
 
 
 def weighted_draws(seed: Array, propose: Propose, depth: int, shape: BlockShape, tally: Any = ()) -> ChainRun:
@@ -93,7 +93,7 @@ def run_chains(
         schedule: The burn-in and thinning, from the efficiency of each interval's weights in the first pool.
         refresh: `(seed, paths, tally) -> log_weights`, to weigh the current paths anew before each pool.
     """
-    lanes = shape.intervals * shape.chains
+    lanes = shape.slots * shape.chains
     lane = jnp.arange(lanes)
 
     def decide(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
@@ -112,7 +112,7 @@ def run_chains(
         proposed = jnp.where(steps[:, None, None] < wanted, pool.log_weights, -jnp.inf)
 
         def scheduled() -> tuple[Array, Array]:
-            by_interval = jnp.swapaxes(proposed, 0, 1).reshape(shape.intervals, -1)
+            by_interval = jnp.swapaxes(proposed, 0, 1).reshape(shape.slots, -1)
             return schedule(weight_efficiency(by_interval) * depth / wanted)
 
         burn_in, thinning = lax.cond(state.steps == 0, scheduled, lambda: (state.burn_in, state.thinning))
@@ -133,7 +133,7 @@ def run_chains(
         first, stop = (jnp.clip((t + thinning - 1) // thinning, 0, shape.draws) for t in (began, began + wanted))
 
         def keep(draw: Array, kept: Array) -> Array:
-            drawn = shown(rows(take(held, draw * thinning - began))).reshape(shape.intervals, shape.chains, -1)
+            drawn = shown(rows(take(held, draw * thinning - began))).reshape(shape.slots, shape.chains, -1)
             return lax.dynamic_update_slice_in_dim(kept, drawn, draw * shape.chains, 1, allow_negative_indices=False)
 
         kept = lax.fori_loop(first, stop, keep, state.kept)
@@ -142,11 +142,11 @@ def run_chains(
         return _Chains(state.steps + wanted, rows(last), current, kept, accepted, burn_in, thinning, tally)
 
     paths = jnp.broadcast_to(blank, (lanes, len(blank)))
-    kept = jnp.zeros((shape.intervals, shape.samples, jax.eval_shape(shown, paths).shape[-1]))
+    kept = jnp.zeros((shape.slots, shape.samples, jax.eval_shape(shown, paths).shape[-1]))
     accepted = jnp.zeros(lanes, jnp.int32)
     steps, burn_in, thinning = map(jnp.int32, (0, TRIAL_STEPS - 1, 1))
     start = _Chains(steps, paths, jnp.full(lanes, -jnp.inf), kept, accepted, burn_in, thinning, tally)
     end = lax.while_loop(lambda state: steps_left(state) > 0, run_round, start)
     # Each chain's first proposal is accepted unseen.
-    rate = (end.accepted.reshape(shape.intervals, -1).mean(1) - 1) / jnp.maximum(end.steps - 1, 1)
+    rate = (end.accepted.reshape(shape.slots, -1).mean(1) - 1) / jnp.maximum(end.steps - 1, 1)
     return ChainRun(end.kept, end.log_weights, end.tally, jnp.maximum(rate, 0))

@@ -9,13 +9,10 @@ from .random import normals
 def brownian_fill(seed: Array, known_times: Array, known: Array, times: Array) -> Array:
     """Values at `times`, (count, lanes), of Brownian paths through `known`, (points, lanes).
 
-    Both kinds of times are sorted along their first axis, and may have one lane for all. The known
-    times enclose the others.
+    Each lane has times of its own, sorted along the first axis. The known times enclose the others.
     """
 
     def pick(table: Array, index: Array) -> Array:
-        if index.shape == (1,):
-            return table[index[0]]
         return jnp.take_along_axis(table, index[None], axis=0, mode="promise_in_bounds")[0]
 
     def advance(last: tuple[Array, Array], now: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:

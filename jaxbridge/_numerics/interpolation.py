@@ -1,6 +1,6 @@
 """Look-ups in tables. Positions count nodes, and are clamped to the table."""
 
-from .._runtime import Array, constant, on_host, xp
+from .._runtime import Array, constant, on_cpu, on_host, xp
 
 
 def take(table: Array, index: Array) -> Array:
@@ -37,7 +37,8 @@ def quadratic(table: Array, position: Array) -> tuple[Array, Array, Array]:
 
 def find_cell(nodes: Array, points: Array) -> Array:
     """The index of the cell of the increasing `nodes` that holds each point."""
-    cell = xp.searchsorted(constant(nodes), constant(points), side="right") - 1
+    unrolled = {} if on_host() or on_cpu() else {"method": "scan_unrolled"}
+    cell = xp.searchsorted(constant(nodes), constant(points), side="right", **unrolled) - 1
     return xp.clip(cell, 0, len(nodes) - 2)
 
 

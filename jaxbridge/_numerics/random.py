@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._runtime import float_type, on_cpu
+from .._runtime import float_type, is_traced, on_cpu
 from .elementary import cosine_and_sine, minus_two_log
 
 _ROTATIONS = np.array([[13, 15, 26, 6], [17, 29, 16, 24]], np.uint32)
@@ -60,15 +60,30 @@ def _first_words(key: Array) -> Array:
 
 
 def seed_of(key: Any) -> Array:
-    return _first_words(as_key(key))
+    """`jax.random.bits(key, (2,))`. The host works out those of JAX's default generator, and spares a compilation."""
+    key = as_key(key)
+    if is_traced(key) or str(jax.random.key_impl(key)) != "threefry2x32" or not jax.threefry_partitionable.value:
+        return _first_words(key)
+    with jax.core.eval_context():
+        words = np.asarray(jax.random.key_data(key))
+    left, right = threefry(words, np.zeros(2, np.uint32), np.arange(2, dtype=np.uint32))
+    return left ^ right
 
 
-@jax.jit
 def derive(seed: Array, index: Any) -> Array:
     """The independent seed number `index` under `seed`: `threefry` of `index` and a reserved row.
 
-    It is a loop, because XLA would copy the inline form into every use and compile each copy.
+    On the host, `index` may be an array.
     """
+    if is_traced(seed, index):
+        return _derive(seed, index)
+    counters = np.asarray(index).astype(np.uint32)[..., None]
+    return np.concatenate(threefry(np.asarray(seed), counters, np.full_like(counters, _DERIVED)), axis=-1)
+
+
+@jax.jit
+def _derive(seed: Array, index: Any) -> Array:
+    """It is a loop, because XLA would copy the inline form into every use and compile each copy."""
     words = jnp.arange(2)
 
     def advance(group: Array, state: Array) -> Array:
@@ -81,8 +96,8 @@ def derive(seed: Array, index: Any) -> Array:
     return lax.fori_loop(0, 5, advance, seed + counters, unroll=not on_cpu())
 
 
-def _words(seed: Array, row: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    counters = lax.iota(jnp.uint32, int(np.prod(shape))).reshape(shape)
+def _words(seed: Array, row: Any, shape: tuple[int, ...], first: Any = 0) -> tuple[Array, Array]:
+    counters = lax.iota(jnp.uint32, int(np.prod(shape))).reshape(shape) + jnp.asarray(first).astype(jnp.uint32)
     return threefry(seed, counters, jnp.asarray(row).astype(jnp.uint32))
 
 
@@ -93,16 +108,16 @@ def _unit_interval(high: Array, low: Array) -> Array:
     return (high.astype(jnp.float64) + (low.astype(jnp.float64) + 0.5) * 2.0**-32) * 2.0**-32
 
 
-def uniforms(seed: Array, row: Any, shape: tuple[int, ...]) -> Array:
-    """Uniform draws on (0, 1]. Each `row` of a seed serves one call."""
-    return _unit_interval(*_words(seed, row, shape))
+def uniforms(seed: Array, row: Any, shape: tuple[int, ...], first: Any = 0) -> Array:
+    """Uniform draws on (0, 1]: those of a `row` of the seed from number `first` on. Rows broadcast with `shape`."""
+    return _unit_interval(*_words(seed, row, shape, first))
 
 
-def uniform_pairs(seed: Array, row: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
+def uniform_pairs(seed: Array, row: Any, shape: tuple[int, ...], first: Any = 0) -> tuple[Array, Array]:
     """Two independent arrays of `uniforms`. In float32 they cost as much as one."""
     if float_type() == np.float64:
-        return uniforms(derive(seed, 0), row, shape), uniforms(derive(seed, 1), row, shape)
-    left, right = _words(seed, row, shape)
+        return uniforms(derive(seed, 0), row, shape, first), uniforms(derive(seed, 1), row, shape, first)
+    left, right = _words(seed, row, shape, first)
     return _unit_interval(left, left), _unit_interval(right, right)
 
 
@@ -111,13 +126,13 @@ def exponential_pairs(seed: Array, row: Any, shape: tuple[int, ...]) -> list[Arr
     return [minus_two_log(uniform) / 2 for uniform in uniform_pairs(seed, row, shape)]
 
 
-def normal_pairs(seed: Array, row: Any, shape: tuple[int, ...]) -> Array:
+def normal_pairs(seed: Array, row: Any, shape: tuple[int, ...], first: Any = 0) -> Array:
     """Complex draws whose parts are independent standard normals, from 32 bits each (64 in float64)."""
     if float_type() == np.float64:
-        uniform, turn = uniform_pairs(seed, row, shape)
+        uniform, turn = uniform_pairs(seed, row, shape, first)
         radius, angle = jnp.sqrt(minus_two_log(uniform)), 2 * np.pi * turn
         return lax.complex(radius * jnp.cos(angle), radius * jnp.sin(angle))
-    radial, angular = _words(seed, row, shape)
+    radial, angular = _words(seed, row, shape, first)
     radius = jnp.sqrt(minus_two_log(_unit_interval(radial, angular)))
     # The top bit picks a half circle, and the others a place on it.
     radius = jnp.where(lax.bitcast_convert_type(angular, jnp.int32) < 0, -radius, radius)

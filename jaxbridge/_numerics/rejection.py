@@ -46,6 +46,7 @@ def first_successes(
     max_tries: Any,
     width: int,
     quota: Array | None = None,
+    alike: Array | None = None,
 ) -> Successes:
     """Fill `rows`, one for each slot.
 
@@ -57,6 +58,7 @@ def first_successes(
             given up, and their rows stay as passed.
         width: The number of lanes.
         quota: Fill only the first so many slots of each group.
+        alike: For one group of several problems: how many slots pose the same one, from each slot on.
     """
     num_slots = len(rows)
     batch = min(tuning().stored_lanes, width)
@@ -100,7 +102,9 @@ def first_successes(
         fruitless = jnp.where(num_done > 0, 0, fruitless + width)
         give_up = fruitless >= max_tries
         kept = jnp.where(give_up, 0, count - num_done)
-        cursor = jnp.where(give_up, (lax.div(pending[count - 1], wanted) + 1) * wanted, cursor).clip(cursor)
+        last = pending[count - 1]
+        beyond = (lax.div(last, wanted) + 1) * wanted if alike is None else last + alike[last]
+        cursor = jnp.where(give_up, beyond, cursor).clip(cursor)
         fresh = jnp.clip(ranks - cursor, 0, width - kept)
         pending = jnp.where(lane < kept, pending[order], cursor + lane - kept)
         found = Successes(rows, tries, succeeded)

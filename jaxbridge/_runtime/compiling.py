@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from .arrays import is_traced
+from .shapes import default_platform, platform
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
@@ -34,8 +35,8 @@ _EFFORTS: dict[str, dict[str, Any]] = {
 
 def _options(effort: str) -> dict[str, Any]:
     """Those that this XLA knows."""
-    wanted = _CPU_OPTIONS | _EFFORTS[effort] if jax.default_backend() == "cpu" else {}
-    if _are_known(*wanted.items()):
+    wanted = _CPU_OPTIONS | _EFFORTS[effort] if effort else {}
+    if not wanted or _are_known(*wanted.items()):
         return wanted
     return {name: value for name, value in wanted.items() if _are_known((name, value))}
 
@@ -52,13 +53,16 @@ def _are_known(*options: tuple[str, Any]) -> bool:
 def compiled(function: _F, static: tuple[str, ...] = (), effort: str = "light") -> _F:
     """`function` under `jit`. Only an outermost `jit` may carry options, so a nested call goes without."""
     nested = jax.jit(function, static_argnames=static)
-    outermost = functools.cache(lambda: jax.jit(function, static_argnames=static, compiler_options=_options(effort)))
+
+    @functools.cache
+    def outermost(is_cpu: bool) -> Any:
+        return jax.jit(function, static_argnames=static, compiler_options=_options(effort if is_cpu else ""))
 
     @functools.wraps(function)
     def run(*args: Any, **named: Any) -> Any:
         # Under `jit`, even an operation on a constant gives a tracer.
         inside = is_traced(args, named, lax.stop_gradient(np.float32(0)))
-        return (nested if inside else outermost())(*args, **named)
+        return (nested if inside else outermost(platform() == default_platform() == "cpu"))(*args, **named)
 
     return cast(_F, run)
 
@@ -77,7 +81,7 @@ def vectorised(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
     def run(batch: Any) -> Any:
         tile = _TILE_BYTES // batch.dtype.itemsize
-        if len(batch) <= tile or jaxlib.__version__ not in _FAULTY_JAXLIBS or jax.default_backend() != "cpu":
+        if len(batch) <= tile or jaxlib.__version__ not in _FAULTY_JAXLIBS or default_platform() != "cpu":
             return jax.vmap(function)(batch)
         padding = [(0, -len(batch) % tile)] + [(0, 0)] * (batch.ndim - 1)
         return jax.vmap(function)(jnp.pad(batch, padding, mode="edge"))[: len(batch)]

@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -12,8 +12,8 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from .precision import enable_x64, is_float32
-from .records import from_chunks, in_chunks
-from .shapes import on_cpu
+from .records import Array, from_chunks, in_chunks
+from .shapes import asked_platform, on_cpu, shaped_for, shaped_for_devices
 
 _T = TypeVar("_T")
 Devices = tuple[Any, ...]
@@ -31,10 +31,10 @@ def in_threads(calls: Sequence[Callable[[], _T]], threads: int | None = None) ->
     if len(calls) <= 1 or threads == 1:
         return [call() for call in calls]
     # JAX's contexts hold for one thread, so each worker enters those of the caller.
-    wide, device = not is_float32(), jax.default_device.value
+    wide, device, asked = not is_float32(), jax.default_device.value, asked_platform()
 
     def in_context(call: Callable[[], _T]) -> _T:
-        with enable_x64(wide), jax.default_device(device):
+        with enable_x64(wide), jax.default_device(device), shaped_for(asked):
             return call()
 
     pool = ThreadPoolExecutor(threads)
@@ -57,9 +57,34 @@ def first_local(devices: Devices) -> Any:
     return next((device for device in devices if device.process_index == jax.process_index()), None)
 
 
-def on_first(devices: Devices) -> contextlib.AbstractContextManager:
-    """A context in which work that is not shared runs on the first of `devices`, if any were chosen."""
-    return contextlib.nullcontext() if (device := first_local(devices)) is None else jax.default_device(device)
+@contextlib.contextmanager
+def running_on(devices: Devices) -> Iterator[None]:
+    """A context in which shapes follow the `devices` chosen, and work that they do not share runs on the first."""
+    first = first_local(devices)
+    usable = first is not None and is_present(first)
+    with shaped_for_devices(devices), jax.default_device(first) if usable else contextlib.nullcontext():
+        yield
+
+
+def is_present(device: Any) -> bool:
+    """Whether this process can run programs on the device. Others can only be compiled for."""
+    try:
+        return device in jax.local_devices(backend=device.platform)
+    except RuntimeError:
+        return False
+
+
+def is_shared(devices: Devices) -> bool:
+    """Whether work on these devices needs collectives."""
+    return len(devices) > 1 or (bool(devices) and first_local(devices) is None)
+
+
+def placed(function: Callable[..., _T], devices: Devices) -> Callable[..., _T]:
+    """`function` on the one device chosen, even inside a program for another. Several share work by themselves."""
+    if len(devices) != 1 or is_shared(devices) or devices[0] == jax.local_devices()[0]:
+        return function
+    mesh, whole = Mesh(np.array(devices), ("devices",)), PartitionSpec()
+    return jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
 
 
 def local(tree: _T) -> _T:
@@ -76,7 +101,7 @@ def spread_map(function: Callable[[Any, Any], Any], shared: Any, items: Any, dev
     def run(shared: Any, items: Any) -> Any:
         return lax.map(lambda item: function(shared, item), items)
 
-    if devices in ((), (jax.local_devices()[0],)):
+    if not is_shared(devices):
         return run(shared, items)
 
     def run_share(shared: Any, items: Any) -> Any:
@@ -85,3 +110,39 @@ def spread_map(function: Callable[[Any, Any], Any], shared: Any, items: Any, dev
     mesh, whole, split = Mesh(np.array(devices), ("devices",)), PartitionSpec(), PartitionSpec(None, "devices")
     sharded = jax.shard_map(run_share, mesh=mesh, in_specs=(whole, split), out_specs=whole, check_vma=False)
     return from_chunks(sharded(shared, in_chunks(items, len(devices))), len(jax.tree.leaves(items)[0]))
+
+
+def spread_fold(
+    function: Callable[[Any, Array], Any],
+    combine: Callable[[Any, _T, Array, Any], _T],
+    shared: Any,
+    total: _T,
+    count: Array,
+    devices: Devices,
+) -> _T:
+    """`total = combine(shared, total, index, function(shared, index))` for each index below `count`, and a few more.
+
+    The devices share the calls of `function`, and each ends up with the total. Unlike with `spread_map`, the
+    results never stand beside it all at once.
+    """
+
+    def run(shared: Any, total: _T, count: Array) -> _T:
+        return lax.fori_loop(0, count, lambda i, total: combine(shared, total, i, function(shared, i)), total)
+
+    if not is_shared(devices):
+        return run(shared, total, count)
+
+    def run_share(shared: Any, total: _T, count: Array) -> _T:
+        def add_round(number: Array, total: _T) -> _T:
+            first = number * len(devices)
+            results = lax.all_gather(function(shared, first + lax.axis_index("devices")), "devices")
+
+            def add(i: Array, total: _T) -> _T:
+                return combine(shared, total, first + i, jax.tree.map(lambda leaf: leaf[i], results))
+
+            return lax.fori_loop(0, len(devices), add, total)
+
+        return lax.fori_loop(0, -(-count // len(devices)), add_round, total)
+
+    mesh, whole = Mesh(np.array(devices), ("devices",)), PartitionSpec()
+    return jax.shard_map(run_share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(shared, total, count)

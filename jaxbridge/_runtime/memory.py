@@ -1,12 +1,19 @@
 """Allocating results, and refusing those that would not fit."""
 
+import contextlib
 import functools
 import os
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+
+from .devices import is_present
+
+# The rest is left to the system and the user's own arrays, or is lost between allocations.
+_USABLE_ON_HOST, _USABLE_ON_DEVICE = 0.75, 0.9
 
 
 @functools.cache
@@ -27,21 +34,36 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return memory[offset : offset + size].view(dtype).reshape(shape)
 
 
-def check_memory(num_bytes: float, remedy: str) -> None:
-    """Refuse a result that would take most of the memory."""
-    limit = _memory_limit()
-    if num_bytes > 0.7 * limit:
+def check_memory(num_bytes: float, remedy: str, devices: Sequence[Any] = ()) -> None:
+    """Refuse a call that needs more than the devices have. Those not named are JAX's default."""
+    limit = _memory_limit(devices)
+    if num_bytes > limit:
         raise ValueError(
-            f"The result needs {num_bytes / 2**30:,.1f} GiB of memory, too much for the "
+            f"This call needs {num_bytes / 2**30:,.1f} GiB of memory, too much for the "
             f"{limit / 2**30:,.1f} GiB available. {remedy}"
         )
 
 
-def _memory_limit() -> float:
-    limits = [(jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", np.inf)]
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.exists() and (text := container.read_text().strip()).isdigit():
-        limits.append(int(text))
-    return min(limits)
+def _memory_limit(devices: Sequence[Any]) -> float:
+    devices = [device for device in devices or jax.local_devices()[:1] if is_present(device)]
+    stats = [stats for device in devices if "bytes_limit" in (stats := device.memory_stats() or {})]
+    if stats:
+        return _USABLE_ON_DEVICE * min(own["bytes_limit"] - own.get("bytes_in_use", 0) for own in stats)
+    machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else np.inf
+    return _USABLE_ON_HOST * min([machine, *_cgroup_limits()])
+
+
+def _cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
+    """The limits of this process's control group and of all above it. Slurm sets one for the job, above its steps."""
+    try:
+        groups = [line.split(":", 2)[1:] for line in (root / "proc/self/cgroup").read_text().splitlines()]
+    except OSError:
+        groups = []
+    for controllers, group in [*groups, ("", "/"), ("memory", "/")]:
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")  # versions 1 and 2
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
+                yield int((root / "sys/fs/cgroup" / mount / folder / name).read_text())

@@ -1,6 +1,8 @@
-"""The sizes of compiled blocks, for each kind of device."""
+"""The sizes of compiled blocks, for the kind of device that a call runs on."""
 
-from typing import NamedTuple
+import contextlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,18 +19,45 @@ class Tuning(NamedTuple):
     stored_lanes: int  # accepted lanes copied out at a time
     unroll: int
     block_values: int  # path values that one compiled call returns
+    block_rows: int
     chains: int  # the most chains for one interval in one block
+    tile_rows: int  # rows that go through all stages together
 
 
 # A CPU wants time-major blocks that stay in cache, with rows that are not a power of two apart, or their
 # columns evict each other. An accelerator launches kernels at every step and waits for the host at every
 # round, so it wants few, wide and unrolled ones.
-_CPU = Tuning(lanes=256, walk_lanes=1040, stored_lanes=80, unroll=1, block_values=2**21, chains=32)
-_ACCELERATOR = Tuning(lanes=2**15, walk_lanes=2**16, stored_lanes=2**16, unroll=5, block_values=2**26, chains=4096)
+_CPU = Tuning(256, 1040, 80, 1, 2**21, 2**14, 32, 528)
+_ACCELERATOR = Tuning(2**15, 2**19, 2**19, 10, 2**27, 2**22, 4096, 2**30)
+
+# JAX keys its caches on this context, so a function is traced anew for another platform.
+_PLATFORM = jax.make_user_context(default_value=None)
+shaped_for = _PLATFORM
+
+
+def platform() -> str:
+    """The kind of device that programs are shaped for: the one asked for, or else JAX's default."""
+    return _PLATFORM.value or default_platform()
+
+
+def default_platform() -> str:
+    device = jax.default_device.value
+    return jax.default_backend() if device is None else getattr(device, "platform", device)
+
+
+def shaped_for_devices(devices: Sequence[Any]) -> contextlib.AbstractContextManager:
+    """A context in which shapes and costs follow these devices, if any were chosen."""
+    if not devices or _PLATFORM.value or devices[0].platform == platform():
+        return contextlib.nullcontext()
+    return shaped_for(devices[0].platform)
+
+
+def asked_platform() -> str | None:
+    return _PLATFORM.value
 
 
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    return platform() == "cpu"
 
 
 def tuning() -> Tuning:
@@ -36,15 +65,29 @@ def tuning() -> Tuning:
 
 
 class BlockShape(NamedTuple):
-    """One compiled block. Its sample `d * chains + c` is draw d of chain c."""
+    """One compiled block: some *slots*, each for one interval. Sample `d * chains + c` is draw d of chain c.
 
-    intervals: int
-    chains: int
-    draws: int
+    An interval with more samples than a slot holds takes several slots.
+    """
+
+    slots: int
+    chains: int = 1
+    draws: int = 1
 
     @property
     def samples(self) -> int:
         return self.chains * self.draws
+
+
+def block_rows(values_a_row: int) -> int:
+    """The rows of a block whose shape depends on no count, so that one compiled program serves all calls."""
+    room = min(max(tuning().block_values // values_a_row, 1), tuning().block_rows)
+    return room // tuning().tile_rows * tuning().tile_rows or room
+
+
+def whole_tiles(rows: int) -> int:
+    """The least count from `rows` on that tiles divide."""
+    return rows if rows <= tuning().tile_rows else rows + -rows % tuning().tile_rows
 
 
 def chain_layout(samples: int, points: int) -> tuple[int, int]:

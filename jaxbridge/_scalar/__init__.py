@@ -1,7 +1,7 @@
 """What exists in one dimension only: the Lamperti transform and its tables, walls, speed measure and generator."""
 
 from . import generator, walls
-from .assessment import GOOD_EFFICIENCY, Assessment, assess, killing_potential
+from .assessment import GOOD_EFFICIENCY, Assessment, assess, force_changes, killing_potential
 from .bessel_steps import regular_drift, split_step
 from .chart import CHART_CELLS, Chart, locate, make_chart, moves
 from .checks import check_finite_speed, check_states, check_window

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
-from .._numerics import take
+from .._numerics import running_sum, take
 from .._runtime import Array, compiled, hybrid, is_traced, log_sum_exp, padded_indices, select_rows, to_host, xp
 from . import walls
 from .chart import Chart
@@ -47,6 +47,7 @@ class Assessment(NamedTuple):
     at_wall: Array  # of touching a wall that repels too weakly for the weights to be right
 
 
+@hybrid
 def killing_potential(chart: Chart) -> Array:
     """The potential, with paths that leave the chart given no weight."""
     edge = xp.full(1, 1e30, chart.potential.dtype)
@@ -59,6 +60,23 @@ def _curvatures(chart: Chart) -> Array:
     second = xp.abs(values[2 * gap :] - 2 * values[gap:-gap] + values[: -2 * gap])
     noise = 8 * np.finfo(np.float32).eps * (xp.abs(values[gap:-gap]) + chart.drift[gap:-gap] ** 2)
     return xp.pad(xp.maximum(second - noise, 0), gap, mode="edge") / (gap * chart.spacing) ** 2
+
+
+def force_changes(chart: Chart, ends: Array) -> tuple[Array, Array]:
+    """The total variations of V' and of V'' between the `ends`. Unlike the pilot paths, they miss no narrow feature."""
+    gap = 4
+    values, width = chart.potential[::gap], gap * chart.spacing
+    noise = 4 * np.finfo(np.float32).eps * (xp.abs(values) + chart.drift[::gap] ** 2)
+    places = xp.clip(ends / width, 0, len(values) - 1)
+    first, last = xp.floor(places.min(0)).astype(xp.int32), xp.floor(places.max(0)).astype(xp.int32)
+
+    def variation(order: int) -> Array:
+        changes = xp.maximum(xp.abs(xp.diff(values, order)) - 2**order * noise[1 : 1 - order], 0)
+        # The cap keeps a singular wall from drowning the rest of the sum in rounding.
+        totals = running_sum(xp.pad(xp.minimum(xp.nan_to_num(changes), 1e3 / chart.span**2), (1, order - 1)))
+        return xp.maximum(take(totals, last) - take(totals, first), 0) / width ** (order - 1)
+
+    return variation(2), variation(3)
 
 
 def _tilt(chart: Chart, line: Array, duration: Array) -> tuple[Array, Array]:

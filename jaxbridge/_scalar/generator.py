@@ -7,6 +7,7 @@ probabilities keep their relative precision, which an eigen-decomposition would 
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._numerics import cubic_weights, log_cell_means, take, uniforms
-from .._runtime import Array, record, with_ends, xp
+from .._runtime import Array, branch, in_tiles, on_cpu, record, slice_of, tile_rows, with_ends, with_slice, xp
 from .chart import Chart
 
 LEVELS = 24
@@ -24,6 +25,7 @@ LOG_ZERO = -1e30
 _UNDERFLOW = 1e-34
 _DURATION_BITS = 11
 _OCTAVES = 10
+_FEW_PATHS = 64
 
 
 @record
@@ -158,36 +160,65 @@ def log_kernel(lattice: Lattice, duration: Array) -> Array:
         return state[0] - (1 << level), _multiply(state[1], lattice.ladder[level])
 
     first = (ticks - (1 << highest(ticks)), lattice.ladder[highest(ticks)])
-    _, matrix = lax.while_loop(lambda state: state[0] > 0, multiply, first)
+    if on_cpu():
+        _, matrix = lax.while_loop(lambda state: state[0] > 0, multiply, first)
+    else:
+        _, matrix = lax.fori_loop(
+            0, _DURATION_BITS, lambda _, x: branch(x[0] > 0, lambda: multiply(x), lambda: x), first
+        )
     kernel = jnp.where(matrix > _UNDERFLOW, jnp.log(matrix) - lattice.log_mass, LOG_ZERO)
     # A move against the drift may underflow, but its reverse does not.
     return jnp.maximum(kernel, kernel.T)
 
 
-def jump(log_rows: Array, log_ahead: Array, row: Array, uniform: Array) -> Array:
-    """Draw cells with the log odds `log_rows[row] + log_pull`, by bisection on the uniform `uniform`.
+def jump(seed: Array, index: Array, log_rows: Array, log_ahead: Array, row: Array, wanted: Array) -> Array:
+    """Draw cells with the log odds `log_rows[row] + log_ahead` from row `index` of the seed, for the `wanted` paths.
 
-    The result is negative where every cell has underflowed.
+    The result is negative where every cell has underflowed, or where `row` is.
     """
-    size = log_rows.shape[1]
-    if len(row) < size:
-        log_rows, row = log_rows[row], jnp.arange(len(row), dtype=jnp.int32)
-    log_odds = log_rows + log_ahead
-    peaks = log_odds.max(1)
-    totals = jnp.cumsum(jnp.exp(log_odds - peaks[:, None]), axis=1)
-    totals = (totals / totals[:, -1:]).ravel()
+    size, count = log_rows.shape[1], len(row)
 
-    def halve(level: Array, found: Array) -> Array:
-        step = size >> level
-        return found + step * (take(totals, found + step - 1) < uniform * (1 - 1e-6))
+    def sampler(log_rows: Array) -> Callable[[Array, Array], Array]:
+        log_odds = log_rows + log_ahead
+        peaks = log_odds.max(1)
+        totals = _running_totals(jnp.exp(log_odds - peaks[:, None])).ravel()
 
-    found = lax.fori_loop(jnp.int32(1), jnp.int32(size.bit_length()), halve, row * size)
-    return jnp.where(take(peaks, row) > LOG_ZERO / 2, found - row * size, -size).astype(jnp.int32)
+        def draw(row: Array, first: Array) -> Array:
+            begin = jnp.maximum(row, 0) * size
+            target = uniforms(seed, index, row.shape, first) * (1 - 1e-6) * take(totals, begin + size - 1)
+
+            def halve(level: Array, found: Array) -> Array:
+                step = size >> level
+                return found + step * (take(totals, found + step - 1) < target)
+
+            found = lax.fori_loop(1, size.bit_length(), halve, begin, unroll=not on_cpu()).astype(jnp.int32)
+            return jnp.where((row >= 0) & (take(peaks, jnp.maximum(row, 0)) > LOG_ZERO / 2), found - begin, -1)
+
+        return draw
+
+    def by_own_rows(paths: int) -> Array:
+        own = jnp.where(row[:paths] < 0, -1, jnp.arange(paths, dtype=jnp.int32))
+        return with_slice(row, sampler(log_rows[row[:paths]])(own, 0), 0)
+
+    def by_table() -> Array:
+        draw = sampler(log_rows)
+        return in_tiles(lambda first: draw(slice_of(row, first, tile_rows(count)), first), row, wanted)
+
+    if count < size:
+        return by_own_rows(count)
+    return lax.cond(wanted <= _FEW_PATHS, lambda: by_own_rows(_FEW_PATHS), by_table) if on_cpu() else by_table()
 
 
-def place_in_cell(seed: Array, chart: Chart, lattice: Lattice, cell: Array) -> Array:
+def _running_totals(terms: Array) -> Array:
+    """Along each row. An accelerator takes several kernels for a cumulative sum, and one for this product."""
+    size = terms.shape[1]
+    if on_cpu() or size > 2 * FEWEST_CELLS:
+        return jnp.cumsum(terms, axis=1)
+    return _multiply(terms, jnp.triu(jnp.ones((size, size), terms.dtype)))
+
+
+def place_in_cell(uniform: Array, chart: Chart, lattice: Lattice, cell: Array) -> Array:
     """A position within each cell: uniform, or by the wall's power law in the two cells next to one."""
-    uniform = uniforms(seed, 0, cell.shape)
     cells = len(lattice.log_mass)
     upper = cell >= cells // 2
     rank = jnp.where(upper, cells - 1 - cell, cell)

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxbridge as jb
+from jaxbridge._runtime import shaped_for
 
 from cases import PLAIN_OU, no_compilation, ou_bridge_law
 
@@ -101,11 +102,9 @@ KERNELS = {
 
 
 @pytest.mark.parametrize("name", KERNELS)
-def test_every_kernel_lowers_for_cuda_as_plain_xla(name, monkeypatch):
-    from jaxbridge._runtime import shapes
-
-    monkeypatch.setattr(shapes, "_CPU", shapes._ACCELERATOR)
+def test_every_kernel_lowers_for_cuda_as_plain_xla(name):
     model = jb.models.OrnsteinUhlenbeck() if name == "analytic" else HYPERBOLIC
     kernel = jax.jit(lambda key, params: jax.tree.leaves(KERNELS[name](key, model.with_params(params))))
-    program = jax.export.export(kernel, platforms=["cuda"])(KEY, model.params)
+    with shaped_for("gpu"):
+        program = jax.export.export(kernel, platforms=["cuda"])(KEY, model.params)
     assert program.platforms == ("cuda",) and "stablehlo.custom_call" not in program.mlir_module()

@@ -10,6 +10,7 @@ import jaxbridge as jb
 from jaxbridge._bridges.methods.interface import Draws, Method
 from jaxbridge._bridges.methods.table import METHODS
 from jaxbridge._bridges.planning.recent import forget_plans
+from jaxbridge._runtime import BlockShape
 
 from cases import PLAIN_OU, law_error, ou_bridge_law
 
@@ -22,9 +23,10 @@ class Brownian(Method):
 
     name = "toy"
 
-    def draw(self, seed, job, fractions, shape):
+    def draw(self, seed, job, grid, shape):
+        fractions = grid.fractions
         start, end, duration = (x[:, None, None] for x in (*job.intervals.ends, job.intervals.duration))
-        normals = jax.random.normal(jax.random.wrap_key_data(seed), (shape.intervals, shape.samples, len(fractions)))
+        normals = jax.random.normal(jax.random.wrap_key_data(seed), (shape.slots, shape.samples, len(fractions)))
         motion = jnp.cumsum(job.tables.diffusion(start) * jnp.sqrt(duration * fractions) * normals, axis=-1)
         later = motion + jnp.cumsum(fractions) * (end - start - motion[..., -1:])
         return Draws(start + jnp.pad(later, [(0, 0), (0, 0), (1, 0)]))
@@ -43,10 +45,13 @@ class Brief(Brownian):
 class Apart(Brief):
     """Chains that move freely, but in whose second half the paths lie elsewhere."""
 
-    def draw(self, seed, job, fractions, shape):
-        paths = super().draw(seed, job, fractions, shape).paths
+    def block_shape(self, job, request):
+        return BlockShape(1, 32, 512)
+
+    def draw(self, seed, job, grid, shape):
+        paths = super().draw(seed, job, grid, shape).paths
         turn = jnp.where(jnp.arange(shape.samples) < shape.samples // 2, 1, -1)[:, None]
-        return Draws(paths + turn, acceptance_rate=jnp.ones(shape.intervals))
+        return Draws(paths + turn, acceptance_rate=jnp.ones(shape.slots))
 
 
 @pytest.fixture

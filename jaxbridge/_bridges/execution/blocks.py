@@ -4,63 +4,56 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from ..._numerics import derive, effective_sample_size, r_hat
+from ..._numerics import effective_sample_size, r_hat
 from ..._runtime import (
     SINGLE_DRAW_CHAINS,
     Array,
     BlockShape,
     call_in_float64,
-    chain_layout,
     compiled_for,
-    power_of_two,
-    tuning,
     vectorised,
     widened,
 )
 from ..._scalar import ROUNDING_OF_SPREAD
 from ..._sde import Status, flagged
 from ..methods import Draws, Job
-from ..request import Grid, Request, elapsed
+from ..request import Grid
 
 _POOR_FRACTION = 0.02  # of accepted proposals, or of effective draws among the draws
 # Chains this long whose split R-hat is this high have not found one law, even if each of them moves freely.
 _LONG_CHAIN, _APART = 256, 1.5
 
 
-def block_shape(job: Job, request: Request) -> BlockShape:
-    chains, draws = chain_layout(request.samples, points := request.steps + 1)
-    room = power_of_two(max(tuning().block_values // (points * chains * draws), 1) + 1) // 2
-    return BlockShape(min(power_of_two(len(job.rows)), room, job.method.most_intervals(chains)), chains, draws)
-
-
-def pinned(paths: Array, start: Array, end: Array, domain: Array | None) -> Array:
-    """`paths` inside the domain, with exactly these ends."""
-    paths = paths if domain is None else jnp.clip(paths, *domain)
-    return paths.at[..., 0].set(start).at[..., -1].set(end)
-
-
-def _kept(grid: Grid, since: Array, paths: Array) -> tuple[Array, Array]:
-    """`keep` of each path, and for each interval whether the results differ by too little for their precision."""
+def _kept(grid: Grid, job: Job, paths: Array, drawn: Array) -> tuple[Array, Array]:
+    """`keep` of each path, and for each slot whether its results differ by too little for their precision."""
     keep: Any = grid.keep
     keep = widened(keep) if grid.late else keep
 
-    def of_interval(times: Array, paths: Array) -> Array:
-        return vectorised(lambda path: jnp.asarray(keep(times, path), float))(paths)
-
     def apply(first_time: Array, since: Array, paths: Array) -> Array:
-        times = first_time.astype(float).sum() + since[:, slice(*grid.shown)].astype(float)
-        return jax.vmap(of_interval)(times, paths.astype(float))
+        times = first_time.astype(float).sum() + since[:, None, slice(*grid.shown)].astype(float)
+        rows = jnp.stack(jnp.broadcast_arrays(times, paths.astype(float)), axis=2).reshape(-1, 2, paths.shape[-1])
+        kept = vectorised(lambda row: jnp.asarray(keep(*row), float))(rows)
+        return kept.reshape(*paths.shape[:2], *kept.shape[1:])
 
-    def apply_and_round(*inputs: Array) -> tuple[Array, Array]:
-        kept = apply(*inputs)
-        spread, rounding = kept.std(1), jnp.abs(kept).max(1) * jnp.finfo(paths.dtype).eps
-        lost = (spread > 1e-5 * rounding) & (rounding > ROUNDING_OF_SPREAD * spread)
-        return kept.astype(paths.dtype), lost.reshape(len(kept), -1).any(1, keepdims=True).astype(paths.dtype)
+    def apply_and_round(
+        first_time: Array, since: Array, paths: Array, owner: Array, drawn: Array
+    ) -> tuple[Array, Array]:
+        kept = apply(first_time, since, paths)
+        values, owner, drawn = kept.reshape(drawn.size, -1), jnp.repeat(owner, drawn.shape[1]), drawn.ravel() > 0
+        # Differences between successive rows of an interval give its spread.
+        paired = ((owner == jnp.roll(owner, 1)) & drawn & jnp.roll(drawn, 1))[:, None]
+        terms = jnp.stack([(values - jnp.roll(values, 1, 0)) ** 2 / 2, jnp.abs(values), jnp.ones_like(values)], 1)
+        sums = jax.ops.segment_sum(jnp.where(paired[..., None], terms, 0), owner.astype(int), len(kept))
+        spread, rounding = jnp.sqrt(sums[:, 0] / sums[:, 2]), sums[:, 1] / sums[:, 2] * jnp.finfo(paths.dtype).eps
+        lost = ((spread > 1e-5 * rounding) & (rounding > ROUNDING_OF_SPREAD * spread)).any(1)
+        return kept.astype(paths.dtype), lost[owner.astype(int)].reshape(len(kept), -1).astype(paths.dtype)
 
-    inputs = grid.first_time, since, paths
-    return call_in_float64(apply_and_round, *inputs) if grid.late else (apply(*inputs), 0)
+    inputs = grid.first_time, job.intervals.duration[:, None] * grid.elapsed, paths
+    if not grid.late:
+        return apply(*inputs), 0
+    owner = jnp.cumsum(job.rows != jnp.append(job.rows[0], job.rows[:-1]))
+    return call_in_float64(apply_and_round, *inputs, owner.astype(paths.dtype), drawn.astype(paths.dtype))
 
 
 def _diagnosed(draws: Draws, shape: BlockShape) -> Draws:
@@ -75,28 +68,20 @@ def _diagnosed(draws: Draws, shape: BlockShape) -> Draws:
 
 
 @compiled_for("shape", effort="full")
-def draw_block(seed: Array, index: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
-    """Block number `index` under `seed`, for a job that holds the block's intervals."""
-    draws = job.method.draw(derive(seed, index), job, grid.fractions, shape)
-    draws = draws if draws.acceptance_rate is None else _diagnosed(draws, shape)
-    paths, intervals = draws.paths, job.intervals
+def draw_block(seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
+    """For a job that has a row for each slot. Missing bridges are marked, but may hold anything."""
+    draws = job.method.draw(seed, job, grid, shape)
+    draws = draws if draws.acceptance_rate is None or shape.samples == 1 else _diagnosed(draws, shape)
+    paths = draws.paths
     status = jnp.broadcast_to(jnp.maximum(draws.status, job.status[:, None]), paths.shape[:2]).astype(jnp.int8)
     if job.method.needs_finishing:
         # XLA vectorises a product with ones, but not a sum over rows.
         overflowed = ~jnp.isfinite(paths @ jnp.ones(paths.shape[-1])) & (status < Status.NO_MEETING)
         status = flagged(status, overflowed, Status.NOT_FINITE)
-    missing = status >= Status.NO_MEETING
-    if job.method.needs_finishing:
-        # Every read of the paths feeds `missing`. Ends that depend on it are written last, and so without a copy.
-        start, end = (jnp.where(missing, jnp.nan, x[:, None]) for x in (intervals.start, intervals.end))
-        paths = pinned(paths, start, end, grid.domain)
-    # Most blocks have nothing to blank, and are spared the pass.
-    paths = lax.cond(missing.any(), lambda x: jnp.where(missing[..., None], jnp.nan, x), lambda x: x, paths)
-    paths = paths[..., slice(*grid.shown)]
+        paths = grid.pinned(jnp.arange(paths.shape[-1]), paths, *job.intervals.ends[..., None, None])
+    paths, missing = paths[..., slice(*grid.shown)], status >= Status.NO_MEETING
     if grid.keep is not None:
-        kept, rounded = _kept(grid, intervals.duration[:, None] * elapsed(grid.fractions), paths)
+        paths, rounded = _kept(grid, job, paths, ~missing & (jnp.arange(shape.samples) < job.remaining[:, None]))
         status = flagged(status, rounded > 0, Status.UNRESOLVED)
-        paths = jnp.where(missing.reshape(*missing.shape, *[1] * (kept.ndim - 2)), jnp.nan, kept)
     log_weights = jnp.where(missing, -jnp.inf, 0.0 if draws.log_weights is None else draws.log_weights)
-    diagnostics = (jnp.ones(shape.intervals) * (1 if column is None else column) for column in draws[3:])
-    return Draws(paths, status, log_weights if job.options.weighted else None, *diagnostics)
+    return draws._replace(paths=paths, status=status, log_weights=log_weights if job.options.weighted else None)

@@ -3,12 +3,18 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ..._numerics import derive, normals
-from ..._runtime import BlockShape, from_chunks, in_chunks, power_of_two, tuning
+from ..._numerics import normal_pairs
+from ..._runtime import (
+    BlockShape,
+    in_tiles,
+    materialised,
+    slice_of,
+    tile_rows,
+)
 from ..._sde import Model
-from ..request import Request
+from ..request import Grid, Request
 from .interface import Draws, Job, Method
 
 
@@ -27,18 +33,20 @@ class Analytic(Method):
     def least_cost(self, request: Request) -> tuple[float, float]:
         return 0, np.inf if request.model.closed_forms.bridge is None else 0
 
-    def draw(self, seed: Array, job: Job, fractions: Array, shape: BlockShape) -> Draws:
-        model, intervals = job.tables, job.intervals
-        count = shape.intervals * shape.samples
-        width = min(2 * tuning().lanes, power_of_two(count))
+    def draw(self, seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
+        model, width, steps = job.tables, tile_rows(shape.slots), len(grid.fractions)
 
-        def draw_lanes(rows: Array) -> Array:
-            own = jax.tree.map(lambda x: x if len(x) == 1 else x[rows // shape.samples], intervals)
-            noise = normals(derive(seed, rows[0]), 0, (len(fractions), width))
-            later = model.closed_forms.bridge(
-                noise, fractions[:, None] * own.duration, own.start, own.end, model.params
-            )
+        def draw_tile(first: Array) -> Array:
+            own = jax.tree.map(lambda column: slice_of(column, first, width), job.intervals)
+            rows = jnp.arange(-(-steps // 2), dtype=jnp.int32)[:, None]
+
+            def draw(zero: Array) -> Array:
+                return normal_pairs(seed, rows + zero, (width,), first)
+
+            pairs = materialised(draw, (len(rows), width), complex, jnp.minimum(wanted, 1))
+            noise, durations = jnp.concatenate([pairs.real, pairs.imag])[:steps], grid.fractions[:, None] * own.duration
+            later = model.closed_forms.bridge(noise, durations, own.start, own.end, model.params)
             return jnp.pad(later, [(1, 0), (0, 0)]).T
 
-        paths = from_chunks(lax.map(draw_lanes, in_chunks(jnp.arange(count), width)), count)
-        return Draws(paths.reshape(shape.intervals, shape.samples, -1))
+        wanted = job.slots_in_use
+        return Draws(in_tiles(draw_tile, jnp.zeros((shape.slots, steps + 1)), wanted)[:, None])

@@ -16,7 +16,7 @@ from ..._numerics import Successes, first_successes, group_of, walks
 from ..._runtime import Array, BlockShape, hybrid, xp
 from ..._scalar import Window, check_finite_speed, coefficients_at, on_chart, walls, window_for
 from ..._sde import SCHEMES, Intervals, Model, Status, Step
-from ..request import Request
+from ..request import Grid, Request
 from .interface import Draws, Job, Method, rejection_draws
 
 
@@ -53,12 +53,14 @@ def spliced_paths(
     between_points: bool,
     finish: Callable[[Array], Array] = lambda paths: paths,
     quota: Array | None = None,
+    alike: Array | None = None,
 ) -> Successes:
     """`samples` packed paths for each interval, one interval after another. Pairs that do not meet are tried again.
 
     Args:
         finish: Applied to the packed paths while they are in cache.
         quota: Draw only so many of each interval's samples.
+        alike: As for `first_successes`, with one sample for each interval. The `quota` then counts intervals.
     """
 
     def attempt(seed: Array, slots: Array) -> tuple[Array, Array]:
@@ -71,9 +73,10 @@ def spliced_paths(
     def extract(walk: Array, lanes: Array, slots: Array) -> Array:
         return finish(walks.paths_of(walk, lanes))
 
-    blank = jnp.zeros_like(jax.eval_shape(finish, walks.blank_paths((len(skipped) * samples,), len(clock.fractions))))
-    lanes = walks.lanes_for(len(clock.fractions), len(blank))
-    return first_successes(seed, attempt, extract, blank, samples, max_tries, lanes, quota)
+    rows = jax.eval_shape(lambda: finish(walks.blank_paths((len(skipped) * samples,), len(clock.fractions))))
+    lanes = walks.lanes_for(len(clock.fractions), len(rows))
+    group = samples if alike is None else len(rows)
+    return first_successes(seed, attempt, extract, jnp.zeros_like(rows), group, max_tries, lanes, quota, alike)
 
 
 class Approximate(Method):
@@ -98,16 +101,18 @@ class Approximate(Method):
         job = self.job(request, rows, request.model)
         return job.with_flag(_overshoots(request.model, job.intervals, request.grid.fractions), Status.COARSE_STEP)
 
-    def draw(self, seed: Array, job: Job, fractions: Array, shape: BlockShape) -> Draws:
+    def draw(self, seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
+        fractions = grid.fractions
         order, step = job.options.time_order, functools.partial(SCHEMES[job.options.scheme], job.tables, 0.0)
         ends, clock = job.intervals.ends[order], walks.Clock(fractions[order], job.intervals.duration)
 
         def finish(paths: Array) -> Array:
             return walks.unpacked(paths, len(fractions))[:, order]
 
-        limits: Any = {"samples": shape.samples, "max_tries": job.options.tries(len(fractions))}
+        limits: Any = {"samples": 1, "max_tries": job.options.tries(len(fractions))}
+        limits |= {"quota": job.slots_in_use, "alike": job.remaining}
         found = spliced_paths(seed, step, ends, clock, job.skipped, between_points=False, finish=finish, **limits)
-        return rejection_draws(found.rows, found, shape, Status.NO_MEETING)
+        return rejection_draws(found.rows, found, Status.NO_MEETING)
 
 
 @hybrid

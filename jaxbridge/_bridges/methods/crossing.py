@@ -28,7 +28,17 @@ from ..._numerics import (
     walks,
     weighted_draws,
 )
-from ..._runtime import SINGLE_DRAW_CHAINS, Array, BlockShape, hybrid, power_of_two, select_rows, tuning
+from ..._runtime import (
+    SINGLE_DRAW_CHAINS,
+    Array,
+    BlockShape,
+    chain_layout,
+    hybrid,
+    on_cpu,
+    power_of_two,
+    select_rows,
+    tuning,
+)
 from ..._scalar import (
     STEP_IN_TIME_SCALES,
     Charted,
@@ -44,7 +54,7 @@ from ..._scalar import (
     walls,
 )
 from ..._sde import Status, flagged
-from ..request import Request
+from ..request import Grid, Request
 from .approximate import spliced_paths
 from .interface import ChartMethod, Draws, Job
 
@@ -54,7 +64,7 @@ _FAR_TAIL = 1e-3  # the stationary mass beyond both ends at which the proposals 
 _FORGETTING = 50  # time scales, after which a bridge from a far tail has spent most of its time in the bulk
 # "auto" takes intervals that last so many times 1 / spectral gap, which takes so many steps, with ends in the bulk.
 _LEAST_RELAXATIONS, _FEWEST_STEPS, _BULK_MASS = 3, 30, 0.002
-_SETUP_COST, _STEP_COST = 2e7, 30
+_SETUP_COST, _CPU_STEP_COST, _ACCELERATOR_STEP_COST = 2e7, 30, 0.5
 
 
 class Stationary(NamedTuple):
@@ -152,10 +162,12 @@ class Crossing(ChartMethod):
         counts, hit = count_until_hit(seed, job.tables, paths, clock, skipped, quota=quota, **limits)
         return jnp.log(counts.mean(1)), hit
 
-    def draw(self, seed: Array, job: Job, fractions: Array, shape: BlockShape) -> Draws:
-        options, clock = job.options, self.clock(job, fractions)
+    def draw(self, seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
+        options, fractions, clock = job.options, grid.fractions, self.clock(job, grid.fractions)
         # Lanes idle while a pool's last proposals are found, so one pool should serve a whole easy block.
-        affordable = 4 * tuning().block_values // (shape.intervals * shape.chains * len(clock.fractions))
+        affordable = (
+            (4 if on_cpu() else 1) * tuning().block_values // (shape.slots * shape.chains * len(clock.fractions))
+        )
         depth = max(min(max(shape.draws, TRIAL_STEPS) + TRIAL_STEPS, affordable), 2)
         depth = 1 if self.weighs_anew else min(depth, shape.draws) if options.weighted else depth
 
@@ -169,7 +181,7 @@ class Crossing(ChartMethod):
         def propose(seed: Array, tally: _Tally, steps: Array) -> Pool:
             pool = self.propose(seed, job, fractions, depth * shape.chains, given_up(tally), steps * shape.chains)
             paths, log_weights = (
-                jnp.swapaxes(x.reshape(shape.intervals, depth, shape.chains, *x.shape[2:]), 0, 1) for x in pool[:2]
+                jnp.swapaxes(x.reshape(shape.slots, depth, shape.chains, *x.shape[2:]), 0, 1) for x in pool[:2]
             )
             return Pool(shown(paths) if options.weighted else paths, log_weights, pool.tally)
 
@@ -183,7 +195,7 @@ class Crossing(ChartMethod):
         def refresh(seed: Array, paths: Array, tally: _Tally) -> Array:
             return self.weigh(seed, job, paths, clock, given_up(tally))[0]
 
-        tally = _Tally(*jnp.zeros((4, shape.intervals)))
+        tally = _Tally(*jnp.zeros((4, shape.slots)))
         if options.weighted:
             run = weighted_draws(seed, propose, depth, shape, tally)
         else:
@@ -196,8 +208,10 @@ class Crossing(ChartMethod):
         """The internal steps, in the order of splicing. Proposals keep that order until they are shown."""
         return walks.Clock(jnp.repeat(fractions / job.size, job.size)[job.options.time_order], job.intervals.duration)
 
-    def most_intervals(self, chains: int) -> int:
-        return max(tuning().lanes // 2 // chains, 1)
+    def block_shape(self, job: Job, request: Request) -> BlockShape:
+        chains, draws = chain_layout(request.samples, points := request.steps + 1)
+        room = power_of_two(max(tuning().block_values // (points * chains * draws), 1) + 1) // 2
+        return BlockShape(min(power_of_two(len(job.rows)), room, max(tuning().lanes // 2 // chains, 1)), chains, draws)
 
     def least_cost(self, request: Request) -> tuple[float, float]:
         """Only the host can tell which intervals are long enough for crossing to be both safe and quick."""
@@ -230,7 +244,8 @@ class Crossing(ChartMethod):
 
 
 def _cost(samples: int, steps: int) -> float:
-    return (1.5 * samples + TRIAL_STEPS * min(samples, SINGLE_DRAW_CHAINS)) * steps * _STEP_COST
+    step_cost = _CPU_STEP_COST if on_cpu() else _ACCELERATOR_STEP_COST
+    return (1.5 * samples + TRIAL_STEPS * min(samples, SINGLE_DRAW_CHAINS)) * steps * step_cost
 
 
 def _is_long_and_central(part: Charted) -> np.ndarray:

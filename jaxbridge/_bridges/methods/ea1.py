@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._numerics import brownian_fill, derive, first_successes, normals, uniforms
-from ..._runtime import Array, BlockShape, hybrid, is_traced, tuning, xp
+from ..._numerics import brownian_fill, derive, first_successes, normals, uniforms, walks
+from ..._runtime import Array, BlockShape, hybrid, in_tiles, is_traced, slice_of, tile_rows, xp
 from ..._scalar import Chart, Charted, potential_is_bounded
 from ..._sde import Model, Status, flagged
-from ..request import Request, elapsed
+from ..request import Grid, Request
 from .interface import ChartMethod, Draws, Job, rejection_draws
 
 _MOST_POINTS, _TRACED_POINTS = 256, 16
@@ -41,13 +41,12 @@ class EA1(ChartMethod):
         status = flagged(status, part.chart.has_jump, Status.NEAR_BOUNDARY)
         return self.job(request, part.rows, (part.chart, bounds), status, tuple(part.ends), None, part.window, size)
 
-    def draw(self, seed: Array, job: Job, fractions: Array, shape: BlockShape) -> Draws:
+    def draw(self, seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
         (chart, (floor, ceiling)), (starts, ends), durations = job.tables, job.details, job.intervals.duration
         height = jnp.maximum(ceiling - floor, 1e-30)
 
         def attempt(seed: Array, slots: Array) -> tuple[Array, Array]:
-            interval = slots // shape.samples
-            duration, goal = durations[interval], ends[interval]
+            duration, goal = durations[slots], ends[slots]
 
             def reveal(state: tuple[Array, Array, Array, Array, Array]) -> tuple[Array, ...]:
                 index, time, y, alive, skeleton = state
@@ -60,23 +59,34 @@ class EA1(ChartMethod):
                 skeleton = lax.dynamic_update_index_in_dim(skeleton, jnp.stack([later, y]), index, 0)
                 return index + 1, later, y, alive & (above | (later >= duration)), skeleton
 
-            begin = jnp.zeros_like(duration), starts[interval]
+            begin = jnp.zeros_like(duration), starts[slots]
             skeleton = jnp.broadcast_to(jnp.stack([duration, goal]), (job.size + 2, 2, len(slots)))
             _, time, _, alive, skeleton = lax.while_loop(
                 lambda state: (state[0] <= job.size) & jnp.any(state[3] & (state[1] < duration)),
                 reveal,
                 (jnp.int32(1), *begin, jnp.ones(len(slots), bool), skeleton.at[0].set(jnp.stack(begin))),
             )
-            return (alive & (time >= duration)) | job.skipped[interval], skeleton
+            return (alive & (time >= duration)) | job.skipped[slots], skeleton
 
         def extract(skeleton: Array, lanes: Array, _: Array) -> Array:
             return jnp.moveaxis(skeleton[..., lanes], -1, 0)
 
-        blank, tries = jnp.zeros((shape.intervals * shape.samples, job.size + 2, 2)), job.options.tries(job.size // 2)
-        found = first_successes(derive(seed, 0), attempt, extract, blank, shape.samples, tries, tuning().lanes)
-        times = elapsed(fractions)[:, None] * jnp.repeat(durations, shape.samples)
-        paths = brownian_fill(derive(seed, 1), found.rows[..., 0].T, found.rows[..., 1].T, times).T
-        return rejection_draws(chart.state_at(paths), found, shape, Status.ALL_REJECTED)
+        blank, tries = jnp.zeros((shape.slots, job.size + 2, 2)), job.options.tries(job.size // 2)
+        limits = tries, walks.lanes_for(2 * job.size, shape.slots), job.slots_in_use, job.remaining
+        found, width = (
+            first_successes(derive(seed, 0), attempt, extract, blank, shape.slots, *limits),
+            tile_rows(shape.slots),
+        )
+
+        def fill_tile(first: Array) -> Array:
+            known, times = (
+                slice_of(found.rows, first, width).T,
+                grid.elapsed[:, None] * slice_of(durations, first, width),
+            )
+            return chart.state_at(brownian_fill(derive(seed, first + 1), *known, times).T)
+
+        paths = in_tiles(fill_tile, jnp.zeros((shape.slots, len(grid.elapsed))), job.slots_in_use)
+        return rejection_draws(paths, found, Status.ALL_REJECTED)
 
 
 @hybrid

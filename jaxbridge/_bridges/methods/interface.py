@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._numerics import Successes
-from ..._runtime import Array, BlockShape, hybrid, is_traced, record, select_rows, static, xp
+from ..._runtime import Array, BlockShape, block_rows, hybrid, is_traced, record, select_rows, static, xp
 from ..._scalar import Charted, Window, chart_cover, on_chart
 from ..._sde import SKIPPED, Intervals, Model, Status, flagged
-from ..request import Options, Request
+from ..request import Grid, Options, Request
 
 LAST_RESORT = 1e12  # a factor on the cost of an interval that is to be drawn only if no other method can
 
@@ -23,19 +23,26 @@ class Job:
 
     method: "Method" = static()
     options: Options = static()
-    size: int = static()  # a choice of the method's that fixes a shape, such as its number of cells
+    size: Any = static()  # a choice of the method's that fixes a shape, such as its number of cells
     window: Window | None  # the states that its tables cover. A plan keeps this and `size`.
     tables: Any  # whatever the method shares among the intervals
     rows: Array
     intervals: Intervals
     status: Array
-    cost: Array  # in nanoseconds on a CPU core; only ratios matter
+    cost: Array  # in nanoseconds, of a CPU core or of a T4; only ratios matter
     details: Any  # whatever else the method has worked out about each interval
+    # In a block, those arrays have a row for each slot, and this counts its interval's samples from that slot on.
+    remaining: Array = None
 
     @property
     def skipped(self) -> Array:
         """Whether nothing is to be drawn: the interval has failed already, or is `SKIPPED`."""
         return self.status >= Status.NO_MEETING
+
+    @property
+    def slots_in_use(self) -> Array:
+        """The slots up to the last one that has anything to draw."""
+        return jnp.max(jnp.arange(1, len(self.status) + 1, dtype=jnp.int32), where=~self.skipped, initial=0)
 
     def mapped(self, function: Callable[[Array], Array]) -> "Job":
         """The job with `function` applied to every array that has a row for each interval."""
@@ -55,21 +62,21 @@ class Job:
 class Draws(NamedTuple):
     """Bridges and their diagnostics. A method gives those that it has, and the runner fills in the rest."""
 
-    paths: Array  # (intervals, samples, points)
-    status: Array = 0  # (intervals, samples), or what broadcasts to it
+    paths: Array  # (slots, samples, points)
+    status: Array = 0  # (slots, samples), or what broadcasts to it
     log_weights: Array = None
-    tries: Array = None  # of rejection sampling. This and what follows is for each interval.
+    tries: Array = None  # of rejection sampling. This and what follows is for each slot.
     successes: Array = None
     acceptance_rate: Array = None  # if the samples come from chains, laid out as `BlockShape` says
     effective_fraction: Array = None
     r_hat: Array = None
+    evidence: Any = None  # arrays for the method's own `review`
 
 
-def rejection_draws(paths: Array, found: Successes, shape: BlockShape, failure: Status) -> Draws:
-    """A block from one row of `paths` for each slot of `first_successes`."""
-    tries, succeeded = (x.reshape(shape.intervals, -1) for x in (found.tries, found.succeeded))
-    status, tries = flagged(0, ~succeeded, failure), jnp.sum(tries, axis=1, dtype=paths.dtype)
-    return Draws(paths.reshape(*succeeded.shape, -1), status, tries=tries, successes=succeeded.sum(1))
+def rejection_draws(paths: Array, found: Successes, failure: Status) -> Draws:
+    """A block from one row of `paths` for each slot."""
+    status = flagged(0, ~found.succeeded[:, None], failure)
+    return Draws(paths[:, None], status, tries=found.tries, successes=found.succeeded)
 
 
 class Method:
@@ -97,16 +104,20 @@ class Method:
         """Jobs for those of the `rows` that it can serve. The default method draws the rest."""
         return [self.prepare(request, rows, None, 0)]
 
-    def prepare(self, request: Request, rows: Array, window: Window | None, size: int) -> Job:
+    def prepare(self, request: Request, rows: Array, window: Window | None, size: Any) -> Job:
         """The job that `plan` made with this window and size, for the request's own parameters and ends."""
         return self.job(request, rows, request.model)
 
-    def most_intervals(self, chains: int) -> int:
-        """How many intervals a block may hold."""
-        return 2**30
+    def block_shape(self, job: Job, request: Request) -> BlockShape:
+        """By default each row has a slot of its own, so the shape depends on neither the batch nor the samples."""
+        return BlockShape(block_rows(request.steps + 1))
 
-    def draw(self, seed: Array, job: Job, fractions: Array, shape: BlockShape) -> Draws:
-        """One block of bridges whose steps are these `fractions` of their duration. It is compiled."""
+    def draw(self, seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
+        """One block of bridges. It is compiled. Rows that are skipped or not wanted may hold anything."""
+        raise NotImplementedError
+
+    def review(self, job: Job, evidence: Any) -> Array:
+        """Each interval's status, from the `evidence` of its slots, which has the shape (intervals, slots)."""
         raise NotImplementedError
 
     def job(
@@ -118,7 +129,7 @@ class Method:
         details: Any = None,
         cost: Array = None,
         window: Window | None = None,
-        size: int = 0,
+        size: Any = 0,
     ) -> Job:
         intervals, known = select_rows((request.intervals, request.status), rows)
         columns = _columns(known, status, float(self.least_cost(request)[1]) if cost is None else cost)
@@ -133,12 +144,12 @@ def _columns(known: Array, status: Array, cost: Array) -> tuple[Array, Array]:
 class ChartMethod(Method):
     """A one-dimensional method that reads the model from a chart."""
 
-    def job_on(self, request: Request, part: Charted, size: int) -> Job:
+    def job_on(self, request: Request, part: Charted, size: Any) -> Job:
         """The job for these intervals. A `size` of zero leaves that to the method."""
         raise NotImplementedError
 
     def plan(self, request: Request, rows: np.ndarray) -> Iterable[Job]:
         return [self.job_on(request, part, 0) for part in chart_cover(request.model, request.intervals, rows)]
 
-    def prepare(self, request: Request, rows: Array, window: Any, size: int) -> Job:
+    def prepare(self, request: Request, rows: Array, window: Any, size: Any) -> Job:
         return self.job_on(request, on_chart(request.model, request.intervals, rows, window), size)

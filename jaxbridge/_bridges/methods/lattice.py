@@ -10,22 +10,39 @@ import functools
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._numerics import brownian_fill, derive, reflect, uniforms
-from ..._runtime import Array, BlockShape, compiled_for, in_chunks, is_traced, on_cpu, padded_indices, select_rows
+from ..._numerics import derive, filled, filling, reflect, uniforms
+from ..._runtime import (
+    Array,
+    BlockShape,
+    block_rows,
+    branch,
+    compiled_for,
+    from_chunks,
+    in_chunks,
+    in_tiles,
+    is_traced,
+    map_rows,
+    on_cpu,
+    padded_indices,
+    select_rows,
+    slice_of,
+    tile_rows,
+)
 from ..._scalar import Chart, Window, generator, lattice_cover, on_chart, walls, window_for
-from ..._sde import Status, flagged
-from ..request import Request, elapsed
+from ..._sde import Intervals, Status, flagged
+from ..request import Grid, Request
 from .interface import Draws, Job, Method
 
 _TOLERANCE = 0.012  # for the error of a mean or a deviation, in deviations
-_CHECKED_INTERVALS = 8
+_CHECKED_INTERVALS, _TRACED_INTERVALS = 8, 4096
 _TRACED_CELLS = 512
-_SETUP_COST, _INTERVAL_COST, _POINT_COST, _DRAW_COST = 8e7, 5e6, 4e5, 30
+_BATCHED_ENTRIES = 2**24  # of the transition matrices that an accelerator holds for one block
+# Of setting up, and of an interval, a point of it, and a draw of that point.
+_CPU_COSTS, _ACCELERATOR_COSTS = (8e7, 5e6, 4e5, 30), (2e7, 3e5, 1e4, 0.3)
 
 
 class LatticeMethod(Method):
@@ -34,9 +51,11 @@ class LatticeMethod(Method):
     name = "lattice"
     takes = ("weighted",)
     automatic = True
+    needs_finishing = False
 
     def least_cost(self, request: Request) -> tuple[float, float]:
-        return _SETUP_COST, _INTERVAL_COST + request.steps * (_POINT_COST + request.samples * _DRAW_COST)
+        setup, interval, point, draw = _CPU_COSTS if on_cpu() else _ACCELERATOR_COSTS
+        return setup, interval + request.steps * (point + request.samples * draw)
 
     def plan(self, request: Request, rows: np.ndarray) -> Iterable[Job]:
         if request.traced:
@@ -62,33 +81,48 @@ class LatticeMethod(Method):
         errors = _errors(job, request.grid.fractions)
         return job.with_flag(~(errors < 2 * _TOLERANCE), Status.UNRESOLVED), errors
 
-    def most_intervals(self, chains: int) -> int:
-        return max(8 // chains, 1) if on_cpu() else 64
+    def block_shape(self, job: Job, request: Request) -> BlockShape:
+        rows = block_rows(request.steps + 1)
+        if on_cpu():
+            return BlockShape(1, 1, rows)
+        samples = min(request.samples, rows)
+        return BlockShape(max(min(rows // samples, _BATCHED_ENTRIES // job.size**2), 1), 1, samples)
 
-    def draw(self, seed: Array, job: Job, fractions: Array, shape: BlockShape) -> Draws:
-        def draw_one(inputs: tuple[Array, ...]) -> Array:
-            index, skipped, duration, start, goal = inputs
-            return lax.cond(
+    def draw(self, seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
+        def draw_one(inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+            slot, skipped, remaining, interval, ends = inputs
+            wanted = jnp.minimum(remaining, shape.samples)
+            return branch(
                 skipped,
-                lambda: jnp.full((shape.samples, len(fractions) + 1), jnp.nan),
-                lambda: _bridges(derive(seed, index), job.tables, start, goal, fractions, duration, shape.samples),
+                lambda: (jnp.zeros((shape.samples, len(grid.elapsed))), jnp.zeros((), bool)),
+                lambda: _bridges(derive(seed, slot), job.tables, grid, interval, ends, shape.samples, wanted),
             )
 
-        columns = (jnp.arange(shape.intervals), job.skipped, job.intervals.duration, *job.details)
-        return Draws(lax.map(draw_one, columns))
+        paths, lost = map_rows(
+            draw_one, (jnp.arange(shape.slots), job.skipped, job.remaining, job.intervals, job.details)
+        )
+        return Draws(paths, flagged(0, lost[:, None], Status.NOT_FINITE))
 
 
 def _bridges(
-    seed: Array, tables: Any, start: Array, goal: Array, fractions: Array, duration: Array, count: int
-) -> Array:
-    (chart, lattice), times = tables, elapsed(fractions) * duration
-    gaps = _anchor_gaps(fractions * duration, generator.MIN_STEP_IN_CELLS * lattice.width**2)
-    last_gap = gaps[-1]
+    seed: Array, tables: Any, grid: Grid, interval: Intervals, ends: tuple[Array, Array], count: int, wanted: Array
+) -> tuple[Array, Array]:
+    """`count` rows of which the first `wanted` are bridges, and whether their probabilities underflowed."""
+    (chart, lattice), (start, goal), duration = tables, ends, interval.duration
+    gaps = _anchor_gaps(grid, generator.MIN_STEP_IN_CELLS * lattice.width**2 / duration) * duration
+    last_kernel, width = generator.log_kernel(lattice, gaps[-1]), tile_rows(count)
+    # On an even grid all gaps but the last are equal, so one kernel serves them.
+    cached = (
+        (gaps[:-1].max(initial=0), generator.log_kernel(lattice, gaps[:-1].max(initial=0)))
+        if grid.even
+        else (gaps[-1], last_kernel)
+    )
 
     def kernel_for(gap: Array, cached: tuple[Array, Array]) -> tuple[Array, Array]:
-        return lax.cond(
-            jnp.abs(gap - cached[0]) < 1e-3 * gap, lambda: cached, lambda: (gap, generator.log_kernel(lattice, gap))
-        )
+        if grid.even:
+            return cached
+        is_same = jnp.abs(gap - cached[0]) < 1e-3 * gap
+        return branch(is_same, lambda: cached, lambda: (gap, generator.log_kernel(lattice, gap)))
 
     def row_at(kernel: Array, y: Array) -> Array:
         position = jnp.clip(y / lattice.width - 0.5, 0, len(kernel) - 1)
@@ -98,42 +132,66 @@ def _bridges(
     def look_back(carry: tuple[Array, tuple[Array, Array]], gap: Array) -> tuple[tuple, Array]:
         def through_gap() -> tuple[Array, tuple[Array, Array]]:
             cached = kernel_for(gap, carry[1])
-            earlier = jax.nn.logsumexp(cached[1] + (carry[0] + lattice.log_mass)[:, None], axis=0)
-            return jnp.maximum(earlier - earlier.max(), generator.LOG_ZERO), cached
+            log_terms = cached[1] + (carry[0] + lattice.log_mass)[:, None]
+            peaks = log_terms.max(0)
+            earlier = peaks + jnp.log(jnp.exp(log_terms - peaks).sum(0))
+            return jnp.maximum(earlier, generator.LOG_ZERO), cached
 
-        return lax.cond(gap > 0, through_gap, lambda: carry), carry[0] + lattice.log_mass
+        return branch(gap > 0, through_gap, lambda: carry), carry[0] + lattice.log_mass
 
-    cached = (last_gap, generator.log_kernel(lattice, last_gap))
-    (_, cached), later_odds = lax.scan(look_back, (row_at(cached[1], goal), cached), gaps[:-1], reverse=True)
+    (_, cached), later_odds = lax.scan(look_back, (row_at(last_kernel, goal), cached), gaps[:-1], reverse=True)
 
-    def step(carry: tuple[Array, Array, tuple], inputs: tuple[Array, Array, Array]) -> tuple[tuple, Array]:
-        (cell, _, cached), (index, gap, log_odds) = carry, inputs
+    def step(carry: tuple[Array, tuple], inputs: tuple[Array, Array, Array]) -> tuple[tuple, Array]:
+        (cell, cached), (index, gap, log_odds) = carry, inputs
 
-        def move() -> tuple[Array, Array, tuple]:
+        def move() -> tuple[Array, tuple]:
             fresh = kernel_for(gap, cached)
             # An extra row is the start itself, which lies between cells.
             rows = jnp.concatenate([fresh[1], row_at(fresh[1], start)[None]])
-            landed = generator.jump(rows, log_odds, cell, uniforms(seed, index, (count,)))
-            return landed, generator.place_in_cell(derive(seed, index + 1), chart, lattice, landed), fresh
+            return generator.jump(seed, index, rows, log_odds, cell, wanted), fresh
 
-        carry = lax.cond(gap > 0, move, lambda: carry)
-        return carry, carry[1]
+        carry = branch(gap > 0, move, lambda: carry)
+        return carry, carry[0]
 
-    begin = (jnp.full(count, len(lattice.log_mass), jnp.int32), jnp.full(count, start), cached)
-    _, inner = lax.scan(step, begin, (jnp.arange(len(fractions) - 1), gaps[:-1], later_odds))
-    known = jnp.concatenate([begin[1][None], inner, jnp.full((1, count), goal)])
-    known_times = lax.cummax(jnp.where(jnp.pad(gaps, (1, 0)) > 0, times, 0))
+    numbers, begin = jnp.arange(1, len(gaps), dtype=jnp.int32), jnp.full(count, len(lattice.log_mass), jnp.int32)
+    (last, _), cells = lax.scan(step, (begin, cached), (numbers, gaps[:-1], later_odds))
+    anchors = lax.cummax(jnp.where(jnp.pad(gaps, (1, 0)) > 0, jnp.arange(len(gaps) + 1), 0))
+    plan = filling(grid.elapsed[anchors], grid.fractions)
 
-    def filled() -> Array:
-        return reflect(brownian_fill(derive(seed, 0), known_times[:, None], known, times[:, None]), 0, chart.span)
+    def finish_tile(first: Array) -> Array:
+        # Points that are filled in repeat the anchor before them, with its draw.
+        uniform = uniforms(seed, (len(gaps) + anchors[1:-1, None]), (width,), first)
+        inner = generator.place_in_cell(uniform, chart, lattice, slice_of(cells, first, width, 1))
+        inner = jnp.where(anchors[1:-1, None] > 0, inner, start)
+        known = jnp.concatenate([jnp.full((1, width), start), inner, jnp.full((1, width), goal)])
 
-    paths = lax.cond(jnp.all(gaps > 0), lambda: known, filled)
-    states = lax.cond(jnp.any(walls.below(chart, walls.APPROACHED)), chart.state_near_walls, chart.state_at, paths)
-    return jnp.where(jnp.all(inner >= 0), states.T, jnp.nan)
+        def shown(point: Array, y: Array) -> Array:
+            y = reflect(y, 0, chart.span)
+            states = branch(near_walls, lambda: chart.state_near_walls(y), lambda: chart.state_at(y))
+            return grid.pinned(point, states, interval.start, interval.end)
+
+        def between() -> Array:
+            return filled(seed, plan, known, lambda y: y, len(known), first, jnp.sqrt(duration))
+
+        near_walls, points = jnp.any(walls.below(chart, walls.APPROACHED)), jnp.arange(len(known))[:, None]
+        # The filling may shift an anchor by a rounding error in its time, which beside a wall would show.
+        positions = branch(
+            jnp.all(gaps > 0), lambda: known, lambda: jnp.where(anchors[:, None] == points, known, between())
+        )
+        return shown(points, positions).T
+
+    lost = jnp.any((last < 0) & (jnp.arange(count) < wanted))
+    return in_tiles(finish_tile, jnp.zeros((count, len(gaps) + 1)), wanted), lost
 
 
-def _anchor_gaps(steps: Array, shortest: Array) -> Array:
+def _anchor_gaps(grid: Grid, shortest: Array) -> Array:
     """For each point after the first, the time since the last one drawn on the lattice; 0 if it is filled in."""
+    steps, count = grid.fractions, len(grid.fractions)
+    if grid.even:
+        stride, point = jnp.clip(jnp.ceil(shortest * count), 1, count).astype(jnp.int32), jnp.arange(1, count + 1)
+        last = count - jnp.maximum(count // stride - 1, 0) * stride
+        inner = jnp.where((point % stride == 0) & (point <= count - stride), stride, 0)
+        return jnp.where(point == count, last, inner) / count
 
     def wait(waited: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         step, left = inputs
@@ -172,9 +230,12 @@ def _errors(job: Job, fractions: Array) -> Array:
     if is_traced(job, fractions):
 
         def of_one(row: tuple) -> Array:
-            return lax.cond(row[0][0], lambda: jnp.zeros(1), lambda: error(*row[1]))
+            return lax.cond(row[0].all(), lambda: jnp.zeros(len(row[0])), lambda: error(*row[1]))
 
-        return lax.map(of_one, in_chunks((job.skipped, columns), 1))[:, 0]
+        size = 1 if on_cpu() else min(count, _TRACED_INTERVALS)
+        if size == count:
+            return error(*columns)
+        return from_chunks(lax.map(of_one, in_chunks((job.skipped, columns), size)), count)
     chunks = padded_indices(np.arange(count), count + -count % _CHECKED_INTERVALS).reshape(-1, _CHECKED_INTERVALS)
     return np.concatenate([error(*select_rows(columns, rows)) for rows in chunks])[:count]
 

@@ -1,6 +1,7 @@
 """Plans: the host's choices, kept so that a traced call can follow them with other parameters and ends."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ class Assignment:
     """What a plan keeps of a job."""
 
     method: str = static()
-    size: int = static()
+    size: Any = static()
     rows: Array
     window: Window | None
     edge_limits: Array  # the probability of reaching the window's edge that each row may have

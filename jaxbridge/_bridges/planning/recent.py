@@ -7,6 +7,7 @@ from collections.abc import Hashable
 import jax
 import numpy as np
 
+from ..._runtime import platform
 from ..methods import Job
 from ..request import Request
 from .chooser import plan_jobs
@@ -33,7 +34,9 @@ def recent_jobs(request: Request) -> list[Job]:
         if sum(map(np.size, leaves)) > _LARGEST_INPUT:
             return plan_jobs(request)
         contents = tuple((leaf.dtype, leaf.shape, leaf.tobytes()) for leaf in map(np.asarray, leaves))
-        return _remembered(_Key((structure, contents, request.samples, request.method, request.options), request))
+        return _remembered(
+            _Key((structure, contents, request.samples, request.method, request.options, platform()), request)
+        )
 
 
 forget_plans = _remembered.cache_clear

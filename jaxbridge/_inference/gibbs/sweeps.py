@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..._numerics import derive, normals, uniforms
-from ..._runtime import Array, compiled, compiled_for, record, static
+from ..._numerics import cholesky_and_inverse, derive, normals, uniforms
+from ..._runtime import Array, branch, compiled, compiled_for, record, static
 from ..._scalar import Window, make_chart, unit_process
 from ..._sde import Intervals, Model
 from ..em import closed_terms, path_statistics
@@ -116,9 +116,9 @@ def _conjugate_draw(target: Target, point: _Point, offsets: Array, group: Array,
     precision = jnp.where(group & group[:, None], precision, jnp.eye(len(group)))
     # The gradient at the current value is H - B alpha, which spares a cancellation.
     slope = group * (gradient[target.free] - prior.precision * (point.vector - prior.mean))
-    root = jnp.linalg.cholesky(precision)
-    old = jax.scipy.linalg.solve_triangular(root, slope, lower=True)
-    step = jax.scipy.linalg.solve_triangular(root.T, old + group * normal, lower=False)
+    whitener = cholesky_and_inverse(precision)[1]
+    old = jnp.sum(whitener * slope, axis=1)
+    step = jnp.sum(whitener.T * (old + group * normal), axis=1)
     return point.vector + step, jnp.sum(group * (normal**2 - old**2)) / 2
 
 
@@ -140,7 +140,7 @@ def _sweep(seed: Array, target: Target, state: GibbsState, learning: Array) -> t
         def conjugate() -> tuple[Array, Array]:
             return _conjugate_draw(target, point, offsets, target.conjugate[index], normal)
 
-        vector, log_odds = lax.cond(index < groups, conjugate, walk) if groups else walk()
+        vector, log_odds = branch(index < groups, conjugate, walk) if groups else walk()
         proposed = _point_at(target, vector, offsets)
         gain = jnp.sum(proposed.terms - point.terms) + proposed.log_prior - point.log_prior + log_odds
         moves = (jnp.log(uniforms(own, 1, ())) < gain) & (gain < jnp.inf)

@@ -6,11 +6,11 @@ leaves a Markov chain on the ends, so everything here is linear in the number of
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ..._runtime import on_cpu
+from ..._numerics import cholesky_and_inverse, continued_fractions, linear_recursion
+from ..._runtime import map_rows
 from .hidden import Quadratic
 
 _ENDS = (0, -1)
@@ -45,14 +45,8 @@ def _products(left: Array, right: Array) -> Array:
 
 
 def _factored(matrices: Array) -> tuple[Array, Array]:
-    """The Cholesky factors and their inverses."""
-
-    def factor(matrix: Array) -> tuple[Array, Array]:
-        lower = jnp.linalg.cholesky(matrix)
-        return lower, jax.scipy.linalg.solve_triangular(lower, jnp.eye(len(lower)), lower=True)
-
     # On a CPU a batched LAPACK call waits for the thread pool that it runs in, so a few at once deadlock.
-    return lax.map(factor, matrices) if on_cpu() else jax.vmap(factor)(matrices)
+    return map_rows(cholesky_and_inverse, matrices)
 
 
 def gaussian_path(energy: Quadratic) -> GaussianPath:
@@ -75,15 +69,11 @@ def end_chain(path: GaussianPath, pinned: Array | None = None, held: Array | Non
     pinned = jnp.zeros(len(path.diagonal), bool) if pinned is None else pinned
     held = jnp.zeros((len(pinned), 1)) if held is None else held
 
-    def look_back(later: EndChain, node: tuple[Array, ...]) -> tuple[EndChain, EndChain]:
-        diagonal, gradient, before, after, pinned, held = node
-        variance = jnp.where(pinned, 0, 1 / (diagonal + after * later.carry))
-        shift = jnp.where(pinned, held, -variance * (gradient + after * later.shift))
-        return (own := EndChain(shift, -variance * before, variance)), own
-
-    nodes = (path.diagonal, path.gradient, jnp.pad(path.coupling, (1, 0)), jnp.pad(path.coupling, (0, 1)), pinned, held)
-    _, chain = lax.scan(look_back, EndChain(jnp.zeros_like(held[0]), jnp.zeros(()), jnp.zeros(())), nodes, reverse=True)
-    return chain._replace(spread=jnp.sqrt(chain.spread))
+    before, after = jnp.pad(path.coupling, (1, 0)), jnp.pad(path.coupling, (0, 1))
+    variance = continued_fractions(path.diagonal, after**2, pinned)
+    own = jnp.where(pinned[:, None], held, -(variance * path.gradient)[:, None])
+    shift = linear_recursion(-(variance * after)[:, None], own, reverse=True)
+    return EndChain(shift, -variance * before, jnp.sqrt(variance))
 
 
 def inner_nodes(path: GaussianPath, ends: Array, normals: Array) -> Array:
@@ -96,11 +86,7 @@ def from_normals(path: GaussianPath, chain: EndChain, normals: Array) -> Array:
     """(samples, intervals, m + 1) offsets from (samples, m * intervals + 1) normals."""
     count = len(path.coupling)
     pushes = chain.shift + chain.spread[:, None] * normals[:, : count + 1].T
-
-    def advance(before: Array, node: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (here := node[0] + node[1] * before), here
-
-    ends = lax.scan(advance, jnp.zeros(len(normals)), (pushes, chain.carry))[1].T
+    ends = linear_recursion(chain.carry[:, None], pushes).T
     pairs = jnp.stack([ends[:, :-1], ends[:, 1:]], axis=-1)
     return inner_nodes(path, pairs, normals[:, count + 1 :].reshape(len(normals), count, -1))
 

@@ -1,0 +1,65 @@
+"""Loops and branches in the form that each kind of device runs best.
+
+A CPU pays nothing for a branch, or for a loop whose length is data, and gains by skipping work. An accelerator
+waits for the host at each, and has work to spare.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .records import Array
+from .shapes import on_cpu, tuning
+
+_T = TypeVar("_T")
+
+
+def with_slice(array: Array, part: Array, first: Array, axis: int = 0) -> Array:
+    return lax.dynamic_update_slice_in_dim(array, part, first, axis, allow_negative_indices=False)
+
+
+def slice_of(array: Array, first: Array, size: int, axis: int = 0) -> Array:
+    return lax.dynamic_slice_in_dim(array, first, size, axis, allow_negative_indices=False)
+
+
+def branch(condition: Array, if_true: Callable[[], _T], if_false: Callable[[], _T]) -> _T:
+    """`lax.cond`, but an accelerator computes both sides."""
+    if on_cpu():
+        return lax.cond(condition, if_true, if_false)
+    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), if_true(), if_false())
+
+
+def map_rows(function: Callable[[Any], Any], rows: Any) -> Any:
+    """`function` of each row: in turn on a CPU, and all at once on an accelerator."""
+    return lax.map(function, rows) if on_cpu() else jax.vmap(function)(rows)
+
+
+def tile_rows(rows: int) -> int:
+    """How many of so many rows go together. They are `whole_tiles`."""
+    return min(tuning().tile_rows, rows)
+
+
+def in_tiles(function: Callable[[Array], _T], result: _T, wanted: Array, axis: int = 0) -> _T:
+    """Fill the rows of `result` by `function(first row)`, a tile at a time, until the first `wanted` are done."""
+    rows = jax.tree.leaves(result)[0].shape[axis]
+    if (width := tile_rows(rows)) == rows:
+        return function(0)
+
+    def add_tile(index: Array, result: _T) -> _T:
+        return jax.tree.map(lambda old, new: with_slice(old, new, index * width, axis), result, function(index * width))
+
+    return lax.fori_loop(jnp.int32(0), lax.div(jnp.int32(wanted) + width - 1, jnp.int32(width)), add_tile, result)
+
+
+def materialised(function: Callable[[Array], Array], shape: tuple[int, ...], dtype: Any, one: Array) -> Array:
+    """`function(0)`, computed by a kernel of its own. `one` is the number 1, which the compiler must not know.
+
+    XLA's CPU back end fuses across optimisation barriers, and then runs random draws as scalar code. It does
+    not fuse across the end of a loop.
+    """
+    if not on_cpu():
+        return lax.optimization_barrier(function(0))
+    return lax.fori_loop(jnp.int32(0), one, lambda zero, _: function(zero), jnp.zeros(shape, dtype))
