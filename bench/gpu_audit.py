@@ -1,6 +1,6 @@
 """Compile the library's accelerator programs for a T4, print what they would cost, and fail if one exceeds its limits.
 
-python bench/gpu_audit.py [NAME ...] audits the programs whose names begin so. `make gpu-audit` sets up the compiler.
+python bench/gpu_audit.py [NAME ...] audits only the programs named. `make gpu-audit` sets up the compiler.
 """
 
 import functools
@@ -73,7 +73,6 @@ def audit(name):
     with shaped_for("gpu"):
         function, *inputs = make()
     cost = cost_on_t4(function, *inputs)
-    print(name, cost, file=sys.stderr)
     overhead = cost.overhead_seconds / cost.seconds
     found = Limits(
         cost.launches, cost.waits, cost.depth, cost.moved / cost.output, cost.scratch / cost.output, overhead
@@ -89,7 +88,7 @@ def audit(name):
 
 
 if __name__ == "__main__":
-    rows, faults = zip(*(audit(name) for name in PROGRAMS if name.startswith(tuple(sys.argv[1:]) or "")), strict=True)
+    rows, faults = zip(*(audit(name) for name in PROGRAMS if name in (sys.argv[1:] or PROGRAMS)), strict=True)
     header = [
         "program",
         "launches",

@@ -37,6 +37,7 @@ _T4 = {
     "clock_rate_ghz": 1.59,
     "device_memory_size": 15_843_721_216,
 }
+_TIME_ROUNDS = 5  # An unrolled loop over time has at least so many, and a loop over blocks fewer.
 _KERNELS = {"fusion", "copy", "custom-call", "sort", "dot"}
 _PARTIAL_READS = {"dynamic-slice", "slice", "gather"}
 
@@ -103,7 +104,6 @@ def cost_on_t4(function, *inputs):
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), jax.device_put(inputs))
     with _labelled_loops():
         compiled = jax.jit(function).lower(*shapes).compile()
-    open("/tmp/gpu.txt", "w").write(compiled.as_text())
     program, rounds = Program(compiled.as_text()), collections.Counter()
     if program.count(rounds).depth:
         with _labelled_loops(rounds):
@@ -160,7 +160,7 @@ class Program:
     def _loop(self, step, rounds, times, in_time):
         body = re.search(r"body=(%[\w.\-]+)", step.rest)[1]
         if known := re.search(r'trip_count":\{"n":"(\d+)', step.rest):
-            return self.count(rounds, body, times * int(known[1]), in_time or int(known[1]) > 2)
+            return self.count(rounds, body, times * int(known[1]), in_time or int(known[1]) >= _TIME_ROUNDS)
         label = re.findall(r"open\d+_", step.rest)
         count = rounds[label[-1]] if label else times
         inner = self.count(rounds, body, count)

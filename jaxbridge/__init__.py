@@ -21,6 +21,7 @@ from ._io.fit_files import load_fit, save_fit
 from ._io.series_files import read_series
 from ._io.store import StoredBridges, load_bridges, save_bridges
 from ._paths.simulate import simulate
+from ._runtime.cache import enable_compilation_cache
 from ._runtime.checks import AccuracyWarning
 from ._sde.closed_forms import ClosedForms
 from ._sde.status import Status
@@ -48,6 +49,7 @@ __all__ = [
     "StoredBridges",
     "__version__",
     "e_step",
+    "enable_compilation_cache",
     "fit",
     "fit_integrated",
     "hit_probability",

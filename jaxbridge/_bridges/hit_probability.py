@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics import as_key, seed_of, walks
-from .._runtime import check_count, compiled_for, hybrid, is_traced, record, select_rows
+from .._runtime import check_count, compiled_for, hybrid, is_traced, record, select_rows, shows_wait
 from .._scalar import chart_cover, check_finite_speed, locate, quantile_table, unit_process
 from .._sde import Model
 from .methods import Stationary, hit_fractions, needed_steps, rounded_substeps
@@ -33,6 +33,7 @@ def _hit_fractions(seed: Array, stationary: Stationary, paths: Array, clock: wal
 _positions = hybrid(locate)
 
 
+@shows_wait
 def hit_probability(
     key: Array,
     model: Model,

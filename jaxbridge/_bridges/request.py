@@ -1,7 +1,6 @@
 """A call for bridges, checked and flattened: what the methods, the planner and the runner all read."""
 
 import dataclasses
-import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ import numpy as np
 from .._runtime import (
     FLOAT64_REMEDY,
     Array,
+    ByCode,
     as_numbers,
     as_times,
     check_choice,
@@ -177,16 +177,23 @@ def _grid_around(times: Array, duration: Any) -> tuple[Any, tuple[int, int]]:
     return np.concatenate([before, times, after]), (len(before), len(before) + len(times))
 
 
-@functools.lru_cache(maxsize=64)
+@dataclasses.dataclass(frozen=True)
+class _OfPath:
+    function: ByCode
+
+    def __call__(self, times: Array, path: Array) -> Any:
+        return self.function(path)
+
+
 def with_times(keep: Callable[..., Any]) -> Callable[[Array, Array], Any]:
-    """`keep` as a function of both; cached, because a new function would compile anew."""
+    """`keep` as a function of both."""
     if not callable(keep):
         raise ValueError(f"keep must be a function of (path) or (times, path), such as jnp.max, not {keep!r}.")
     try:
         inspect.signature(keep).bind(None)
     except TypeError:
         return keep
-    return lambda times, path: keep(path)
+    return _OfPath(ByCode(keep))
 
 
 def keeping(request: Request, keep: Callable[..., Any]) -> Request:
@@ -200,4 +207,6 @@ def keeping(request: Request, keep: Callable[..., Any]) -> Request:
             f"float32 cannot hold these times, and keep does not run in float64. "
             f"Subtract the first time, or {FLOAT64_REMEDY}."
         )
-    return request._replace(grid=dataclasses.replace(request.grid, keep=both, late=late))
+    return request._replace(
+        grid=dataclasses.replace(request.grid, keep=ByCode(keep) if both is keep else both, late=late)
+    )

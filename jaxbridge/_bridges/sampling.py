@@ -22,6 +22,7 @@ from .._runtime import (
     on_cpu,
     progress_bar,
     running_on,
+    shows_wait,
     warn,
 )
 from .._scalar import default_centre, is_too_coarse, rounding_message
@@ -35,6 +36,7 @@ from .result import Bridges, as_bridges, report
 _STREAM = "Use jaxbridge.stream_bridges or save_bridges, or keep= to store a function of each path."
 
 
+@shows_wait
 def sample_bridges(
     key: Array,
     model: Model,
@@ -140,6 +142,7 @@ def _drawn(
     return draws, done
 
 
+@shows_wait
 def plan_bridges(
     model: Model,
     start: ArrayLike,

@@ -1,6 +1,7 @@
 """The `jaxbridge` command."""
 
 import argparse
+import contextlib
 import inspect
 import re
 import sys
@@ -17,7 +18,7 @@ from .. import models
 from .._bridges import METHODS, sample_bridges
 from .._inference import INFERENCE_METHODS, fit, fit_integrated
 from .._io import CODES, read_series, save_bridges, save_fit
-from .._runtime import check_choice
+from .._runtime import check_choice, enable_compilation_cache
 from .._sde import Status
 from .._version import __version__
 
@@ -113,6 +114,8 @@ def _parser() -> argparse.ArgumentParser:
         "--method", default="auto", choices=INFERENCE_METHODS, help="crossing is the paper's; approximate is inexact"
     )
     fitting.add_argument("--output", type=Path, help="save the fit as JSON")
+    for command in (demo, sample, fitting):
+        command.add_argument("--no-cache", action="store_true", help="keep no compiled programs on disk")
     return parser
 
 
@@ -177,6 +180,11 @@ def _fit(arguments: argparse.Namespace) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
+    if arguments.no_cache:
+        jax.config.update("jax_enable_compilation_cache", False)
+    else:
+        with contextlib.suppress(OSError):  # a read-only home only makes the command slower
+            enable_compilation_cache()
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)

@@ -11,7 +11,16 @@ from .._bridges import sample_bridges
 from .._numerics import as_key
 from .._observations import check_values, intervals_of, unchecked_series
 from .._paths import run_forward
-from .._runtime import SINGLE_DRAW_CHAINS, check_concrete, check_count, check_memory, in_float64, padded_indices
+from .._runtime import (
+    SINGLE_DRAW_CHAINS,
+    capacity,
+    check_concrete,
+    check_count,
+    check_memory,
+    in_float64,
+    padded_indices,
+    shows_wait,
+)
 from .._sde import Intervals, Model, with_leaves, works_in_float64
 from .parameters import parameter_space
 from .results import Fit, PathSample, tail_probability
@@ -20,6 +29,7 @@ from .rounding import enough_precision
 _FORECASTS, _CHUNK = 1024, 1024
 
 
+@shows_wait
 def impute(
     key: Array, model: Model, times: Any, values: Any = None, *, num_samples: int = 100, num_steps: int = 10
 ) -> PathSample:
@@ -42,6 +52,7 @@ def impute(
     return PathSample(np.append(times[:-1, None] + batches[0].times[:, :-1], times[-1]), joined)
 
 
+@shows_wait
 def residuals(key: Array, model: Model, times: Any, values: Any = None) -> np.ndarray:
     """Quantile residuals, one for each transition: independent standard normals if the model is right.
 
@@ -61,7 +72,7 @@ def quantile_residuals(key: Array, model: Model, intervals: Intervals) -> np.nda
     result = np.empty(count)
     # Like durations go together, because a chunk takes the steps that its longest needs.
     for rows in np.array_split(np.argsort(intervals.duration), range(_CHUNK, count, _CHUNK)):
-        padded = padded_indices(rows, min(count, _CHUNK))
+        padded = padded_indices(rows, min(capacity(count), _CHUNK))
         own = jax.random.fold_in(as_key(key), rows[0])
         paths = run_forward(own, model, intervals.start[padded], intervals.duration[padded][None], _FORECASTS)
         forecasts = np.sort(np.asarray(paths, np.float64)[:, 1].reshape(-1, _FORECASTS), axis=1)

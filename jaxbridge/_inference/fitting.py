@@ -9,9 +9,21 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._numerics import as_key, seed_of
+from .._numerics import as_key, derive, seed_of
 from .._observations import Series, as_series, check_informative, check_values, intervals_of, unchecked_series
-from .._runtime import Devices, check_concrete, check_count, chosen_devices, running_on, warn
+from .._runtime import (
+    Devices,
+    agreed,
+    capacity,
+    check_concrete,
+    check_count,
+    chosen_devices,
+    in_background,
+    padded_rows,
+    running_on,
+    shows_wait,
+    warn,
+)
 from .._sde import Intervals, Model, check_domain, with_leaves
 from . import em
 from .likelihood import estimate
@@ -25,6 +37,7 @@ _MOST_PATHS = 2**22
 _ROUGH_ITERATIONS = 10
 
 
+@shows_wait
 def fit(
     key: Array,
     model: Model,
@@ -83,18 +96,31 @@ def fit(
     fixed, linear = as_names(fixed), as_names(linear)
     with running_on(shared), enough_precision(model, series, always=_is_closed(model, linear, method)) as working:
         intervals, space = intervals_of(series), parameter_space(working.params, working.constraints, fixed)
-        guess = checked_guess(working, space, series)
+        # The E-step's programs are compiled while the search runs.
+        needs_bridges = method == "auto" and not _is_closed(working, linear, method)
+        wait = in_background(lambda: em.compile_ahead(working, intervals, shared) if needs_bridges else None)
+        try:
+            guess = agreed(checked_guess(working, space, series), shared)
+        finally:
+            wait()
         options = sizes, iterations, linear, optimizer, shared, progress, method
         ascent, handed_over = _maximise(seed_of(key), working, space, intervals, guess, *options)
         fitted = with_leaves(working, space.params(ascent.vector))
-        terms, variance = (np.asarray(x, np.float64) for x in estimate(jax.random.fold_in(key, 1), fitted, intervals))
-        doubts = misfits(jax.random.fold_in(key, 2), fitted, series, terms)
+        terms, variance = _log_densities(key, fitted, intervals)
+        doubts = misfits(key, fitted, series, terms)
         result = make_fit(space, ascent, (terms.sum(), np.sqrt(variance.sum())), series, count, "points", doubts)
     warn_if_unused(method, handed_over, count)
     warn_of_faults(result)
     return dataclasses.replace(
         result, model=model.with_params(result.params), method=method, num_handed_over=handed_over
     )
+
+
+def _log_densities(key: Array, model: Model, intervals: Intervals, samples: int | None = None) -> np.ndarray:
+    """Those of the intervals and their variances, from other draws than EM's."""
+    if model.closed_forms.log_transition_density is not None:
+        return np.asarray(estimate(key, model, intervals), np.float64)
+    return np.asarray(em.log_densities(derive(seed_of(key), np.uint32(2**31)), model, intervals, samples), np.float64)
 
 
 def checked_guess(model: Model, space: ParameterSpace, series: list[Series]) -> em.FirstGuess:
@@ -128,14 +154,15 @@ def _maximise(
 ) -> tuple[em.Ascent, int]:
     """EM from the guess, and the intervals that its last E-step handed over."""
     latest: list[em.Expectation] = []
-    data, biased = jax.device_put(intervals), method == "approximate"
+    count, biased = len(intervals.duration), method == "approximate"
+    data = jax.device_put((padded_rows(intervals, capacity(count)), np.arange(capacity(count)) < count))
 
     def with_bridges(vector: np.ndarray, samples: int) -> em.Surrogate:
         latest[:] = [_expect(seed, with_leaves(model, space.params(vector)), intervals, samples, devices, method)]
         return em.Surrogate(functools.partial(em.evaluate, latest[0]), space, vector)
 
     def in_closed_form(vector: np.ndarray, _: int) -> em.Surrogate:
-        return em.Surrogate(lambda params: em.summed(em.closed_terms, with_leaves(model, params), data), space, vector)
+        return em.Surrogate(lambda params: em.summed(em.closed_terms, with_leaves(model, params), *data), space, vector)
 
     guessed = with_leaves(model, space.params(guess.vector))
     maximiser = _m_step_for(lambda: latest[0], guessed, space, intervals, linear, optimizer)
@@ -175,7 +202,7 @@ def rough_fit(
         seed_of(key), model, space, intervals, guess, em.SampleSizes(em.BATCH, em.BATCH), _ROUGH_ITERATIONS
     )
     fitted = with_leaves(model, space.params(ascent.vector))
-    for doubt in misfits(key, fitted, series, np.asarray(estimate(key, fitted, intervals, em.BATCH).log_density)):
+    for doubt in misfits(key, fitted, series, _log_densities(key, fitted, intervals, em.BATCH)[0]):
         warn(doubt)
     if np.isfinite(ascent.covariance).all():
         return ascent.vector, np.linalg.cholesky(ascent.covariance), True
@@ -204,6 +231,7 @@ def _m_step_for(
     return em.linear_m_step(expectation, em.linear_places(model, space, linear, intervals.start), optimizer)
 
 
+@shows_wait
 def e_step(
     key: Array,
     model: Model,
@@ -234,6 +262,7 @@ def _surrogate(expectation: em.Expectation, fixed: Iterable[str]) -> em.Surrogat
     return em.Surrogate(functools.partial(em.evaluate, expectation), space, space.vector(model.params))
 
 
+@shows_wait
 def m_step(
     expectation: em.Expectation, *, fixed: Iterable[str] = (), optimizer: Any = None, linear: Iterable[str] = ()
 ) -> Any:

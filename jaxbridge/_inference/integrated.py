@@ -19,7 +19,7 @@ from .._observations import (
     in_years,
 )
 from .._paths import simulate
-from .._runtime import as_numbers, as_times, check_concrete, check_count, check_memory, float_type
+from .._runtime import as_numbers, as_times, capacity, check_concrete, check_count, check_memory, float_type, shows_wait
 from .._scalar import check_finite_speed
 from .._sde import check_model, given_params, inner_domain, with_leaves
 from ..models._diffusion import Diffusion
@@ -69,6 +69,7 @@ def _checked_options(block_length: Any, num_steps: Any, num_sweeps: Any) -> tupl
     )
 
 
+@shows_wait
 def simulate_integrated(
     key: Array,
     model: Diffusion,
@@ -85,7 +86,7 @@ def simulate_integrated(
     times = _fine_times(edges, steps)
     path = np.asarray(simulate(keys[0], model, model.sample_stationary(keys[1]), times), np.float64)
     means = ((path[0, 1:] + path[0, :-1]) / 2).reshape(-1, steps).mean(1)
-    noise = np.sqrt(variance) * np.asarray(jax.random.normal(keys[2], means.shape))
+    noise = np.sqrt(variance) * np.asarray(jax.random.normal(keys[2], (capacity(len(means)),)))[: len(means)]
     return means * (1 if averages else np.diff(edges)) + noise, PathSample(times, path)
 
 
@@ -93,6 +94,7 @@ def _fine_times(edges: np.ndarray, steps: int) -> np.ndarray:
     return np.append(edges[:-1, None] + np.diff(edges)[:, None] * np.arange(steps) / steps, edges[-1])
 
 
+@shows_wait
 def smooth_integrated(
     key: Array,
     model: Diffusion,
@@ -122,16 +124,21 @@ def smooth_integrated(
         setting, hidden = smoothing.prepare(model, np.asarray(variance, float_type()), data, steps, method)
         check_memory(16.0 * samples * len(setting.reference.states), "Ask for fewer samples.")
         crossing = smoothing.plan_blocks(model, hidden, method, length)
-        warn_if_unused(method, handed_over := smoothing.count_handed_over(data, method, crossing), len(data.duration))
+        warn_if_unused(
+            method, handed_over := smoothing.count_handed_over(data, method, crossing), count := len(series[0].values)
+        )
         batches = smoothing.draw_batches(seed_of(key), hidden, samples, length, sweeps, crossing)
         smoothing.check_draws(hidden, batches)
-        paths = np.concatenate([smoothing.states_at(hidden.chart, batch.positions)[0] for batch in batches])[:samples]
+        steps = hidden.centre.shape[-1] - 1
+        paths = np.concatenate([smoothing.states_at(hidden.chart, batch.positions)[0] for batch in batches])
+        paths = paths[:samples, : count * steps + 1]
         paths = np.clip(paths, *inner_domain(model))
-    rate, mean_length = np.mean([(batch.acceptance.mean(), batch.mean_length) for batch in batches], axis=0)
-    times = _fine_times(series[0].times, hidden.centre.shape[-1] - 1)
+    rate, mean_length = np.mean([(batch.acceptance[:count].mean(), batch.mean_length) for batch in batches], axis=0)
+    times = _fine_times(series[0].times, steps)
     return PathSample(times, paths, float(rate), float(mean_length), method, handed_over)
 
 
+@shows_wait
 def fit_integrated(
     key: Array,
     model: Diffusion,

@@ -21,6 +21,7 @@ from .._runtime import (
     on_cpu,
     progress_bar,
     record,
+    shows_wait,
     static,
     to_host,
     warn,
@@ -90,6 +91,7 @@ class Posterior(Tabular):
         return Table(title, header, rows, method_notes(self.method, self.num_handed_over))
 
 
+@shows_wait
 def sample_posterior(
     key: Array,
     model: Model,

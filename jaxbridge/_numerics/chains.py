@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._runtime import BlockShape, xp
+from .._runtime import BlockShape, branch, on_cpu, tuning, xp
 from .diagnostics import weight_efficiency
 from .interpolation import take
 from .random import derive, uniforms
@@ -115,14 +115,14 @@ def run_chains(
             by_interval = jnp.swapaxes(proposed, 0, 1).reshape(shape.slots, -1)
             return schedule(weight_efficiency(by_interval) * depth / wanted)
 
-        burn_in, thinning = lax.cond(state.steps == 0, scheduled, lambda: (state.burn_in, state.thinning))
+        burn_in, thinning = branch(state.steps == 0, scheduled, lambda: (state.burn_in, state.thinning))
         current = state.log_weights
         if refresh is not None:
             anew = refresh(derive(round_seed, 1), state.paths, state.tally)
             current = jnp.where(current > -jnp.inf, anew.ravel(), current)
         inputs = (steps, uniforms(round_seed, 0, (depth, lanes)), proposed.reshape(depth, lanes))
         start = (jnp.full(lanes, -1, jnp.int32), current)
-        (last, current), held = lax.scan(decide, start, inputs, unroll=min(depth, 4))
+        (last, current), held = lax.scan(decide, start, inputs, unroll=min(depth, max(tuning().unroll, 4)))
 
         def rows(held: Array) -> Array:
             fresh = take(pool.paths.reshape(depth * lanes, -1), jnp.maximum(held, 0) * lanes + lane)
@@ -136,7 +136,12 @@ def run_chains(
             drawn = shown(rows(take(held, draw * thinning - began))).reshape(shape.slots, shape.chains, -1)
             return lax.dynamic_update_slice_in_dim(kept, drawn, draw * shape.chains, 1, allow_negative_indices=False)
 
-        kept = lax.fori_loop(first, stop, keep, state.kept)
+        def keep_all(draw: Array) -> Array:
+            drawn = shown(jax.vmap(rows)(take(held, jnp.clip(draw * thinning - began, 0, depth - 1))))
+            drawn = _by_interval(drawn.reshape(shape.draws, shape.slots, shape.chains, -1), shape)
+            return jnp.where(jnp.repeat((draw >= first) & (draw < stop), shape.chains)[:, None], drawn, state.kept)
+
+        kept = lax.fori_loop(first, stop, keep, state.kept) if on_cpu() else keep_all(jnp.arange(shape.draws))
         accepted = state.accepted + jnp.sum(held == steps[:, None], axis=0, dtype=jnp.int32)
         tally = jax.tree.map(jnp.add, state.tally, pool.tally)
         return _Chains(state.steps + wanted, rows(last), current, kept, accepted, burn_in, thinning, tally)

@@ -3,9 +3,7 @@
 import math
 from collections.abc import Sequence
 
-import jax.numpy as jnp
-
-from .._runtime import Array, compiled, hybrid, xp
+from .._runtime import Array, hybrid, xp
 
 
 def _centred(chains: Array) -> Array:
@@ -13,40 +11,40 @@ def _centred(chains: Array) -> Array:
     return shifted - shifted.mean((-2, -1), keepdims=True)
 
 
-@compiled
+@hybrid
 def autocorrelation_by_lag(chains: Array) -> Array:
     """The autocorrelation by lag, about the mean of all chains, so that chains apart count as slow."""
     draws = chains.shape[-1]
     centred = _centred(chains)
-    centred /= jnp.maximum(jnp.abs(centred).max((-2, -1), keepdims=True), 1e-30)
-    spectrum = jnp.fft.rfft(centred, 2 * draws)
-    covariance = jnp.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(-2))[..., :draws]
-    return covariance / jnp.maximum(covariance[..., :1], 1e-30)
+    centred /= xp.maximum(xp.abs(centred).max((-2, -1), keepdims=True), 1e-30)
+    spectrum = xp.fft.rfft(centred, 2 * draws)
+    covariance = xp.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(-2))[..., :draws]
+    return covariance / xp.maximum(covariance[..., :1], 1e-30)
 
 
-@compiled
+@hybrid
 def effective_sample_size(chains: Array) -> Array:
     """The effective number of draws for the mean, by Geyer's initial positive sequence."""
     count, draws = chains.shape[-2:]
     if draws < 2:
-        return jnp.full(chains.shape[:-2], count, chains.dtype)
+        return xp.full(chains.shape[:-2], count, chains.dtype)
     correlation = autocorrelation_by_lag(chains)[..., : draws // 2 * 2]
     pairs = correlation[..., ::2] + correlation[..., 1::2]
-    initial = jnp.cumsum(pairs <= 0, axis=-1) == 0
-    return count * draws / jnp.maximum(2 * jnp.sum(pairs * initial, axis=-1) - 1, 1)
+    initial = xp.cumsum(pairs <= 0, axis=-1) == 0
+    return count * draws / xp.maximum(2 * xp.sum(pairs * initial, axis=-1) - 1, 1)
 
 
-@compiled
+@hybrid
 def r_hat(chains: Array) -> Array:
     """Split R-hat. NaN for chains of fewer than four draws."""
     half = chains.shape[-1] // 2
     if half < 2:
-        return jnp.full(chains.shape[:-2], jnp.nan, chains.dtype)
+        return xp.full(chains.shape[:-2], xp.nan, chains.dtype)
     centred = _centred(chains)
-    halves = jnp.concatenate([centred[..., :half], centred[..., -half:]], axis=-2)
+    halves = xp.concatenate([centred[..., :half], centred[..., -half:]], axis=-2)
     within = halves.var(-1, ddof=1).mean(-1)
     between = halves.mean(-1).var(-1, ddof=1)
-    return jnp.sqrt((half - 1) / half + between / within)
+    return xp.sqrt((half - 1) / half + between / within)
 
 
 @hybrid

@@ -1,5 +1,7 @@
 """Look-ups in tables. Positions count nodes, and are clamped to the table."""
 
+import numpy as np
+
 from .._runtime import Array, constant, on_cpu, on_host, xp
 
 
@@ -25,9 +27,14 @@ def linear_in_each(tables: list[Array], position: Array) -> list[Array]:
     return [rows[..., k] + (position - index) * rows[..., len(tables) + k] for k in range(len(tables))]
 
 
+def clamped(x: Array, lower: Array, upper: Array = np.inf) -> Array:
+    """`clip`, with a cheaper derivative: that of `clip` divides, to share a tie between its sides."""
+    return xp.where(x < lower, lower, xp.where(x > upper, upper, x))
+
+
 def quadratic(table: Array, position: Array) -> tuple[Array, Array, Array]:
     """The value and its first two derivatives in `position`, from the three nearest nodes."""
-    position = xp.clip(position, 0, len(table) - 1)
+    position = clamped(position, 0, len(table) - 1)
     index = xp.clip((position + 0.5).astype(xp.int32), 1, len(table) - 2)
     below, value, above = (take(table, index + shift) for shift in (-1, 0, 1))
     slope, curvature = (above - below) / 2, (above - value) - (value - below)

@@ -13,9 +13,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from .._runtime import float_type, is_traced, on_cpu
+from .._runtime import Array, float_type, is_traced, on_cpu
 from .elementary import cosine_and_sine, minus_two_log
 
 _ROTATIONS = np.array([[13, 15, 26, 6], [17, 29, 16, 24]], np.uint32)

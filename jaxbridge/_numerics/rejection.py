@@ -8,9 +8,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from .._runtime import tuning
+from .._runtime import Array, tuning
 from .random import derive
 
 Attempt = Callable[[Array, Array], tuple[Array, Any]]
@@ -77,6 +77,8 @@ def first_successes(
             new = extract(payload, jnp.minimum(some_lanes, width - 1), jnp.minimum(some_slots, num_slots - 1))
             return rows.at[some_slots].set(new, mode="drop")
 
+        if batch == width:
+            return store_batch(0, rows)
         return lax.fori_loop(0, lax.div(count + batch - 1, jnp.int32(batch)), store_batch, rows)
 
     def run_round(queue: _Queue) -> _Queue:

@@ -43,7 +43,7 @@ def _two_steps(normal: Array, recursion: Array, pair: Array, x: Array) -> Array:
 
 
 def _stored(count: Array, advance: Callable, shown: Callable, origin: Array, room: int) -> Array:
-    """(room, lanes): `shown(point, x)` of the `origin`, of `count` pairs after it, and then anything."""
+    """`room` rows or more: anything, `shown(point, x)` of the `origin` and of `count` pairs after it, and anything."""
 
     def store(pair: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         last, points = state
@@ -52,7 +52,7 @@ def _stored(count: Array, advance: Callable, shown: Callable, origin: Array, roo
         return advance(pair, _later(last)), points
 
     begin = lax.complex(origin, origin), jnp.zeros((room // 2 * 2 + 2, len(origin)))
-    return _repeat(count + 1, store, begin)[1][1 : room + 1]
+    return _repeat(count + 1, store, begin)[1]
 
 
 class Skeletons(NamedTuple):
@@ -62,15 +62,19 @@ class Skeletons(NamedTuple):
     times: Array  # of the points, followed by ones
     recursion: Array  # (pairs, 2, 2): each step's factors on the last point and on its draw
 
+    @property
+    def pairs(self) -> Array:
+        return self.steps >> 1
+
     def _row(self, number: Array, pair: Array) -> Array:
-        return number * (self.steps // 2 + 1) + pair
+        return number * (self.pairs + 1) + pair
 
     def _pair(self, seed: Array, number: Array, pair: Array, x: Array, first: Array) -> Array:
         return _two_steps(normal_pairs(seed, self._row(number, pair), x.shape, first), self.recursion, pair, x)
 
     def spare_row(self, number: Array) -> Array:
         """A row of the seed that belongs to this skeleton, but is left to the caller."""
-        return self._row(number, self.steps // 2)
+        return self._row(number, self.pairs)
 
     def mean(self, seed: Array, number: Array, function: Callable, lanes: int, first: Array) -> Array:
         """The sum of `function(time, x)` over the inner points of each lane's skeleton, divided by the steps."""
@@ -82,10 +86,10 @@ class Skeletons(NamedTuple):
             return self._pair(seed, number, pair + 1, _later(last), first), total
 
         zero = jnp.zeros(lanes)
-        return _repeat(self.steps // 2, advance, (self._pair(seed, number, 0, zero, first), zero))[1] / self.steps
+        return _repeat(self.pairs, advance, (self._pair(seed, number, 0, zero, first), zero))[1] / self.steps
 
     def points(self, seed: Array, numbers: Array, function: Callable, first: Array) -> Array:
-        """(len(times), lanes): `function(time, x)` along each lane's skeleton of that number, then anything."""
+        """`function(time, x)` along each lane's skeleton of that number, as the known points that `filled` takes."""
 
         def advance(pair: Array, x: Array) -> Array:
             return self._pair(seed, numbers, pair, x, first)
@@ -93,7 +97,7 @@ class Skeletons(NamedTuple):
         def shown(point: Array, x: Array) -> Array:
             return function(_at(self.times, point), x)
 
-        return _stored(self.steps // 2, advance, shown, jnp.zeros(len(numbers)), len(self.times))
+        return _stored(self.pairs, advance, shown, jnp.zeros(len(numbers)), len(self.times))
 
 
 def skeletons_of(steps: Array, room: int) -> Skeletons:
@@ -107,7 +111,9 @@ def skeletons_of(steps: Array, room: int) -> Skeletons:
 class Filling(NamedTuple):
     """Each point of a grid is the line between the known points around it, plus a Brownian bridge between them."""
 
-    cells: Array  # the known point before it. This and the next two begin one point early, as stored pairs do.
+    cells: (
+        Array  # the row of the known point before it. This and the next two begin one point early, as stored pairs do.
+    )
     ahead: Array  # how far it is on the way to the next known point
     arch: Array  # the product of the times to the two
     recursion: Array  # (pairs, 2, 2): each step's factors on the bridge's last point and on its draw
@@ -127,13 +133,13 @@ def filling(known_times: Array, fractions: Array) -> Filling:
     recursion = xp.stack([(1 - ahead) * (steps < passed), xp.sqrt(since * (1 - ahead))], axis=1)
     ahead = xp.where(until > 0, passed / xp.maximum(passed + until, 1e-30), 1)
     cells, ahead, arch = (xp.pad(x, (2, 0)) for x in (cells, ahead, passed * until))
-    return Filling(cells.astype(xp.int32), ahead, arch, recursion.reshape(-1, 2, 2))
+    return Filling(cells.astype(xp.int32) + 1, ahead, arch, recursion.reshape(-1, 2, 2))
 
 
 def filled(
     seed: Array, plan: Filling, known: Array, shown: Callable, points: int, first: Array, scale: Array, bend: Array = 0
 ) -> Array:
-    """(points, lanes) of `shown(x)`, for paths x through `known`, which is (known points, lanes).
+    """(points, lanes) of `shown(x)`, for paths x through `known`, which is (1 + known points, lanes).
 
     Between those they are `bend` t² plus `scale` times Brownian motion. The lanes are the seed's from `first` on.
     """
@@ -149,18 +155,19 @@ def filled(
         return shown((1 - ahead) * _at(known, cell) + ahead * _at(known, cell + 1) + (scale * x - bend * arch))
 
     if on_cpu():
-        return _stored(len(plan.recursion), advance, on_line, jnp.zeros_like(known[0]), points)
-    cell, ahead, arch = (table[1 : points + 1] for table in plan[:3])
-    bridges = _all_steps(normal_pairs(seed, rows[:, None], known.shape[1:], first), plan.recursion, points)
-    line = (1 - ahead[:, None]) * take(known, cell) + ahead[:, None] * take(known, cell + 1)
-    return shown(line + (scale * bridges - bend * arch[:, None]))
-
-
-def _all_steps(normal: Array, recursion: Array, points: int) -> Array:
-    """Zero, and then what `_two_steps` gives round by round, with no loop over time."""
-    draws = jnp.stack([normal.real, normal.imag], axis=1).reshape(-1, normal.shape[1])[: points - 1]
-    kept, spread = recursion.reshape(-1, 2)[: points - 1].T
+        return _stored(len(plan.recursion), advance, on_line, jnp.zeros_like(known[0]), points)[1 : points + 1]
+    cell, ahead, arch = (table[1 : points + 1, None] for table in plan[:3])
+    normal, lanes = normal_pairs(seed, rows[:, None], known.shape[1:], first), known.shape[1]
+    kept, spread = plan.recursion.reshape(-1, 2).T
     if points > _MOST_BY_PRODUCT:
-        return jnp.pad(linear_recursion(kept[:, None], spread[:, None] * draws), [(1, 0), (0, 0)])
-    matrix = jnp.pad(linear_recursion(kept[:, None], jnp.diag(spread)), [(1, 0), (0, 0)])
-    return jnp.matmul(matrix, draws, precision=lax.Precision.HIGHEST)
+        draws = jnp.stack([normal.real, normal.imag], axis=1).reshape(-1, lanes)
+        bridges = jnp.pad(linear_recursion(kept[:, None], spread[:, None] * draws), [(1, 0), (0, 0)])[:points]
+        line = (1 - ahead) * take(known, cell[:, 0]) + ahead * take(known, cell[:, 0] + 1)
+        return shown(line + (scale * bridges - bend * arch))
+    # All of it is linear, so an accelerator needs one matrix product and no loop over time.
+    noise = jnp.pad(linear_recursion(kept[:, None], jnp.diag(spread)), [(1, 0), (0, 0)])[:points]
+    line = (1 - ahead) * (cell == jnp.arange(len(known))) + ahead * (cell + 1 == jnp.arange(len(known)))
+    matrix = jnp.concatenate([noise[:, ::2], noise[:, 1::2], line, -arch], axis=1)
+    inputs = jnp.concatenate([scale * normal.real, scale * normal.imag, known, jnp.broadcast_to(bend, (1, lanes))])
+    # Without the barrier, XLA writes out a full array of constants for the product to add.
+    return shown(lax.optimization_barrier(jnp.matmul(matrix, inputs, precision=lax.Precision.HIGHEST)))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime import Array, as_numbers, as_times, float_type
+from .._runtime import Array, as_numbers, as_times, capacity, float_type
 from .._sde import Model
 from .dates import in_years
 from .exact import Series, paired_rows
@@ -20,7 +20,12 @@ class Integrals(NamedTuple):
     noise_scale: Array  # the noise variance of the integral over that of the observation
     opens: Array  # 1 where a series begins
     closes: Array
-    linked: Array  # 0 for a filler row between two series
+    linked: Array  # 0 for a filler row, between two series or after the last
+
+    def free_nodes(self, nodes: int) -> Array:
+        """(rows, nodes): 1 at those nodes of filler rows that belong to no series. A shared end counts once."""
+        place, alone = jnp.arange(nodes), 1 - jnp.append(self.linked[1:], 0)
+        return (1 - self.linked)[:, None] * jnp.where(place == nodes - 1, alone[:, None], place > 0)
 
 
 def as_integrated_series(edges: Any, values: Any) -> list[Series]:
@@ -45,7 +50,7 @@ def as_averages(series: list[Series], averages: bool) -> list[Series]:
 
 
 def as_integrals(series: list[Series], averages: bool) -> Integrals:
-    """The series one after another, with a filler row between two."""
+    """The series one after another, with a filler row between two, and more up to a length that like series share."""
     rows = []
     for edges, values in series:
         duration, index = np.diff(edges), np.arange(len(values))
@@ -53,7 +58,10 @@ def as_integrals(series: list[Series], averages: bool) -> Integrals:
         edge_marks = index == 0, index == index[-1], index >= 0
         own = Integrals(duration, np.nan_to_num(values) * scale, ~np.isnan(values), scale**2, *edge_marks)
         rows += [np.array(own, np.float64), np.array(Integrals(duration[-1], 0, 0, 1, 0, 0, 0))[:, None]]
-    return Integrals(*np.hstack(rows[:-1]).astype(float_type()))
+    table = np.hstack(rows[:-1])
+    filler = np.array(Integrals(np.median(table[0]), 0, 0, 1, 0, 0, 0))[:, None]
+    fillers = np.repeat(filler, capacity(table.shape[1], close=True) - table.shape[1], axis=1)
+    return Integrals(*np.hstack([table, fillers]).astype(float_type()))
 
 
 def check_averages(model: Model, data: Integrals) -> tuple[np.ndarray, np.ndarray]:

@@ -14,6 +14,7 @@ from .._numerics import as_key, normals, seed_of
 from .._runtime import (
     as_numbers,
     as_times,
+    capacity,
     check_choice,
     check_count,
     check_memory,
@@ -22,7 +23,9 @@ from .._runtime import (
     float_type,
     hybrid,
     is_traced,
+    padded_rows,
     power_of_two,
+    shows_wait,
     warn,
     xp,
 )
@@ -45,9 +48,11 @@ from .._scalar import (
 from .._sde import SCHEMES, Model, check_model, inner_domain
 
 _MOST_SUBSTEPS = 2**16
+_MOST_PADDED = 2**20  # values
 _FIRST_ORDER_REFINEMENT = 10  # Euler and Milstein steps must be this much shorter than Heun's
 
 
+@shows_wait
 def simulate(
     key: Array,
     model: Model,
@@ -88,9 +93,9 @@ def simulate(
     _warn_of_rounding(*constant((model, first, steps)))
     counts = None if substeps is None else check_count("substeps", substeps)
     paths = run_forward(key, model, first, steps[:, None], num_samples, scheme, counts)
-    if not is_traced(paths) and not jnp.isfinite(paths).all():
+    if not is_traced(paths) and not np.isfinite(np.asarray(paths)).all():
         warn("Some paths exploded, and are not finite. Raise substeps, or check that the drift reverts.")
-    return paths.reshape(*start.shape, num_samples, len(times))
+    return jax.device_put(paths.reshape(*start.shape, num_samples, len(times)))
 
 
 def _warn_of_rounding(model: Model, first: Array, steps: Array) -> None:
@@ -102,7 +107,7 @@ def _warn_of_rounding(model: Model, first: Array, steps: Array) -> None:
 
 def run_forward(
     key: Array, model: Model, first: Array, steps: Array, num_samples: int, scheme: str = "auto", counts: Any = None
-) -> Array:
+) -> Any:
     """`num_samples` rows for each of `first`. `steps` is (time, 1), or has a column for each of them."""
     chart = None
     if scheme == "exact" or (scheme == "auto" and model.closed_forms.step is not None):
@@ -122,7 +127,16 @@ def run_forward(
             ):
                 scheme = "split"
     static = counts if isinstance(counts, int) else None
-    return _simulate(key, model, chart, first, steps, counts, scheme, num_samples, static)
+    length = len(steps)
+    if is_traced(key, model, first, steps) or not 1 < length < _MOST_PADDED / (len(first) * num_samples):
+        return _simulate(key, model, chart, first, steps, counts, scheme, num_samples, static)
+    # Further steps make series of similar length share one program, and cost less than compiling another.
+    steps, counts = padded_rows((steps, np.broadcast_to(counts, length).astype(np.int32)), capacity(length))
+    counts[length:] = 0
+    with jax.core.eval_context():
+        return np.asarray(_simulate(key, model, chart, first, steps, counts, scheme, num_samples, static))[
+            :, : length + 1
+        ]
 
 
 @hybrid

@@ -1,13 +1,16 @@
 """How code is run: on the host or compiled, in what precision and shapes, on which devices, and what the user sees."""
 
 from .arrays import constant, float_type, hybrid, is_traced, log_sum_exp, on_host, running_max, with_ends, with_rows, xp
+from .cache import enable_compilation_cache
 from .checks import as_numbers, as_times, check_choice, check_concrete, check_count, first_entry, warn
 from .compiling import compiled, compiled_for, vectorised
 from .devices import (
     Devices,
+    agreed,
     chosen_devices,
     core_count,
     first_local,
+    in_background,
     in_threads,
     is_shared,
     local,
@@ -16,11 +19,25 @@ from .devices import (
     spread_fold,
     spread_map,
 )
-from .display import Table, Tabular, progress_bar
+from .display import Table, Tabular
+from .identity import ByCode
 from .loops import branch, in_tiles, map_rows, materialised, slice_of, tile_rows, with_slice
 from .memory import aligned_empty, check_memory, keep_freed_blocks
 from .precision import FLOAT64_REMEDY, call_in_float64, in_float64, in_pieces, is_float32, lowers_in_float64, widened
-from .records import Array, from_chunks, in_chunks, padded_indices, power_of_two, record, select_rows, static, to_host
+from .progress import progress_bar, shows_wait
+from .records import (
+    Array,
+    capacity,
+    from_chunks,
+    in_chunks,
+    padded_indices,
+    padded_rows,
+    power_of_two,
+    record,
+    select_rows,
+    static,
+    to_host,
+)
 from .shapes import (
     SINGLE_DRAW_CHAINS,
     BlockShape,

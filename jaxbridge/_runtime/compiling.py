@@ -27,9 +27,11 @@ _LIGHT = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passe
 # least it compiles a third sooner again, but cannot vectorise random draws.
 _EFFORTS: dict[str, dict[str, Any]] = {
     # These programs get a core each, so sharing their loops among threads would only add waiting.
-    "full": {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
+    "full": {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_backend_optimization_level": 1},
     "light": _LIGHT,
     "least": _LIGHT | {"xla_cpu_use_fusion_emitters": False},
+    # For tiny programs, which would never repay any optimising.
+    "none": _LIGHT | {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
 }
 
 

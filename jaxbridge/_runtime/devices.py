@@ -1,7 +1,10 @@
 """Spreading work over cores and devices."""
 
 import contextlib
+import functools
+import operator
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -12,7 +15,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from .precision import enable_x64, is_float32
-from .records import Array, from_chunks, in_chunks
+from .records import Array, capacity, from_chunks, in_chunks, padded_rows, to_host
 from .shapes import asked_platform, on_cpu, shaped_for, shaped_for_devices
 
 _T = TypeVar("_T")
@@ -30,18 +33,22 @@ def in_threads(calls: Sequence[Callable[[], _T]], threads: int | None = None) ->
     threads = threads or (core_count() + 1 if on_cpu() else 1)
     if len(calls) <= 1 or threads == 1:
         return [call() for call in calls]
-    # JAX's contexts hold for one thread, so each worker enters those of the caller.
+    pool = ThreadPoolExecutor(threads)
+    try:
+        return list(pool.map(operator.call, map(_in_this_context, calls)))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _in_this_context(call: Callable[[], _T]) -> Callable[[], _T]:
+    """JAX's contexts hold for one thread, so a worker must enter those of the caller."""
     wide, device, asked = not is_float32(), jax.default_device.value, asked_platform()
 
-    def in_context(call: Callable[[], _T]) -> _T:
+    def run() -> _T:
         with enable_x64(wide), jax.default_device(device), shaped_for(asked):
             return call()
 
-    pool = ThreadPoolExecutor(threads)
-    try:
-        return list(pool.map(in_context, calls))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    return run
 
 
 def chosen_devices(devices: Sequence[Any] | None) -> Devices:
@@ -146,3 +153,37 @@ def spread_fold(
 
     mesh, whole = Mesh(np.array(devices), ("devices",)), PartitionSpec()
     return jax.shard_map(run_share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(shared, total, count)
+
+
+def agreed(tree: _T, devices: Devices) -> _T:
+    """The first device's process's copy of a host's `tree`, on all processes.
+
+    Sums on a GPU may differ in their last bits. Processes that branched on their own would wait for each other in
+    different collectives, for ever.
+    """
+    if len({device.process_index for device in devices}) < 2:
+        return tree
+    leaves, structure = jax.tree.flatten(to_host(tree))
+    words = np.concatenate([leaf.ravel() for leaf in leaves], dtype=np.float64).view(np.uint32)
+    first = np.asarray(local(_from_first(padded_rows(words, capacity(len(words))), devices)))[: len(words)]
+    parts = np.split(first.view(np.float64), np.cumsum([leaf.size for leaf in leaves])[:-1])
+    return jax.tree.unflatten(
+        structure, (part.astype(leaf.dtype).reshape(leaf.shape)[()] for part, leaf in zip(parts, leaves, strict=True))
+    )
+
+
+@functools.partial(jax.jit, static_argnames="devices")
+def _from_first(words: Array, devices: Devices) -> Array:
+    return spread_map(lambda own, _: own, words, np.arange(len(devices)), devices)[0]
+
+
+def in_background(call: Callable[[], Any]) -> Callable[[], None]:
+    """Begin a call that only fills caches, such as a compilation, and return a function that waits for it."""
+    own = _in_this_context(call)
+
+    def run() -> None:
+        with contextlib.suppress(Exception):  # the real call will meet it again
+            own()
+
+    (thread := threading.Thread(target=run)).start()
+    return thread.join

@@ -1,11 +1,10 @@
-"""Small tables as text and as HTML, and progress bars."""
+"""Small tables as text and as HTML."""
 
 import html
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
 from .arrays import is_traced
 
@@ -49,9 +48,3 @@ class Tabular:
 
     def _repr_html_(self) -> str:
         return self._table().html()
-
-
-def progress_bar(show: bool, description: str, total: int | None, unit: str) -> tqdm:
-    """A bar on standard error that appears once the work has taken three seconds."""
-    scale = total is not None and total > 9999
-    return tqdm(desc=description, total=total, unit=unit, unit_scale=scale, delay=3, leave=False, disable=not show)

@@ -51,7 +51,7 @@ def in_tiles(function: Callable[[Array], _T], result: _T, wanted: Array, axis: i
     def add_tile(index: Array, result: _T) -> _T:
         return jax.tree.map(lambda old, new: with_slice(old, new, index * width, axis), result, function(index * width))
 
-    return lax.fori_loop(jnp.int32(0), lax.div(jnp.int32(wanted) + width - 1, jnp.int32(width)), add_tile, result)
+    return lax.fori_loop(jnp.int32(0), lax.div(jnp.int32(wanted) + (width - 1), jnp.int32(width)), add_tile, result)
 
 
 def materialised(function: Callable[[Array], Array], shape: tuple[int, ...], dtype: Any, one: Array) -> Array:

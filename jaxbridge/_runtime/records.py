@@ -39,6 +39,20 @@ def power_of_two(count: float) -> int:
     return 1 << max(int(np.ceil(count)) - 1, 0).bit_length()
 
 
+def capacity(count: int, close: bool = False) -> int:
+    """The length that arrays for a series of `count` intervals are padded to, so that like series share programs.
+
+    It doubles from step to step, and the steps lie away from the round numbers that lengths cluster at. Where
+    padding costs as much as data, `close` steps keep it near a seventh.
+    """
+    return min(base * power_of_two(count / base) for base in ((11, 14, 18) if close else (11,)))
+
+
+def padded_rows(tree: _T, size: int) -> _T:
+    """A host's arrays, lengthened to `size` rows by repeating the last one."""
+    return jax.tree.map(lambda leaf: leaf[padded_indices(np.arange(len(leaf)), size)], to_host(tree))
+
+
 def padded_indices(indices: np.ndarray, size: int) -> np.ndarray:
     """`indices` lengthened to `size` by repeating the last one."""
     return indices[np.minimum(np.arange(size), len(indices) - 1)]

@@ -42,7 +42,7 @@ def platform() -> str:
 
 def default_platform() -> str:
     device = jax.default_device.value
-    return jax.default_backend() if device is None else getattr(device, "platform", device)
+    return jax.default_backend() if device is None else str(getattr(device, "platform", device))
 
 
 def shaped_for_devices(devices: Sequence[Any]) -> contextlib.AbstractContextManager:

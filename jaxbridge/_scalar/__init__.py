@@ -15,4 +15,4 @@ from .spectrum import chart_gap
 from .stationary import quantile_table, stationary_draws, tail_masses
 from .time_scale import STEP_IN_TIME_SCALES, fastest_rate, typical_rate
 from .unit_process import UnitProcess, unit_process
-from .window import Window, find_window
+from .window import Window, blank_window, find_window

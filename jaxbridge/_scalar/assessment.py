@@ -5,14 +5,30 @@ slope `tilt`. A fixed set of pilot paths gives the spread of the weights. Their 
 almost three times too wide, so they also find far valleys that proposals would seldom visit.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 from scipy.special import ndtri
 
 from .._numerics import running_sum, take
-from .._runtime import Array, compiled, hybrid, is_traced, log_sum_exp, padded_indices, select_rows, to_host, xp
+from .._runtime import (
+    Array,
+    compiled,
+    from_chunks,
+    hybrid,
+    in_chunks,
+    in_threads,
+    is_traced,
+    log_sum_exp,
+    on_cpu,
+    padded_rows,
+    select_rows,
+    to_host,
+    xp,
+)
 from . import walls
 from .chart import Chart
 from .cover import Charted
@@ -20,7 +36,8 @@ from .cover import Charted
 _NODES, _PATHS, _WIDENING = 8, 48, 2.7
 _TIMES = (np.arange(_NODES) + 0.5) / _NODES
 _ARCH = _TIMES * (1 - _TIMES) / 2
-_COMPILED_CHUNK = 2048
+_MOST_ON_HOST, _A_CALL = 2816, 2**15  # intervals that NumPy assesses, and that one compiled call does
+_HOST_CHUNK, _CPU_CHUNK, _ACCELERATOR_CHUNK = 256, 2048, 2**15  # intervals whose pilot paths are held at once
 GOOD_EFFICIENCY = 0.3  # Below it, the pilot paths are too few to vouch for the weights.
 
 
@@ -125,16 +142,29 @@ def _assess(chart: Chart, origin: Array, move: Array, duration: Array) -> Assess
     return Assessment(tilt, mean_curvature[:, 0], efficiency, xp.sqrt(curvature * displacement), at_wall)
 
 
-_hybrid, _compiled = hybrid(_assess), compiled(_assess)
+def _in_turn(chart: Chart, chunks: tuple[Array, ...], count: int = _A_CALL) -> Assessment:
+    return from_chunks(lax.map(lambda chunk: _assess(chart, *chunk), chunks), count)
+
+
+_hybrid, _compiled = hybrid(_assess), compiled(_in_turn)
 
 
 def assess(part: Charted) -> Assessment:
     """For a few intervals NumPy is quicker than a compilation; for many it is not."""
     chart, columns, count = part.chart, (part.origin, part.move, part.duration), len(part.duration)
-    if is_traced(chart, columns) or count <= _COMPILED_CHUNK:
-        return _hybrid(chart, *columns)
-    chunks = np.array_split(np.arange(count), range(_COMPILED_CHUNK, count, _COMPILED_CHUNK))
-    columns = to_host(columns)
-    with jax.core.eval_context():
-        parts = [_compiled(chart, *select_rows(columns, padded_indices(rows, _COMPILED_CHUNK))) for rows in chunks]
+    size = _CPU_CHUNK if on_cpu() else _ACCELERATOR_CHUNK
+    if is_traced(chart, columns):
+        return _hybrid(chart, *columns) if count <= size else _in_turn(chart, in_chunks(columns, size), count)
+    if count <= _MOST_ON_HOST:
+        chunks = [select_rows(columns, slice(first, first + _HOST_CHUNK)) for first in range(0, count, _HOST_CHUNK)]
+        return Assessment(
+            *map(np.concatenate, zip(*(_hybrid(chart, *chunk) for chunk in chunks or [columns]), strict=True))
+        )
+
+    def of_call(first: int) -> Assessment:
+        own = padded_rows(select_rows(columns, slice(first, first + _A_CALL)), _A_CALL)
+        with jax.core.eval_context():
+            return to_host(_compiled(chart, jax.tree.map(lambda x: x.reshape(-1, size), own)))
+
+    parts = in_threads([functools.partial(of_call, first) for first in range(0, count, _A_CALL)])
     return Assessment(*(np.concatenate(column)[:count] for column in zip(*parts, strict=True)))

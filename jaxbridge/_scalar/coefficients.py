@@ -10,7 +10,7 @@ from .._numerics import slope
 from .._runtime import Array, compiled, float_type, hybrid, on_host
 from .._sde import Model
 
-_HOST_CHUNK = 4096
+_HOST_CHUNK, _MOST_CHUNKS, _LARGE_CHUNK = 4096, 256, 2**19
 
 
 def unit_drift(model: Model, x: Array) -> Array:
@@ -38,11 +38,12 @@ _compiled_pointwise = compiled(_pointwise)
 
 @hybrid
 def coefficients_at(model: Model, x: Any) -> Pointwise:
-    """The coefficients at each `x`. On the host, one compiled shape serves every call."""
+    """The coefficients at each `x`. On the host, two compiled shapes serve every call."""
     if not on_host():
         return _pointwise(model, jnp.asarray(x, float_type()))
     flat = np.ravel(x).astype(float_type())
-    chunks = np.pad(flat, (0, -flat.size % _HOST_CHUNK), mode="edge").reshape(-1, _HOST_CHUNK)
+    size = _HOST_CHUNK if flat.size <= _MOST_CHUNKS * _HOST_CHUNK else _LARGE_CHUNK
+    chunks = np.pad(flat, (0, -flat.size % size), mode="edge").reshape(-1, size)
     model = jax.tree.map(lambda leaf: leaf.astype(float_type()), model)
     columns = np.concatenate([np.asarray(_compiled_pointwise(model, chunk)) for chunk in chunks], axis=1)
     return Pointwise(*columns[:, : flat.size].astype(np.float64).reshape(-1, *np.shape(x)))

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from .._numerics import cubic_weights, log_cell_means, take, uniforms
@@ -214,7 +215,7 @@ def _running_totals(terms: Array) -> Array:
     size = terms.shape[1]
     if on_cpu() or size > 2 * FEWEST_CELLS:
         return jnp.cumsum(terms, axis=1)
-    return _multiply(terms, jnp.triu(jnp.ones((size, size), terms.dtype)))
+    return _multiply(terms, np.triu(np.ones((size, size), terms.dtype)))
 
 
 def place_in_cell(uniform: Array, chart: Chart, lattice: Lattice, cell: Array) -> Array:

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from .._numerics import graded_mesh, linear, running_sum
-from .._runtime import Array, constant, hybrid, record, running_max, static, with_ends, xp
+from .._runtime import Array, constant, float_type, hybrid, record, running_max, static, with_ends, xp
 from .._sde import Model
 from .coefficients import sigma_at
 from .rays import Rays, evaluable, has_finite_speed, outward_nodes, survey
@@ -23,6 +23,12 @@ class Window:
     finite_speed: Array
     fault: Array  # a reachable state where a coefficient is undefined or not positive, else NaN
     free: bool = static()  # made for unconditioned paths, not only for bridges
+
+
+def blank_window() -> Window:
+    """One with the shapes of any window for bridges, to compile with."""
+    mesh, fault = np.linspace(0, 1, _MESH_NODES, dtype=float_type()), np.full((), np.nan, float_type())
+    return Window(mesh, np.zeros(2, bool), np.ones((), bool), fault, False)
 
 
 def _bridge_reach(rays: Rays, inner: Rays, duration: Array) -> Array:

@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._runtime import (
+    ByCode,
     check_choice,
     first_entry,
     float_type,
@@ -30,7 +31,7 @@ _Coefficient = Callable[[Any, Array, Any], Any]
 
 @dataclasses.dataclass(frozen=True)
 class _Autonomous:
-    """A function of (x, p) as one of (t, x, p). Two are equal if their functions are, and so share compiled code."""
+    """A function of (x, p) as one of (t, x, p). Two are equal if their code is, and so share compiled programs."""
 
     function: Callable[[Array, Any], Any]
 
@@ -88,12 +89,12 @@ class Model:
         program = traces[1].jaxpr
         used = [*program.outvars, *(variable for equation in program.eqns for variable in equation.invars)]
         self._structure = _Structure(
-            _Autonomous(drift),
-            _Autonomous(diffusion),
+            _Autonomous(ByCode(drift)),
+            _Autonomous(ByCode(diffusion)),
             (),
             bounds,
             as_bounds("domain", domain),
-            closed_forms or ClosedForms(),
+            _by_code(closed_forms or ClosedForms()),
             additive=not any(variable is program.invars[0] for variable in used),
             captures_tracers=is_traced([trace.consts for trace in traces]),
             holds_float32_arrays=is_float32() and any(isinstance(c, np.ndarray) for t in traces for c in t.consts),
@@ -155,6 +156,12 @@ class Model:
     def diffusion(self, x: ArrayLike, params: Any = None) -> Array:
         """The diffusion coefficient at each `x`, with the model's parameters unless others are given."""
         return diffusion_at(self, 0.0, x, params)
+
+
+def _by_code(forms: ClosedForms) -> ClosedForms:
+    return ClosedForms(
+        **{name: f if f is None or isinstance(f, ByCode) else ByCode(f) for name, f in vars(forms).items()}
+    )
 
 
 def drift_at(model: Model, t: Any, x: ArrayLike, params: Any = None) -> Array:

@@ -83,7 +83,7 @@ class EA1(ChartMethod):
                 slice_of(found.rows, first, width).T,
                 grid.elapsed[:, None] * slice_of(durations, first, width),
             )
-            return chart.state_at(brownian_fill(derive(seed, first + 1), *known, times).T)
+            return chart.state_at(brownian_fill(derive(seed, first + 1), known[0], known[1], times).T)
 
         paths = in_tiles(fill_tile, jnp.zeros((shape.slots, len(grid.elapsed))), job.slots_in_use)
         return rejection_draws(paths, found, Status.ALL_REJECTED)

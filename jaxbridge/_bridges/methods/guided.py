@@ -193,7 +193,8 @@ class Guided(ChartMethod):
         return Draws(paths, status, acceptance_rate=rate, evidence=(held.real, seen.real))
 
     def review(self, job: Job, evidence: Any) -> Array:
-        return _reviewed(*(x[:, :_REVIEWED_ROWS] for x in evidence), job.details.count)
+        log_weights, log_totals = (x[:, :_REVIEWED_ROWS] for x in evidence)
+        return _reviewed(log_weights, log_totals, job.details.count)
 
 
 @hybrid

@@ -33,16 +33,12 @@ class Job:
     details: Any  # whatever else the method has worked out about each interval
     # In a block, those arrays have a row for each slot, and this counts its interval's samples from that slot on.
     remaining: Array = None
+    slots_in_use: Array = None  # one number: the slots up to the last that has anything to draw
 
     @property
     def skipped(self) -> Array:
         """Whether nothing is to be drawn: the interval has failed already, or is `SKIPPED`."""
         return self.status >= Status.NO_MEETING
-
-    @property
-    def slots_in_use(self) -> Array:
-        """The slots up to the last one that has anything to draw."""
-        return jnp.max(jnp.arange(1, len(self.status) + 1, dtype=jnp.int32), where=~self.skipped, initial=0)
 
     def mapped(self, function: Callable[[Array], Array]) -> "Job":
         """The job with `function` applied to every array that has a row for each interval."""

@@ -31,6 +31,7 @@ from ..._runtime import (
     select_rows,
     slice_of,
     tile_rows,
+    tuning,
 )
 from ..._scalar import Chart, Window, generator, lattice_cover, on_chart, walls, window_for
 from ..._sde import Intervals, Status, flagged
@@ -111,6 +112,7 @@ def _bridges(
     (chart, lattice), (start, goal), duration = tables, ends, interval.duration
     gaps = _anchor_gaps(grid, generator.MIN_STEP_IN_CELLS * lattice.width**2 / duration) * duration
     last_kernel, width = generator.log_kernel(lattice, gaps[-1]), tile_rows(count)
+    unroll = tuning().unroll if grid.even else 1
     # On an even grid all gaps but the last are equal, so one kernel serves them.
     cached = (
         (gaps[:-1].max(initial=0), generator.log_kernel(lattice, gaps[:-1].max(initial=0)))
@@ -139,7 +141,9 @@ def _bridges(
 
         return branch(gap > 0, through_gap, lambda: carry), carry[0] + lattice.log_mass
 
-    (_, cached), later_odds = lax.scan(look_back, (row_at(last_kernel, goal), cached), gaps[:-1], reverse=True)
+    (_, cached), later_odds = lax.scan(
+        look_back, (row_at(last_kernel, goal), cached), gaps[:-1], reverse=True, unroll=unroll
+    )
 
     def step(carry: tuple[Array, tuple], inputs: tuple[Array, Array, Array]) -> tuple[tuple, Array]:
         (cell, cached), (index, gap, log_odds) = carry, inputs
@@ -154,7 +158,7 @@ def _bridges(
         return carry, carry[0]
 
     numbers, begin = jnp.arange(1, len(gaps), dtype=jnp.int32), jnp.full(count, len(lattice.log_mass), jnp.int32)
-    (last, _), cells = lax.scan(step, (begin, cached), (numbers, gaps[:-1], later_odds))
+    (last, _), cells = lax.scan(step, (begin, cached), (numbers, gaps[:-1], later_odds), unroll=unroll)
     anchors = lax.cummax(jnp.where(jnp.pad(gaps, (1, 0)) > 0, jnp.arange(len(gaps) + 1), 0))
     plan = filling(grid.elapsed[anchors], grid.fractions)
 
@@ -171,7 +175,9 @@ def _bridges(
             return grid.pinned(point, states, interval.start, interval.end)
 
         def between() -> Array:
-            return filled(seed, plan, known, lambda y: y, len(known), first, jnp.sqrt(duration))
+            return filled(
+                seed, plan, jnp.pad(known, [(1, 0), (0, 0)]), lambda y: y, len(known), first, jnp.sqrt(duration)
+            )
 
         near_walls, points = jnp.any(walls.below(chart, walls.APPROACHED)), jnp.arange(len(known))[:, None]
         # The filling may shift an anchor by a rounding error in its time, which beside a wall would show.

@@ -32,9 +32,10 @@ from ..._scalar import Charted, unit_process
 from ..._sde import Intervals, Model
 from ..likelihood import girsanov
 from ..splicing import Splicer, make_splicer, select_intervals
-from .expectation import Expectation, HeldPaths, each_batch, evaluate, expect
+from .expectation import Expectation, HeldPaths, evaluate, expect
 from .iteration import SampleSizes
 from .surrogate import path_factors
+from .weighing import each_batch
 
 _STEP_IN_TIME_SCALES, _MOST_STEPS = 0.04, 1024
 _STEPS_A_POINT = 8  # The action is of higher order than Heun's step, so few of the points need be held.

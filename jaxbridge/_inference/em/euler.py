@@ -14,7 +14,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from ..._runtime import Array, compiled_for, float_type
+from ..._runtime import Array, compiled_for, float_type, padded_rows
 from ..._sde import Intervals, Model
 from ..parameters import with_free
 
@@ -77,12 +77,15 @@ def pooled(transitions: Transitions, most: int = POOLS) -> PooledTransitions:
     local = uniform_filter1d(np.sqrt(squares), -(-_LOCAL_MOVES * size // len(start)))
     scale = np.where(local > 1e-12 * local.max(), local, local.mean())
     pools = PooledTransitions(count, state, exposure, velocity, scatter, np.bincount(pool, drift_time) / count, scale)
-    pools = PooledTransitions(
-        *(np.pad(column, (0, -size % POOLS), mode="edge").astype(float_type()) for column in pools)
-    )
-    for column in (pools.count, pools.exposure, pools.scatter):
-        column[size:] = 0
-    return pools
+    return with_size(pools, size + -size % POOLS)
+
+
+def with_size(pools: PooledTransitions, size: int) -> PooledTransitions:
+    """The pools, followed by empty ones."""
+    padded = PooledTransitions(*(column.astype(float_type()) for column in padded_rows(pools, size)))
+    for column in (padded.count, padded.exposure, padded.scatter):
+        column[len(pools.count) :] = 0
+    return padded
 
 
 def _coefficients(model: Model, pools: PooledTransitions, rough: Array) -> tuple[Array, Array]:
@@ -125,7 +128,7 @@ def losses(model: Model, free: Array, vectors: Array, pools: PooledTransitions, 
     return jax.vmap(loss)(vectors)
 
 
-@compiled_for(effort="least")
+@compiled_for(effort="none")
 def linearised(
     model: Model, free: Array, vectors: Array, pools: PooledTransitions, rough: Array
 ) -> tuple[Array, Array]:

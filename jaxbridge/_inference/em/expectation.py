@@ -1,39 +1,53 @@
 """The E-step for a discretely observed series."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import logsumexp
 
-from ..._numerics import derive
+from ..._numerics import derive, log_mean_weight
 from ..._runtime import (
     Array,
     Devices,
+    agreed,
+    capacity,
     compiled,
     compiled_for,
     float_type,
-    from_chunks,
-    in_chunks,
-    in_threads,
-    local,
+    is_shared,
+    padded_rows,
     record,
     select_rows,
-    spread_map,
     static,
     to_host,
 )
-from ..._scalar import CHART_CELLS, Chart, Window, make_chart
+from ..._scalar import Chart, Window, blank_window, make_chart
 from ..._sde import Intervals, Model, with_leaves
-from ..likelihood import LEAST_PAIRS, Allotment, allocate, closed_density, girsanov, lattice_density, tile_width
+from ..likelihood import (
+    FEW_INTERVALS,
+    LEAST_PAIRS,
+    Allotment,
+    Estimate,
+    allocate,
+    allocate_or_warn,
+    closed_density,
+    enough_samples,
+    girsanov,
+    lattice_density,
+    planned_estimate,
+)
 from ..parameters import flattened
 from ..splicing import method_notes
 from .surrogate import Evaluation, without_paths
+from .weighing import has_few_parameters, total_of, weighed
 
 BATCH = 2 * LEAST_PAIRS
 _MOST_CELLS = 512
+_MOST_BATCHED_INTERVALS = 2**15  # With more work, programs of its own repay their compilation.
 
 
 @record
@@ -54,7 +68,7 @@ class HeldPaths:
 class Expectation:
     """Weighted bridges for every interval, as `e_step` returns and `m_step` takes.
 
-    Memory does not grow with their number: the default's are kept as a seed and redrawn when needed, and of
+    Memory does not grow with their number: many of the default's are kept as a seed and redrawn when needed, and of
     spliced ones only so many are held. Intervals whose weights would be poor enter with their lattice density.
 
     Attributes:
@@ -70,6 +84,7 @@ class Expectation:
     method: str = static(default="auto")
     num_handed_over: int = static(default=0)
     _held: HeldPaths | None = None
+    _proposals: tuple[list[Any], ...] = ()  # the batches of each allotment
 
     def __repr__(self) -> str:
         sizes = f"intervals={len(self._intervals.duration)}, num_samples={self.num_samples}"
@@ -83,11 +98,28 @@ def expect(
     allotments = (
         () if rows is not None and not len(rows) else allocate(model, intervals, "auto", _MOST_CELLS, True, rows)
     )
-    return Expectation(model, intervals, np.asarray(seed), tuple(allotments), -(-samples // BATCH) * BATCH, devices)
+    seed, batches = np.asarray(seed), -(-samples // BATCH)
+    proposals = tuple(
+        _proposals(derive(seed, number), model, own.guide, batches) for number, own in enumerate(allotments)
+    )
+    return Expectation(model, intervals, seed, tuple(allotments), batches * BATCH, devices, _proposals=proposals)
 
 
-def _total(trees: list[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.sum(leaves, axis=0, dtype=np.float64), *trees)
+class _Drawn(NamedTuple):
+    """A batch of proposals, with the intervals along the first axis."""
+
+    duration: Array
+    offsets: Array
+    log_odds: Array
+
+
+def _proposals(seed: Array, model: Model, guide: girsanov.Guide | None, batches: int) -> list[Any]:
+    """A few are drawn once, by NumPy, which spares a compilation. For many, the guide stands for each batch."""
+    if guide is None or batches * len(guide.duration) > _MOST_BATCHED_INTERVALS or not has_few_parameters(model):
+        return [guide] * batches
+    noise = np.random.default_rng(seed).standard_normal((batches, girsanov.STEPS - 1, LEAST_PAIRS, len(guide.duration)))
+    drawn = (girsanov.mirrored_offsets(guide, own) for own in noise)
+    return [_Drawn(guide.duration, *(np.moveaxis(x, -1, 0).copy() for x in own)) for own in drawn]
 
 
 def _scaled(tree: Any, factor: float) -> Any:
@@ -95,7 +127,8 @@ def _scaled(tree: Any, factor: float) -> Any:
 
 
 def evaluate(expectation: Expectation, params: Any) -> Evaluation:
-    model, held, devices = with_leaves(expectation.model, params), expectation._held, expectation._devices
+    held, devices = expectation._held, expectation._devices
+    model = with_leaves(expectation.model, params := agreed(params, devices))
     repeats = 1 if held is None else held.repeats
     samples, parts = expectation.num_samples // repeats, []
     for number, own in enumerate(expectation._allotments):
@@ -103,12 +136,12 @@ def evaluate(expectation: Expectation, params: Any) -> Evaluation:
         if own.guide is None:
             parts.append(summed(_lattice_terms(own.cells), model, own.window, intervals, own.wanted))
         else:
-            seed, guides = np.asarray(derive(expectation._seed, number)), [own.guide] * (samples // BATCH)
-            parts.append(_weighed(_guided_weights, guides, seed, model, own.window, intervals, own.wanted, devices))
+            seed, guides = derive(expectation._seed, number), expectation._proposals[number]
+            parts.append(weighed(_guided_weights, guides, seed, model, own.window, intervals, own.wanted, devices)[0])
     if held is not None:
         intervals, seed = expectation._intervals, expectation._seed
         batches = [(intervals.duration, *batch) for batch in zip(held.offsets, held.log_weights, strict=True)]
-        parts.append(_weighed(_held_weights, batches, seed, model, held.window, intervals, held.wanted, devices))
+        parts.append(weighed(_held_weights, batches, seed, model, held.window, intervals, held.wanted, devices)[0])
         if held.tilt is not None:
             rise = flattened(held.tilt) @ (flattened(params) - flattened(expectation.model.params))
             parts.append(without_paths(held.level + rise, functools.partial(_scaled, held.tilt)))
@@ -116,9 +149,10 @@ def evaluate(expectation: Expectation, params: Any) -> Evaluation:
     splits = np.cumsum([len(rows) for rows in weights])[:-1]
 
     def pullback(factors: np.ndarray, factor: float) -> Any:
-        return _total([part.pullback(own, factor) for part, own in zip(parts, np.split(factors, splits), strict=True)])
+        pairs = zip(parts, np.split(factors, splits), strict=True)
+        return agreed(total_of([part.pullback(own, factor) for part, own in pairs]), devices)
 
-    return Evaluation(sum(part.direct for part in parts), np.concatenate(weights), pullback, repeats)
+    return Evaluation(agreed(sum(part.direct for part in parts), devices), np.concatenate(weights), pullback, repeats)
 
 
 @compiled_for("terms", effort="least")
@@ -133,8 +167,8 @@ def summed(terms: Callable[..., Array], model: Model, *data: Any) -> Evaluation:
     return without_paths(float(np.sum(np.asarray(values), dtype=np.float64)), functools.partial(_scaled, gradient))
 
 
-def closed_terms(model: Model, intervals: Intervals) -> Array:
-    return closed_density(model, intervals).log_density
+def closed_terms(model: Model, intervals: Intervals, wanted: Array = True) -> Array:
+    return jnp.where(wanted, closed_density(model, intervals).log_density, 0)
 
 
 @functools.cache
@@ -145,15 +179,11 @@ def _lattice_terms(cells: int) -> Callable[..., Array]:
     return terms
 
 
-@compiled_for(effort="least")
-def _geometry_and_pullback(model: Model, window: Window, intervals: Intervals, cotangent: Any) -> tuple[Any, Any]:
-    """Both directions in one program, which halves the time spent compiling."""
-    value, pullback = jax.vjp(lambda model: girsanov.geometry(model, window, intervals), model)
-    return value, pullback(cotangent)[0].params
-
-
-def _guided_weights(seed: Array, table: girsanov.Potential, lines: girsanov.Lines, guide: girsanov.Guide) -> Array:
-    return jnp.moveaxis(girsanov.log_weights(seed, table, lines, guide, LEAST_PAIRS), -1, 0)
+def _guided_weights(seed: Array, table: girsanov.Potential, lines: girsanov.Lines, batch: Any) -> Array:
+    if not isinstance(batch, _Drawn):
+        return jnp.moveaxis(girsanov.log_weights(seed, table, lines, batch, LEAST_PAIRS), -1, 0)
+    action = girsanov.action(table, lines, batch.duration, jnp.moveaxis(batch.offsets, 0, -1))
+    return batch.log_odds - jnp.moveaxis(action, -1, 0)
 
 
 def _held_weights(_: Array, table: girsanov.Potential, lines: girsanov.Lines, batch: tuple[Array, ...]) -> Array:
@@ -161,71 +191,42 @@ def _held_weights(_: Array, table: girsanov.Potential, lines: girsanov.Lines, ba
     return (log_weights - girsanov.skeleton_action(table, lines, duration, offsets.T).T).reshape(len(duration), -1, 2)
 
 
-@compiled_for("weigh", "devices")
-def _batch(
-    weigh: Callable[..., Array],
-    seed: Array,
-    index: Array,
-    geometry: tuple,
-    batch: Any,
-    factors: Array,
-    devices: Devices,
-) -> Any:
-    """(intervals, pairs, 2) log weights of one batch or, given their `factors`, the gradient in the `geometry`."""
-
-    def of_chunk(shared: tuple[Array, girsanov.Potential], chunk: tuple[Array, girsanov.Lines, Any, Any]) -> Any:
-        (seed, table), (rows, lines, batch, factors) = shared, chunk
-
-        def weights(table: girsanov.Potential, lines: girsanov.Lines) -> Array:
-            return weigh(derive(seed, rows[0]), table, lines, batch)
-
-        return weights(table, lines) if factors is None else jax.vjp(weights, table, lines)[1](factors)
-
-    (table, lines), count = geometry, len(geometry[1].origin)
-    chunks = in_chunks((jnp.arange(count), lines, batch, factors), tile_width(count))
-    if factors is None:
-        return from_chunks(spread_map(of_chunk, (derive(seed, index), table), chunks, devices), count)
-    real = (jnp.arange(chunks[0].size) < count).reshape(*chunks[0].shape, 1, 1)
-    tables, lines = spread_map(of_chunk, (derive(seed, index), table), (*chunks[:3], chunks[3] * real), devices)
-    return jax.tree.map(lambda leaf: leaf.sum(0), tables), from_chunks(lines, count)
+def compile_ahead(model: Model, intervals: Intervals, devices: Devices) -> None:
+    """Compile what the default E-step will most likely need for these intervals. Only shapes matter here."""
+    size, zero = capacity(len(intervals.duration)), np.zeros(0, float_type())
+    if len(intervals.duration) > FEW_INTERVALS and not is_shared(devices):
+        rows, guide = padded_rows(intervals, size), girsanov.Guide(*[np.resize(zero, size)] * 4)
+        window, seed = blank_window(), np.zeros(2, np.uint32)
+        weighed(
+            _guided_weights, _proposals(seed, model, guide, 1), seed, model, window, rows, np.zeros(size, bool), devices
+        )
 
 
-def each_batch(function: Callable[[int], Any], count: int, devices: Devices) -> list[Any]:
-    """The results, on the host, of a compiled `function` of each batch's number. Several devices share each batch."""
-    calls = [lambda index=index: to_host(local(function(index))) for index in range(count)]
-    return in_threads(calls, 1 if len(devices) > 1 else None)
+def log_densities(seed: Array, model: Model, intervals: Intervals, samples: int | None = None) -> Estimate:
+    """`estimate` of each interval, by the programs that EM has compiled anyway unless that would be slow."""
+    count, allotments = len(intervals.duration), allocate_or_warn(model, intervals, "auto")
+    total, batches = np.zeros((2, count)), 1
+    for number, own in enumerate(allotments):
+        rows = select_rows(intervals, own.rows)
+        if own.guide is None:
+            found = np.asarray(lattice_density(model, own.window, rows, own.wanted, own.cells))[:, own.wanted]
+        else:
+            found = _mean_weights(derive(seed, number), model, own, rows, 1)
+            batches = (samples or enough_samples(count, np.nansum(found[1]) * count / own.wanted.sum())) // BATCH
+            if batches * count > _MOST_BATCHED_INTERVALS:
+                return to_host(planned_estimate(seed, model, intervals, tuple(allotments), batches * BATCH))
+            found = _mean_weights(derive(seed, number), model, own, rows, batches) if batches > 1 else found
+        total[:, own.rows[own.wanted]] = found
+    return Estimate(*total)
 
 
-def _weighed(
-    weigh: Callable[..., Array],
-    batches: list[Any],
-    seed: Array,
-    model: Model,
-    window: Window,
-    intervals: Intervals,
-    wanted: np.ndarray,
-    devices: Devices,
-) -> Evaluation:
-    row, table = np.zeros(len(wanted), float_type()), np.zeros(CHART_CELLS + 1, float_type())
-    nothing = girsanov.Potential(table, np.zeros((), float_type())), girsanov.Lines(row, row, row)
-    geometry, _ = to_host(_geometry_and_pullback(model, window, intervals, nothing))
-
-    def run(factors: Sequence[Any]) -> list[Any]:
-        def one(index: int) -> Any:
-            return _batch(weigh, seed, np.uint32(index), geometry, batches[index], factors[index], devices)
-
-        return each_batch(one, len(batches), devices)
-
-    def pullback(factors: np.ndarray, factor: float) -> Any:
-        padded = np.zeros((len(wanted), *factors.shape[1:]), float_type())
-        padded[wanted] = factors
-        tables, slopes = _total(run(np.split(padded, len(batches), axis=1)))
-        cotangent = tables, slopes._replace(log_base=factor * wanted)
-        cotangent = jax.tree.map(lambda leaf: np.asarray(leaf, float_type()), cotangent)
-        return to_host(_geometry_and_pullback(model, window, intervals, cotangent)[1])
-
-    weights = np.concatenate(run([None] * len(batches)), axis=1)[wanted].astype(np.float64)
-    return Evaluation(float(np.sum(geometry[1].log_base[wanted], dtype=np.float64)), weights, pullback)
+def _mean_weights(seed: Array, model: Model, own: Allotment, rows: Intervals, batches: int) -> np.ndarray:
+    evaluation, log_bases = weighed(
+        _guided_weights, _proposals(seed, model, own.guide, batches), seed, model, own.window, rows, own.wanted, ()
+    )
+    units = logsumexp(evaluation.log_weights, axis=2, b=0.5)
+    log_mean, variance = log_mean_weight([logsumexp(power * units, axis=1) for power in (1, 2)], units.shape[1])
+    return np.stack([log_bases + log_mean, np.maximum(variance, 0)])
 
 
 @compiled

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from ..._runtime import float_type
+from ..._runtime import compiled, float_type
 from ..parameters import ParameterSpace
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -35,7 +35,9 @@ def check_optimizer(optimizer: Any) -> None:
 
 @functools.lru_cache(maxsize=8)
 def _compiled(optimizer: optax.GradientTransformation) -> tuple[Any, Any]:
-    return jax.jit(optimizer.init), jax.jit(optax.with_extra_args_support(optimizer).update)
+    return compiled(optimizer.init, effort="none"), compiled(
+        optax.with_extra_args_support(optimizer).update, effort="none"
+    )
 
 
 def _as_loss(objective: Objective, level: float) -> Callable[[jax.Array], jax.Array]:

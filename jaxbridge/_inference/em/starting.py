@@ -11,14 +11,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..._runtime import float_type, in_float64, padded_indices
+from ..._runtime import float_type, in_float64, padded_indices, select_rows
 from ..._sde import Model, works_in_float64
 from ..parameters import ParameterSpace
-from .euler import PooledTransitions, Transitions, linearised, losses, pooled
+from .euler import POOLS, PooledTransitions, Transitions, linearised, losses, pooled, with_size
 
 _STARTS, _SWEEPS, _MOST_STEPS = 16, 2, 30
 _MOST_SCANNED = 12  # With more free numbers, arrays such as a network's weights keep their starting values.
-_BATCH = 256
+_BATCH, _MOST_IN_PARTS = 256, 2**12
 _MAGNITUDES = 10 ** np.arange(-30, 30.1, 0.5)
 _LOGARITHMS = np.arange(-60.0, 61, 2)  # for a parameter that enters through exp
 _LENGTHS, _DAMPINGS = np.array([1, 3, 0.4, 0.1]), 10.0 ** np.arange(-6, 6, 1.5)
@@ -152,7 +152,9 @@ def _scored(landscape: _Landscape, vectors: np.ndarray) -> np.ndarray:
         here = vectors[active]
         units = np.minimum(space.room(here), np.where(here == 0, _own_errors(design), np.abs(here)))
         steps = [_LENGTHS[:, None] * _fisher_steps(design, residuals)]
-        steps.append(_damped_steps(design, residuals, units, _DAMPINGS * float(landscape.pools.count.sum()) / 1e3))
+        steps.append(
+            _damped_steps(design, residuals, units, _DAMPINGS * float(np.asarray(landscape.pools.count).sum()) / 1e3)
+        )
         trials = _stepped(space, here[:, None], np.hstack(steps))
         vectors = vectors.copy()
         vectors[active] = trials[:, 0]
@@ -179,8 +181,11 @@ def _is_peak(landscape: _Landscape, vectors: np.ndarray) -> np.ndarray:
 
 def _best(landscape: _Landscape, vectors: np.ndarray, start: np.ndarray, transitions: Transitions) -> int:
     """The winning row. The transitions judge unpooled, since a wild function may fit the pools by chance."""
-    unpooled = landscape._replace(pools=pooled(transitions, len(transitions.start)))
-    heights = -unpooled.losses(vectors, len(vectors))
+    unpooled = pooled(transitions, count := len(transitions.start))
+    # The loss is a sum, so for a short series the program for pools serves, a part at a time.
+    size, batch = (POOLS, _BATCH) if count <= _MOST_IN_PARTS else (_MOST_IN_PARTS, len(vectors))
+    parts = [select_rows(unpooled, slice(first, first + size)) for first in range(0, count, size)]
+    heights = -np.sum([landscape._replace(pools=with_size(part, size)).losses(vectors, batch) for part in parts], 0)
     tied = heights >= heights.max() - _TIED * max(len(transitions.start) / 1000, 1)
     if (peaks := tied & _is_peak(landscape, vectors)).any():
         tied = peaks

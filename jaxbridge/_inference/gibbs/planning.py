@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from ..._runtime import Array, float_type, power_of_two, to_host, warn
+from ..._runtime import Array, capacity, float_type, padded_rows, power_of_two, to_host, warn
 from ..._scalar import CHART_CELLS, assess, on_chart, walls, window_for
 from ..._sde import Intervals, Model, Status
 from ..em import linear_groups
@@ -63,8 +63,12 @@ def plan_target(
     guide = girsanov.make_guide(assessment, part.move, intervals.duration, assessment.efficiency > 0.1)
     walks = _walks(root, np.asarray(conjugate.any(0))).astype(float_type())
     cells = len(part.chart.states) - 1
-    splicing = (method, spliced) if chosen and spliced.any() else ()
-    return Target(model, space.free, prior, intervals, part.window, guide, conjugate, walks, chosen, cells, *splicing)
+    size = capacity(len(rows), close=True)
+    (intervals, guide), wanted = padded_rows((intervals, guide), size), np.arange(size) < len(rows)
+    splicing = (method, padded_rows(spliced, size) & wanted) if chosen and spliced.any() else ()
+    return Target(
+        model, space.free, prior, intervals, wanted, part.window, guide, conjugate, walks, chosen, cells, *splicing
+    )
 
 
 def _walks(root: np.ndarray, conjugate: np.ndarray) -> np.ndarray:
@@ -80,10 +84,13 @@ def _walks(root: np.ndarray, conjugate: np.ndarray) -> np.ndarray:
 
 def steps_wanted(target: Target, model: Model) -> int:
     """The steps that `model` needs, if the target's are too few for it; else zero."""
-    part = on_chart(model, target.intervals, np.arange(len(target.intervals.duration)), target.window, target.cells)
+    part = on_chart(model, target.intervals, np.flatnonzero(target.wanted), target.window, target.cells)
     needed, slack = np.nan_to_num(assess(part).rate * part.duration / _STEP_IN_TIME_SCALES), _SLACK
     if target.spliced is not None:
-        needed, slack = np.where(target.spliced, spliced_steps(part, GIBBS_STEP), needed / 2), _SPLICED_SLACK
+        needed, slack = (
+            np.where(target.spliced[target.wanted], spliced_steps(part, GIBBS_STEP), needed / 2),
+            _SPLICED_SLACK,
+        )
     most = min(np.quantile(needed, 0.9, method="lower"), 2**30)
     return power_of_two(most) if most > slack * target.steps > 0 else 0
 

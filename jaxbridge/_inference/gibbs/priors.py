@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._runtime import Array, as_numbers, float_type, record, static
+from ..._runtime import Array, ByCode, as_numbers, float_type, record, static
 from ..parameters import ParameterSpace
 
 _DEFAULT_WIDTH = 10
@@ -61,6 +61,6 @@ def make_prior(space: ParameterSpace, priors: Mapping[str, Any], scales: np.ndar
         normal = isinstance(prior, NormalPrior)
         mean[places] = np.ravel(prior.mean) if normal else 0
         precision[places] = np.ravel(prior.deviation).astype(float) ** -2 if normal else 0
-    functions = tuple((name, prior) for name, prior in priors.items() if not isinstance(prior, NormalPrior))
+    functions = tuple((name, ByCode(prior)) for name, prior in priors.items() if not isinstance(prior, NormalPrior))
     mean, precision, lower, upper = (x.astype(float_type()) for x in (mean, precision, space.lower, space.upper))
     return Prior(mean, precision, lower, upper, functions)

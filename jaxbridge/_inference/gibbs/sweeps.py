@@ -6,6 +6,7 @@ grid as on a coarse one. By default the bridges move as in Roberts and Stramer (
 proposals on the normals behind them. The paper's own update is in `crossing.py`.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -33,6 +34,7 @@ class Target:
     free: Array
     prior: Prior
     intervals: Intervals
+    wanted: Array  # False for the intervals that only pad the series
     window: Window
     guide: girsanov.Guide
     conjugate: Array  # (groups, free): which numbers are drawn together from their normal conditional
@@ -73,13 +75,15 @@ def _point_at(target: Target, vector: Array, offsets: Array) -> _Point:
     model = target.model_at(vector)
     log_prior = target.prior.log_density(vector, model.params)
     if target.steps == 0:
-        return _Point(vector, log_prior, closed_terms(model, target.intervals), None, None)
+        return _Point(vector, log_prior, closed_terms(model, target.intervals, target.wanted), None, None)
     table, lines = girsanov.geometry(model, target.window, target.intervals, cells=target.cells)
     return _Point(vector, log_prior, _terms(target, table, lines, offsets), table, lines)
 
 
 def _terms(target: Target, table: girsanov.Potential, lines: girsanov.Lines, offsets: Array) -> Array:
-    return lines.log_base - girsanov.action(table, lines, target.intervals.duration, offsets)
+    return jnp.where(
+        target.wanted, lines.log_base - girsanov.action(table, lines, target.intervals.duration, offsets), 0
+    )
 
 
 def _update_paths(seed: Array, target: Target, state: GibbsState, learning: Array) -> tuple[GibbsState, Array]:
@@ -103,7 +107,7 @@ def _update_paths(seed: Array, target: Target, state: GibbsState, learning: Arra
         offsets=jnp.where(moves, offsets, current),
         noise=jnp.where(moves, proposed, noise),
         freshness=jnp.clip(freshness * jnp.exp(learning * (moves - _TARGET_ACCEPTANCE)), 0.02, 1),
-    ), moves.mean()
+    ), moves.mean(where=target.wanted)
 
 
 def _conjugate_draw(target: Target, point: _Point, offsets: Array, group: Array, normal: Array) -> tuple[Array, Array]:
@@ -111,7 +115,8 @@ def _conjugate_draw(target: Target, point: _Point, offsets: Array, group: Array,
     model, prior = target.model_at(point.vector), target.prior
     chart = make_chart(model, target.window, cells=target.cells)
     states = chart.state_at(girsanov.positions(point.lines, offsets))[:, None]
-    gradient, products = path_statistics(model, target.intervals, states, jnp.ones(()))
+    intervals = dataclasses.replace(target.intervals, change=target.wanted * target.intervals.change)
+    gradient, products = path_statistics(model, intervals, states, target.wanted)
     precision = products[target.free][:, target.free] + jnp.diag(prior.precision)
     precision = jnp.where(group & group[:, None], precision, jnp.eye(len(group)))
     # The gradient at the current value is H - B alpha, which spares a cancellation.

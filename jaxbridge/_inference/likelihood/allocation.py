@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._runtime import Array, padded_indices, power_of_two, record, select_rows, static, to_host
+from ..._runtime import Array, capacity, padded_indices, power_of_two, record, select_rows, static, to_host
 from ..._scalar import GOOD_EFFICIENCY, Assessment, Charted, Window, assess, chart_cover, lattice_cover, walls
 from ..._sde import Intervals, Model, Status
 from . import girsanov
@@ -41,15 +41,16 @@ def suits_weights(assessment: Assessment, part: Charted) -> Array:
     )
 
 
-def _padding(count: int, total: int) -> np.ndarray:
-    size = FEW_INTERVALS if count <= FEW_INTERVALS else max(power_of_two(count**0.5) ** 2, 1024)
-    return padded_indices(
-        np.arange(count), total if size >= total / 2 and (size > FEW_INTERVALS or total < size) else size
-    )
+def _padding(count: int, total: int, room: int) -> np.ndarray:
+    """Places for `count` of all `total` intervals. Many of them get the `room` of the whole series."""
+    if count <= FEW_INTERVALS:
+        return padded_indices(np.arange(count), min(FEW_INTERVALS, total))
+    size = max(power_of_two(count**0.5) ** 2, 1024)
+    return padded_indices(np.arange(count), room if size >= room / 4 else size)
 
 
-def _guided_allotment(part: Charted, assessment: Assessment, wanted: np.ndarray, total: int) -> Allotment:
-    places = _padding(len(part.rows), total)
+def _guided_allotment(part: Charted, assessment: Assessment, wanted: np.ndarray, total: int, room: int) -> Allotment:
+    places = _padding(len(part.rows), total, room)
     guide = girsanov.make_guide(assessment, part.move, part.duration, wanted)
     wanted = wanted[places] & (np.arange(len(places)) < len(part.rows))
     return Allotment(part.rows[places], wanted, part.window, select_rows(guide, places))
@@ -62,9 +63,14 @@ def allocate(
     most_cells: int,
     for_scores: bool = False,
     rows: np.ndarray | None = None,
+    tight: bool = False,
 ) -> list[Allotment]:
-    """Guided weights where they are accurate and cheap, and the lattice for the rest of all intervals or of `rows`."""
+    """Guided weights where they are accurate and cheap, and the lattice for the rest of all intervals or of `rows`.
+
+    Unless they are to be `tight`, the allotments are padded so that series of similar length share their shapes.
+    """
     total = len(intervals.duration)
+    room = total if tight else capacity(total)
     rest = np.arange(total) if rows is None else rows
     parts = [] if method == "lattice" else list(chart_cover(model, intervals, rest))
     assessments = [to_host(assess(part)) for part in parts]
@@ -80,7 +86,7 @@ def allocate(
     weighed |= method == "guided"
 
     def attempt(rows: np.ndarray, window: Window, cells: int) -> tuple[tuple[Allotment, np.ndarray], np.ndarray]:
-        padded = rows[_padding(len(rows), total)]
+        padded = rows[_padding(len(rows), total, room)]
         wanted = np.arange(len(padded)) < len(rows)
         variance = lattice_density(model, window, select_rows(intervals, padded), wanted, cells).variance
         errors = np.nan_to_num(np.sqrt(variance), nan=np.inf, posinf=np.inf)[: len(rows)]
@@ -101,6 +107,6 @@ def allocate(
             allotments.append(dataclasses.replace(allotment, wanted=wanted, doubtful=doubtful))
     for part, assessment in zip(parts, assessments, strict=True):
         if (wanted := weighed[part.rows]).any():
-            allotment = _guided_allotment(part, assessment, wanted, total)
+            allotment = _guided_allotment(part, assessment, wanted, total, room)
             allotments.append(dataclasses.replace(allotment, doubtful=int(np.sum(wanted & ~suited[part.rows]))))
     return allotments

@@ -11,7 +11,18 @@ from jax.typing import ArrayLike
 from ..._bridges import as_intervals
 from ..._numerics import as_key, seed_of
 from ..._observations import as_series, intervals_of
-from ..._runtime import check_choice, constant, is_traced, power_of_two, warn
+from ..._runtime import (
+    capacity,
+    check_choice,
+    constant,
+    is_traced,
+    padded_rows,
+    power_of_two,
+    select_rows,
+    shows_wait,
+    to_host,
+    warn,
+)
 from ..._scalar import assess, chart_cover, generator, walls
 from ..._sde import Intervals, Model, valid_intervals
 from ..rounding import warn_of_rounding
@@ -25,6 +36,7 @@ _METHODS = ("auto", "guided", "lattice", "crossing")
 _TRACED_BUDGET = 2**16  # paths in all, without a plan under `jit`
 
 
+@shows_wait
 def log_transition_density(
     key: Array,
     model: Model,
@@ -53,9 +65,10 @@ def log_transition_density(
     batch, intervals = as_intervals(model, start, end, duration)
     warn_of_rounding(model, intervals)
     value, variance = (x.reshape(batch) for x in estimate(key, model, intervals, num_samples, method))
-    return (value, jnp.sqrt(variance)) if return_error else value
+    return _results(value, variance, return_error)
 
 
+@shows_wait
 def log_likelihood(
     key: Array,
     model: Model,
@@ -83,7 +96,7 @@ def log_likelihood(
     intervals = intervals_of(as_series(model, times, values))
     warn_of_rounding(model, intervals)
     value, variance = estimate(key, model, intervals, num_samples, method, plan)
-    return (value.sum(), jnp.sqrt(variance.sum())) if return_error else value.sum()
+    return _results(value.sum(), variance.sum(), return_error)
 
 
 def estimate(
@@ -103,7 +116,7 @@ def estimate(
         return Estimate(jnp.zeros(0), jnp.zeros(0))
     fixed = constant((model, intervals))
     if method == "auto" and model.closed_forms.log_transition_density is not None:
-        result = closed_density(model, intervals)
+        result = _in_closed_form(model, intervals)
     elif method == "crossing":
         result = crossing_density(key, model, intervals, samples or 4096)
     elif plan is not None:
@@ -114,6 +127,20 @@ def estimate(
     else:
         result = _planned_now(seed_of(key), model, intervals, samples, method)
     return _spoilt(result, valid_intervals(*fixed)) if is_traced(fixed) else result
+
+
+def _in_closed_form(model: Model, intervals: Intervals) -> Estimate:
+    if is_traced(model, intervals):
+        return closed_density(model, intervals)
+    count = len(intervals.duration)
+    with jax.core.eval_context():
+        return select_rows(to_host(closed_density(model, padded_rows(intervals, capacity(count)))), slice(count))
+
+
+def _results(value: Array, variance: Array, return_error: bool) -> Any:
+    """Arrays of JAX. The host's are only copied, which compiles nothing."""
+    error = jnp.sqrt(variance) if is_traced(variance) else np.sqrt(variance)
+    return jax.device_put((value, error) if return_error else value)
 
 
 def _spoilt(result: Estimate, valid: Any) -> Estimate:
@@ -138,7 +165,7 @@ def _planned_method(plan: LikelihoodPlan, method: str, count: int) -> str:
 def _planned_now(seed: Array, model: Model, intervals: Intervals, samples: int | None, method: str) -> Estimate:
     fixed, known = constant((model, intervals))
     with jax.core.eval_context():
-        plan = make_plan(fixed, known, samples, method)
+        plan = make_plan(fixed, known, samples, method, tight=False)
     return planned_estimate(seed, model, intervals, plan.shares, plan.num_samples)
 
 

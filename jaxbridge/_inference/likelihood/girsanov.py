@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._numerics import normals, quadratic
-from ..._runtime import Array, hybrid, xp
+from ..._numerics import clamped, normals, quadratic
+from ..._runtime import Array, hybrid, on_cpu, on_host, xp
 from ..._scalar import CHART_CELLS, Assessment, Window, make_chart, moves, sigma_at, smoothed_potential, step_action
 from ..._sde import Intervals, Model
 
@@ -75,16 +75,16 @@ def offsets_from(guide: Guide, noise: Array) -> tuple[Array, Array]:
     steps = len(noise) + 1
     modes, times = _modes(steps), np.arange(1, steps) / steps
     mass, area, lever = (
-        jnp.asarray(x).reshape(-1, *[1] * (noise.ndim - 1))
+        xp.asarray(x).reshape(-1, *[1] * (noise.ndim - 1))
         for x in ((modes**2).sum(0) / steps, modes.sum(0) / steps, (times - 0.5) @ modes / steps)
     )
-    variance = 1 / jnp.clip(1 + guide.curvature * guide.duration**2 * mass, 0.5, None)
+    variance = 1 / xp.clip(1 + guide.curvature * guide.duration**2 * mass, 0.5, None)
     mean = -(guide.duration**1.5) * (guide.tilt * area + guide.twist * lever * variance)
-    spread = jnp.sqrt(jnp.maximum(variance, _NARROWEST))
+    spread = xp.sqrt(xp.maximum(variance, _NARROWEST))
     drawn = mean + spread * noise
-    log_odds = jnp.sum((noise - drawn) * (noise + drawn) / 2 + jnp.log(spread), axis=0)
-    offsets = jnp.tensordot(jnp.asarray(modes), drawn, 1, precision=lax.Precision.HIGHEST)
-    return jnp.sqrt(guide.duration) * offsets, log_odds
+    log_odds = xp.sum((noise - drawn) * (noise + drawn) / 2 + xp.log(spread), axis=0)
+    offsets = xp.tensordot(xp.asarray(modes), drawn, 1, **({} if on_host() else {"precision": lax.Precision.HIGHEST}))
+    return xp.sqrt(guide.duration) * offsets, log_odds
 
 
 def positions(lines: Lines, offsets: Array) -> Array:
@@ -102,26 +102,31 @@ def action(table: Potential, lines: Lines, duration: Array, offsets: Array) -> A
     steps = len(offsets) + 1
     step = duration / steps
     weights = jnp.asarray(simpson_weights(steps))
-    ends = [quadratic(table.potential, y / table.spacing)[0] for y in (lines.origin, lines.origin + lines.move)]
+    ends = quadratic(table.potential, (lines.origin + lines.move * jnp.arange(2)[:, None]) * (1 / table.spacing))[0]
     # Beside some walls V falls without bound. Intervals that come near them are not weighed this way.
     floor = lax.stop_gradient(jnp.minimum(*ends) - 3 / step)
 
-    # A loop over the points keeps each look-up in a simple vector kernel.
-    def add(total: Array, point: tuple[Array, Array]) -> tuple[Array, None]:
-        index, offset = point
+    def term(index: Array, offset: Array, weight: Array) -> Array:
         y = lines.origin + (lines.move * (index / steps) + offset)
         value, slope, _ = quadratic(table.potential, y * (1 / table.spacing))
-        force = jnp.clip(slope * (step / table.spacing), -1e9, 1e9)
-        return total + weights[index] * (jnp.maximum(value, floor) + index % 2 * force**2 / 12), None
+        force = clamped(slope * (step * (1 / table.spacing)), -1e9, 1e9)
+        return weight * (clamped(value, floor) + (index & 1) * force**2 / 12)
 
-    first = jnp.broadcast_to(weights[0] * sum(ends), offsets.shape[1:])
-    return duration * lax.scan(add, first, (jnp.arange(1, steps), offsets))[0]
+    first = jnp.broadcast_to(weights[0] * (ends[0] + ends[1]), offsets.shape[1:])
+    points = jnp.arange(1, steps), offsets, weights[1:-1]
+    if on_cpu():  # a loop over the points keeps each look-up in a simple vector kernel
+        return duration * lax.scan(lambda total, point: (total + term(*point), None), first, points)[0]
+    return duration * (first + jax.vmap(term)(*points).sum(0))
+
+
+@hybrid
+def mirrored_offsets(guide: Guide, noise: Array) -> tuple[Array, Array]:
+    """`offsets_from` for (pairs, 2, intervals) draws: those of the `noise`, and of its negative."""
+    return offsets_from(guide, noise[:, :, None] * xp.array([[1.0], [-1.0]]))
 
 
 def antithetic_offsets(seed: Array, guide: Guide, pairs: int) -> tuple[Array, Array]:
-    """`offsets_from` for (pairs, 2, intervals) draws."""
-    noise = normals(seed, 0, (STEPS - 1, pairs, 1, len(guide.duration)))
-    return offsets_from(guide, noise * jnp.array([[1.0], [-1.0]]))
+    return mirrored_offsets(guide, normals(seed, 0, (STEPS - 1, pairs, len(guide.duration))))
 
 
 def log_weights(seed: Array, table: Potential, lines: Lines, guide: Guide, pairs: int) -> Array:

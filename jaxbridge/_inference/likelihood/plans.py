@@ -5,24 +5,26 @@ import functools
 import operator
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..._numerics import derive
 from ..._observations import as_series, intervals_of
 from ..._runtime import (
+    Array,
     check_choice,
     check_count,
-    compiled,
     compiled_for,
     constant,
+    hybrid,
     is_traced,
     power_of_two,
     record,
     select_rows,
+    shows_wait,
     static,
     warn,
+    with_rows,
+    xp,
 )
 from ..._sde import Intervals, Model
 from . import girsanov
@@ -62,6 +64,7 @@ class LikelihoodPlan:
         return _with_limits(model, intervals, make_plan(model, intervals, self._asked_samples, self.method))
 
 
+@shows_wait
 def plan_likelihood(
     model: Model, times: Any, values: Any = None, *, num_samples: int | None = None, method: str = "auto"
 ) -> LikelihoodPlan:
@@ -86,20 +89,31 @@ def checked_samples(num_samples: Any) -> int | None:
     return None if num_samples is None else max(check_count("num_samples", num_samples), 4)
 
 
-def make_plan(model: Model, intervals: Intervals, samples: int | None, method: str) -> LikelihoodPlan:
-    """A plan for this very model and data, which needs no limits."""
-    count, allotments, chosen = len(intervals.duration), allocate(model, intervals, method, _MOST_CELLS), samples
+def allocate_or_warn(model: Model, intervals: Intervals, method: str, tight: bool = False) -> list[Allotment]:
+    count, allotments = len(intervals.duration), allocate(model, intervals, method, _MOST_CELLS, tight=tight)
     if doubtful := sum(allotment.doubtful for allotment in allotments):
         remedy = 'Use method="auto".' if method != "auto" else "Check that the parameters suit the data."
         warn(f"The density of {doubtful} of {count} intervals may be inaccurate: no estimator resolves them. {remedy}")
+    return allotments
+
+
+def enough_samples(count: int, variance: float) -> int:
+    """For `count` intervals whose log-likelihood has this `variance` with the fewest samples."""
+    fewest = 2 * LEAST_PAIRS
+    # One interval alone deserves a smaller error than a long series can afford.
+    wanted = max(fewest * variance / (_TARGET_ERROR**2 * min(count / 100, 1)), fewest)
+    return max(min(power_of_two(wanted**0.5) ** 2, power_of_two(_BUDGET / count)), fewest)
+
+
+def make_plan(
+    model: Model, intervals: Intervals, samples: int | None, method: str, tight: bool = True
+) -> LikelihoodPlan:
+    """A plan for this very model and data, which needs no limits."""
+    count, allotments, chosen = len(intervals.duration), allocate_or_warn(model, intervals, method, tight), samples
     if chosen is None:
-        chosen = 2 * LEAST_PAIRS
         guided = tuple(allotment for allotment in allotments if allotment.guide is not None)
-        variance = np.nansum(planned_estimate(jnp.zeros(2, np.uint32), model, intervals, guided, chosen).variance)
-        # One interval alone deserves a smaller error than a long series can afford.
-        wanted = chosen * variance / (_TARGET_ERROR**2 * min(count / 100, 1))
-        if wanted > chosen:
-            chosen = max(min(power_of_two(wanted**0.5) ** 2, power_of_two(_BUDGET / count)), chosen)
+        pilot = planned_estimate(np.zeros(2, np.uint32), model, intervals, guided, 2 * LEAST_PAIRS)
+        chosen = enough_samples(count, np.nansum(pilot.variance))
     return LikelihoodPlan(tuple(allotments), count, chosen, method, samples)
 
 
@@ -116,15 +130,16 @@ def planned_estimate(
             parts.append(
                 guided_density(derive(seed, number), *girsanov.geometry(model, allotment.window, own), guide, samples)
             )
-    return _gathered(parts, [(allotment.rows, allotment.wanted) for allotment in allotments], intervals.duration)
+    places = [(allotment.rows, allotment.wanted) for allotment in allotments]
+    return Estimate(*_gathered(parts, places, count=len(intervals.duration)))
 
 
-@compiled
-def _gathered(parts: list[Estimate], places: list[tuple[Array, Array]], like: Array) -> Estimate:
-    total = jnp.zeros((2, len(like)))
+@hybrid
+def _gathered(parts: list[Estimate], places: list[tuple[Array, Array]], *, count: int = 0) -> tuple[Array, Array]:
+    total = xp.zeros((count + 1, 2))  # the last row takes what is not wanted
     for part, (rows, wanted) in zip(parts, places, strict=True):
-        total = total.at[:, rows].add(jnp.where(wanted, jnp.stack(part), 0))
-    return Estimate(*total)
+        total = with_rows(total, xp.where(wanted, rows, count), xp.where(wanted[:, None], xp.stack(part, axis=1), 0))
+    return total[:count, 0], total[:count, 1]
 
 
 def _strains(model: Model, intervals: Intervals, plan: LikelihoodPlan, samples: int, variance: Any) -> list[Any]:
@@ -135,7 +150,7 @@ def _strains(model: Model, intervals: Intervals, plan: LikelihoodPlan, samples: 
 
 def _lattice_variance(model: Model, intervals: Intervals, plan: LikelihoodPlan) -> Array:
     lattices = tuple(allotment for allotment in plan.shares if allotment.guide is None)
-    return planned_estimate(jnp.zeros(2, np.uint32), model, intervals, lattices, 0).variance
+    return planned_estimate(np.zeros(2, np.uint32), model, intervals, lattices, 0).variance
 
 
 def _with_limits(model: Model, intervals: Intervals, plan: LikelihoodPlan) -> LikelihoodPlan:

@@ -144,7 +144,11 @@ def draw_paths(
             state, moves = _sweep(own_seed, own, Blocks(offsets, own.excess(offsets)), _BESIDE_CROSSING, memory, left)
             moves = jnp.where(crossing.served, spliced, moves)
         learning = adapts & (index < sweeps // 2) & ~local
-        tuned = jnp.clip(length * jnp.exp(2 * (moves.mean() - _TARGET_ACCEPTANCE)), _SHORTEST, LONGEST_BLOCK)
+        tuned = jnp.clip(
+            length * jnp.exp(2 * (moves.mean(where=hidden.data.linked > 0) - _TARGET_ACCEPTANCE)),
+            _SHORTEST,
+            LONGEST_BLOCK,
+        )
         return state, jnp.where(learning, tuned, length), total + moves * (index >= sweeps // 2)
 
     begin = (Blocks(offsets, own.excess(offsets)), mean_length, jnp.zeros(offsets.shape[1]))

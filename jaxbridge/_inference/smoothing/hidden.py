@@ -72,7 +72,10 @@ def _action_and_force(hidden: Hidden, y: Array) -> tuple[Array, Array]:
     """Each interval's ∫ V dt, and the force in each of its steps."""
     chart, step = hidden.chart, (hidden.data.duration / (y.shape[-1] - 1))[:, None]
     # One set of tables serves all steps. They are smoothed for the length at which their errors cancel in the sum.
-    nodes, weights = chart.spacing * jnp.arange(len(chart.potential)), (step / step.max()) ** 2
+    nodes, weights = (
+        chart.spacing * jnp.arange(len(chart.potential)),
+        hidden.data.linked[:, None] * (step / step.max()) ** 2,
+    )
     tables = smoothed_potential(chart.potential, chart.spacing, nodes, jnp.sum(weights * step) / weights.sum())
     middle = (y[..., 1:] + y[..., :-1]) / 2
     actions, force = step_action(linear_in_each(tables, middle / chart.spacing), jnp.diff(y), step)
@@ -104,7 +107,7 @@ def brownian_energy(hidden: Hidden, offsets: Array) -> Array:
     moves = jnp.diff(hidden.centre) + jnp.diff(offsets)
     chained = jnp.sum(moves**2, axis=-1) / (2 * step) + steps / 2 * jnp.log(2 * np.pi * step)
     # A filler row holds independent standard normals that nothing depends on.
-    filler = jnp.sum(offsets[..., 1:-1] ** 2, axis=-1) / 2 + (steps - 1) / 2 * np.log(2 * np.pi)
+    filler = jnp.sum(hidden.data.free_nodes(steps + 1) * (offsets**2 + np.log(2 * np.pi)), axis=-1) / 2
     return jnp.where(hidden.data.linked > 0, chained, filler)
 
 
@@ -146,7 +149,7 @@ def with_brownian(hidden: Hidden, potential: Quadratic) -> Quadratic:
     nodes, data = hidden.centre.shape[-1], hidden.data
     stiffness = (data.linked * (nodes - 1) / data.duration)[:, None]
     moves = jnp.pad(jnp.diff(hidden.centre), [(0, 0), (1, 1)])
-    filler = (1 - data.linked)[:, None, None] * np.diag(np.pad(np.ones(nodes - 2), 1))
+    filler = data.free_nodes(nodes)[..., None] * jnp.eye(nodes)
     hessian = stiffness[..., None] * (_differences(nodes).T @ _differences(nodes)) + filler
     return Quadratic(potential.gradient - stiffness * jnp.diff(moves), potential.hessian + hessian)
 

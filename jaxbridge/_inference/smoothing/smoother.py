@@ -103,7 +103,11 @@ def draw_batches(
         return to_host(_draw_paths(derive(seed, index), hidden, chain_batch(), *options))
 
     first = draw(0, sweeps or _SWEEPS, block_length or _FIRST_BLOCK_LENGTH)
-    enough = sweeps or int(np.clip(8 / (np.quantile(first.acceptance, 0.02) + 1e-3), _SWEEPS, 10 * _SWEEPS))
+    enough = sweeps or int(
+        np.clip(
+            8 / (np.quantile(first.acceptance[np.asarray(hidden.data.linked) > 0], 0.02) + 1e-3), _SWEEPS, 10 * _SWEEPS
+        )
+    )
     kept = [first] if enough <= (sweeps or 1.3 * _SWEEPS) else []
     rest = range(len(kept), -(-samples // chain_batch()))
     return kept + in_threads([functools.partial(draw, index, enough, first.mean_length) for index in rest])
@@ -113,13 +117,14 @@ def check_draws(hidden: Hidden, batches: list[HiddenDraws]) -> None:
     """Warn of what makes the draws doubtful."""
     chart, data = to_host(hidden[:2])
     steps = hidden.centre.shape[-1] - 1
-    if (rate := np.mean([batch.acceptance for batch in batches])) < _POOR_ACCEPTANCE:
+    if (rate := np.mean([batch.acceptance[data.linked > 0] for batch in batches])) < _POOR_ACCEPTANCE:
         warn(f"Only {rate:.1%} of the block updates were accepted. Shorten block_length, or raise num_sweeps.")
     if (needed := float(_steps_wanted(chart, data))) > 2 * steps:
         warn(f"The model needs about {needed:.0f} steps in an interval, but has {steps}. Raise num_steps.")
     if chart.has_jump:
         warn("A coefficient jumps, which the hidden path's steps ignore. Smooth it, with jnp.tanh for instance.")
-    reach, positions = np.sqrt(np.median(data.duration) / steps), batches[0].positions
+    reach = np.sqrt(np.median(data.duration) / steps)
+    positions = batches[0].positions[:, 1:][:, np.repeat(data.linked > 0, steps)]
     near = np.array([np.mean(positions < reach), np.mean(positions > chart.span - reach)])
     if np.any(walls.below(chart, walls.GRAZED) & (near > walls.NOTICEABLE)):
         warn("The hidden path grazes a boundary of the domain, where its steps are inaccurate. Raise num_steps.")
