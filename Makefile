@@ -10,7 +10,7 @@ unexport PYTHONDONTWRITEBYTECODE
 test test-long test-studies test-oldest notebooks: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/.jax_cache
 test test-long test-studies test-oldest notebooks: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS ?= 0.2
 
-.PHONY: demo test test-long test-studies test-oldest lint notebooks paper bench wheel-check
+.PHONY: demo test test-long test-studies test-oldest lint notebooks paper bench gpu-audit wheel-check
 
 demo: .venv/with-base
 	$(BIN)/jaxbridge demo
@@ -43,6 +43,17 @@ paper: .venv/with-base
 # PARTS="speed methods" runs some of them.
 bench: .venv/with-bench
 	$(BIN)/python bench/run.py $(PARTS)
+
+# Needs Linux, but no GPU. FLAGS=--one-round is quicker, and holds the same limits.
+gpu-audit: .venv/cuda/ready
+	PYTHONPATH=.venv/cuda PATH="$(CURDIR)/.venv/cuda/nvidia/cu13/bin:$$PATH" JAX_PLATFORMS=cpu $(BIN)/python bench/gpu_audit.py $(FLAGS)
+
+# XLA's compiler for CUDA, apart from the other packages, so that nothing else looks for a GPU.
+.venv/cuda/ready: .venv/with-base
+	version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)") && \
+	$(BIN)/pip install -q --no-compile --no-deps --upgrade --target .venv/cuda \
+		jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version "nvidia-cuda-nvcc==13.0.*" "nvidia-nvvm==13.0.*"
+	touch $@
 
 # The README's example from a wheel, in an empty environment outside the checkout.
 wheel-check: .venv/with-base

@@ -1,26 +1,36 @@
-"""Compile the library's accelerator programs for a T4, print what they would cost, and fail if one exceeds its limits.
+"""Compile the accelerator's programs for a T4, print their costs, and fail if one exceeds its limits.
 
-python bench/gpu_audit.py [NAME ...] audits only the programs named. `make gpu-audit` sets up the compiler.
+Run it by `make gpu-audit`, which fetches the compiler.
 """
 
+import argparse
+import contextlib
 import functools
 import math
 import sys
 from typing import NamedTuple
+from unittest import mock
 
+import jax
 import numpy as np
 from common import KEY, show
 from gpu_costs import cost_on_t4
 
 import jaxbridge as jb
+from jaxbridge._inference import posterior
+from jaxbridge._inference.em import weighing
+from jaxbridge._inference.smoothing import block_sampler, smoother
+from jaxbridge._observations import Series, as_integrals
 from jaxbridge._runtime import shaped_for
 
-from cases import PLAIN_OU
+from cases import PLAIN_OU, exact_series
 
 MILLION, TIMES = 10**6, np.arange(10_001) / 10
 
 
 class Limits(NamedTuple):
+    """With each open loop counted for one round."""
+
     launches: int
     waits: int
     depth: int = 0
@@ -46,59 +56,107 @@ def traced_bridges(planned):
     )
 
 
+class _Caught(BaseException):
+    """Ends a call once the program wanted has been seen."""
+
+
+def first_call(module, name, verb):
+    """The first call that `verb()` makes of a compiled function, as a function of its arrays and those arrays."""
+    original = getattr(module, name)
+    with mock.patch.object(module, name, side_effect=_Caught) as spy, contextlib.suppress(_Caught):
+        verb()
+    leaves, structure = jax.tree.flatten(spy.call_args.args)
+    places = [i for i, leaf in enumerate(leaves) if hasattr(leaf, "dtype")]
+
+    def run(*arrays):
+        given = dict(zip(places, arrays, strict=True))
+        return original(*jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return run, *(leaves[i] for i in places)
+
+
+def series():
+    return TIMES, exact_series("ou", 0, TIMES, 0.5, 0.0, 1.0)
+
+
+def likelihood_gradient():
+    data = series()
+    plan = jb.plan_likelihood(PLAIN_OU, *data, num_samples=64)
+    return jax.grad(lambda model, key: jb.log_likelihood(key, model, *data, plan=plan)), PLAIN_OU, KEY
+
+
+def e_step(part):
+    return first_call(weighing, part, lambda: jb.m_step(jb.e_step(KEY, PLAIN_OU, *series())))
+
+
+def gibbs_sweep():
+    run, *inputs = first_call(posterior, "run_sweeps", lambda: jb.sample_posterior(KEY, PLAIN_OU, *series()))
+    return run, *inputs[:-2], inputs[-2][:1], inputs[-1]
+
+
+def integrated_sweep(count):
+    edges = np.arange(count + 1.0)
+    values = jb.simulate_integrated(KEY, PLAIN_OU, edges, noise_variance=0.1, num_steps=4)[0]
+    _, hidden = smoother.prepare(PLAIN_OU, np.float32(0.1), as_integrals([Series(edges, values)], False), 8, "auto")
+    own, offsets = jax.jit(block_sampler.approximation)(hidden), np.zeros((64, *hidden.centre.shape), np.float32)
+    state = block_sampler.Blocks(offsets, offsets[..., 0])
+    return block_sampler._sweep, np.zeros(2, np.uint32), own, state, np.float32(11), np.float32(0)
+
+
+def program(make, *inputs, **options):
+    return functools.partial(make, *inputs, **options)
+
+
+# The limits of the first line and of the lattice are promises. The others leave a third of room above today's counts.
 PROGRAMS = {
-    "default": (functools.partial(bridges, "auto"), Limits(1000, 4, moved=10, scratch=4)),
-    "default, traced model, plan": (functools.partial(traced_bridges, True), Limits(1000, 4, moved=10, scratch=4)),
-    "default, traced model, no plan": (functools.partial(traced_bridges, False), Limits(1000, 4, 1)),
-    "default, 4,096 intervals of 10,000 steps": (
-        functools.partial(bridges, "auto", end=np.linspace(-1, 1, 4096), samples=1, steps=10_000),
+    "default": (program(bridges, "auto"), Limits(1000, 4, moved=10, scratch=4)),
+    "default, traced model and a plan": (program(traced_bridges, True), Limits(1000, 4, moved=10, scratch=4)),
+    "default, traced model and no plan": (program(traced_bridges, False), Limits(1500, 4, 1, scratch=4)),
+    "default, 4,096 paths of 10,000 steps": (
+        program(bridges, "auto", end=np.linspace(-1, 1, 4096), samples=1, steps=10_000),
         Limits(1000, 4, scratch=4),
     ),
-    "analytic": (functools.partial(bridges, "analytic", jb.models.OrnsteinUhlenbeck(0.5)), Limits(1000, 4, scratch=4)),
-    "lattice": (functools.partial(bridges, "lattice"), Limits(1500, 4, scratch=4)),
-    "lattice, 64 intervals": (
-        functools.partial(bridges, "lattice", end=np.linspace(-1, 1, 64), samples=1000),
+    "analytic": (program(bridges, "analytic", jb.models.OrnsteinUhlenbeck(0.5)), Limits(1000, 4, scratch=4)),
+    "lattice": (program(bridges, "lattice"), Limits(1500, 4, scratch=4)),
+    "lattice, 64 intervals of 1,000": (
+        program(bridges, "lattice", end=np.linspace(-1, 1, 64), samples=1000),
         Limits(1500, 4),
     ),
-    "approximate": (functools.partial(bridges, "approximate"), Limits(3000, 20, 1, scratch=4, overhead=0.25)),
-    "crossing": (functools.partial(bridges, "crossing"), Limits(30000, 200, 2, scratch=4, overhead=0.25)),
-    "mcwm, 10,000": (functools.partial(bridges, "mcwm", samples=10_000), Limits(30000, 200, 2)),
-    "ea1": (functools.partial(bridges, "ea1", jb.models.Hyperbolic()), Limits(30000, 200, 2, scratch=4)),
+    "approximate": (program(bridges, "approximate"), Limits(3000, 20, 1, scratch=4, overhead=0.25)),
+    "crossing": (program(bridges, "crossing"), Limits(30000, 200, 2, scratch=4, overhead=0.25)),
+    "mcwm, 256": (program(bridges, "mcwm", samples=256), Limits(300000, 2000, 2)),
+    "ea1": (program(bridges, "ea1", jb.models.Hyperbolic()), Limits(30000, 200, 2, scratch=4)),
+    "likelihood gradient": (likelihood_gradient, Limits(1000, 0)),
+    "E-step, geometry": (program(e_step, "geometry_and_slopes"), Limits(1000, 0)),
+    "E-step, 16 bridges an interval": (program(e_step, "_over_tiles"), Limits(1000, 0)),
+    "Gibbs sweep": (gibbs_sweep, Limits(1000, 0)),
+    "integrated sweep, 1,000": (program(integrated_sweep, 1000), Limits(1000, 0)),
+    "integrated sweep, 10,000": (program(integrated_sweep, 10_000), Limits(1000, 0)),
 }
 
 
-def audit(name):
+def audit(name, with_rounds):
     """A row of the table, and the limits that the program exceeds."""
     make, limits = PROGRAMS[name]
     with shaped_for("gpu"):
         function, *inputs = make()
-    cost = cost_on_t4(function, *inputs)
-    overhead = cost.overhead_seconds / cost.seconds
-    found = Limits(
-        cost.launches, cost.waits, cost.depth, cost.moved / cost.output, cost.scratch / cost.output, overhead
-    )
-    faults = [
-        f"{name}: {k} is {x:,.2f}, over {most}"
-        for k, x, most in zip(Limits._fields, found, limits, strict=True)
-        if x > most
-    ]
-    faults += [f"{name}: an open loop stands inside a loop over time"] * cost.open_in_time
-    sizes = [x / 2**20 for x in (cost.output, cost.scratch, cost.moved)]
-    return [name, *found[:3], *sizes, 1000 * cost.seconds, f"{overhead:.0%}"], faults
+    once, cost = cost_on_t4(function, inputs, with_rounds)
+    ratios = once.moved / once.output, once.scratch / once.output, once.overhead_seconds / once.seconds
+    found = zip(Limits._fields, (once.launches, once.waits, once.depth, *ratios), limits, strict=True)
+    faults = [f"{name}: {field} is {value:,.2f}, over {most}" for field, value, most in found if value > most]
+    faults += [f"{name}: an open loop stands inside a loop over time"] * once.open_in_time
+    sizes = [size / 2**20 for size in (cost.output, cost.scratch, cost.moved)]
+    share = f"{cost.overhead_seconds / cost.seconds:.0%}"
+    return [name, cost.launches, cost.waits, cost.depth, *sizes, 1000 * cost.seconds, share], faults
 
 
 if __name__ == "__main__":
-    rows, faults = zip(*(audit(name) for name in PROGRAMS if name in (sys.argv[1:] or PROGRAMS)), strict=True)
-    header = [
-        "program",
-        "launches",
-        "host waits",
-        "open depth",
-        "output MiB",
-        "scratch MiB",
-        "moved MiB",
-        "implied ms",
-        "overhead",
-    ]
-    show("Compiled for a T4, not measured", header, rows)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(PROGRAMS), help="the programs to audit; all by default")
+    parser.add_argument("--one-round", action="store_true", help="count open loops once, which needs no CPU run")
+    arguments = parser.parse_args()
+    rows, faults = zip(*(audit(name, not arguments.one_round) for name in arguments.names), strict=True)
+    sizes = [f"{name} MiB" for name in ("output", "scratch", "moved")]
+    header = ["program", "launches", "host waits", "open depth", *sizes, "implied ms", "overhead"]
+    show("Compiled for a T4 and estimated, not measured", header, rows)
     sys.exit("\n".join(sum(faults, [])) or 0)

@@ -99,18 +99,19 @@ def _labelled_loops(rounds=None):
         yield
 
 
-def cost_on_t4(function, *inputs):
+def cost_on_t4(function, inputs, with_rounds):
+    """The cost with each open loop counted once, and then with its real rounds if those are wanted."""
     sharding = jax.sharding.SingleDeviceSharding(t4())
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), jax.device_put(inputs))
     with _labelled_loops():
         compiled = jax.jit(function).lower(*shapes).compile()
-    program, rounds = Program(compiled.as_text()), collections.Counter()
-    if program.count(rounds).depth:
-        with _labelled_loops(rounds):
+    program, memory, rounds = Program(compiled.as_text()), compiled.memory_analysis(), None
+    if program.count(None).depth and with_rounds:
+        with _labelled_loops(rounds := collections.Counter()):
             jax.block_until_ready(jax.jit(function)(*inputs))
             jax.effects_barrier()
-    memory = compiled.memory_analysis()
-    return program.count(rounds)._replace(output=memory.output_size_in_bytes, scratch=memory.temp_size_in_bytes)
+    sizes = {"output": memory.output_size_in_bytes, "scratch": memory.temp_size_in_bytes}
+    return [program.count(own)._replace(**sizes) for own in (None, rounds)]
 
 
 class _Instruction(NamedTuple):
@@ -162,7 +163,7 @@ class Program:
         if known := re.search(r'trip_count":\{"n":"(\d+)', step.rest):
             return self.count(rounds, body, times * int(known[1]), in_time or int(known[1]) >= _TIME_ROUNDS)
         label = re.findall(r"open\d+_", step.rest)
-        count = rounds[label[-1]] if label else times
+        count = rounds[label[-1]] if label and rounds is not None else times
         inner = self.count(rounds, body, count)
         return inner._replace(
             launches=inner.launches + count + times,

@@ -1,7 +1,9 @@
-"""Bridges a second beside scalar C on all cores, plain JAX and diffrax."""
+"""Bridges a second beside scalar and vectorised C on all cores, plain JAX and diffrax."""
 
 import functools
+import platform
 import subprocess
+import sys
 import tempfile
 import timeit
 from pathlib import Path
@@ -21,7 +23,7 @@ from jaxbridge._runtime.devices import core_count
 
 from cases import plain_model
 
-TRIES = 300_000 if on_cpu() else 2_000_000
+TRIES = 2**20 if on_cpu() else 2**22
 ROUNDS = 3
 
 
@@ -29,6 +31,7 @@ def run_c(folder, source, name, *arguments):
     program = folder / f"{source}_{name}"
     if not program.exists():
         flags = f"-O3 -march=native -ffast-math -fopenmp -DHYPERBOLIC={int(name == 'hyperbolic')}"
+        flags += " -mprefer-vector-width=512" * (source == "vector" and platform.machine() == "x86_64")
         subprocess.run(["cc", *flags.split(), HERE / f"{source}.c", "-o", program, "-lm"], check=True)
     return float(subprocess.check_output([program, *map(str, arguments)]).split()[0])
 
@@ -49,18 +52,44 @@ def race(ours, theirs):
     return max(first - bridges.status.size / rate, 0.0), bridges, rate, c_rate
 
 
-def approximate(folder):
-    rows = []
+def table_cases():
     for name, ends, rejections in (REJECTIONS[1], REJECTIONS[3]):
         for (start, end), rejection in zip(ends, rejections, strict=True):
-            count = int(2 ** np.round(np.log2(TRIES * (1 - rejection))))
-            compiling, _, rate, c_rate = race(
-                functools.partial(draw, name, start, end, count, "approximate"),
-                functools.partial(run_c, folder, "baseline", name, start, end, count),
-            )
-            rows.append([f"{name} {start} → {end}", rate, c_rate, rate / c_rate, compiling])
-    total = ["geometric mean", "", "", geometric_mean([row[3] for row in rows]), ""]
-    show("Approximate bridges a second", ["case", "jaxbridge", "C", "ratio", "compile s"], [*rows, total])
+            yield name, start, end, rejection
+
+
+def with_mean(rows, *columns):
+    """The rows, and the geometric means of these columns."""
+    means = [geometric_mean([row[k] for row in rows]) if k in columns else "" for k in range(1, len(rows[0]))]
+    return [*rows, ["geometric mean", *means]]
+
+
+def default(folder):
+    rows = []
+    for name, start, end, _ in table_cases():
+        _, bridges, rate, c_rate = race(
+            functools.partial(draw, name, start, end, TRIES, "auto"),
+            functools.partial(run_c, folder, "vector", name, 0, 0, TRIES),
+        )
+        rate *= float(bridges.info.effective_sample_size) / TRIES
+        rows.append([f"{name} {start} → {end}", rate, c_rate, rate / c_rate])
+    show(
+        "The default: effective draws a second", ["case", "jaxbridge", "vector.c on 0 → 0", "ratio"], with_mean(rows, 3)
+    )
+
+
+def approximate(folder):
+    rows = []
+    for name, start, end, rejection in table_cases():
+        count = int(TRIES * (1 - rejection))
+        _, _, rate, c_rate = race(
+            functools.partial(draw, name, start, end, count, "approximate"),
+            functools.partial(run_c, folder, "vector", name, start, end, count),
+        )
+        scalar = run_c(folder, "baseline", name, start, end, count // 4)
+        rows.append([f"{name} {start} → {end}", rate, c_rate, rate / c_rate, scalar, rate / scalar])
+    header = ["case", "jaxbridge", "vector.c", "ratio", "baseline.c", "ratio"]
+    show("Approximate bridges a second", header, with_mean(rows, 3, 5))
     return rows[0][1]
 
 
@@ -147,6 +176,7 @@ def others(rate):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as temporary:
-        easiest = approximate(Path(temporary))
-        crossing(Path(temporary))
-    others(easiest)
+        parts = {part.__name__: part for part in (default, approximate, crossing)}
+        rates = {name: parts[name](Path(temporary)) for name in sys.argv[1:] or parts}
+    if not sys.argv[1:]:
+        others(rates["approximate"])

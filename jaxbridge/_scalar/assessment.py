@@ -79,8 +79,8 @@ def _curvatures(chart: Chart) -> Array:
     return xp.pad(xp.maximum(second - noise, 0), gap, mode="edge") / (gap * chart.spacing) ** 2
 
 
-def force_changes(chart: Chart, ends: Array) -> tuple[Array, Array]:
-    """The total variations of V' and of V'' between the `ends`. Unlike the pilot paths, they miss no narrow feature."""
+def force_changes(chart: Chart, ends: Array) -> tuple[Array, Array, Array]:
+    """V' at the `ends`, and the total variations of V' and V'' between them, which miss no narrow feature."""
     gap = 4
     values, width = chart.potential[::gap], gap * chart.spacing
     noise = 4 * np.finfo(np.float32).eps * (xp.abs(values) + chart.drift[::gap] ** 2)
@@ -93,7 +93,8 @@ def force_changes(chart: Chart, ends: Array) -> tuple[Array, Array]:
         totals = running_sum(xp.pad(xp.minimum(xp.nan_to_num(changes), 1e3 / chart.span**2), (1, order - 1)))
         return xp.maximum(take(totals, last) - take(totals, first), 0) / width ** (order - 1)
 
-    return variation(2), variation(3)
+    slopes = (chart.read(chart.potential, ends + width) - chart.read(chart.potential, ends - width)) / (2 * width)
+    return slopes, variation(2), variation(3)
 
 
 def _tilt(chart: Chart, line: Array, duration: Array) -> tuple[Array, Array]:

@@ -45,7 +45,7 @@ from ..request import Grid, Options, Request
 from .interface import LAST_RESORT, ChartMethod, Draws, Job
 
 _STEP_IN_TIME_SCALES = 0.2  # the trapezoidal rule's error in a variance is then half a percent
-_MEAN_ERROR = 0.02  # in deviations: a bound on what the skeleton may miss of a force that changes along the path
+_MEAN_ERROR = 0.01  # in deviations: what the skeleton may miss of a force that changes along the path
 _FEWEST_STEPS, _MOST_STEPS = 4, 2**13
 _ROOM = 2**7  # steps of a skeleton, if nothing is known of it or it needs no more
 _UNMIXED = 1e-3  # the distance from the bridge law, in total variation, that a chain is planned to reach
@@ -208,7 +208,7 @@ def _reviewed(log_weights: Array, log_totals: Array, count: Array) -> Array:
     left_out = (1 - xp.exp(xp.minimum(log_mean - log_weights, 0))) ** count[:, None]
     missing = xp.sum(left_out / xp.maximum(1 - left_out, 1e-9), axis=1)
     # A few rows' worth may be chance.
-    return flagged(0, missing > 3 * _UNMIXED * samples + 3, Status.POOR_MIXING)
+    return flagged(0, missing > 2 * _UNMIXED * samples + 3, Status.POOR_MIXING)
 
 
 class _Needs(NamedTuple):
@@ -221,16 +221,18 @@ class _Needs(NamedTuple):
 
 @hybrid
 def _needs(part: Charted, assessment: Assessment) -> _Needs:
-    force, bend = force_changes(part.chart, part.ends)
-    # Between a skeleton's points the force is taken for the tilt, and its effect on them is a trapezoidal sum.
-    between = (force * part.duration**1.5 / (8 * _MEAN_ERROR)) ** (2 / 3)
-    summed = xp.sqrt(bend * xp.abs(part.move) * part.duration**1.5 / (24 * _MEAN_ERROR))
-    steps = xp.maximum(assessment.rate * part.duration / _STEP_IN_TIME_SCALES, xp.maximum(between, summed))
+    (ends, force, bend), scale = force_changes(part.chart, part.ends), part.duration**1.5 / _MEAN_ERROR
+    # Between a skeleton's points the force is taken for the tilt. That shows most by the ends, where paths are close.
+    by_ends = (xp.abs(ends - assessment.tilt).max(0) * scale / 32**0.5) ** (2 / 3)
+    # The force's effect on those points is a trapezoidal sum.
+    inside = xp.sqrt(xp.maximum(force / 6, bend * xp.abs(part.move) / 48) * scale)
+    steps = xp.maximum(assessment.rate * part.duration / _STEP_IN_TIME_SCALES, xp.maximum(by_ends, inside))
     steps = xp.clip(xp.nan_to_num(steps, nan=1e9), _FEWEST_STEPS, 1e9)
     efficiency = xp.clip(assessment.efficiency, 1e-6, 1)
     # Each proposal leaves at most about this fraction of the distance to the bridge law, and the first a third of it.
     contraction = xp.clip(xp.minimum(1.2 * xp.sqrt(1 / efficiency - 1), 1 - efficiency / 3), 1e-3, None)
-    proposals = xp.clip(xp.ceil(xp.log(3 * _UNMIXED) / xp.log(contraction)), 2, MOST_BURN_IN)
+    # Uneven weights tend to have a heavy tail, which the pilot paths underrate and a chain is slow to reach.
+    proposals = xp.clip(xp.ceil((1 + contraction) * xp.log(3 * _UNMIXED) / xp.log(contraction)), 2, MOST_BURN_IN)
     status = flagged(part.status, efficiency < _POOR_EFFICIENCY, Status.POOR_MIXING)
     status = flagged(status, assessment.at_wall > walls.NEGLIGIBLE, Status.NEAR_BOUNDARY)
     return _Needs(status, assessment.tilt, efficiency, steps, proposals)

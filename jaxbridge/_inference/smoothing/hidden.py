@@ -74,7 +74,7 @@ def _action_and_force(hidden: Hidden, y: Array) -> tuple[Array, Array]:
     # One set of tables serves all steps. They are smoothed for the length at which their errors cancel in the sum.
     nodes, weights = (
         chart.spacing * jnp.arange(len(chart.potential)),
-        hidden.data.linked[:, None] * (step / step.max()) ** 2,
+        (hidden.data.linked[:, None] + 1e-9) * (step / step.max()) ** 2,
     )
     tables = smoothed_potential(chart.potential, chart.spacing, nodes, jnp.sum(weights * step) / weights.sum())
     middle = (y[..., 1:] + y[..., :-1]) / 2

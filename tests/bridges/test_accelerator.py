@@ -1,0 +1,124 @@
+"""The branches and shapes meant for an accelerator, run on the CPU against the same answers."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxbridge as jb
+from jaxbridge._bridges.methods import METHODS
+from jaxbridge._bridges.request import as_request
+from jaxbridge._runtime import on_cpu, running_on, shaped_for, shapes
+
+from cases import (
+    PLAIN_OU,
+    assert_fit_matches,
+    exact_fit,
+    exact_series,
+    find,
+    gaussian_series,
+    gaussian_smoother,
+    law_error,
+    ou_bridge_law,
+    ou_log_density,
+    posterior_error,
+    problem,
+    reference_error,
+)
+
+KEY, long = jax.random.key(0), pytest.mark.long
+
+
+@pytest.fixture(autouse=True)
+def accelerator(monkeypatch):
+    """With smaller blocks, so that a call has several."""
+    monkeypatch.setattr(
+        shapes,
+        "_ACCELERATOR",
+        shapes._ACCELERATOR._replace(block_values=2**21, walk_lanes=2**15, stored_lanes=2**15, unroll=2),
+    )
+    with shaped_for("gpu"):
+        yield
+
+
+def draw(*inputs, **options):
+    return jb.sample_bridges(KEY, *inputs, **{"num_samples": 200_000, "num_steps": 20, **options})
+
+
+@pytest.mark.parametrize(
+    ("method", "name"),
+    [
+        ("guided", "cir 0.3 to 4"),
+        ("lattice", "double_well -1 to 1 in 4"),
+        pytest.param("auto", "ornstein_uhlenbeck -3 to -2", marks=long),
+        pytest.param("auto", "jacobi 0.9 to 0.9", marks=long),
+        pytest.param("crossing", "ornstein_uhlenbeck 0 to 2", marks=long),
+        pytest.param("ea1", "hyperbolic -1 to 2", marks=long),
+    ],
+)
+def test_a_method_matches_the_reference(method, name):
+    bridges = draw(*problem(find(name)), method=method)
+    assert bridges.ok.all() and reference_error(bridges.paths, find(name)) < 1
+
+
+@long
+def test_the_approximate_sampler_rejects_as_in_the_paper():
+    bridges = draw(PLAIN_OU, 0, 1, 1, method="approximate", num_steps=100, num_samples=40_000)
+    assert bridges.info.rejection_rate == pytest.approx(0.41, abs=0.015) and np.isfinite(bridges.paths).all()
+
+
+@long
+@pytest.mark.parametrize(("method", "steps"), [("lattice", 5), ("guided", 301), ("analytic", 5)])
+def test_a_batch_on_an_uneven_grid(method, steps):
+    model = jb.models.OrnsteinUhlenbeck(0.5) if method == "analytic" else PLAIN_OU
+    times, starts = 1.5 * np.linspace(0, 1, steps + 1) ** 2, np.array([-1.5, 0.5, 3])
+    points = np.array([1, steps // 2, steps - 1])
+    kept = draw(
+        model, starts, -1, times=times, num_steps=None, method=method, keep=lambda x: x[points], num_samples=100_000
+    ).paths
+    for values, start in zip(np.asarray(kept), starts, strict=True):
+        assert (
+            max(law_error(x, ou_bridge_law(start, -1, 1.5, t)) for x, t in zip(values.T, times[points], strict=True))
+            < 1
+        )
+
+
+@long
+def test_a_traced_call_without_a_plan_shares_its_intervals_among_methods():
+    starts, durations = np.array([0.0, -6.0]), np.array([1.0, 10.0])
+    bridges = jax.jit(lambda x: draw(PLAIN_OU, x, x, durations, num_samples=100_000, num_steps=4))(starts)
+    assert bridges.info.method.tolist() == ["guided", "lattice"] and bridges.ok.all()
+    for paths, start, duration in zip(bridges.paths, starts, durations, strict=True):
+        assert law_error(paths[:, 2], ou_bridge_law(start, start, duration, duration / 2)) < 1
+
+
+@long
+def test_a_fit_and_a_posterior():
+    times = np.arange(300) / 4
+    values = exact_series("ou", 0, times, 1.0, 3.0, 0.5)
+    assert_fit_matches(jb.fit(KEY, PLAIN_OU, times, values), *exact_fit(ou_log_density, times, values, [1, 3, 0.5]))
+    assert posterior_error("ou", "auto")[1] < 1
+
+
+@long
+def test_the_smoother_of_integrals():
+    edges, params, count = np.arange(41.0), {"theta": 0.5, "mu": 0.0, "sigma": 1.0}, 1024
+    values = gaussian_series(0, edges, **params, noise=0.05)
+    sample = jb.smooth_integrated(KEY, PLAIN_OU, edges, values, noise_variance=0.05, num_samples=count)
+    mean, variance = gaussian_smoother(edges, values, sample.times, **params, noise=0.05)
+    assert np.abs((sample.paths.mean(0) - mean) / np.sqrt(variance / count)).max() < 4.5
+    assert np.abs(sample.paths.var(0) / variance - 1).max() < 4.5 * np.sqrt(2 / count)
+
+
+def test_shapes_and_costs_follow_the_devices_asked_for():
+    class Accelerator:
+        platform, process_index = "gpu", 0
+
+    def choices():
+        request = as_request(PLAIN_OU, 0, 0, 1)._replace(samples=1000)
+        return on_cpu(), METHODS["analytic"].block_shape(None, request).slots, METHODS["lattice"].least_cost(request)[1]
+
+    with shaped_for(None):
+        here = choices()
+        with running_on((Accelerator(),)):
+            there = choices()
+    assert here[0] and not there[0] and there[1] > here[1] and there[2] < here[2] / 10

@@ -1,0 +1,167 @@
+"""What compiles and what does not, what a long wait shows, and what fits in memory."""
+
+import io
+import os
+import subprocess
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxbridge as jb
+from jaxbridge._runtime import memory, progress, shaped_for
+
+from cases import PLAIN_OU, exact_series, gaussian_series, no_compilation
+
+KEY, long = jax.random.key(0), pytest.mark.long
+CELL = """
+model = jb.Diffusion(lambda x, p: -rate * pull(x) + p["a"], lambda x, p: 1.0, {"a": 0.0})
+peaks = jb.sample_bridges(KEY, model, 0, 0, 1, num_steps=4, method="approximate", keep=lambda path: path.max()).paths
+"""
+
+
+def run_cell(**values):
+    exec(CELL, scope := {"jb": jb, "KEY": KEY, "rate": 0.5, "pull": lambda x: jnp.tanh(x), **values})
+    return scope
+
+
+@pytest.mark.parametrize("method", ["guided", "analytic", "approximate", "lattice", pytest.param("ea1", marks=long)])
+def test_other_counts_and_batches_compile_nothing(method):
+    model = jb.models.OrnsteinUhlenbeck() if method == "analytic" else jb.models.Hyperbolic()
+    jb.sample_bridges(KEY, model, 0, 0.5, 1, num_steps=20, method=method)
+    with no_compilation():
+        for batch, count in [((), 1), ((), 1234), ((), 50_000), ((3,), 70), ((2, 9), 3000)]:
+            ends = np.linspace(0.3, 0.5, int(np.prod(batch))).reshape(batch)
+            bridges = jb.sample_bridges(KEY, model, 0, ends, 1, num_samples=count, num_steps=20, method=method)
+            paths = np.asarray(bridges.paths)
+            assert paths.shape == (*batch, count, 21) and np.all(paths[..., -1] == np.float32(ends)[..., None])
+            assert len(np.unique(paths[..., 8:12].reshape(-1, 4), axis=0)) == bridges.status.size
+
+
+def _fit(times, values):
+    return jb.fit(KEY, PLAIN_OU, times, values), jb.log_likelihood(KEY, PLAIN_OU, times, values, num_samples=16)
+
+
+def _closed_fit(times, values):
+    return jb.fit(KEY, jb.models.OrnsteinUhlenbeck(), times, values), jb.simulate(KEY, PLAIN_OU, 0, times)
+
+
+def _posterior(times, values):
+    return jb.sample_posterior(KEY, PLAIN_OU, times, values, num_samples=len(times))
+
+
+def _integrated(times, _):
+    values = gaussian_series(0, 5 * times, 0.5, 0.0, 1.0, 0.01)
+    return jb.smooth_integrated(KEY, PLAIN_OU, 5 * times, values, noise_variance=0.01, num_samples=8)
+
+
+@pytest.mark.parametrize(
+    "verb", [_fit, _closed_fit, pytest.param(_posterior, marks=long), pytest.param(_integrated, marks=long)]
+)
+def test_a_series_of_similar_length_compiles_nothing(verb):
+    times = np.arange(1060) / 10
+    values = exact_series("ou", 0, times, 0.5, 0.0, 1.0)
+    verb(times[:1000], values[:1000])
+    with no_compilation():
+        for count in (950, 1060):
+            verb(times[:count], values[:count])
+
+
+def test_a_cell_that_is_run_again_compiles_nothing():
+    first = run_cell()["peaks"]
+    with no_compilation():
+        assert np.array_equal(run_cell()["peaks"], first)
+
+
+def test_the_same_code_with_other_values_is_another_model():
+    class Settings:
+        rate = 1.0
+
+    def drift_of(**values):
+        exec(CELL.splitlines()[1], scope := {"jb": jb, "rate": 1.0, "pull": lambda x: x, **values})
+        return float(jax.jit(lambda model: model.drift(1.0))(scope["model"]))
+
+    table, settings = np.array([1.0]), Settings()
+    assert (drift_of(), drift_of(rate=2.0), drift_of(pull=lambda x: 3 * x), drift_of(pull=lambda x, k=4: k * x)) == (
+        -1,
+        -2,
+        -3,
+        -4,
+    )
+    for value in (5.0, 6.0):
+        table[0] = settings.rate = value
+        assert drift_of(pull=lambda x: table[0] * x) == drift_of(pull=lambda x: settings.rate * x) == -value
+
+
+def test_a_global_that_changed_before_the_first_use_spoils_no_later_model():
+    scope, drift = {"jb": jb, "rate": 7.0, "pull": abs}, jax.jit(lambda model: model.drift(1.0))
+    exec(CELL.splitlines()[1], scope)
+    scope["rate"] = 8.0
+    assert drift(scope["model"]) == -8
+    scope["rate"] = 7.0
+    exec(CELL.splitlines()[1], scope)
+    assert drift(scope["model"]) == -7
+
+
+@long
+def test_the_command_keeps_what_it_compiles(tmp_path):
+    def compiled_anew(*flags):
+        words = f"sample {tmp_path}/paths.npy --model ou --start 0 --end 1 --duration 1 --overwrite".split()
+        environment = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_COMPILATION", "JAX_PERSISTENT"))}
+        environment |= {"XDG_CACHE_HOME": str(tmp_path), "JAX_EXPLAIN_CACHE_MISSES": "1"}
+        done = subprocess.run(
+            [sys.executable, "-m", "jaxbridge", *words, *flags], env=environment, capture_output=True, check=True
+        )
+        return b"PERSISTENT COMPILATION CACHE MISS for 'jit_draw_block'" in done.stderr
+
+    compiled_anew("--no-cache")
+    assert not (tmp_path / "jaxbridge").exists()
+    assert compiled_anew() and not compiled_anew()
+
+
+@pytest.mark.parametrize(("terminal", "asked"), [(True, True), (False, True), (True, False)])
+def test_a_wait_shows_in_a_terminal_only(monkeypatch, terminal, asked):
+    monkeypatch.setattr(sys, "stderr", stream := io.StringIO())
+    monkeypatch.setattr(stream, "isatty", lambda: terminal)
+    monkeypatch.setattr(progress, "_DELAY", 0.01)
+    monkeypatch.setattr(progress, "_TICK", 0.01)
+
+    @progress.shows_wait
+    def verb(progress):
+        jax.monitoring.record_scalar(event := "/jax/core/compile/backend_compile_duration", 0.0)
+        deadline = time.monotonic() + (10 if terminal and asked else 0.3)
+        while "compiling" not in stream.getvalue() and time.monotonic() < deadline:
+            time.sleep(0.01)
+        jax.monitoring.record_event_duration_secs(event, 0.0)
+
+    verb(progress=asked)
+    assert "verb (compiling)" in stream.getvalue() if terminal and asked else not stream.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("line", "file"),
+    [
+        ("0::/slurm/job_7/step_0", "slurm/job_7/memory.max"),
+        ("4:cpu,memory:/slurm/job_7/step_0", "memory/slurm/job_7/memory.limit_in_bytes"),
+    ],
+)
+def test_a_limit_on_a_parent_control_group_is_found(tmp_path, line, file):
+    for name, text in {
+        "proc/self/cgroup": line,
+        f"sys/fs/cgroup/{file}": "1000",
+        "sys/fs/cgroup/memory.max": "max",
+    }.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert list(memory._cgroup_limits(tmp_path)) == [1000]
+
+
+def test_the_memory_check_counts_what_is_kept_and_what_is_being_drawn(monkeypatch):
+    monkeypatch.setattr(memory, "_cgroup_limits", lambda: [2**30])
+    with pytest.raises(ValueError, match="GiB of memory"):
+        jb.sample_bridges(KEY, PLAIN_OU, 0, 0, 1, num_samples=2_000_000, keep=lambda path: 2 * path)
+    with pytest.raises(ValueError, match="GiB of memory"), shaped_for("gpu"):
+        jb.sample_bridges(KEY, PLAIN_OU, 0, 0, 1, num_samples=1_000_000)
