@@ -107,7 +107,7 @@ class Approximate(Method):
         ends, clock = job.intervals.ends[order], walks.Clock(fractions[order], job.intervals.duration)
 
         def finish(paths: Array) -> Array:
-            return walks.unpacked(paths, len(fractions))[:, order]
+            return walks.unpacked(paths, len(fractions))[:, None, order]
 
         limits: Any = {"samples": 1, "max_tries": job.options.tries(len(fractions))}
         limits |= {"quota": job.slots_in_use, "alike": job.remaining}

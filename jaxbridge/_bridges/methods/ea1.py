@@ -86,7 +86,7 @@ class EA1(ChartMethod):
             return chart.state_at(brownian_fill(derive(seed, first + 1), known[0], known[1], times).T)
 
         paths = in_tiles(fill_tile, jnp.zeros((shape.slots, len(grid.elapsed))), job.slots_in_use)
-        return rejection_draws(paths, found, Status.ALL_REJECTED)
+        return rejection_draws(paths[:, None], found, Status.ALL_REJECTED)
 
 
 @hybrid

@@ -70,9 +70,9 @@ class Draws(NamedTuple):
 
 
 def rejection_draws(paths: Array, found: Successes, failure: Status) -> Draws:
-    """A block from one row of `paths` for each slot."""
+    """A block whose slots have one row each."""
     status = flagged(0, ~found.succeeded[:, None], failure)
-    return Draws(paths[:, None], status, tries=found.tries, successes=found.succeeded)
+    return Draws(paths, status, tries=found.tries, successes=found.succeeded)
 
 
 class Method:
