@@ -41,6 +41,13 @@ def test_other_counts_and_batches_compile_nothing(method):
             assert len(np.unique(paths[..., 8:12].reshape(-1, 4), axis=0)) == bridges.status.size
 
 
+def test_small_calls_on_an_accelerator_share_a_program_too():
+    with shaped_for("gpu"):
+        jb.sample_bridges(KEY, PLAIN_OU, 0, 0.5, 1, num_steps=4)
+        with no_compilation():
+            jb.sample_bridges(KEY, PLAIN_OU, 0, [0.4, 0.5], 1, num_steps=4, num_samples=30_000)
+
+
 def _fit(times, values):
     return jb.fit(KEY, PLAIN_OU, times, values), jb.log_likelihood(KEY, PLAIN_OU, times, values, num_samples=16)
 
@@ -115,7 +122,7 @@ def test_the_command_keeps_what_it_compiles(tmp_path):
         done = subprocess.run(
             [sys.executable, "-m", "jaxbridge", *words, *flags], env=environment, capture_output=True, check=True
         )
-        return b"PERSISTENT COMPILATION CACHE MISS for 'jit_draw_block'" in done.stderr
+        return b"PERSISTENT COMPILATION CACHE MISS for 'jit__draw_block'" in done.stderr
 
     compiled_anew("--no-cache")
     assert not (tmp_path / "jaxbridge").exists()

@@ -19,7 +19,6 @@ from .._runtime import (
     first_local,
     hybrid,
     is_traced,
-    on_cpu,
     progress_bar,
     running_on,
     shows_wait,
@@ -27,7 +26,7 @@ from .._runtime import (
 )
 from .._scalar import default_centre, is_too_coarse, rounding_message
 from .._sde import Intervals, Model, Status, flagged, valid_intervals, with_stand_ins
-from .execution import bytes_needed, run_on_cores, run_on_devices
+from .execution import bytes_needed, run_from_host, run_on_devices, suits_host
 from .methods import METHODS, Draws, Job, check_method
 from .planning import BridgePlan, candidates, plan_jobs, plan_method, plan_of, planned_jobs, recent_jobs, second_choices
 from .request import Options, Request, as_request, keeping
@@ -83,13 +82,13 @@ def sample_bridges(
         num_hits: Draws of T that weigh a proposal in "crossing" (1), or stationary paths in "mcwm" (50).
         substeps: Internal steps for each one shown. This and the next two follow the problem by default.
         burn_in: Steps that each chain discards.
-        thinning: Steps of a chain between two rows.
+        thinning: Steps of a chain between two rows. In "guided" each row has a chain of its own, which this lengthens.
         max_tries: Fruitless tries in a row after which an interval is given up.
         plan: From `plan_bridges`, to skip the planning or to have its choices under `jit`. The other
             arguments must agree with its method.
         devices: Share the blocks among these, such as `jax.devices()` across hosts. By default all
             cores of a CPU or all local accelerators are used.
-        progress: Show a bar once the work has taken three seconds.
+        progress: In a terminal or a notebook, show a bar once the work has taken three seconds.
 
     Example:
         >>> import jaxbridge as jb
@@ -109,7 +108,7 @@ def sample_bridges(
     with running_on(shared):
         rounded = _rounded_away(*constant((model, request.intervals, request.grid.fractions)))
         traced = request.traced or is_traced(seed, plan)
-        check_memory(bytes_needed(request, in_program=traced or bool(shared) or not on_cpu()), _STREAM, shared)
+        check_memory(bytes_needed(request, in_program=traced or not suits_host(request, shared)), _STREAM, shared)
         if traced:
             request = _made_safe(request, plan) if request.traced else request
             jobs = _jobs_for(request, plan)
@@ -130,8 +129,8 @@ def _drawn(
     draws: Any = None
     _warn_if_handed_over(request, jobs if plan is None else [])
     while jobs:
-        if not devices and on_cpu():
-            draws = run_on_cores(jobs, seed, request, advance, draws)
+        if suits_host(request, devices):
+            draws = run_from_host(jobs, seed, request, advance, draws)
         else:
             draws = run_on_devices(jobs, seed, request, chosen_devices(devices or None), draws)
         # The chains' own diagnostics may find what the plan did not foresee.

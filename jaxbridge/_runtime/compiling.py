@@ -23,11 +23,13 @@ _CPU_OPTIONS = {
 }
 _FAULTY_JAXLIBS, _TILE_BYTES = ("0.10.2",), 2**17
 _LIGHT = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+# These programs get a core each, so sharing their loops among threads would only add waiting.
+_OWN_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # How hard the compiler works. Full effort runs a sixth faster and compiles that much longer. With the
 # least it compiles a third sooner again, but cannot vectorise random draws.
 _EFFORTS: dict[str, dict[str, Any]] = {
-    # These programs get a core each, so sharing their loops among threads would only add waiting.
-    "full": {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_backend_optimization_level": 1},
+    "full": _OWN_CORE,
+    "brisk": _OWN_CORE | {"xla_backend_optimization_level": 1},  # as fast for simple vector loops
     "light": _LIGHT,
     "least": _LIGHT | {"xla_cpu_use_fusion_emitters": False},
     # For tiny programs, which would never repay any optimising.
@@ -52,13 +54,14 @@ def _are_known(*options: tuple[str, Any]) -> bool:
     return True
 
 
-def compiled(function: _F, static: tuple[str, ...] = (), effort: str = "light") -> _F:
+def compiled(function: _F, static: tuple[str, ...] = (), effort: str = "light", donated: tuple[str, ...] = ()) -> _F:
     """`function` under `jit`. Only an outermost `jit` may carry options, so a nested call goes without."""
     nested = jax.jit(function, static_argnames=static)
 
     @functools.cache
     def outermost(is_cpu: bool) -> Any:
-        return jax.jit(function, static_argnames=static, compiler_options=_options(effort if is_cpu else ""))
+        options = _options(effort if is_cpu else "")
+        return jax.jit(function, static_argnames=static, donate_argnames=donated, compiler_options=options)
 
     @functools.wraps(function)
     def run(*args: Any, **named: Any) -> Any:
@@ -69,9 +72,9 @@ def compiled(function: _F, static: tuple[str, ...] = (), effort: str = "light") 
     return cast(_F, run)
 
 
-def compiled_for(*static: str, effort: str = "light") -> Callable[[_F], _F]:
+def compiled_for(*static: str, effort: str = "light", donated: tuple[str, ...] = ()) -> Callable[[_F], _F]:
     """`compiled` as a decorator, for a function with these static arguments."""
-    return lambda function: compiled(function, static, effort)
+    return lambda function: compiled(function, static, effort, donated)
 
 
 def vectorised(function: Callable[[Any], Any]) -> Callable[[Any], Any]:

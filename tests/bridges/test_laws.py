@@ -1,5 +1,7 @@
 """Every sampler against an independent answer, and wrong samplers against the same checks."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -286,3 +288,47 @@ def test_a_jump_in_the_drift_is_not_missed():
     )
     with pytest.warns(jb.AccuracyWarning, match="jump"):
         draw(model, 0, 0, 1, method="guided")
+
+
+WAVY = jb.Diffusion(
+    lambda x, p: 0.39 * x - 0.24 * x**3 + 0.73 * jnp.sin(3.86 * x) + 0.12,
+    lambda x, p: 1.24 * (1 + 0.15 * jnp.tanh(2 * x)),
+)
+
+
+def test_the_default_gives_independent_rows_where_guided_chains_stick():
+    """The pilot paths overrate these weights, so only the review of those drawn can tell."""
+    with pytest.warns(jb.AccuracyWarning, match="POOR_MIXING"):
+        draw(WAVY, -0.28, -0.28, 1.28, method="guided", num_samples=30_000)
+    bridges = draw(WAVY, -0.28, -0.28, 1.28, num_samples=30_000)
+    middles = np.asarray(bridges.paths[:, 10], float)
+    assert bridges.ok.all() and bridges.info.method == "lattice" and bridges.info.effective_sample_size == 30_000
+    assert max(abs(np.corrcoef(middles[:-lag], middles[lag:])[0, 1]) for lag in (1, 32, 528)) < 4 / np.sqrt(30_000)
+
+
+def test_guided_rows_are_independent_and_a_chain_of_one_proposal_is_wrong():
+    case = find("no_closed_lamperti -1 to 2")
+    paths = np.asarray(draw(*problem(case), method="guided").paths, float)
+    assert reference_error(paths, case) < 1 and len(np.unique(paths[:, 9:12], axis=0)) == DRAWS
+    assert max(abs(np.corrcoef(paths[:-lag, 10], paths[lag:, 10])[0, 1]) for lag in (1, 32, 528)) < 4 / np.sqrt(DRAWS)
+    with pytest.warns(jb.AccuracyWarning, match="POOR_MIXING"):
+        assert reference_error(draw(*problem(case), method="guided", burn_in=0).paths, case) > 1
+
+
+@pytest.mark.parametrize(("start", "end", "theta"), [(-9, 9, 1.0), (6, 6, 1.5), (0, 1, 2.0)])
+def test_points_between_those_of_a_skeleton(start, end, theta):
+    """A force that changes along the path shows first beside the ends."""
+    points = np.array([1, 2, 3, 5, 8, 13, 50, 87, 95, 98])
+    options = {"method": "guided", "num_steps": 100, "keep": lambda path: path[points]}
+    kept = np.asarray(draw(PLAIN_OU.with_params(theta=theta), start, end, 1, **options).paths)
+    laws = [ou_bridge_law(start, end, 1, point / 100, theta=theta) for point in points]
+    assert max(map(law_error, kept.T, laws)) < 1
+
+
+@pytest.mark.parametrize("method", ["guided", slow("analytic"), slow("approximate"), slow("lattice")])
+def test_jit_draws_the_same_paths(method):
+    model = jb.models.OrnsteinUhlenbeck() if method == "analytic" else PLAIN_OU
+    call = functools.partial(
+        jb.sample_bridges, model=model, start=0, end=[0, 1], duration=1, num_samples=300, num_steps=7, method=method
+    )
+    np.testing.assert_allclose(jax.jit(call)(KEY).paths, call(KEY).paths, atol=1e-4)

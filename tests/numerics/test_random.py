@@ -101,3 +101,11 @@ def test_diagnostics_of_an_autoregression():
         noise[t] = 0.6 * noise[t - 1] + 0.8 * noise[t]
     assert effective_sample_size(noise.T) == pytest.approx(noise.size * 0.4 / 1.6, rel=0.08)
     assert r_hat(noise.T) < 1.01 < 1.1 < r_hat(noise.T + np.arange(64)[:, None] % 2)
+
+
+@pytest.mark.parametrize("key", [jax.random.key(7), jax.random.key(2**31 - 1), jax.random.key(7, impl="rbg")])
+def test_the_host_derives_the_seeds_that_a_program_does(key):
+    assert np.array_equal(seed := random.seed_of(key), jax.jit(random.seed_of)(key))
+    assert np.array_equal(
+        random.derive(seed, np.arange(3)), jax.jit(jax.vmap(random.derive, (None, 0)))(seed, np.arange(3))
+    )

@@ -1,5 +1,7 @@
 """One compiled block of bridges, finished: ends pinned, failures marked, chains diagnosed."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +13,7 @@ from ..._runtime import (
     Array,
     BlockShape,
     call_in_float64,
-    compiled_for,
+    compiled,
     vectorised,
     widened,
 )
@@ -67,9 +69,17 @@ def _diagnosed(draws: Draws, shape: BlockShape) -> Draws:
     return draws._replace(status=flagged(draws.status, poor[:, None], Status.POOR_MIXING))
 
 
-@compiled_for("shape", effort="full")
 def draw_block(seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
     """For a job that has a row for each slot. Missing bridges are marked, but may hold anything."""
+    return _compiled(job.method.effort)(seed, job, grid, shape)
+
+
+@functools.cache
+def _compiled(effort: str) -> Callable[..., Draws]:
+    return compiled(_draw_block, ("shape",), effort)
+
+
+def _draw_block(seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
     draws = job.method.draw(seed, job, grid, shape)
     draws = draws if draws.acceptance_rate is None or shape.samples == 1 else _diagnosed(draws, shape)
     paths = draws.paths

@@ -94,7 +94,7 @@ def _drawn_in_place(
     return Draws(by_row[0], jnp.maximum(by_row[1], raised), by_row[2], *columns)
 
 
-@compiled_for("layout", "shapes", "devices", effort="full")
+@compiled_for("layout", "shapes", "devices", effort="full", donated=("into",))
 def _draw_jobs(
     seed: Array, jobs: list[Job], grid: Grid, into: Any, layout: ResultLayout, shapes: tuple, devices: Devices
 ) -> Draws:

@@ -98,6 +98,7 @@ class Guided(ChartMethod):
     takes = ("weighted", "substeps", "burn_in", "thinning")
     automatic = True
     needs_finishing = False
+    effort = "brisk"
 
     def least_cost(self, request: Request) -> tuple[float, float]:
         return 0, _cost(request.samples, request.steps, _FEWEST_STEPS, 1)

@@ -87,6 +87,7 @@ class Method:
     automatic = False  # whether "auto" may choose it
     differentiable = False  # whether its paths have a derivative in the parameters and the ends
     needs_finishing = True  # False if its paths are finite, inside the domain and exact at the ends as drawn
+    effort = "full"  # of the compiler, for its blocks
     declines = ""  # why `plan` may leave intervals out, for the user
 
     def check(self, model: Model) -> None:

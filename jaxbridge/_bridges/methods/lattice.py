@@ -28,6 +28,7 @@ from ..._runtime import (
     map_rows,
     on_cpu,
     padded_indices,
+    power_of_two,
     select_rows,
     slice_of,
     tile_rows,
@@ -53,6 +54,7 @@ class LatticeMethod(Method):
     takes = ("weighted",)
     automatic = True
     needs_finishing = False
+    effort = "brisk"
 
     def least_cost(self, request: Request) -> tuple[float, float]:
         setup, interval, point, draw = _CPU_COSTS if on_cpu() else _ACCELERATOR_COSTS
@@ -86,8 +88,10 @@ class LatticeMethod(Method):
         rows = block_rows(request.steps + 1)
         if on_cpu():
             return BlockShape(1, 1, rows)
-        samples = min(request.samples, rows)
-        return BlockShape(max(min(rows // samples, _BATCHED_ENTRIES // job.size**2), 1), 1, samples)
+        samples = min(power_of_two(request.samples), rows)
+        return BlockShape(
+            max(min(rows // samples, _BATCHED_ENTRIES // job.size**2, power_of_two(len(job.rows))), 1), 1, samples
+        )
 
     def draw(self, seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
         def draw_one(inputs: tuple[Array, ...]) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Running jobs on the CPU's cores, from the host. One compiled block serves every count and batch."""
+"""Running jobs block by block from the host, so that one compiled block serves every count and batch."""
 
 import dataclasses
 import functools
@@ -9,18 +9,29 @@ import jax
 import numpy as np
 
 from ..._numerics import derive
-from ..._runtime import Array, aligned_empty, in_threads, keep_freed_blocks, to_host
+from ..._runtime import Array, Devices, aligned_empty, in_threads, is_shared, keep_freed_blocks, on_cpu, to_host
 from ..._sde import Status
 from ..methods import Draws, Job
 from ..request import Request
 from .blocks import draw_block
 from .slots import PER_ROW, allocated, in_slots, layout_of, verdict
 
+_MOST_SLOTS = 2**15
+_SMALL_RESULT = 2**23  # values, which an accelerator sends to the host and back far sooner than it compiles anything
 
-def run_on_cores(
+
+def suits_host(request: Request, devices: Devices) -> bool:
+    """Whether a concrete call is best run from the host, given the `devices` that the user chose."""
+    if on_cpu():
+        return not devices
+    is_small = request.size * request.samples * (request.steps + 1) <= _SMALL_RESULT
+    return is_small and not is_shared(devices)
+
+
+def run_from_host(
     jobs: list[Job], seed: Array, request: Request, advance: Callable[[int], Any], into: Draws | None = None
 ) -> Draws:
-    """Fill the result from Python threads, because one XLA loop keeps only one core busy."""
+    """On a CPU, Python threads fill the result, because one XLA loop keeps only one core busy."""
     into = allocated(request.grid, layout_of(request), aligned_empty) if into is None else into
     runs = [_HostRun(job, derive(seed, number), request, into) for number, job in enumerate(jobs)]
     keep_freed_blocks()
@@ -37,6 +48,7 @@ class _HostRun:
 
     def __init__(self, job: Job, seed: Array, request: Request, into: Draws) -> None:
         self.shape, self.samples, self.into = job.method.block_shape(job, request), request.samples, into
+        self.shape = self.shape._replace(slots=min(self.shape.slots, _MOST_SLOTS))
         tables, self.grid = jax.device_put((job.tables, request.grid))
         self.job = dataclasses.replace(job, tables=tables).mapped(np.asarray)
         self.order = np.argsort(job.cost, kind="stable")
