@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._runtime import Array, float_type, is_traced, on_cpu
+from .._runtime import Array, float_type, is_traced, short_loop
 from .elementary import cosine_and_sine, minus_two_log
 
 _ROTATIONS = np.array([[13, 15, 26, 6], [17, 29, 16, 24]], np.uint32)
@@ -93,7 +93,7 @@ def _derive(seed: Array, index: Any) -> Array:
         return keys + jnp.where(words == 0, left, right + (group + 1).astype(jnp.uint32))
 
     counters = jnp.where(words == 0, jnp.asarray(index).astype(jnp.uint32), _DERIVED)
-    return lax.fori_loop(0, 5, advance, seed + counters, unroll=not on_cpu())
+    return short_loop(0, 5, advance, seed + counters)
 
 
 def _words(seed: Array, row: Any, shape: tuple[int, ...], first: Any = 0) -> tuple[Array, Array]:

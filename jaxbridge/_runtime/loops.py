@@ -32,6 +32,15 @@ def branch(condition: Array, if_true: Callable[[], _T], if_false: Callable[[], _
     return jax.tree.map(lambda one, other: jnp.where(condition, one, other), if_true(), if_false())
 
 
+def short_loop(first: int, stop: int, body: Callable[[Array, _T], _T], state: _T) -> _T:
+    """`lax.fori_loop`, which an accelerator unrolls into one kernel. A CPU may take minutes to compile that form."""
+
+    def loop(unroll: bool) -> Callable[[_T], _T]:
+        return lambda state: lax.fori_loop(first, stop, body, state, unroll=unroll)
+
+    return loop(False)(state) if on_cpu() else lax.platform_dependent(state, cpu=loop(False), default=loop(True))
+
+
 def map_rows(function: Callable[[Any], Any], rows: Any) -> Any:
     """`function` of each row: in turn on a CPU, and all at once on an accelerator."""
     return lax.map(function, rows) if on_cpu() else jax.vmap(function)(rows)

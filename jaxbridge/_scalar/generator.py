@@ -16,7 +16,19 @@ import numpy as np
 from jax import lax
 
 from .._numerics import cubic_weights, log_cell_means, take, uniforms
-from .._runtime import Array, branch, in_tiles, on_cpu, record, slice_of, tile_rows, with_ends, with_slice, xp
+from .._runtime import (
+    Array,
+    branch,
+    in_tiles,
+    on_cpu,
+    record,
+    short_loop,
+    slice_of,
+    tile_rows,
+    with_ends,
+    with_slice,
+    xp,
+)
 from .chart import Chart
 
 LEVELS = 24
@@ -192,7 +204,7 @@ def jump(seed: Array, index: Array, log_rows: Array, log_ahead: Array, row: Arra
                 step = size >> level
                 return found + step * (take(totals, found + step - 1) < target)
 
-            found = lax.fori_loop(1, size.bit_length(), halve, begin, unroll=not on_cpu()).astype(jnp.int32)
+            found = short_loop(1, size.bit_length(), halve, begin).astype(jnp.int32)
             return jnp.where((row >= 0) & (take(peaks, jnp.maximum(row, 0)) > LOG_ZERO / 2), found - begin, -1)
 
         return draw

@@ -296,14 +296,23 @@ WAVY = jb.Diffusion(
 )
 
 
-def test_the_default_gives_independent_rows_where_guided_chains_stick():
-    """The pilot paths overrate these weights, so only the review of those drawn can tell."""
-    with pytest.warns(jb.AccuracyWarning, match="POOR_MIXING"):
-        draw(WAVY, -0.28, -0.28, 1.28, method="guided", num_samples=30_000)
-    bridges = draw(WAVY, -0.28, -0.28, 1.28, num_samples=30_000)
-    middles = np.asarray(bridges.paths[:, 10], float)
-    assert bridges.ok.all() and bridges.info.method == "lattice" and bridges.info.effective_sample_size == 30_000
-    assert max(abs(np.corrcoef(middles[:-lag], middles[lag:])[0, 1]) for lag in (1, 32, 528)) < 4 / np.sqrt(30_000)
+def test_rows_are_independent_where_the_weights_are_uneven():
+    """One long guided chain would be worth a tenth of its length here."""
+    count = 30_000
+    drawn = [draw(WAVY, -0.28, -0.28, 1.28, method=method, num_samples=count) for method in ("guided", "auto")]
+    middles = np.array([bridges.paths[:, 10] for bridges in drawn], float)
+    assert all(bridges.ok.all() and bridges.info.effective_sample_size == count for bridges in drawn)
+    assert max(abs(np.corrcoef(x[:-lag], x[lag:])[0, 1]) for x in middles for lag in (1, 32, 528)) < 4 / np.sqrt(count)
+    assert drawn[1].info.method == "lattice" and stats.ks_2samp(*middles).pvalue > 1e-3
+
+
+def test_chains_that_prove_too_short_are_flagged_and_drawn_again():
+    """The plan cannot know this: only the review of the weights that were drawn can tell."""
+    options = {"num_samples": 10_000, "burn_in": 0}
+    model, start, end, duration = problem(find("no_closed_lamperti -1 to 2"))
+    assert [group.method for group in jb.plan_bridges(model, start, end, duration, num_steps=20).groups] == ["guided"]
+    bridges = draw(model, start, end, duration, **options)
+    assert bridges.ok.all() and bridges.info.method == "lattice"
 
 
 def test_guided_rows_are_independent_and_a_chain_of_one_proposal_is_wrong():
