@@ -41,6 +41,21 @@ def test_other_counts_and_batches_compile_nothing(method):
             assert len(np.unique(paths[..., 8:12].reshape(-1, 4), axis=0)) == bridges.status.size
 
 
+@pytest.mark.parametrize(
+    "counts",
+    [(1000, 300, 1234, 40_000), pytest.param((10, 1, 64), marks=long), pytest.param((100, 65, 256), marks=long)],
+)
+def test_crossing_compiles_once_for_each_class_of_counts(counts):
+    jb.sample_bridges(KEY, PLAIN_OU, 0, 0.5, 1, num_samples=counts[0], num_steps=20, method="crossing")
+    with no_compilation():
+        for size, count in zip((3, 11, 1), counts[1:], strict=False):
+            ends = np.linspace(0.3, 0.5, size)
+            bridges = jb.sample_bridges(KEY, PLAIN_OU, 0, ends, 1, num_samples=count, num_steps=20, method="crossing")
+            paths = np.asarray(bridges.paths)
+            assert np.all(paths[..., -1] == np.float32(ends)[:, None]) and np.all(paths[..., 8:12].std(-1) > 0)
+            assert np.all(np.asarray(bridges.info.effective_sample_size) > count / 4)
+
+
 def test_small_calls_on_an_accelerator_share_a_program_too():
     with shaped_for("gpu"):
         jb.sample_bridges(KEY, PLAIN_OU, 0, 0.5, 1, num_steps=4)

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._runtime import BlockShape, branch, on_cpu, tuning, xp
-from .diagnostics import weight_efficiency
 from .interpolation import take
 from .random import derive, uniforms
 
@@ -50,11 +49,11 @@ def _by_interval(draws: Array, shape: BlockShape) -> Array:
     return jnp.swapaxes(draws[: shape.draws], 0, 1).reshape(shape.slots, shape.samples, *draws.shape[3:])
 
 
-def weighted_draws(seed: Array, propose: Propose, depth: int, shape: BlockShape, tally: Any = ()) -> ChainRun:
-    """Independent proposals with their weights, from pools of `depth` steps."""
+def weighted_draws(seed: Array, propose: Propose, depth: int, shape: BlockShape, draws: Array, tally: Any) -> ChainRun:
+    """Independent proposals with their weights, from pools of `depth` steps. Only the first `draws` are made."""
 
     def add_pool(tally: Any, index: Array) -> tuple[Any, tuple[Array, Array]]:
-        pool = propose(derive(seed, index), tally, jnp.minimum(depth, shape.draws - index * depth))
+        pool = propose(derive(seed, index), tally, jnp.clip(draws - index * depth, 0, depth))
         return jax.tree.map(jnp.add, tally, pool.tally), pool[:2]
 
     tally, pools = lax.scan(add_pool, tally, jnp.arange(-(-shape.draws // depth), dtype=jnp.int32))
@@ -80,17 +79,18 @@ def run_chains(
     blank: Array,
     shown: Callable[[Array], Array],
     shape: BlockShape,
-    schedule: Callable[[Array], tuple[Array, Array]],
+    draws: Array,
+    schedule: Callable[[Array, Array], tuple[Array, Array]],
     tally: Any = (),
     refresh: Callable[[Array, Array, Any], Array] | None = None,
 ) -> ChainRun:
-    """Run `shape.chains` chains for each interval.
+    """Run `shape.chains` chains for each slot, and keep so many `draws` of each.
 
     Args:
         propose: `(seed, tally so far, steps wanted) -> Pool` of `depth` steps.
         blank: The path of a chain that has accepted none.
         shown: Turns rows of proposed paths into those to return.
-        schedule: The burn-in and thinning, from the efficiency of each interval's weights in the first pool.
+        schedule: The burn-in and thinning, from each slot's log weights in the first pool, and their number.
         refresh: `(seed, paths, tally) -> log_weights`, to weigh the current paths anew before each pool.
     """
     lanes = shape.slots * shape.chains
@@ -103,7 +103,7 @@ def run_chains(
         return (held, jnp.where(moves, proposed, current)), held
 
     def steps_left(state: _Chains) -> Array:
-        return state.burn_in + (shape.draws - 1) * state.thinning + 1 - state.steps
+        return state.burn_in + (draws - 1) * state.thinning + 1 - state.steps
 
     def run_round(state: _Chains) -> _Chains:
         round_seed, wanted = derive(seed, state.steps), jnp.minimum(steps_left(state), depth)
@@ -112,8 +112,7 @@ def run_chains(
         proposed = jnp.where(steps[:, None, None] < wanted, pool.log_weights, -jnp.inf)
 
         def scheduled() -> tuple[Array, Array]:
-            by_interval = jnp.swapaxes(proposed, 0, 1).reshape(shape.slots, -1)
-            return schedule(weight_efficiency(by_interval) * depth / wanted)
+            return schedule(jnp.swapaxes(proposed, 0, 1).reshape(shape.slots, -1), wanted * shape.chains)
 
         burn_in, thinning = branch(state.steps == 0, scheduled, lambda: (state.burn_in, state.thinning))
         current = state.log_weights
@@ -130,7 +129,7 @@ def run_chains(
 
         # Draw d is the state after step burn_in + d * thinning.
         began = state.steps - burn_in
-        first, stop = (jnp.clip((t + thinning - 1) // thinning, 0, shape.draws) for t in (began, began + wanted))
+        first, stop = (jnp.clip((t + thinning - 1) // thinning, 0, draws) for t in (began, began + wanted))
 
         def keep(draw: Array, kept: Array) -> Array:
             drawn = shown(rows(take(held, draw * thinning - began))).reshape(shape.slots, shape.chains, -1)

@@ -1,4 +1,7 @@
-"""Diagnostics of chains and importance weights. Chains have the shape (..., chain, draw)."""
+"""Diagnostics of chains and importance weights. Chains have the shape (..., chain, draw).
+
+Where a `length` is given, only so many draws count, and the rest may hold anything.
+"""
 
 import math
 from collections.abc import Sequence
@@ -6,16 +9,16 @@ from collections.abc import Sequence
 from .._runtime import Array, hybrid, xp
 
 
-def _centred(chains: Array) -> Array:
-    shifted = chains - chains[..., :1, :1]
-    return shifted - shifted.mean((-2, -1), keepdims=True)
+def _centred(chains: Array, length: Array) -> Array:
+    shifted, used = chains - chains[..., :1, :1], xp.arange(chains.shape[-1]) < length
+    return xp.where(used, shifted - xp.mean(shifted, (-2, -1), keepdims=True, where=used), 0)
 
 
 @hybrid
-def autocorrelation_by_lag(chains: Array) -> Array:
+def autocorrelation_by_lag(chains: Array, length: Array = None) -> Array:
     """The autocorrelation by lag, about the mean of all chains, so that chains apart count as slow."""
     draws = chains.shape[-1]
-    centred = _centred(chains)
+    centred = _centred(chains, draws if length is None else length)
     centred /= xp.maximum(xp.abs(centred).max((-2, -1), keepdims=True), 1e-30)
     spectrum = xp.fft.rfft(centred, 2 * draws)
     covariance = xp.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(-2))[..., :draws]
@@ -23,28 +26,30 @@ def autocorrelation_by_lag(chains: Array) -> Array:
 
 
 @hybrid
-def effective_sample_size(chains: Array) -> Array:
+def effective_sample_size(chains: Array, length: Array = None) -> Array:
     """The effective number of draws for the mean, by Geyer's initial positive sequence."""
     count, draws = chains.shape[-2:]
     if draws < 2:
         return xp.full(chains.shape[:-2], count, chains.dtype)
-    correlation = autocorrelation_by_lag(chains)[..., : draws // 2 * 2]
+    length = draws if length is None else length
+    correlation = autocorrelation_by_lag(chains, length)[..., : draws // 2 * 2]
     pairs = correlation[..., ::2] + correlation[..., 1::2]
     initial = xp.cumsum(pairs <= 0, axis=-1) == 0
-    return count * draws / xp.maximum(2 * xp.sum(pairs * initial, axis=-1) - 1, 1)
+    initial &= xp.arange(draws // 2) < length // 2
+    return count * length / xp.maximum(2 * xp.sum(pairs * initial, axis=-1) - 1, 1)
 
 
 @hybrid
-def r_hat(chains: Array) -> Array:
+def r_hat(chains: Array, length: Array = None) -> Array:
     """Split R-hat. NaN for chains of fewer than four draws."""
-    half = chains.shape[-1] // 2
-    if half < 2:
+    if (draws := chains.shape[-1]) < 4:
         return xp.full(chains.shape[:-2], xp.nan, chains.dtype)
-    centred = _centred(chains)
-    halves = xp.concatenate([centred[..., :half], centred[..., -half:]], axis=-2)
-    within = halves.var(-1, ddof=1).mean(-1)
-    between = halves.mean(-1).var(-1, ddof=1)
-    return xp.sqrt((half - 1) / half + between / within)
+    length = draws if length is None else length
+    centred, half, places = _centred(chains, length), length // 2, xp.arange(draws // 2)
+    halves = xp.concatenate([centred[..., : draws // 2], centred[..., places + (length - half)]], axis=-2)
+    within = xp.var(halves, -1, ddof=1, where=places < half).mean(-1)
+    between = xp.mean(halves, -1, where=places < half).var(-1, ddof=1)
+    return xp.where(half < 2, xp.nan, xp.sqrt((half - 1) / half + between / within))
 
 
 @hybrid

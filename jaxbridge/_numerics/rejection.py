@@ -47,6 +47,7 @@ def first_successes(
     width: int,
     quota: Array | None = None,
     alike: Array | None = None,
+    groups: Array | None = None,
 ) -> Successes:
     """Fill `rows`, one for each slot.
 
@@ -59,12 +60,13 @@ def first_successes(
         width: The number of lanes.
         quota: Fill only the first so many slots of each group.
         alike: For one group of several problems: how many slots pose the same one, from each slot on.
+        groups: Fill only the first so many groups.
     """
     num_slots = len(rows)
     batch = min(tuning().stored_lanes, width)
     lane = jnp.arange(width, dtype=jnp.int32)
     wanted = jnp.int32(group_size if quota is None else quota)
-    ranks = num_slots // group_size * wanted
+    ranks = (num_slots // group_size if groups is None else groups) * wanted
 
     def slot_of(rank: Array) -> Array:
         return rank if quota is None or group_size == num_slots else rank + lax.div(rank, quota) * (group_size - quota)

@@ -42,6 +42,7 @@ from .shapes import (
     SINGLE_DRAW_CHAINS,
     BlockShape,
     block_rows,
+    chain_block,
     chain_layout,
     on_cpu,
     platform,

@@ -10,6 +10,8 @@ import numpy as np
 from .records import power_of_two
 
 SINGLE_DRAW_CHAINS = 64  # up to this many samples, each has a chain of its own
+_FEW_CHAINS, _SHORT_CHAIN = 16, 16  # beyond that, chains and draws of each, before there are more chains
+_MANY_INTERVALS = 1024  # with so many, the unused room in their blocks would cost more than a compilation
 _MANY_BLOCKS = 8  # with so many, the waste in the last one does not matter
 
 
@@ -67,12 +69,14 @@ def tuning() -> Tuning:
 class BlockShape(NamedTuple):
     """One compiled block: some *slots*, each for one interval. Sample `d * chains + c` is draw d of chain c.
 
-    An interval with more samples than a slot holds takes several slots.
+    An interval with more samples than a slot holds takes several slots. Given `room`, the block is compiled for
+    that many draws of each chain, and so serves any number up to it.
     """
 
     slots: int
     chains: int = 1
     draws: int = 1
+    room: int = 0
 
     @property
     def samples(self) -> int:
@@ -90,12 +94,29 @@ def whole_tiles(rows: int) -> int:
     return rows if rows <= tuning().tile_rows else rows + -rows % tuning().tile_rows
 
 
+def _most_draws(chains: int, points: int) -> int:
+    return power_of_two(max(tuning().block_values // points, 1) // chains + 1) // 2
+
+
+def chain_block(intervals: int, samples: int, points: int, lanes: int) -> BlockShape:
+    """The block for `chain_layout`, with at most so many chains in all. On a CPU, three shapes serve most calls."""
+    chains, draws = chain_layout(samples, points)
+    if samples <= SINGLE_DRAW_CHAINS:
+        intervals, chains, draws, room = intervals * samples, 1, 1, 1
+    elif not on_cpu() or intervals >= _MANY_INTERVALS:
+        room = power_of_two(draws)
+    else:
+        room = _most_draws(chains, points)
+        room = min(room, _SHORT_CHAIN) if samples <= _FEW_CHAINS * _SHORT_CHAIN else room
+    slots = min(_most_draws(chains * room, points), max(lanes // chains, 1))
+    return BlockShape(slots if on_cpu() else min(slots, power_of_two(intervals)), chains, draws, room)
+
+
 def chain_layout(samples: int, points: int) -> tuple[int, int]:
     """The chains and draws of a block. They depend on no machine, so neither do the paths."""
-    room = max(tuning().block_values // points, 1)
-    chains = samples if samples <= SINGLE_DRAW_CHAINS else int(np.clip(power_of_two(samples / 16), 16, tuning().chains))
-    chains = min(chains, room)
-    most = power_of_two(room // chains + 1) // 2
+    chains = int(np.clip(power_of_two(samples / _SHORT_CHAIN), _FEW_CHAINS, tuning().chains))
+    chains = min(samples if samples <= SINGLE_DRAW_CHAINS else chains, max(tuning().block_values // points, 1))
+    most = _most_draws(chains, points)
     wanted = -(-samples // chains)
     if wanted >= _MANY_BLOCKS * most:
         return chains, most

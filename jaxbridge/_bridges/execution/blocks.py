@@ -14,6 +14,8 @@ from ..._runtime import (
     BlockShape,
     call_in_float64,
     compiled,
+    is_traced,
+    to_host,
     vectorised,
     widened,
 )
@@ -21,6 +23,7 @@ from ..._scalar import ROUNDING_OF_SPREAD
 from ..._sde import Status, flagged
 from ..methods import Draws, Job
 from ..request import Grid
+from .slots import PER_ROW
 
 _POOR_FRACTION = 0.02  # of accepted proposals, or of effective draws among the draws
 # Chains this long whose split R-hat is this high have not found one law, even if each of them moves freely.
@@ -54,24 +57,30 @@ def _kept(grid: Grid, job: Job, paths: Array, drawn: Array) -> tuple[Array, Arra
     inputs = grid.first_time, job.intervals.duration[:, None] * grid.elapsed, paths
     if not grid.late:
         return apply(*inputs), 0
-    owner = jnp.cumsum(job.rows != jnp.append(job.rows[0], job.rows[:-1]))
-    return call_in_float64(apply_and_round, *inputs, owner.astype(paths.dtype), drawn.astype(paths.dtype))
+    return call_in_float64(apply_and_round, *inputs, job.owners.astype(paths.dtype), drawn.astype(paths.dtype))
 
 
-def _diagnosed(draws: Draws, shape: BlockShape) -> Draws:
-    """Judge chains by the middle of their paths."""
+def _diagnosed(draws: Draws, shape: BlockShape, length: Array) -> Draws:
+    """Judge chains of this `length` by the middle of their paths."""
     points = draws.paths.shape[-1]
-    poor = (draws.acceptance_rate < _POOR_FRACTION) & (shape.samples > SINGLE_DRAW_CHAINS)
+    poor = (draws.acceptance_rate < _POOR_FRACTION) & (shape.chains * length > SINGLE_DRAW_CHAINS)
     if points > 2:
         middle = draws.paths[..., (points - 1) // 2].reshape(-1, shape.draws, shape.chains).swapaxes(1, 2)
-        draws = draws._replace(effective_fraction=effective_sample_size(middle) / shape.samples, r_hat=r_hat(middle))
-        poor |= (draws.effective_fraction < _POOR_FRACTION) | ((draws.r_hat > _APART) & (shape.draws >= _LONG_CHAIN))
+        fraction = effective_sample_size(middle, length) / (shape.chains * length)
+        draws = draws._replace(effective_fraction=fraction, r_hat=r_hat(middle, length))
+        poor |= (fraction < _POOR_FRACTION) | ((draws.r_hat > _APART) & (length >= _LONG_CHAIN))
     return draws._replace(status=flagged(draws.status, poor[:, None], Status.POOR_MIXING))
 
 
 def draw_block(seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
-    """For a job that has a row for each slot. Missing bridges are marked, but may hold anything."""
-    return _compiled(job.method.effort)(seed, job, grid, shape)
+    """For a job that has a row for each slot. Missing bridges are marked, but may hold anything.
+
+    Outside a traced function, the result is on the host.
+    """
+    roomy = BlockShape(shape.slots, shape.chains, shape.room or shape.draws)
+    block = _compiled(job.method.effort)(seed, job, grid, roomy)
+    block = block if is_traced(block) else to_host(block)
+    return Draws(*jax.tree.map(lambda x: x[:, : shape.samples], block[:PER_ROW]), *block[PER_ROW:])
 
 
 @functools.cache
@@ -81,7 +90,8 @@ def _compiled(effort: str) -> Callable[..., Draws]:
 
 def _draw_block(seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
     draws = job.method.draw(seed, job, grid, shape)
-    draws = draws if draws.acceptance_rate is None or shape.samples == 1 else _diagnosed(draws, shape)
+    if draws.acceptance_rate is not None and shape.samples > 1:
+        draws = _diagnosed(draws, shape, job.draws_in_use)
     paths = draws.paths
     status = jnp.broadcast_to(jnp.maximum(draws.status, job.status[:, None]), paths.shape[:2]).astype(jnp.int8)
     if job.method.needs_finishing:
@@ -91,7 +101,8 @@ def _draw_block(seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
         paths = grid.pinned(jnp.arange(paths.shape[-1]), paths, *job.intervals.ends[..., None, None])
     paths, missing = paths[..., slice(*grid.shown)], status >= Status.NO_MEETING
     if grid.keep is not None:
-        paths, rounded = _kept(grid, job, paths, ~missing & (jnp.arange(shape.samples) < job.remaining[:, None]))
+        wanted = jnp.arange(shape.samples) < jnp.minimum(job.remaining, shape.chains * job.draws_in_use)[:, None]
+        paths, rounded = _kept(grid, job, paths, ~missing & wanted)
         status = flagged(status, rounded > 0, Status.UNRESOLVED)
     log_weights = jnp.where(missing, -jnp.inf, 0.0 if draws.log_weights is None else draws.log_weights)
     return draws._replace(paths=paths, status=status, log_weights=log_weights if job.options.weighted else None)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..._numerics import derive
-from ..._runtime import Array, Devices, aligned_empty, in_threads, is_shared, keep_freed_blocks, on_cpu, to_host
+from ..._runtime import Array, Devices, aligned_empty, in_threads, is_shared, keep_freed_blocks, on_cpu
 from ..._sde import Status
 from ..methods import Draws, Job
 from ..request import Request
@@ -70,10 +70,7 @@ class _HostRun:
             own = self.whole_block(rank)
         else:
             own = in_slots(self.job, self.order, first + np.arange(shape.slots), self.samples, shape)
-        block, used = (
-            to_host(draw_block(self.seeds[index], own, self.grid, shape)),
-            min(shape.slots, self.slots - first),
-        )
+        block, used = draw_block(self.seeds[index], own, self.grid, shape), min(shape.slots, self.slots - first)
         self.by_slot[index] = jax.tree.map(lambda x: x[:used], block[PER_ROW:])
         sources, targets = self._places(first, used)
         for target, source in zip(self.into[:PER_ROW], block[:PER_ROW], strict=True):
@@ -87,16 +84,13 @@ class _HostRun:
         size, (rank, part) = self.shape.samples, divmod(first, self.each)
         rows = self.job.rows[self.order[rank : (first + used - 1) // self.each + 1]]
         if len(rows) == 1 or (self.samples % size == 0 and np.all(np.diff(rows) == 1)):
-            count, start = (
-                min(used * size, len(rows) * self.samples - part * size),
-                rows[0] * self.samples + part * size,
-            )
+            count = min(used * size, len(rows) * self.samples - part * size)
+            start = rows[0] * self.samples + part * size
             return slice(count), slice(start, start + count)
         owner, sample = np.divmod(part * size + np.arange(used * size), self.each * size)
         wanted = np.flatnonzero(sample < self.samples)
-        return slice(used * size) if len(wanted) == len(sample) else wanted, (rows[owner] * self.samples + sample)[
-            wanted
-        ]
+        targets = (rows[owner] * self.samples + sample)[wanted]
+        return slice(used * size) if len(wanted) == len(sample) else wanted, targets
 
     def conclude(self) -> None:
         status, diagnostics = verdict(self.job, self.order, jax.tree.map(lambda *x: np.concatenate(x), *self.by_slot))

@@ -29,9 +29,12 @@ from .blocks import draw_block
 from .slots import PER_ROW, ResultLayout, allocated, in_slots, layout_of, verdict
 
 
-def _trimmed_shape(job: Job, request: Request) -> BlockShape:
+def _trimmed_shape(job: Job, request: Request, traced: bool) -> BlockShape:
     """The method's shape, less the room that this job would leave empty: a program is compiled for its counts."""
     shape = job.method.block_shape(job, request)
+    if shape.room and on_cpu() and not traced:
+        return shape  # the draws of chains depend on it, and must be the same on any number of devices
+    shape = shape._replace(room=0)
 
     def trimmed(room: int, count: int) -> int:
         return min(room, whole_tiles(count)) if on_cpu() else -(-count // -(-count // room))
@@ -113,7 +116,8 @@ def run_on_devices(
 ) -> Draws:
     """One program for all jobs, with no return to the host between their blocks."""
     inputs = seed, [dataclasses.replace(job, window=None) for job in jobs], request.grid
-    traced, shapes = is_traced(inputs), tuple(_trimmed_shape(job, request) for job in jobs)
+    traced = is_traced(inputs)
+    shapes = tuple(_trimmed_shape(job, request, traced) for job in jobs)
     # Only values on the host can be spread over other processes, or are free to run on any device.
     inputs = inputs if traced else to_host(inputs)
     into = to_host(into) if is_shared(devices) else into

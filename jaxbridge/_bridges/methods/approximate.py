@@ -54,6 +54,7 @@ def spliced_paths(
     finish: Callable[[Array], Array] = lambda paths: paths,
     quota: Array | None = None,
     alike: Array | None = None,
+    intervals: Array | None = None,
 ) -> Successes:
     """`samples` packed paths for each interval, one interval after another. Pairs that do not meet are tried again.
 
@@ -61,6 +62,7 @@ def spliced_paths(
         finish: Applied to the packed paths while they are in cache.
         quota: Draw only so many of each interval's samples.
         alike: As for `first_successes`, with one sample for each interval. The `quota` then counts intervals.
+        intervals: Draw only for the first so many.
     """
 
     def attempt(seed: Array, slots: Array) -> tuple[Array, Array]:
@@ -76,7 +78,8 @@ def spliced_paths(
     rows = jax.eval_shape(lambda: finish(walks.blank_paths((len(skipped) * samples,), len(clock.fractions))))
     lanes = walks.lanes_for(len(clock.fractions), len(rows))
     group = samples if alike is None else len(rows)
-    return first_successes(seed, attempt, extract, jnp.zeros_like(rows), group, max_tries, lanes, quota, alike)
+    blank = jnp.zeros_like(rows)
+    return first_successes(seed, attempt, extract, blank, group, max_tries, lanes, quota, alike, intervals)
 
 
 class Approximate(Method):

@@ -9,6 +9,7 @@ meet between grid points. All paths are those of the Lamperti-transformed proces
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -32,7 +33,7 @@ from ..._runtime import (
     SINGLE_DRAW_CHAINS,
     Array,
     BlockShape,
-    chain_layout,
+    chain_block,
     hybrid,
     on_cpu,
     power_of_two,
@@ -98,11 +99,12 @@ def count_until_hit(
     repeats: int,
     max_tries: int,
     quota: Array | None = None,
+    intervals: Array | None = None,
 ) -> tuple[Array, Array]:
     """(paths, repeats) draws of T, and for each path whether all of them came to an end.
 
     The packed `paths` are shared evenly among the intervals, in order. With a `quota`, only that many of each
-    interval's are tried.
+    interval's are tried, and with `intervals`, only those of the first so many.
     """
     slots = jnp.zeros(len(paths) * repeats)
     each = len(slots) // len(skipped)
@@ -112,7 +114,7 @@ def count_until_hit(
         return is_hit(seed, stationary, targets, clock.of(interval)) | skipped[interval], None
 
     lanes, quota = walks.lanes_for(len(clock.fractions), len(slots)), None if quota is None else quota * repeats
-    _, counts, hit = first_successes(seed, attempt, None, slots, each, max_tries, lanes, quota)
+    _, counts, hit = first_successes(seed, attempt, None, slots, each, max_tries, lanes, quota, groups=intervals)
     return jnp.maximum(counts, 1).reshape(-1, repeats), hit.reshape(-1, repeats).all(1)
 
 
@@ -144,7 +146,7 @@ class Crossing(ChartMethod):
         """(intervals, samples) packed proposals with their weights. With a `quota`, only so many are drawn."""
         clock, ends = self.clock(job, fractions), jnp.stack(job.details)[job.options.time_order]
         limits: Any = {"samples": samples, "max_tries": job.options.tries(len(clock.fractions)), "quota": quota}
-        step = job.tables.process.heun_step
+        limits["intervals"], step = job.slots_in_use, job.tables.process.heun_step
         paths, tries, met = spliced_paths(derive(seed, 0), step, ends, clock, skipped, between_points=True, **limits)
         wanted = (jnp.arange(samples) < (samples if quota is None else quota)) & ~skipped[:, None]
         met = met.reshape(wanted.shape) & wanted
@@ -159,7 +161,9 @@ class Crossing(ChartMethod):
     ) -> tuple[Array, Array]:
         """The log of an estimate of 1 / pi for each path, and whether no cap spoilt it."""
         limits: Any = {"repeats": job.options.num_hits or 1, "max_tries": job.options.tries(len(clock.fractions))}
-        counts, hit = count_until_hit(seed, job.tables, paths, clock, skipped, quota=quota, **limits)
+        counts, hit = count_until_hit(
+            seed, job.tables, paths, clock, skipped, quota=quota, intervals=job.slots_in_use, **limits
+        )
         return jnp.log(counts.mean(1)), hit
 
     def draw(self, seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
@@ -185,7 +189,8 @@ class Crossing(ChartMethod):
             )
             return Pool(shown(paths) if options.weighted else paths, log_weights, pool.tally)
 
-        def schedule(efficiency: Array) -> tuple[Array, Array]:
+        def schedule(log_weights: Array, count: Array) -> tuple[Array, Array]:
+            efficiency = _efficiency(job, log_weights, count)
             efficiency = jnp.min(efficiency, where=efficiency > 0, initial=1)
             # With geometric weights, the law is then within 0.001 of the bridge's.
             burn_in = jnp.clip(12 / efficiency**2, 16, MOST_BURN_IN).astype(jnp.int32)
@@ -197,10 +202,10 @@ class Crossing(ChartMethod):
 
         tally = _Tally(*jnp.zeros((4, shape.slots)))
         if options.weighted:
-            run = weighted_draws(seed, propose, depth, shape, tally)
+            run = weighted_draws(seed, propose, depth, shape, job.draws_in_use, tally)
         else:
             blank, again = walks.blank_paths((), len(clock.fractions), jnp.nan), refresh if self.weighs_anew else None
-            run = run_chains(seed, propose, depth, blank, shown, shape, schedule, tally, again)
+            run = run_chains(seed, propose, depth, blank, shown, shape, job.draws_in_use, schedule, tally, again)
         log_weights, tally = run.log_weights if options.weighted else None, run.tally
         return Draws(run.paths, tally.status[:, None], log_weights, tally.tries, tally.successes, run.acceptance_rate)
 
@@ -209,9 +214,9 @@ class Crossing(ChartMethod):
         return walks.Clock(jnp.repeat(fractions / job.size, job.size)[job.options.time_order], job.intervals.duration)
 
     def block_shape(self, job: Job, request: Request) -> BlockShape:
-        chains, draws = chain_layout(request.samples, points := request.steps + 1)
-        room = power_of_two(max(tuning().block_values // (points * chains * draws), 1) + 1) // 2
-        return BlockShape(min(power_of_two(len(job.rows)), room, max(tuning().lanes // 2 // chains, 1)), chains, draws)
+        # Weighing anew costs as much for a chain that is not in use.
+        lanes = tuning().lanes // (8 if self.weighs_anew else 2)
+        return chain_block(len(job.rows), request.samples, request.steps + 1, lanes)
 
     def least_cost(self, request: Request) -> tuple[float, float]:
         """Only the host can tell which intervals are long enough for crossing to be both safe and quick."""
@@ -241,6 +246,14 @@ class Crossing(ChartMethod):
         status = crossing_status(part, request.grid.fractions.max() / size)
         cost = _cost(request.samples, request.steps * size)
         return self.job(request, part.rows, tables, status, tuple(part.ends), cost, part.window, size)
+
+
+def _efficiency(job: Job, log_weights: Array, count: Array) -> Array:
+    """Kish's, from `count` weights in each slot. Slots of one interval pool theirs, which are counts of tries."""
+    weights = jnp.exp(log_weights)
+    terms = jnp.stack([weights.sum(1), (weights**2).sum(1), count * ~job.skipped], axis=1)
+    sums, squares, counts = jax.ops.segment_sum(terms, job.owners, len(terms)).T
+    return sums**2 / jnp.maximum(squares * counts, 1e-30)
 
 
 def _cost(samples: int, steps: int) -> float:

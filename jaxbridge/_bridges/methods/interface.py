@@ -34,11 +34,17 @@ class Job:
     # In a block, those arrays have a row for each slot, and this counts its interval's samples from that slot on.
     remaining: Array = None
     slots_in_use: Array = None  # one number: the slots up to the last that has anything to draw
+    draws_in_use: Array = None  # one number: the draws that each chain is to make, of those it has room for
 
     @property
     def skipped(self) -> Array:
         """Whether nothing is to be drawn: the interval has failed already, or is `SKIPPED`."""
         return self.status >= Status.NO_MEETING
+
+    @property
+    def owners(self) -> Array:
+        """In a block, the number of each slot's interval, counted from zero."""
+        return jnp.cumsum(self.rows != jnp.append(self.rows[0], self.rows[:-1]))
 
     def mapped(self, function: Callable[[Array], Array]) -> "Job":
         """The job with `function` applied to every array that has a row for each interval."""
