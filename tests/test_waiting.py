@@ -56,6 +56,27 @@ def test_crossing_compiles_once_for_each_class_of_counts(counts):
             assert np.all(np.asarray(bridges.info.effective_sample_size) > count / 4)
 
 
+@pytest.mark.parametrize("verb", [jb.simulate, jb.log_transition_density, pytest.param(jb.hit_probability, marks=long)])
+def test_other_verbs_compile_nothing_for_other_counts(verb):
+    rest = ([0, 0.5, 1],) if verb is jb.simulate else (0.5, 1)
+    verb(KEY, PLAIN_OU, 0, *rest, num_samples=1000)
+    with no_compilation():
+        for size, count in [(3, 70), (1, 5000)]:
+            verb(KEY, PLAIN_OU, np.linspace(0, 0.3, size), *rest, num_samples=count)
+
+
+@pytest.mark.parametrize("count", [5, 5000])
+def test_simulated_blocks_are_independent_and_the_same_under_jit(count):
+    def draw(key):
+        return jb.simulate(key, PLAIN_OU, 0, [0, 0.1, 0.2], num_samples=count, substeps=1)
+
+    paths = np.asarray(draw(KEY))
+    np.testing.assert_allclose(jax.jit(draw)(KEY), paths, atol=1e-5)
+    moves = np.diff(paths).T
+    if count > 4096:
+        assert np.abs(np.corrcoef([*moves[:, :2048], *moves[:, 2048:4096]]) - np.eye(4)).max() < 4 / np.sqrt(2048)
+
+
 def test_small_calls_on_an_accelerator_share_a_program_too():
     with shaped_for("gpu"):
         jb.sample_bridges(KEY, PLAIN_OU, 0, 0.5, 1, num_steps=4)

@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics import as_key, seed_of, walks
-from .._runtime import check_count, compiled_for, hybrid, is_traced, record, select_rows, shows_wait
+from .._numerics import as_key, derive, seed_of, walks
+from .._runtime import check_count, compiled, hybrid, is_traced, padded_rows, record, select_rows, shows_wait
 from .._scalar import chart_cover, check_finite_speed, locate, quantile_table, unit_process
 from .._sde import Model
 from .methods import Stationary, hit_fractions, needed_steps, rounded_substeps
@@ -15,6 +15,7 @@ from .request import as_intervals
 from .sampling import sample_bridges
 
 _LEAST_STEPS = 32
+_CHUNK = 1024  # paths. One size lets one program serve any number.
 
 
 @record
@@ -25,7 +26,7 @@ class HitProbability:
     standard_error: Array
 
 
-@compiled_for("count")
+@compiled
 def _hit_fractions(seed: Array, stationary: Stationary, paths: Array, clock: walks.Clock, count: int) -> Array:
     return hit_fractions(seed, stationary, walks.packed(paths), clock, count)
 
@@ -63,6 +64,11 @@ def hit_probability(
         bridges = sample_bridges(keys[0], model, own.start, own.end, own.duration, num_samples=samples, num_steps=steps)
         paths = _positions(model, part.chart, bridges.paths)[0]
         clock = walks.Clock(np.full(steps, 1 / steps, paths.dtype), own.duration[None])
-        found = np.asarray(_hit_fractions(seed_of(keys[1]), stationary, paths, clock, hits))
+        chunks = padded_rows(paths, samples + -samples % _CHUNK).reshape(-1, _CHUNK, steps + 1)
+        seeds = derive(seed_of(keys[1]), np.arange(len(chunks)))
+        fractions = [
+            _hit_fractions(seed, stationary, chunk, clock, hits) for seed, chunk in zip(seeds, chunks, strict=True)
+        ]
+        found = np.concatenate(fractions)[:samples]
         results.append((found.mean(), found.std(ddof=1) / np.sqrt(float(bridges.info.effective_sample_size))))
     return HitProbability(*(jnp.asarray(column).reshape(batch) for column in np.array(results).T))

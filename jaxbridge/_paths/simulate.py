@@ -1,29 +1,24 @@
 """Unconditioned paths."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics import as_key, normals, seed_of
+from .._numerics import as_key
 from .._runtime import (
     as_numbers,
     as_times,
-    capacity,
     check_choice,
     check_count,
     check_memory,
-    compiled_for,
     constant,
     float_type,
     hybrid,
     is_traced,
-    padded_rows,
     power_of_two,
     shows_wait,
     warn,
@@ -41,14 +36,12 @@ from .._scalar import (
     make_chart,
     regular_drift,
     rounding_message,
-    split_step,
-    unit_process,
     walls,
 )
-from .._sde import SCHEMES, Model, check_model, inner_domain
+from .._sde import SCHEMES, Model, check_model
+from .stepping import stepped_paths
 
 _MOST_SUBSTEPS = 2**16
-_MOST_PADDED = 2**20  # values
 _FIRST_ORDER_REFINEMENT = 10  # Euler and Milstein steps must be this much shorter than Heun's
 
 
@@ -126,17 +119,7 @@ def run_forward(
                 is_traced(fixed_chart) or walls.below(fixed_chart, walls.FELT).any()
             ):
                 scheme = "split"
-    static = counts if isinstance(counts, int) else None
-    length = len(steps)
-    if is_traced(key, model, first, steps) or not 1 < length < _MOST_PADDED / (len(first) * num_samples):
-        return _simulate(key, model, chart, first, steps, counts, scheme, num_samples, static)
-    # Further steps make series of similar length share one program, and cost less than compiling another.
-    steps, counts = padded_rows((steps, np.broadcast_to(counts, length).astype(np.int32)), capacity(length))
-    counts[length:] = 0
-    with jax.core.eval_context():
-        return np.asarray(_simulate(key, model, chart, first, steps, counts, scheme, num_samples, static))[
-            :, : length + 1
-        ]
+    return stepped_paths(key, model, chart, first, num_samples, steps, counts, scheme)
 
 
 @hybrid
@@ -163,47 +146,3 @@ def _substeps(model: Model, chart: Chart, first: Array, steps: Array, scheme: st
     counts = np.clip(np.ceil(needed), 1, _MOST_SUBSTEPS).astype(np.int32)
     # Reverse-mode differentiation needs a loop of fixed length.
     return power_of_two(counts.max()) if is_traced(model, first) else counts
-
-
-def _stepper(model: Model, chart: Chart | None, scheme: str) -> Callable[[Array, Array, Array], Array]:
-    if scheme == "exact":
-        exact: Any = model.closed_forms.step
-        return lambda key, x, duration: jnp.clip(exact(key, x, duration, model.params), *inner_domain(model))
-    if chart is None:
-        step: Any = functools.partial(SCHEMES[scheme], model, 0.0)
-    elif scheme == "split":
-        regular = regular_drift(chart)
-        return lambda key, y, duration: split_step(key, chart, regular, y, duration)
-    else:
-        step = unit_process(model, chart).heun_step
-    return lambda key, x, duration: step(x, jnp.sqrt(duration), normals(seed_of(key), 0, x.shape))
-
-
-@compiled_for("scheme", "num_samples", "static_count")
-def _simulate(
-    key: Array,
-    model: Model,
-    chart: Chart | None,
-    first: Array,
-    steps: Array,
-    counts: Any,
-    scheme: str,
-    num_samples: int,
-    static_count: int | None,
-) -> Array:
-    step = _stepper(model, chart, scheme)
-
-    def advance(x: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        key, duration, count = inputs
-        duration = duration[0] if len(duration) == 1 else jnp.repeat(duration, num_samples)
-        x = lax.fori_loop(
-            0, static_count or count, lambda k, x: step(jax.random.fold_in(key, k), x, duration / count), x
-        )
-        return x, x
-
-    begin = jnp.repeat(first if chart is None else locate(model, chart, first)[0], num_samples)
-    inputs = (jax.random.split(key, len(steps)), steps, jnp.broadcast_to(counts, len(steps)))
-    _, later = lax.scan(advance, begin, inputs)
-    if chart is not None:
-        later = jnp.clip(chart.state_near_walls(later), *inner_domain(model))
-    return jnp.concatenate([jnp.repeat(first, num_samples)[None], later]).T

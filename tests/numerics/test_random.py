@@ -103,6 +103,14 @@ def test_diagnostics_of_an_autoregression():
     assert r_hat(noise.T) < 1.01 < 1.1 < r_hat(noise.T + np.arange(64)[:, None] % 2)
 
 
+@pytest.mark.parametrize("length", [3, 4, 37, 64])
+def test_diagnostics_ignore_what_lies_beyond_the_length(length):
+    chains = np.random.default_rng(0).standard_normal((2, 8, 64)).cumsum(-1).astype(np.float32)
+    padded = np.where(np.arange(64) < length, chains, np.nan)
+    for diagnostic in (effective_sample_size, r_hat):
+        np.testing.assert_allclose(jax.jit(diagnostic)(padded, length), diagnostic(chains[..., :length]), rtol=1e-4)
+
+
 @pytest.mark.parametrize("key", [jax.random.key(7), jax.random.key(2**31 - 1), jax.random.key(7, impl="rbg")])
 def test_the_host_derives_the_seeds_that_a_program_does(key):
     assert np.array_equal(seed := random.seed_of(key), jax.jit(random.seed_of)(key))

@@ -2,6 +2,6 @@
 
 from . import girsanov
 from .allocation import Allotment, allocate
-from .densities import FEW_INTERVALS, LEAST_PAIRS, Estimate, closed_density, lattice_density, tile_width
+from .densities import FEW_INTERVALS, LEAST_PAIRS, Estimate, closed_density, lattice_density
 from .estimation import estimate
 from .plans import allocate_or_warn, enough_samples, planned_estimate

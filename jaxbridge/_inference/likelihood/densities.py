@@ -1,22 +1,28 @@
 """Log transition densities of many intervals, by one estimator each. All are differentiable."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from ..._numerics import derive, log_mean_weight
+from ..._numerics import derive, log_mean_weight, normal_pairs
 from ..._runtime import (
     Array,
-    Devices,
     compiled,
     compiled_for,
     from_chunks,
     hybrid,
     in_chunks,
+    in_threads,
+    is_traced,
+    log_sum_exp,
+    map_rows,
     power_of_two,
-    spread_map,
+    select_rows,
+    to_host,
     tuning,
     xp,
 )
@@ -33,47 +39,61 @@ class Estimate(NamedTuple):
     variance: Array  # Monte Carlo variance, or the square of a discretisation error
 
 
-def tile_width(count: int) -> int:
-    """The intervals that are weighed together."""
-    return min(power_of_two(count), 2 * tuning().lanes)
+def _widest_tile() -> int:
+    """The slots that are weighed together."""
+    return 2 * tuning().lanes
 
 
-def tile_pairs(count: int, samples: int) -> int:
-    room = 2 * tuning().lanes * LEAST_PAIRS // tile_width(count)
-    return min(room, power_of_two(samples / 2))
-
-
-@compiled_for("samples", "devices")
 def guided_density(
-    seed: Array,
-    table: girsanov.Potential,
-    lines: girsanov.Lines,
-    guide: girsanov.Guide,
-    samples: int,
-    devices: Devices = (),
+    seed: Array, table: girsanov.Potential, lines: girsanov.Lines, guide: girsanov.Guide, samples: int
 ) -> Estimate:
-    count = len(lines.origin)
-    pairs = tile_pairs(count, samples)
-    rounds = -(-samples // (2 * pairs))
+    """Each interval takes as many slots of `LEAST_PAIRS` pairs of paths as its `samples` need."""
+    rounds = -(-samples // (2 * LEAST_PAIRS))
+    if is_traced(seed, table, lines, guide):
+        return _guided_in_program(seed, table, lines, guide, rounds)
+    # Tiles of one width share one program, whatever the number of intervals and of samples.
+    columns, slots, width = to_host((lines, guide)), len(lines.origin) * rounds, _widest_tile()
+    seeds, table = derive(seed, np.arange(-(-slots // width))), jax.device_put(table)
 
-    def of_chunk(
-        shared: tuple[Array, girsanov.Potential], chunk: tuple[Array, girsanov.Lines, girsanov.Guide]
-    ) -> Estimate:
-        rows, lines, guide = chunk
+    def of_tile(index: int) -> np.ndarray:
+        own = select_rows(columns, np.minimum(index * width + np.arange(width), slots - 1) // rounds)
+        with jax.core.eval_context():
+            return np.asarray(_log_sums(seeds[index], table, *own))
 
-        @jax.checkpoint
-        def sums(index: Array) -> Array:
-            own = derive(derive(shared[0], index), rows[0])
-            units = jax.nn.logsumexp(girsanov.log_weights(own, shared[1], lines, guide, pairs), axis=1, b=0.5)
-            return jnp.stack([jax.nn.logsumexp(power * units, axis=0) for power in (1, 2)])
+    log_sums = np.concatenate(in_threads([functools.partial(of_tile, index) for index in range(len(seeds))]))
+    return _pooled(log_sums[:slots].reshape(-1, rounds, 2), lines.log_base)
 
-        log_mean, variance = log_mean_weight(
-            list(jax.nn.logsumexp(lax.map(sums, jnp.arange(rounds)), axis=0)), pairs * rounds
-        )
-        return Estimate(lines.log_base + log_mean, jnp.maximum(variance, 0))
 
-    chunks = in_chunks((jnp.arange(count), lines, guide), tile_width(count))
-    return from_chunks(spread_map(of_chunk, (seed, table), chunks, devices), count)
+@compiled_for("rounds")
+def _guided_in_program(
+    seed: Array, table: girsanov.Potential, lines: girsanov.Lines, guide: girsanov.Guide, rounds: int
+) -> Estimate:
+    @jax.checkpoint
+    def of_tile(tile: tuple[Array, girsanov.Lines, girsanov.Guide]) -> Array:
+        return _log_sums(derive(seed, tile[0]), table, *tile[1:])
+
+    slots = len(lines.origin) * rounds
+    columns = jax.tree.map(lambda column: jnp.repeat(column, rounds), (lines, guide))
+    tiles = in_chunks(columns, min(power_of_two(slots), _widest_tile()))
+    log_sums = lax.map(of_tile, (jnp.arange(len(tiles[0].origin)), *tiles))
+    return _pooled(from_chunks(log_sums, slots).reshape(-1, rounds, 2), lines.log_base)
+
+
+@compiled
+def _log_sums(seed: Array, table: girsanov.Potential, lines: girsanov.Lines, guide: girsanov.Guide) -> Array:
+    """(slots, 2) logs of the sums of the pairs' weights and of their squares. A slot's draws ignore the width."""
+    shape = girsanov.STEPS - 1, LEAST_PAIRS, len(lines.origin)
+    pairs = map_rows(lambda row: normal_pairs(seed, row, shape[2:]), jnp.arange(shape[0] * shape[1] // 2))
+    offsets, log_odds = girsanov.mirrored_offsets(guide, jnp.concatenate([pairs.real, pairs.imag]).reshape(shape))
+    units = jax.nn.logsumexp(log_odds - girsanov.action(table, lines, guide.duration, offsets), axis=1, b=0.5)
+    return jnp.stack([jax.nn.logsumexp(power * units, axis=0) for power in (1, 2)], axis=1)
+
+
+@hybrid
+def _pooled(log_sums: Array, log_base: Array) -> Estimate:
+    totals = [log_sum_exp(log_sums[..., power]) for power in (0, 1)]
+    log_mean, variance = log_mean_weight(totals, LEAST_PAIRS * log_sums.shape[1])
+    return Estimate(log_base + log_mean, xp.maximum(variance, 0))
 
 
 @hybrid
