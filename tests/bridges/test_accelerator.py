@@ -85,10 +85,10 @@ def test_a_batch_on_an_uneven_grid(method, steps):
 @long
 def test_a_traced_call_without_a_plan_shares_its_intervals_among_methods():
     starts, durations = np.array([0.0, -6.0]), np.array([1.0, 10.0])
-    bridges = jax.jit(lambda x: draw(PLAIN_OU, x, x, durations, num_samples=100_000, num_steps=4))(starts)
+    bridges = jax.jit(lambda x: draw(PLAIN_OU, x, x, durations, num_samples=100_000, num_steps=40))(starts)
     assert bridges.info.method.tolist() == ["guided", "lattice"] and bridges.ok.all()
     for paths, start, duration in zip(bridges.paths, starts, durations, strict=True):
-        assert law_error(paths[:, 2], ou_bridge_law(start, start, duration, duration / 2)) < 1
+        assert law_error(paths[:, 20], ou_bridge_law(start, start, duration, duration / 2)) < 1
 
 
 @long

@@ -34,6 +34,7 @@ class EA1(ChartMethod):
     def job_on(self, request: Request, part: Charted, size: int) -> Job:
         closed = request.model.closed_forms.potential_bounds
         bounds = _table_bounds(part.chart) if closed is None else jnp.stack(closed(request.model.params))
+        bounds = bounds if is_traced(bounds) else np.asarray(bounds)
         expected = (bounds[1] - bounds[0]) * part.duration
         size = size or _room_for(_TRACED_POINTS if is_traced(expected) else float(expected.max()))
         # A proposal with more points than that counts as rejected, which is a bias if over 1e-4 of them have.
@@ -73,16 +74,12 @@ class EA1(ChartMethod):
 
         blank, tries = jnp.zeros((shape.slots, job.size + 2, 2)), job.options.tries(job.size // 2)
         limits = tries, walks.lanes_for(2 * job.size, shape.slots), job.slots_in_use, job.remaining
-        found, width = (
-            first_successes(derive(seed, 0), attempt, extract, blank, shape.slots, *limits),
-            tile_rows(shape.slots),
-        )
+        found = first_successes(derive(seed, 0), attempt, extract, blank, shape.slots, *limits)
+        width = tile_rows(shape.slots)
 
         def fill_tile(first: Array) -> Array:
-            known, times = (
-                slice_of(found.rows, first, width).T,
-                grid.elapsed[:, None] * slice_of(durations, first, width),
-            )
+            known = slice_of(found.rows, first, width).T
+            times = grid.elapsed[:, None] * slice_of(durations, first, width)
             return chart.state_at(brownian_fill(derive(seed, first + 1), known[0], known[1], times).T)
 
         paths = in_tiles(fill_tile, jnp.zeros((shape.slots, len(grid.elapsed))), job.slots_in_use)
