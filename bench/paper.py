@@ -16,11 +16,9 @@ import jaxbridge as jb
 from cases import ou_bridge_law
 
 DOCS = HERE.parent / "docs"
-OU, HYPERBOLIC, FAST = (
-    jb.models.OrnsteinUhlenbeck(0.5),
-    jb.models.Hyperbolic(),
-    jb.models.Hyperbolic(4.0, 2.0),
-)
+OU = jb.models.OrnsteinUhlenbeck(0.5)
+HYPERBOLIC = jb.models.Hyperbolic()
+FAST = jb.models.Hyperbolic(4.0, 2.0)
 DRAWS = 25_000
 KEYS = map(jax.random.key, itertools.count())
 

@@ -160,10 +160,8 @@ def _fit(arguments: argparse.Namespace) -> int:
     model = _model(arguments.model, given)
     times, values = read_series(arguments.file, keep_missing=integrated, **_for(arguments, read_series))
     times, values = (times, values) if arguments.series_column else ([times], [values])
-    key, options = (
-        jax.random.key(arguments.seed),
-        {"fixed": arguments.fix, "method": arguments.method, "progress": not arguments.quiet},
-    )
+    key = jax.random.key(arguments.seed)
+    options = {"fixed": arguments.fix, "method": arguments.method, "progress": not arguments.quiet}
     if (count := sum(map(len, times))) < 3:
         raise ValueError(f"Too few points: {arguments.file} has {count}.")
     if integrated:

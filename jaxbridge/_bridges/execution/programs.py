@@ -69,10 +69,8 @@ def _drawn_in_place(
 
     def place(shared: tuple, total: tuple, index: Array, block: Draws) -> tuple:
         own, part = block_job(shared[1], shared[2], index), (index * shape.slots + jnp.arange(shape.slots)) % each
-        rows, columns = (
-            jnp.where(own.status == SKIPPED, size, own.rows),
-            part[:, None] * shape.samples + jnp.arange(shape.samples),
-        )
+        rows = jnp.where(own.status == SKIPPED, size, own.rows)
+        columns = part[:, None] * shape.samples + jnp.arange(shape.samples)
         slots = index * shape.slots + jnp.arange(shape.slots)
         by_row = jax.tree.map(
             lambda old, new: old.at[rows[:, None], columns].set(new, mode="drop"), total[0], block[:PER_ROW]

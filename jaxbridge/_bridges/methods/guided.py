@@ -141,17 +141,13 @@ class Guided(ChartMethod):
         self, seed: Array, job: Job, grid: Grid, proposal: _Proposal, shown: Callable, first: Array
     ) -> tuple[Array, _Chains]:
         """(points, lanes) of `shown(position on the chart)`, for a path from each `proposal`, and their chains."""
-        (chart, potential, skeletons, plan), lanes, count = (
-            job.tables,
-            len(proposal.origin),
-            job.size.proposals or proposal.count.max(),
-        )
+        chart, potential, skeletons, plan = job.tables
+        lanes = len(proposal.origin)
+        count = job.size.proposals or proposal.count.max()
         skeletons = skeletons._replace(steps=job.size.room) if job.size.proposals else skeletons
         duration = proposal.root**2
-        level, linear_part = (
-            chart.read(chart.potential, proposal.at(0.5, 0)),
-            2 * proposal.bend / (duration * proposal.root),
-        )
+        level = chart.read(chart.potential, proposal.at(0.5, 0))
+        linear_part = 2 * proposal.bend / (duration * proposal.root)
 
         def excess(time: Array, x: Array) -> Array:
             """What the proposal leaves out of the potential."""
@@ -160,10 +156,8 @@ class Guided(ChartMethod):
         def advance(number: Array, chains: _Chains) -> _Chains:
             proposed = -duration * skeletons.mean(seed, number, excess, lanes, first)
             proposed = jnp.where((proposed > -1e15) & (number < proposal.count), proposed, -jnp.inf)
-            uniform, label = (
-                uniforms(seed, skeletons.spare_row(number), (lanes,), first),
-                jnp.full_like(level, number + 1),
-            )
+            uniform = uniforms(seed, skeletons.spare_row(number), (lanes,), first)
+            label = jnp.full_like(level, number + 1)
             held = jnp.where(accepts(uniform, chains.held.real, proposed), lax.complex(proposed, label), chains.held)
             return _Chains(
                 held, lax.complex(jnp.logaddexp(chains.seen.real, proposed), chains.seen.imag + (held.imag == label))

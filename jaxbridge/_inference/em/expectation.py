@@ -255,10 +255,8 @@ def weighted_states(expectation: Expectation, params: Any) -> tuple[np.ndarray, 
             rows = allotment.rows[allotment.wanted]
             states[..., rows], weights[..., rows] = (x[..., allotment.wanted] for x in drawn)
     if (held := expectation._held) is not None:
-        geometry, stride = (
-            girsanov.geometry(model, held.window, intervals),
-            (held.offsets[0].shape[-1] + 1) // girsanov.STEPS,
-        )
+        geometry = girsanov.geometry(model, held.window, intervals)
+        stride = (held.offsets[0].shape[-1] + 1) // girsanov.STEPS
         batch = intervals.duration, held.offsets[0][:, :BATCH], held.log_weights[0][:, :BATCH]
         drawn = to_host(_held_states(make_chart(model, held.window), geometry, batch))
         states[..., held.wanted], weights[..., held.wanted] = (

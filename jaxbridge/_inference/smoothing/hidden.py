@@ -72,10 +72,8 @@ def _action_and_force(hidden: Hidden, y: Array) -> tuple[Array, Array]:
     """Each interval's ∫ V dt, and the force in each of its steps."""
     chart, step = hidden.chart, (hidden.data.duration / (y.shape[-1] - 1))[:, None]
     # One set of tables serves all steps. They are smoothed for the length at which their errors cancel in the sum.
-    nodes, weights = (
-        chart.spacing * jnp.arange(len(chart.potential)),
-        (hidden.data.linked[:, None] + 1e-9) * (step / step.max()) ** 2,
-    )
+    nodes = chart.spacing * jnp.arange(len(chart.potential))
+    weights = (hidden.data.linked[:, None] + 1e-9) * (step / step.max()) ** 2
     tables = smoothed_potential(chart.potential, chart.spacing, nodes, jnp.sum(weights * step) / weights.sum())
     middle = (y[..., 1:] + y[..., :-1]) / 2
     actions, force = step_action(linear_in_each(tables, middle / chart.spacing), jnp.diff(y), step)
