@@ -101,7 +101,7 @@ def test_auto_gives_a_new_method_what_it_serves_best(register, wrap):
 
 def test_chains_that_have_not_found_one_law_are_flagged_and_auto_draws_them_again(register, monkeypatch):
     # With the effective sample size out of the way, only R-hat can tell.
-    monkeypatch.setattr("jaxbridge._bridges.execution.blocks.effective_sample_size", lambda x: 1e9 + 0 * x[:, 0, 0])
+    monkeypatch.setattr("jaxbridge._bridges.execution.blocks.effective_sample_size", lambda x, _: jnp.full(len(x), 1e9))
     register(Apart())
     inputs, options = (KEY, PLAIN_OU, 0, 0, 0.001), {"num_samples": 16_384, "num_steps": 4}
     with pytest.warns(jb.AccuracyWarning, match="POOR_MIXING"):
