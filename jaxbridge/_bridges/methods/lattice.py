@@ -43,6 +43,7 @@ _TOLERANCE = 0.012  # for the error of a mean or a deviation, in deviations
 _CHECKED_INTERVALS, _TRACED_INTERVALS = 8, 4096
 _TRACED_CELLS = 512
 _BATCHED_ENTRIES = 2**24  # of the transition matrices that an accelerator holds for one block
+_MOST_VALUES = 2**24  # of the paths in one block on a CPU
 # Of setting up, and of an interval, a point of it, and a draw of that point.
 _CPU_COSTS, _ACCELERATOR_COSTS = (8e7, 5e6, 4e5, 30), (2e7, 3e5, 1e4, 0.3)
 
@@ -87,7 +88,9 @@ class LatticeMethod(Method):
     def block_shape(self, job: Job, request: Request) -> BlockShape:
         rows = block_rows(request.steps + 1)
         if on_cpu():
-            return BlockShape(1, 1, rows)
+            # Each block works out the kernels anew, so a finer lattice needs more rows to repay that.
+            growth = min((job.size // generator.FEWEST_CELLS) ** 2 // 2, _MOST_VALUES // (rows * (request.steps + 1)))
+            return BlockShape(1, 1, rows * max(growth, 1))
         samples = min(power_of_two(request.samples), rows)
         return BlockShape(
             max(min(rows // samples, _BATCHED_ENTRIES // job.size**2, power_of_two(len(job.rows))), 1), 1, samples
