@@ -107,31 +107,31 @@ def program(make, *inputs, **options):
     return functools.partial(make, *inputs, **options)
 
 
-# The limits of the first line and of the lattice are promises. The others leave a third of room above today's counts.
+# The limits of the first two lines and of the lattice are promises. The others leave a third of room.
 PROGRAMS = {
     "default": (program(bridges, "auto"), Limits(1000, 4, moved=10, scratch=4)),
     "default, traced model and a plan": (program(traced_bridges, True), Limits(1000, 4, moved=10, scratch=4)),
-    "default, traced model and no plan": (program(traced_bridges, False), Limits(1500, 4, 1, scratch=4)),
+    "default, traced model and no plan": (program(traced_bridges, False), Limits(2800, 7, 1, scratch=4)),
     "default, 4,096 paths of 10,000 steps": (
         program(bridges, "auto", end=np.linspace(-1, 1, 4096), samples=1, steps=10_000),
-        Limits(1000, 4, scratch=4),
+        Limits(85, 0, scratch=4),
     ),
-    "analytic": (program(bridges, "analytic", jb.models.OrnsteinUhlenbeck(0.5)), Limits(1000, 4, scratch=4)),
+    "analytic": (program(bridges, "analytic", jb.models.OrnsteinUhlenbeck(0.5)), Limits(440, 0, scratch=4)),
     "lattice": (program(bridges, "lattice"), Limits(1500, 4, scratch=4)),
     "lattice, 64 intervals of 1,000": (
         program(bridges, "lattice", end=np.linspace(-1, 1, 64), samples=1000),
         Limits(1500, 4),
     ),
-    "approximate": (program(bridges, "approximate"), Limits(3000, 20, 1, scratch=4, overhead=0.25)),
-    "crossing": (program(bridges, "crossing"), Limits(30000, 200, 2, scratch=4, overhead=0.25)),
-    "mcwm, 256": (program(bridges, "mcwm", samples=256), Limits(300000, 2000, 2)),
-    "ea1": (program(bridges, "ea1", jb.models.Hyperbolic()), Limits(30000, 200, 2, scratch=4)),
-    "likelihood gradient": (likelihood_gradient, Limits(1000, 0)),
-    "E-step, geometry": (program(e_step, "geometry_and_slopes"), Limits(1000, 0)),
-    "E-step, 16 bridges an interval": (program(e_step, "_over_tiles"), Limits(1000, 0)),
-    "Gibbs sweep": (gibbs_sweep, Limits(1000, 0)),
-    "integrated sweep, 1,000": (program(integrated_sweep, 1000), Limits(1000, 0)),
-    "integrated sweep, 10,000": (program(integrated_sweep, 10_000), Limits(1000, 0)),
+    "approximate": (program(bridges, "approximate"), Limits(410, 3, 1, scratch=4, overhead=0.25)),
+    "crossing": (program(bridges, "crossing"), Limits(1400, 16, 2, scratch=4, overhead=0.25)),
+    "mcwm, 256": (program(bridges, "mcwm", samples=256), Limits(3900, 6, 2)),
+    "ea1": (program(bridges, "ea1", jb.models.Hyperbolic()), Limits(1330, 6, 2, scratch=4)),
+    "likelihood gradient": (likelihood_gradient, Limits(225, 0)),
+    "E-step, geometry": (program(e_step, "geometry_and_slopes"), Limits(35, 0)),
+    "E-step, 16 bridges an interval": (program(e_step, "_over_tiles"), Limits(24, 0)),
+    "Gibbs sweep": (gibbs_sweep, Limits(310, 0)),
+    "integrated sweep, 1,000": (program(integrated_sweep, 1000), Limits(140, 0)),
+    "integrated sweep, 10,000": (program(integrated_sweep, 10_000), Limits(165, 0)),
 }
 
 

@@ -91,6 +91,8 @@ class LatticeMethod(Method):
             # Each block works out the kernels anew, so a finer lattice needs more rows to repay that.
             growth = min((job.size // generator.FEWEST_CELLS) ** 2 // 2, _MOST_VALUES // (rows * (request.steps + 1)))
             return BlockShape(1, 1, rows * max(growth, 1))
+        if request.traced and request.method == "auto":
+            rows = max(rows // 2, 1)  # a fallback's scratch is set aside beside the result, even if it never runs
         samples = min(power_of_two(request.samples), rows)
         return BlockShape(
             max(min(rows // samples, _BATCHED_ENTRIES // job.size**2, power_of_two(len(job.rows))), 1), 1, samples
