@@ -1,7 +1,6 @@
 """How close the approximate sampler comes to the bridge law."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -71,4 +70,4 @@ def hit_probability(
         ]
         found = np.concatenate(fractions)[:samples]
         results.append((found.mean(), found.std(ddof=1) / np.sqrt(float(bridges.info.effective_sample_size))))
-    return HitProbability(*(jnp.asarray(column).reshape(batch) for column in np.array(results).T))
+    return HitProbability(*(jax.device_put(column.reshape(batch)) for column in np.array(results).T))
