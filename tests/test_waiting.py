@@ -1,10 +1,12 @@
 """What compiles and what does not, what a long wait shows, and what fits in memory."""
 
+import gc
 import io
 import os
 import subprocess
 import sys
 import time
+import tracemalloc
 
 import jax
 import jax.numpy as jnp
@@ -208,3 +210,19 @@ def test_the_memory_check_counts_what_is_kept_and_what_is_being_drawn(monkeypatc
         jb.sample_bridges(KEY, PLAIN_OU, 0, 0, 1, num_samples=2_000_000, keep=lambda path: 2 * path)
     with pytest.raises(ValueError, match="GiB of memory"), shaped_for("gpu"):
         jb.sample_bridges(KEY, PLAIN_OU, 0, 0, 1, num_samples=1_000_000)
+
+
+def test_a_dropped_result_is_freed_without_collecting_garbage():
+    """Otherwise a stream would hold many chunks at once."""
+    gc.disable()
+    tracemalloc.start()
+    try:
+        size = jb.sample_bridges(KEY, PLAIN_OU, 0, 0.5, 1, num_samples=1, num_steps=20).paths.nbytes * 10**6
+        before, _ = tracemalloc.get_traced_memory()
+        jb.sample_bridges(KEY, PLAIN_OU, 0, 0.5, 1, num_samples=10**6, num_steps=20)
+        jax.device_put(0)  # JAX lets go of a NumPy array at its next call
+        after, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert peak - before > size > 10 * (after - before)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..._numerics import derive
-from ..._runtime import Array, Devices, aligned_empty, in_threads, is_shared, keep_freed_blocks, on_cpu
+from ..._runtime import Array, BlockShape, Devices, aligned_empty, in_threads, is_shared, keep_freed_blocks, on_cpu
 from ..._sde import Status
 from ..methods import Draws, Job
 from ..request import Request
@@ -43,6 +43,12 @@ def run_from_host(
     return into
 
 
+def _whole_block(job: Job, order: Array, samples: int, shape: BlockShape, rank: int) -> Job:
+    """All blocks that one interval fills are alike, so they share their inputs."""
+    slots = np.full(shape.slots, rank * -(-samples // shape.samples))
+    return jax.device_put(in_slots(job, order, slots, samples, shape))
+
+
 class _HostRun:
     """One job, whose blocks may be drawn in any order and at the same time."""
 
@@ -56,12 +62,10 @@ class _HostRun:
         self.slots = len(self.order) * self.each
         self.seeds = derive(seed, np.arange(-(-self.slots // self.shape.slots)))
         self.by_slot: list[Any] = [None] * len(self.seeds)
-        self.whole_block = functools.lru_cache(maxsize=4)(self._whole_block)
-
-    def _whole_block(self, rank: int) -> Job:
-        """All blocks that one interval fills are alike, so they share their inputs."""
-        slots = np.full(self.shape.slots, rank * self.each)
-        return jax.device_put(in_slots(self.job, self.order, slots, self.samples, self.shape))
+        # A cached method would refer back to this object, and keep the result alive until garbage is next collected.
+        self.whole_block = functools.lru_cache(maxsize=4)(
+            functools.partial(_whole_block, self.job, self.order, self.samples, self.shape)
+        )
 
     def draw(self, index: int, advance: Callable[[int], Any]) -> None:
         shape, first = self.shape, index * self.shape.slots
