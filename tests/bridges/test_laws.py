@@ -227,6 +227,14 @@ def test_a_stiff_start_follows_the_flow():
     assert abs(paths[:, 1].mean() - free.mean()) < 0.03 * free.std() and paths.max() == 5
 
 
+def test_a_fine_lattice_shares_kernels_only_between_equal_durations():
+    end, duration = np.array([7, 6.5, 7]), np.array([8, 8, 7])
+    plan = jb.plan_bridges(PLAIN_OU, -7, end, duration, num_steps=20, method="lattice")
+    assert any(group.size > 256 and len(group.rows) == 3 for group in plan.groups)
+    for paths, *own in zip(draw(PLAIN_OU, -7, end, duration, method="lattice").paths, end, duration, strict=True):
+        assert law_error(paths[:, 5], ou_bridge_law(-7, *own, own[1] / 4)) < 1
+
+
 def test_models_without_a_stationary_law():
     law = stats.lognorm(0.4 * np.sqrt(1.25), scale=np.sqrt(100 * 300))
     growth = jb.models.GeometricBrownian(0.1, 0.4)

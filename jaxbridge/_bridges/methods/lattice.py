@@ -6,9 +6,10 @@ cell; a forward pass draws each shown point from the kernel times that probabili
 time for the cells to resolve are Brownian between the others. The draws are independent.
 """
 
+import dataclasses
 import functools
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -42,10 +43,25 @@ from .interface import Draws, Job, Method
 _TOLERANCE = 0.012  # for the error of a mean or a deviation, in deviations
 _CHECKED_INTERVALS, _TRACED_INTERVALS = 8, 4096
 _TRACED_CELLS = 512
+_SAME_GAP = 1e-5  # a relative difference that is rounding, and far below a kernel's own resolution in time
 _BATCHED_ENTRIES = 2**24  # of the transition matrices that an accelerator holds for one block
 _MOST_VALUES = 2**24  # of the paths in one block on a CPU
 # Of setting up, and of an interval, a point of it, and a draw of that point.
 _CPU_COSTS, _ACCELERATOR_COSTS = (8e7, 5e6, 4e5, 30), (2e7, 3e5, 1e4, 0.3)
+
+
+class _Kernels(NamedTuple):
+    """Over a grid's last gap, and over its others if it is even, since they are then all equal."""
+
+    gaps: Array
+    last: Array
+    others: Array
+
+
+class _Tables(NamedTuple):
+    chart: Chart
+    lattice: generator.Lattice
+    usual: _Kernels | None = None  # for the usual duration
 
 
 class LatticeMethod(Method):
@@ -71,7 +87,7 @@ class LatticeMethod(Method):
             return job, errors / _TOLERANCE + refine
 
         cover = lattice_cover(request.model, request.intervals, rows, attempt, generator.MOST_CELLS)
-        return [job.only(served) for job, served in cover]
+        return [_with_usual_kernels(job.only(served), request.grid) for job, served in cover]
 
     def prepare(self, request: Request, rows: Array, window: Any, size: int) -> Job:
         return self._job_and_errors(request, rows, window, size)[0]
@@ -80,7 +96,7 @@ class LatticeMethod(Method):
         part = on_chart(request.model, request.intervals, rows, window, 2 * cells)
         # The lattice has a check of its own, and never reads the tables that `UNRESOLVED` is about.
         status = flagged(0, part.status == Status.OUTSIDE_PLAN, Status.OUTSIDE_PLAN)
-        tables = part.chart, _lattice_on(part.chart, part.duration.max())
+        tables = _Tables(part.chart, _lattice_on(part.chart, part.duration.max()))
         job = self.job(request, rows, tables, status, tuple(part.ends), None, window, cells)
         errors = _errors(job, request.grid.fractions)
         return job.with_flag(~(errors < 2 * _TOLERANCE), Status.UNRESOLVED), errors
@@ -88,7 +104,7 @@ class LatticeMethod(Method):
     def block_shape(self, job: Job, request: Request) -> BlockShape:
         rows = block_rows(request.steps + 1)
         if on_cpu():
-            # Each block works out the kernels anew, so a finer lattice needs more rows to repay that.
+            # Each block makes its own backward pass, so a finer lattice needs more rows to repay that.
             growth = min((job.size // generator.FEWEST_CELLS) ** 2 // 2, _MOST_VALUES // (rows * (request.steps + 1)))
             return BlockShape(1, 1, rows * max(growth, 1))
         if request.traced and request.method == "auto":
@@ -114,53 +130,75 @@ class LatticeMethod(Method):
         return Draws(paths, flagged(0, lost[:, None], Status.NOT_FINITE))
 
 
+def _kernels(lattice: generator.Lattice, grid: Grid, gaps: Array, usual: _Kernels | None = None) -> _Kernels:
+    pair = jnp.stack([gaps[-1], gaps[:-1].max(initial=0) if grid.even else gaps[-1]])
+
+    def worked_out() -> _Kernels:
+        last = generator.log_kernel(lattice, pair[0])
+        return _Kernels(pair, last, generator.log_kernel(lattice, pair[1]) if grid.even else last)
+
+    if usual is None:
+        return worked_out()
+    return lax.cond(jnp.all(jnp.abs(pair - usual.gaps) <= _SAME_GAP * pair), lambda: usual, worked_out)
+
+
+@compiled_for(effort="least")
+def _kernels_over(lattice: generator.Lattice, grid: Grid, duration: Array) -> _Kernels:
+    return _kernels(lattice, grid, _gaps(lattice, grid, duration))
+
+
+def _with_usual_kernels(job: Job, grid: Grid) -> Job:
+    """On a CPU, a fine lattice's kernels take longer than the rest of a block. Most intervals can share them."""
+    if not on_cpu() or job.size == generator.FEWEST_CELLS:
+        return job
+    duration = np.sort(job.intervals.duration)[len(job.rows) // 2]
+    return dataclasses.replace(job, tables=job.tables._replace(usual=_kernels_over(job.tables.lattice, grid, duration)))
+
+
 def _bridges(
-    seed: Array, tables: Any, grid: Grid, interval: Intervals, ends: tuple[Array, Array], count: int, wanted: Array
+    seed: Array, tables: _Tables, grid: Grid, interval: Intervals, ends: tuple[Array, Array], count: int, wanted: Array
 ) -> tuple[Array, Array]:
     """`count` rows of which the first `wanted` are bridges, and whether their probabilities underflowed."""
-    (chart, lattice), (start, goal), duration = tables, ends, interval.duration
-    gaps = _anchor_gaps(grid, generator.MIN_STEP_IN_CELLS * lattice.width**2 / duration) * duration
-    last_kernel, width = generator.log_kernel(lattice, gaps[-1]), tile_rows(count)
-    unroll = tuning().unroll if grid.even else 1
-    # On an even grid all gaps but the last are equal, so one kernel serves them.
-    cached = (
-        (gaps[:-1].max(initial=0), generator.log_kernel(lattice, gaps[:-1].max(initial=0)))
-        if grid.even
-        else (gaps[-1], last_kernel)
-    )
+    (chart, lattice, usual), (start, goal), duration = tables, ends, interval.duration
+    gaps, width, unroll = _gaps(lattice, grid, duration), tile_rows(count), tuning().unroll if grid.even else 1
+    kernels = _kernels(lattice, grid, gaps, usual)
+    cached = None if grid.even else (gaps[-1], kernels.last)
 
-    def kernel_for(gap: Array, cached: tuple[Array, Array]) -> tuple[Array, Array]:
+    def kernel_for(gap: Array, cached: Any) -> tuple[Array, Any]:
+        """The kernel, and what to keep for the next gap."""
         if grid.even:
-            return cached
+            return kernels.others, None
         is_same = jnp.abs(gap - cached[0]) < 1e-3 * gap
-        return branch(is_same, lambda: cached, lambda: (gap, generator.log_kernel(lattice, gap)))
+        cached = branch(is_same, lambda: cached, lambda: (gap, generator.log_kernel(lattice, gap)))
+        return cached[1], cached
 
     def row_at(kernel: Array, y: Array) -> Array:
         position = jnp.clip(y / lattice.width - 0.5, 0, len(kernel) - 1)
         cell = jnp.minimum(position.astype(jnp.int32), len(kernel) - 2)
         return kernel[cell] + (position - cell) * (kernel[cell + 1] - kernel[cell])
 
-    def look_back(carry: tuple[Array, tuple[Array, Array]], gap: Array) -> tuple[tuple, Array]:
-        def through_gap() -> tuple[Array, tuple[Array, Array]]:
-            cached = kernel_for(gap, carry[1])
-            log_terms = cached[1] + (carry[0] + lattice.log_mass)[:, None]
-            peaks = log_terms.max(0)
-            earlier = peaks + jnp.log(jnp.exp(log_terms - peaks).sum(0))
+    def look_back(carry: tuple[Array, Any], gap: Array) -> tuple[tuple, Array]:
+        def through_gap() -> tuple[Array, Any]:
+            kernel, cached = kernel_for(gap, carry[1])
+            # The kernel is symmetric, and sums along its rows are the faster.
+            log_terms = kernel + (carry[0] + lattice.log_mass)
+            peaks = log_terms.max(1)
+            earlier = peaks + jnp.log(jnp.exp(log_terms - peaks[:, None]).sum(1))
             return jnp.maximum(earlier, generator.LOG_ZERO), cached
 
         return branch(gap > 0, through_gap, lambda: carry), carry[0] + lattice.log_mass
 
     (_, cached), later_odds = lax.scan(
-        look_back, (row_at(last_kernel, goal), cached), gaps[:-1], reverse=True, unroll=unroll
+        look_back, (row_at(kernels.last, goal), cached), gaps[:-1], reverse=True, unroll=unroll
     )
 
     def step(carry: tuple[Array, tuple], inputs: tuple[Array, Array, Array]) -> tuple[tuple, Array]:
         (cell, cached), (index, gap, log_odds) = carry, inputs
 
         def move() -> tuple[Array, tuple]:
-            fresh = kernel_for(gap, cached)
+            kernel, fresh = kernel_for(gap, cached)
             # An extra row is the start itself, which lies between cells.
-            rows = jnp.concatenate([fresh[1], row_at(fresh[1], start)[None]])
+            rows = jnp.concatenate([kernel, row_at(kernel, start)[None]])
             return generator.jump(seed, index, rows, log_odds, cell, wanted), fresh
 
         carry = branch(gap > 0, move, lambda: carry)
@@ -197,6 +235,10 @@ def _bridges(
 
     lost = jnp.any((last < 0) & (jnp.arange(count) < wanted))
     return in_tiles(finish_tile, jnp.zeros((count, len(gaps) + 1)), wanted), lost
+
+
+def _gaps(lattice: generator.Lattice, grid: Grid, duration: Array) -> Array:
+    return _anchor_gaps(grid, generator.MIN_STEP_IN_CELLS * lattice.width**2 / duration) * duration
 
 
 def _anchor_gaps(grid: Grid, shortest: Array) -> Array:
@@ -240,7 +282,7 @@ def _error(fine: generator.Lattice, coarse: generator.Lattice, ends: Any, durati
 
 def _errors(job: Job, fractions: Array) -> Array:
     """`_error` in chunks of one compiled shape. Under `jit`, skipped intervals cost nothing."""
-    (chart, fine), columns, count = job.tables, (job.details, job.intervals.duration), len(job.status)
+    (chart, fine, _), columns, count = job.tables, (job.details, job.intervals.duration), len(job.status)
     error = functools.partial(_error, fine, _lattice_on(chart, fine.horizon, stride=2), fractions=fractions)
     if is_traced(job, fractions):
 
@@ -257,6 +299,6 @@ def _errors(job: Job, fractions: Array) -> Array:
 
 def _fills_by_a_wall(job: Job, fractions: np.ndarray) -> np.ndarray:
     """Whether shown points would be filled in as Brownian where a wall makes them anything but."""
-    (chart, lattice), duration = job.tables, job.intervals.duration
+    (chart, lattice, _), duration = job.tables, job.intervals.duration
     filled = duration * np.median(fractions) < generator.MIN_STEP_IN_CELLS * float(lattice.width) ** 2
     return filled & (walls.visit_probability(chart, np.stack(job.details), duration, walls.GRAZED) > walls.NEGLIGIBLE)
