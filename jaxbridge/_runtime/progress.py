@@ -53,6 +53,7 @@ def progress_bar(show: bool, description: str, total: int | None = None, unit: s
     layout: Any = (
         {"bar_format": "{desc}: {elapsed}"} if unit is None else {"unit": unit, "unit_scale": (total or 0) > 9999}
     )
+    layout["nrows"] = 24  # A container's terminal may report no height, and tqdm would then hide the bar.
     delay, done = max(began + _DELAY - time.monotonic(), 1e-3), threading.Event()
     ticker = threading.Thread(target=_tick, args=(done,), daemon=True) if show and outer is None else None
     with tqdm(
