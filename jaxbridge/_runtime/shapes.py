@@ -24,13 +24,14 @@ class Tuning(NamedTuple):
     block_rows: int
     chains: int  # the most chains for one interval in one block
     tile_rows: int  # rows that go through all stages together
+    planning_points: int  # states at which one call evaluates the coefficients for the host
 
 
 # A CPU wants time-major blocks that stay in cache, with rows that are not a power of two apart, or their
 # columns evict each other. An accelerator launches kernels at every step and waits for the host at every
 # round, so it wants few, wide and unrolled ones.
-_CPU = Tuning(256, 1040, 80, 1, 2**21, 2**14, 32, 528)
-_ACCELERATOR = Tuning(2**15, 2**19, 2**19, 10, 2**27, 2**22, 4096, 2**30)
+_CPU = Tuning(256, 1040, 80, 1, 2**21, 2**14, 32, 528, 4096)
+_ACCELERATOR = Tuning(2**15, 2**19, 2**19, 10, 2**27, 2**22, 4096, 2**30, 2**15)
 
 # JAX keys its caches on this context, so a function is traced anew for another platform.
 _PLATFORM = jax.make_user_context(default_value=None)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics import slope
-from .._runtime import Array, compiled, float_type, hybrid, on_host
+from .._runtime import Array, compiled, float_type, hybrid, on_host, tuning
 from .._sde import Model
 
-_HOST_CHUNK, _MOST_CHUNKS, _LARGE_CHUNK = 4096, 256, 2**19
+_MANY_POINTS, _LARGE_CHUNK = 2**20, 2**19  # So many points repay compiling a second, larger shape.
 
 
 def unit_drift(model: Model, x: Array) -> Array:
@@ -42,7 +42,7 @@ def coefficients_at(model: Model, x: Any) -> Pointwise:
     if not on_host():
         return _pointwise(model, jnp.asarray(x, float_type()))
     flat = np.ravel(x).astype(float_type())
-    size = _HOST_CHUNK if flat.size <= _MOST_CHUNKS * _HOST_CHUNK else _LARGE_CHUNK
+    size = tuning().planning_points if flat.size <= _MANY_POINTS else _LARGE_CHUNK
     chunks = np.pad(flat, (0, -flat.size % size), mode="edge").reshape(-1, size)
     model = jax.tree.map(lambda leaf: leaf.astype(float_type()), model)
     columns = np.concatenate([np.asarray(_compiled_pointwise(model, chunk)) for chunk in chunks], axis=1)

@@ -1,5 +1,7 @@
 """The branches and shapes meant for an accelerator, run on the CPU against the same answers."""
 
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ import jaxbridge as jb
 from jaxbridge._bridges.methods import METHODS
 from jaxbridge._bridges.request import as_request
 from jaxbridge._runtime import on_cpu, running_on, shaped_for, shapes
+from jaxbridge._scalar import coefficients
 
 from cases import (
     PLAIN_OU,
@@ -107,6 +110,13 @@ def test_the_smoother_of_integrals():
     mean, variance = gaussian_smoother(edges, values, sample.times, **params, noise=0.05)
     assert np.abs((sample.paths.mean(0) - mean) / np.sqrt(variance / count)).max() < 4.5
     assert np.abs(sample.paths.var(0) / variance - 1).max() < 4.5 * np.sqrt(2 / count)
+
+
+def test_planning_many_intervals_makes_few_device_calls():
+    starts, ends = np.random.default_rng(0).normal(size=(2, 100_000))
+    with mock.patch.object(coefficients, "_compiled_pointwise", wraps=coefficients._compiled_pointwise) as spy:
+        jb.plan_bridges(PLAIN_OU, starts, ends, 0.5)
+    assert 0 < spy.call_count <= 160  # It makes 123, and 851 with the CPU's chunks.
 
 
 def test_shapes_and_costs_follow_the_devices_asked_for():
