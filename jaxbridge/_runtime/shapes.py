@@ -25,13 +25,14 @@ class Tuning(NamedTuple):
     chains: int  # the most chains for one interval in one block
     tile_rows: int  # rows that go through all stages together
     planning_points: int  # states at which one call evaluates the coefficients for the host
+    pilot_intervals: int  # intervals whose pilot paths a compiled assessment holds at once
 
 
 # A CPU wants time-major blocks that stay in cache, with rows that are not a power of two apart, or their
 # columns evict each other. An accelerator launches kernels at every step and waits for the host at every
 # round, so it wants few, wide and unrolled ones.
-_CPU = Tuning(256, 1040, 80, 1, 2**21, 2**14, 32, 528, 4096)
-_ACCELERATOR = Tuning(2**15, 2**19, 2**19, 10, 2**27, 2**22, 4096, 2**30, 2**15)
+_CPU = Tuning(256, 1040, 80, 1, 2**21, 2**14, 32, 528, 4096, 2048)
+_ACCELERATOR = Tuning(2**15, 2**19, 2**19, 10, 2**27, 2**22, 4096, 2**30, 2**15, 2**15)
 
 # JAX keys its caches on this context, so a function is traced anew for another platform.
 _PLATFORM = jax.make_user_context(default_value=None)

@@ -23,10 +23,10 @@ from .._runtime import (
     in_threads,
     is_traced,
     log_sum_exp,
-    on_cpu,
     padded_rows,
     select_rows,
     to_host,
+    tuning,
     xp,
 )
 from . import walls
@@ -37,7 +37,7 @@ _NODES, _PATHS, _WIDENING = 8, 48, 2.7
 _TIMES = (np.arange(_NODES) + 0.5) / _NODES
 _ARCH = _TIMES * (1 - _TIMES) / 2
 _MOST_ON_HOST, _A_CALL = 2816, 2**15  # intervals that NumPy assesses, and that one compiled call does
-_HOST_CHUNK, _CPU_CHUNK, _ACCELERATOR_CHUNK = 256, 2048, 2**15  # intervals whose pilot paths are held at once
+_HOST_CHUNK = 256  # intervals whose pilot paths NumPy holds at once
 GOOD_EFFICIENCY = 0.3  # Below it, the pilot paths are too few to vouch for the weights.
 
 
@@ -153,7 +153,7 @@ _hybrid, _compiled = hybrid(_assess), compiled(_in_turn)
 def assess(part: Charted) -> Assessment:
     """For a few intervals NumPy is quicker than a compilation; for many it is not."""
     chart, columns, count = part.chart, (part.origin, part.move, part.duration), len(part.duration)
-    size = _CPU_CHUNK if on_cpu() else _ACCELERATOR_CHUNK
+    size = tuning().pilot_intervals
     if is_traced(chart, columns):
         return _hybrid(chart, *columns) if count <= size else _in_turn(chart, in_chunks(columns, size), count)
     if count <= _MOST_ON_HOST:
