@@ -24,6 +24,7 @@ from ._paths.simulate import simulate
 from ._runtime.cache import enable_compilation_cache
 from ._runtime.checks import AccuracyWarning
 from ._sde.closed_forms import ClosedForms
+from ._sde.covariates import Covariate
 from ._sde.status import Status
 from ._version import __version__
 from .models._diffusion import Diffusion
@@ -35,6 +36,7 @@ __all__ = [
     "Bridges",
     "Chunk",
     "ClosedForms",
+    "Covariate",
     "Diffusion",
     "Expectation",
     "Fit",

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from .._numerics import as_key, derive, seed_of, walks
 from .._runtime import check_count, compiled, hybrid, is_traced, padded_rows, record, select_rows, shows_wait
 from .._scalar import chart_cover, check_finite_speed, locate, quantile_table, unit_process
-from .._sde import Model
+from .._sde import Model, check_scalar
 from .methods import Stationary, hit_fractions, needed_steps, rounded_substeps
 from .request import as_intervals
 from .sampling import sample_bridges
@@ -49,6 +49,7 @@ def hit_probability(
     A spliced path is a bridge given that a stationary path hits it. So 1 - pi bounds the total
     variation distance of the approximate method from the bridge law, apart from its step error.
     """
+    check_scalar(model, "hit_probability")
     batch, intervals = as_intervals(model, start, end, duration)
     if is_traced(key, model, intervals):
         raise ValueError("hit_probability plans on the host, and cannot run under jit.")

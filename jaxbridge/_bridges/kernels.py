@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from .._numerics import accepts, derive, normals, seed_of, uniforms, walks
 from .._runtime import check_choice, check_count, compiled, float_type, is_traced
 from .._scalar import Chart, chart_cover
-from .._sde import SCHEMES, Model, Status
+from .._sde import SCHEMES, Model, Status, check_scalar
 from .methods import MCWM, MCWM_HITS, ChartMethod, Crossing, Guided, Job, until_meeting
 from .request import Grid, Options, as_request
 from .sampling import sample_bridges
@@ -47,6 +47,7 @@ class Splice(NamedTuple):
 
 def step(key: Array, model: Model, x: ArrayLike, duration: ArrayLike, *, scheme: str = "euler") -> Array:
     """One "euler" or "milstein" step from each `x`, mirrored at the ends of the domain."""
+    check_scalar(model, "kernels.step")
     check_choice("scheme", scheme, SCHEMES)
     x = jnp.asarray(x, float_type())
     return SCHEMES[scheme](model, 0.0, x, jnp.sqrt(duration), normals(seed_of(key), 0, (x.size,)).reshape(x.shape))
@@ -64,6 +65,7 @@ def splice(
     last: bool = False,
 ) -> Splice:
     """One try of Section 2.1: a forward path, a reversed one, and their splice at the first or `last` crossing."""
+    check_scalar(model, "kernels.splice")
     check_choice("scheme", scheme, SCHEMES)
     count, seed, order = check_count("num_steps", num_steps), seed_of(key), slice(None, None, -1 if last else 1)
     move = functools.partial(SCHEMES[scheme], model, 0.0)
@@ -156,6 +158,7 @@ def mcwm_chain(
 def _one_job(
     method: ChartMethod, model: Model, start: Any, end: Any, duration: Any, num_steps: int, options: Options
 ) -> tuple[Job, Grid]:
+    check_scalar(model, f"The {method.name} chain")
     request = as_request(model, start, end, duration, num_steps)._replace(options=options)
     if request.batch:
         raise ValueError(f"A chain serves one interval, not a batch of shape {request.batch}. Use jax.vmap.")

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from .._general import as_rows, check_rows
 from .._runtime import (
     FLOAT64_REMEDY,
     Array,
@@ -30,7 +31,7 @@ from .._runtime import (
     xp,
 )
 from .._scalar import check_states
-from .._sde import SCHEMES, Intervals, Model, check_model, flat_intervals, inner_domain
+from .._sde import SCHEMES, Intervals, Model, check_model, flat_intervals, inner_domain, is_general, state_shape
 
 _DEFAULT_STEPS = 100
 _LATE = 2**14  # steps from zero, beyond which float32 rounds a time by over a thousandth of a step
@@ -77,6 +78,8 @@ class Grid:
     even: bool = static()  # whether the steps are known to be equal
     keep: Callable[[Array, Array], Any] | None = static(default=None)
     late: bool = static(default=False)  # `keep` needs float64 to tell the times apart
+    state_shape: tuple[int, ...] = static(default=())
+    staggered: bool = static(default=False)  # each interval's own start time is to be added to `first_time`
 
     def inside(self, states: Array) -> Array:
         return states if self.domain is None else jnp.clip(states, *self.domain)
@@ -108,6 +111,11 @@ class Request(NamedTuple):
         return len(self.grid.fractions)
 
     @property
+    def values(self) -> int:
+        """In one path."""
+        return (self.steps + 1) * (self.model.dimension or 1)
+
+    @property
     def traced(self) -> bool:
         return is_traced(self.model, self.intervals, self.grid.fractions)
 
@@ -117,44 +125,66 @@ def _elapsed(fractions: Array) -> Array:
     return xp.concatenate([xp.zeros(1), xp.cumsum(fractions[:-1]) / fractions.sum(), xp.ones(1)])
 
 
-def as_intervals(model: Model, start: Any, end: Any, duration: Any) -> tuple[tuple[int, ...], Intervals]:
+def as_intervals(
+    model: Model, start: Any, end: Any, duration: Any, start_time: Any = None
+) -> tuple[tuple[int, ...], Intervals]:
     check_model(model)
     start, end, duration = (as_numbers("start", start), as_numbers("end", end), as_numbers("duration", duration))
+    clock, general = as_numbers("start_time", 0.0 if start_time is None else start_time), is_general(model)
+    shapes = f"start {start.shape}, end {end.shape}{f', start_time {clock.shape}' * (clock.ndim > 0)}"
+    if general:
+        start, end = as_rows(model, "start", start), as_rows(model, "end", end)
     try:
-        batch = np.broadcast_shapes(start.shape, end.shape, duration.shape)
+        batch = np.broadcast_shapes(*(x.shape[: x.ndim - general] for x in (start, end)), duration.shape, clock.shape)
     except ValueError:
         raise ValueError(
-            f"The shapes of start {start.shape}, end {end.shape} and duration {duration.shape} do not "
+            f"The shapes of {shapes} and duration {duration.shape} do not "
             "broadcast. Give them one shape, or add axes as in start[:, None]."
         ) from None
     if not is_traced(duration) and (bad := duration < np.finfo(float_type()).tiny).any():
         raise ValueError(f"The duration must be positive, but {first_entry('duration', duration, bad)}.")
-    check_states(model, "start", start)
-    check_states(model, "end", end)
-    return batch, flat_intervals(start, end, duration)
+    if general:
+        check_rows(model, "start", clock, start)
+        check_rows(model, "end", clock + duration, end)
+    else:
+        check_states(model, "start", start)
+        check_states(model, "end", end)
+    return batch, flat_intervals(start, end, duration, clock if general or clock.ndim else None, rows=general)
 
 
-def as_request(model: Model, start: Any, end: Any, duration: Any, num_steps: Any = None, times: Any = None) -> Request:
-    first_time = 0.0
+def as_request(
+    model: Model, start: Any, end: Any, duration: Any, num_steps: Any = None, times: Any = None, start_time: Any = None
+) -> Request:
+    clock = as_numbers("start_time", 0.0 if start_time is None else start_time)
     if times is None:
         if duration is None:
             raise ValueError("Give the duration of the bridges, or their output times.")
         count = check_count("num_steps", _DEFAULT_STEPS if num_steps is None else num_steps)
-        batch, intervals = as_intervals(model, start, end, duration)
-        times = as_numbers("duration", duration)[..., None] * np.linspace(0, 1, count + 1)
+        batch, intervals = as_intervals(model, start, end, duration, clock)
+        times = clock[..., None] + as_numbers("duration", duration)[..., None] * np.linspace(0, 1, count + 1)
         fractions, shown = np.full(count, 1 / count), (0, count + 1)
     else:
         if num_steps is not None:
             raise ValueError("Give either times or num_steps, not both.")
         times = as_times("times", times, least=2 if duration is None else 1)
-        points, shown = (times, (0, len(times))) if duration is None else _grid_around(times, duration)
-        first_time, whole = points[0], points[-1] - points[0]
+        if start_time is not None and (clock.ndim or is_traced(clock)):
+            raise ValueError("With times, start_time must be one concrete number. Or leave it out: times set it.")
+        points, shown = (times - clock, (0, len(times))) if duration is None else _grid_around(times - clock, duration)
+        whole = points[-1] - points[0]
+        if start_time is not None and not is_traced(points) and abs(points[0]) > 1e-5 * whole + 2e-7 * abs(clock):
+            raise ValueError(
+                f"The bridge would run from times[0] = {times[0]:g}, but start_time is {clock:g}. Both are on the "
+                "model's clock: add start_time to the times, and give a duration if they leave out an end."
+            )
+        clock = clock + points[0]
         shaped = whole if duration is None else whole + 0 * as_numbers("duration", duration)
-        batch, intervals = as_intervals(model, start, end, shaped)
+        batch, intervals = as_intervals(model, start, end, shaped, clock)
         fractions = (points[1:] - points[:-1]) / whole
     domain = np.asarray(inner_domain(model), float_type()) if np.isfinite(model.domain).any() else None
     even = not is_traced(fractions) and bool(np.ptp(fractions) < 1e-4 * fractions.max())
-    grid = Grid(fractions.astype(float_type()), _elapsed(fractions), in_pieces(first_time), domain, shown, even)
+    layout: Any = {"state_shape": state_shape(model), "staggered": clock.ndim > 0}
+    first_time = in_pieces(0.0 if clock.ndim else clock)
+    grid = Grid(fractions.astype(float_type()), _elapsed(fractions), first_time, domain, shown, even, **layout)
     return Request(model, batch, intervals, np.zeros(len(intervals.duration), np.int8), times, grid)
 
 
@@ -170,7 +200,7 @@ def _grid_around(times: Array, duration: Any) -> tuple[Any, tuple[int, int]]:
         return times, (0, len(times))
     if times[0] < 0 or times[-1] > whole + slack:
         raise ValueError(
-            f"times run from {times[0]:g} to {times[-1]:g}, outside the bridge's [0, {whole:g}]. "
+            f"From the start, times run from {times[0]:g} to {times[-1]:g}, outside the bridge's [0, {whole:g}]. "
             "Leave out the duration to bridge from the first of the times to the last."
         )
     before, after = [0.0] * int(times[0] > 0), [whole] * int(times[-1] < whole - slack)
@@ -201,8 +231,13 @@ def keeping(request: Request, keep: Callable[..., Any]) -> Request:
     both, times, first_time = with_times(keep), request.times, request.grid.first_time
     late = both is keep and is_float32() and not is_traced(times, first_time)
     late = late and bool(abs(first_time[0]) > _LATE * np.diff(times).min(initial=np.inf))
+    if both is keep and request.grid.staggered and is_float32() and not is_traced(times):
+        if np.abs(times).max() > _LATE * np.diff(times).min(initial=np.inf):
+            warn(f"float32 rounds the times that keep sees. Count time from a later origin, or {FLOAT64_REMEDY}.")
     row = np.zeros(times.shape[-1], float_type())
-    if late and not (late := lowers_in_float64(widened(keep), row, row)):
+    if late and not (
+        late := lowers_in_float64(widened(keep), row, np.zeros(row.shape + request.grid.state_shape, row.dtype))
+    ):
         warn(
             f"float32 cannot hold these times, and keep does not run in float64. "
             f"Subtract the first time, or {FLOAT64_REMEDY}."

@@ -10,7 +10,7 @@ from jax import Array
 
 from .._numerics import weight_efficiency
 from .._runtime import Table, Tabular, chain_layout, hybrid, is_traced, record, static, warn, with_rows, xp
-from .._sde import SKIPPED, Status, flagged
+from .._sde import SKIPPED, Status, explained, flagged
 from .methods import METHODS, Draws, Job
 from .request import Request
 
@@ -21,6 +21,7 @@ class BridgeInfo:
 
     Attributes:
         rejection_rate: The fraction of tries thrown away by a rejection sampler; 0 for other methods.
+            For "particles", of the proposals that became no row.
         acceptance_rate: The fraction of proposals that the chains accepted; 1 for independent draws.
         effective_sample_size: For the middle of the path, or of the weights if there are any.
         r_hat: Split R-hat at the middle; 1 for independent draws, NaN for chains under four draws.
@@ -55,10 +56,12 @@ class Bridges(Tabular):
     """A batch of bridges.
 
     Attributes:
-        paths: (*batch, num_samples, points). With `keep`, its results stand in place of the last axis.
+        paths: (*batch, num_samples, points), and then the components if the model has a `dimension`. With
+            `keep`, its results stand in place of each path.
         times: (*batch, points), in float64 on the host.
         status: (*batch, num_samples), a `Status` for each bridge.
         log_weights: (*batch, num_samples), up to a constant, if weighted draws were asked for.
+        names: Of the components.
     """
 
     paths: Array
@@ -66,6 +69,7 @@ class Bridges(Tabular):
     status: Array
     info: BridgeInfo
     log_weights: Array | None = None
+    names: tuple[str, ...] = static(default=("state",))
 
     @property
     def ok(self) -> Array:
@@ -105,12 +109,13 @@ class Bridges(Tabular):
             for name in np.unique(methods)
         ]
         counts = zip(*np.unique(status[status != Status.OK], return_counts=True), strict=True)
-        notes = [f"{count} of {status.size} {Status(code).name}: {Status(code).message}" for code, count in counts]
+        general = METHODS[methods.flat[0]].general
+        notes = [f"{count} of {status.size} {Status(code).name}: {explained(code, general)}" for code, count in counts]
         header = ("method", "intervals", "rejection", "acceptance", "effective draws", "r_hat")
         return Table(f"Bridges, paths {self.paths.shape}", header, rows, notes)
 
 
-def report(status: np.ndarray, batch: tuple[int, ...]) -> None:
+def report(status: np.ndarray, batch: tuple[int, ...], general: bool = False) -> None:
     """Warn of missing and doubtful bridges, or raise if none was drawn."""
     if not status.any():
         return
@@ -120,7 +125,7 @@ def report(status: np.ndarray, batch: tuple[int, ...]) -> None:
         index = np.unravel_index(np.argmax(hit.any(1)), batch)
         place = f", first in interval {[int(i) for i in index]}" if batch else ""
         kind = "missing (NaN)" if code.is_missing else "doubtful"
-        lines.append(f"{hit.sum()} of {status.size} bridges are {kind}{place}: {code.name}. {code.message}")
+        lines.append(f"{hit.sum()} of {status.size} bridges are {kind}{place}: {code.name}. {explained(code, general)}")
     if (status >= Status.NO_MEETING).all():
         raise ValueError("\n".join(lines))
     warn("\n".join(lines))
@@ -149,4 +154,4 @@ def as_bridges(draws: Draws, jobs: list[Job], request: Request, rounded: Array, 
     (paths, status, log_weights), summary = jax.device_put(arrays, device)
     times = request.times.__array_namespace__().broadcast_to(request.times, (*request.batch, request.times.shape[-1]))
     info = BridgeInfo(*summary, *chain_layout(request.samples, request.steps + 1))  # type: ignore[call-arg]
-    return Bridges(paths, times, status, info, log_weights)
+    return Bridges(paths, times, status, info, log_weights, request.model.names)

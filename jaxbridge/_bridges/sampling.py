@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._general import input_status, rounding_faults
 from .._numerics import derive, seed_of
 from .._runtime import (
     Devices,
@@ -25,7 +26,7 @@ from .._runtime import (
     warn,
 )
 from .._scalar import default_centre, is_too_coarse, rounding_message
-from .._sde import Intervals, Model, Status, flagged, valid_intervals, with_stand_ins
+from .._sde import Intervals, Model, Status, flagged, is_general, valid_intervals, with_stand_ins
 from .execution import bytes_needed, run_from_host, run_on_devices, suits_host
 from .methods import METHODS, Draws, Job, check_method
 from .planning import BridgePlan, candidates, plan_jobs, plan_method, plan_of, planned_jobs, recent_jobs, second_choices
@@ -43,6 +44,7 @@ def sample_bridges(
     end: ArrayLike,
     duration: ArrayLike | None = None,
     *,
+    start_time: ArrayLike | None = None,
     num_samples: int = 1000,
     num_steps: int | None = None,
     method: str = "auto",
@@ -62,18 +64,20 @@ def sample_bridges(
 ) -> Bridges:
     """Draw paths of `model` that leave `start` and reach `end` after `duration`.
 
-    The three broadcast to a batch. Bad input raises ValueError, as does a call that draws no bridge
+    The three broadcast to a batch, apart from a last axis of components if the model has a `dimension`. Bad input raises ValueError, as does a call that draws no bridge
     at all; missing or doubtful bridges give an `AccuracyWarning`. Under `jit` nothing raises or
     warns, and `status` alone tells.
 
     Args:
+        start_time: The time at `start`, 0 by default. It broadcasts too.
         num_samples: Bridges for each interval.
         num_steps: Equal steps shown, 100 by default. Exact methods refine them as the model needs.
         method: "auto" picks an exact method for each interval. The exact ones are "analytic",
             "guided", "crossing", "lattice" and "ea1"; "approximate" and "mcwm" are not.
             Intervals that "crossing" or "mcwm" cannot serve are left to "auto", with a warning.
+            Models with components or with time have "linear" and "particles" instead.
         times: Output times in place of `num_steps`. Without a duration, the bridge runs from the
-            first to the last. With one, they may be any times from 0 to it.
+            first to the last. With one, they may be any times from `start_time` to the end.
         keep: A function of `(path)` or `(times, path)` to store in place of each path. It sees the
             points shown, in float64 if the times lie far from zero.
         weighted: Return independent proposals with `log_weights`, instead of running chains.
@@ -100,25 +104,26 @@ def sample_bridges(
     seed: Any = seed_of(key)
     method = method if plan is None else plan_method(plan, method)
     options = Options(weighted, splice, scheme, num_hits, substeps, burn_in, thinning, max_tries).checked()
-    request = _asking(as_request(model, start, end, duration, num_steps, times), num_samples, method, options)
+    request = _asking(
+        as_request(model, start, end, duration, num_steps, times, start_time), num_samples, method, options
+    )
     if plan is not None and plan.batch != request.batch:
         raise ValueError(f"The plan is for a batch of shape {plan.batch}, not {request.batch}. Make a new plan.")
     request = request if keep is None else keeping(request, keep)
     shared = () if devices is None else chosen_devices(devices)
     with running_on(shared):
-        rounded = _rounded_away(*constant((model, request.intervals, request.grid.fractions)))
+        rounded, fault = _rounding(*constant((model, request.intervals, request.grid.fractions)))
         traced = request.traced or is_traced(seed, plan)
         check_memory(bytes_needed(request, in_program=traced or not suits_host(request, shared)), _STREAM, shared)
         if traced:
             request = _made_safe(request, plan) if request.traced else request
             jobs = _jobs_for(request, plan)
-            return as_bridges(run_on_devices(jobs, seed, request, shared), jobs, request, rounded.any(0))
+            return as_bridges(run_on_devices(jobs, seed, request, shared), jobs, request, rounded)
         if rounded.any():
-            ends = np.stack([request.intervals.start, request.intervals.end])
-            warn(rounding_message("these bridges", ends[rounded][0]))
+            warn(fault)
         with progress_bar(progress, "bridges", request.size * request.samples, "") as bar:
             draws, jobs = _drawn(np.asarray(seed), request, plan, shared, bar.update)
-        return as_bridges(draws, jobs, request, rounded.any(0), first_local(shared))
+        return as_bridges(draws, jobs, request, rounded, first_local(shared))
 
 
 def _drawn(
@@ -137,7 +142,7 @@ def _drawn(
         done, status = done + jobs, np.asarray(draws.status)
         jobs = second_choices(request, jobs, status.max(1)) if plan is None else []
         seed = derive(seed, np.uint32(2**31))
-    report(status, request.batch)
+    report(status, request.batch, is_general(request.model))
     return draws, done
 
 
@@ -148,6 +153,7 @@ def plan_bridges(
     end: ArrayLike,
     duration: ArrayLike | None = None,
     *,
+    start_time: ArrayLike | None = None,
     num_samples: int = 1000,
     num_steps: int | None = None,
     method: str = "auto",
@@ -158,7 +164,9 @@ def plan_bridges(
     The plan serves other parameters and ends near these, in a batch of the same shape. Where their
     paths would leave its range, they are NaN with the status `OUTSIDE_PLAN`.
     """
-    request = _asking(as_request(model, start, end, duration, num_steps, times), num_samples, method, Options())
+    request = _asking(
+        as_request(model, start, end, duration, num_steps, times, start_time), num_samples, method, Options()
+    )
     if request.traced:
         raise ValueError("plan_bridges needs concrete values. Call it outside jit, and pass the plan in.")
     _warn_if_handed_over(request, jobs := recent_jobs(request))
@@ -166,10 +174,24 @@ def plan_bridges(
 
 
 def _asking(request: Request, samples: Any, method: str, options: Options) -> Request:
-    check_method(method, options)
+    check_method(request.model, method, options)
     if request.size == 0:
         raise ValueError("start, end and duration broadcast to an empty batch. Give at least one interval.")
     return request._replace(samples=check_count("num_samples", samples), method=method, options=options)
+
+
+def _rounding(model: Model, intervals: Intervals, fractions: Array) -> tuple[Any, str]:
+    """The intervals for which the working precision is too coarse, and on the host a warning about them."""
+    if is_general(model):
+        return (
+            (np.zeros(len(intervals.duration), bool), "")
+            if is_traced(model, intervals)
+            else rounding_faults(model, intervals)
+        )
+    rounded = _rounded_away(model, intervals, fractions)
+    if is_traced(rounded) or not rounded.any():
+        return rounded.any(0), ""
+    return rounded.any(0), rounding_message("these bridges", np.stack([intervals.start, intervals.end])[rounded][0])
 
 
 @hybrid
@@ -199,6 +221,8 @@ def _made_safe(request: Request, plan: BridgePlan | None) -> Request:
     methods = candidates(request) if plan is None else [METHODS[group.method] for group in plan.groups]
     if not all(method.differentiable for method in methods):
         model, intervals = _underivable((model, intervals))
+    if is_general(model):
+        return request._replace(model=model, intervals=intervals, status=input_status(model, intervals))
     valid = valid_intervals(model, intervals)
     intervals = with_stand_ins(intervals, valid, default_centre(model))
     return request._replace(model=model, intervals=intervals, status=flagged(0, ~valid, Status.INVALID_INPUT))

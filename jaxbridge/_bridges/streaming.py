@@ -22,7 +22,8 @@ _CHUNK_VALUES = 2**24
 class Chunk(NamedTuple):
     """Bridges for these ranges of the flattened batch and of the samples.
 
-    `bridges.paths` is (intervals, samples, points), or (samples, points) if there is no batch.
+    `bridges.paths` is (intervals, samples, points), or (samples, points) if there is no batch, and then any
+    components.
     """
 
     intervals: slice
@@ -69,21 +70,26 @@ class Tiling:
         chunk_size: int | None,
         options: dict[str, Any],
     ) -> None:
-        self.key, self.model, self.options = as_key(key), model, options
-        self.request = as_request(model, start, end, duration, options.get("num_steps"), options.get("times"))
+        self.key, self.model = as_key(key), model
+        self.options = {name: value for name, value in options.items() if name != "start_time"}
+        grid = (options.get(name) for name in ("num_steps", "times", "start_time"))
+        self.request = as_request(model, start, end, duration, *grid)
         self.samples = check_count("num_samples", num_samples)
-        default = max(_CHUNK_VALUES // (self.request.steps + 1), 1)
+        default = max(_CHUNK_VALUES // self.request.values, 1)
         self.chunk_size = check_count("chunk_size", default if chunk_size is None else chunk_size)
         self.layout = Layout(self.request.size, self.samples, self.chunk_size)
-        given = {"start": start, "end": end, "duration": duration}
+        given = {"start": start, "end": end, "duration": duration, "start_time": options.get("start_time")}
         self.ends = {name: as_numbers(name, value) for name, value in given.items() if value is not None}
 
     def draw(self, index: int, device: Any = None) -> Chunk:
         intervals, samples = self.layout.ranges(index)
         batch = self.request.batch
-        ends: dict[str, Any] = {
-            name: np.broadcast_to(x, batch).flat[intervals] if batch else x for name, x in self.ends.items()
-        }
+        ends: dict[str, Any] = dict(self.ends)
+        for name, value in self.ends.items() if batch else ():
+            if name in ("start", "end") or value.ndim or self.options.get("times") is None:
+                last = self.request.grid.state_shape if name in ("start", "end") else ()
+                places = np.unravel_index(np.arange(intervals.start, intervals.stop), batch)
+                ends[name] = np.broadcast_to(value, batch + last)[places]
         options = {**self.options, "num_samples": samples.stop - samples.start, "progress": False}
         options["devices"] = None if device is None or device.platform == "cpu" else [device]
         with jax.default_device(device):

@@ -1,5 +1,6 @@
 """What a model says about a series: the path between its observations, residuals, and the fitted drift."""
 
+import functools
 from typing import Any
 
 import jax
@@ -8,8 +9,9 @@ from jax import Array
 from scipy.special import ndtri
 
 from .._bridges import sample_bridges
-from .._numerics import as_key
-from .._observations import check_values, intervals_of, unchecked_series
+from .._general import FREE_LANES, at_ends, free_paths, level_for_rate, level_for_time
+from .._numerics import as_key, derive, seed_of
+from .._observations import check_values, dated, intervals_of, unchecked_series
 from .._paths import run_forward
 from .._runtime import (
     SINGLE_DRAW_CHAINS,
@@ -19,9 +21,10 @@ from .._runtime import (
     check_memory,
     in_float64,
     padded_indices,
+    select_rows,
     shows_wait,
 )
-from .._sde import Intervals, Model, with_leaves, works_in_float64
+from .._sde import Intervals, Model, check_scalar, is_general, state_shape, with_leaves, works_in_float64
 from .parameters import parameter_space
 from .results import Fit, PathSample, tail_probability
 from .rounding import enough_precision
@@ -35,21 +38,23 @@ def impute(
 ) -> PathSample:
     """Independent draws of the whole path through one series, with `num_steps` steps between observations."""
     check_concrete("impute", key, model, times, values)
-    series = unchecked_series(model, times, values)
+    series = unchecked_series(model := dated(model, times, values), times, values)
     if len(series) > 1:
         raise ValueError("impute takes one series. Call it for each.")
     (times, values), samples = series[0], check_count("num_samples", num_samples)
     # In a small call every row is the end of a chain of its own, so no row repeats another.
-    calls = -(-samples // SINGLE_DRAW_CHAINS)
+    calls = 1 if is_general(model) else -(-samples // SINGLE_DRAW_CHAINS)
     options: dict[str, Any] = {"num_samples": -(-samples // calls), "num_steps": num_steps}
+    options |= {"start_time": times[:-1]} if model.time_dependent else {}
     with enough_precision(model, series) as model:
         check_values(model, series)
-        check_memory(16.0 * samples * len(times) * check_count("num_steps", num_steps), "Ask for fewer samples.")
+        check_memory(16.0 * samples * values.size * check_count("num_steps", num_steps), "Ask for fewer samples.")
         keys = [jax.random.fold_in(as_key(key), call) for call in range(calls)]
         batches = [sample_bridges(own, model, values[:-1], values[1:], np.diff(times), **options) for own in keys]
     paths = np.concatenate([np.asarray(bridges.paths).swapaxes(0, 1) for bridges in batches])[:samples]
-    joined = np.concatenate([paths[..., :-1].reshape(len(paths), -1), paths[:, -1, -1:]], axis=1)
-    return PathSample(np.append(times[:-1, None] + batches[0].times[:, :-1], times[-1]), joined)
+    joined = np.concatenate([paths[:, :, :-1].reshape(len(paths), -1, *paths.shape[3:]), paths[:, -1, -1:]], axis=1)
+    inner = times[:-1, None] + np.diff(times)[:, None] * np.linspace(0, 1, paths.shape[2])[:-1]
+    return PathSample(np.append(inner, times[-1]), joined, names=model.names)
 
 
 @shows_wait
@@ -58,17 +63,59 @@ def residuals(key: Array, model: Model, times: Any, values: Any = None) -> np.nd
 
     Each observation is ranked among simulated forecasts, which adds noise of about 0.04. Beyond their
     range the residual grows by one for each forecast deviation, so that outliers show.
+
+    With a `dimension` the result is (transitions, components). Each component is then ranked after its linear
+    dependence on the earlier ones is taken out, so the columns are nearly uncorrelated.
     """
     check_concrete("residuals", key, model, times, values)
-    series = unchecked_series(model, times, values)
+    series = unchecked_series(model := dated(model, times, values), times, values)
     with enough_precision(model, series) as model:
         check_values(model, series)
+        if is_general(model):
+            return general_residuals(key, model, intervals_of(series, general=True))[0].reshape(-1, *state_shape(model))
         return quantile_residuals(key, model, intervals_of(series))
+
+
+def general_residuals(key: Array, model: Model, intervals: Intervals) -> tuple[np.ndarray, np.ndarray]:
+    """The residuals, and the log density at the centre of a normal law with each forecast's covariance."""
+    (count, size), copies = intervals.start.shape, _FORECASTS // FREE_LANES
+    levels = level_for_rate(4 * at_ends(model, intervals).rate.max(0), intervals.duration)
+    levels = np.maximum(levels, level_for_time(model, intervals.start_time, intervals.duration, intervals.start))
+    result, peaks = np.empty((count, size)), np.empty(count)
+    for rows in np.array_split(np.argsort(levels), range(_CHUNK // 4, count, _CHUNK // 4)):
+        own = select_rows(intervals, rows.repeat(copies))
+        seed, clock = derive(seed_of(key), rows[0]), (own.start_time, own.duration)
+        forecasts = free_paths(seed, model, own.start, *clock, 1.0, 1, 2 * levels[rows].max()).reshape(
+            len(rows), -1, size
+        )
+        for row, forecast in zip(rows, forecasts, strict=True):
+            forecast = forecast[np.isfinite(forecast).all(1)]
+            if len(forecast) < _FORECASTS / 2:
+                raise ValueError(
+                    f"Most forecasts of transition {row} explode or meet a NaN. Check the model and its domain."
+                )
+            # Taking out the linear dependence first keeps a nearly singular law from magnifying the ranks' noise.
+            centre, scale = forecast.mean(0), forecast.std(0) + 1e-300
+            root = np.linalg.cholesky(np.atleast_2d(np.cov((forecast / scale).T)) + 1e-12 * np.eye(size))
+            forecast, end = (np.linalg.solve(root, ((x - centre) / scale).T) for x in (forecast, intervals.end[row]))
+            result[row] = [_ranked(*pair) for pair in zip(end, np.sort(forecast), strict=True)]
+            peaks[row] = -np.log(np.diag(root) * scale * np.sqrt(2 * np.pi)).sum()
+    return result, peaks
+
+
+@functools.lru_cache(maxsize=4)
+def _normal_scores(count: int) -> np.ndarray:
+    return ndtri((np.arange(count) + 0.625) / (count + 0.25))
+
+
+def _ranked(value: float, forecasts: np.ndarray) -> float:
+    """The normal score of a value among sorted forecasts."""
+    beyond = value - np.clip(value, forecasts[0], forecasts[-1])
+    return np.interp(value, forecasts, _normal_scores(len(forecasts))) + beyond / forecasts.std()
 
 
 def quantile_residuals(key: Array, model: Model, intervals: Intervals) -> np.ndarray:
     count = len(intervals.duration)
-    scores = ndtri((np.arange(_FORECASTS) + 0.625) / (_FORECASTS + 0.25))
     result = np.empty(count)
     # Like durations go together, because a chunk takes the steps that its longest needs.
     for rows in np.array_split(np.argsort(intervals.duration), range(_CHUNK, count, _CHUNK)):
@@ -77,9 +124,7 @@ def quantile_residuals(key: Array, model: Model, intervals: Intervals) -> np.nda
         paths = run_forward(own, model, intervals.start[padded], intervals.duration[padded][None], _FORECASTS)
         forecasts = np.sort(np.asarray(paths, np.float64)[:, 1].reshape(-1, _FORECASTS), axis=1)
         for row, forecast in zip(rows, forecasts, strict=False):
-            end = intervals.end[row]
-            beyond = end - np.clip(end, forecast[0], forecast[-1])
-            result[row] = np.interp(end, forecast, scores) + beyond / forecast.std()
+            result[row] = _ranked(intervals.end[row], forecast)
     return result
 
 
@@ -88,6 +133,7 @@ def drift_band(fit: Fit, states: Any, level: float) -> tuple[np.ndarray, np.ndar
     model = fit.model
     if model is None:
         raise ValueError("This fit has no model. Pass yours to load_fit.")
+    check_scalar(model, "plot.drift")
     states = np.asarray(states, float)
     states = states[(states > model.domain[0]) & (states < model.domain[1])]
     with in_float64(works_in_float64(model)):

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._general import rounding_faults
 from .._numerics import as_key, derive, seed_of
-from .._observations import Series, as_series, check_informative, check_values, intervals_of, unchecked_series
+from .._observations import Series, as_series, check_informative, check_values, dated, intervals_of, unchecked_series
 from .._runtime import (
     Devices,
     agreed,
@@ -24,8 +25,8 @@ from .._runtime import (
     shows_wait,
     warn,
 )
-from .._sde import Intervals, Model, check_domain, with_leaves
-from . import em
+from .._sde import Intervals, Model, check_scalar, is_general, is_linear, with_leaves
+from . import em, general_fitting
 from .likelihood import estimate
 from .misfit import misfits
 from .parameters import ParameterSpace, as_names, parameter_space
@@ -59,9 +60,13 @@ def fit(
     values, and EM goes on from there. A model with a closed-form density needs no bridges. A fit that
     does not converge warns, and says why in `message`. So do residuals that the model cannot explain.
 
+    For a model with components or with time, the likelihood itself is maximised: in closed form if the model is
+    linear, else by guided particles. It takes neither `method` nor `linear`.
+
     Args:
         times: Increasing numbers or dates (counted in years), or a pandas Series in place of both arguments.
-        values: One for each time. Rows, or a list of arrays, are independent series.
+        values: One for each time. Rows, or a list of arrays, are independent series. If the model has a
+            `dimension`, a series is (times, components) or a DataFrame.
         method: How the E-step gets its bridges. "auto" weighs Gaussian bridges, or solves for the density on a
             lattice, and is the fastest. "crossing" is Section 4.1 of the paper, on its exact sampler.
             "approximate" uses the sampler of Section 2.1, and is inexact. Intervals that these two cannot
@@ -84,7 +89,7 @@ def fit(
     """
     key = as_key(key)
     check_concrete("fit", model, times, values)
-    series = unchecked_series(model, times, values)
+    series = unchecked_series(model := dated(model, times, values), times, values)
     count = sum(len(one.times) - 1 for one in series)
     em.check_optimizer(optimizer)
     iterations = check_count("max_iterations", max_iterations)
@@ -94,6 +99,12 @@ def fit(
     sizes = sizes if method == "auto" else em.crossing_sizes(count, most)
     shared = () if devices is None else chosen_devices(devices)
     fixed, linear = as_names(fixed), as_names(linear)
+    if method != "auto" or linear:
+        check_scalar(model, "linear=" if linear else f"method={method!r}")
+    if is_general(model):
+        return _fit_general(
+            key, model, series, fixed, general_fitting.Options(iterations, most, optimizer, shared, progress)
+        )
     with running_on(shared), enough_precision(model, series, always=_is_closed(model, linear, method)) as working:
         intervals, space = intervals_of(series), parameter_space(working.params, working.constraints, fixed)
         # The E-step's programs are compiled while the search runs.
@@ -116,6 +127,26 @@ def fit(
     )
 
 
+def _fit_general(
+    key: Array, model: Model, series: list[Series], fixed: list[str], options: general_fitting.Options
+) -> Fit:
+    with running_on(options.devices), enough_precision(model, series, always=is_linear(model)) as working:
+        intervals, space = (
+            intervals_of(series, general=True),
+            parameter_space(working.params, working.constraints, fixed),
+        )
+        guess = agreed(checked_guess(working, space, series), options.devices)
+        ascent, terms, variance, doubts = general_fitting.maximise(
+            seed_of(key), working, space, intervals, guess, options
+        )
+        fitted = with_leaves(working, space.params(ascent.vector))
+        rounded, fault = rounding_faults(fitted, intervals)
+        doubts = [*[fault] * bool(rounded.any()), *doubts, *misfits(key, fitted, series, terms)]
+        result = make_fit(space, ascent, (terms.sum(), np.sqrt(variance)), series, len(terms), "points", doubts)
+    warn_of_faults(result)
+    return dataclasses.replace(result, model=model.with_params(result.params))
+
+
 def _log_densities(key: Array, model: Model, intervals: Intervals, samples: int | None = None) -> np.ndarray:
     """Those of the intervals and their variances, from other draws than EM's."""
     if model.closed_forms.log_transition_density is not None:
@@ -125,10 +156,14 @@ def _log_densities(key: Array, model: Model, intervals: Intervals, samples: int 
 
 def checked_guess(model: Model, space: ParameterSpace, series: list[Series]) -> em.FirstGuess:
     """The first guess, or a ValueError if the model cannot be fitted to these series."""
-    intervals = intervals_of(series)
-    check_values(model, series, check_domain)
-    check_informative([one.values for one in series], len(intervals.duration), len(space.names))
-    guess = em.first_guess(model, space, em.transitions_of(intervals))
+    intervals = intervals_of(series, general=is_general(model))
+    check_values(model, series, domain_only=True)
+    check_informative([one.values for one in series], intervals.start.size, len(space.names))
+    guess = (
+        em.general_guess(model, space, intervals)
+        if is_general(model)
+        else em.first_guess(model, space, em.transitions_of(intervals))
+    )
     # The model's own parameters need not suit the data, but the best that were found must.
     check_values(with_leaves(model, space.params(guess.vector)), series)
     return guess
@@ -197,12 +232,16 @@ def rough_fit(
 
     Like `fit`, it warns of the residuals.
     """
-    guess, intervals = checked_guess(model, space, series), intervals_of(series)
-    ascent, _ = _maximise(
-        seed_of(key), model, space, intervals, guess, em.SampleSizes(em.BATCH, em.BATCH), _ROUGH_ITERATIONS
-    )
-    fitted = with_leaves(model, space.params(ascent.vector))
-    for doubt in misfits(key, fitted, series, _log_densities(key, fitted, intervals, em.BATCH)[0]):
+    guess, intervals = checked_guess(model, space, series), intervals_of(series, general=is_general(model))
+    if is_general(model):
+        options = general_fitting.Options(_ROUGH_ITERATIONS)
+        ascent, (weighing, *_) = general_fitting.rough_maximum(seed_of(key), model, space, intervals, guess, options)
+        terms = general_fitting.Objective(seed_of(key), model, intervals, weighing).terms(space.params(ascent.vector))
+    else:
+        sizes = em.SampleSizes(em.BATCH, em.BATCH)
+        ascent, _ = _maximise(seed_of(key), model, space, intervals, guess, sizes, _ROUGH_ITERATIONS)
+        terms = _log_densities(key, with_leaves(model, space.params(ascent.vector)), intervals, em.BATCH)[0]
+    for doubt in misfits(key, with_leaves(model, space.params(ascent.vector)), series, terms):
         warn(doubt)
     if np.isfinite(ascent.covariance).all():
         return ascent.vector, np.linalg.cholesky(ascent.covariance), True
@@ -244,6 +283,7 @@ def e_step(
 ) -> em.Expectation:
     """Draw `num_samples` weighted bridges for every interval, at the model's parameters. See `fit` for `method`."""
     check_inference_method(method)
+    check_scalar(model, "e_step")
     check_concrete("e_step", key, model, times, values)
     intervals = intervals_of(as_series(model, times, values))
     warn_of_rounding(model, intervals)

@@ -16,12 +16,11 @@ from .._observations import (
     as_integrated_series,
     check_averages,
     check_informative,
-    in_years,
 )
 from .._paths import simulate
 from .._runtime import as_numbers, as_times, capacity, check_concrete, check_count, check_memory, float_type, shows_wait
 from .._scalar import check_finite_speed
-from .._sde import check_model, given_params, inner_domain, with_leaves
+from .._sde import check_scalar, given_params, in_years, inner_domain, with_leaves
 from ..models._diffusion import Diffusion
 from . import em, smoothing
 from .fitting import warn_of_faults
@@ -48,7 +47,7 @@ _NO_NOISE = (
 
 
 def _checked(name: str, model: Diffusion, noise_variance: Any, *data: Any) -> float:
-    check_model(model)
+    check_scalar(model, name)
     check_concrete(name, model, noise_variance, *data)
     if name != "fit_integrated":  # there the parameters are only a start
         check_finite_speed(model, name, _REVERT)

@@ -12,8 +12,8 @@ from scipy import stats
 from .._observations import Series, intervals_of, values_name
 from .._runtime import select_rows
 from .._scalar import coefficients_at
-from .._sde import Model
-from .checking import quantile_residuals
+from .._sde import Model, is_general
+from .checking import general_residuals, quantile_residuals
 from .em import transitions_of
 
 _FALSE_ALARMS = 2e-5  # of each check, for a whole series
@@ -28,6 +28,8 @@ _PERIODS = {"2π": 2 * np.pi, "360": 360.0, "π": np.pi, "180": 180.0, "24": 24.
 
 def misfits(key: Array, model: Model, series: list[Series], log_densities: np.ndarray) -> list[str]:
     """A message for each kind of fault that the transitions, with these log densities, show."""
+    if is_general(model):
+        return _general_misfits(key, model, series, log_densities)
     rows = _Rows(series)
     changes = np.concatenate([np.diff(one.values) for one in series])
     # Either of these faults distorts every residual, so nothing else can be judged.
@@ -64,6 +66,28 @@ def misfits(key: Array, model: Model, series: list[Series], log_densities: np.nd
     if far.any():
         return [_outliers(chosen[far], scores[far], rows)]
     return [*_patterns(residuals[regular], chosen[regular], rows, 1)]
+
+
+def _general_misfits(key: Array, model: Model, series: list[Series], log_densities: np.ndarray) -> list[str]:
+    """Component by component."""
+    intervals, chosen = intervals_of(series, general=True), _spread_runs(len(log_densities))
+    try:
+        residuals, peaks = general_residuals(key, model, select_rows(intervals, chosen))
+    except ValueError:  # free paths explode, though the bridges do not
+        return []
+    # Beyond the forecasts' range a residual is a guess, which the density must bear out.
+    surprise = np.sqrt(np.maximum(2 * (peaks - np.nan_to_num(log_densities[chosen], nan=np.inf)), _RANKED**2))
+    messages = []
+    for place, (name, own) in enumerate(zip(model.names, residuals.T, strict=True)):
+        rows = _Rows([Series(times, values.reshape(len(times), -1)[:, place]) for times, values in series])
+        scores = np.clip(own, -surprise, surprise) / min(_robust_scale(own), 1)
+        far = np.abs(scores) > _outlier_limit(residuals.size) + (len(model.names) - 1) ** 0.5 / 2
+        found = [*_ties(intervals.change[:, place], rows)]
+        found = found or (
+            [_outliers(chosen[far], scores[far], rows)] if far.any() else [*_patterns(own, chosen, rows, 1)]
+        )
+        messages += [f"In {name}: " * bool(model.dimension) + message for message in found]
+    return messages
 
 
 def integrated_misfits(

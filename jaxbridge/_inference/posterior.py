@@ -2,20 +2,22 @@
 
 import functools
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from .._general import scales_of, within_reach
 from .._numerics import as_key, derive, effective_sample_size, r_hat, seed_of
-from .._observations import intervals_of, unchecked_series
+from .._observations import dated, intervals_of, unchecked_series
 from .._runtime import (
     Table,
     Tabular,
     check_concrete,
     check_count,
     check_memory,
+    compiled_for,
     float_type,
     in_threads,
     on_cpu,
@@ -26,19 +28,23 @@ from .._runtime import (
     to_host,
     warn,
 )
-from .._sde import Model, entry_name, leaf_name, with_leaves
+from .._sde import Intervals, Model, check_scalar, entry_name, is_general, is_linear, leaf_name, with_leaves
 from .fitting import rough_fit
+from .general_fitting import Objective, rough_weighing
 from .gibbs import (
+    MarginalTarget,
     Prior,
     Target,
     check_priors,
     make_prior,
     most_steps,
     plan_target,
+    run_marginal_chains,
     run_sweeps,
     start_chain,
     steps_wanted,
 )
+from .likelihood.general import warn_of_doubts
 from .parameters import ParameterSpace, parameter_space
 from .rounding import enough_precision
 from .splicing import check_inference_method, method_notes, warn_if_unused
@@ -111,6 +117,7 @@ def sample_posterior(
 
     Parameters with a normal prior in which the drift is linear are found, and get conjugate updates.
     The others get Metropolis updates. The chains start around the maximum likelihood estimate.
+    For a model with components or with time all parameters move together, by pseudo-marginal Metropolis-Hastings.
 
     Args:
         method: "auto" moves the bridges by Gaussian proposals, and "crossing" by the paper's pseudo-marginal
@@ -127,13 +134,16 @@ def sample_posterior(
     seed = seed_of(key)
     check_concrete("sample_posterior", seed, model, times, values)
     check_inference_method(method)
-    series = unchecked_series(model, times, values)
+    series = unchecked_series(model := dated(model, times, values), times, values)
+    if method != "auto" or num_steps is not None:
+        check_scalar(model, "num_steps=" if method == "auto" else f"method={method!r}")
     draws, chains = check_count("num_samples", num_samples), check_count("num_chains", num_chains)
     burn_in = check_count("burn_in", burn_in, least=0)
     steps = None if num_steps is None else -(-check_count("num_steps", num_steps, least=2) // 2) * 2
 
-    with enough_precision(model, series) as model:
-        intervals, space = intervals_of(series), parameter_space(model.params, model.constraints, fixed)
+    with enough_precision(model, series, always=is_general(model) and is_linear(model)) as model:
+        intervals = intervals_of(series, general=is_general(model))
+        space = parameter_space(model.params, model.constraints, fixed)
         check_priors(space, priors := {} if priors is None else priors)
         centre, root, peaked = rough_fit(jax.random.fold_in(as_key(key), 0), model, space, series)
         if not peaked and (unset := [name for name in dict.fromkeys(space.owners) if name not in priors]):
@@ -143,25 +153,10 @@ def sample_posterior(
             )
         prior = make_prior(space, priors, np.abs(centre) + np.sqrt(np.sum(root**2, axis=1)))
         centre, root = _with_normal_priors(space, centre, root, prior)
-
-        def at(vector: np.ndarray) -> Model:
-            return with_leaves(model, space.params(vector))
-
-        while True:
-            target = plan_target(seed, at(centre), space, intervals, prior, root, steps, method)
-            check_memory(64.0 * chains * len(intervals.duration) * target.steps, "Use fewer chains or steps.")
-            starts = _starts(seed, target, space, centre, root, chains)
-            vectors, (parameter_rate, path_rate) = _run_chains(seed, target, starts, burn_in, draws, progress)
-            # Where the likelihood is flat, the chains may go far from the estimate that the steps were chosen at.
-            probes = vectors.reshape(-1, len(centre))[:: -(-chains * draws // _PROBED_DRAWS)]
-            wanted = max(steps_wanted(target, at(vector)) for vector in probes)
-            if not wanted or num_steps is not None or target.steps >= most_steps(target):
-                break
-            steps = min(wanted, most_steps(target))
-        if wanted:
-            warn(f"The posterior may be biased: its draws need {wanted} steps, not {target.steps}. Raise num_steps.")
-    served = 0 if target.spliced is None else int(target.spliced.sum())
-    handed_over = 0 if method == "auto" else len(intervals.duration) - served
+        setting = _Setting(model, space, intervals, prior, centre, root, chains, burn_in, draws, progress)
+        vectors, rates, conjugate, handed_over = (
+            _by_marginal_chains(seed, setting) if is_general(model) else _by_gibbs(seed, setting, steps, method)
+        )
     warn_if_unused(method, handed_over, len(intervals.duration))
     # The diagnostics may run in float32, so they get the draws centred and scaled.
     by_chain = np.moveaxis((vectors - centre) / np.linalg.norm(root, axis=1), -1, 0)
@@ -169,10 +164,111 @@ def sample_posterior(
     if draws >= 4 and not agreement.max() < _WORST_R_HAT:
         worst = np.argmax(agreement)
         warn(f"The chains disagree on {space.names[worst]} (R-hat {agreement[worst]:.2f}). Raise num_samples.")
-    conjugate = tuple(name for name, drawn in zip(space.names, target.conjugate.any(0), strict=True) if drawn)
     samples, r_hats, sizes = (_by_name(space, x) for x in (vectors, agreement, effective))
-    rates = float(parameter_rate.mean()), float(path_rate.mean())
     return Posterior(samples, r_hats, sizes, *rates, conjugate, method, handed_over)
+
+
+class _Setting(NamedTuple):
+    model: Model
+    space: ParameterSpace
+    intervals: Intervals
+    prior: Prior
+    centre: np.ndarray  # of the normal approximation
+    root: np.ndarray  # of its covariance
+    chains: int
+    burn_in: int
+    draws: int
+    progress: bool
+
+    def at(self, vector: np.ndarray) -> Model:
+        return with_leaves(self.model, self.space.params(vector))
+
+
+class _Run(NamedTuple):
+    vectors: np.ndarray
+    rates: tuple[float, float]
+    conjugate: tuple[str, ...] = ()
+    handed_over: int = 0
+
+
+def _by_gibbs(seed: Array, setting: _Setting, steps: int | None, method: str) -> _Run:
+    _, space, intervals, prior, centre, root, chains, burn_in, draws, progress = setting
+    given = steps is not None
+    while True:
+        target = plan_target(seed, setting.at(centre), space, intervals, prior, root, steps, method)
+        check_memory(64.0 * chains * len(intervals.duration) * target.steps, "Use fewer chains or steps.")
+        starts = _starts(seed, target, space, centre, root, chains)
+        vectors, (parameter_rate, path_rate) = _run_chains(seed, target, starts, burn_in, draws, progress)
+        # Where the likelihood is flat, the chains may go far from the estimate that the steps were chosen at.
+        probes = vectors.reshape(-1, len(centre))[:: -(-chains * draws // _PROBED_DRAWS)]
+        wanted = max(steps_wanted(target, setting.at(vector)) for vector in probes)
+        if not wanted or given or target.steps >= most_steps(target):
+            break
+        steps = min(wanted, most_steps(target))
+    if wanted:
+        warn(f"The posterior may be biased: its draws need {wanted} steps, not {target.steps}. Raise num_steps.")
+    served = 0 if target.spliced is None else int(target.spliced.sum())
+    conjugate = tuple(name for name, drawn in zip(space.names, target.conjugate.any(0), strict=True) if drawn)
+    rates = float(parameter_rate.mean()), float(path_rate.mean())
+    return _Run(vectors, rates, conjugate, 0 if method == "auto" else len(intervals.duration) - served)
+
+
+@compiled_for(effort="none")
+def _log_prior(prior: Prior, vector: Array, params: Any) -> Array:
+    return prior.log_density(vector, params)
+
+
+def _by_marginal_chains(seed: Array, setting: _Setting) -> _Run:
+    model, space, intervals, prior, centre, root, chains, burn_in, draws, progress = setting
+    weighing, _, status = rough_weighing(setting.at(centre), intervals, few=True)
+    warn_of_doubts(status)
+    objective, random = (
+        Objective(derive(seed, 3), model, intervals, weighing),
+        np.random.default_rng(np.asarray(derive(seed, 1))),
+    )
+    target = MarginalTarget(
+        lambda vector: float(_log_prior(prior, vector.astype(float_type()), space.params(vector))),
+        lambda vector, shifts: objective.terms(space.params(vector), shifts),
+        len(intervals.duration),
+        not weighing.pieces,
+    )
+
+    def is_possible(vector: np.ndarray) -> bool:
+        return bool(np.isfinite(target.log_prior(vector) + objective.terms(space.params(vector)).sum()))
+
+    if not is_possible(centre):
+        raise _impossible(space, centre)
+    starts = np.array(
+        [start if is_possible(start := _near(random, space, centre, root)) else centre for _ in range(chains)]
+    )
+    with progress_bar(progress, "Metropolis", chains * (burn_in + draws), " sweeps") as bar:
+        vectors, *rates = run_marginal_chains(random, target, starts, centre, root, burn_in, draws, bar.update)
+    planned, probes = (
+        scales_of(setting.at(centre), intervals),
+        vectors.reshape(-1, len(centre))[:: -(-chains * draws // 20)],
+    )
+    if (
+        not weighing.pieces
+        and np.mean([within_reach(scales_of(setting.at(x), intervals), planned).all() for x in probes]) < 0.9
+    ):
+        warn(
+            "The posterior may be biased: its draws reach rates or noise levels far from those that the step was "
+            "chosen for. Give narrower priors, or fix the parameters that the data do not determine."
+        )
+    return _Run(vectors, (rates[0], rates[1]))
+
+
+def _near(random: np.random.Generator, space: ParameterSpace, centre: np.ndarray, root: np.ndarray) -> np.ndarray:
+    step = root @ random.standard_normal(len(root))
+    return space.moved(centre, step / max(np.max(np.abs(step) / space.room(centre)), 1))[0]
+
+
+def _impossible(space: ParameterSpace, centre: np.ndarray) -> ValueError:
+    estimate = dict(zip(space.names, centre.round(6).tolist(), strict=True))
+    return ValueError(
+        f"The prior or the likelihood is zero at the estimate {estimate}. State a prior's support in the "
+        "model's constraints."
+    )
 
 
 def _with_normal_priors(
@@ -190,18 +286,12 @@ def _starts(
     random = np.random.default_rng(np.asarray(derive(seed, 1)))
     states = []
     for chain in range(chains):
-        step = root @ random.standard_normal(len(root))
-        vector = space.moved(centre, step / max(np.max(np.abs(step) / space.room(centre)), 1))[0]
-        for start in (vector, centre):
+        for start in (_near(random, space, centre, root), centre):
             state = to_host(start_chain(derive(derive(seed, 2), chain), target, start.astype(float_type())))
             if np.isfinite(state.point.log_prior + state.point.terms.sum()):
                 break
         else:
-            estimate = dict(zip(space.names, centre.round(6).tolist(), strict=True))
-            raise ValueError(
-                f"The prior or the likelihood is zero at the estimate {estimate}. State a prior's support in the "
-                "model's constraints."
-            )
+            raise _impossible(space, centre)
         states.append(state)
     return jax.tree.map(lambda *leaves: np.stack(leaves), *states)
 

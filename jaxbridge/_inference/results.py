@@ -163,7 +163,8 @@ class PathSample(Tabular):
 
     Attributes:
         times: (points,).
-        paths: (num_samples, points), independent draws.
+        paths: (num_samples, points), and then the components if the model has a `dimension`. They are independent.
+        names: Of the components.
         acceptance_rate: Of the block updates, for integrated observations.
         block_length: Their mean length, in observations.
         method, num_handed_over, exact: As in `Fit`.
@@ -175,6 +176,7 @@ class PathSample(Tabular):
     block_length: float | None = None
     method: str = static(default="auto")
     num_handed_over: int = static(default=0)
+    names: tuple[str, ...] = static(default=("state",))
 
     @property
     def exact(self) -> bool:
@@ -185,11 +187,11 @@ class PathSample(Tabular):
         return np.asarray(self.paths, np.float64).mean(0)
 
     def band(self, level: float = 0.95) -> np.ndarray:
-        """The lower and upper pointwise credible limits, (2, points)."""
+        """The lower and upper pointwise credible limits, (2, points), and then any components."""
         return np.quantile(self.paths, [tail_probability(level), 1 - tail_probability(level)], axis=0)
 
     def _table(self) -> Table:
         width = float(np.mean(np.diff(self.band(), axis=0)))
-        row = [*self.paths.shape, float(self.times[0]), float(self.times[-1]), width]
+        row = [*self.paths.shape[:2], float(self.times[0]), float(self.times[-1]), width]
         header = ("draws", "points", "from", "to", "mean width of the 95 % band")
         return Table("Hidden paths", header, [row], method_notes(self.method, self.num_handed_over))

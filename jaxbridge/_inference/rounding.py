@@ -6,10 +6,11 @@ from typing import TypeVar
 
 import numpy as np
 
+from .._general import rounding_faults
 from .._observations import Series
 from .._runtime import constant, float_type, in_float64, is_float32, is_traced, to_host, warn
 from .._scalar import coefficients_at, rounding_message
-from .._sde import Intervals, Model, works_in_float64
+from .._sde import Intervals, Model, is_general, works_in_float64
 
 _M = TypeVar("_M", bound=Model)
 
@@ -25,18 +26,27 @@ def _typical_move(changes: np.ndarray) -> float:
     return float(np.median(moves)) if len(moves) else np.nan
 
 
+def _columns(series: list[Series]) -> list[Series]:
+    return [Series(times, column) for times, values in series for column in values.reshape(len(times), -1).T]
+
+
 def _needs_float64(series: Series) -> bool:
     move, step = _typical_move(np.diff(series.values)), np.median(np.diff(series.times))
     extreme = np.abs(np.log([move, step])) > np.log(_EXTREME)
     return bool(np.nanmax(np.abs(series.values)) > _FARTHEST * move or extreme.any())
 
 
+def _is_late(series: Series) -> bool:
+    return bool(np.abs(series.times).max() > _FARTHEST * np.median(np.diff(series.times)))
+
+
 @contextlib.contextmanager
 def enough_precision(model: _M, series: list[Series], always: bool = False) -> Iterator[_M]:
     """Work in float64 if the series need it, or `always`. Yields the model in the working precision."""
-    wide = is_float32() and (always or any(map(_needs_float64, series))) and works_in_float64(model)
+    always = always or (model.time_dependent and any(map(_is_late, series)))
+    wide = is_float32() and (always or any(map(_needs_float64, _columns(series)))) and works_in_float64(model)
     with in_float64(wide):
-        for _, values in series:
+        for _, values in _columns(series):
             _warn_if_coarse(values, np.diff(values))
         yield model.with_params()
 
@@ -46,6 +56,10 @@ def warn_of_rounding(model: Model, intervals: Intervals) -> None:
     if is_traced(constant(intervals)) or not len(intervals.start):
         return
     model, intervals = constant(model), to_host(constant(intervals))
+    if is_general(model):
+        if not is_traced(model) and (faults := rounding_faults(model, intervals))[0].any():
+            warn(faults[1])
+        return
     moves = np.abs(intervals.change)
     if not is_traced(model):  # ends that lie close together say nothing of how far the process moves
         moves = np.maximum(moves, coefficients_at(model, intervals.start).sigma * np.sqrt(intervals.duration))

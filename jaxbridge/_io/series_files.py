@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._observations import in_years
 from .._runtime import as_numbers, check_choice, check_count, warn
+from .._sde import in_years
 from .cells import MISSING, as_dates, as_floats, looks_numeric
 from .columns import choose_columns
 from .layout import find_table

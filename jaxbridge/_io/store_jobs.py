@@ -9,7 +9,9 @@ import jaxlib
 import numpy as np
 
 from .._bridges import Tiling, with_times
+from .._general import local_at
 from .._runtime import float_type
+from .._sde import is_general, state_shape
 from .._version import __version__
 from .serialise import describe_model, from_plain, to_plain
 
@@ -25,14 +27,18 @@ def _digest(function: Any, *inputs: Any) -> str:
 def describe_job(tiling: Tiling, devices: Sequence[Any]) -> dict[str, Any]:
     """All that the paths depend on. Functions are known by a digest of their programs."""
     options, model = dict(tiling.options), tiling.model
+    state = np.ones(state_shape(model), float_type())
     if options.get("times") is not None:
         options["times"] = to_plain(np.asarray(options["times"]))
     if options.get("keep") is not None:
         row = np.zeros(tiling.request.times.shape[-1], float_type())
-        options["keep"] = _digest(with_times(options["keep"]), row, row)
+        options["keep"] = _digest(with_times(options["keep"]), row, np.zeros(row.shape + state.shape, row.dtype))
     if options.pop("plan", None) is not None:
         raise ValueError("save_bridges plans each chunk by itself, and takes no plan.")
-    coefficients = _digest(lambda x: (model.drift(x), model.diffusion(x)), 1.0)
+    if is_general(model):
+        coefficients = _digest(lambda t, x: (model.drift(x, t=t), model.diffusion(x, t=t)), 0.0, state)
+    else:
+        coefficients = _digest(lambda x: (model.drift(x), model.diffusion(x)), 1.0)
     return {
         "model": describe_model(model, model.params) | {"digest": coefficients},
         "key": np.asarray(jax.random.key_data(tiling.key)).tolist(),
@@ -56,13 +62,22 @@ def probe_functions(tiling: Tiling) -> dict[str, Any]:
     """Some values of the job's functions. Unlike a digest, they hold from one version of JAX to the next."""
     model, intervals = tiling.model, tiling.request.intervals
     ends = np.concatenate([intervals.start, intervals.end])
-    reach = float(model.diffusion(ends[0]) * np.sqrt(intervals.duration[0]))
-    states = np.linspace(ends.min() - 2 * reach, ends.max() + 2 * reach, _PROBES)
-    states = np.where((states > model.domain[0]) & (states < model.domain[1]), states, ends[0])
-    probes: dict[str, Any] = {"drift": model.drift(states), "diffusion": model.diffusion(states)}
+    probes: dict[str, Any]
+    if is_general(model):
+        shares = np.linspace(0, 1, _PROBES)
+        states = intervals.start[0] + shares[:, None] * intervals.change[0]
+        local = local_at(model, intervals.start_time[0] + shares * intervals.duration[0], states)
+        probes = {"drift": local.drift, "diffusion": local.noise}
+    else:
+        reach = float(model.diffusion(ends[0]) * np.sqrt(intervals.duration[0]))
+        states = np.linspace(ends.min() - 2 * reach, ends.max() + 2 * reach, _PROBES)
+        states = np.where((states > model.domain[0]) & (states < model.domain[1]), states, ends[0])
+        probes = {"drift": model.drift(states), "diffusion": model.diffusion(states)}
     if (keep := tiling.options.get("keep")) is not None:
         times = tiling.request.times.reshape(-1, tiling.request.times.shape[-1])[0]
-        row = (jax.numpy.asarray(x, float_type()) for x in (times, np.resize(states, len(times))))
+        row = (
+            jax.numpy.asarray(x, float_type()) for x in (times, np.resize(states, (len(times), *state_shape(model))))
+        )
         probes["keep"] = np.ravel(with_times(keep)(*row))[:_PROBES]
     return {name: to_plain(values) for name, values in probes.items()}
 

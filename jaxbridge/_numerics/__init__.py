@@ -8,6 +8,7 @@ from .diagnostics import autocorrelation_by_lag, effective_sample_size, log_mean
 from .elementary import decay, slope
 from .fill import brownian_fill
 from .interpolation import clamped, cubic_weights, find_cell, hermite, linear, linear_in_each, quadratic, reflect, take
+from .matrices import applied, inverse_root, lower_root, product
 from .quadrature import (
     endless_mesh,
     graded_mesh,
@@ -17,6 +18,6 @@ from .quadrature import (
     running_sum,
     sum_outward,
 )
-from .random import as_key, derive, normal_pairs, normals, seed_of, uniform_pairs, uniforms
+from .random import as_key, derive, normal_pairs, normals, seed_of, tag_signs, tagged_normals, uniform_pairs, uniforms
 from .rejection import Successes, first_successes, group_of
 from .skeletons import Filling, Skeletons, filled, filling, skeletons_of

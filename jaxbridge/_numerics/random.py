@@ -148,3 +148,25 @@ def unpair(pairs: Array, count: int) -> Array:
 
 def normals(seed: Array, row: Any, shape: tuple[int, ...]) -> Array:
     return unpair(normal_pairs(seed, row, (*shape[:-1], (shape[-1] + 1) // 2)), shape[-1])
+
+
+def tagged_normals(seed: Array, row: Any, numbers: Array) -> Array:
+    """One standard normal for each of the `numbers` in a row of the seed. Its lowest bit is a fair coin of its own.
+
+    Real draws waste half of Box-Muller's pair, but XLA reads a part of a complex array by scalar code.
+    """
+    radial, angular = _words(seed, row, (), numbers)
+    radius = jnp.sqrt(minus_two_log(_unit_interval(radial, angular)))
+    angle = lax.bitcast_convert_type(angular, jnp.int32).astype(radius.dtype) * (np.pi / 2**32)
+    normal = radius * (cosine_and_sine(angle)[1] if radius.dtype == np.float32 else jnp.sin(angle))
+    bits = _bits(normal)
+    return lax.bitcast_convert_type((bits >> 1 << 1) | (angular & 1).astype(bits.dtype), normal.dtype)
+
+
+def tag_signs(normals: Array) -> Array:
+    """The coins of `tagged_normals`, as 1 or -1."""
+    return 1 - 2 * (_bits(normals) & 1).astype(normals.dtype)
+
+
+def _bits(x: Array) -> Array:
+    return lax.bitcast_convert_type(x, np.dtype(f"uint{8 * x.dtype.itemsize}"))

@@ -1,16 +1,16 @@
 """Exact observations: the values of the path at some times, checked and cut into intervals."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
+from .._general import check_rows
 from .._runtime import as_numbers, as_times, hybrid, is_traced, xp
 from .._scalar import check_states
-from .._sde import Intervals, Model, check_model
-from .dates import in_years
+from .._sde import Intervals, Model, check_domain, check_model, in_years, is_general, state_shape
+from .frames import as_components, epoch_for, indexed, is_rows
 
 
 class Series(NamedTuple):
@@ -18,23 +18,17 @@ class Series(NamedTuple):
     values: Any
 
 
-def _is_rows(data: Any) -> bool:
-    if isinstance(data, list | tuple):
-        return len(data) > 0 and np.ndim(data[0]) > 0
-    return np.ndim(data) == 2
-
-
-def paired_rows(times: Any, values: Any) -> list[tuple[str, tuple[Any, Any]]]:
-    """The times and values of each series, with a label such as "[2]" if there are several."""
-    if isinstance(values, pd.DataFrame):
+def paired_rows(times: Any, values: Any, axes: int = 1) -> list[tuple[str, tuple[Any, Any]]]:
+    """The times and values of each series, with a label such as "[2]" if there are several. One has so many `axes`."""
+    if isinstance(values, pd.DataFrame) and axes == 1:
         raise ValueError("values is a DataFrame. Pass one column, or a list of columns for several series.")
-    if not _is_rows(values):
+    if not is_rows(values, axes):
         return [("", (times, values))]
-    if _is_rows(times) and len(times) != len(values):
+    if is_rows(times) and len(times) != len(values):
         raise ValueError(f"There are {len(times)} rows of times for {len(values)} series of values.")
     if getattr(values, "shape", ())[1:] == (1,):
         raise ValueError("values is one column, but rows are series. Pass values[:, 0].")
-    pairs = zip(times if _is_rows(times) else [times] * len(values), values, strict=True)
+    pairs = zip(times if is_rows(times) else [times] * len(values), values, strict=True)
     return [(f"[{index}]" * (len(values) > 1), pair) for index, pair in enumerate(pairs)]
 
 
@@ -45,9 +39,15 @@ def as_series(model: Model, times: Any, values: Any) -> list[Series]:
     return series
 
 
-def check_values(model: Model, series: list[Series], check: Callable[..., None] = check_states) -> None:
-    for index, one in enumerate(series):
-        check(model, values_name(series, index), one.values)
+def check_values(model: Model, series: list[Series], domain_only: bool = False) -> None:
+    for index, (times, values) in enumerate(series):
+        name = values_name(series, index)
+        if domain_only:
+            check_domain(model, name, values)
+        elif is_general(model):
+            check_rows(model, name, times, values.reshape(len(times), -1))
+        else:
+            check_states(model, name, values)
 
 
 def values_name(series: list[Series], index: int) -> str:
@@ -55,26 +55,24 @@ def values_name(series: list[Series], index: int) -> str:
 
 
 def unchecked_series(model: Model, times: Any, values: Any) -> list[Series]:
-    """One series or several, from arrays, lists of arrays, or pandas Series indexed by time."""
+    """One series or several, from arrays, lists of arrays, or pandas objects indexed by time."""
     check_model(model)
-    if values is None and isinstance(times, pd.Series):
-        times, values = times.index, times
-    elif values is None:
-        if not (isinstance(times, list | tuple) and times and all(isinstance(one, pd.Series) for one in times)):
-            raise ValueError("Give times and values, or a pandas Series whose index holds the times.")
-        times, values = [one.index for one in times], times
-    return [_as_one(*pair, label) for label, pair in paired_rows(times, values)]
+    times, values = indexed(model, times, values)
+    pairs, epoch = paired_rows(times, values, 2 if model.dimension else 1), epoch_for(model, times)
+    return [_as_one(model, in_years(times, epoch), values, label) for label, (times, values) in pairs]
 
 
-def _as_one(times: Any, values: Any, label: str) -> Series:
-    times = as_times(f"times{label}", in_years(times))
-    values = as_numbers(f"values{label}", values, allow_nan=True)
-    if values.shape != times.shape:
+def _as_one(model: Model, times: Any, values: Any, label: str) -> Series:
+    times = as_times(f"times{label}", times)
+    values = as_numbers(f"values{label}", as_components(model, values, label), allow_nan=True)
+    values = values[:, None] if model.dimension == 1 == values.ndim else values
+    if values.shape != (shape := times.shape + state_shape(model)):
+        remedy = f"a row of {model.dimension} components for each time, {shape}, and several series as a list"
         raise ValueError(
             f"times{label} has {len(times)} entries, but values{label} has the shape {values.shape}. "
-            "Give one value for each time, and several series as rows."
+            f"Give {remedy if model.dimension else 'one value for each time, and several series as rows'}."
         )
-    if not is_traced(values) and (gaps := np.isnan(values)).any():
+    if not is_traced(values) and (gaps := np.isnan(values).reshape(len(times), -1).any(1)).any():
         raise ValueError(
             f"values{label}[{np.argmax(gaps)}] is NaN. Remove the {gaps.sum()} missing rows from both times "
             "and values (dropna() for a pandas Series): irregular times are fine."
@@ -83,8 +81,10 @@ def _as_one(times: Any, values: Any, label: str) -> Series:
 
 
 @hybrid
-def intervals_of(series: list[Series]) -> Intervals:
-    each = [Intervals(x[:-1], x[1:], x[1:] - x[:-1], t[1:] - t[:-1]) for t, x in series]
+def intervals_of(series: list[Series], *, general: bool = False) -> Intervals:
+    """For a `general` model, with rows of components and with start times."""
+    rows = [(t, x.reshape(len(t), -1) if general else x) for t, x in series]
+    each = [Intervals(x[:-1], x[1:], x[1:] - x[:-1], t[1:] - t[:-1], t[:-1] if general else None) for t, x in rows]
     return jax.tree.map(lambda *columns: xp.concatenate(columns), *each)
 
 
@@ -95,5 +95,6 @@ def check_informative(values: list[np.ndarray], observations: int, unknowns: int
             f"Too few points: {observations} usable observations cannot determine {unknowns} parameters. "
             "Give a longer series, or fix some parameters."
         )
-    if all(np.nanmin(row) == np.nanmax(row) for row in values):
-        raise ValueError("The series is constant, which no diffusion explains. Check the column that you passed.")
+    if (still := np.all([np.nanmin(row, 0) == np.nanmax(row, 0) for row in values], 0)).any():
+        what = f"Column {np.argmax(still)} of the series" if still.ndim else "The series"
+        raise ValueError(f"{what} is constant, which no diffusion explains. Check the column that you passed.")

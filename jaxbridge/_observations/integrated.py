@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._runtime import Array, as_numbers, as_times, capacity, float_type
-from .._sde import Model
-from .dates import in_years
+from .._sde import Model, in_years
 from .exact import Series, paired_rows
 
 

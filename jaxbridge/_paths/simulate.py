@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics import as_key
+from .._general import as_rows, check_rows, rounding_faults
+from .._numerics import as_key, seed_of
 from .._runtime import (
     as_numbers,
     as_times,
@@ -38,7 +39,20 @@ from .._scalar import (
     rounding_message,
     walls,
 )
-from .._sde import SCHEMES, Model, check_model
+from .._sde import (
+    SCHEMES,
+    Model,
+    check_model,
+    check_scalar,
+    first_year,
+    flat_intervals,
+    in_years,
+    is_general,
+    is_linear,
+    state_shape,
+    with_epoch,
+)
+from .general import general_paths
 from .stepping import stepped_paths
 
 _MOST_SUBSTEPS = 2**16
@@ -58,10 +72,13 @@ def simulate(
 ) -> Array:
     """Paths from `start` at `times[0]`, with the shape (*start.shape, num_samples, len(times)).
 
+    If the model has a `dimension`, the last axis of `start` holds the components, and so does that of the paths.
+
     Args:
         times: Increasing times at which the paths are shown.
         scheme: "exact" for a model with a closed-form step, "euler", "milstein", or "auto": exact
-            steps if there are any, else second-order steps in Lamperti space.
+            steps if there are any, else second-order steps in Lamperti space. A model with components or
+            with time has exact steps if it is linear, and weak second-order steps otherwise.
         substeps: Steps between two times. By default they follow the model's time scale. Give a
             number to differentiate under `jit`, or 1 for the plain scheme on your grid.
 
@@ -73,8 +90,10 @@ def simulate(
     key = as_key(key)
     check_model(model)
     check_choice("scheme", scheme, ["auto", "exact", *SCHEMES])
-    start, times = as_numbers("start", start), as_times("times", times, least=1)
     num_samples = check_count("num_samples", num_samples)
+    if is_general(model):
+        return _simulate_general(key, model, as_numbers("start", start), times, num_samples, scheme, substeps)
+    start, times = as_numbers("start", start), as_times("times", times, least=1)
     check_states(model, "start", start)
     check_memory(start.size * num_samples * len(times) * 8, "Simulate fewer paths or times in one call.")
     if model.closed_forms.step is None and scheme == "exact":
@@ -89,6 +108,34 @@ def simulate(
     if not is_traced(paths) and not np.isfinite(np.asarray(paths)).all():
         warn("Some paths exploded, and are not finite. Raise substeps, or check that the drift reverts.")
     return jax.device_put(paths.reshape(*start.shape, num_samples, len(times)))
+
+
+def _simulate_general(
+    key: Array, model: Model, start: Any, times: Any, samples: int, scheme: str, substeps: int | None
+) -> Array:
+    model, start = with_epoch(model, year := first_year(times)), as_rows(model, "start", start)
+    times = as_times("times", in_years(times, year), least=1)
+    if scheme == "milstein":
+        check_scalar(model, 'scheme="milstein"')
+    if scheme == "exact" and not is_linear(model):
+        raise ValueError('This model is not linear, and has no exact step. Use scheme="auto".')
+    for t in (times[0], times[-1]):
+        check_rows(model, "start", t, start)
+    check_memory(start.size * samples * len(times) * 12, "Simulate fewer paths or times in one call.")
+    first, shape = start.astype(float_type()).reshape(-1, start.shape[-1]), (*start.shape[:-1], samples, len(times))
+    if len(times) == 1 or start.size == 0:
+        return jnp.broadcast_to(first.reshape(*shape[:-2], 1, 1, *state_shape(model)), shape + state_shape(model))
+    if not is_traced(fixed := constant((model, first, times))):
+        # The last step is the latest, and a typical one shows whether the states' moves survive rounding.
+        step, ends = np.median(np.diff(fixed[2])), np.asarray(fixed[1])
+        last = flat_intervals(ends, ends, step, fixed[2][-1] - step, rows=True)
+        if (faults := rounding_faults(fixed[0], last))[0].any():
+            warn(faults[1])
+    counts = None if substeps is None else check_count("substeps", substeps)
+    paths = general_paths(seed_of(key), model, first, times, samples, scheme, counts)
+    if not is_traced(paths) and not np.isfinite(paths).all():
+        warn("Some paths exploded or met a NaN. Check that the drift reverts, and give the model its domain.")
+    return jax.device_put(paths.reshape(shape + state_shape(model)))
 
 
 def _warn_of_rounding(model: Model, first: Array, steps: Array) -> None:

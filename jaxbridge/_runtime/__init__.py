@@ -38,6 +38,7 @@ from .records import (
     static,
     to_host,
 )
+from .scalars import in_scalars
 from .shapes import (
     SINGLE_DRAW_CHAINS,
     BlockShape,

@@ -1,7 +1,10 @@
 """Intervals of time at whose ends the state is known."""
 
+import math
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._runtime import Array, hybrid, record, xp
 from .model import Model
@@ -9,12 +12,13 @@ from .model import Model
 
 @record
 class Intervals:
-    """A flat batch of them."""
+    """A flat batch of them. For a general model the states are rows, even of one component."""
 
     start: Array
     end: Array
     change: Array  # end - start, taken before they were rounded
     duration: Array
+    start_time: Array = None  # for a general model, or where the intervals' clocks differ
 
     @property
     def ends(self) -> Array:
@@ -22,8 +26,15 @@ class Intervals:
 
 
 @hybrid
-def flat_intervals(start: Array, end: Array, duration: Array) -> Intervals:
-    return Intervals(*(column.ravel() for column in xp.broadcast_arrays(start, end, end - start, duration)))
+def flat_intervals(
+    start: Array, end: Array, duration: Array, start_time: Array = None, *, rows: bool = False
+) -> Intervals:
+    """The arguments broadcast, apart from the last axis of states that are `rows`."""
+    last = start.shape[start.ndim - rows :]
+    times = [duration] if start_time is None else [duration, start_time]
+    batch = np.broadcast_shapes(*(own.shape[: own.ndim - rows] for own in (start, end)), *(own.shape for own in times))
+    states = (xp.broadcast_to(own, batch + last).reshape(math.prod(batch), *last) for own in (start, end, end - start))
+    return Intervals(*states, *(xp.broadcast_to(own, batch).ravel() for own in times))
 
 
 def valid_intervals(model: Model, intervals: Intervals) -> Array:
@@ -41,4 +52,6 @@ def with_stand_ins(intervals: Intervals, kept: Array, fallback: float) -> Interv
     def replaced(column: Array, default: float) -> Array:
         return jnp.where(kept, column, jnp.where(kept.any(), jnp.asarray(column)[jnp.argmax(kept)], default))
 
-    return jax.tree.map(replaced, intervals, Intervals(fallback, fallback, 0.0, 1.0))
+    return jax.tree.map(
+        replaced, intervals, Intervals(fallback, fallback, 0.0, 1.0, None if intervals.start_time is None else 0.0)
+    )

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import jax
@@ -24,32 +24,26 @@ from .._runtime import (
     widened,
 )
 from .closed_forms import ClosedForms
+from .coefficients import STATE, Coefficient, as_coefficient, noise_shape, trace
+from .degrees import AFFINE, CONSTANT, degree
+from .domains import as_component_names, as_domain, as_state_shape
 from .parameters import Bounds, as_bounds, as_parameters, check_constraints, rounded_inside, unrounded
-
-_Coefficient = Callable[[Any, Array, Any], Any]
-
-
-@dataclasses.dataclass(frozen=True)
-class _Autonomous:
-    """A function of (x, p) as one of (t, x, p). Two are equal if their code is, and so share compiled programs."""
-
-    function: Callable[[Array, Any], Any]
-
-    def __call__(self, t: Any, x: Array, params: Any) -> Any:
-        return self.function(x, params)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Structure:
     """All of a model but its parameter values: what compiled code is keyed on."""
 
-    drift: _Coefficient
-    diffusion: _Coefficient
+    drift: Coefficient
+    diffusion: Coefficient
     state_shape: tuple[int, ...]
+    noise_shape: tuple[int, ...]  # of the diffusion coefficient: a number, a diagonal or a matrix
+    names: tuple[str, ...] | None
     constraints: tuple[tuple[str, Bounds], ...]
-    domain: Bounds
+    domain: Any
     closed_forms: ClosedForms
     additive: bool
+    linear: bool
     captures_tracers: bool
     holds_float32_arrays: bool  # of NumPy
 
@@ -72,12 +66,15 @@ class Model:
 
     def __init__(
         self,
-        drift: Callable[[Array, Any], Any],
-        diffusion: Callable[[Array, Any], Any],
+        drift: Callable[..., Any],
+        diffusion: Callable[..., Any],
         params: Any = None,
         constraints: Mapping[str, tuple[float | None, float | None]] | None = None,
-        domain: tuple[float | None, float | None] = (-np.inf, np.inf),
+        domain: Sequence[Any] = (-np.inf, np.inf),
         *,
+        dimension: int | None = None,
+        names: Sequence[str] | None = None,
+        time_dependent: bool = False,
         closed_forms: ClosedForms | None = None,
     ) -> None:
         self._set_params({} if params is None else params)
@@ -85,18 +82,28 @@ class Model:
             check_choice("parameter", name, self._names())
         bounds = tuple((k, as_bounds(f"The constraint on {k!r}", v)) for k, v in (constraints or {}).items())
         self._constrain(dict(bounds))
-        traces = _trace("drift", drift, self._params), _trace("diffusion", diffusion, self._params)
-        program = traces[1].jaxpr
-        used = [*program.outvars, *(variable for equation in program.eqns for variable in equation.invars)]
+        shape = as_state_shape(dimension)
+        if closed_forms is not None and (shape or time_dependent):
+            raise ValueError(
+                "closed_forms is for one-dimensional models without time. Leave it out: a linear model is "
+                "recognised, and solved in closed form."
+            )
+        given = {"drift": drift, "diffusion": diffusion}
+        coefficients = {name: as_coefficient(name, own, bool(time_dependent)) for name, own in given.items()}
+        traces = [trace(name, own, shape, self._params) for name, own in coefficients.items()]
+        additive = degree(traces[1].jaxpr, STATE) == CONSTANT
         self._structure = _Structure(
-            _Autonomous(ByCode(drift)),
-            _Autonomous(ByCode(diffusion)),
-            (),
+            coefficients["drift"],
+            coefficients["diffusion"],
+            shape,
+            noise_shape(traces[0], traces[1], shape),
+            as_component_names(names, shape),
             bounds,
-            as_bounds("domain", domain),
+            domain := as_domain(domain, shape),
             _by_code(closed_forms or ClosedForms()),
-            additive=not any(variable is program.invars[0] for variable in used),
-            captures_tracers=is_traced([trace.consts for trace in traces]),
+            additive=additive,
+            linear=additive and degree(traces[0].jaxpr, STATE) <= AFFINE and not np.isfinite(domain).any(),
+            captures_tracers=is_traced([own.consts for own in traces]),
             holds_float32_arrays=is_float32() and any(isinstance(c, np.ndarray) for t in traces for c in t.consts),
         )
 
@@ -125,9 +132,24 @@ class Model:
         return dict(self._structure.constraints)
 
     @property
-    def domain(self) -> Bounds:
-        """The open interval that the state lives in."""
+    def domain(self) -> Any:
+        """The open interval that the state lives in, or one for each component."""
         return self._structure.domain
+
+    @property
+    def dimension(self) -> int | None:
+        """The number of components, or None if the state is a plain number."""
+        return self._structure.state_shape[0] if self._structure.state_shape else None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """A name for each component."""
+        unnamed = ("state",) if self.dimension is None else tuple(f"x[{i}]" for i in range(self.dimension))
+        return self._structure.names or unnamed
+
+    @property
+    def time_dependent(self) -> bool:
+        return self._structure.drift.takes_time
 
     @property
     def closed_forms(self) -> ClosedForms:
@@ -149,13 +171,18 @@ class Model:
         model._constrain(self.constraints)
         return model
 
-    def drift(self, x: ArrayLike, params: Any = None) -> Array:
-        """The drift at each `x`, with the model's parameters unless others are given."""
-        return drift_at(self, 0.0, x, params)
+    def drift(self, x: ArrayLike, params: Any = None, *, t: Any = None) -> Array:
+        """The drift at each state in `x` and the one time `t`, with the model's parameters unless others are given."""
+        return drift_at(self, self._time(t), x, params)
 
-    def diffusion(self, x: ArrayLike, params: Any = None) -> Array:
-        """The diffusion coefficient at each `x`, with the model's parameters unless others are given."""
-        return diffusion_at(self, 0.0, x, params)
+    def diffusion(self, x: ArrayLike, params: Any = None, *, t: Any = None) -> Array:
+        """Likewise the diffusion coefficient, in the shape that your function gives it."""
+        return diffusion_at(self, self._time(t), x, params)
+
+    def _time(self, t: Any) -> Any:
+        if self.time_dependent and (t is None or np.ndim(t)):
+            raise ValueError("This model's coefficients depend on time. Pass one time as t=.")
+        return 0.0 if t is None else t
 
 
 def _by_code(forms: ClosedForms) -> ClosedForms:
@@ -166,25 +193,58 @@ def _by_code(forms: ClosedForms) -> ClosedForms:
 
 def drift_at(model: Model, t: Any, x: ArrayLike, params: Any = None) -> Array:
     """The drift at time `t` for a batch of states."""
-    return _for_each_state(model, model._structure.drift, t, x, params)
+    return _for_each_state(model, model._structure.drift, model._structure.state_shape, t, x, params)
 
 
 def diffusion_at(model: Model, t: Any, x: ArrayLike, params: Any = None) -> Array:
     """The diffusion coefficient at time `t` for a batch of states."""
-    return _for_each_state(model, model._structure.diffusion, t, x, params)
+    return _for_each_state(model, model._structure.diffusion, model._structure.noise_shape, t, x, params)
 
 
-def _for_each_state(model: Model, coefficient: _Coefficient, t: Any, x: ArrayLike, params: Any) -> Array:
-    x, shape, function = jnp.asarray(x, float_type()), model._structure.state_shape, functools.partial(coefficient, t)
-    safe = widened(function) if model._structure.holds_float32_arrays else function
+def _for_each_state(
+    model: Model, coefficient: Coefficient, result: tuple[int, ...], t: Any, x: ArrayLike, params: Any
+) -> Array:
+    x, shape = jnp.asarray(x, float_type()), model._structure.state_shape
+    if x.shape[x.ndim - len(shape) :] != shape:
+        raise ValueError(f"The last axis of x must hold the {shape[0]} components, but x has the shape {x.shape}.")
+    safe = widened(coefficient) if model._structure.holds_float32_arrays else coefficient
 
     def for_one(x: Array) -> Array:
-        return jnp.asarray(safe(x, model._params if params is None else params), x.dtype).reshape(shape)
+        return jnp.asarray(safe(t, x, model._params if params is None else params), x.dtype).reshape(result)
 
     mapped: Callable[[Array], Array] = for_one
     for _ in range(x.ndim - len(shape)):
         mapped = vectorised(mapped)
     return mapped(x)
+
+
+def state_shape(model: Model) -> tuple[int, ...]:
+    return model._structure.state_shape
+
+
+def is_general(model: Model) -> bool:
+    """Whether the model has components or depends on time, so that no one-dimensional method serves it."""
+    return model.dimension is not None or model.time_dependent
+
+
+def is_linear(model: Model) -> bool:
+    """Whether the process is Gaussian: its drift is affine in the state, its noise additive, and it has no bounds."""
+    return model._structure.linear
+
+
+def epoch_of(model: Model) -> int | None:
+    """The year from whose 1 January the model's t counts, if it has met dated data."""
+    return model._structure.drift.epoch
+
+
+def with_epoch(model: Any, year: int | None) -> Any:
+    """The model with its dated covariates on the clock that starts on 1 January of `year`."""
+    if year is None or not model.time_dependent:
+        return model
+    own, dated = model._structure, object.__new__(type(model))
+    drift, diffusion = (dataclasses.replace(function, epoch=year) for function in (own.drift, own.diffusion))
+    vars(dated).update(vars(model), _structure=dataclasses.replace(own, drift=drift, diffusion=diffusion))
+    return dated
 
 
 def given_params(model: Model) -> Any:
@@ -201,13 +261,13 @@ def works_in_float64(model: Model) -> bool:
 @functools.lru_cache(maxsize=64)
 def _lowers_in_float64(tree: Any, shapes: tuple[tuple[int, ...], ...]) -> bool:
     def use(model: Model, x: Array) -> list[Array]:
-        forms, results = model.closed_forms, [model.drift(x), model.diffusion(x)]
+        forms, results = model.closed_forms, [drift_at(model, x.sum(), x), diffusion_at(model, x.sum(), x)]
         if forms.log_transition_density is not None:
             results.append(forms.log_transition_density(x, x, x, model.params))
         return results
 
-    model, x = jax.tree.unflatten(tree, [np.zeros(shape, float_type()) for shape in shapes]), np.ones(1, float_type())
-    return lowers_in_float64(use, model, x)
+    model = jax.tree.unflatten(tree, [np.zeros(shape, float_type()) for shape in shapes])
+    return lowers_in_float64(use, model, np.ones((1, *state_shape(model)), float_type()))
 
 
 def with_leaves(model: Model, params: Any) -> Any:
@@ -215,47 +275,17 @@ def with_leaves(model: Model, params: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(model), jax.tree.leaves(params))
 
 
-def _trace(name: str, function: Callable[[Array, Any], Any], params: Any) -> Any:
-    """The function's program, or a ValueError that says how to make it traceable."""
-    if not callable(function):
-        raise ValueError(f"{name} must be a function of (x, p), such as lambda x, p: 1.0, not {function!r}.")
-    try:
-        state = jax.ShapeDtypeStruct((), float_type())
-        trace = jax.make_jaxpr(lambda x, p: jnp.asarray(function(x, p)))(state, params)
-    except jax.errors.TracerBoolConversionError as error:
-        raise ValueError(
-            f"The {name} branches in Python (if, max, min), which JAX cannot trace. With jax.numpy as jnp, "
-            "write jnp.where(x > 0, a, b) for `a if x > 0 else b`, and jnp.maximum(x, 0) for max(x, 0)."
-        ) from error
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise ValueError(
-            f"The {name} calls numpy or math, which JAX cannot trace. Import jax.numpy as jnp and write "
-            "jnp.sqrt(x) for np.sqrt(x) or math.sqrt(x), and likewise jnp.exp, jnp.log, jnp.sin."
-        ) from error
-    except KeyError as error:
-        check_choice(f"parameter in the {name}:", error.args[0], params if isinstance(params, dict) else [])
-        raise
-    except TypeError as error:
-        raise ValueError(f"The {name} must take a state and the parameters, (x, p): {error}") from error
-    if (result := trace.out_avals[0]).size != 1:
-        raise ValueError(f"The {name} must return one number for one state, not the shape {result.shape}.")
-    return trace
-
-
 def is_additive(model: Model) -> bool:
     """Whether the diffusion coefficient is written without the state."""
     return model._structure.additive
 
 
-def inner_domain(model: Model, margin: float = 1) -> Bounds:
-    """The domain, less `margin` roundings at each finite end."""
-    precision = np.finfo(float_type())
-    lower, upper = model.domain
-
-    def gap(bound: float) -> float:
-        return margin * max(abs(bound) * float(precision.eps), float(precision.tiny)) if np.isfinite(bound) else 0
-
-    return lower + gap(lower), upper - gap(upper)
+def inner_domain(model: Model, margin: float = 1) -> tuple[Any, Any]:
+    """The lower and the upper end of the domain, less `margin` roundings, in the shape of a state."""
+    precision, ends = np.finfo(float_type()), np.transpose(model.domain)
+    gaps = margin * np.maximum(np.abs(np.where(np.isfinite(ends), ends, 0)) * float(precision.eps), precision.tiny)
+    lower, upper = ends[0] + gaps[0], ends[1] - gaps[1]
+    return (float(lower), float(upper)) if model.dimension is None else (lower, upper)
 
 
 def check_model(model: Any) -> None:
@@ -263,12 +293,24 @@ def check_model(model: Any) -> None:
         raise ValueError(f"model must be a jaxbridge.Diffusion or one of jaxbridge.models, not {model!r}.")
 
 
+def check_scalar(model: Any, what: str) -> None:
+    check_model(model)
+    if is_general(model):
+        cause = "depends on time" if model.dimension is None else f"has dimension={model.dimension}"
+        raise ValueError(
+            f"{what} is for one-dimensional models without time, but this model {cause}. simulate, sample_bridges, "
+            'log_likelihood, fit and sample_posterior serve it, with method="auto".'
+        )
+
+
 def check_domain(model: Model, name: str, states: np.ndarray) -> None:
-    lower, upper = model.domain
+    lower, upper = np.transpose(model.domain)
     with np.errstate(over="ignore"):
         rounded = states.astype(float_type())
     if (bad := (rounded <= lower) | (rounded >= upper)).any():
+        place = np.argmax(bad) % np.size(lower)
+        whose = "the model's domain" if model.dimension is None else f"the domain of {model.names[place]}"
         raise ValueError(
-            f"{first_entry(name, states, bad)} is outside the model's domain, the open interval "
-            f"({lower:g}, {upper:g}), in {float_type()}. Correct the value, or use a model whose domain holds it."
+            f"{first_entry(name, states, bad)} is outside {whose}, the open interval ({np.ravel(lower)[place]:g}, "
+            f"{np.ravel(upper)[place]:g}), in {float_type()}. Correct the value, or use a model whose domain holds it."
         )

@@ -73,6 +73,31 @@ _MESSAGES = {
         "input is NaN. Call outside jit for the details."
     ),
 }
+_SHORTER = "Split the interval at a known state if you have one."
+_FOR_GENERAL_MODELS = {
+    Status.POOR_MIXING: (
+        "A few proposals carry most of the weight, or independent runs disagree, so a route may have been missed. "
+        f"Check that the parameters suit the ends. {_SHORTER} Under jit, pass a plan."
+    ),
+    Status.COARSE_STEP: (
+        "Halving the step still changes the result, or the step could not be checked: the model is stiff, jumps, or "
+        f"meets a boundary. {_SHORTER} Leave substeps to the default, and under jit pass a plan."
+    ),
+    Status.NEAR_BOUNDARY: (
+        "Some paths explode, or reach states where a coefficient is NaN, and were left out. Give the model the domain "
+        "that it lives on, such as domain=(0, jnp.inf)."
+    ),
+    Status.UNRESOLVED: (
+        "float32 is too coarse for these states, times or dynamics. Subtract a constant from a large component or a "
+        "late time, or enable float64 (jax_enable_x64)."
+    ),
+    Status.NOT_FINITE: "Every path overflowed or met a NaN. Check the parameters and the model's domain.",
+}
+
+
+def explained(code: int, general: bool) -> str:
+    """The cause and the remedy, for a model of either kind."""
+    return (_FOR_GENERAL_MODELS if general else {}).get(Status(code), Status(code).message)
 
 
 @hybrid

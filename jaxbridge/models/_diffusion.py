@@ -1,6 +1,8 @@
 """The public model class."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +15,19 @@ from .._runtime import float_type, is_traced
 from .._scalar import check_finite_speed
 from .._scalar import measures as _measures
 from .._scalar import spectrum as _spectrum
-from .._sde import Model, inner_domain
+from .._sde import Model, check_scalar, inner_domain
 
 _REMEDY = "Choose parameters that make the process revert."
+_F = TypeVar("_F", bound=Callable[..., Any])
+
+
+def _one_dimensional(method: _F) -> _F:
+    @functools.wraps(method)
+    def run(model: Model, *inputs: Any, **options: Any) -> Any:
+        check_scalar(model, method.__name__)
+        return method(model, *inputs, **options)
+
+    return cast(_F, run)
 
 
 class Diffusion(Model):
@@ -23,14 +35,20 @@ class Diffusion(Model):
 
     The two functions are enough for every method. A model is a pytree whose leaves are its
     parameters, so it can be passed through `jit`, `grad` and `vmap`. Where the process can reach an
-    end of its domain and return, it reflects there.
+    end of its domain and return, it reflects there. The methods of this class, but for `drift`, `diffusion`
+    and `with_params`, are for one dimension without time.
 
     Args:
         drift: A function of one state and the parameters, written with `jax.numpy`.
-        diffusion: Likewise; positive inside the domain.
+        diffusion: Likewise; positive inside the domain. With a `dimension` d, it gives a (d, m) matrix for m Brownian
+            motions, a (d,) diagonal, or one number for all components. Rows may be zero.
         params: A dict of numbers, arrays or pytrees, or any other pytree.
         constraints: An open interval for some of the names in `params`.
-        domain: The open interval that the state lives in. None is an infinite end.
+        domain: The open interval that the state lives in. None is an infinite end. With a `dimension`, give one
+            for each component, or one for all.
+        dimension: The number of components, at most 32. The state and the drift then have the shape (d,).
+        names: Of the components. They label plots, and pick the columns of a DataFrame.
+        time_dependent: Both functions take (t, x, p).
         closed_forms: Formulas to use in place of quadrature and simulation.
 
     Example:
@@ -39,6 +57,10 @@ class Diffusion(Model):
         Diffusion(a=2)
         >>> round(well.spectral_gap(), 2)
         0.18
+        >>> def spring(x, p):
+        ...     return jnp.array([x[1], -p["k"] * x[0] - x[1]])
+        >>> Diffusion(spring, lambda x, p: jnp.array([0, 1.0]), {"k": 4}, dimension=2, names=("x", "v")).names
+        ('x', 'v')
     """
 
     def __repr__(self) -> str:
@@ -62,6 +84,7 @@ class Diffusion(Model):
             return lambda x: jnp.asarray(getattr(_measures, name)(self, x))
         return lambda x: closed(x, self._params)
 
+    @_one_dimensional
     def lamperti(self, x: ArrayLike) -> Array:
         """The transform (4.2), an antiderivative of 1 / diffusion. NaN outside the domain.
 
@@ -69,27 +92,33 @@ class Diffusion(Model):
         """
         return self._on_domain(self._formula("lamperti"), x, np.nan)
 
+    @_one_dimensional
     def inverse_lamperti(self, y: ArrayLike) -> Array:
         """The state whose `lamperti` is `y`."""
         return self._formula("inverse_lamperti")(jnp.asarray(y, float_type()))
 
+    @_one_dimensional
     def speed_density(self, x: ArrayLike) -> Array:
         """The density (2.3), exp(2 ∫ drift / diffusion²) / diffusion², integrated from its mode."""
         return jnp.exp(self._on_domain(lambda x: _measures.log_speed_density(self, x), x, -np.inf))
 
+    @_one_dimensional
     def scale_function(self, x: ArrayLike) -> Array:
         """The integral of 1 / (diffusion² speed_density), from the same point."""
         return self._on_domain(lambda x: _measures.scale_function(self, x), x, np.nan)
 
+    @_one_dimensional
     def log_stationary_density(self, x: ArrayLike) -> Array:
         """The log of `stationary_density`."""
         check_finite_speed(self, "A stationary density", _REMEDY)
         return self._on_domain(self._formula("log_stationary_density"), x, -np.inf)
 
+    @_one_dimensional
     def stationary_density(self, x: ArrayLike) -> Array:
         """The normalised speed density (2.6). Raises ValueError if the speed measure is infinite."""
         return jnp.exp(self.log_stationary_density(x))
 
+    @_one_dimensional
     def sample_stationary(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
         """Independent draws from the stationary law."""
         check_finite_speed(self, "A stationary draw", _REMEDY)
@@ -98,15 +127,18 @@ class Diffusion(Model):
             return jnp.asarray(_measures.stationary_quantiles(self, jax.random.uniform(as_key(key), shape)))
         return jnp.clip(self.closed_forms.sample_stationary(as_key(key), shape, self._params), *inner_domain(self))
 
+    @_one_dimensional
     def has_finite_speed_measure(self) -> bool:
         """Condition (2.4), which the crossing methods need."""
         return bool(_measures.speed_measure_is_finite(self))
 
+    @_one_dimensional
     def reachable_boundaries(self) -> tuple[bool, bool]:
         """Whether the process can reach the lower and the upper end of its domain in finite time."""
         lower, upper = np.asarray(_measures.reachable_boundaries(self))
         return bool(lower), bool(upper)
 
+    @_one_dimensional
     def is_ergodic(self) -> bool:
         """Whether the process converges to a stationary law.
 
@@ -115,12 +147,14 @@ class Diffusion(Model):
         """
         return self.has_finite_speed_measure()
 
+    @_one_dimensional
     def spectral_gap(self) -> float:
         """The least non-zero eigenvalue of minus the generator: the rate of forgetting the start."""
         check_finite_speed(self, "A spectral gap", _REMEDY)
         closed = self.closed_forms.spectral_gap
         return float(_spectrum.spectral_gap(self) if closed is None else closed(self._params))
 
+    @_one_dimensional
     def spectral_gap_bound(self) -> float:
         """The lower bound for the spectral gap in Section 2.2, due to Genon-Catalot et al. (2000)."""
         check_finite_speed(self, "A spectral gap", _REMEDY)

@@ -37,8 +37,14 @@ def _kept(grid: Grid, job: Job, paths: Array, drawn: Array) -> tuple[Array, Arra
 
     def apply(first_time: Array, since: Array, paths: Array) -> Array:
         times = first_time.astype(float).sum() + since[:, None, slice(*grid.shown)].astype(float)
-        rows = jnp.stack(jnp.broadcast_arrays(times, paths.astype(float)), axis=2).reshape(-1, 2, paths.shape[-1])
-        kept = vectorised(lambda row: jnp.asarray(keep(*row), float))(rows)
+        # The times travel with each path as one more component.
+        columns = jnp.moveaxis(paths.reshape(*paths.shape[:3], -1), 3, 2).astype(float)
+        rows = jnp.concatenate([jnp.broadcast_to(times[:, :, None], columns[:, :, :1].shape), columns], 2)
+
+        def of_row(row: Array) -> Array:
+            return jnp.asarray(keep(row[0], row[1:].T.reshape(paths.shape[2:])), float)
+
+        kept = vectorised(of_row)(rows.reshape(-1, *rows.shape[2:]))
         return kept.reshape(*paths.shape[:2], *kept.shape[1:])
 
     def apply_and_round(
@@ -54,7 +60,8 @@ def _kept(grid: Grid, job: Job, paths: Array, drawn: Array) -> tuple[Array, Arra
         lost = ((spread > 1e-5 * rounding) & (rounding > ROUNDING_OF_SPREAD * spread)).any(1)
         return kept.astype(paths.dtype), lost[owner.astype(int)].reshape(len(kept), -1).astype(paths.dtype)
 
-    inputs = grid.first_time, job.intervals.duration[:, None] * grid.elapsed, paths
+    since = job.intervals.duration[:, None] * grid.elapsed
+    inputs = grid.first_time, since + job.intervals.start_time[:, None] if grid.staggered else since, paths
     if not grid.late:
         return apply(*inputs), 0
     return call_in_float64(apply_and_round, *inputs, job.owners.astype(paths.dtype), drawn.astype(paths.dtype))
@@ -99,7 +106,7 @@ def _draw_block(seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
         overflowed = ~jnp.isfinite(paths @ jnp.ones(paths.shape[-1])) & (status < Status.NO_MEETING)
         status = flagged(status, overflowed, Status.NOT_FINITE)
         paths = grid.pinned(jnp.arange(paths.shape[-1]), paths, *job.intervals.ends[..., None, None])
-    paths, missing = paths[..., slice(*grid.shown)], status >= Status.NO_MEETING
+    paths, missing = paths[:, :, slice(*grid.shown)], status >= Status.NO_MEETING
     if grid.keep is not None:
         wanted = jnp.arange(shape.samples) < jnp.minimum(job.remaining, shape.chains * job.draws_in_use)[:, None]
         paths, rounded = _kept(grid, job, paths, ~missing & wanted)

@@ -24,7 +24,7 @@ def suits_host(request: Request, devices: Devices) -> bool:
     """Whether a concrete call is best run from the host, given the `devices` that the user chose."""
     if on_cpu():
         return not devices
-    is_small = request.size * request.samples * (request.steps + 1) <= _SMALL_RESULT
+    is_small = request.size * request.samples * request.values <= _SMALL_RESULT
     return is_small and not is_shared(devices)
 
 

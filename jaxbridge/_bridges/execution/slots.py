@@ -36,9 +36,10 @@ def layout_of(request: Request) -> ResultLayout:
 
 def allocated(grid: Grid, layout: ResultLayout, empty: Callable[..., Any]) -> Draws:
     rows = layout.intervals, layout.samples
-    row = jax.ShapeDtypeStruct((grid.shown[1] - grid.shown[0],), dtype := grid.fractions.dtype)
+    times = jax.ShapeDtypeStruct((grid.shown[1] - grid.shown[0],), dtype := grid.fractions.dtype)
+    row = jax.ShapeDtypeStruct(times.shape + grid.state_shape, dtype)
     if (keep := grid.keep) is not None:
-        row = jax.eval_shape(lambda *row: jnp.asarray(keep(*row)), row, row)
+        row = jax.eval_shape(lambda *row: jnp.asarray(keep(*row)), times, row)
     log_weights = empty(rows, dtype) if layout.weighted else None
     diagnostics = (empty(rows[:1], dtype) for _ in Draws._fields[PER_ROW:-1])
     return Draws(empty((*rows, *row.shape), dtype), empty(rows, np.int8), log_weights, *diagnostics)
@@ -48,7 +49,7 @@ def bytes_needed(request: Request, in_program: bool) -> float:
     """The most memory that a call holds at once: its result, each row's bookkeeping, and the blocks being drawn."""
     rows, size, grid = request.size * request.samples, float_type().itemsize, request.grid
     row = allocated(grid, ResultLayout(1, 1, False, False), lambda shape, _: math.prod(shape)).paths
-    block = min(tuning().block_values, power_of_two(rows) * (request.steps + 1)) * (1 if in_program else core_count())
+    block = min(tuning().block_values, power_of_two(rows) * request.values) * (1 if in_program else core_count())
     return size * (rows * (row + _BOOKKEEPING) + request.size * _PLANNING + _SCRATCH * block)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._numerics import Successes
-from ..._runtime import Array, BlockShape, block_rows, hybrid, is_traced, record, select_rows, static, xp
+from ..._runtime import Array, BlockShape, block_rows, hybrid, is_traced, record, select_rows, static, tuning, xp
 from ..._scalar import Charted, Window, chart_cover, on_chart
 from ..._sde import SKIPPED, Intervals, Model, Status, flagged
 from ..request import Grid, Options, Request
@@ -64,7 +64,7 @@ class Job:
 class Draws(NamedTuple):
     """Bridges and their diagnostics. A method gives those that it has, and the runner fills in the rest."""
 
-    paths: Array  # (slots, samples, points)
+    paths: Array  # (slots, samples, points), and then any components
     status: Array = 0  # (slots, samples), or what broadcasts to it
     log_weights: Array = None
     tries: Array = None  # of rejection sampling. This and what follows is for each slot.
@@ -91,6 +91,7 @@ class Method:
     name: str
     takes: tuple[str, ...] = ()  # the `Options` that mean something to it, besides `max_tries`
     automatic = False  # whether "auto" may choose it
+    general = False  # whether it serves the models with components or with time, and no others
     differentiable = False  # whether its paths have a derivative in the parameters and the ends
     needs_finishing = True  # False if its paths are finite, inside the domain and exact at the ends as drawn
     effort = "full"  # of the compiler, for its blocks
@@ -107,9 +108,12 @@ class Method:
         """Jobs for those of the `rows` that it can serve. The default method draws the rest."""
         return [self.prepare(request, rows, None, 0)]
 
-    def prepare(self, request: Request, rows: Array, window: Window | None, size: Any) -> Job:
-        """The job that `plan` made with this window and size, for the request's own parameters and ends."""
+    def prepare(self, request: Request, rows: Array, window: Any, size: Any) -> Job:
+        """The job that `plan` made with this size and window (or `findings`), for the request's parameters and ends."""
         return self.job(request, rows, request.model)
+
+    def findings(self, request: Request, job: Job) -> Any:
+        """What a plan is to keep of a job that has no window."""
 
     def block_shape(self, job: Job, request: Request) -> BlockShape:
         """By default each row has a slot of its own, so the shape depends on neither the batch nor the samples."""
@@ -156,3 +160,24 @@ class ChartMethod(Method):
 
     def prepare(self, request: Request, rows: Array, window: Any, size: Any) -> Job:
         return self.job_on(request, on_chart(request.model, request.intervals, rows, window), size)
+
+
+class GeneralMethod(Method):
+    """A method for models with components or with time. A slot holds many rows, which share its interval's guide."""
+
+    automatic = general = True
+    needs_finishing = False
+    effort = "brisk"
+
+    def shape_of(self, request: Request, rows: int, scratch: int) -> BlockShape:
+        """Slots of so many rows, each of which needs `scratch` numbers besides its paths."""
+        values = rows * (request.steps + 1) * request.intervals.start.shape[-1] + scratch
+        return BlockShape(max(min(tuning().block_values // values, tuning().block_rows // 4 // rows), 1), 1, rows)
+
+    def with_ends(self, inner: Array, job: Job, grid: Grid) -> Array:
+        """The paths whose inner points are (slots, points, rows, components)."""
+        first, last = (
+            jnp.broadcast_to(end[:, None, None], (len(end), 1, *inner.shape[2:])) for end in job.intervals.ends
+        )
+        paths = jnp.concatenate([first, grid.inside(inner), last], 1).swapaxes(1, 2)
+        return paths.reshape(*paths.shape[:3], *grid.state_shape)

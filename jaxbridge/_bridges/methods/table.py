@@ -1,6 +1,7 @@
 """The table of methods. "auto" tries the automatic ones in this order, so the last of those must serve any interval."""
 
 from ..._runtime import check_choice
+from ..._sde import Model, check_scalar, is_general
 from ..request import Options
 from .analytic import Analytic
 from .approximate import Approximate
@@ -9,18 +10,29 @@ from .ea1 import EA1
 from .guided import Guided
 from .interface import Method
 from .lattice import LatticeMethod
+from .linear import Linear
 from .mcwm import MCWM
+from .particles import Particles
 
-METHODS: dict[str, Method] = {
-    method.name: method for method in (Analytic(), Guided(), Crossing(), LatticeMethod(), EA1(), Approximate(), MCWM())
-}
+_SCALAR = Analytic(), Guided(), Crossing(), LatticeMethod(), EA1(), Approximate(), MCWM()
+METHODS: dict[str, Method] = {method.name: method for method in (*_SCALAR, Linear(), Particles())}
 
 
-def check_method(name: str, options: Options) -> None:
-    """Refuse an unknown method, and options that it would ignore."""
+def methods_for(model: Model) -> list[Method]:
+    return [method for method in METHODS.values() if method.general == is_general(model)]
+
+
+def check_method(model: Model, name: str, options: Options) -> None:
+    """Refuse an unknown method, one for another kind of model, and options that it would ignore."""
     check_choice("method", name, ("auto", *METHODS))
+    if name != "auto" and METHODS[name] not in methods_for(model):
+        check_scalar(model, f"method={name!r}")
+        raise ValueError(f'method={name!r} is for models with dimension= or time_dependent=True. Use method="auto".')
     for option, default in Options._field_defaults.items():
-        takers = [method for method in METHODS.values() if option in method.takes]
+        if getattr(options, option) == default or not any(option in method.takes for method in METHODS.values()):
+            continue
+        if not (takers := [method for method in methods_for(model) if option in method.takes]):
+            check_scalar(model, option)
         names = ["auto"] * any(method.automatic for method in takers) + [method.name for method in takers]
-        if takers and getattr(options, option) != default and name not in names:
+        if name not in names:
             raise ValueError(f"{option} has no meaning for method={name!r}. It applies to: {', '.join(names)}.")

@@ -21,6 +21,7 @@ class Assignment:
     rows: Array
     window: Window | None
     edge_limits: Array  # the probability of reaching the window's edge that each row may have
+    findings: Any = None
 
 
 @record
@@ -58,7 +59,7 @@ def plan_of(request: Request, jobs: list[Job]) -> BridgePlan:
 
     def assignment(job: Job) -> Assignment:
         limits = job.window and np.maximum(2 * _at_edge(request, job.rows, job.window), EDGE_TOLERANCE)
-        return Assignment(job.method.name, job.size, job.rows, job.window, limits)
+        return Assignment(job.method.name, job.size, job.rows, job.window, limits, job.method.findings(request, job))
 
     return BridgePlan(tuple(map(assignment, jobs)), request.batch, request.method)
 
@@ -67,7 +68,7 @@ def planned_jobs(request: Request, plan: BridgePlan) -> Iterator[Job]:
     """The plan's jobs for the request's own parameters and ends. Rows that a window cuts short are missing."""
     for group in plan.groups:
         METHODS[group.method].check(request.model)
-        job = METHODS[group.method].prepare(request, group.rows, group.window, group.size)
+        job = METHODS[group.method].prepare(request, group.rows, group.window or group.findings, group.size)
         if group.window is not None:
             job = job.with_flag(_at_edge(request, group.rows, group.window) > group.edge_limits, Status.OUTSIDE_PLAN)
         yield job

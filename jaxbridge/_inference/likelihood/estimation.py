@@ -1,5 +1,6 @@
 """Log transition densities and log-likelihoods for any model, with consistent gradients."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -9,8 +10,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..._bridges import as_intervals
+from ..._general import input_status
 from ..._numerics import as_key, seed_of
-from ..._observations import as_series, intervals_of
+from ..._observations import as_series, dated, intervals_of
 from ..._runtime import (
     capacity,
     check_choice,
@@ -24,9 +26,9 @@ from ..._runtime import (
     warn,
 )
 from ..._scalar import assess, chart_cover, generator, walls
-from ..._sde import Intervals, Model, valid_intervals
+from ..._sde import Intervals, Model, Status, check_scalar, is_general, valid_intervals
 from ..rounding import warn_of_rounding
-from . import girsanov
+from . import general, girsanov
 from .allocation import suits_weights
 from .densities import LEAST_PAIRS, Estimate, closed_density, guided_density, lattice_density
 from .identity import crossing_density
@@ -34,6 +36,10 @@ from .plans import LikelihoodPlan, checked_samples, fits, make_plan, planned_est
 
 _METHODS = ("auto", "guided", "lattice", "crossing")
 _TRACED_BUDGET = 2**16  # paths in all, without a plan under `jit`
+_STALE_PLAN = (
+    "The plan no longer fits these parameters or data, so this call made a new one. Under jit the result "
+    "would be NaN. Keep a plan valid with plan = plan.renewed(model, times, values)."
+)
 
 
 @shows_wait
@@ -44,6 +50,7 @@ def log_transition_density(
     end: ArrayLike,
     duration: ArrayLike,
     *,
+    start_time: ArrayLike | None = None,
     num_samples: int | None = None,
     method: str = "auto",
     return_error: bool = False,
@@ -51,9 +58,11 @@ def log_transition_density(
     """The log density of being at `end` after `duration`, from `start`. The three broadcast.
 
     Args:
+        start_time: The time at `start`, 0 by default. It broadcasts too.
         num_samples: Paths for each interval. By default, as many as make the error small.
         method: "auto" uses a closed form if there is one, else "guided" weights or the "lattice", as
             each interval needs. "crossing" uses the density identity, with Fisher's identity for gradients.
+            A model with components or with time has only "auto".
         return_error: Also return the standard error.
 
     Example:
@@ -62,9 +71,10 @@ def log_transition_density(
         >>> round(float(log_transition_density(jax.random.key(0), ou, 0.0, 0.0, 1.0)), 2)
         -0.69
     """
-    batch, intervals = as_intervals(model, start, end, duration)
+    batch, intervals = as_intervals(model, start, end, duration, start_time)
+    intervals = intervals if is_general(model) else dataclasses.replace(intervals, start_time=None)
     warn_of_rounding(model, intervals)
-    value, variance = (x.reshape(batch) for x in estimate(key, model, intervals, num_samples, method))
+    value, variance = (x.reshape(batch) for x in estimate(key, model, intervals, num_samples, method, summed=False))
     return _results(value, variance, return_error)
 
 
@@ -89,11 +99,13 @@ def log_likelihood(
 
     Args:
         times: Increasing numbers or dates (counted in years), or a pandas Series in place of both arguments.
-        values: One for each time. Rows, or a list of arrays, are independent series.
+        values: One for each time. Rows, or a list of arrays, are independent series. If the model has a
+            `dimension`, a series is (times, components) or a DataFrame.
         plan: From `plan_likelihood`. Under `jit` it compiles and runs faster. For the other options,
             see `log_transition_density`.
     """
-    intervals = intervals_of(as_series(model, times, values))
+    model = dated(model, times, values)
+    intervals = intervals_of(as_series(model, times, values), general=is_general(model))
     warn_of_rounding(model, intervals)
     value, variance = estimate(key, model, intervals, num_samples, method, plan)
     return _results(value.sum(), variance.sum(), return_error)
@@ -106,14 +118,21 @@ def estimate(
     num_samples: int | None = None,
     method: str = "auto",
     plan: LikelihoodPlan | None = None,
+    summed: bool = True,
 ) -> Estimate:
-    """The log density of each interval."""
+    """The log density of each interval. `summed` says that only the error of their sum matters."""
     key, samples, count = as_key(key), checked_samples(num_samples), len(intervals.duration)
     check_choice("method", method, _METHODS)
+    if method != "auto":
+        check_scalar(model, f"method={method!r}")
     if plan is not None:
         method = _planned_method(plan, method, count)
+        if (plan._weighing is None) == is_general(model):
+            raise ValueError("The plan was made for another kind of model. Make a new plan.")
     if count == 0:
         return Estimate(jnp.zeros(0), jnp.zeros(0))
+    if is_general(model):
+        return _for_general_model(seed_of(key), model, intervals, samples, plan, summed)
     fixed = constant((model, intervals))
     if method == "auto" and model.closed_forms.log_transition_density is not None:
         result = _in_closed_form(model, intervals)
@@ -127,6 +146,32 @@ def estimate(
     else:
         result = _planned_now(seed_of(key), model, intervals, samples, method)
     return _spoilt(result, valid_intervals(*fixed)) if is_traced(fixed) else result
+
+
+def _for_general_model(
+    seed: Array, model: Model, intervals: Intervals, samples: int | None, plan: LikelihoodPlan | None, summed: bool
+) -> Estimate:
+    fixed, weighing = constant((model, intervals)), None if plan is None else plan._weighing
+    if plan is not None and samples not in (None, plan._asked_samples):
+        raise ValueError("For this model the plan fixes num_samples. Give it to plan_likelihood instead.")
+    if is_traced(fixed, weighing):
+        if weighing is None:
+            weighing, status = general.blind_weighing(*fixed, samples)
+            held = status == Status.OK
+        else:
+            held = general.still_fits(*fixed, weighing)
+        result = general.weighed_estimate(seed, model, intervals, weighing)
+        return _spoilt(result, held & general.is_sound(result) & (input_status(*fixed) == Status.OK))
+    with jax.core.eval_context():
+        if weighing is not None and not general.still_fits(*fixed, weighing):
+            warn(_STALE_PLAN)
+            weighing = None
+        weighing = weighing or general.make_weighing(*fixed, samples or (plan and plan._asked_samples), summed)
+    result = general.weighed_estimate(seed, model, intervals, weighing)
+    if is_traced(sound := general.is_sound(result)):
+        return _spoilt(result, sound)
+    general.warn_of_doubts(np.where(sound, Status.OK, Status.POOR_MIXING))
+    return result
 
 
 def _in_closed_form(model: Model, intervals: Intervals) -> Estimate:
@@ -176,10 +221,7 @@ def _with_plan(seed: Array, model: Model, intervals: Intervals, plan: Likelihood
         return _spoilt(result, held)
     if held:
         return result
-    warn(
-        "The plan no longer fits these parameters or data, so this call made a new one. Under jit the result "
-        "would be NaN. Keep a plan valid with plan = plan.renewed(model, times, values)."
-    )
+    warn(_STALE_PLAN)
     return _planned_now(seed, model, intervals, samples or plan._asked_samples, plan.method)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._numerics import derive
-from ..._observations import as_series, intervals_of
+from ..._observations import as_series, dated, intervals_of
 from ..._runtime import (
     Array,
     check_choice,
@@ -26,8 +26,9 @@ from ..._runtime import (
     with_rows,
     xp,
 )
-from ..._sde import Intervals, Model
-from . import girsanov
+from ..._sde import Intervals, Model, check_scalar, is_general
+from ..rounding import warn_of_rounding
+from . import general, girsanov
 from .allocation import Allotment, allocate
 from .densities import LEAST_PAIRS, Estimate, guided_density, lattice_density
 from .strain import strain
@@ -48,6 +49,7 @@ class LikelihoodPlan:
     method: str = static(default="auto")
     _asked_samples: int | None = static(default=None)
     _limits: tuple[Any, ...] = ()  # the strain that each row of each allotment bears
+    _weighing: general.Weighing | None = None  # in place of the shares, for a model with components or with time
 
     def __repr__(self) -> str:
         return f"LikelihoodPlan(intervals={self.intervals}, num_samples={self.num_samples})"
@@ -58,7 +60,11 @@ class LikelihoodPlan:
         Call it outside `jit` before each step of a training loop, and pass the plan to the step as an
         argument. The step compiles again only if the new plan uses other estimators or sizes.
         """
-        intervals = _concrete_intervals(model, times, values)
+        intervals = _concrete_intervals(model := dated(model, times, values), times, values)
+        if is_general(model):
+            alike = len(intervals.duration) == self.intervals and self._weighing is not None
+            held = alike and general.still_fits(model, intervals, self._weighing, _RENEWED_AT)  # type: ignore[arg-type]
+            return self if held else _general_plan(model, intervals, self._asked_samples)
         if len(intervals.duration) == self.intervals and _has_room(model, intervals, self):
             return self
         return _with_limits(model, intervals, make_plan(model, intervals, self._asked_samples, self.method))
@@ -74,12 +80,22 @@ def plan_likelihood(
     under `jit`; outside, it warns and plans anew. `plan.renewed` keeps a training loop valid.
     """
     check_choice("method of a plan", method, ("auto", "guided", "lattice"))
-    intervals = _concrete_intervals(model, times, values)
+    intervals = _concrete_intervals(model := dated(model, times, values), times, values)
+    if method != "auto":
+        check_scalar(model, f"method={method!r}")
+    if is_general(model):
+        return _general_plan(model, intervals, checked_samples(num_samples))
     return _with_limits(model, intervals, make_plan(model, intervals, checked_samples(num_samples), method))
 
 
+def _general_plan(model: Model, intervals: Intervals, samples: int | None) -> LikelihoodPlan:
+    warn_of_rounding(model, intervals)
+    weighing, count = general.for_plan(model, intervals, samples), len(intervals.duration)
+    return LikelihoodPlan((), count, weighing.proposals // count, "auto", samples, (), weighing)
+
+
 def _concrete_intervals(model: Model, times: Any, values: Any) -> Intervals:
-    intervals = intervals_of(as_series(model, times, values))
+    intervals = intervals_of(as_series(model, times, values), general=is_general(model))
     if is_traced(model, intervals):
         raise ValueError("A plan needs concrete values. Make or renew it outside jit, and pass it in.")
     return intervals

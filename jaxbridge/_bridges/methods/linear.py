@@ -1,0 +1,61 @@
+"""Bridges of a linear model with several components or with time, which are Gaussian."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._general import BLIND_LEVEL, linear_bridges, linear_survey, varies_fast
+from ..._runtime import Array, BlockShape, select_rows
+from ..._sde import Intervals, Model, Status, flagged, is_linear
+from ..request import Grid, Request
+from .interface import Draws, GeneralMethod, Job
+
+
+class Linear(GeneralMethod):
+    name = "linear"
+    takes = ("weighted",)
+    differentiable = True
+
+    def check(self, model: Model) -> None:
+        if not is_linear(model):
+            raise ValueError(
+                'method="linear" needs a drift that is affine in the state, noise that does not depend on it, and no '
+                'bounds. Use method="auto".'
+            )
+
+    def least_cost(self, request: Request) -> tuple[float, float]:
+        return 0, 0 if is_linear(request.model) else np.inf
+
+    def plan(self, request: Request, rows: np.ndarray) -> Iterable[Job]:
+        model, intervals = request.model, select_rows(request.intervals, rows)
+        if request.traced:
+            pieces = max(4 * BLIND_LEVEL, request.steps)
+            status = flagged(0, varies_fast(model, intervals, pieces), Status.COARSE_STEP)
+        else:
+            pieces, _, status = linear_survey(model, intervals)
+            # The filter factors no such covariance, and so holds where a density would not.
+            status = np.where(status == Status.UNRESOLVED, Status.OK, status)
+        return [self.job(request, rows, model, status, size=pieces)]
+
+    def prepare(self, request: Request, rows: Array, window: Any, size: Any) -> Job:
+        return self.job(request, rows, request.model, size=size)
+
+    def block_shape(self, job: Job, request: Request) -> BlockShape:
+        rows = next(rows for rows in (1, 16, 256, 2048) if rows >= min(request.samples / 4, 2048))
+        return self.shape_of(request, rows, 8 * request.steps * request.intervals.start.shape[-1] ** 2)
+
+    def draw(self, seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
+        model, steps = job.tables, len(grid.fractions)
+        fractions = grid.fractions[:1] if grid.even and not model.time_dependent else grid.fractions
+        pieces = -(-job.size // steps) if grid.even else job.size
+
+        def for_slot(number: Array, interval: Intervals) -> Array:
+            lanes = number * shape.samples + jnp.arange(shape.samples, dtype=jnp.uint32)
+            return linear_bridges(seed, model, interval, grid.elapsed, fractions, pieces, lanes)
+
+        inner = jax.vmap(for_slot)(jnp.arange(shape.slots, dtype=jnp.uint32), job.intervals)
+        paths = self.with_ends(inner, job, grid)
+        return Draws(paths, flagged(0, ~jnp.isfinite(inner[:, :1].sum((1, 3))), Status.NOT_FINITE))

@@ -1,0 +1,214 @@
+"""Bridges of any model: guided proposals along every route, weighed, and resampled.
+
+A slot weighs a pool of proposals without keeping their paths, picks its rows by systematic resampling, and walks those
+again. The pool is so large that about one row in a hundred repeats another, and that its finite size biases nothing.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..._general import (
+    BLIND_LEVEL,
+    LOST,
+    Group,
+    Mesh,
+    Routes,
+    Scales,
+    blind_routes,
+    elapsed_at,
+    guide_along,
+    mesh_through,
+    propose,
+    regridded,
+    scales_of,
+    sizes,
+    survey,
+    unpacked,
+    within_reach,
+)
+from ..._numerics import derive, uniforms
+from ..._runtime import Array, BlockShape, float_type, hybrid, on_cpu, select_rows, to_host, xp
+from ..._sde import Intervals, Model, Status, flagged
+from ..request import Grid, Request
+from .interface import Draws, GeneralMethod, Job
+
+_POOL_FOR_BIAS = 128  # times the weights' variance. A row's law is then off by about a hundredth of a deviation.
+_LARGEST_POOL, _CPU_WIDTH, _ACCELERATOR_LANES = 2**18, 256, 2**22
+_COMPILATION = 1e8  # in steps of a proposal
+_BLIND_PROPOSALS = 4
+
+
+class Size(NamedTuple):
+    level: int
+    proposals: int  # for each row
+    least_pool: int
+
+    def pool(self, rows: int) -> int:
+        return min(max(self.proposals * rows, self.least_pool), _LARGEST_POOL)
+
+
+class Findings(NamedTuple):
+    """What the survey found for each interval."""
+
+    routes: Routes
+    status: Array
+    log_density: Array
+    variance: Array  # of that; infinite where it was found for other parameters or ends
+    scales: Scales | None = None  # kept by a plan
+
+
+class Tables(NamedTuple):
+    model: Model
+    mesh: Mesh
+    places: Array  # of the points shown, among the mesh's
+    elapsed: Array  # at the routes' points
+
+
+class Particles(GeneralMethod):
+    name = "particles"
+    takes = ("weighted", "substeps")
+
+    def plan(self, request: Request, rows: np.ndarray) -> Iterable[Job]:
+        model, intervals = request.model, select_rows(request.intervals, rows)
+        if request.traced:
+            routes, status = blind_routes(model, intervals)
+            found = Findings(routes, status, jnp.zeros(len(rows)), jnp.full(len(rows), jnp.inf))
+            return [self._job(request, rows, found, Size(BLIND_LEVEL, _BLIND_PROPOSALS, _POOL_FOR_BIAS))]
+        return [self._job(request, rows[own], *rest) for own, *rest in _few_jobs(request, survey(model, intervals))]
+
+    def findings(self, request: Request, job: Job) -> Findings:
+        return job.details._replace(scales=to_host(scales_of(request.model, job.intervals)))
+
+    def prepare(self, request: Request, rows: Array, window: Any, size: Any) -> Job:
+        fits = within_reach(scales_of(request.model, select_rows(request.intervals, rows)), window.scales)
+        found = window._replace(variance=window.variance + np.inf, scales=None)
+        return self._job(request, rows, found, size).with_flag(~fits, Status.OUTSIDE_PLAN)
+
+    def _job(self, request: Request, rows: Array, found: Findings, size: Size) -> Job:
+        grid, substeps = request.grid, request.options.substeps
+        level = size.level if substeps is None else substeps * request.steps
+        mesh, places = mesh_through(grid.fractions, level=level, even=grid.even)
+        tables = Tables(request.model, mesh, places, elapsed_at(size.level).astype(float_type()))
+        status = flagged(found.status, level < size.level, Status.COARSE_STEP)
+        return self.job(request, rows, tables, status, found, size=size)
+
+    def block_shape(self, job: Job, request: Request) -> BlockShape:
+        rows, (size, columns) = _slot_rows(request.samples), sizes(request.model)
+        guides = job.details.routes.log_share.shape[1] * (columns * (size + 2 * columns) + 3 * size)
+        shape = self.shape_of(request, rows, len(job.tables.mesh.steps) * (guides + 2 * rows * size))
+        pool = rows if job.options.weighted else job.size.pool(rows)
+        lanes = 8 * _CPU_WIDTH // min(pool, _CPU_WIDTH) if on_cpu() else _ACCELERATOR_LANES // pool
+        return shape._replace(slots=min(shape.slots, lanes))
+
+    def draw(self, seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
+        (model, mesh, places, elapsed), rows, weighted = job.tables, shape.samples, job.options.weighted
+        pool = rows if weighted else job.size.pool(rows)
+        width = np.gcd(pool, _CPU_WIDTH).item() if on_cpu() else pool
+
+        def for_slot(number: Array, interval: Intervals, routes: Routes, turn: Array) -> tuple[Array, ...]:
+            guide = guide_along(model, interval, mesh, regridded(routes, elapsed, mesh.elapsed))
+            inputs, lanes = (seed, model, interval, mesh, guide, routes.log_share), jnp.arange(pool, dtype=jnp.uint32)
+            chosen = lanes
+            if not weighted:
+                pooled = lax.map(
+                    lambda own: propose(*inputs, number * pool + own).log_weights, lanes.reshape(-1, width)
+                )
+                chosen = _resampled(pooled := pooled.ravel(), rows, turn)
+            drawn = propose(*inputs, number * pool + chosen, observe=lambda offsets, *_: offsets)
+            offsets = unpacked(jax.tree.map(lambda own: own[places[1:]], drawn.records))
+            pooled = drawn.log_weights if weighted else pooled
+            distinct = jnp.sum(chosen != jnp.roll(chosen, 1)).clip(1) / rows
+            return guide.anchors[places[1:], None] + offsets, drawn.log_weights, pooled[chosen], _sums(pooled), distinct
+
+        numbers, turns = jnp.arange(shape.slots, dtype=jnp.uint32), uniforms(derive(seed, 0), 0, (shape.slots,))
+        inner, log_weights, weighed, sums, distinct = jax.vmap(for_slot)(
+            numbers, job.intervals, job.details.routes, turns
+        )
+        # A chaotic model could carry the second walk away from the first by its roundings alone.
+        status = flagged(0, jnp.abs(log_weights - weighed) > 1 + 1e-4 * jnp.abs(weighed), Status.UNRESOLVED)
+        lost = jnp.broadcast_to(sums[0][:, None], weighed.shape) if weighted else weighed
+        status = flagged(status, ~(lost > LOST / 2), Status.NOT_FINITE)
+        evidence = *sums, jnp.full(shape.slots, float(pool)), jnp.full(shape.slots, 0.0 if weighted else rows)
+        draws = Draws(self.with_ends(inner, job, grid), status, log_weights, evidence=evidence)
+        return draws._replace(
+            tries=evidence[2], successes=evidence[2] * rows / pool, effective_fraction=distinct / (2 - distinct)
+        )
+
+    def review(self, job: Job, evidence: Any) -> Array:
+        return _review(job.details.log_density, job.details.variance, *evidence)
+
+
+def _slot_rows(samples: int) -> int:
+    return next(rows for rows in (1, 16, 256) if rows >= min(samples / 4, 256))
+
+
+def _sums(log_weights: Array) -> tuple[Array, Array]:
+    """The log of the mean weight, and the effective number of proposals."""
+    weights = jnp.exp(log_weights - log_weights.max())
+    return log_weights.max() + jnp.log(weights.mean()), weights.sum() ** 2 / jnp.sum(weights**2)
+
+
+def _resampled(log_weights: Array, rows: int, turn: Array) -> Array:
+    """Evenly spaced picks on the circle of the weights. As they start anywhere, each has the weights' own law."""
+    running = jnp.cumsum(jnp.exp(log_weights - log_weights.max()))
+    picks = (turn + jnp.arange(rows) / rows) % 1 * running[-1]
+    return (
+        jnp.searchsorted(running, picks, side="right", method="scan_unrolled")
+        .clip(max=len(running) - 1)
+        .astype(jnp.uint32)
+    )
+
+
+@hybrid
+def _review(planned: Array, variance: Array, log_means: Array, effective: Array, pool: Array, rows: Array) -> Array:
+    """The pools must be worth their rows, and as an independent run they must find the survey's density again."""
+    peak, count = log_means.max(1), log_means.shape[1]
+    means = xp.exp(log_means - peak[:, None])
+    in_all = means.sum(1) ** 2 / xp.sum(means**2 / effective, 1)
+    thin = effective.mean(1) < xp.maximum(rows[:, 0] / 4, 16 * (1 - effective.mean(1) / pool[:, 0]) * (rows[:, 0] > 0))
+    thin |= (rows[:, 0] > 0) & (in_all < 0.05 * count * rows[:, 0])
+    apart = xp.abs(peak + xp.log(means.mean(1)) - planned) > 0.15 + 1e-3 * xp.abs(planned) + 6 * xp.sqrt(
+        variance + 1 / in_all
+    )
+    return flagged(0, thin | (apart & (in_all > 30)), Status.POOR_MIXING)
+
+
+def _few_jobs(request: Request, groups: list[Group]) -> Iterator[tuple[np.ndarray, Findings, Size]]:
+    """Each size is compiled, so intervals join a dearer one where that costs less."""
+    parts: list[tuple[Group, Size]] = []
+    for group in groups:
+        least = np.minimum(_POOL_FOR_BIAS * (1 / group.verdict.efficiency - 1) + 8, _LARGEST_POOL)
+        needs = np.stack([group.verdict.proposals, 2 ** np.ceil(np.log2(least))], 1).astype(int)
+        parts += [
+            (group.only((needs == own).all(1)), Size(group.level, *own.tolist())) for own in np.unique(needs, axis=0)
+        ]
+
+    def work(size: Size) -> float:
+        return (
+            size.pool(rows := _slot_rows(request.samples))
+            * -(-request.samples // rows)
+            * max(size.level, request.steps)
+        )
+
+    for count in sorted({group.routes.log_share.shape[1] for group in groups}):
+        waiting = sorted(
+            (part for part in parts if part[0].routes.log_share.shape[1] == count), key=lambda part: work(part[1])
+        )
+        while waiting:
+            for taken in range(len(waiting), 0, -1):
+                size = Size(*np.max([own for _, own in waiting[:taken]], axis=0).tolist())
+                if sum(len(group.rows) * (work(size) - work(own)) for group, own in waiting[:taken]) < _COMPILATION:
+                    break
+            joined, waiting = [group.refined(size.level) for group, _ in waiting[:taken]], waiting[taken:]
+            rows, routes, verdict = jax.tree.map(
+                lambda *own: np.concatenate(own), *((g.rows, g.routes, g.verdict) for g in joined)
+            )
+            numbers = jax.tree.map(
+                lambda own: own.astype(float_type()), (routes, verdict.log_density, verdict.variance)
+            )
+            yield rows, Findings(numbers[0], verdict.status, *numbers[1:]), size

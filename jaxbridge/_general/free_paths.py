@@ -1,0 +1,89 @@
+"""Stepping a general model forward, unconditioned."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._numerics import tag_signs
+from .._runtime import Array, compiled_for, float_type, record, static
+from .._sde import Model
+from .batches import in_batches, slots_for
+from .scheme import drift_of, in_lanes, increment, mirrored, noise_matrix, normals_of, packed, sizes, state_at, unpacked
+
+FREE_LANES = 64
+
+
+@record
+class Schedule:
+    """Stretches of time, after each of which the state is shown."""
+
+    times: Array  # at which they begin
+    durations: Array
+    counts: Array  # of steps in each
+    static_count: int | None = static(default=None)  # the same for all, which reverse-mode derivatives need
+    euler: bool = static(default=False)
+
+
+def stepped(
+    seed: Array, model: Model, starts: Array, schedule: Schedule, lanes: Array, gain: Array = 1.0, doubled: Array = None
+) -> Array:
+    """(stretches, lanes, components): the paths with these numbers, their noise multiplied by `gain`.
+
+    Where `doubled` holds, they follow the Brownian motions that twice the counts would take.
+    """
+
+    def noise_of(k: Array) -> list[Any]:
+        rows = [k] if doubled is None else [k * (1 + doubled) + i for i in range(2)]
+        return [normals_of(model, seed, row, lanes) for row in rows]
+
+    def stretch(state: tuple[Any, ...], own: tuple[Array, Array, Array]) -> tuple[tuple[Any, ...], Any]:
+        step = own[1] / jnp.maximum(own[2], 1)
+
+        def take_step(t: Array, x: Any, lost: Any, draws: list[Any]) -> tuple[Any, Any]:
+            x, normals, signs = unpacked(x), unpacked(draws[0]), unpacked(jax.tree.map(tag_signs, draws[0]))
+            if doubled is not None:
+                normals = jnp.where(doubled, (normals + unpacked(draws[1])) * 0.5**0.5, normals)
+            if schedule.euler:
+                change = drift_of(model, t, x) * step + noise_matrix(model, t, x) @ (jnp.sqrt(step) * normals)
+            else:
+                change = increment(model, t, x, step, jnp.sqrt(step) * gain, normals, signs)
+            # What rounding drops of one change is added to the next, so that small steps of a large state add up.
+            change = mirrored(model, x, change + unpacked(lost))
+            moved = state_at(model, x, change)
+            return packed(model, moved), packed(model, change - (moved - x))
+
+        def advance(i: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
+            x, lost, k, noise = state
+            moved = in_lanes(model, take_step, (None, 0, 0, 0))(own[0] + i * step, x, lost, noise)
+            return *moved, k + 1, noise_of(k + 1)
+
+        state = lax.fori_loop(0, schedule.static_count or own[2], advance, state)
+        return state, state[0]
+
+    first = packed(model, starts), packed(model, jnp.zeros_like(starts)), jnp.int32(0), noise_of(jnp.int32(0))
+    return unpacked(lax.scan(stretch, first, (schedule.times, schedule.durations, schedule.counts))[1])
+
+
+@compiled_for()
+def _block(seed: Array, model: Model, rows: tuple[Array, ...], counts: Array) -> Array:
+    def for_slot(number: Array, start: Array, start_time: Array, duration: Array, gain: Array) -> Array:
+        pieces = jnp.full(len(counts), duration / len(counts))
+        schedule = Schedule(start_time + pieces * jnp.arange(len(counts)), pieces, counts)
+        lanes = number * FREE_LANES + jnp.arange(FREE_LANES, dtype=jnp.uint32)
+        return stepped(seed, model, jnp.broadcast_to(start, (FREE_LANES, len(start))), schedule, lanes, gain)
+
+    return jax.vmap(for_slot)(*rows)
+
+
+def free_paths(
+    seed: Array, model: Model, start: Array, start_time: Array, duration: Array, gain: Array, points: int, steps: int
+) -> np.ndarray:
+    """(rows, 64, points, components): paths from each row's start, at so many even times after it."""
+    columns = [np.broadcast_to(own, len(start)) for own in (start_time, duration, gain)]
+    columns = [np.arange(len(start), dtype=np.uint32), *(own.astype(float_type()) for own in (start, *columns))]
+    counts, slots = np.full(points, -(-steps // points), np.int32), slots_for(4 * FREE_LANES, points, sizes(model)[0])
+    paths = in_batches(lambda rows: _block(seed, model, tuple(own[rows] for own in columns), counts), len(start), slots)
+    return paths.swapaxes(1, 2).astype(float)

@@ -1,0 +1,154 @@
+"""From a route to its guide: linearise the model's steps along the route, and filter back from the end.
+
+For steps x' = f + A x + S z with standard normal z, the density of arriving is h(x) = exp(-|R x + c|² / 2) up to a
+factor, and z given the arrival is normal about a linear function of x. That law is the guide. This square-root form
+factors only I + G G' with G = R S, which has no units, so it holds in float32 for any scales and for degenerate noise.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.linalg import hadamard
+
+from .._numerics import applied, inverse_root, product
+from .._runtime import Array, hybrid, power_of_two, record, xp
+from .._sde import Intervals, Model
+from .meshes import Mesh, entry, over_steps
+from .scheme import bounds, drift_of, in_lanes, increment, is_bounded, noise_matrix, packed, sizes, state_at, unpacked
+
+_BLUR = 0.01  # of the spread that the last steps give to a component without noise of its own
+_KRYLOV_TERMS = 3
+
+
+@record
+class Routes:
+    """Ways from start to end. Each array but the last is (points, routes, components), after any batch axes."""
+
+    centre: Array
+    spread: Array  # the deviation of the paths about it
+    control: Array  # the mean velocity of each Brownian motion, for a duration of one
+    log_share: Array  # (routes,): of the proposals
+
+
+class Feedback(NamedTuple):
+    """The law of one step's normals: `offset + gain @ x + root @ (standard normals)`."""
+
+    offset: Array
+    gain: Array
+    root: Array
+    inverse: Array  # of the root
+    log_determinant: Array  # of the inverse
+
+
+class Guide(NamedTuple):
+    """States are held as offsets from `anchors`, which keeps small moves of large states precise."""
+
+    anchors: Array  # (points, components)
+    feedback: Feedback  # for each step and route
+    arrival: Array  # the inverse root of the closing step's covariance
+    log_normaliser: Array  # of its density
+    target: Array  # the end, as an offset
+
+
+@hybrid
+def regridded(routes: Routes, old: Array, new: Array) -> Routes:
+    """Routes on the points `old`, interpolated to the points `new`."""
+    place = xp.clip(xp.searchsorted(old, new, side="right") - 1, 0, len(old) - 2)
+    weight = ((new - old[place]) / (old[place + 1] - old[place]))[:, None, None]
+
+    def moved(values: Array) -> Array:
+        return xp.take(values, place, axis=-3) * (1 - weight) + xp.take(values, place + 1, axis=-3) * weight
+
+    return Routes(moved(routes.centre), moved(routes.spread), moved(routes.control), routes.log_share)
+
+
+def filtered(
+    root: Array, shift: Array, constant: Array, transition: Array, noise: Array
+) -> tuple[tuple[Array, Array], Feedback]:
+    """(R, c) one step earlier, and the feedback of that step, whose f, A and S are the last three arguments."""
+    reach = product(root, noise)
+    _, shrink, _ = inverse_root(jnp.eye(len(reach)) + product(reach, reach.T), 1.0)
+    inverse, spread, log_determinant = inverse_root(jnp.eye(reach.shape[1]) + product(reach.T, reach), 1.0)
+    root, shift = product(shrink, product(root, transition)), applied(shrink, applied(root, constant) + shift)
+    pull = -product(shrink, reach).T
+    return (root, shift), Feedback(applied(pull, shift), product(pull, root), spread.T, inverse.T, log_determinant)
+
+
+def _sigma_points(size: int) -> np.ndarray:
+    """Rows of signs with mean zero, uncorrelated between any four neighbouring components."""
+    signs = hadamard(order := min(power_of_two(size), 4))[np.arange(size) % order]
+    return np.vstack([signs.T, -signs.T]).astype(np.float32)
+
+
+def _linearised(
+    model: Model, t: Array, step: Array, root: Array, centre: Array, spread: Array, normals: Array
+) -> tuple[Array, Array, Array]:
+    """The change over a step and its slopes in the state and the normals, averaged over the route's width."""
+    size, signs = len(centre), _sigma_points(len(centre))
+
+    def change(shift: Array) -> tuple[Array, Array]:
+        def for_point(x: Any, driving: Any) -> Any:
+            return packed(model, increment(model, t, unpacked(x), step, root, unpacked(driving)))
+
+        points = centre + shift[:size] + spread * signs
+        moved = in_lanes(model, for_point, (0, None))(packed(model, points), packed(model, normals + shift[size:]))
+        return (unpacked(jax.tree.map(lambda own: own.mean(0), moved)),) * 2
+
+    slopes, mean = jax.jacfwd(change, has_aux=True)(jnp.zeros(size + len(normals)))
+    return mean, slopes[:, :size], slopes[:, size:]
+
+
+def _closing_covariance(model: Model, interval: Intervals, mesh: Mesh) -> Array:
+    """That of the noise at the end. A component without noise gets a trace of what it receives through the drift."""
+    t, end = interval.start_time + interval.duration, interval.end
+    step, span = interval.duration * mesh.closing, interval.duration * jnp.minimum(4 * mesh.longest, 0.5)
+    noise = noise_matrix(model, t, end)
+    covariance = step * product(noise, noise.T)
+    # Slopes that vanish at the very end do not vanish beside it.
+    beside = state_at(model, end, jax.lax.stop_gradient(noise.sum(1) * jnp.sqrt(span) / 8))
+    drift, along = jax.linearize(lambda x: drift_of(model, t, x), beside)
+    carried = noise * jnp.sqrt(span) * _BLUR
+    for order in range(min(len(noise) - 1, _KRYLOV_TERMS)):
+        carried = jax.vmap(along, 1, 1)(carried) * span / (2 * order + 3)
+        covariance += product(carried, carried.T)
+    return covariance + jnp.diag((16 * jnp.finfo(end.dtype).eps * drift * step) ** 2)
+
+
+def _fitted_to(model: Model, interval: Intervals, mesh: Mesh, routes: Routes) -> tuple[Array, Array]:
+    """The centres and spreads, moved to join these very ends, and inside the domain."""
+    centre, spread, elapsed = routes.centre, routes.spread, mesh.elapsed[:, None, None]
+    centre += (1 - elapsed) * (interval.start - centre[0]) + elapsed * (interval.end - centre[-1])
+    if is_bounded(model):
+        lower, upper = bounds(model)
+        for end, nearer in ((lower, jnp.maximum), (upper, jnp.minimum)):
+            centre = nearer(centre, jnp.where(np.isfinite(end), 0.8 * np.nan_to_num(end) + 0.2 * routes.centre, end))
+        spread = jnp.minimum(spread, 0.7 * jnp.minimum(centre - lower, upper - centre))
+    return centre, spread
+
+
+def guide_along(model: Model, interval: Intervals, mesh: Mesh, routes: Routes) -> Guide:
+    """For one interval. It follows the model's parameters and the ends smoothly; the routes only need to be near."""
+    centre, spread = _fitted_to(model, interval, mesh, routes)
+    anchors, (size, _) = jax.lax.stop_gradient(centre[:, 0]), sizes(model)
+    _, arrival, log_determinant = inverse_root(_closing_covariance(model, interval, mesh))
+    # The change was taken before the ends were rounded.
+    target = (interval.end - anchors[-1]) + (interval.change - (interval.end - interval.start))
+
+    def look_back(later: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Feedback]:
+        elapsed, step, root, anchor = entry((mesh.elapsed, mesh.steps, mesh.roots, anchors), k)
+        clock = interval.start_time + interval.duration * elapsed, interval.duration * step
+        stride = entry(anchors, k + 1) - anchor
+
+        def for_route(later: tuple[Array, Array], centre: Array, spread: Array, control: Array) -> tuple:
+            normals = control * root
+            mean, slope, noise = _linearised(model, *clock, jnp.sqrt(interval.duration) * root, centre, spread, normals)
+            constant = mean - stride - applied(slope, centre - anchor) - applied(noise, normals)
+            return filtered(*later, constant, jnp.eye(size) + slope, noise)
+
+        return jax.vmap(for_route)(later, *entry((centre, spread, routes.control), k))
+
+    last = tuple(jnp.broadcast_to(x, (centre.shape[1], *x.shape)) for x in (arrival, -applied(arrival, target)))
+    _, feedback = over_steps(look_back, last, mesh, reverse=True)
+    return Guide(anchors, feedback, arrival, -log_determinant - size * np.log(2 * np.pi) / 2, target)

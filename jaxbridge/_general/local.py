@@ -1,0 +1,89 @@
+"""A general model's coefficients at given times and states, for the host; and the steps that they ask for."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._runtime import Array, compiled_for, float_type
+from .._sde import Intervals, Model
+from .batches import in_batches
+from .meshes import LEAST_LEVEL, MOST_LEVEL
+from .scheme import drift_of, noise_matrix, sizes
+
+_STEP_IN_TIME_SCALES = 0.5
+_QUADRATURE_ERROR = 0.02  # of the integral of a coefficient over time, against its variation or the noise
+_TIMES_IN_ALL, _FEWEST_TIMES = 2**17, 32
+
+
+class Local(NamedTuple):
+    drift: Array
+    slope: Array  # the drift's Jacobian
+    noise: Array  # a matrix
+
+    @property
+    def variance(self) -> Array:
+        return (self.noise**2).sum(-1)
+
+    @property
+    def rate(self) -> Array:
+        """Of the fastest motion. It does not depend on the components' units."""
+        return np.abs(np.linalg.eigvals(np.nan_to_num(self.slope, posinf=0, neginf=0))).max(-1)
+
+
+@compiled_for(effort="least")
+def _coefficients(model: Model, times: Array, states: Array) -> Local:
+    def at(t: Array, x: Array) -> Local:
+        return Local(drift_of(model, t, x), jax.jacfwd(drift_of, 2)(model, t, x), noise_matrix(model, t, x))
+
+    return jax.vmap(at)(times, states)
+
+
+def local_at(model: Model, times: Array, states: Array) -> Local:
+    """In float64. The `times` broadcast with all axes of the `states` but the last."""
+    batch, size = np.broadcast_shapes(np.shape(times), states.shape[:-1]), sizes(model)[0]
+    times = np.broadcast_to(times, batch).ravel().astype(float_type())
+    states = np.broadcast_to(states, (*batch, size)).reshape(-1, size).astype(float_type())
+    flat = in_batches(lambda rows: _coefficients(model, times[rows], states[rows]), len(times), 4096 // size)
+    return Local(*(own.astype(float).reshape(*batch, *own.shape[1:]) for own in flat))
+
+
+def at_ends(model: Model, intervals: Intervals) -> Local:
+    """(2, intervals): at the starts and at the ends."""
+    times = intervals.start_time + np.array([[0], [1]]) * intervals.duration
+    return local_at(model, times, np.stack([intervals.start, intervals.end]))
+
+
+def as_level(steps: Array) -> np.ndarray:
+    return (2 ** np.ceil(np.log2(np.clip(np.nan_to_num(steps), LEAST_LEVEL, MOST_LEVEL)))).astype(int)
+
+
+def level_for_rate(rate: Array, duration: Array) -> np.ndarray:
+    return as_level(rate * duration / _STEP_IN_TIME_SCALES)
+
+
+def level_for_time(model: Model, start_time: Array, duration: Array, states: Array) -> np.ndarray:
+    """The level that follows the coefficients' changes in time, at one state for each interval.
+
+    Halving the step would not notice a season that both meshes meet in the same phase, or a pulse between points.
+    """
+    levels = np.full(len(duration), LEAST_LEVEL)
+    if not model.time_dependent:
+        return levels
+    finest = max(int(as_level(_TIMES_IN_ALL / len(duration))), _FEWEST_TIMES)
+    elapsed = np.linspace(0, 1, 2 * finest + 1)
+    elapsed[1::2] += np.random.default_rng(0).uniform(-0.5, 0.5, finest) / finest
+    elapsed[-1] -= 0.01 / finest  # an input may jump at the very end
+    for rows in np.array_split(np.arange(len(duration)), -(-len(duration) * finest // _TIMES_IN_ALL)):
+        own = local_at(model, start_time[rows, None] + duration[rows, None] * elapsed, states[rows, None])
+        values, variance = np.concatenate([own.drift, own.variance], -1), own.variance.mean(1)
+        scales = np.hstack([np.maximum(own.drift.std(1), np.sqrt(variance / duration[rows, None])), variance])
+        values = values - values[:, :1]
+        level = LEAST_LEVEL
+        while level <= finest:
+            points = values[:, :: 2 * finest // level]
+            means = values[:, 1::2].reshape(len(rows), level, -1, values.shape[-1]).mean(2)
+            errors = np.abs(np.cumsum((points[:, 1:] + points[:, :-1]) / 2 - means, axis=1)).max(1) / level
+            level *= 2
+            levels[rows[(errors > _QUADRATURE_ERROR * scales).any(1)]] = min(level, MOST_LEVEL)
+    return levels

@@ -1,0 +1,110 @@
+"""The steps that an interval is cut into, as fractions of its duration, and loops over them.
+
+A mesh of some *level* has that many equal steps, of which the last is halved again and again. What is left at the end
+is the *closing* step. It is not simulated: a normal density stands for it, so it must be short.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._runtime import Array, float_type, hybrid, on_cpu, record, static, xp
+
+HALVINGS = 6
+LEAST_LEVEL, MOST_LEVEL = 8, 4096
+
+
+@record
+class Mesh:
+    """Steps beyond `count` have no length, and only pad the shape."""
+
+    elapsed: Array  # at each point
+    steps: Array
+    roots: Array  # of the steps that have noise
+    closing: Array
+    longest: Array
+    # To follow the Brownian motions of the mesh of twice the level, this many first steps take two normals each.
+    doubled: Array = None
+    count: Array = None  # if known only at run time
+    differentiable: bool = static(default=False)
+
+
+def level_mesh(level: Any, room: int, doubled: Any = None, differentiable: bool = False) -> Mesh:
+    """The mesh of this level, with room for that of level `room`."""
+    numbers: Any = np if isinstance(level, int | np.integer) else jnp
+    k, dtype = numbers.arange(room + HALVINGS + 1), float_type()
+    left = numbers.where(k < level, level - k, 0.5 ** numbers.clip(k - level + 1, 0, HALVINGS)) / level
+    left = numbers.where(k < level + HALVINGS, left, 0)
+    k = k[:-1]
+    steps = numbers.where(k < level - 1, 1 / level, left[:-1] - left[1:])
+    roots = numbers.sqrt(steps) * (k < level + HALVINGS - 1)
+    lengths = (numbers.asarray(x, dtype) for x in (1 - left, steps, roots))
+    ends = (numbers.asarray(x / level, dtype) for x in (0.5**HALVINGS, 1))
+    count = numbers.asarray(level + HALVINGS, np.int32) if on_cpu() else None
+    return Mesh(*lengths, *ends, doubled, count, differentiable)  # type: ignore[call-arg]
+
+
+def elapsed_at(level: int) -> np.ndarray:
+    return np.asarray(level_mesh(level, level).elapsed, np.float64)
+
+
+@hybrid
+def mesh_through(fractions: Array, *, level: int = 0, even: bool = False) -> tuple[Mesh, Array]:
+    """A mesh as fine as that of the level, whose points include those of these steps; and the places of those."""
+    shown = xp.cumsum(fractions[::-1])[::-1] / fractions.sum()  # as time left, which is precise near the end
+    if even:
+        level += -level % len(fractions)
+    closing = xp.minimum(0.5**HALVINGS / level, shown[-1] / 8)
+    tail = (closing * level) ** (xp.arange(1, HALVINGS + 1) / HALVINGS) / level
+    left = xp.concatenate([xp.arange(level, 0, -1) / level, tail, xp.zeros(1)])
+    if even:
+        places = xp.arange(len(fractions)) * (level // len(fractions))
+    else:
+        left = xp.concatenate([shown, left[1:]])
+        order = xp.argsort(-left, stable=True)
+        left, places = left[order], xp.argsort(order)[: len(fractions)]
+    steps, k = left[:-1] - left[1:], xp.arange(len(left) - 1, dtype=xp.int32)
+    return Mesh(1 - left, steps, xp.sqrt(steps) * (k < k[-1]), closing, xp.asarray(1 / level)), places.astype(xp.int32)
+
+
+def room_for(level: int) -> int:
+    """A CPU skips the padding, so one program serves many levels."""
+    return next(room for room in (128, 1024, MOST_LEVEL, 2 * MOST_LEVEL) if room >= level) if on_cpu() else level
+
+
+def over_steps(
+    body: Callable[[Any, Array], tuple[Any, Any]], state: Any, mesh: Mesh, reverse: bool = False
+) -> tuple[Any, Any]:
+    """`lax.scan` of `body(state, k)` over the steps. What it gives for padding means nothing."""
+    room = len(mesh.steps)
+    places = jnp.arange(room, dtype=jnp.int32)
+    if mesh.count is None:
+        return lax.scan(jax.checkpoint(body) if mesh.differentiable else body, state, places, reverse=reverse)
+    body = jax.jit(body)  # so that it is traced once
+    shapes = jax.eval_shape(body, state, places[0])[1]
+    if mesh.differentiable:
+
+        def skip(state: Any, k: Array) -> tuple[Any, Any]:
+            return state, jax.tree.map(lambda own: jnp.zeros(own.shape, own.dtype), shapes)
+
+        def guarded(state: Any, k: Array) -> tuple[Any, Any]:
+            return lax.cond(k < mesh.count, body, skip, state, k)
+
+        return lax.scan(jax.checkpoint(guarded), state, places, reverse=reverse)
+
+    def advance(k: Array, both: tuple[Any, Any]) -> tuple[Any, Any]:
+        k = mesh.count - 1 - k if reverse else k
+        state, results = body(both[0], k)
+        return state, jax.tree.map(lambda old, new: lax.dynamic_update_index_in_dim(old, new, k, 0), both[1], results)
+
+    blank = jax.tree.map(lambda own: jnp.zeros((room, *own.shape), own.dtype), shapes)
+    return lax.fori_loop(jnp.int32(0), mesh.count, advance, (state, blank))
+
+
+def entry(tree: Any, k: Array) -> Any:
+    """Row `k` of every leaf."""
+    return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, k, 0, False, allow_negative_indices=False), tree)

@@ -1,0 +1,123 @@
+"""Trial proposals, from which the host learns the routes, the step and the worth of the weights."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._runtime import Array, compiled_for, select_rows
+from .._sde import Intervals, Model
+from .batches import in_batches, slots_for, with_room
+from .guides import Routes, guide_along
+from .meshes import HALVINGS, Mesh, entry, level_mesh, room_for
+from .proposals import LOST, propose
+from .scheme import sizes, unpacked
+
+_CLOUD = 32
+
+
+def slot_lanes(routes: int) -> int:
+    """Enough to repay the guide, which every slot works out for itself."""
+    return 128 if routes == 1 else 512
+
+
+class Pilot(NamedTuple):
+    """Arrays of (intervals, lanes, ...). Neighbouring lanes are antithetic pairs."""
+
+    log_weights: Array
+    by_route: Array
+    miss: Array
+    middle: Array  # the state halfway, less the start
+
+    @property
+    def weights(self) -> Array:
+        """They add up to one."""
+        weights = np.exp(self.log_weights - self.log_weights.max(1, keepdims=True))
+        return weights / weights.sum(1, keepdims=True)
+
+    @property
+    def log_density(self) -> Array:
+        return self.log_weights.max(1) - np.log(self.weights.max(1) * self.log_weights.shape[1])
+
+    @property
+    def effective(self) -> Array:
+        return np.where(self.log_weights.max(1) > LOST / 2, 1 / (self.weights**2).sum(1), 0)
+
+    @property
+    def efficiency(self) -> Array:
+        return self.effective / self.log_weights.shape[1]
+
+    @property
+    def lane_variance(self) -> Array:
+        pairs = self.weights[:, ::2] + self.weights[:, 1::2]
+        return pairs.var(1, ddof=1) * 2 * pairs.shape[1] ** 2
+
+    @property
+    def lost(self) -> Array:
+        """The share of the proposals that overflowed or met a NaN."""
+        return np.mean(self.log_weights < LOST / 2, axis=1)
+
+
+@compiled_for(effort="brisk")
+def _pilot_block(seed: Array, model: Model, mesh: Mesh, half: Array, slots: tuple[Any, ...]) -> Pilot:
+    def for_slot(number: Array, interval: Intervals, routes: Routes) -> Pilot:
+        guide, width = guide_along(model, interval, mesh, routes), slot_lanes(len(routes.log_share))
+        lanes = number * width + jnp.arange(width, dtype=jnp.uint32)
+        drawn = propose(seed, model, interval, mesh, guide, routes.log_share, lanes, True, lambda x, *_: x)
+        middle = unpacked(entry(drawn.records, half)) + (guide.anchors[half] - interval.start)
+        return Pilot(drawn.log_weights, drawn.by_route.T, drawn.miss, middle)
+
+    return jax.vmap(for_slot)(*slots)
+
+
+def run_pilot(
+    seed: Array, model: Model, intervals: Intervals, routes: Routes, level: int, lanes: int, doubled: bool = False
+) -> Pilot:
+    """At least so many proposals for each interval. If `doubled`, they match those of twice the level."""
+    count, room, width = len(intervals.duration), room_for(level), slot_lanes(routes.log_share.shape[-1])
+    mesh, each = level_mesh(level, room, np.int32((level - 1) * doubled)), -(-lanes // width)
+
+    def block(slots: np.ndarray) -> Pilot:
+        own, ways = select_rows((intervals, routes), slots // each)
+        inputs = slots.astype(np.uint32), own, with_room(ways, room)
+        return _pilot_block(seed, model, mesh, np.int32(level // 2), inputs)
+
+    flat = in_batches(block, count * each, slots_for(width, room, sizes(model)[0]))
+    return Pilot(*(own.reshape(count, each * width, *own.shape[2:]).astype(float) for own in flat))
+
+
+def cloud_of(seed: Array, model: Model, mesh: Mesh, interval: Intervals, route: Routes) -> tuple[Routes, Array]:
+    """The route that a few proposals along `route` take, and their log weights."""
+
+    def summarise(offsets: Any, normals: Any, alive: Array) -> tuple[Array, ...]:
+        shares = alive[:, None] / jnp.maximum(alive.sum(), 1)
+        offsets, normals = (jnp.where(alive[:, None], unpacked(own), 0) for own in (offsets, normals))
+        mean = (shares * offsets).sum(0)
+        return mean, jnp.sqrt((shares * (offsets - mean) ** 2).sum(0)), (shares * normals).sum(0)
+
+    guide = guide_along(model, interval, mesh, route)
+    drawn = propose(seed, model, interval, mesh, guide, route.log_share, jnp.arange(_CLOUD), True, summarise)
+    mean, spread, normals = drawn.records
+    control = normals / jnp.where(mesh.roots > 0, mesh.roots, jnp.inf)[:, None]
+    mean, spread, control = (jnp.pad(own, [(0, 1), (0, 0)])[:, None] for own in (mean, spread, control))
+    return Routes(guide.anchors[:, None] + mean, spread, control, route.log_share), drawn.log_weights
+
+
+@compiled_for()
+def _cloud_block(seed: Array, model: Model, mesh: Mesh, intervals: Intervals, routes: Routes) -> tuple[Routes, Array]:
+    return jax.vmap(cloud_of, (None, None, None, 0, 0))(seed, model, mesh, intervals, routes)
+
+
+def clouds(seed: Array, model: Model, intervals: Intervals, routes: Routes, level: int) -> tuple[Routes, Array]:
+    """`cloud_of` each interval's one route."""
+    room, points = room_for(level), level + HALVINGS + 1
+    mesh = level_mesh(level, room)
+
+    def block(rows: np.ndarray) -> tuple[Routes, Array]:
+        own, ways = select_rows((intervals, routes), rows)
+        taken, log_weights = _cloud_block(seed, model, mesh, own, with_room(ways, room))
+        parts = (np.asarray(x)[:, :points] for x in (taken.centre, taken.spread, taken.control))
+        return Routes(*parts, taken.log_share), log_weights  # type: ignore[call-arg]
+
+    return in_batches(block, len(intervals.duration), slots_for(4 * _CLOUD, room, sizes(model)[0]))

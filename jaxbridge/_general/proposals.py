@@ -1,0 +1,112 @@
+"""Guided proposals and their weights.
+
+A proposal takes the model's own steps, with its normals drawn by the guide of one route. Its weight is the density of
+those normals over their density under the whole mixture of guides, times the closing step's density of the end. So the
+mean weight is the transition density of the scheme, whatever the routes are, and no weight exceeds that of the route
+that explains the path best over that route's share.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._numerics import applied, tag_signs, uniforms
+from .._runtime import Array
+from .._sde import Intervals, Model
+from .guides import Feedback, Guide
+from .meshes import Mesh, entry, over_steps
+from .scheme import in_lanes, increment, mirrored, normals_of, packed, state_at, unpacked
+
+_CHOICE_ROW = 2**32 - 2  # of the seed, for each proposal's route
+_ABSURD = 1e8  # a squared normal that ends a proposal before it overflows
+LOST = -1e30  # the log weight of a proposal that was ended
+
+
+class Proposals(NamedTuple):
+    log_weights: Array  # (lanes,)
+    by_route: Array  # (routes, lanes): the log weight if that route were the only one
+    miss: Array  # (lanes,): the squared distance from the end, in deviations of the closing step
+    records: Any  # what `observe` gave at each step
+
+
+def propose(
+    seed: Array,
+    model: Model,
+    interval: Intervals,
+    mesh: Mesh,
+    guide: Guide,
+    log_shares: Array,
+    lanes: Array,
+    antithetic: bool = False,
+    observe: Callable[[Array, Array, Array], Any] = lambda *_: None,
+) -> Proposals:
+    """The proposals with the numbers `lanes` for one interval. A number always gives the same path.
+
+    If they are `antithetic`, an odd number has the opposite normals of the one before it. Before each step,
+    `observe` sees the offsets from the anchor and the normals, both packed, and which proposals are alive.
+    """
+    lanes, count = lanes.astype(jnp.uint32), len(log_shares)
+    numbers, sign = lanes >> int(antithetic), 1 - 2 * (lanes & int(antithetic)).astype(log_shares.dtype)
+    choice = uniforms(seed, jnp.uint32(_CHOICE_ROW), (), numbers)
+    route = jnp.sum(choice > jnp.cumsum(jnp.exp(log_shares))[:-1, None], axis=0, dtype=jnp.int32)
+
+    def noise_of(k: Array) -> Any:
+        if mesh.doubled is None:
+            return [normals_of(model, seed, k, numbers)]
+        return [normals_of(model, seed, k + jnp.minimum(k, mesh.doubled) + i, numbers) for i in range(2)]
+
+    def advance(state: tuple[Any, ...], k: Array) -> tuple[tuple[Any, ...], Any]:
+        offsets, by_route, living, noise = state
+        elapsed, step, root = entry((mesh.elapsed, mesh.steps, mesh.roots), k)
+        laws, anchor, later = entry(guide.feedback, k), *(entry(guide.anchors, i) for i in (k, k + 1))
+        t, lengths = (
+            interval.start_time + interval.duration * elapsed,
+            (interval.duration * step, jnp.sqrt(interval.duration) * root),
+        )
+
+        def take_step(offset: Any, draws: list[Any], sign: Array, route: Array) -> tuple[Any, ...]:
+            offset, fresh = unpacked(offset), unpacked(draws[0])
+            signs = unpacked(jax.tree.map(tag_signs, draws[0]))
+            if mesh.doubled is not None:
+                fresh = jnp.where(k < mesh.doubled, (fresh + unpacked(draws[1])) * 0.5**0.5, fresh)
+            law = jax.tree.map(lambda own: _chosen(model, own, route), laws[:3])
+            normals = law[0] + applied(law[1], offset) + applied(law[2], sign * fresh)
+            change = increment(model, t, state_at(model, anchor, offset), *lengths, normals, signs)
+            moved = mirrored(model, later, offset + (change - (later - anchor)))
+            alive = (jnp.sum(normals**2) < _ABSURD) & (jnp.abs(moved).sum() < -LOST)
+            return packed(model, jnp.where(alive, moved, 0)), packed(model, normals), jnp.sum(fresh**2), alive
+
+        moved, normals, squares, alive = in_lanes(model, take_step)(offsets, noise, sign, route)
+        ratios = in_lanes(model, _log_ratio, (None, 0, 0, 0 if count == 1 else None))
+        by_route += jax.vmap(ratios, (0, None, None, None))(laws, offsets, normals, squares if count == 1 else None)
+        # Drawing a step ahead gives the draws a kernel of their own, which XLA needs to vectorise them.
+        return (moved, by_route, living & alive, noise_of(k + 1)), observe(offsets, normals, living & alive)
+
+    def miss_of(offset: Any) -> Array:
+        return jnp.sum(applied(guide.arrival, unpacked(offset) - guide.target) ** 2)
+
+    first = jnp.broadcast_to(interval.start - guide.anchors[0], (len(lanes), len(interval.start)))
+    state = packed(model, first), jnp.zeros((count, len(lanes))), jnp.ones(len(lanes), bool), noise_of(jnp.int32(0))
+    (offsets, by_route, living, _), records = over_steps(advance, state, mesh)
+    miss, by_route = in_lanes(model, miss_of)(offsets), jnp.where(living, by_route, LOST)
+    mixed = by_route[0] if count == 1 else -jax.nn.logsumexp(log_shares[:, None] - by_route, axis=0)
+    closing = guide.log_normaliser - miss / 2
+    return Proposals(jnp.fmax(mixed + closing, LOST), by_route + closing, miss, records)
+
+
+def _chosen(model: Model, options: Array, route: Array) -> Array:
+    """`options[route]`. For a small model each entry is looked up by itself, and so stays dissolved."""
+    if len(options) == 1:
+        return options[0]
+    entries = packed(model, options.reshape(len(options), -1))
+    return unpacked(jax.tree.map(lambda own: entry(own, route), entries)).reshape(options.shape[1:])
+
+
+def _log_ratio(law: Feedback, offset: Any, normals: Any, squares: Array) -> Array:
+    """Of the normals' own density to that under the law. If they were drawn from it, `squares` are the draws'."""
+    normals = unpacked(normals)
+    if squares is None:
+        squares = jnp.sum(applied(law.inverse, normals - law.offset - applied(law.gain, unpacked(offset))) ** 2)
+    return (squares - jnp.sum(normals**2)) / 2 - law.log_determinant

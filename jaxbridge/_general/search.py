@@ -1,0 +1,167 @@
+"""Looking for the routes that one guide would miss, and mixing them.
+
+Weights say nothing of a route that no proposal takes. So routes are started afresh from free paths, with more noise
+than the model's, that turn to the end at different times. Rounds of them go on until one finds nothing new.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._numerics import derive
+from .._runtime import Array, float_type, select_rows
+from .._sde import Intervals, Model
+from .free_paths import free_paths
+from .guides import Routes, regridded
+from .meshes import elapsed_at
+from .pilots import Pilot, run_pilot
+from .routes import improved
+from .scheme import bounds, sizes
+
+_MIXTURES = (1, 4, 16, 32)  # the numbers of routes that are compiled for
+_KEPT = 16  # from one round to the next
+_MOST_ROUNDS = 6
+_ITERATIONS = (12, 5)  # in turn: routes that have not settled differ more
+_POINTS = 32
+_NO_GAIN = 1.3  # a ratio of the weights' second moments
+_EVEN_SHARE = 0.2  # of the proposals, dealt equally among the routes
+_JUDGES = 1024  # proposals by which mixtures are compared
+
+
+class Found(NamedTuple):
+    routes: Routes
+    agreed: bool  # whether the last two rounds gave the same density
+
+
+def search(seed: Array, model: Model, interval: Intervals, route: Routes, level: int, lanes: int) -> Found:
+    """For one interval, whose first `route` is known. All arrays have a batch axis of length one."""
+    random, kept, earlier = np.random.default_rng(np.asarray(seed)), route, None
+    for number in range(_MOST_ROUNDS):
+        own, known = derive(seed, number), kept.log_share.shape[1]
+        fresh = _fresh_routes(own, random, model, interval, kept, level, _MIXTURES[-1] - known, number)
+        weight = 0.5 if number else 1 / _MIXTURES[-1]
+        routes = _joined(kept, fresh, weight)
+        pilot = run_pilot(own, model, interval, routes, level, lanes)
+        if not pilot.effective[0]:
+            continue
+        mixtures = _Mixtures(pilot)
+        before = mixtures.cost(np.pad(np.exp(kept.log_share[0]), (0, _MIXTURES[-1] - known)))
+        estimate = pilot.log_density[0], 1 / pilot.effective[0]
+        agreed = earlier is None or abs(estimate[0] - earlier[0]) < 0.03 + 3.5 * np.sqrt(estimate[1] + earlier[1])
+        agreed &= pilot.effective[0] > 10
+        if agreed and before < _NO_GAIN * mixtures.least * (1.2 if number else 1):
+            break
+        kept, earlier = _mixed(routes, *mixtures.best(_KEPT)), estimate
+    else:
+        if earlier is None:
+            return Found(route, False)
+    for size in _MIXTURES:
+        chosen, shares = mixtures.best(size)
+        if size == _MIXTURES[-1] or mixtures.cost(shares, chosen) < _NO_GAIN * mixtures.least:
+            break
+    return Found(_mixed(routes, chosen, shares), bool(agreed))
+
+
+def _joined(kept: Routes, fresh: Routes, weight: float) -> Routes:
+    """The fresh routes come as a batch, and share equally what the kept ones' `weight` leaves."""
+    pairs = ((kept.centre, fresh.centre), (kept.spread, fresh.spread), (kept.control, fresh.control))
+    shares = np.append(weight * np.exp(kept.log_share), np.full(count := len(fresh.centre), (1 - weight) / count))
+    return Routes(*(np.concatenate([old, new.swapaxes(0, 2)], 2) for old, new in pairs), np.log(shares)[None])  # type: ignore[call-arg]
+
+
+def _mixed(routes: Routes, chosen: np.ndarray, shares: np.ndarray) -> Routes:
+    order = np.argsort(-shares)
+    shares = (1 - _EVEN_SHARE) * shares[order] + _EVEN_SHARE / len(shares)
+    parts = (own[:, :, chosen[order]] for own in (routes.centre, routes.spread, routes.control))
+    return Routes(*parts, np.log(shares)[None])  # type: ignore[call-arg]
+
+
+def _fresh_routes(
+    seed: Array,
+    random: np.random.Generator,
+    model: Model,
+    interval: Intervals,
+    kept: Routes,
+    level: int,
+    count: int,
+    number: int,
+) -> Routes:
+    """A batch of single routes: new ones, and after the first round also the kept ones earlier, later or wider."""
+    elapsed, varied = elapsed_at(level), count // 2 * (number > 0)
+    centre = _turning_paths(seed, random, model, interval, level, count - varied)[:, :, None].astype(float_type())
+    control = np.zeros((*centre.shape[:-1], sizes(model)[1]), float_type())
+    starts = [Routes(centre, 0 * centre, control, np.zeros((len(centre), 1)))]
+    for source in random.choice(kept.log_share.size, varied):
+        turn, shift = random.uniform(0.2, 0.8), random.normal(0, 0.1)
+        warped = np.interp(elapsed, [0, turn, 1], [0, np.clip(turn + shift, 0.05, 0.95), 1])
+        starts.append(regridded(_mixed(kept, np.array([source]), np.ones(1)), elapsed, warped))
+    start = jax.tree.map(lambda *own: np.concatenate(own), *starts)
+    routes, _ = improved(
+        seed, model, select_rows(interval, np.zeros(count, int)), start, level, _ITERATIONS[number % 2]
+    )
+    routes.spread[count - varied // 2 :] *= 1.6
+    return routes
+
+
+def _turning_paths(
+    seed: Array, random: np.random.Generator, model: Model, interval: Intervals, level: int, count: int
+) -> np.ndarray:
+    """(count, points, components): free paths that turn to the end, at times spread over the whole interval."""
+    gains, elapsed, (start,), (end,) = np.array([1, 1.5, 2.5, 4]), elapsed_at(level), interval.start, interval.end
+    clock = interval.start_time[0], interval.duration[0]
+    free = free_paths(seed, model, np.tile(start, (len(gains), 1)), *clock, gains, _POINTS, 2 * level)
+    free = np.concatenate([np.broadcast_to(start, free[:, :, :1].shape), free], 2)
+    free = np.where(np.isfinite(free).all((2, 3), keepdims=True), free, start)
+    scale = free[0].std(0).max(0) + 1e-30
+    paths = np.empty((count, len(elapsed), len(start)))
+    for row, arrival in enumerate(random.permutation((np.arange(count) + random.uniform(0.3, 1, count)) / count)):
+        options = free[row % len(gains), random.choice(free.shape[1], 8 if row % 3 else 1)]
+        arrival = 1.0 if row % 5 == 0 else arrival
+        # Of a few free paths, the one that is then nearest to the end.
+        path = options[np.argmin(np.sum(((options[:, round(arrival * _POINTS)] - end) / scale) ** 2, axis=1))]
+        path = np.stack([np.interp(elapsed, np.linspace(0, 1, _POINTS + 1), own) for own in path.T], 1)
+        span = min(arrival, max(np.exp(random.uniform(np.log(4 / level), 0)), 2 / level))
+        share = np.clip(1 + (elapsed - arrival) / span, 0, 1)[:, None]
+        detour = np.sin(np.pi * share) * random.normal(0, 0.5, len(start)) * scale * np.max(np.abs(end - start) / scale)
+        straight = (1 - share) * path + share * end
+        inside = (straight + detour > bounds(model)[0]) & (straight + detour < bounds(model)[1])
+        paths[row] = straight + detour * inside.all(0) * (row % 2)
+    return paths
+
+
+class _Mixtures:
+    """The second moment that the weights would have with other shares of the routes, judged on one pilot."""
+
+    def __init__(self, pilot: Pilot) -> None:
+        weights = pilot.weights[0]
+        # The rare heavy proposals decide a second moment, so they are sure to be among the judges.
+        chances = np.minimum(_JUDGES / 2 * (weights + weights**2 / np.sum(weights**2)), 1)
+        rows = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0) > 0)
+        self._weights = weights[rows] / chances[rows]
+        self._densities = np.exp(np.clip(pilot.log_density[0] - pilot.by_route[0, rows], -30, 30))
+        every = np.arange(self._densities.shape[1])
+        self.least = self.cost(self._balanced(every, np.full(len(every), 1 / len(every)), 40))
+        self._chosen = np.array([np.argmin(self._weights @ (1 / self._densities))])
+        self._shares = {1: np.ones(1)}
+
+    def cost(self, shares: np.ndarray, chosen: Array = slice(None)) -> float:
+        return float(self._weights @ (1 / (self._densities[:, chosen] @ shares)))
+
+    def _balanced(self, chosen: np.ndarray, shares: np.ndarray, iterations: int) -> np.ndarray:
+        densities = self._densities[:, chosen]
+        for _ in range(iterations):
+            shares = shares * np.sqrt(self._weights / (densities @ shares) ** 2 @ densities)
+            shares /= shares.sum()
+        return shares
+
+    def best(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """So many routes, added one at a time, and their shares."""
+        while (count := len(self._chosen)) < size:
+            shares, part = self._shares[count], 0.5 / (count + 1)
+            mixed = (1 - part) * self._densities[:, self._chosen] @ shares
+            costs = self._weights @ (1 / (mixed[:, None] + part * self._densities))
+            costs[self._chosen] = np.inf
+            self._chosen = np.append(self._chosen, np.argmin(costs))
+            self._shares[count + 1] = self._balanced(self._chosen, np.append((1 - part) * shares, part), 6)
+        return self._chosen[:size], self._shares[size]

@@ -1,0 +1,171 @@
+"""The first guess for a model with components or with time, from a normal approximation of its transitions.
+
+Their moments come from the extended Kalman filter. Unlike Euler's, they have full rank where the noise is degenerate.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..._general import drift_of, noise_matrix, state_at
+from ..._numerics import applied, inverse_root, product
+from ..._runtime import Array, compiled_for, float_type, in_float64, in_scalars, padded_indices, select_rows
+from ..._sde import Intervals, Model, works_in_float64
+from ..parameters import ParameterSpace, with_free
+from .euler import Transitions
+from .scoring import FirstGuess, basis_at, nearest_best, scored, short_of_ridge, starts_from, swept
+
+_PART, _MOST_PARTS = 128, 16  # transitions
+_PIECES = 4
+
+
+class Moves(NamedTuple):
+    intervals: Intervals
+    weight: Array  # the transitions that each stands for
+    scale: Array  # of each component's changes, for a duration of one
+
+
+def _moments(model: Model, interval: Intervals) -> tuple[Array, Array]:
+    step, size = interval.duration / _PIECES, len(interval.start)
+
+    def advance(moments: tuple[Any, Any], k: Array) -> tuple[tuple[Any, Any], None]:
+        shift, covariance = jnp.array(moments[0]), jnp.array(moments[1])
+        t, here = interval.start_time + k * step, state_at(model, interval.start, shift)
+        t, x = t + step / 2, state_at(model, interval.start, shift + drift_of(model, t, here) * step / 2)
+        drift, along = jax.linearize(lambda x: drift_of(model, t, x), x)
+        slope = jax.vmap(along, 1, 1)(np.eye(size, dtype=x.dtype)) * step / 2
+        half = np.eye(size, dtype=x.dtype) + slope + product(slope, slope) / 2
+        noise = noise_matrix(model, t, x)
+        carried = product(product(half, covariance), half.T) + product(noise, noise.T) * step
+        return (apart(shift + drift * step), apart(product(product(half, carried), half.T))), None
+
+    def apart(values: Array) -> Any:
+        return [apart(own) for own in values] if values.ndim and size <= 3 else values
+
+    first = apart(jnp.zeros(size)), apart(jnp.zeros((size, size)))
+    shift, covariance = lax.scan(
+        in_scalars(advance) if size <= 3 else advance, first, jnp.arange(_PIECES, dtype=step.dtype)
+    )[0]
+    return jnp.array(shift), jnp.array(covariance)
+
+
+def _fine(model: Model, moves: Moves) -> tuple[Array, Array, Array]:
+    """The loss; the residuals; and a function of the parameters whose Jacobian here is their design matrix."""
+
+    def for_one(interval: Intervals, weight: Array) -> tuple[Array, Array, Array]:
+        shift, covariance = _moments(model, interval)
+        _, inverse, log_determinant = inverse_root(lax.stop_gradient(covariance))
+        scores, (rows, columns) = applied(inverse, interval.change - shift), np.tril_indices(len(shift))
+        factors = np.where(rows == columns, 0.5**0.5, 1).astype(shift.dtype)
+        excess = (scores[:, None] * scores - jnp.eye(len(shift)))[rows, columns] * factors
+        fitted = jnp.append(-scores, product(product(inverse, covariance), inverse.T)[rows, columns] * factors)
+        root = jnp.sqrt(weight)
+        return weight * (log_determinant + jnp.sum(scores**2) / 2), root * jnp.append(scores, excess), root * fitted
+
+    loss, residuals, fitted = jax.vmap(for_one)(moves.intervals, moves.weight)
+    return loss.sum(), residuals.ravel(), fitted.ravel()
+
+
+def _rough(model: Model, moves: Moves) -> tuple[Array, Array, Array]:
+    """Likewise, with each component's drift and noise compared with the data apart, on a log scale."""
+
+    def coefficients(own: Intervals) -> tuple[Array, Array]:
+        t = own.start_time + own.duration / 2
+        return drift_of(model, t, own.start), jnp.sum(noise_matrix(model, t, own.start) ** 2, 1)
+
+    drift, variance = jax.vmap(coefficients)(moves.intervals)
+    duration, weight = moves.intervals.duration[:, None], moves.weight[:, None]
+    misfit = (moves.intervals.change - drift * duration) / (moves.scale * jnp.sqrt(duration))
+    spread = jnp.sqrt(jnp.sum(weight * misfit**2, 0) / weight.sum())
+    # A component without noise counts as off by a fixed factor, so that noise gains nothing by vanishing.
+    excess = jnp.where(variance == 0, 10, jnp.log(moves.scale) - jnp.log(jnp.where(variance == 0, 1, variance)) / 2)
+    residuals = jnp.sqrt(weight) * jnp.hstack([misfit / lax.stop_gradient(spread), 2**0.5 * excess])
+    return weight.sum() * jnp.log(spread).sum() + jnp.sum(weight * excess**2), residuals.ravel(), -residuals.ravel()
+
+
+@compiled_for("rough")
+def _losses(model: Model, free: Array, vectors: Array, moves: Moves, rough: bool) -> Array:
+    losses = jax.vmap(lambda vector: (_rough if rough else _fine)(with_free(model, free, vector), moves)[0])(vectors)
+    return jnp.where(jnp.isfinite(losses), losses, jnp.inf)
+
+
+@compiled_for("rough", effort="least")
+def _linearised(model: Model, free: Array, vector: Array, moves: Moves, rough: bool) -> tuple[Array, Array]:
+    def fitted(vector: Array) -> tuple[Array, Array]:
+        return (_rough if rough else _fine)(with_free(model, free, vector), moves)[:0:-1]  # type: ignore[return-value]
+
+    return jax.jacfwd(fitted, has_aux=True)(vector)[::-1]
+
+
+class _Landscape(NamedTuple):
+    model: Model
+    space: ParameterSpace
+    parts: list[Moves]
+    size: float
+    rough: bool
+
+    def losses(self, vectors: np.ndarray) -> np.ndarray:
+        flat, batch = vectors.reshape(-1, vectors.shape[-1]).astype(float_type()), 256 if self.rough else 12
+        result, allowed = np.full(len(flat), np.inf), np.flatnonzero(self.space.holds(flat).all(1))
+        for first in range(0, len(allowed), batch):
+            rows = padded_indices(allowed[first : first + batch], batch)
+            parts = [_losses(self.model, self.space.free, flat[rows], part, self.rough) for part in self.parts]
+            result[rows] = np.sum(parts, 0)
+        return result.reshape(vectors.shape[:-1])
+
+    def linearised(self, vectors: np.ndarray) -> list[np.ndarray]:
+        """Each row's least-squares problem, reduced to as many equations as it has unknowns."""
+        unique, places = np.unique(vectors.astype(float_type()), axis=0, return_inverse=True)
+        reduced = []
+        for vector in unique:
+            parts = [_linearised(self.model, self.space.free, vector, part, self.rough) for part in self.parts]
+            system = np.vstack([np.column_stack([design, residuals]) for residuals, design in parts]).astype(float)
+            system = np.vstack(
+                [
+                    np.nan_to_num(system, posinf=0, neginf=0).clip(-1e100, 1e100),
+                    np.zeros((len(vector), len(vector) + 1)),
+                ]
+            )
+            reduced.append(np.linalg.qr(system, "r")[:-1])
+        systems = np.array(reduced)[places.ravel()]
+        return [systems[..., -1], systems[..., :-1]]
+
+
+def _parts(intervals: Intervals, most: int) -> list[Moves]:
+    """Transitions from all over the data, which together stand for all of them."""
+    count = len(intervals.duration)
+    rows = np.random.default_rng(0).permutation(count)[: most * _PART]
+    scale = np.sqrt(np.mean(intervals.change.astype(float) ** 2 / intervals.duration[:, None], 0))
+    parts = []
+    for first in range(0, len(rows), _PART):
+        weight = (first + np.arange(_PART) < len(rows)) * count / len(rows)
+        parts.append(Moves(select_rows(intervals, padded_indices(rows[first:], _PART)), weight, scale))
+    return jax.device_put(jax.tree.map(lambda own: np.asarray(own, float_type()), parts))
+
+
+def general_guess(model: Model, space: ParameterSpace, intervals: Intervals) -> FirstGuess:
+    """The best maximum found. Of equal ones it is the nearest to the model's own parameters."""
+    start, count = space.vector(model.params), len(intervals.duration)
+    with in_float64(works_in_float64(model)), np.errstate(all="ignore"):
+        sampled = _Landscape(model.with_params(), space, _parts(intervals, 1), count, False)
+        fine, random = sampled._replace(parts=_parts(intervals, _MOST_PARTS)), np.random.default_rng(0)
+        times = (intervals.duration.astype(float),) * 2
+        components = [
+            Transitions(*own, *times)
+            for own in zip(intervals.start.T.astype(float), intervals.change.T.astype(float), strict=True)
+        ]
+        # A parameter may take its scale from any component.
+        options = np.array([starts_from(random, space, start, own) for own in components])
+        vectors = np.take_along_axis(options, random.integers(len(options), size=options[:1].shape), 0)[0]
+        vectors = swept(random, sampled._replace(rough=True), vectors, intervals.start.ravel())
+        vectors[0] = start if np.isfinite(sampled.losses(start)) else vectors[0]
+        ends = scored(sampled, vectors)[-1]
+        heights = -fine.losses(ends)
+        # A sample of the transitions may lead a weakly determined parameter astray, so the leaders start over on all.
+        leaders = np.unique([0, nearest_best(fine, ends, heights, start)])
+        route = scored(fine, np.vstack([vectors[leaders], ends[leaders]]))
+        vector = short_of_ridge(fine, route[:, nearest_best(fine, route[-1], -fine.losses(route[-1]), start)])
+        return FirstGuess(vector, basis_at(fine, vector), bool(fine.losses(start) < fine.losses(vector) + count))

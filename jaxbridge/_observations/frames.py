@@ -1,0 +1,66 @@
+"""Exact observations of a model with components or with time: rows of values, and a clock that keeps the season."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._sde import Model, first_year, with_epoch
+
+
+def _is_table(model: Model, data: Any) -> bool:
+    return isinstance(data, pd.Series | pd.DataFrame if model.dimension else pd.Series)
+
+
+def indexed(model: Model, times: Any, values: Any) -> tuple[Any, Any]:
+    """The times and the values, which may both have been given as pandas objects indexed by time."""
+    if values is not None:
+        return times, values
+    if _is_table(model, times):
+        return times.index, times
+    if not (isinstance(times, list | tuple) and times and all(_is_table(model, one) for one in times)):
+        kind = "DataFrame" if model.dimension else "Series"
+        hint = " For a DataFrame, pass one column, or give the model a dimension." * isinstance(times, pd.DataFrame)
+        raise ValueError(f"Give times and values, or a pandas {kind} whose index holds the times.{hint}")
+    return [one.index for one in times], times
+
+
+def is_rows(data: Any, axes: int = 1) -> bool:
+    """Whether the data are several things of so many axes each."""
+    if isinstance(data, list | tuple):
+        return len(data) > 0 and np.ndim(data[0]) >= axes
+    return np.ndim(data) == axes + 1
+
+
+def epoch_for(model: Model, times: Any) -> int | None:
+    """The year of the first observation, if the model reads the clock and the times are dates."""
+    if not model.time_dependent:
+        return None
+    years = [first_year(own) for own in (times if is_rows(times) else [times])]
+    return min((year for year in years if year is not None), default=None)
+
+
+def dated(model: Any, times: Any, values: Any) -> Any:
+    """The model with its dated covariates on the clock of these data."""
+    if not (isinstance(model, Model) and model.time_dependent):
+        return model
+    return with_epoch(model, epoch_for(model, indexed(model, times, values)[0]))
+
+
+def as_components(model: Model, values: Any, label: str) -> Any:
+    """The columns of a DataFrame that bear the components' names, or else all of them in their order."""
+    if not isinstance(values, pd.DataFrame):
+        return values
+    names, columns = list(model.names), list(values.columns)
+    if set(names) <= set(columns):
+        return values[names]
+    lowered = [str(column).strip().lower() for column in columns]
+    misplaced = [
+        name for place, name in enumerate(names) if name.lower() in lowered and lowered.index(name.lower()) != place
+    ]
+    if len(columns) != len(names) or misplaced:
+        raise ValueError(
+            f"values{label} has the columns {columns}, but the model's components are {names}. Select and order the "
+            "columns, or rename them to match. The times belong in the index, or in the argument times."
+        )
+    return values

@@ -1,0 +1,172 @@
+"""Unconditioned paths of a model with components or with time."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._general import (
+    BLIND_LEVEL,
+    Schedule,
+    in_batches,
+    level_for_time,
+    linear_paths,
+    local_at,
+    pieces_for,
+    rate_at,
+    stepped,
+)
+from .._runtime import (
+    Array,
+    capacity,
+    compiled_for,
+    constant,
+    float_type,
+    is_traced,
+    on_cpu,
+    padded_rows,
+    power_of_two,
+    warn,
+)
+from .._sde import Intervals, Model, is_linear
+
+_STEP_IN_TIME_SCALES, _FEWEST_STEPS = 0.2, 16
+_FIRST_ORDER_REFINEMENT = 20
+_MOST_STEPS, _MOST_PILOT_STEPS = 2**16, 2**13  # between two times, and in the stretch that a pilot covers
+_PILOT_LANES, _STEP_ERROR = 1024, 0.01  # the latter in deviations
+_MOST_HALVINGS, _PROBES = 6, 4096
+_BLOCK_ROWS, _ACCELERATOR_ROWS, _BLOCK_VALUES = 1024, 2**20, 2**26
+
+
+@compiled_for("pieces", effort="brisk")
+def _block(seed: Array, model: Model, starts: Array, schedule: Schedule, lanes: Array, pieces: int = 0) -> Array:
+    """With `pieces`, by the exact steps of a linear model."""
+    if pieces:
+        return linear_paths(seed, model, starts, schedule.times, schedule.durations, pieces, lanes).swapaxes(0, 1)
+    return stepped(seed, model, starts, schedule, lanes).swapaxes(0, 1)
+
+
+@compiled_for()
+def _pilot(model: Model, starts: Array, schedule: Schedule, doubled: Array) -> Array:
+    lanes = jnp.arange(len(starts), dtype=jnp.uint32)
+    return stepped(np.zeros(2, np.uint32), model, starts, schedule, lanes, doubled=doubled)
+
+
+def general_paths(
+    seed: Array, model: Model, first: Array, times: Array, samples: int, scheme: str, substeps: int | None
+) -> Array:
+    """(rows, times, components): `samples` rows for each of `first`."""
+    starts, clock = first.repeat(samples, 0), [own.astype(float_type()) for own in (times[:-1], times[1:] - times[:-1])]
+    exact, euler = is_linear(model) and scheme != "euler", scheme == "euler"
+    fixed = constant((model, first, *clock))
+    if is_traced(fixed):
+        pieces, counts = BLIND_LEVEL * exact, None if exact or substeps else _blind_counts(*fixed, euler)
+    else:
+        with jax.core.eval_context():
+            pieces, counts = _pieces(*fixed) if exact else 0, None if exact or substeps else _counts(*fixed, euler)
+    if is_traced(seed, model, starts, clock):
+        # Reverse-mode differentiation needs a loop of fixed length.
+        static = (
+            power_of_two(counts.max()) if is_traced(model, starts, clock) and isinstance(counts, np.ndarray) else None
+        )
+        static = 1 if exact else substeps or static
+        schedule = Schedule(*clock, jnp.full(len(times) - 1, static or counts), static, euler)  # type: ignore[call-arg]
+        later = _block(seed, model, starts, schedule, jnp.arange(len(starts), dtype=jnp.uint32), pieces)
+        return jnp.concatenate([starts[:, None], later], 1)
+    steps = np.full(len(times) - 1, substeps or 1, np.int32) if counts is None else counts
+    later = _from_host(seed, model, starts, Schedule(*clock, steps, None, euler), pieces)  # type: ignore[call-arg]
+    if counts is not None:
+        # The paths may have gone where the model is faster than at their start.
+        needed = _counts_for_rate(_fastest(model, times[1:], later), clock[1], euler) // 2
+        if (needed > counts).any():
+            later = _from_host(seed, model, starts, Schedule(*clock, np.maximum(2 * needed, counts), None, euler), 0)  # type: ignore[call-arg]
+    return np.concatenate([starts[:, None], later], 1)
+
+
+def _padded(schedule: Schedule) -> Schedule:
+    length = len(schedule.times)
+    padded = padded_rows(schedule, capacity(length))
+    padded.counts[length:] = 0
+    return padded
+
+
+def _from_host(seed: Array, model: Model, starts: Array, schedule: Schedule, pieces: int) -> np.ndarray:
+    padded, length = _padded(schedule), len(schedule.times)
+    most = min(_BLOCK_ROWS if on_cpu() else _ACCELERATOR_ROWS, max(_BLOCK_VALUES // (length * starts.shape[1]), 1))
+    width = min(next(width for width in (1, 32, _BLOCK_ROWS, power_of_two(len(starts))) if width >= len(starts)), most)
+    return in_batches(
+        lambda rows: _block(seed, model, starts[rows], padded, rows.astype(np.uint32), pieces), len(starts), width
+    )[:, :length]
+
+
+def _pieces(model: Model, first: Array, times: Array, durations: Array) -> int:
+    if not model.time_dependent:
+        return 1
+    states = np.broadcast_to(first[0], (len(times), first.shape[1]))
+    pieces, _, status = pieces_for(model, Intervals(states, states, 0 * states, durations, times))
+    if status.any():
+        warn("The coefficients change too fast in time to be followed between these times. Give closer times.")
+    return pieces
+
+
+def _counts_for_rate(rate: Array, durations: Array, euler: bool) -> Array:
+    needed = durations * (rate / _STEP_IN_TIME_SCALES + _FEWEST_STEPS / durations.sum())
+    needed = needed * _FIRST_ORDER_REFINEMENT if euler else needed
+    numbers: Any = jnp if is_traced(needed) else np
+    return numbers.clip(numbers.ceil(numbers.nan_to_num(needed)), 1, _MOST_STEPS).astype(np.int32)
+
+
+def _blind_counts(model: Model, first: Array, times: Array, durations: Array, euler: bool) -> Array:
+    """With no pilot, a quarter of the step that the starts ask for."""
+    rate = jax.vmap(lambda x: rate_at(model, times[0], x))(first).max()
+    return 4 * jnp.maximum(_counts_for_rate(rate, durations, euler), 2)
+
+
+def _fastest(model: Model, times: Array, paths: Array) -> float:
+    """A high quantile of the model's rate over (rows, times, components)."""
+    random = np.random.default_rng(0)
+    rows, points = (random.integers(size, size=_PROBES // paths.shape[2]) for size in paths.shape[:2])
+    return float(np.quantile(local_at(model, times[points], paths[rows, points]).rate, 0.98))
+
+
+def _counts(model: Model, first: Array, times: Array, durations: Array, euler: bool) -> np.ndarray:
+    """Steps between the times, halved until a pilot's means and deviations no longer change."""
+    first, times, durations = (np.asarray(own) for own in (first, times, durations))
+    counts = _counts_for_rate(_fastest(model, times[:1], first[:, None]), durations, False)
+    if model.time_dependent:
+        levels = level_for_time(model, times, durations, np.broadcast_to(first[0], (len(times), first.shape[1])))
+        counts = np.maximum(counts, np.where(levels > 8, levels, 2)).astype(np.int32)
+    # A few of the starts, each with its share of the lanes.
+    probed = first[np.linspace(0, len(first) - 1, min(len(first), 4)).astype(int)]
+    starts = np.repeat(np.resize(probed, (4, first.shape[1])), _PILOT_LANES // 4, 0)
+    for _ in range(_MOST_HALVINGS):
+        length = int(np.clip(np.searchsorted(np.cumsum(counts), _MOST_PILOT_STEPS), 1, 300))
+        schedules = (
+            _padded(Schedule(times[:length], durations[:length], own[:length])) for own in (counts, 2 * counts)
+        )
+        coarse, fine = (
+            np.asarray(_pilot(model, starts, own, np.bool_(doubled)), float)[:length]
+            for own, doubled in zip(schedules, (True, False), strict=True)
+        )
+        if (
+            error := _step_error(coarse, fine, 4 if len(first) > 1 else 1)
+        ) < _STEP_ERROR or counts.max() >= _MOST_STEPS:
+            break
+        counts = counts * (4 if error > 8 * _STEP_ERROR else 2)
+    if 5 * _STEP_ERROR < error < np.inf:
+        warn(f"Halving the step still changes these paths by {error:.2g} deviations. Give closer times or substeps.")
+    return counts * _FIRST_ORDER_REFINEMENT if euler else counts
+
+
+def _step_error(coarse: np.ndarray, fine: np.ndarray, groups: int) -> float:
+    """The largest change of a mean or a deviation that chance does not explain, in deviations."""
+    if np.isfinite(coarse).mean() < np.isfinite(fine).mean() or not np.isfinite(fine).any():
+        return np.inf
+    coarse, fine = (own.reshape(len(own), groups, -1, own.shape[-1]) for own in (coarse, fine))
+    with np.errstate(all="ignore"):
+        centre = fine.mean(2, keepdims=True)
+        scale = fine.std(2, keepdims=True) + 1e-3 * np.abs(centre - centre[:1]).max(0) + 1e-4 * np.abs(centre)
+        before, after = (coarse - centre) / scale, (fine - centre) / scale
+        changes = np.stack([after - before, (after**2 - before**2) / 2])
+        return float(np.nan_to_num(np.abs(changes.mean(3)) - 4.5 * changes.std(3) / np.sqrt(fine.shape[2])).max())
