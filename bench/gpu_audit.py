@@ -17,6 +17,7 @@ from common import KEY, show
 from gpu_costs import cost_on_t4
 
 import jaxbridge as jb
+from jaxbridge._general import pilots
 from jaxbridge._inference import posterior
 from jaxbridge._inference.em import weighing
 from jaxbridge._inference.smoothing import block_sampler, smoother
@@ -24,8 +25,10 @@ from jaxbridge._observations import Series, as_integrals
 from jaxbridge._runtime import shaped_for
 
 from cases import PLAIN_OU, exact_series
+from general_cases import LOG_LINEAR, log_linear_series
 
 MILLION, TIMES = 10**6, np.arange(10_001) / 10
+PREDATION, PAIR = (jb.models.LotkaVolterra(), [71, 79], [97, 72], 1.0), jb.models.MultivariateOU()
 
 
 class Limits(NamedTuple):
@@ -103,6 +106,30 @@ def integrated_sweep(count):
     return block_sampler._sweep, np.zeros(2, np.uint32), own, state, np.float32(11), np.float32(0)
 
 
+def general_bridges(model, *interval, traced=False):
+    options = {"num_samples": MILLION, "num_steps": 20}
+    plan = jb.plan_bridges(model, *interval, **options) if traced else None
+
+    def draw(key, given):
+        drawn = jb.sample_bridges(key, given if traced else model, *interval, plan=plan, **options)
+        return drawn.paths, drawn.status
+
+    return draw, KEY, model
+
+
+def general_gradient(model, times, values):
+    plan = jb.plan_likelihood(model, times, values, num_samples=256)
+    return jax.grad(lambda model, key: jb.log_likelihood(key, model, times, values, plan=plan)), model, KEY
+
+
+def survey_block(name):
+    return first_call(pilots, name, lambda: jb.plan_bridges(*PREDATION))
+
+
+def general_paths():
+    return lambda key: jb.simulate(key, PREDATION[0], PREDATION[1], TIMES[:21], num_samples=MILLION, substeps=2), KEY
+
+
 def program(make, *inputs, **options):
     return functools.partial(make, *inputs, **options)
 
@@ -132,6 +159,13 @@ PROGRAMS = {
     "Gibbs sweep": (gibbs_sweep, Limits(310, 0)),
     "integrated sweep, 1,000": (program(integrated_sweep, 1000), Limits(140, 0)),
     "integrated sweep, 10,000": (program(integrated_sweep, 10_000), Limits(165, 0)),
+    "linear, two components": (program(general_bridges, PAIR, [0, 0], [1, 1], 1.0), Limits(10**5, 0)),
+    "particles, traced model and a plan": (program(general_bridges, *PREDATION, traced=True), Limits(10**5, 0)),
+    "particles, survey of routes": (program(survey_block, "_cloud_block"), Limits(10**5, 0)),
+    "particles, pilot": (program(survey_block, "_pilot_block"), Limits(10**5, 0)),
+    "particles, likelihood gradient": (program(general_gradient, LOG_LINEAR, *log_linear_series(500, 0.1)), Limits(10**5, 0)),
+    "linear, likelihood gradient": (program(general_gradient, PAIR, *log_linear_series(500, 0.1)), Limits(10**5, 0)),
+    "simulate, two components": (general_paths, Limits(10**5, 0)),
 }
 
 

@@ -1,11 +1,11 @@
-"""All benchmarks, or those named: python bench/run.py [speed waiting scale methods fitting integrated spacing]."""
+"""All benchmarks, or those named: python bench/run.py [speed waiting scale methods fitting integrated spacing general]."""
 
 import subprocess
 import sys
 
 from common import HERE
 
-PARTS = ["speed", "waiting", "scale", "methods", "fitting", "integrated", "spacing"]
+PARTS = ["speed", "waiting", "scale", "methods", "fitting", "integrated", "spacing", "general"]
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):

@@ -1,6 +1,6 @@
-"""Plots in one call each. All take `ax=` and return the matplotlib axes."""
+"""Plots in one call each. All take `ax=` and return the matplotlib axes: an array of them for several components."""
 
-from ._plot.draws import autocorrelation, hidden_path, paths, qq, splice, trace
+from ._plot.draws import autocorrelation, hidden_path, paths, phase_plane, qq, splice, trace
 from ._plot.fits import drift, marginals, progress, residuals
 
 __all__ = [
@@ -9,6 +9,7 @@ __all__ = [
     "hidden_path",
     "marginals",
     "paths",
+    "phase_plane",
     "progress",
     "qq",
     "residuals",

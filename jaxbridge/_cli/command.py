@@ -22,7 +22,11 @@ from .._runtime import check_choice, enable_compilation_cache
 from .._sde import Status
 from .._version import __version__
 
-_MODELS = {re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name).lower(): getattr(models, name) for name in models.__all__}
+_MODELS = {
+    re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name).lower().replace("fitz-", "fitz"): getattr(models, name)
+    for name in models.__all__
+    if name != "Langevin"  # its potential is a function
+}
 _MODELS |= {"ou": models.OrnsteinUhlenbeck, "gbm": models.GeometricBrownian}
 _NOT_CONVERGED = 3
 
@@ -34,16 +38,24 @@ def _number(text: str) -> float:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number such as 0.25 or 1/12") from None
 
 
-def _assignment(text: str) -> tuple[str, float]:
+def _numbers(text: str) -> Any:
+    """A number, a list such as 1,2 or a matrix such as 1,2;3,4."""
+    rows = [[_number(entry) for entry in row.split(",")] for row in text.split(";")]
+    if len(set(map(len, rows))) > 1:
+        raise argparse.ArgumentTypeError(f"the rows of {text!r} differ in length")
+    return rows if len(rows) > 1 else rows[0] if len(rows[0]) > 1 else rows[0][0]
+
+
+def _assignment(text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE")
-    return name, _number(value)
+    return name, _numbers(value)
 
 
 def _add_common(command: argparse.ArgumentParser, meaning: str) -> None:
     command.add_argument("--model", required=True, help=f"one of: {', '.join(_MODELS)}")
-    explained = f"{meaning}; repeat for more"
+    explained = f"{meaning}; repeat for more. A vector is written 1,2 and a matrix '1,2;3,4'"
     command.add_argument("--param", type=_assignment, action="append", default=[], metavar="NAME=VALUE", help=explained)
     command.add_argument("--seed", type=int, default=0)
     command.add_argument("--overwrite", action="store_true", help="replace an existing output")
@@ -66,8 +78,10 @@ def _parser() -> argparse.ArgumentParser:
     sample.set_defaults(run=_sample)
     sample.add_argument("output", type=Path, help="a .npy file or a .zarr store")
     _add_common(sample, "a parameter of the model")
-    for name in ("start", "end", "duration"):
-        sample.add_argument(f"--{name}", type=_number, required=True)
+    for name in ("start", "end"):
+        sample.add_argument(f"--{name}", type=_numbers, required=True, help=f"for several components, --{name}=-1,2")
+    sample.add_argument("--duration", type=_number, required=True)
+    sample.add_argument("--start-time", type=_number, help="the time at the start, 0 by default")
     sample.add_argument("--num-samples", type=_number, default=1000)
     sample.add_argument("--num-steps", type=int, default=100)
     sample.add_argument("--method", default="auto", choices=("auto", *METHODS))
@@ -89,14 +103,18 @@ def _parser() -> argparse.ArgumentParser:
     fitting.add_argument(
         "--no-time-column", dest="time_column", action="store_const", const=False, help="keep the order of the file"
     )
-    fitting.add_argument("--value-column", help="a name, or a position from 0")
+    fitting.add_argument(
+        "--value-column", action="append", help="a name, or a position from 0; repeat for each component"
+    )
     fitting.add_argument("--series-column", help="the column that names the series of a panel")
     fitting.add_argument("--sheet", help="of a workbook: a name, or a position from 0")
     fitting.add_argument("--table", type=int, help="of several, one below another: a position from 0")
     fitting.add_argument("--time-code", choices=CODES, help="what follows the year in times such as 200004")
     fitting.add_argument("--first", help="the earliest date or time to use")
     fitting.add_argument("--last", help="the latest date or time to use")
-    fitting.add_argument("--scale", type=_number, default=1.0, help="multiplies the values: 0.01 for per cent")
+    fitting.add_argument(
+        "--scale", type=_numbers, default=1.0, help="multiplies the values: 0.01 for per cent, or 1,0.01 by column"
+    )
     fitting.add_argument(
         "--step", type=_number, help="a fixed time between rows, such as 1/12, in place of calendar years"
     )
@@ -119,11 +137,29 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _model(name: str, params: dict[str, float]) -> Any:
+def _model(name: str, params: dict[str, Any], dimension: int | None = None) -> Any:
+    """`dimension` is that of the data, for a model that can have any."""
     check_choice("model", name := name.lower().replace("_", "-"), _MODELS)
-    for parameter in params:
-        check_choice("parameter", parameter, set(inspect.signature(_MODELS[name]).parameters) - {"domain"})
-    return _MODELS[name](**params)
+    accepted = set(inspect.signature(_MODELS[name]).parameters)
+    for parameter, value in params.items():
+        check_choice("parameter", parameter, accepted - {"domain", "dimension"})
+        if "dimension" not in accepted:
+            _check_single(f"--param {parameter}", value, name)
+    return _MODELS[name](**params, **({"dimension": dimension} if "dimension" in accepted else {}))
+
+
+def _check_single(flag: str, value: Any, model: str) -> None:
+    if np.ndim(value):
+        raise ValueError(f"{flag} must be one number for {model}. Write decimals with a point.")
+
+
+def _value_columns(model: Any, given: list[str] | None) -> Any:
+    """By default, those that bear the components' names."""
+    if model.dimension is None:
+        return given and given[-1]
+    if given is not None and len(given) != model.dimension:
+        raise ValueError(f"Give --value-column once for each of {', '.join(model.names)}, in that order.")
+    return given or list(model.names)
 
 
 def _for(arguments: argparse.Namespace, *functions: Callable[..., Any]) -> dict[str, Any]:
@@ -140,7 +176,10 @@ def _demo(arguments: argparse.Namespace) -> int:
 
 
 def _sample(arguments: argparse.Namespace) -> int:
-    model, options = _model(arguments.model, dict(arguments.param)), _for(arguments, save_bridges, sample_bridges)
+    model = _model(arguments.model, dict(arguments.param), np.size(arguments.start))
+    options = _for(arguments, save_bridges, sample_bridges)
+    for name in ("start", "end") if model.dimension is None else ():
+        _check_single(f"--{name}", options[name], arguments.model)
     stored = save_bridges(
         arguments.output, jax.random.key(arguments.seed), model, **options, progress=not arguments.quiet
     )
@@ -157,8 +196,14 @@ def _fit(arguments: argparse.Namespace) -> int:
     if unset := [name for name in arguments.fix if name not in given]:
         raise ValueError(f"--fix {unset[0]} needs a value: add --param {unset[0]}=VALUE.")
     noise = given.pop("noise_variance", 1.0) if integrated else 0.0
-    model = _model(arguments.model, given)
-    times, values = read_series(arguments.file, keep_missing=integrated, **_for(arguments, read_series))
+    model = _model(arguments.model, given, arguments.value_column and len(arguments.value_column))
+    reading = _for(arguments, read_series) | {"value_column": _value_columns(model, arguments.value_column)}
+    try:
+        times, values = read_series(arguments.file, keep_missing=integrated, calendar=model.time_dependent, **reading)
+    except ValueError as error:
+        if model.dimension and arguments.value_column is None and str(error).startswith("Unknown column"):
+            raise ValueError(f"{error} Give --value-column once for each of {', '.join(model.names)}.") from None
+        raise
     times, values = (times, values) if arguments.series_column else ([times], [values])
     key = jax.random.key(arguments.seed)
     options = {"fixed": arguments.fix, "method": arguments.method, "progress": not arguments.quiet}

@@ -38,6 +38,6 @@ def with_room(routes: Routes, room: int) -> Routes:
 
     def padded(values: Array) -> Array:
         points = padded_indices(np.arange(values.shape[-3]), room + HALVINGS + 1)
-        return np.take(values, points, axis=-3).astype(float_type())
+        return np.take(values, points, axis=-3)
 
-    return Routes(*map(padded, (routes.centre, routes.spread, routes.control)), routes.log_share.astype(float_type()))
+    return jax.tree.map(lambda own: own.astype(float_type()), routes.along(padded))

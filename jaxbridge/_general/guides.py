@@ -3,8 +3,14 @@
 For steps x' = f + A x + S z with standard normal z, the density of arriving is h(x) = exp(-|R x + c|² / 2) up to a
 factor, and z given the arrival is normal about a linear function of x. That law is the guide. This square-root form
 factors only I + G G' with G = R S, which has no units, so it holds in float32 for any scales and for degenerate noise.
+
+A linear model forgets: it reaches the end even from the wrong side of a barrier that the route crossed long before. So
+a route may be *tethered*, by a quadratic cost for straying from it, and *tilted*, so that its own control is the
+normals' mean. Neither changes the weights' mean.
 """
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import hadamard
 
-from .._numerics import applied, inverse_root, product
+from .._numerics import applied, inverse_root, product, triangulated
 from .._runtime import Array, hybrid, power_of_two, record, xp
 from .._sde import Intervals, Model
 from .meshes import Mesh, entry, over_steps
@@ -24,12 +30,30 @@ _KRYLOV_TERMS = 3
 
 @record
 class Routes:
-    """Ways from start to end. Each array but the last is (points, routes, components), after any batch axes."""
+    """Ways from start to end. Each array but the shares is (points, routes, components), after any batch axes."""
 
     centre: Array
     spread: Array  # the deviation of the paths about it
     control: Array  # the mean velocity of each Brownian motion, for a duration of one
+    tether: Array  # the root of the cost of a squared distance from the centre, for a duration of one
+    tilt: Array  # the part of the control that is kept whether or not the linear model needs it
     log_share: Array  # (routes,): of the proposals
+
+    @property
+    def count(self) -> int:
+        return self.log_share.shape[-1]
+
+    def along(self, function: Callable[..., Array], *others: "Routes") -> "Routes":
+        """With `function` applied to every array that runs along the routes, and to the others' like arrays."""
+        names = [field.name for field in dataclasses.fields(self)][:-1]
+        return dataclasses.replace(self, **{k: function(*(getattr(x, k) for x in (self, *others))) for k in names})
+
+
+def plain_routes(centre: Array, columns: int) -> Routes:
+    """Single routes along these paths, for so many Brownian motions, of which nothing else is known."""
+    numbers = centre.__array_namespace__()
+    states, noises = numbers.zeros_like(centre), numbers.zeros((*centre.shape[:-1], columns), centre.dtype)
+    return Routes(centre, states, noises, states, noises, numbers.zeros((len(centre), 1), centre.dtype))
 
 
 class Feedback(NamedTuple):
@@ -61,7 +85,7 @@ def regridded(routes: Routes, old: Array, new: Array) -> Routes:
     def moved(values: Array) -> Array:
         return xp.take(values, place, axis=-3) * (1 - weight) + xp.take(values, place + 1, axis=-3) * weight
 
-    return Routes(moved(routes.centre), moved(routes.spread), moved(routes.control), routes.log_share)
+    return routes.along(moved)
 
 
 def filtered(
@@ -128,8 +152,12 @@ def _fitted_to(model: Model, interval: Intervals, mesh: Mesh, routes: Routes) ->
     return centre, spread
 
 
-def guide_along(model: Model, interval: Intervals, mesh: Mesh, routes: Routes) -> Guide:
-    """For one interval. It follows the model's parameters and the ends smoothly; the routes only need to be near."""
+def guide_along(model: Model, interval: Intervals, mesh: Mesh, routes: Routes, held: bool = False) -> Guide:
+    """For one interval. It follows the model's parameters and the ends smoothly; the routes only need to be near.
+
+    Tethers and tilts count only in a mixture, or if the route is `held`.
+    """
+    held = held or routes.count > 1
     centre, spread = _fitted_to(model, interval, mesh, routes)
     anchors, (size, _) = jax.lax.stop_gradient(centre[:, 0]), sizes(model)
     _, arrival, log_determinant = inverse_root(_closing_covariance(model, interval, mesh))
@@ -141,13 +169,17 @@ def guide_along(model: Model, interval: Intervals, mesh: Mesh, routes: Routes) -
         clock = interval.start_time + interval.duration * elapsed, interval.duration * step
         stride = entry(anchors, k + 1) - anchor
 
-        def for_route(later: tuple[Array, Array], centre: Array, spread: Array, control: Array) -> tuple:
-            normals = control * root
+        def for_route(later: tuple[Array, Array], centre: Array, spread: Array, *rest: Array) -> tuple:
+            normals, tether, tilt = rest[0] * root, rest[1] * jnp.sqrt(entry(mesh.steps, k)), rest[2] * root * held
             mean, slope, noise = _linearised(model, *clock, jnp.sqrt(interval.duration) * root, centre, spread, normals)
-            constant = mean - stride - applied(slope, centre - anchor) - applied(noise, normals)
-            return filtered(*later, constant, jnp.eye(size) + slope, noise)
+            constant = mean - stride - applied(slope, centre - anchor) - applied(noise, normals - tilt)
+            earlier, law = filtered(*later, constant, jnp.eye(size) + slope, noise)
+            if not held:
+                return earlier, law
+            rows = jnp.vstack([jnp.column_stack(earlier), jnp.column_stack([jnp.diag(tether), tether * (anchor - centre)])])
+            return ((rows := triangulated(rows))[:, :-1], rows[:, -1]), law._replace(offset=law.offset + tilt)
 
-        return jax.vmap(for_route)(later, *entry((centre, spread, routes.control), k))
+        return jax.vmap(for_route)(later, *entry((centre, spread, routes.control, routes.tether, routes.tilt), k))
 
     last = tuple(jnp.broadcast_to(x, (centre.shape[1], *x.shape)) for x in (arrival, -applied(arrival, target)))
     _, feedback = over_steps(look_back, last, mesh, reverse=True)

@@ -1,5 +1,6 @@
 """Trial proposals, from which the host learns the routes, the step and the worth of the weights."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -54,6 +55,12 @@ class Pilot(NamedTuple):
         return pairs.var(1, ddof=1) * 2 * pairs.shape[1] ** 2
 
     @property
+    def tail_index(self) -> Array:
+        """Hill's estimate. Weights have a variance below one half, and a mean below one."""
+        largest = np.sort(self.log_weights, axis=1)[:, -round(2 * self.log_weights.shape[1] ** 0.5) :]
+        return np.mean(largest - largest[:, :1], axis=1)
+
+    @property
     def lost(self) -> Array:
         """The share of the proposals that overflowed or met a NaN."""
         return np.mean(self.log_weights < LOST / 2, axis=1)
@@ -62,7 +69,7 @@ class Pilot(NamedTuple):
 @compiled_for(effort="brisk")
 def _pilot_block(seed: Array, model: Model, mesh: Mesh, half: Array, slots: tuple[Any, ...]) -> Pilot:
     def for_slot(number: Array, interval: Intervals, routes: Routes) -> Pilot:
-        guide, width = guide_along(model, interval, mesh, routes), slot_lanes(len(routes.log_share))
+        guide, width = guide_along(model, interval, mesh, routes), slot_lanes(routes.count)
         lanes = number * width + jnp.arange(width, dtype=jnp.uint32)
         drawn = propose(seed, model, interval, mesh, guide, routes.log_share, lanes, True, lambda x, *_: x)
         middle = unpacked(entry(drawn.records, half)) + (guide.anchors[half] - interval.start)
@@ -75,7 +82,7 @@ def run_pilot(
     seed: Array, model: Model, intervals: Intervals, routes: Routes, level: int, lanes: int, doubled: bool = False
 ) -> Pilot:
     """At least so many proposals for each interval. If `doubled`, they match those of twice the level."""
-    count, room, width = len(intervals.duration), room_for(level), slot_lanes(routes.log_share.shape[-1])
+    count, room, width = len(intervals.duration), room_for(level), slot_lanes(routes.count)
     mesh, each = level_mesh(level, room, np.int32((level - 1) * doubled)), -(-lanes // width)
 
     def block(slots: np.ndarray) -> Pilot:
@@ -96,12 +103,12 @@ def cloud_of(seed: Array, model: Model, mesh: Mesh, interval: Intervals, route: 
         mean = (shares * offsets).sum(0)
         return mean, jnp.sqrt((shares * (offsets - mean) ** 2).sum(0)), (shares * normals).sum(0)
 
-    guide = guide_along(model, interval, mesh, route)
+    guide = guide_along(model, interval, mesh, route, held=True)
     drawn = propose(seed, model, interval, mesh, guide, route.log_share, jnp.arange(_CLOUD), True, summarise)
     mean, spread, normals = drawn.records
     control = normals / jnp.where(mesh.roots > 0, mesh.roots, jnp.inf)[:, None]
     mean, spread, control = (jnp.pad(own, [(0, 1), (0, 0)])[:, None] for own in (mean, spread, control))
-    return Routes(guide.anchors[:, None] + mean, spread, control, route.log_share), drawn.log_weights
+    return dataclasses.replace(route, centre=guide.anchors[:, None] + mean, spread=spread, control=control), drawn.log_weights
 
 
 @compiled_for()
@@ -117,7 +124,6 @@ def clouds(seed: Array, model: Model, intervals: Intervals, routes: Routes, leve
     def block(rows: np.ndarray) -> tuple[Routes, Array]:
         own, ways = select_rows((intervals, routes), rows)
         taken, log_weights = _cloud_block(seed, model, mesh, own, with_room(ways, room))
-        parts = (np.asarray(x)[:, :points] for x in (taken.centre, taken.spread, taken.control))
-        return Routes(*parts, taken.log_share), log_weights  # type: ignore[call-arg]
+        return taken.along(lambda own: np.asarray(own)[:, :points]), log_weights
 
     return in_batches(block, len(intervals.duration), slots_for(4 * _CLOUD, room, sizes(model)[0]))

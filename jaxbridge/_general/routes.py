@@ -4,18 +4,26 @@ For small noise this is Gauss-Newton's method for the most likely path. For larg
 follows the model's mean behaviour over that width.
 """
 
+import dataclasses
+from typing import Any
+
 import jax
 import numpy as np
 
-from .._runtime import Array, hybrid, select_rows, xp
+from .._runtime import Array, hybrid, select_rows
 from .._sde import Intervals, Model
-from .guides import Routes
+from .guides import Routes, plain_routes
+from .local import local_at
+from .meshes import elapsed_at
 from .pilots import clouds
 from .proposals import LOST
 
 _WORSE, _SETTLED = 1.0, 0.1  # changes of the median log weight
 _SHORT_MOVE = 0.5  # in widths of the route
 _LEAST_STRIDE = 0.02
+_EARLY_OR_LATE = 1.5  # time scales by which paths miss the time at which a route is unstable
+_FIRM = 4.0  # a tether while a route moves, in rates at which paths fall off it
+_PROBES = 64
 
 
 @hybrid
@@ -23,7 +31,7 @@ def straight_routes(intervals: Intervals, elapsed: Array, *, columns: int = 1) -
     """One for each interval."""
     share = elapsed[:, None, None]
     centre = (1 - share) * intervals.start[:, None, None] + share * intervals.end[:, None, None]
-    return Routes(centre, 0 * centre, xp.zeros((*centre.shape[:-1], columns)), xp.zeros((len(centre), 1)))
+    return plain_routes(centre, columns)
 
 
 def between(old: Routes, new: Routes, stride: Array) -> Routes:
@@ -64,3 +72,49 @@ def _replaced(old: np.ndarray, rows: np.ndarray, new: np.ndarray) -> np.ndarray:
     old = old.copy()
     old[rows] = new
     return old
+
+
+def held_routes(
+    seed: Array, model: Model, intervals: Intervals, routes: Routes, level: int, iterations: int, slack: np.ndarray
+) -> Routes:
+    """Routes that still cross their barriers when they did before, each moved some way towards the most likely one.
+
+    While they move they are tethered firmly, which is Levenberg and Marquardt's method. At the end they are tilted, and
+    tethered only where paths would fall off, at `slack` times that rate.
+    """
+    routes = dataclasses.replace(routes, tilt=0 * routes.tilt)
+    for number in range(iterations):
+        if number % 2 == 0:
+            falling, tether_for = _stability(model, intervals, routes, level)
+        everywhere = np.maximum(falling.max(1, keepdims=True), 1) * 0.6**number
+        routes = dataclasses.replace(routes, tether=tether_for(_FIRM * np.maximum(falling, everywhere)))
+        taken, log_weights = clouds(seed, model, intervals, routes, level)
+        taken.centre[:, -1, 0] = intervals.end
+        usable = (np.median(log_weights, axis=1) > LOST / 2) & np.isfinite(taken.centre + taken.spread).all((1, 2, 3))
+        routes = routes.along(lambda old, new: np.where(usable[:, None, None, None], new, old), taken)  # noqa: B023
+    falling, tether_for = _stability(model, intervals, routes, level)
+    return dataclasses.replace(routes, tether=tether_for(slack[:, None] * falling), tilt=routes.control)
+
+
+def _stability(model: Model, intervals: Intervals, routes: Routes, level: int) -> tuple[np.ndarray, Any]:
+    """The rate at which paths fall off each point of a route, and the function that gives a tether of some rate.
+
+    Rates are for a duration of one.
+    """
+    elapsed, every = elapsed_at(level), max(level // _PROBES, 1)
+    points, duration = np.arange(0, level, every), intervals.duration[:, None].astype(float)
+    local = local_at(model, intervals.start_time[:, None] + duration * elapsed[points], routes.centre[:, points, 0])
+    slope, variance = (np.nan_to_num(own, posinf=0, neginf=0) for own in (local.slope, local.variance))
+    nearest = np.minimum(np.round(elapsed * len(points)), len(points) - 1).astype(int)
+    rates = np.linalg.eigvals(slope).real.max(-1).clip(0) * duration
+    gaps = np.abs(elapsed[points, None] - elapsed[points]) - 1 / len(points)
+    falling = np.max(rates[..., None] * (gaps * rates[..., None] < _EARLY_OR_LATE), axis=1)
+
+    def tether_for(rates: np.ndarray) -> np.ndarray:
+        # A component without noise is judged by what it receives from the others in that time.
+        felt, coupling = variance * duration[..., None], (slope * (duration / (rates + 1))[..., None, None]) ** 2
+        for _ in range(3):
+            felt = np.where(felt > 0, felt, (coupling @ felt[..., None])[..., 0])
+        return (rates[..., None] / np.sqrt(np.where(felt > 0, felt, np.inf)))[:, nearest, None]
+
+    return falling, tether_for

@@ -4,6 +4,7 @@ Weights say nothing of a route that no proposal takes. So routes are started afr
 than the model's, that turn to the end at different times. Rounds of them go on until one finds nothing new.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -13,68 +14,74 @@ from .._numerics import derive
 from .._runtime import Array, float_type, select_rows
 from .._sde import Intervals, Model
 from .free_paths import free_paths
-from .guides import Routes, regridded
+from .guides import Routes, plain_routes, regridded
 from .meshes import elapsed_at
 from .pilots import Pilot, run_pilot
-from .routes import improved
+from .routes import held_routes, improved
 from .scheme import bounds, sizes
 
-_MIXTURES = (1, 4, 16, 32)  # the numbers of routes that are compiled for
-_KEPT = 16  # from one round to the next
-_MOST_ROUNDS = 6
-_ITERATIONS = (12, 5)  # in turn: routes that have not settled differ more
+_MIXTURES = (1, 4, 16, 32, 96)  # the numbers of routes that are compiled for
+_ROUNDS = (32, 32, 32, 96, 96, 96, 96)  # the routes in each
+_KEPT = {32: 16, 96: 64}  # of those, from the round before
+_ITERATIONS = (12, 6)  # in turn: routes that have not settled differ more
 _POINTS = 32
 _NO_GAIN = 1.3  # a ratio of the weights' second moments
+_GOOD = 8  # such a moment, over the squared mean
 _EVEN_SHARE = 0.2  # of the proposals, dealt equally among the routes
+_FEWEST_EFFECTIVE = 20
+_PATIENCE = 4  # rounds that are spent on efficiency alone
+_MISSED, _OUT_OF_REACH = 0.02, 30  # a share of the law, and its weights over the best mixture's second moment
 _JUDGES = 1024  # proposals by which mixtures are compared
 
 
 class Found(NamedTuple):
     routes: Routes
-    agreed: bool  # whether the last two rounds gave the same density
+    complete: bool  # whether the last round found nothing new, and the same density as the one before
+    log_density: Array  # in the last round
+    variance: Array
 
 
 def search(seed: Array, model: Model, interval: Intervals, route: Routes, level: int, lanes: int) -> Found:
     """For one interval, whose first `route` is known. All arrays have a batch axis of length one."""
-    random, kept, earlier = np.random.default_rng(np.asarray(seed)), route, None
-    for number in range(_MOST_ROUNDS):
-        own, known = derive(seed, number), kept.log_share.shape[1]
-        fresh = _fresh_routes(own, random, model, interval, kept, level, _MIXTURES[-1] - known, number)
-        weight = 0.5 if number else 1 / _MIXTURES[-1]
-        routes = _joined(kept, fresh, weight)
-        pilot = run_pilot(own, model, interval, routes, level, lanes)
+    random, kept, earlier, complete = np.random.default_rng(np.asarray(seed)), route, None, False
+    for number, size in enumerate(_ROUNDS):
+        own = derive(seed, number)
+        fresh = _fresh_routes(own, random, model, interval, kept, level, size - kept.count, number)
+        pilot = run_pilot(own, model, interval, joined := _joined(kept, fresh, 0.5 if number else 1 / size), level, lanes)
         if not pilot.effective[0]:
             continue
-        mixtures = _Mixtures(pilot)
-        before = mixtures.cost(np.pad(np.exp(kept.log_share[0]), (0, _MIXTURES[-1] - known)))
+        routes, mixtures = joined, _Mixtures(pilot)
+        before = mixtures.cost(np.exp(kept.log_share[0]), np.arange(kept.count))
         estimate = pilot.log_density[0], 1 / pilot.effective[0]
         agreed = earlier is None or abs(estimate[0] - earlier[0]) < 0.03 + 3.5 * np.sqrt(estimate[1] + earlier[1])
-        agreed &= pilot.effective[0] > 10
-        if agreed and before < _NO_GAIN * mixtures.least * (1.2 if number else 1):
+        complete = agreed and pilot.effective[0] > _FEWEST_EFFECTIVE and mixtures.missed(np.exp(kept.log_share[0])) < _MISSED
+        settled = before < _NO_GAIN ** (1 + (number > 0)) * mixtures.least and mixtures.least < _GOOD
+        if complete and (settled or number >= _PATIENCE):
             break
-        kept, earlier = _mixed(routes, *mixtures.best(_KEPT)), estimate
-    else:
-        if earlier is None:
-            return Found(route, False)
+        kept, earlier = _mixed(routes, *mixtures.best(min(_KEPT[_ROUNDS[min(number + 1, len(_ROUNDS) - 1)]], size))), estimate
+    if earlier is None and not complete:
+        return Found(route, False, np.zeros(1), np.full(1, np.inf))
     for size in _MIXTURES:
         chosen, shares = mixtures.best(size)
-        if size == _MIXTURES[-1] or mixtures.cost(shares, chosen) < _NO_GAIN * mixtures.least:
+        alone_but_held = size == 1 and routes.tilt[:, :, chosen].any()
+        # A few routes look better than they are on the very proposals that chose them, so the search's effort counts.
+        enough = size >= min(4 ** (number - 1), 32) and mixtures.cost(shares, chosen) < _NO_GAIN * mixtures.least
+        if size == routes.count or (enough and not alone_but_held):
             break
-    return Found(_mixed(routes, chosen, shares), bool(agreed))
+    return Found(_mixed(routes, chosen, shares), bool(complete), *np.reshape(estimate, (2, 1)))
 
 
 def _joined(kept: Routes, fresh: Routes, weight: float) -> Routes:
     """The fresh routes come as a batch, and share equally what the kept ones' `weight` leaves."""
-    pairs = ((kept.centre, fresh.centre), (kept.spread, fresh.spread), (kept.control, fresh.control))
     shares = np.append(weight * np.exp(kept.log_share), np.full(count := len(fresh.centre), (1 - weight) / count))
-    return Routes(*(np.concatenate([old, new.swapaxes(0, 2)], 2) for old, new in pairs), np.log(shares)[None])  # type: ignore[call-arg]
+    joined = kept.along(lambda old, new: np.concatenate([old, new.swapaxes(0, 2)], 2), fresh)
+    return dataclasses.replace(joined, log_share=np.log(shares)[None])
 
 
 def _mixed(routes: Routes, chosen: np.ndarray, shares: np.ndarray) -> Routes:
     order = np.argsort(-shares)
     shares = (1 - _EVEN_SHARE) * shares[order] + _EVEN_SHARE / len(shares)
-    parts = (own[:, :, chosen[order]] for own in (routes.centre, routes.spread, routes.control))
-    return Routes(*parts, np.log(shares)[None])  # type: ignore[call-arg]
+    return dataclasses.replace(routes.along(lambda own: own[:, :, chosen[order]]), log_share=np.log(shares)[None])
 
 
 def _fresh_routes(
@@ -87,21 +94,24 @@ def _fresh_routes(
     count: int,
     number: int,
 ) -> Routes:
-    """A batch of single routes: new ones, and after the first round also the kept ones earlier, later or wider."""
+    """A batch of single routes: new ones, and after the first round also kept ones that are taken earlier or later."""
     elapsed, varied = elapsed_at(level), count // 2 * (number > 0)
     centre = _turning_paths(seed, random, model, interval, level, count - varied)[:, :, None].astype(float_type())
-    control = np.zeros((*centre.shape[:-1], sizes(model)[1]), float_type())
-    starts = [Routes(centre, 0 * centre, control, np.zeros((len(centre), 1)))]
-    for source in random.choice(kept.log_share.size, varied):
-        turn, shift = random.uniform(0.2, 0.8), random.normal(0, 0.1)
-        warped = np.interp(elapsed, [0, turn, 1], [0, np.clip(turn + shift, 0.05, 0.95), 1])
+    starts = [plain_routes(centre, sizes(model)[1])]
+    for source in random.choice(kept.count, varied, p=np.exp(kept.log_share[0]) / np.exp(kept.log_share[0]).sum()):
+        shift = random.normal(0, 0.12) * np.minimum(np.minimum(elapsed, 1 - elapsed) * 10, 1)
+        warped = np.maximum.accumulate(np.clip(elapsed + shift, 0, 1))
         starts.append(regridded(_mixed(kept, np.array([source]), np.ones(1)), elapsed, warped))
     start = jax.tree.map(lambda *own: np.concatenate(own), *starts)
-    routes, _ = improved(
-        seed, model, select_rows(interval, np.zeros(count, int)), start, level, _ITERATIONS[number % 2]
-    )
-    routes.spread[count - varied // 2 :] *= 1.6
-    return routes
+    start = dataclasses.replace(start, tether=0 * start.tether, tilt=0 * start.tilt)
+    # Held routes cross barriers, and free ones suit large noise. The kind that has served gets more tries.
+    served = np.exp(kept.log_share[0]) @ kept.tilt[0].any((0, 2)) if number else 0.6
+    held = random.permutation(count) < np.clip(served, 0.3, 0.9) * count
+    iterations, parts = _ITERATIONS[number % 2], [select_rows((select_rows(interval, np.zeros(count, int)), start), own) for own in (held, ~held)]
+    free = improved(seed, model, *parts[1], level, iterations)[0]
+    free.spread[::3] *= 1.6
+    crossing = held_routes(seed, model, *parts[0], level, iterations, np.exp(random.uniform(-1.2, 0.4, held.sum())))
+    return jax.tree.map(lambda *own: np.concatenate(own), free, crossing)
 
 
 def _turning_paths(
@@ -147,6 +157,10 @@ class _Mixtures:
 
     def cost(self, shares: np.ndarray, chosen: Array = slice(None)) -> float:
         return float(self._weights @ (1 / (self._densities[:, chosen] @ shares)))
+
+    def missed(self, shares: np.ndarray) -> float:
+        """The share of the law that the first routes hardly reach."""
+        return float(self._weights @ (self._densities[:, : len(shares)] @ shares < 1 / (_OUT_OF_REACH * self.least)))
 
     def _balanced(self, chosen: np.ndarray, shares: np.ndarray, iterations: int) -> np.ndarray:
         densities = self._densities[:, chosen]

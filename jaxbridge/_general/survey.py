@@ -25,7 +25,7 @@ _FEW_INTERVALS = 8  # of so few, all but the plainest are searched
 _PILOT_LANES, _MOST_LANES, _FEWEST_LANES = 2**15, 2**18, 256  # the first two for all intervals together
 _FEWEST_EFFECTIVE, _MOST_EFFECTIVE = 100, 8000  # wanted of each interval's pilot
 _STEP_ERROR, _DOUBTFUL_ERROR = 0.012, 0.04  # in the log density, and in deviations of the state halfway
-_LEAST_EFFICIENCY = 1e-3
+_LEAST_EFFICIENCY, _HEAVY_TAIL = 1e-3, 0.8
 _LOST_SHARE = 2e-3
 _REPEATED_SHARE, MOST_PROPOSALS = 0.01, 1024
 
@@ -77,13 +77,13 @@ def merged(groups: list[Group]) -> list[Group]:
     alike: dict[tuple[int, int], list[tuple]] = {}
     for group in groups:
         if len(group.rows):
-            alike.setdefault((group.routes.log_share.shape[1], group.level), []).append((group[0], *group[2:]))
+            alike.setdefault((group.routes.count, group.level), []).append((group[0], *group[2:]))
     joined = {key: jax.tree.map(lambda *own: np.concatenate(own), *parts) for key, parts in sorted(alike.items())}
     return [Group(rows, level, routes, verdict) for (_, level), (rows, routes, verdict) in joined.items()]
 
 
 def _blank(count: int, status: int = Status.OK) -> Verdict:
-    return Verdict(np.full(count, status, np.int8), *np.ones((7, count)))
+    return Verdict(np.full(count, status, np.int8), *np.ones((7, count)))._replace(variance=np.full(count, np.inf))
 
 
 def _first_routes(model: Model, intervals: Intervals, rows: np.ndarray) -> Iterator[Group]:
@@ -111,7 +111,7 @@ def _rates(model: Model, intervals: Intervals, routes: Routes, level: int) -> np
 
 
 def _widened(model: Model, intervals: Intervals, group: Group) -> Iterator[Group]:
-    """The group, with more routes where there may be others: after a long time, far from the usual, or by the weights."""
+    """The group, with more routes for intervals that are long, improbable or poorly weighed."""
     if not len(group.rows):
         return
     own, count, level = select_rows(intervals, group.rows), len(intervals.duration), group.level
@@ -129,7 +129,8 @@ def _widened(model: Model, intervals: Intervals, group: Group) -> Iterator[Group
         one = group.only(np.array([place]))
         lanes = max(_PILOT_LANES // 2 // count, 2048)
         found = search(derive(_SEED, 2 + place), model, select_rows(own, [place]), one.routes, level, lanes)
-        yield one._replace(routes=found.routes, verdict=_blank(1, Status.OK if found.agreed else Status.POOR_MIXING))
+        verdict = _blank(1, Status.OK if found.complete else Status.POOR_MIXING)
+        yield one._replace(routes=found.routes, verdict=verdict._replace(log_density=found.log_density, variance=found.variance))
 
 
 def _with_steps(model: Model, intervals: Intervals, group: Group) -> Iterator[Group]:
@@ -155,9 +156,14 @@ def _with_steps(model: Model, intervals: Intervals, group: Group) -> Iterator[Gr
         )
         losses += lossy.any()
         enlarge = ~refine & (coarse.effective > 0) & (coarse.effective < wanted / 2) & (lanes < most)
-        pending += [(finer.only(refine), lanes), (group.only(enlarge), min(4 * lanes, most))]
+        moved = finer._replace(verdict=group.verdict._replace(log_density=group.verdict.log_density + change[:, 0], variance=group.verdict.variance + variance[:, 0]))
+        pending += [(moved.only(refine), lanes), (group.only(enlarge), min(4 * lanes, most))]
 
-        status = np.where((coarse.efficiency < _LEAST_EFFICIENCY) | (coarse.effective < 20), Status.POOR_MIXING, 0)
+        heavy = (np.minimum(coarse.tail_index, fine.tail_index) > _HEAVY_TAIL) & (coarse.efficiency < 0.1)
+        # The search's last and widest mixture is an independent run, on a mesh that may have been coarser.
+        chance = 3.5 * np.sqrt(group.verdict.variance + 1 / np.maximum(coarse.effective, 1))
+        apart = np.abs(coarse.log_density - group.verdict.log_density) > _DOUBTFUL_ERROR + chance
+        status = np.where((coarse.efficiency < _LEAST_EFFICIENCY) | (coarse.effective < 20) | heavy | apart, Status.POOR_MIXING, 0)
         status = np.where(excess > _DOUBTFUL_ERROR, Status.COARSE_STEP, np.maximum(status, group.verdict.status))
         status = np.where(coarse.effective > 0, np.where(lossy, Status.NEAR_BOUNDARY, status), Status.NOT_FINITE)
         done = ~refine & ~enlarge
@@ -173,7 +179,7 @@ def _with_steps(model: Model, intervals: Intervals, group: Group) -> Iterator[Gr
 
 
 def _step_errors(coarse: Pilot, fine: Pilot) -> tuple[np.ndarray, np.ndarray]:
-    """What halving the step changes in the log density and in the state's first two moments halfway, and the variance."""
+    """What halving the step changes in the log density and in two moments halfway; and the variance of that."""
     shares = fine.weights[..., None]
     centre = np.sum(shares * fine.middle, 1, keepdims=True)
     scale = np.sqrt(np.sum(shares * (fine.middle - centre) ** 2, 1, keepdims=True))
@@ -195,5 +201,5 @@ def _proposals_a_row(pilot: Pilot) -> np.ndarray:
     relative, counts = pilot.weights * pilot.log_weights.shape[1], np.full(len(pilot.miss), MOST_PROPOSALS)
     for count in 2 ** np.arange(np.log2(MOST_PROPOSALS) - 1, -1, -1):
         few_repeats = np.maximum(relative - count, 0).mean(1) < _REPEATED_SHARE
-        counts[(few_repeats & (count * pilot.efficiency > 0.9)) | (count * pilot.efficiency > 4)] = count
+        counts[(few_repeats & (count * pilot.efficiency > 0.9)) | (count * pilot.efficiency > (4 if count < 64 else 1.5))] = count
     return counts

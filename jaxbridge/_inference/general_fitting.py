@@ -198,7 +198,7 @@ def _corrected(
     for number in range(_MOST_CORRECTIONS):
         # Two slots for each interval show the noise of the score.
         least = [
-            np.maximum(own, 2 * general.slot_lanes(group.routes.log_share.shape[1]))
+            np.maximum(own, 2 * general.slot_lanes(group.routes.count))
             for own, group in zip(lanes, groups, strict=True)
         ]
         counts = _capped([growth * own for own in least], 1, options.most_samples and max(options.most_samples, 256))

@@ -27,7 +27,7 @@ def _typical_move(changes: np.ndarray) -> float:
 
 
 def _columns(series: list[Series]) -> list[Series]:
-    return [Series(times, column) for times, values in series for column in values.reshape(len(times), -1).T]
+    return [Series(times, column) for times, values in series for column in values.reshape(len(values), -1).T]
 
 
 def _needs_float64(series: Series) -> bool:

@@ -1,7 +1,6 @@
 """Which columns of a table hold the times and the values."""
 
 import re
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +20,7 @@ _ORDERLY = 0.8  # the `_direction` of a column of times with a few faults
 
 class Columns(NamedTuple):
     times: dict[str, int]  # by their part in the time: "time" alone, "time" and "clock", or "year" and smaller fields
-    values: int
+    values: tuple[int, ...]
     series: int | None
 
 
@@ -44,9 +43,16 @@ def _place(sheet: Sheet, column: str | int) -> int:
     return _place(sheet, int(column))
 
 
+def is_several(columns: Any) -> bool:
+    return np.iterable(columns) and not isinstance(columns, str)
+
+
+def _places(sheet: Sheet, given: Any) -> tuple[int, ...]:
+    return tuple(_place(sheet, column) for column in (given if is_several(given) else [given]))
+
+
 def _given_times(sheet: Sheet, given: Any) -> dict[str, int]:
-    several = isinstance(given, Sequence) and not isinstance(given, str)
-    places = [_place(sheet, column) for column in (given if several else [given])]
+    places = _places(sheet, given)
     if len(places) == 1:
         return {"time": places[0]}
     if len(places) == 2 and _CLOCK.fullmatch(sheet.rows[0].cells[places[1]]):
@@ -77,15 +83,15 @@ def _is_grid(sheet: Sheet, column: int) -> bool:
 
 
 def _found_times(
-    sheet: Sheet, sample: list[list[str]], numeric: list[int], what: int | None, series: int | None, stepped: bool
+    sheet: Sheet, sample: list[list[str]], numeric: list[int], what: tuple[int, ...], series: int | None, stepped: bool
 ) -> dict[str, int]:
     """Rows are sorted by their times, so a column counts as one only on evidence: its cells, name or order."""
-    free = [i for i, cells in enumerate(sample) if cells and i not in (what, series)]
+    free = [i for i, cells in enumerate(sample) if cells and i not in (*what, series)]
     dated = [i for i in free if i not in numeric and starts_like_data(sample[i][len(sample[i]) // 2])]
     fields = {field: i for i in free if (field := field_named(sheet.names[i])) and holds_field(field, sample[i])}
     dated = [i for i in dated if i not in fields.values()]
     clocks = [i for i in dated if _CLOCK.fullmatch(sample[i][len(sample[i]) // 2])]
-    others = [i for i in numeric if i != what]
+    others = [i for i in numeric if i not in what]
     named = [i for i in others if any(_TIME_NAME.search(labels[i]) for labels in (sheet.names, *sheet.headers))]
     if len(clocks) == 1 and len(days := [i for i in dated if i not in clocks] or named) == 1:
         return {"time": days[0], "clock": clocks[0]}
@@ -107,7 +113,7 @@ def _found_times(
     if not stepped:
         return {"time": first} if abs(direction) > _ORDERLY or _is_grid(sheet, first) else {}
     # With a step, the order of the file stands unless a leading column shows that the newest row comes first.
-    if (what is not None and first > what) or abs(direction) < 1:
+    if (what and first > min(what)) or abs(direction) < 1:
         return {}
     if direction < 0 and sheet.has_row_numbers:
         return {}
@@ -123,11 +129,14 @@ def _found_times(
 def choose_columns(sheet: Sheet, time_column: Any, value_column: Any, series_column: Any, stepped: bool) -> Columns:
     rows = sheet.rows[:: max(len(sheet.rows) // 500, 1)]
     sample = [[cell for row in rows if (cell := row.cells[i]).lower() not in MISSING] for i in range(len(sheet.names))]
-    what, series = (None if column is None else _place(sheet, column) for column in (value_column, series_column))
+    what = () if value_column is None else _places(sheet, value_column)
+    if value_column is not None and not 0 < len(what) == len(set(what)):
+        raise ValueError(f"value_column must name one or more different columns, not {value_column!r}.")
+    series = None if series_column is None else _place(sheet, series_column)
     numeric = [i for i, cells in enumerate(sample) if cells and np.mean([looks_numeric(cell) for cell in cells]) > 0.5]
     numeric = [i for i in numeric if i != series]
     # Row numbers are neither values nor, if any other column could be, times.
-    spare = [0] if sheet.has_row_numbers and 0 in numeric and what != 0 else []
+    spare = [0] if sheet.has_row_numbers and 0 in numeric and 0 not in what else []
     numeric = numeric[len(spare) :]
     if time_column is not None:
         times = {} if time_column is False else _given_times(sheet, time_column)
@@ -138,8 +147,8 @@ def choose_columns(sheet: Sheet, time_column: Any, value_column: Any, series_col
     if not times and not stepped:
         raise ValueError("No column of times was found. Name it with time_column=, or give step= (--step).")
     candidates = [i for i in numeric if i not in times.values()]
-    if what is None and len(candidates) != 1:
+    if not what and len(candidates) != 1:
         names = ", ".join(sheet.names[i] for i in candidates)
         found = f"Several columns hold values: {names}" if candidates else "No column holds values"
-        raise ValueError(f"{found}. Choose one with value_column= (--value-column).")
-    return Columns(times, candidates[0] if what is None else what, series)
+        raise ValueError(f"{found}. Choose one with value_column= (--value-column), or several as a list.")
+    return Columns(times, what or (candidates[0],), series)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .. import models
-from .._sde import Model
+from .._sde import Model, epoch_of, with_epoch
 
 
 def to_plain(tree: Any) -> Any:
@@ -44,10 +44,10 @@ def describe_model(model: Model, params: Any) -> dict[str, Any]:
     name = type(model).__name__
     return {
         "name": name,
-        "catalogue": getattr(models, name, None) is type(model),
+        "catalogue": getattr(models, name, None) is type(model) and not isinstance(model, models.Langevin),
         "params": to_plain(params),
         "domain": to_plain(np.array(model.domain)),
-    }
+    } | ({} if epoch_of(model) is None else {"epoch": epoch_of(model)})
 
 
 def restore_model(described: dict[str, Any], model: Model | None) -> Any:
@@ -57,10 +57,11 @@ def restore_model(described: dict[str, Any], model: Model | None) -> Any:
         if not described["catalogue"] or described["name"] not in models.__all__:
             return None
         extra = {"domain": tuple(from_plain(described["domain"]))} if described["name"] == "Pearson" else {}
-        return getattr(models, described["name"])(**params, **extra)
+        return with_epoch(getattr(models, described["name"])(**params, **extra), described.get("epoch"))
     stored, own = ([np.shape(leaf) for leaf in jax.tree.leaves(tree)] for tree in (params, model.params))
     if stored != own or (isinstance(params, dict) and set(params) != set(model.params)):
         raise ValueError(f"The stored parameters {params} do not fit {model!r}. Pass the model that was fitted.")
+    model = with_epoch(model, described.get("epoch"))
     return model.with_params(jax.tree.unflatten(jax.tree.structure(model.params), jax.tree.leaves(params)))
 
 

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from .._runtime import as_numbers, check_choice, check_count, warn
-from .._sde import in_years
+from .._sde import first_year, in_years
 from .cells import MISSING, as_dates, as_floats, looks_numeric
-from .columns import choose_columns
+from .columns import choose_columns, is_several
 from .layout import find_table
 from .periods import CODES, decoded, joined_parts
 from .sections import chosen_table
@@ -26,11 +26,11 @@ def read_series(
     path: str | os.PathLike,
     *,
     time_column: str | int | Sequence[str | int] | None = None,
-    value_column: str | int | None = None,
+    value_column: str | int | Sequence[str | int] | None = None,
     series_column: str | int | None = None,
     first: Any = None,
     last: Any = None,
-    scale: float = 1.0,
+    scale: float | Sequence[float] = 1.0,
     step: float | None = None,
     time_code: str | None = None,
     day_first: bool | None = None,
@@ -39,6 +39,7 @@ def read_series(
     sheet: str | int | None = None,
     table: int | None = None,
     keep_missing: bool = False,
+    calendar: bool = False,
 ) -> tuple[Any, Any]:
     """The times and values in a delimited text file or an .xlsx workbook of up to 256 MiB, oldest first.
 
@@ -48,11 +49,13 @@ def read_series(
 
     Args:
         time_column: A name, or a position from 0; a list for a time in parts, such as ["year", "month"];
-            False if there is none. Likewise `value_column`, which is needed if there are several.
+            False if there is none.
+        value_column: Likewise; it is needed if there are several. A list gives values of the shape
+            (times, columns), for a model with a `dimension`. A row is then skipped if any of them is missing.
         series_column: The column that says which series of a panel each row belongs to. Both results are
             then lists, in the order in which the series first appear, as `fit` takes them.
         first: The earliest date or time to keep. Likewise `last`; "1998" or "1998-12" includes all of it.
-        scale: Multiplies the values: 0.01 turns per cent into a rate.
+        scale: Multiplies the values: 0.01 turns per cent into a rate. A list has one factor for each column.
         step: A fixed time between the rows that are kept, in place of calendar time.
         time_code: What follows the year in times such as 200004: a "month", "quarter", "half", "week" or
             "day". "number" says that they are no codes.
@@ -61,11 +64,12 @@ def read_series(
         sheet: Of a workbook with several: a name, or a position from 0.
         table: Of several, one below another: a position from 0. By default the first, with a warning.
         keep_missing: Return NaN for a missing value instead of skipping its row.
+        calendar: Count dates from 1 January of the earliest one's year, as a time-dependent model expects.
     """
     for kind, choice, choices in (("decimal mark", decimal, ".,"), ("time_code", time_code, CODES)):
         if choice is not None:
             check_choice(kind, choice, choices)
-    if as_numbers("scale", scale) == 0 or (step is not None and as_numbers("step", step) <= 0):
+    if np.any(as_numbers("scale", scale) == 0) or (step is not None and as_numbers("step", step) <= 0):
         raise ValueError(f"scale must not be zero and step must be positive, but they are {scale} and {step}.")
     path = Path(path)
     if sheet is not None and not is_workbook(path):
@@ -81,11 +85,13 @@ def read_series(
     def numbers(cells: list[str]) -> np.ndarray:
         return as_floats(cells, separator, decimal, hints)
 
-    values = numbers(cells := column(columns.values))
-    absent = np.array([cell.lower() in MISSING for cell in cells])
-    _refuse(
-        path, lines, cells, ~np.isfinite(values) & ~absent, "a number. Correct it, or empty the cell to skip the row"
-    )
+    if np.shape(scale) not in ((), (1,), (len(columns.values),)):
+        raise ValueError(
+            f"scale must be one number, or one for each of the {len(columns.values)} columns, not {scale}."
+        )
+    values = np.stack([_as_values(path, lines, column(index), numbers) for index in columns.values], 1) * scale
+    absent = (np.all if keep_missing else np.any)(np.isnan(values), axis=1)
+    values = values if is_several(value_column) else values[:, 0]
     times: pd.Index = pd.Index(np.arange(len(lines), dtype=float))
     if parts := {part: column(index) for part, index in columns.times.items()}:
         name, only_order = found.names[min(columns.times.values())], step is not None and first is last is None
@@ -107,9 +113,22 @@ def read_series(
         warn(f"{path}: {message}.", UserWarning)
         groups = {label: rows[~absent[rows]] for label, rows in groups.items()}
     kept = list(groups.values()) if columns.series is None else _long_enough(path, groups, absent)
-    clock = np.split(np.array(in_years(times[np.concatenate(kept)]), float), np.cumsum(list(map(len, kept)))[:-1])
-    result = [np.arange(len(rows)) * step for rows in kept] if step else clock, [values[rows] * scale for rows in kept]
+    used = times[np.concatenate(kept)]
+    clock = np.array(in_years(used, year := first_year(used) if calendar else None), float)
+    clocks = np.split(clock, np.cumsum(list(map(len, kept)))[:-1])
+    if step:
+        clocks = [np.arange(len(own)) * step + (0 if year is None else own[0]) for own in clocks]
+    result = clocks, [values[rows] for rows in kept]
     return (result[0][0], result[1][0]) if columns.series is None else result
+
+
+def _as_values(path: Path, lines: np.ndarray, cells: list[str], numbers: Any) -> np.ndarray:
+    """NaN where a value is missing."""
+    values, absent = numbers(cells), np.array([cell.lower() in MISSING for cell in cells])
+    _refuse(
+        path, lines, cells, ~np.isfinite(values) & ~absent, "a number. Correct it, or empty the cell to skip the row"
+    )
+    return np.where(absent, np.nan, values)
 
 
 def _as_times(

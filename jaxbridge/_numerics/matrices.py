@@ -58,3 +58,17 @@ def inverse_root(matrix: Array, least: Array = None) -> tuple[Array, Array, Arra
     """`lower_root`, its inverse, and the log of its determinant. `least` is a known bound on the pivots."""
     lower, inverse, roots = _eliminated(matrix, _rounding(matrix) if least is None else least)
     return lower, inverse, jnp.log(roots).sum()
+
+
+def triangulated(rows: Array) -> Array:
+    """The triangle of a QR factorisation, less its last row, by modified Gram-Schmidt.
+
+    For rows [A | b] it is a square [R | c] with |R x + c|² = |A x + b|² up to a constant.
+    """
+
+    def project_out(rows: Array, k: Array) -> tuple[Array, Array]:
+        unit = rows[:, k] * lax.rsqrt(jnp.sum(rows[:, k] ** 2) + jnp.finfo(rows.dtype).tiny ** 0.6)
+        parts = jnp.sum(unit[:, None] * rows, 0)
+        return rows - unit[:, None] * parts, parts
+
+    return lax.scan(project_out, rows, jnp.arange(rows.shape[1] - 1))[1]

@@ -1,5 +1,6 @@
 """Pictures of paths and chains."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,21 +35,86 @@ def _one(bridges: Bridges, array: Any, interval: Any) -> np.ndarray:
     return np.asarray(array)[() if interval is None else interval]
 
 
-def paths(bridges: Bridges, *, interval: Any = None, num_paths: int = 8, ax: Any = None) -> Any:
-    """Some paths over the 50 % and 90 % quantile bands. `interval` indexes a batch."""
+def component_place(names: Sequence[str], component: str | int) -> int:
+    if not isinstance(component, str) and -len(names) <= component < len(names):
+        return int(component) % len(names)
+    check_choice("component", component, names)
+    return list(names).index(str(component))
+
+
+def panels(names: Sequence[str], component: str | int | None, ax: Any, draw: Callable[[Any, int], None]) -> Any:
+    """`draw(axes, place)` for one component, or for each on a column of axes. Only the first keeps its legend."""
+    import matplotlib.pyplot as plt
+
+    places = range(len(names)) if component is None else [component_place(names, component)]
+    if ax is None and len(places) > 1:
+        ax = plt.subplots(len(places), sharex=True, figsize=(6.4, 1 + 1.7 * len(places)), layout="constrained")[1]
+    column = np.ravel(ax := axes(ax))
+    if len(column) != len(places):
+        raise ValueError(f"Give ax= one axes for each of {', '.join(names)}, or choose one with component=.")
+    for own, place in zip(column, places, strict=True):
+        draw(own, place)
+        own.set(ylabel=literal(names[place]), xlabel=own.get_xlabel() if own is column[-1] else "")
+        if own is not column[0] and own.get_legend():
+            own.get_legend().remove()
+    return ax
+
+
+def _drawn(bridges: Bridges, interval: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The times, the paths that are not missing as (samples, points, components), and their weights."""
     times, drawn, weights = (_one(bridges, x, interval) for x in (bridges.times, bridges.paths, bridges.weights))
-    if drawn.shape[1:] != times.shape:
+    drawn = drawn[..., None] if drawn.ndim == 2 else drawn
+    if drawn.shape[1:] != (len(times), len(bridges.names)):
         raise ValueError("These bridges hold the results of keep=, not paths.")
-    present = np.isfinite(drawn).all(1)
-    drawn, weights, ax = drawn[present], weights[present], axes(ax)
+    present = np.isfinite(drawn).all((1, 2))
+    return times, drawn[present], weights[present]
+
+
+def paths(
+    bridges: Bridges, *, interval: Any = None, component: str | int | None = None, num_paths: int = 8, ax: Any = None
+) -> Any:
+    """Some paths over the 50 % and 90 % quantile bands. `interval` indexes a batch.
+
+    Several components get a column of axes, unless one is chosen by its name or number.
+    """
+    times, drawn, weights = _drawn(bridges, interval)
+    return panels(bridges.names, component, ax, lambda ax, i: _bands(ax, times, drawn[..., i], weights, num_paths))
+
+
+def phase_plane(
+    result: Any, components: Sequence[str | int] = (0, 1), *, interval: Any = None, num_paths: int = 20, ax: Any = None
+) -> Any:
+    """One component against another, for `Bridges`, a `PathSample`, or an array of (..., points, components)."""
+    if isinstance(result, Bridges):
+        _, drawn, weights = _drawn(result, interval)
+        if result.log_weights is not None:
+            drawn = drawn[
+                np.random.default_rng(0).choice(len(drawn), num_paths, p=(own := weights.astype(float)) / own.sum())
+            ]
+    else:
+        drawn = np.asarray(result.paths if isinstance(result, PathSample) else result)
+    names = getattr(result, "names", None) or list(map(str, getattr(result, "columns", ())))
+    names = names or [f"x[{i}]" for i in range(drawn.shape[-1] if drawn.ndim > 1 else 1)]
+    if len(names) < 2 or len(components) != 2:
+        raise ValueError("A phase plane needs paths with several components, and a pair of them. Use plot.paths.")
+    places, ax = [component_place(names, own) for own in components], axes(ax)
+    x, y = drawn.reshape(-1, *drawn.shape[-2:])[:num_paths, :, places].T
+    ax.plot(x, y, color=BLUE, alpha=max(0.3, 1 / x.shape[1]), linewidth=0.7)
+    ax.plot(x[0], y[0], "o", color=DARK, label="start")
+    ax.plot(x[-1], y[-1], "s", color=ORANGE, label="end")
+    ax.set(xlabel=literal(names[places[0]]), ylabel=literal(names[places[1]]))
+    ax.legend(frameon=False)
+    return ax
+
+
+def _bands(ax: Any, times: np.ndarray, drawn: np.ndarray, weights: np.ndarray, num_paths: int) -> None:
     levels = np.quantile(drawn, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0, weights=weights, method="inverted_cdf")
     ax.fill_between(times, levels[0], levels[4], color=BLUE, alpha=0.15, linewidth=0, label="90 %")
     ax.fill_between(times, levels[1], levels[3], color=BLUE, alpha=0.3, linewidth=0, label="50 %")
     ax.plot(times, drawn[:num_paths].T, color=DARK, alpha=0.45, linewidth=0.6)
     ax.plot(times, levels[2], color=ORANGE, linewidth=2, label="median")
-    ax.set(xlabel="time", ylabel="state")
+    ax.set(xlabel="time")
     ax.legend(frameon=False)
-    return ax
 
 
 def splice(tried: Splice, duration: float = 1.0, *, ax: Any = None) -> Any:
@@ -80,6 +146,9 @@ def qq(sample: Any, reference: Any, *, label: str | None = None, ax: Any = None)
 def _chains(result: Any, name: str | None, interval: Any) -> tuple[np.ndarray, str]:
     if isinstance(result, Bridges):
         chains = _one(result, result.by_chain(), interval)
+        if chains.ndim == 4:
+            place = component_place(result.names, name or 0)
+            return chains[:, :, chains.shape[2] // 2, place], f"{literal(result.names[place])} halfway"
         return (chains[..., chains.shape[-1] // 2], "the path's middle") if chains.ndim > 2 else (chains, "kept value")
     if not isinstance(result, Posterior):
         return np.atleast_2d(result), literal(name or "value")
@@ -90,7 +159,10 @@ def _chains(result: Any, name: str | None, interval: Any) -> tuple[np.ndarray, s
 
 
 def trace(result: Any, name: str | None = None, *, interval: Any = None, ax: Any = None) -> Any:
-    """The first chains of `Bridges` at their middle, of a `Posterior`'s parameter, or of a (chain, draw) array."""
+    """The first chains of `Bridges` at their middle, of a `Posterior`'s parameter, or of a (chain, draw) array.
+
+    For bridges, `name` chooses a component.
+    """
     (chains, label), ax = _chains(result, name, interval), axes(ax)
     ax.plot(chains[:_SHOWN_CHAINS].T, linewidth=0.6, alpha=0.8)
     ax.set(xlabel="draw", ylabel=label)
@@ -110,16 +182,31 @@ def autocorrelation(
 
 
 def hidden_path(
-    sample: PathSample, times: Any = None, values: Any = None, *, level: float = 0.95, ax: Any = None
+    sample: PathSample,
+    times: Any = None,
+    values: Any = None,
+    *,
+    component: str | int | None = None,
+    level: float = 0.95,
+    ax: Any = None,
 ) -> Any:
-    """An imputed or smoothed path: its mean, its band, one draw, and any observations to mark."""
-    ax = axes(ax)
-    band = f"{100 * (1 - 2 * tail_probability(level)):g} % band"
-    ax.fill_between(sample.times, *sample.band(level), color=BLUE, alpha=0.25, linewidth=0, label=band)
-    ax.plot(sample.times, sample.paths[0], color=DARK, alpha=0.5, linewidth=0.5, label="one draw")
-    ax.plot(sample.times, sample.mean, color=BLUE, label="mean")
-    if times is not None:
-        ax.plot(times, values, ".", color=ORANGE, markersize=4, label="observed")
-    ax.set(xlabel="time", ylabel="state")
-    ax.legend(frameon=False, ncols=4, fontsize="small", columnspacing=1, loc="lower center", bbox_to_anchor=(0.5, 1))
-    return ax
+    """An imputed or smoothed path: its mean, its band, one draw, and any observations to mark. See `paths`."""
+    label, size = f"{100 * (1 - 2 * tail_probability(level)):g} % band", len(sample.names)
+    lower, upper, first, mean = (own.reshape(-1, size) for own in (*sample.band(level), sample.paths[0], sample.mean))
+    if set(sample.names) <= set(getattr(values, "columns", ())):
+        values = values[list(sample.names)]
+
+    def draw(ax: Any, i: int) -> None:
+        ax.fill_between(sample.times, lower[:, i], upper[:, i], color=BLUE, alpha=0.25, linewidth=0, label=label)
+        ax.plot(sample.times, first[:, i], color=DARK, alpha=0.5, linewidth=0.5, label="one draw")
+        ax.plot(sample.times, mean[:, i], color=BLUE, label="mean")
+        if times is not None:
+            ax.plot(
+                times, np.asarray(values).reshape(-1, size)[:, i], ".", color=ORANGE, markersize=4, label="observed"
+            )
+        ax.set(xlabel="time")
+        ax.legend(
+            frameon=False, ncols=4, fontsize="small", columnspacing=1, loc="lower center", bbox_to_anchor=(0.5, 1)
+        )
+
+    return panels(sample.names, component, ax, draw)

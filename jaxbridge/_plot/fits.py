@@ -8,7 +8,7 @@ from scipy import stats
 from .._inference import Fit, Posterior, drift_band
 from .._io import to_pandas
 from .._sde import named_values
-from .draws import BLUE, DARK, ORANGE, axes, literal
+from .draws import BLUE, DARK, ORANGE, axes, literal, panels
 
 _MOST_LABELS = 10
 
@@ -49,17 +49,16 @@ def drift(fit: Fit, states: Any = None, *, level: float = 0.95, ax: Any = None) 
 
 def residuals(values: Any, times: Any = None, *, ax: Any = None) -> Any:
     """The result of `jaxbridge.residuals`, with the band that should hold 95 % of them. `times` are the series'."""
-    ax, limit = axes(ax), stats.norm.ppf(0.975)
-    ax.axhspan(-limit, limit, color=BLUE, alpha=0.15, linewidth=0)
-    ax.plot(
-        np.arange(len(values)) if times is None else np.asarray(times)[-len(values) :],
-        values,
-        ".",
-        color=DARK,
-        markersize=3,
-    )
-    ax.set(xlabel="transition" if times is None else "time", ylabel="quantile residual")
-    return ax
+    columns, limit = np.reshape(values, (len(values), -1)).T, stats.norm.ppf(0.975)
+    places = np.arange(len(values)) if times is None else np.asarray(times)[-len(values) :]
+
+    def draw(ax: Any, i: int) -> None:
+        ax.axhspan(-limit, limit, color=BLUE, alpha=0.15, linewidth=0)
+        ax.plot(places, columns[i], ".", color=DARK, markersize=3)
+        ax.set(xlabel="transition" if times is None else "time")
+
+    names = ["quantile residual"] if len(columns) == 1 else [f"residual {i}" for i in range(len(columns))]
+    return panels(names, None, ax, draw)
 
 
 def marginals(posterior: Posterior, *, mark: Any = None, ax: Any = None) -> Any:

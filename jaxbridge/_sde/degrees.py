@@ -50,6 +50,8 @@ def _degree_of(equation: Any, operands: list[int]) -> int:
         return CONSTANT
     if name in _LINEAR or (name == "convert_element_type" and equation.outvars[0].aval.dtype.kind == "f"):
         return max(operands)
+    if name == "integer_pow" and equation.params["y"] == 1:
+        return operands[0]
     if name in _PRODUCTS:
         return min(sum(operands), NONLINEAR)
     if name in _PARTLY_LINEAR and sum(operands[_PARTLY_LINEAR[name]]) == sum(operands):

@@ -16,6 +16,7 @@ from ._catalogue import (
     Student,
     ThreeHalves,
 )
+from ._systems import SIR, FitzHughNagumo, Heston, Langevin, Lorenz63, LotkaVolterra, MultivariateOU, SeasonalOU
 
 __all__ = [
     "AitSahalia",
@@ -24,12 +25,20 @@ __all__ = [
     "CIR",
     "CKLS",
     "DoubleWell",
+    "FitzHughNagumo",
     "GeometricBrownian",
+    "Heston",
     "Hyperbolic",
     "Jacobi",
+    "Langevin",
     "LogisticGrowth",
+    "Lorenz63",
+    "LotkaVolterra",
+    "MultivariateOU",
     "OrnsteinUhlenbeck",
     "Pearson",
+    "SIR",
+    "SeasonalOU",
     "Student",
     "ThreeHalves",
 ]

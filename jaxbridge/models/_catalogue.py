@@ -1,4 +1,4 @@
-"""Ready-made models, each with its constraints, domain and known closed forms."""
+"""Ready-made one-dimensional models, each with its constraints, domain and known closed forms."""
 
 import inspect
 from typing import Any, Self
@@ -12,11 +12,11 @@ from .._runtime import check_choice
 from . import _formulas
 from ._diffusion import Diffusion
 
-_POSITIVE = (0, np.inf)
+POSITIVE = (0, np.inf)
 
 
-def _positive(*names: str) -> dict[str, Any]:
-    return dict.fromkeys(names, _POSITIVE)
+def positive(*names: str) -> dict[str, Any]:
+    return dict.fromkeys(names, POSITIVE)
 
 
 def _reversion(x: Array, p: Any) -> Array:
@@ -39,7 +39,7 @@ def _power(x: Array, p: Any) -> Array:
     return p["sigma"] * x ** p["gamma"]
 
 
-class _Entry(Diffusion):
+class Entry(Diffusion):
     """Answers a misspelt argument as `with_params` does."""
 
     def __new__(cls, *args: Any, **named: Any) -> Self:
@@ -48,7 +48,7 @@ class _Entry(Diffusion):
         return super().__new__(cls)
 
 
-class Brownian(_Entry):
+class Brownian(Entry):
     """dX = mu dt + sigma dW."""
 
     @staticmethod
@@ -57,31 +57,31 @@ class Brownian(_Entry):
 
     def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0) -> None:
         super().__init__(
-            self._drift, _constant, {"mu": mu, "sigma": sigma}, {"sigma": _POSITIVE}, closed_forms=_formulas.BROWNIAN
+            self._drift, _constant, {"mu": mu, "sigma": sigma}, {"sigma": POSITIVE}, closed_forms=_formulas.BROWNIAN
         )
 
 
-class GeometricBrownian(_Entry):
+class GeometricBrownian(Entry):
     """dX = mu X dt + sigma X dW on (0, ∞)."""
 
     def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0) -> None:
         params = {"mu": mu, "sigma": sigma}
-        constraints = _positive("sigma")
+        constraints = positive("sigma")
         super().__init__(
-            _growth, _proportional, params, constraints, _POSITIVE, closed_forms=_formulas.GEOMETRIC_BROWNIAN
+            _growth, _proportional, params, constraints, POSITIVE, closed_forms=_formulas.GEOMETRIC_BROWNIAN
         )
 
 
-class OrnsteinUhlenbeck(_Entry):
+class OrnsteinUhlenbeck(Entry):
     """dX = theta (mu - X) dt + sigma dW."""
 
     def __init__(self, theta: ArrayLike = 1.0, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0) -> None:
         params = {"theta": theta, "mu": mu, "sigma": sigma}
-        constraints = _positive("theta", "sigma")
+        constraints = positive("theta", "sigma")
         super().__init__(_reversion, _constant, params, constraints, closed_forms=_formulas.ORNSTEIN_UHLENBECK)
 
 
-class CIR(_Entry):
+class CIR(Entry):
     """dX = theta (mu - X) dt + sigma √X dW on (0, ∞). It reflects at zero if 2 theta mu < sigma²."""
 
     @staticmethod
@@ -91,11 +91,11 @@ class CIR(_Entry):
     def __init__(self, theta: ArrayLike = 1.0, mu: ArrayLike = 1.0, sigma: ArrayLike = 1.0) -> None:
         params = {"theta": theta, "mu": mu, "sigma": sigma}
         super().__init__(
-            _reversion, self._diffusion, params, _positive(*params), _POSITIVE, closed_forms=_formulas.SQUARE_ROOT
+            _reversion, self._diffusion, params, positive(*params), POSITIVE, closed_forms=_formulas.SQUARE_ROOT
         )
 
 
-class Hyperbolic(_Entry):
+class Hyperbolic(Entry):
     """dX = -theta X / √(1 + X²) dt + sigma dW."""
 
     @staticmethod
@@ -104,28 +104,28 @@ class Hyperbolic(_Entry):
 
     def __init__(self, theta: ArrayLike = 1.0, sigma: ArrayLike = 1.0) -> None:
         params = {"theta": theta, "sigma": sigma}
-        super().__init__(self._drift, _constant, params, _positive(*params), closed_forms=_formulas.HYPERBOLIC)
+        super().__init__(self._drift, _constant, params, positive(*params), closed_forms=_formulas.HYPERBOLIC)
 
 
-class CKLS(_Entry):
+class CKLS(Entry):
     """dX = theta (mu - X) dt + sigma X^gamma dW on (0, ∞)."""
 
     def __init__(
         self, theta: ArrayLike = 1.0, mu: ArrayLike = 1.0, sigma: ArrayLike = 0.5, gamma: ArrayLike = 0.75
     ) -> None:
         params = {"theta": theta, "mu": mu, "sigma": sigma, "gamma": gamma}
-        super().__init__(_reversion, _power, params, _positive(*params), _POSITIVE, closed_forms=_formulas.POWER)
+        super().__init__(_reversion, _power, params, positive(*params), POSITIVE, closed_forms=_formulas.POWER)
 
 
-class CEV(_Entry):
+class CEV(Entry):
     """dX = mu X dt + sigma X^gamma dW on (0, ∞)."""
 
     def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 0.5, gamma: ArrayLike = 0.75) -> None:
         params = {"mu": mu, "sigma": sigma, "gamma": gamma}
-        super().__init__(_growth, _power, params, _positive("sigma", "gamma"), _POSITIVE, closed_forms=_formulas.POWER)
+        super().__init__(_growth, _power, params, positive("sigma", "gamma"), POSITIVE, closed_forms=_formulas.POWER)
 
 
-class ThreeHalves(_Entry):
+class ThreeHalves(Entry):
     """dX = theta X (mu - X) dt + sigma X^(3/2) dW on (0, ∞)."""
 
     @staticmethod
@@ -138,13 +138,13 @@ class ThreeHalves(_Entry):
 
     def __init__(self, theta: ArrayLike = 1.0, mu: ArrayLike = 1.0, sigma: ArrayLike = 0.5) -> None:
         params = {"theta": theta, "mu": mu, "sigma": sigma}
-        constraints = _positive(*params)
+        constraints = positive(*params)
         super().__init__(
-            self._drift, self._diffusion, params, constraints, _POSITIVE, closed_forms=_formulas.THREE_HALVES
+            self._drift, self._diffusion, params, constraints, POSITIVE, closed_forms=_formulas.THREE_HALVES
         )
 
 
-class Pearson(_Entry):
+class Pearson(Entry):
     """dX = theta (mu - X) dt + √(2 theta (a X² + b X + c)) dW.
 
     The quadratic must be positive on `domain`: pass the interval around mu between its real roots,
@@ -166,10 +166,10 @@ class Pearson(_Entry):
         domain: tuple[float | None, float | None] = (None, None),
     ) -> None:
         params = {"theta": theta, "mu": mu, "a": a, "b": b, "c": c}
-        super().__init__(_reversion, self._diffusion, params, _positive("theta"), domain)
+        super().__init__(_reversion, self._diffusion, params, positive("theta"), domain)
 
 
-class Jacobi(_Entry):
+class Jacobi(Entry):
     """dX = theta (mu - X) dt + sigma √(X (1 - X)) dW on (0, 1): Pearson's beta case."""
 
     @staticmethod
@@ -178,11 +178,11 @@ class Jacobi(_Entry):
 
     def __init__(self, theta: ArrayLike = 1.0, mu: ArrayLike = 0.5, sigma: ArrayLike = 0.5) -> None:
         params = {"theta": theta, "mu": mu, "sigma": sigma}
-        constraints: Any = {"theta": _POSITIVE, "sigma": _POSITIVE, "mu": (0, 1)}
+        constraints: Any = {"theta": POSITIVE, "sigma": POSITIVE, "mu": (0, 1)}
         super().__init__(_reversion, self._diffusion, params, constraints, (0, 1), closed_forms=_formulas.JACOBI)
 
 
-class Student(_Entry):
+class Student(Entry):
     """dX = theta (mu - X) dt + √(sigma² + 2 theta (X - mu)² / (nu - 1)) dW: Pearson's case of a t law."""
 
     @staticmethod
@@ -193,11 +193,11 @@ class Student(_Entry):
         self, theta: ArrayLike = 1.0, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0, nu: ArrayLike = 5.0
     ) -> None:
         params = {"theta": theta, "mu": mu, "sigma": sigma, "nu": nu}
-        constraints: Any = {"theta": _POSITIVE, "sigma": _POSITIVE, "nu": (1, None)}
+        constraints: Any = {"theta": POSITIVE, "sigma": POSITIVE, "nu": (1, None)}
         super().__init__(_reversion, self._diffusion, params, constraints, closed_forms=_formulas.STUDENT)
 
 
-class LogisticGrowth(_Entry):
+class LogisticGrowth(Entry):
     """dX = rate X (1 - X / capacity) dt + sigma X dW on (0, ∞). Ergodic if sigma² < 2 rate."""
 
     @staticmethod
@@ -206,11 +206,11 @@ class LogisticGrowth(_Entry):
 
     def __init__(self, rate: ArrayLike = 1.0, capacity: ArrayLike = 1.0, sigma: ArrayLike = 0.5) -> None:
         params = {"rate": rate, "capacity": capacity, "sigma": sigma}
-        constraints = _positive(*params)
-        super().__init__(self._drift, _proportional, params, constraints, _POSITIVE, closed_forms=_formulas.LOGISTIC)
+        constraints = positive(*params)
+        super().__init__(self._drift, _proportional, params, constraints, POSITIVE, closed_forms=_formulas.LOGISTIC)
 
 
-class DoubleWell(_Entry):
+class DoubleWell(Entry):
     """dX = (a X - b X³) dt + sigma dW."""
 
     @staticmethod
@@ -219,10 +219,10 @@ class DoubleWell(_Entry):
 
     def __init__(self, a: ArrayLike = 1.0, b: ArrayLike = 1.0, sigma: ArrayLike = 1.0) -> None:
         params = {"a": a, "b": b, "sigma": sigma}
-        super().__init__(self._drift, _constant, params, _positive("b", "sigma"), closed_forms=_formulas.ADDITIVE)
+        super().__init__(self._drift, _constant, params, positive("b", "sigma"), closed_forms=_formulas.ADDITIVE)
 
 
-class AitSahalia(_Entry):
+class AitSahalia(Entry):
     """dX = (a_inv / X + a0 + a1 X + a2 X²) dt + sigma X^gamma dW on (0, ∞): a nonlinear short rate."""
 
     @staticmethod
@@ -239,5 +239,5 @@ class AitSahalia(_Entry):
         gamma: ArrayLike = 1.5,
     ) -> None:
         params = {"a_inv": a_inv, "a0": a0, "a1": a1, "a2": a2, "sigma": sigma, "gamma": gamma}
-        constraints: Any = {"a_inv": _POSITIVE, "a2": (None, 0), "sigma": _POSITIVE, "gamma": _POSITIVE}
-        super().__init__(self._drift, _power, params, constraints, _POSITIVE, closed_forms=_formulas.POWER)
+        constraints: Any = {"a_inv": POSITIVE, "a2": (None, 0), "sigma": POSITIVE, "gamma": POSITIVE}
+        super().__init__(self._drift, _power, params, constraints, POSITIVE, closed_forms=_formulas.POWER)

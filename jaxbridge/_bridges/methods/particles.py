@@ -41,6 +41,7 @@ _POOL_FOR_BIAS = 128  # times the weights' variance. A row's law is then off by 
 _LARGEST_POOL, _CPU_WIDTH, _ACCELERATOR_LANES = 2**18, 256, 2**22
 _COMPILATION = 1e8  # in steps of a proposal
 _BLIND_PROPOSALS = 4
+_IN_DOUBT = (16, 4096)  # proposals for each row, and the least pool
 
 
 class Size(NamedTuple):
@@ -99,7 +100,7 @@ class Particles(GeneralMethod):
 
     def block_shape(self, job: Job, request: Request) -> BlockShape:
         rows, (size, columns) = _slot_rows(request.samples), sizes(request.model)
-        guides = job.details.routes.log_share.shape[1] * (columns * (size + 2 * columns) + 3 * size)
+        guides = job.details.routes.count * (columns * (size + 2 * columns) + 3 * size)
         shape = self.shape_of(request, rows, len(job.tables.mesh.steps) * (guides + 2 * rows * size))
         pool = rows if job.options.weighted else job.size.pool(rows)
         lanes = 8 * _CPU_WIDTH // min(pool, _CPU_WIDTH) if on_cpu() else _ACCELERATOR_LANES // pool
@@ -184,6 +185,8 @@ def _few_jobs(request: Request, groups: list[Group]) -> Iterator[tuple[np.ndarra
     for group in groups:
         least = np.minimum(_POOL_FOR_BIAS * (1 / group.verdict.efficiency - 1) + 8, _LARGEST_POOL)
         needs = np.stack([group.verdict.proposals, 2 ** np.ceil(np.log2(least))], 1).astype(int)
+        # Rows that are in doubt anyway are not worth a long wait.
+        needs = np.where(group.verdict.status[:, None] == Status.POOR_MIXING, np.minimum(needs, _IN_DOUBT), needs)
         parts += [
             (group.only((needs == own).all(1)), Size(group.level, *own.tolist())) for own in np.unique(needs, axis=0)
         ]
@@ -195,9 +198,9 @@ def _few_jobs(request: Request, groups: list[Group]) -> Iterator[tuple[np.ndarra
             * max(size.level, request.steps)
         )
 
-    for count in sorted({group.routes.log_share.shape[1] for group in groups}):
+    for count in sorted({group.routes.count for group in groups}):
         waiting = sorted(
-            (part for part in parts if part[0].routes.log_share.shape[1] == count), key=lambda part: work(part[1])
+            (part for part in parts if part[0].routes.count == count), key=lambda part: work(part[1])
         )
         while waiting:
             for taken in range(len(waiting), 0, -1):

@@ -68,7 +68,7 @@ class Weighing:
 
     @property
     def proposals(self) -> int:
-        return sum(int(own.used.sum()) * general.slot_lanes(own.routes.log_share.shape[1]) for own in self.batches)
+        return sum(int(own.used.sum()) * general.slot_lanes(own.routes.count) for own in self.batches)
 
 
 class Slots(NamedTuple):
@@ -128,7 +128,7 @@ def lanes_for(groups: list[general.Group], error: float, samples: int | None = N
     """Proposals for each interval of each group, shared out so that the sum has this error at the least cost."""
     if samples is not None:
         return [np.full(len(group.rows), samples) for group in groups]
-    costs = [(group.level + general.HALVINGS) * (1 + group.routes.log_share.shape[1] // 4) for group in groups]
+    costs = [(group.level + general.HALVINGS) * (1 + group.routes.count // 4) for group in groups]
     variances = [np.nan_to_num(group.verdict.lane_variance, nan=1).clip(0, 1e3) for group in groups]
     effort = sum(np.sqrt(own * cost).sum() for own, cost in zip(variances, costs, strict=True)) + 1e-30
     factor = min(effort / error**2, _BUDGET / effort)
@@ -142,7 +142,7 @@ def dealt(groups: list[general.Group], lanes: list[np.ndarray]) -> Weighing:
     """At least so many proposals for each interval, in whole slots."""
     alike: dict[tuple[int, bool], list[tuple[general.Group, np.ndarray]]] = {}
     for group, own in zip(groups, lanes, strict=True):
-        alike.setdefault((group.routes.log_share.shape[1], group.level > _LONG_MESH), []).append((group, own))
+        alike.setdefault((group.routes.count, group.level > _LONG_MESH), []).append((group, own))
     return Weighing(tuple(_batch(parts, routes) for (routes, _), parts in sorted(alike.items())))
 
 
@@ -191,7 +191,7 @@ def _weighed(
     mesh = general.level_mesh(jnp.asarray(level), room, differentiable=slopes != "none")
 
     def for_slot(model: Model, number: Array, interval: Intervals, routes: general.Routes) -> tuple[Array, Array]:
-        guide, width = general.guide_along(model, interval, mesh, routes), general.slot_lanes(len(routes.log_share))
+        guide, width = general.guide_along(model, interval, mesh, routes), general.slot_lanes(routes.count)
         lanes = number * width + jnp.arange(width, dtype=jnp.uint32)
         log_weights = general.propose(seed, model, interval, mesh, guide, routes.log_share, lanes, True).log_weights
         weights = jnp.exp(log_weights - (peak := lax.stop_gradient(log_weights.max())))
