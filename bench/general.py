@@ -58,7 +58,12 @@ def modified_bridges(seed, model, start, end, t, duration, steps):
 
 def rival(case):
     model, start, end, duration = problem(case)
-    inputs = model, *(np.tile(np.float32(x), (BLOCK, 1)) for x in (start, end)), 1.0 * case["start_time"], 1.0 * duration
+    inputs = (
+        model,
+        *(np.tile(np.float32(x), (BLOCK, 1)) for x in (start, end)),
+        1.0 * case["start_time"],
+        1.0 * duration,
+    )
 
     def block(number):
         return jax.device_get(modified_bridges(np.uint32([1, number]), *inputs, RIVAL_STEPS))
@@ -109,7 +114,10 @@ def fits():
     results["Euler"] = timed(lambda: maximum(euler), 1)
     results["MDB, 20 steps, 128 paths"] = timed(lambda: maximum(by_bridges), 1)
     errors = np.array(list(fit.standard_errors.values()))
-    rows = [[name, *own[:2], np.abs((own[2][0] - exact) / errors).max(), own[2][1] - height] for name, own in results.items()]
+    rows = [
+        [name, *own[:2], np.abs((own[2][0] - exact) / errors).max(), own[2][1] - height]
+        for name, own in results.items()
+    ]
     header = ["likelihood", "first s", "again s", "worst estimate, standard errors off", "log-likelihood error"]
     show("The exponential of a linear pair, 500 transitions", header, rows)
 
@@ -133,7 +141,11 @@ def growth():
         likelihood = timed(functools.partial(jb.log_likelihood, KEY, LOG_LINEAR, *data, num_samples=256), 1)[1]
         seconds(fit := functools.partial(jb.fit, KEY, LOG_LINEAR, *data))
         rows.append([count, likelihood, seconds(fit)[0]])
-    show("Ten times the data", ["transitions", "log-likelihood s", "fit s"], [*rows, ["ratio", *np.divide(*rows[::-1])[1:]]])
+    show(
+        "Ten times the data",
+        ["transitions", "log-likelihood s", "fit s"],
+        [*rows, ["ratio", *np.divide(*rows[::-1])[1:]]],
+    )
 
 
 if __name__ == "__main__":

@@ -163,7 +163,10 @@ PROGRAMS = {
     "particles, traced model and a plan": (program(general_bridges, *PREDATION, traced=True), Limits(10**5, 0)),
     "particles, survey of routes": (program(survey_block, "_cloud_block"), Limits(10**5, 0)),
     "particles, pilot": (program(survey_block, "_pilot_block"), Limits(10**5, 0)),
-    "particles, likelihood gradient": (program(general_gradient, LOG_LINEAR, *log_linear_series(500, 0.1)), Limits(10**5, 0)),
+    "particles, likelihood gradient": (
+        program(general_gradient, LOG_LINEAR, *log_linear_series(500, 0.1)),
+        Limits(10**5, 0),
+    ),
     "linear, likelihood gradient": (program(general_gradient, PAIR, *log_linear_series(500, 0.1)), Limits(10**5, 0)),
     "simulate, two components": (general_paths, Limits(10**5, 0)),
 }

@@ -4,14 +4,14 @@
 `routes`, which the host's `survey` finds by `pilots` and a `search`. `densities` and the particle method weigh those.
 """
 
-from .batches import in_batches, slots_for, with_room
+from .batches import guides_for, in_batches, slots_for, with_room
 from .checks import as_rows, check_rows, rounding_faults
 from .free_paths import FREE_LANES, Schedule, free_paths, stepped
-from .guides import Routes, guide_along, regridded
+from .guides import Guide, Routes, guide_along, regridded
 from .linear import flows_of, linear_bridges, linear_paths, linear_survey, log_density, pieces_for
 from .local import at_ends, level_for_rate, level_for_time, local_at
-from .meshes import HALVINGS, MOST_LEVEL, Mesh, elapsed_at, level_mesh, mesh_through, room_for
-from .pilots import slot_lanes
+from .meshes import HALVINGS, MOST_LEVEL, Mesh, elapsed_at, level_mesh, mesh_through, padded_mesh, room_for
+from .pilots import pilot_block, slot_lanes
 from .proposals import LOST, propose
 from .scheme import bounds, drift_of, noise_matrix, sizes, state_at, unpacked
 from .survey import Group, survey

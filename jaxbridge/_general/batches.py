@@ -1,5 +1,6 @@
 """Running a compiled block over any number of rows, from the host."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -7,11 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._runtime import Array, float_type, in_threads, on_cpu, padded_indices, select_rows, to_host
-from .guides import Routes
-from .meshes import HALVINGS
+from .._runtime import Array, compiled_for, float_type, in_threads, on_cpu, padded_indices, select_rows, to_host
+from .._sde import Intervals, Model
+from .guides import Guide, Routes, guide_along
+from .meshes import HALVINGS, Mesh
 
 _CPU_LANES, _ACCELERATOR_LANES = 2**11, 2**17
+_ROUTE_LANES = 128  # that one route's guide is worth
 _MOST_VALUES = 2**25  # of a block's paths
 
 
@@ -41,3 +44,26 @@ def with_room(routes: Routes, room: int) -> Routes:
         return np.take(values, points, axis=-3)
 
     return jax.tree.map(lambda own: own.astype(float_type()), routes.along(padded))
+
+
+@compiled_for(effort="least")
+def _guide_block(model: Model, mesh: Mesh, intervals: Intervals, routes: Routes, leaders: Array) -> Guide:
+    return jax.vmap(guide_along, (None, 0, None, 0, 0))(model, intervals, mesh, routes, leaders)
+
+
+def guides_for(model: Model, mesh: Mesh, intervals: Intervals, routes: Routes, rows: np.ndarray) -> Guide:
+    """The guides of these rows, on the host. Routes are taken one by one, so one program serves every mixture."""
+    mesh = dataclasses.replace(mesh, doubled=None)
+    rows, places = np.unique(rows, return_inverse=True)
+    intervals, routes = select_rows((intervals, routes), rows)
+    routes, count = with_room(routes, room := len(mesh.steps) - HALVINGS), routes.count
+    size, parts = slots_for(_ROUTE_LANES, room, routes.centre.shape[-1]), []
+    for first in range(0, len(rows) * count, size):
+        owner, route = np.divmod(padded_indices(np.arange(first, len(rows) * count), size), count)
+        single = routes.along(lambda own: own[owner, :, route, None])  # noqa: B023
+        single = dataclasses.replace(single, powers=routes.powers[owner], log_share=0 * routes.log_share[owner, :1])
+        parts.append(_guide_block(model, mesh, select_rows(intervals, owner), single, routes.centre[owner, :, :1]))
+    flat = jax.tree.map(lambda *own: np.concatenate(own), *parts)
+    chosen = places[:, None] * count + np.arange(count)
+    feedback = jax.tree.map(lambda own: own[chosen, :, 0].swapaxes(1, 2), flat.feedback)
+    return select_rows(flat._replace(feedback=None), chosen[:, 0])._replace(feedback=feedback)

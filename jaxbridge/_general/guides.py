@@ -23,6 +23,7 @@ from .._runtime import Array, hybrid, power_of_two, record, xp
 from .._sde import Intervals, Model
 from .meshes import Mesh, entry, over_steps
 from .scheme import bounds, drift_of, in_lanes, increment, is_bounded, noise_matrix, packed, sizes, state_at, unpacked
+from .warps import ito_drift, stretch, unwarped, warped
 
 _BLUR = 0.01  # of the spread that the last steps give to a component without noise of its own
 _KRYLOV_TERMS = 3
@@ -30,13 +31,14 @@ _KRYLOV_TERMS = 3
 
 @record
 class Routes:
-    """Ways from start to end. Each array but the shares is (points, routes, components), after any batch axes."""
+    """Ways from start to end. Each array but the last two is (points, routes, components), after any batch axes."""
 
     centre: Array
     spread: Array  # the deviation of the paths about it
     control: Array  # the mean velocity of each Brownian motion, for a duration of one
     tether: Array  # the root of the cost of a squared distance from the centre, for a duration of one
     tilt: Array  # the part of the control that is kept whether or not the linear model needs it
+    powers: Array  # (components,): of the coordinates that the guides are linear in
     log_share: Array  # (routes,): of the proposals
 
     @property
@@ -45,15 +47,15 @@ class Routes:
 
     def along(self, function: Callable[..., Array], *others: "Routes") -> "Routes":
         """With `function` applied to every array that runs along the routes, and to the others' like arrays."""
-        names = [field.name for field in dataclasses.fields(self)][:-1]
+        names = [field.name for field in dataclasses.fields(self)][:-2]
         return dataclasses.replace(self, **{k: function(*(getattr(x, k) for x in (self, *others))) for k in names})
 
 
-def plain_routes(centre: Array, columns: int) -> Routes:
+def plain_routes(centre: Array, powers: Array, columns: int) -> Routes:
     """Single routes along these paths, for so many Brownian motions, of which nothing else is known."""
     numbers = centre.__array_namespace__()
     states, noises = numbers.zeros_like(centre), numbers.zeros((*centre.shape[:-1], columns), centre.dtype)
-    return Routes(centre, states, noises, states, noises, numbers.zeros((len(centre), 1), centre.dtype))
+    return Routes(centre, states, noises, states, noises, powers, numbers.zeros((len(centre), 1), centre.dtype))
 
 
 class Feedback(NamedTuple):
@@ -70,7 +72,8 @@ class Guide(NamedTuple):
     """States are held as offsets from `anchors`, which keeps small moves of large states precise."""
 
     anchors: Array  # (points, components)
-    feedback: Feedback  # for each step and route
+    powers: Array
+    feedback: Feedback  # for each step and route, on warped offsets
     arrival: Array  # the inverse root of the closing step's covariance
     log_normaliser: Array  # of its density
     target: Array  # the end, as an offset
@@ -107,21 +110,24 @@ def _sigma_points(size: int) -> np.ndarray:
 
 
 def _linearised(
-    model: Model, t: Array, step: Array, root: Array, centre: Array, spread: Array, normals: Array
+    model: Model, powers: Array, clock: tuple[Array, ...], anchors: tuple[Array, Array], points: Array, normals: Array
 ) -> tuple[Array, Array, Array]:
-    """The change over a step and its slopes in the state and the normals, averaged over the route's width."""
-    size, signs = len(centre), _sigma_points(len(centre))
+    """The warped offset after a step, and its slopes in the one before and the normals, averaged over the `points`."""
+    (anchor, later), size = anchors, points.shape[1]
 
-    def change(shift: Array) -> tuple[Array, Array]:
-        def for_point(x: Any, driving: Any) -> Any:
-            return packed(model, increment(model, t, unpacked(x), step, root, unpacked(driving)))
+    def for_point(point: Any, driving: Any) -> Any:
+        offset = unwarped(model, powers, anchor, unpacked(point))
+        x = state_at(model, anchor, offset)
+        change = increment(model, clock[0], x, *clock[1:], unpacked(driving))
+        change += ito_drift(model, powers, clock[0], x) * clock[2] ** 2
+        return packed(model, warped(model, powers, later, offset + (change - (later - anchor))))
 
-        points = centre + shift[:size] + spread * signs
-        moved = in_lanes(model, for_point, (0, None))(packed(model, points), packed(model, normals + shift[size:]))
-        return (unpacked(jax.tree.map(lambda own: own.mean(0), moved)),) * 2
+    def mean(shift: Array) -> tuple[Array, Array]:
+        inputs = packed(model, points + shift[:size]), packed(model, normals + shift[size:])
+        return (unpacked(jax.tree.map(lambda own: own.mean(0), in_lanes(model, for_point, (0, None))(*inputs))),) * 2
 
-    slopes, mean = jax.jacfwd(change, has_aux=True)(jnp.zeros(size + len(normals)))
-    return mean, slopes[:, :size], slopes[:, size:]
+    slopes, moved = jax.jacfwd(mean, has_aux=True)(jnp.zeros(size + len(normals)))
+    return moved, slopes[:, :size], slopes[:, size:]
 
 
 def _closing_covariance(model: Model, interval: Intervals, mesh: Mesh) -> Array:
@@ -140,47 +146,60 @@ def _closing_covariance(model: Model, interval: Intervals, mesh: Mesh) -> Array:
     return covariance + jnp.diag((16 * jnp.finfo(end.dtype).eps * drift * step) ** 2)
 
 
-def _fitted_to(model: Model, interval: Intervals, mesh: Mesh, routes: Routes) -> tuple[Array, Array]:
-    """The centres and spreads, moved to join these very ends, and inside the domain."""
-    centre, spread, elapsed = routes.centre, routes.spread, mesh.elapsed[:, None, None]
-    centre += (1 - elapsed) * (interval.start - centre[0]) + elapsed * (interval.end - centre[-1])
-    if is_bounded(model):
-        lower, upper = bounds(model)
-        for end, nearer in ((lower, jnp.maximum), (upper, jnp.minimum)):
-            centre = nearer(centre, jnp.where(np.isfinite(end), 0.8 * np.nan_to_num(end) + 0.2 * routes.centre, end))
-        spread = jnp.minimum(spread, 0.7 * jnp.minimum(centre - lower, upper - centre))
-    return centre, spread
+def _fitted_to(model: Model, interval: Intervals, mesh: Mesh, given: Array) -> Array:
+    """The centres, moved to join these very ends, but at most four fifths of the way to a bound."""
+    elapsed = mesh.elapsed[:, None, None]
+    centre = given + (1 - elapsed) * (interval.start - given[0]) + elapsed * (interval.end - given[-1])
+    for end, nearer in zip(bounds(model), (jnp.maximum, jnp.minimum), strict=True):
+        if (finite := np.isfinite(end)).any():
+            centre = nearer(centre, jnp.where(finite, 0.8 * np.where(finite, end, 0) + 0.2 * given, end))
+    return centre
 
 
-def guide_along(model: Model, interval: Intervals, mesh: Mesh, routes: Routes, held: bool = False) -> Guide:
+def guide_along(model: Model, interval: Intervals, mesh: Mesh, routes: Routes, leader: Array = None) -> Guide:
     """For one interval. It follows the model's parameters and the ends smoothly; the routes only need to be near.
 
-    Tethers and tilts count only in a mixture, or if the route is `held`.
+    The anchors follow the first route, or the centre of a `leader`. A lone route without one is taken to be neither
+    tethered nor tilted, which spares work.
     """
-    held = held or routes.count > 1
-    centre, spread = _fitted_to(model, interval, mesh, routes)
-    anchors, (size, _) = jax.lax.stop_gradient(centre[:, 0]), sizes(model)
+    held, (size, _) = leader is not None or routes.count > 1, sizes(model)
+    centre = _fitted_to(model, interval, mesh, routes.centre)
+    anchors = jax.lax.stop_gradient(centre if leader is None else _fitted_to(model, interval, mesh, leader))[:, 0]
+    spread, (lower, upper) = routes.spread, bounds(model)
+    if is_bounded(model):
+        spread = jnp.minimum(spread, 0.7 * jnp.minimum(centre - lower, upper - centre))
     _, arrival, log_determinant = inverse_root(_closing_covariance(model, interval, mesh))
     # The change was taken before the ends were rounded.
     target = (interval.end - anchors[-1]) + (interval.change - (interval.end - interval.start))
 
     def look_back(later: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Feedback]:
         elapsed, step, root, anchor = entry((mesh.elapsed, mesh.steps, mesh.roots, anchors), k)
-        clock = interval.start_time + interval.duration * elapsed, interval.duration * step
-        stride = entry(anchors, k + 1) - anchor
+        clock = (
+            interval.start_time + interval.duration * elapsed,
+            interval.duration * step,
+            jnp.sqrt(interval.duration) * root,
+        )
 
         def for_route(later: tuple[Array, Array], centre: Array, spread: Array, *rest: Array) -> tuple:
-            normals, tether, tilt = rest[0] * root, rest[1] * jnp.sqrt(entry(mesh.steps, k)), rest[2] * root * held
-            mean, slope, noise = _linearised(model, *clock, jnp.sqrt(interval.duration) * root, centre, spread, normals)
-            constant = mean - stride - applied(slope, centre - anchor) - applied(noise, normals - tilt)
-            earlier, law = filtered(*later, constant, jnp.eye(size) + slope, noise)
+            normals, tether, tilt = rest[0] * root, rest[1] * jnp.sqrt(step), rest[2] * root * held
+            middle, scale = (
+                warped(model, routes.powers, anchor, centre - anchor),
+                stretch(model, routes.powers, anchor, centre),
+            )
+            points, tether = middle + scale * spread * _sigma_points(size), tether / scale
+            moved, slope, noise = _linearised(
+                model, routes.powers, clock, (anchor, entry(anchors, k + 1)), points, normals
+            )
+            earlier, law = filtered(
+                *later, moved - applied(slope, middle) - applied(noise, normals - tilt), slope, noise
+            )
             if not held:
                 return earlier, law
-            rows = jnp.vstack([jnp.column_stack(earlier), jnp.column_stack([jnp.diag(tether), tether * (anchor - centre)])])
+            rows = jnp.vstack([jnp.column_stack(earlier), jnp.column_stack([jnp.diag(tether), -tether * middle])])
             return ((rows := triangulated(rows))[:, :-1], rows[:, -1]), law._replace(offset=law.offset + tilt)
 
         return jax.vmap(for_route)(later, *entry((centre, spread, routes.control, routes.tether, routes.tilt), k))
 
     last = tuple(jnp.broadcast_to(x, (centre.shape[1], *x.shape)) for x in (arrival, -applied(arrival, target)))
     _, feedback = over_steps(look_back, last, mesh, reverse=True)
-    return Guide(anchors, feedback, arrival, -log_determinant - size * np.log(2 * np.pi) / 2, target)
+    return Guide(anchors, routes.powers, feedback, arrival, -log_determinant - size * np.log(2 * np.pi) / 2, target)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._runtime import Array, float_type, hybrid, on_cpu, record, static, xp
+from .._runtime import Array, float_type, hybrid, on_cpu, power_of_two, record, static, xp
 
 HALVINGS = 6
 LEAST_LEVEL, MOST_LEVEL = 8, 4096
@@ -71,9 +71,17 @@ def mesh_through(fractions: Array, *, level: int = 0, even: bool = False) -> tup
     return Mesh(1 - left, steps, xp.sqrt(steps) * (k < k[-1]), closing, xp.asarray(1 / level)), places.astype(xp.int32)
 
 
+def padded_mesh(mesh: Mesh) -> Mesh:
+    """A host's mesh, in the shape of those of the levels."""
+    count = len(mesh.steps)
+    gap = 0, room_for(count - HALVINGS) + HALVINGS - count
+    parts = np.pad(mesh.elapsed, gap, "edge"), np.pad(mesh.steps, gap), np.pad(mesh.roots, gap)
+    return Mesh(*parts, mesh.closing, mesh.longest, None, np.int32(count) if on_cpu() else None)  # type: ignore[call-arg]
+
+
 def room_for(level: int) -> int:
     """A CPU skips the padding, so one program serves many levels."""
-    return next(room for room in (128, 1024, MOST_LEVEL, 2 * MOST_LEVEL) if room >= level) if on_cpu() else level
+    return next(room for room in (128, 1024, power_of_two(level)) if room >= level) if on_cpu() else level
 
 
 def over_steps(

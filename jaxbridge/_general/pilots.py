@@ -1,19 +1,21 @@
 """Trial proposals, from which the host learns the routes, the step and the worth of the weights."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime import Array, compiled_for, select_rows
+from .._runtime import Array, compiled_for, float_type, select_rows
 from .._sde import Intervals, Model
-from .batches import in_batches, slots_for, with_room
-from .guides import Routes, guide_along
+from .batches import guides_for, in_batches, slots_for, with_room
+from .guides import Guide, Routes
 from .meshes import HALVINGS, Mesh, entry, level_mesh, room_for
 from .proposals import LOST, propose
 from .scheme import sizes, unpacked
+from .warps import stretch, unwarped
 
 _CLOUD = 32
 
@@ -68,14 +70,29 @@ class Pilot(NamedTuple):
 
 @compiled_for(effort="brisk")
 def _pilot_block(seed: Array, model: Model, mesh: Mesh, half: Array, slots: tuple[Any, ...]) -> Pilot:
-    def for_slot(number: Array, interval: Intervals, routes: Routes) -> Pilot:
-        guide, width = guide_along(model, interval, mesh, routes), slot_lanes(routes.count)
-        lanes = number * width + jnp.arange(width, dtype=jnp.uint32)
-        drawn = propose(seed, model, interval, mesh, guide, routes.log_share, lanes, True, lambda x, *_: x)
+    def for_slot(number: Array, interval: Intervals, guide: Guide, log_shares: Array) -> Pilot:
+        lanes = number * (width := slot_lanes(len(log_shares))) + jnp.arange(width, dtype=jnp.uint32)
+        drawn = propose(seed, model, interval, mesh, guide, log_shares, lanes, True, lambda x, *_: x)
         middle = unpacked(entry(drawn.records, half)) + (guide.anchors[half] - interval.start)
         return Pilot(drawn.log_weights, drawn.by_route.T, drawn.miss, middle)
 
     return jax.vmap(for_slot)(*slots)
+
+
+def pilot_block(
+    seed: Array,
+    model: Model,
+    mesh: Mesh,
+    numbers: Array,
+    intervals: Intervals,
+    routes: Routes,
+    owners: Array,
+    guides: Guide,
+) -> Pilot:
+    """The slots with these `numbers`, each for the interval that `owners` names. Its arrays have a row for each."""
+    own, log_shares = select_rows((intervals, routes.log_share.astype(float_type())), owners)
+    half = np.int32(round(0.5 / float(mesh.longest)))
+    return _pilot_block(seed, model, mesh, half, (numbers.astype(np.uint32), own, guides, log_shares))
 
 
 def run_pilot(
@@ -85,35 +102,42 @@ def run_pilot(
     count, room, width = len(intervals.duration), room_for(level), slot_lanes(routes.count)
     mesh, each = level_mesh(level, room, np.int32((level - 1) * doubled)), -(-lanes // width)
 
+    @functools.lru_cache(maxsize=2)
+    def guided(owners: tuple[int, ...]) -> Guide:
+        return guides_for(model, mesh, intervals, routes, np.array(owners))
+
     def block(slots: np.ndarray) -> Pilot:
-        own, ways = select_rows((intervals, routes), slots // each)
-        inputs = slots.astype(np.uint32), own, with_room(ways, room)
-        return _pilot_block(seed, model, mesh, np.int32(level // 2), inputs)
+        return pilot_block(seed, model, mesh, slots, intervals, routes, owners := slots // each, guided(tuple(owners)))
 
     flat = in_batches(block, count * each, slots_for(width, room, sizes(model)[0]))
     return Pilot(*(own.reshape(count, each * width, *own.shape[2:]).astype(float) for own in flat))
 
 
-def cloud_of(seed: Array, model: Model, mesh: Mesh, interval: Intervals, route: Routes) -> tuple[Routes, Array]:
+def cloud_of(
+    seed: Array, model: Model, mesh: Mesh, interval: Intervals, route: Routes, guide: Guide
+) -> tuple[Routes, Array]:
     """The route that a few proposals along `route` take, and their log weights."""
 
-    def summarise(offsets: Any, normals: Any, alive: Array) -> tuple[Array, ...]:
+    def summarise(_: Any, offsets: Any, normals: Any, alive: Array) -> tuple[Array, ...]:
         shares = alive[:, None] / jnp.maximum(alive.sum(), 1)
         offsets, normals = (jnp.where(alive[:, None], unpacked(own), 0) for own in (offsets, normals))
         mean = (shares * offsets).sum(0)
         return mean, jnp.sqrt((shares * (offsets - mean) ** 2).sum(0)), (shares * normals).sum(0)
 
-    guide = guide_along(model, interval, mesh, route, held=True)
     drawn = propose(seed, model, interval, mesh, guide, route.log_share, jnp.arange(_CLOUD), True, summarise)
     mean, spread, normals = drawn.records
+    mean = jax.vmap(lambda *own: unwarped(model, route.powers, *own))(anchors := guide.anchors[:-1], mean)
+    spread /= jax.vmap(lambda *own: stretch(model, route.powers, *own))(anchors, anchors + mean)
     control = normals / jnp.where(mesh.roots > 0, mesh.roots, jnp.inf)[:, None]
     mean, spread, control = (jnp.pad(own, [(0, 1), (0, 0)])[:, None] for own in (mean, spread, control))
-    return dataclasses.replace(route, centre=guide.anchors[:, None] + mean, spread=spread, control=control), drawn.log_weights
+    return dataclasses.replace(
+        route, centre=guide.anchors[:, None] + mean, spread=spread, control=control
+    ), drawn.log_weights
 
 
-@compiled_for()
-def _cloud_block(seed: Array, model: Model, mesh: Mesh, intervals: Intervals, routes: Routes) -> tuple[Routes, Array]:
-    return jax.vmap(cloud_of, (None, None, None, 0, 0))(seed, model, mesh, intervals, routes)
+@compiled_for(effort="least")
+def _cloud_block(seed: Array, model: Model, mesh: Mesh, slots: tuple[Intervals, Routes, Guide]) -> tuple[Routes, Array]:
+    return jax.vmap(functools.partial(cloud_of, seed, model, mesh))(*slots)
 
 
 def clouds(seed: Array, model: Model, intervals: Intervals, routes: Routes, level: int) -> tuple[Routes, Array]:
@@ -123,7 +147,9 @@ def clouds(seed: Array, model: Model, intervals: Intervals, routes: Routes, leve
 
     def block(rows: np.ndarray) -> tuple[Routes, Array]:
         own, ways = select_rows((intervals, routes), rows)
-        taken, log_weights = _cloud_block(seed, model, mesh, own, with_room(ways, room))
+        taken, log_weights = _cloud_block(
+            seed, model, mesh, (own, with_room(ways, room), guides_for(model, mesh, intervals, routes, rows))
+        )
         return taken.along(lambda own: np.asarray(own)[:, :points]), log_weights
 
     return in_batches(block, len(intervals.duration), slots_for(4 * _CLOUD, room, sizes(model)[0]))

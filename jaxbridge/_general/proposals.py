@@ -11,13 +11,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from .._numerics import applied, tag_signs, uniforms
+from .._numerics import applied, product, tag_signs, uniforms
 from .._runtime import Array
 from .._sde import Intervals, Model
 from .guides import Feedback, Guide
 from .meshes import Mesh, entry, over_steps
 from .scheme import in_lanes, increment, mirrored, normals_of, packed, state_at, unpacked
+from .warps import warped, warped_places
 
 _CHOICE_ROW = 2**32 - 2  # of the seed, for each proposal's route
 _ABSURD = 1e8  # a squared normal that ends a proposal before it overflows
@@ -45,12 +47,13 @@ def propose(
     """The proposals with the numbers `lanes` for one interval. A number always gives the same path.
 
     If they are `antithetic`, an odd number has the opposite normals of the one before it. Before each step,
-    `observe` sees the offsets from the anchor and the normals, both packed, and which proposals are alive.
+    `observe` sees the offsets from the anchor, plain and warped, and the normals, all packed; and which proposals are alive.
     """
     lanes, count = lanes.astype(jnp.uint32), len(log_shares)
     numbers, sign = lanes >> int(antithetic), 1 - 2 * (lanes & int(antithetic)).astype(log_shares.dtype)
     choice = uniforms(seed, jnp.uint32(_CHOICE_ROW), (), numbers)
     route = jnp.sum(choice > jnp.cumsum(jnp.exp(log_shares))[:-1, None], axis=0, dtype=jnp.int32)
+    indicator = (route == jnp.arange(count)[:, None]).astype(log_shares.dtype)
 
     def noise_of(k: Array) -> Any:
         if mesh.doubled is None:
@@ -66,23 +69,39 @@ def propose(
             (interval.duration * step, jnp.sqrt(interval.duration) * root),
         )
 
-        def take_step(offset: Any, draws: list[Any], sign: Array, route: Array) -> tuple[Any, ...]:
+        bent = offsets
+        if warped_places(model):
+            bent = in_lanes(model, lambda x: packed(model, warped(model, guide.powers, anchor, unpacked(x))))(offsets)
+
+        def take_step(offset: Any, bent: Any, draws: list[Any], sign: Array, chosen: Any) -> tuple[Any, ...]:
             offset, fresh = unpacked(offset), unpacked(draws[0])
             signs = unpacked(jax.tree.map(tag_signs, draws[0]))
             if mesh.doubled is not None:
                 fresh = jnp.where(k < mesh.doubled, (fresh + unpacked(draws[1])) * 0.5**0.5, fresh)
-            law = jax.tree.map(lambda own: _chosen(model, own, route), laws[:3])
-            normals = law[0] + applied(law[1], offset) + applied(law[2], sign * fresh)
+            normals = applied(
+                unpacked(chosen).reshape(len(fresh), -1),
+                jnp.hstack([np.ones(1, fresh.dtype), unpacked(bent), sign * fresh]),
+            )
             change = increment(model, t, state_at(model, anchor, offset), *lengths, normals, signs)
             moved = mirrored(model, later, offset + (change - (later - anchor)))
-            alive = (jnp.sum(normals**2) < _ABSURD) & (jnp.abs(moved).sum() < -LOST)
-            return packed(model, jnp.where(alive, moved, 0)), packed(model, normals), jnp.sum(fresh**2), alive
+            squares = jnp.sum(normals**2)
+            alive = (squares < _ABSURD) & (jnp.abs(moved).sum() < -LOST)
+            return (
+                packed(model, jnp.where(alive, moved, 0)),
+                packed(model, normals),
+                (jnp.sum(fresh**2) - squares) / 2,
+                alive,
+            )
 
-        moved, normals, squares, alive = in_lanes(model, take_step)(offsets, noise, sign, route)
-        ratios = in_lanes(model, _log_ratio, (None, 0, 0, 0 if count == 1 else None))
-        by_route += jax.vmap(ratios, (0, None, None, None))(laws, offsets, normals, squares if count == 1 else None)
+        table = jnp.concatenate([laws.offset[..., None], laws.gain, laws.root], -1).reshape(count, -1)
+        # A product with each lane's indicator is faster than a look-up, on every device.
+        chosen = table[0] if count == 1 else packed(model, product(jnp.nan_to_num(table).T, indicator).T)
+        moved, normals, ratio, alive = in_lanes(model, take_step, (0, 0, 0, 0, None if count == 1 else 0))(
+            offsets, bent, noise, sign, chosen
+        )
+        by_route += (ratio if count == 1 else _log_ratios(laws, bent, normals)) - laws.log_determinant[:, None]
         # Drawing a step ahead gives the draws a kernel of their own, which XLA needs to vectorise them.
-        return (moved, by_route, living & alive, noise_of(k + 1)), observe(offsets, normals, living & alive)
+        return (moved, by_route, living & alive, noise_of(k + 1)), observe(offsets, bent, normals, living & alive)
 
     def miss_of(offset: Any) -> Array:
         return jnp.sum(applied(guide.arrival, unpacked(offset) - guide.target) ** 2)
@@ -90,23 +109,21 @@ def propose(
     first = jnp.broadcast_to(interval.start - guide.anchors[0], (len(lanes), len(interval.start)))
     state = packed(model, first), jnp.zeros((count, len(lanes))), jnp.ones(len(lanes), bool), noise_of(jnp.int32(0))
     (offsets, by_route, living, _), records = over_steps(advance, state, mesh)
-    miss, by_route = in_lanes(model, miss_of)(offsets), jnp.where(living, by_route, LOST)
+    # A route whose guide failed proposes nothing.
+    living &= ~jnp.any(jnp.isnan(by_route) & (indicator > 0), 0)
+    miss, by_route = in_lanes(model, miss_of)(offsets), jnp.where(living, jnp.fmin(by_route, -LOST), LOST)
     mixed = by_route[0] if count == 1 else -jax.nn.logsumexp(log_shares[:, None] - by_route, axis=0)
     closing = guide.log_normaliser - miss / 2
     return Proposals(jnp.fmax(mixed + closing, LOST), by_route + closing, miss, records)
 
 
-def _chosen(model: Model, options: Array, route: Array) -> Array:
-    """`options[route]`. For a small model each entry is looked up by itself, and so stays dissolved."""
-    if len(options) == 1:
-        return options[0]
-    entries = packed(model, options.reshape(len(options), -1))
-    return unpacked(jax.tree.map(lambda own: entry(own, route), entries)).reshape(options.shape[1:])
-
-
-def _log_ratio(law: Feedback, offset: Any, normals: Any, squares: Array) -> Array:
-    """Of the normals' own density to that under the law. If they were drawn from it, `squares` are the draws'."""
-    normals = unpacked(normals)
-    if squares is None:
-        squares = jnp.sum(applied(law.inverse, normals - law.offset - applied(law.gain, unpacked(offset))) ** 2)
-    return (squares - jnp.sum(normals**2)) / 2 - law.log_determinant
+def _log_ratios(laws: Feedback, offsets: Any, normals: Any) -> Array:
+    """(routes, lanes): of the normals' own density to that under each law, apart from its determinant."""
+    offsets, normals = (jnp.stack(own) if isinstance(own, list) else own.T for own in (offsets, normals))
+    maps = jnp.concatenate(
+        [-product(laws.inverse, jnp.concatenate([laws.offset[..., None], laws.gain], -1)), laws.inverse], -1
+    )
+    inputs = jnp.vstack([jnp.ones_like(offsets[0]), offsets, normals])
+    whitened = jnp.matmul(maps.swapaxes(0, 1).reshape(-1, len(inputs)), inputs, precision="highest")
+    excess = whitened.reshape(len(normals), len(maps), -1) ** 2 - normals[:, None] ** 2
+    return (sum(excess) if len(excess) <= 6 else excess.sum(0)) / 2

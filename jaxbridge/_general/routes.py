@@ -10,13 +10,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._runtime import Array, hybrid, select_rows
+from .._runtime import Array, float_type, is_traced, select_rows
 from .._sde import Intervals, Model
+from .batches import in_batches
 from .guides import Routes, plain_routes
 from .local import local_at
 from .meshes import elapsed_at
 from .pilots import clouds
 from .proposals import LOST
+from .scheme import sizes
+from .warps import powers_at, warped_places
 
 _WORSE, _SETTLED = 1.0, 0.1  # changes of the median log weight
 _SHORT_MOVE = 0.5  # in widths of the route
@@ -26,12 +29,17 @@ _FIRM = 4.0  # a tether while a route moves, in rates at which paths fall off it
 _PROBES = 64
 
 
-@hybrid
-def straight_routes(intervals: Intervals, elapsed: Array, *, columns: int = 1) -> Routes:
+def straight_routes(model: Model, intervals: Intervals, elapsed: Array) -> Routes:
     """One for each interval."""
-    share = elapsed[:, None, None]
+    share = np.asarray(elapsed, float_type())[:, None, None]
     centre = (1 - share) * intervals.start[:, None, None] + share * intervals.end[:, None, None]
-    return plain_routes(centre, columns)
+    if not warped_places(model):
+        powers = 0 * intervals.start + 1
+    elif is_traced(model, intervals):
+        powers = powers_at(model, intervals)
+    else:
+        powers = in_batches(lambda rows: powers_at(model, select_rows(intervals, rows)), len(centre), 256)
+    return plain_routes(centre, powers, sizes(model)[1])
 
 
 def between(old: Routes, new: Routes, stride: Array) -> Routes:

@@ -47,18 +47,25 @@ def search(seed: Array, model: Model, interval: Intervals, route: Routes, level:
     for number, size in enumerate(_ROUNDS):
         own = derive(seed, number)
         fresh = _fresh_routes(own, random, model, interval, kept, level, size - kept.count, number)
-        pilot = run_pilot(own, model, interval, joined := _joined(kept, fresh, 0.5 if number else 1 / size), level, lanes)
+        pilot = run_pilot(
+            own, model, interval, joined := _joined(kept, fresh, 0.5 if number else 1 / size), level, lanes
+        )
         if not pilot.effective[0]:
             continue
         routes, mixtures = joined, _Mixtures(pilot)
         before = mixtures.cost(np.exp(kept.log_share[0]), np.arange(kept.count))
         estimate = pilot.log_density[0], 1 / pilot.effective[0]
         agreed = earlier is None or abs(estimate[0] - earlier[0]) < 0.03 + 3.5 * np.sqrt(estimate[1] + earlier[1])
-        complete = agreed and pilot.effective[0] > _FEWEST_EFFECTIVE and mixtures.missed(np.exp(kept.log_share[0])) < _MISSED
+        complete = (
+            agreed and pilot.effective[0] > _FEWEST_EFFECTIVE and mixtures.missed(np.exp(kept.log_share[0])) < _MISSED
+        )
         settled = before < _NO_GAIN ** (1 + (number > 0)) * mixtures.least and mixtures.least < _GOOD
         if complete and (settled or number >= _PATIENCE):
             break
-        kept, earlier = _mixed(routes, *mixtures.best(min(_KEPT[_ROUNDS[min(number + 1, len(_ROUNDS) - 1)]], size))), estimate
+        kept, earlier = (
+            _mixed(routes, *mixtures.best(min(_KEPT[_ROUNDS[min(number + 1, len(_ROUNDS) - 1)]], size))),
+            estimate,
+        )
     if earlier is None and not complete:
         return Found(route, False, np.zeros(1), np.full(1, np.inf))
     for size in _MIXTURES:
@@ -97,7 +104,7 @@ def _fresh_routes(
     """A batch of single routes: new ones, and after the first round also kept ones that are taken earlier or later."""
     elapsed, varied = elapsed_at(level), count // 2 * (number > 0)
     centre = _turning_paths(seed, random, model, interval, level, count - varied)[:, :, None].astype(float_type())
-    starts = [plain_routes(centre, sizes(model)[1])]
+    starts = [plain_routes(centre, kept.powers.repeat(len(centre), 0), sizes(model)[1])]
     for source in random.choice(kept.count, varied, p=np.exp(kept.log_share[0]) / np.exp(kept.log_share[0]).sum()):
         shift = random.normal(0, 0.12) * np.minimum(np.minimum(elapsed, 1 - elapsed) * 10, 1)
         warped = np.maximum.accumulate(np.clip(elapsed + shift, 0, 1))
@@ -107,7 +114,10 @@ def _fresh_routes(
     # Held routes cross barriers, and free ones suit large noise. The kind that has served gets more tries.
     served = np.exp(kept.log_share[0]) @ kept.tilt[0].any((0, 2)) if number else 0.6
     held = random.permutation(count) < np.clip(served, 0.3, 0.9) * count
-    iterations, parts = _ITERATIONS[number % 2], [select_rows((select_rows(interval, np.zeros(count, int)), start), own) for own in (held, ~held)]
+    iterations, parts = (
+        _ITERATIONS[number % 2],
+        [select_rows((select_rows(interval, np.zeros(count, int)), start), own) for own in (held, ~held)],
+    )
     free = improved(seed, model, *parts[1], level, iterations)[0]
     free.spread[::3] *= 1.6
     crossing = held_routes(seed, model, *parts[0], level, iterations, np.exp(random.uniform(-1.2, 0.4, held.sum())))

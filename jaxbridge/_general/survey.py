@@ -11,11 +11,11 @@ from .._runtime import Array, select_rows, to_host
 from .._sde import Intervals, Model, Status
 from .checks import check_arrivals, check_reach
 from .guides import Routes, regridded
-from .local import at_ends, level_for_rate, level_for_time, local_at
+from .local import as_level, at_ends, level_for_rate, level_for_time, local_at
 from .meshes import MOST_LEVEL, elapsed_at
 from .pilots import Pilot, run_pilot
 from .routes import improved, straight_routes
-from .scheme import sizes
+from .scheme import bounds, sizes
 from .search import search
 
 _SEED = np.array([0x726F7574, 0x65730000], np.uint32)  # plans do not depend on the user's key
@@ -26,6 +26,7 @@ _PILOT_LANES, _MOST_LANES, _FEWEST_LANES = 2**15, 2**18, 256  # the first two fo
 _FEWEST_EFFECTIVE, _MOST_EFFECTIVE = 100, 8000  # wanted of each interval's pilot
 _STEP_ERROR, _DOUBTFUL_ERROR = 0.012, 0.04  # in the log density, and in deviations of the state halfway
 _LEAST_EFFICIENCY, _HEAVY_TAIL = 1e-3, 0.8
+_STEP_BY_BOUNDS = 0.1  # of the time in which the noise reaches one
 _LOST_SHARE = 2e-3
 _REPEATED_SHARE, MOST_PROPOSALS = 0.01, 1024
 
@@ -95,19 +96,23 @@ def _first_routes(model: Model, intervals: Intervals, rows: np.ndarray) -> Itera
         planned, levels = levels, np.zeros_like(levels)
         for level in np.unique(planned[planned > 0]).tolist():
             part = select_rows(own, places := np.flatnonzero(planned == level))
-            line = straight_routes(part, elapsed_at(level), columns=sizes(model)[1])
+            line = straight_routes(model, part, elapsed_at(level))
             routes, heights = improved(_SEED, model, part, line, level, _ITERATIONS)
-            needed = level_for_rate(_rates(model, part, routes, level).max(1) / 2, part.duration)
-            needed = np.where(heights > -1e6, np.minimum(needed, 4 * level), 2 * level)
+            rates, nearness = _rates(model, part, routes, level)
+            needed = level_for_rate(rates.max(1) / 2, part.duration)
+            needed = np.maximum(needed, as_level(nearness.mean(1) * part.duration / _STEP_BY_BOUNDS).clip(max=256))
+            needed = np.where(heights > -1e6, np.minimum(needed, 8 * level), 2 * level)
             again = (needed > level) & (level < MOST_LEVEL) & (retry > 0)
             levels[places[again]] = np.minimum(needed[again], MOST_LEVEL)
             yield Group(rows[places], level, routes, _blank(len(places))).only(~again)
 
 
-def _rates(model: Model, intervals: Intervals, routes: Routes, level: int) -> np.ndarray:
+def _rates(model: Model, intervals: Intervals, routes: Routes, level: int) -> tuple[np.ndarray, np.ndarray]:
+    """Along each first route: the drift's rate, and the rate at which the noise would reach a bound."""
     points = np.arange(0, level, max(level // 32, 2))
     times = intervals.start_time[:, None] + intervals.duration[:, None] * elapsed_at(level)[points]
-    return local_at(model, times, routes.centre[:, points, 0]).rate
+    local, (lower, upper) = local_at(model, times, states := routes.centre[:, points, 0]), bounds(model)
+    return local.rate, np.max(local.variance / np.minimum(states - lower, upper - states) ** 2, -1)
 
 
 def _widened(model: Model, intervals: Intervals, group: Group) -> Iterator[Group]:
@@ -116,7 +121,7 @@ def _widened(model: Model, intervals: Intervals, group: Group) -> Iterator[Group
         return
     own, count, level = select_rows(intervals, group.rows), len(intervals.duration), group.level
     pilot = run_pilot(derive(_SEED, 0), model, own, group.routes, level, max(_PILOT_LANES // 8 // count, 1))
-    span = _rates(model, own, group.routes, level).mean(1) * own.duration
+    span = _rates(model, own, group.routes, level)[0].mean(1) * own.duration
     effort = np.einsum("nkm,k->n", group.routes.control[:, :-1, 0] ** 2, np.diff(elapsed_at(level))) / sizes(model)[0]
     few = count <= _FEW_INTERVALS
     doubted = (
@@ -130,7 +135,9 @@ def _widened(model: Model, intervals: Intervals, group: Group) -> Iterator[Group
         lanes = max(_PILOT_LANES // 2 // count, 2048)
         found = search(derive(_SEED, 2 + place), model, select_rows(own, [place]), one.routes, level, lanes)
         verdict = _blank(1, Status.OK if found.complete else Status.POOR_MIXING)
-        yield one._replace(routes=found.routes, verdict=verdict._replace(log_density=found.log_density, variance=found.variance))
+        yield one._replace(
+            routes=found.routes, verdict=verdict._replace(log_density=found.log_density, variance=found.variance)
+        )
 
 
 def _with_steps(model: Model, intervals: Intervals, group: Group) -> Iterator[Group]:
@@ -156,14 +163,20 @@ def _with_steps(model: Model, intervals: Intervals, group: Group) -> Iterator[Gr
         )
         losses += lossy.any()
         enlarge = ~refine & (coarse.effective > 0) & (coarse.effective < wanted / 2) & (lanes < most)
-        moved = finer._replace(verdict=group.verdict._replace(log_density=group.verdict.log_density + change[:, 0], variance=group.verdict.variance + variance[:, 0]))
+        moved = finer._replace(
+            verdict=group.verdict._replace(
+                log_density=group.verdict.log_density + change[:, 0], variance=group.verdict.variance + variance[:, 0]
+            )
+        )
         pending += [(moved.only(refine), lanes), (group.only(enlarge), min(4 * lanes, most))]
 
         heavy = (np.minimum(coarse.tail_index, fine.tail_index) > _HEAVY_TAIL) & (coarse.efficiency < 0.1)
         # The search's last and widest mixture is an independent run, on a mesh that may have been coarser.
         chance = 3.5 * np.sqrt(group.verdict.variance + 1 / np.maximum(coarse.effective, 1))
         apart = np.abs(coarse.log_density - group.verdict.log_density) > _DOUBTFUL_ERROR + chance
-        status = np.where((coarse.efficiency < _LEAST_EFFICIENCY) | (coarse.effective < 20) | heavy | apart, Status.POOR_MIXING, 0)
+        status = np.where(
+            (coarse.efficiency < _LEAST_EFFICIENCY) | (coarse.effective < 20) | heavy | apart, Status.POOR_MIXING, 0
+        )
         status = np.where(excess > _DOUBTFUL_ERROR, Status.COARSE_STEP, np.maximum(status, group.verdict.status))
         status = np.where(coarse.effective > 0, np.where(lossy, Status.NEAR_BOUNDARY, status), Status.NOT_FINITE)
         done = ~refine & ~enlarge
@@ -201,5 +214,7 @@ def _proposals_a_row(pilot: Pilot) -> np.ndarray:
     relative, counts = pilot.weights * pilot.log_weights.shape[1], np.full(len(pilot.miss), MOST_PROPOSALS)
     for count in 2 ** np.arange(np.log2(MOST_PROPOSALS) - 1, -1, -1):
         few_repeats = np.maximum(relative - count, 0).mean(1) < _REPEATED_SHARE
-        counts[(few_repeats & (count * pilot.efficiency > 0.9)) | (count * pilot.efficiency > (4 if count < 64 else 1.5))] = count
+        counts[
+            (few_repeats & (count * pilot.efficiency > 0.9)) | (count * pilot.efficiency > (4 if count < 64 else 1.5))
+        ] = count
     return counts

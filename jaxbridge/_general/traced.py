@@ -10,11 +10,11 @@ from jax import lax
 from .._numerics import product
 from .._runtime import Array, compiled_for, constant
 from .._sde import Intervals, Model, Status, flagged
-from .guides import Routes
-from .meshes import level_mesh
+from .guides import Routes, guide_along
+from .meshes import elapsed_at, level_mesh
 from .pilots import cloud_of
 from .routes import straight_routes
-from .scheme import bounds, drift_of, noise_matrix, sizes
+from .scheme import bounds, drift_of, noise_matrix
 
 BLIND_LEVEL = 32
 _ITERATIONS = 5
@@ -76,10 +76,11 @@ def blind_routes(model: Model, intervals: Intervals) -> tuple[Routes, Array]:
     mesh, seed = jax.tree.map(jnp.asarray, level_mesh(BLIND_LEVEL, BLIND_LEVEL)), np.zeros(2, np.uint32)
 
     def move(_: Array, routes: Routes) -> Routes:
-        taken = jax.vmap(cloud_of, (None, None, None, 0, 0))(seed, model, mesh, intervals, routes)[0]
+        guides = jax.vmap(guide_along, (None, 0, None, 0))(model, intervals, mesh, routes)
+        taken = jax.vmap(cloud_of, (None, None, None, 0, 0, 0))(seed, model, mesh, intervals, routes, guides)[0]
         return jax.tree.map(lambda old, new: jnp.where(jnp.isfinite(new), 0.3 * old + 0.7 * new, old), routes, taken)
 
-    line = jax.tree.map(jnp.asarray, straight_routes(intervals, mesh.elapsed, columns=sizes(model)[1]))
+    line = jax.tree.map(jnp.asarray, straight_routes(model, intervals, elapsed_at(BLIND_LEVEL)))
     routes = lax.fori_loop(0, _ITERATIONS, move, line)
     times = intervals.start_time[:, None] + intervals.duration[:, None] * mesh.elapsed[::4]
     rates = jax.vmap(jax.vmap(lambda t, x: rate_at(model, t, x)))(times, routes.centre[:, ::4, 0])

@@ -110,4 +110,4 @@ def _check_indices(name: str, program: Any, size: int) -> None:
             if maker is None or maker.primitive.name not in ("select_n", "broadcast_in_dim"):
                 continue
             if (index := getattr(maker.invars[len(maker.invars) // 2], "val", 0)) >= size:
-                raise ValueError(f"The {name} reads x[{index}], but dimension={size}. Components count from 0.")
+                raise ValueError(f"The {name} reads x[{int(index)}], but dimension={size}. Components count from 0.")

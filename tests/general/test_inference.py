@@ -157,7 +157,11 @@ def test_a_late_clock_is_announced_or_does_no_harm():
         (jb.models.SIR(2e-5, 0.1), [19_800, 200], 0.2),
         (jb.models.FitzHughNagumo(), [-0.9, -0.2], 0.05),
         (jb.models.Lorenz63(), [1, 1, 20], 0.05),
-        (jb.models.Langevin(lambda x, p: p["k"] * jnp.sum((x**2 - 1) ** 2), {"k": 1}, dimension=1, friction=1), [1, 0], 0.3),
+        (
+            jb.models.Langevin(lambda x, p: p["k"] * jnp.sum((x**2 - 1) ** 2), {"k": 1}, dimension=1, friction=1),
+            [1, 0],
+            0.3,
+        ),
     ],
     ids=lambda value: type(value).__name__,
 )

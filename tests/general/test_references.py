@@ -17,7 +17,9 @@ from general_cases import BRIDGES, find, linear_moments, problem, reference_erro
 KEY = jax.random.key(0)
 QUICK = {"rotating_ou", "oscillator", "bent_oscillator", "lotka_volterra", "lotka_volterra_long"}
 CASES = [
-    pytest.param(case, id=f"{case['model']} {case['duration']}", marks=[pytest.mark.long] * (case["model"] not in QUICK))
+    pytest.param(
+        case, id=f"{case['model']} {case['duration']}", marks=[pytest.mark.long] * (case["model"] not in QUICK)
+    )
     for case in BRIDGES
 ]
 
@@ -43,7 +45,9 @@ def test_unweighted_proposals_are_rejected_and_weighted_ones_are_not():
     proposals = draw(case, weighted=True, num_samples=60_000)
     assert reference_error(proposals.paths, case) > 1.5
     weights = np.asarray(proposals.weights, float)
-    assert reference_error(np.random.default_rng(0).choice(proposals.paths, 60_000, p=weights / weights.sum()), case) < 1
+    assert (
+        reference_error(np.random.default_rng(0).choice(proposals.paths, 60_000, p=weights / weights.sum()), case) < 1
+    )
 
 
 def test_a_straight_brownian_bridge_is_rejected():
@@ -151,7 +155,9 @@ def test_simulated_noise_that_does_not_commute_has_its_levy_area():
     """Z = ∫ X dY has the variance 1 / 2 at time 1, and the fourth moment 7 / 4. Euler's scheme misses both."""
     model = jb.Diffusion(lambda x, p: 0 * x, lambda x, p: jnp.array([[1, 0], [0, 1], [0, x[0]]]), dimension=3)
     z = np.asarray(jb.simulate(KEY, model, np.zeros(3), [0, 1], num_samples=200_000, substeps=4)[:, 1, 2], float)
-    assert abs(z.var() - 0.5) < 4 * np.sqrt(1.5 / len(z)) and abs(np.mean(z**4) - 1.75) < 4 * np.std(z**4) / len(z) ** 0.5
+    assert (
+        abs(z.var() - 0.5) < 4 * np.sqrt(1.5 / len(z)) and abs(np.mean(z**4) - 1.75) < 4 * np.std(z**4) / len(z) ** 0.5
+    )
     euler = jb.simulate(KEY, model, np.zeros(3), [0, 1], num_samples=200_000, substeps=4, scheme="euler")
     assert euler[:, 1, 2].var() < 0.4
 
@@ -160,6 +166,8 @@ def test_simulated_heston_has_the_laws_of_its_parts():
     model = jb.models.Heston(mu=0.1, kappa=2, theta=0.09, sigma=0.5, rho=-0.6)
     log_price, variance = np.asarray(jb.simulate(KEY, model, [0, 0.04], [0, 1], num_samples=100_000)[:, 1], float).T
     scale = 0.25 * -np.expm1(-2) / 8
-    assert stats.kstest(variance, stats.ncx2(4 * 2 * 0.09 / 0.25, 0.04 * np.exp(-2) / scale, scale=scale).cdf)[0] < 0.007
+    assert (
+        stats.kstest(variance, stats.ncx2(4 * 2 * 0.09 / 0.25, 0.04 * np.exp(-2) / scale, scale=scale).cdf)[0] < 0.007
+    )
     assert abs(np.exp(log_price).mean() - np.exp(0.1)) < 4 * np.exp(log_price).std() / len(log_price) ** 0.5
     assert variance.min() > 0

@@ -48,7 +48,9 @@ ERRORS = {
     "last axis of end": lambda: bridges_of(end=[1, 1, 1]),
     "domain of variance": lambda: bridges_of(jb.models.Heston(), [0, 0.1], [0, -0.1]),
     r"never moves x\[1\]": lambda: bridges_of(model_of(noise=lambda x, p: jnp.array([1, 0]))),
-    "a combination of": lambda: bridges_of(model_of(lambda x, p: x[0] ** 3 * jnp.array([-1, 1]), lambda x, p: jnp.array([[1], [-1]]))),
+    "a combination of": lambda: bridges_of(
+        model_of(lambda x, p: x[0] ** 3 * jnp.array([-1, 1]), lambda x, p: jnp.array([[1], [-1]]))
+    ),
     "covers t = 0 to 2": lambda: bridges_of(rained_on(), 0, 0, 3),
     "covers t": lambda: jb.simulate(KEY, rained_on(), 0, [1, 2.5]),
     "does not cover t = -0.5": lambda: jb.log_likelihood(KEY, rained_on(1), [0.5, 1, 2], [0, 1, 0]),
@@ -109,7 +111,9 @@ def test_plans_uneven_times_and_no_plan_under_jit():
     assert (stale.status == jb.Status.OUTSIDE_PLAN).all() and np.isnan(stale.paths).all()
     assert not draw(model.with_params(birth=20), None).ok.any()
     uneven = jb.sample_bridges(KEY, model, *interval[:2], times=[0, 0.25, 0.5, 0.99999, 1], num_samples=20_000)
-    assert reference_error(uneven.paths, case) < 1 and np.allclose(uneven.paths[:, 3].std(0), [0.0257, 0.0198], rtol=0.05)
+    assert reference_error(uneven.paths, case) < 1 and np.allclose(
+        uneven.paths[:, 3].std(0), [0.0257, 0.0198], rtol=0.05
+    )
 
 
 def test_streams_and_stores_hold_the_same_paths(tmp_path):
@@ -198,7 +202,9 @@ def test_the_catalogue_has_the_stated_coefficients():
         lambda x: jnp.einsum("ij,ik->kji", jnp.outer(x, x[1:]), jnp.outer(x, x)).sum((0, 2)),
         lambda x: jax.nn.softplus(jnp.roll(x, 1)).at[1].add(x.max()) / jnp.linalg.norm(x),
         lambda x: jnp.where(x > 0, jnp.diag(x) @ x, jnp.cumsum(x[::-1])),
-        lambda x: jax.lax.cond(x[0] > 0, lambda: jnp.concatenate(jnp.split(x, [1])[::-1]), lambda: np.float32([1, 2, 3]) * x),
+        lambda x: jax.lax.cond(
+            x[0] > 0, lambda: jnp.concatenate(jnp.split(x, [1])[::-1]), lambda: np.float32([1, 2, 3]) * x
+        ),
     ],
 )
 def test_dissolving_a_function_keeps_its_values_and_slopes(function):

@@ -63,7 +63,9 @@ def test_ergodicity_and_boundaries():
     assert PLAIN_CIR.reachable_boundaries() == (False, False)
 
 
-@pytest.mark.parametrize("name", [name for name in jb.models.__all__ if "_catalogue" in getattr(jb.models, name).__module__])
+@pytest.mark.parametrize(
+    "name", [name for name in jb.models.__all__ if "_catalogue" in getattr(jb.models, name).__module__]
+)
 def test_closed_forms_of_the_catalogue_agree_with_quadrature(name):
     model = getattr(jb.models, name)()
     plain, states = without_closed_forms(model), np.array([0.06, 0.1, 0.5, 0.8])

@@ -4,6 +4,7 @@ A slot weighs a pool of proposals without keeping their paths, picks its rows by
 again. The pool is so large that about one row in a hundred repeats another, and that its finite size biases nothing.
 """
 
+import dataclasses
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -16,13 +17,16 @@ from ..._general import (
     BLIND_LEVEL,
     LOST,
     Group,
+    Guide,
     Mesh,
     Routes,
     Scales,
     blind_routes,
     elapsed_at,
     guide_along,
+    guides_for,
     mesh_through,
+    padded_mesh,
     propose,
     regridded,
     scales_of,
@@ -40,6 +44,7 @@ from .interface import Draws, GeneralMethod, Job
 _POOL_FOR_BIAS = 128  # times the weights' variance. A row's law is then off by about a hundredth of a deviation.
 _LARGEST_POOL, _CPU_WIDTH, _ACCELERATOR_LANES = 2**18, 256, 2**22
 _COMPILATION = 1e8  # in steps of a proposal
+_HOST_GUIDES = 2**21  # numbers
 _BLIND_PROPOSALS = 4
 _IN_DOUBT = (16, 4096)  # proposals for each row, and the least pool
 
@@ -61,6 +66,7 @@ class Findings(NamedTuple):
     log_density: Array
     variance: Array  # of that; infinite where it was found for other parameters or ends
     scales: Scales | None = None  # kept by a plan
+    guide: Guide | None = None  # on the job's mesh, where the host has worked it out for the slots
 
 
 class Tables(NamedTuple):
@@ -80,10 +86,11 @@ class Particles(GeneralMethod):
             routes, status = blind_routes(model, intervals)
             found = Findings(routes, status, jnp.zeros(len(rows)), jnp.full(len(rows), jnp.inf))
             return [self._job(request, rows, found, Size(BLIND_LEVEL, _BLIND_PROPOSALS, _POOL_FOR_BIAS))]
-        return [self._job(request, rows[own], *rest) for own, *rest in _few_jobs(request, survey(model, intervals))]
+        parts = _few_jobs(request, survey(model, intervals))
+        return [_with_guides(self._job(request, rows[own], found, size)) for own, found, size in parts]
 
     def findings(self, request: Request, job: Job) -> Findings:
-        return job.details._replace(scales=to_host(scales_of(request.model, job.intervals)))
+        return job.details._replace(guide=None, scales=to_host(scales_of(request.model, job.intervals)))
 
     def prepare(self, request: Request, rows: Array, window: Any, size: Any) -> Job:
         fits = within_reach(scales_of(request.model, select_rows(request.intervals, rows)), window.scales)
@@ -111,9 +118,12 @@ class Particles(GeneralMethod):
         pool = rows if weighted else job.size.pool(rows)
         width = np.gcd(pool, _CPU_WIDTH).item() if on_cpu() else pool
 
-        def for_slot(number: Array, interval: Intervals, routes: Routes, turn: Array) -> tuple[Array, ...]:
-            guide = guide_along(model, interval, mesh, regridded(routes, elapsed, mesh.elapsed))
-            inputs, lanes = (seed, model, interval, mesh, guide, routes.log_share), jnp.arange(pool, dtype=jnp.uint32)
+        def for_slot(number: Array, interval: Intervals, found: Findings, turn: Array) -> tuple[Array, ...]:
+            guide = found.guide or guide_along(model, interval, mesh, regridded(found.routes, elapsed, mesh.elapsed))
+            inputs, lanes = (
+                (seed, model, interval, mesh, guide, found.routes.log_share),
+                jnp.arange(pool, dtype=jnp.uint32),
+            )
             chosen = lanes
             if not weighted:
                 pooled = lax.map(
@@ -127,9 +137,7 @@ class Particles(GeneralMethod):
             return guide.anchors[places[1:], None] + offsets, drawn.log_weights, pooled[chosen], _sums(pooled), distinct
 
         numbers, turns = jnp.arange(shape.slots, dtype=jnp.uint32), uniforms(derive(seed, 0), 0, (shape.slots,))
-        inner, log_weights, weighed, sums, distinct = jax.vmap(for_slot)(
-            numbers, job.intervals, job.details.routes, turns
-        )
+        inner, log_weights, weighed, sums, distinct = jax.vmap(for_slot)(numbers, job.intervals, job.details, turns)
         # A chaotic model could carry the second walk away from the first by its roundings alone.
         status = flagged(0, jnp.abs(log_weights - weighed) > 1 + 1e-4 * jnp.abs(weighed), Status.UNRESOLVED)
         lost = jnp.broadcast_to(sums[0][:, None], weighed.shape) if weighted else weighed
@@ -142,6 +150,19 @@ class Particles(GeneralMethod):
 
     def review(self, job: Job, evidence: Any) -> Array:
         return _review(job.details.log_density, job.details.variance, *evidence)
+
+
+def _with_guides(job: Job) -> Job:
+    """Unless they would take much memory, the survey's own program gives the guides, which spares compiling another."""
+    model, mesh, _, elapsed = job.tables
+    if job.details.routes.centre.size * len(mesh.steps) / len(elapsed) * max(sizes(model)) > _HOST_GUIDES:
+        return job
+    routes, count = regridded(job.details.routes, elapsed, mesh.elapsed), len(mesh.steps)
+    guide = guides_for(model, padded_mesh(mesh), job.intervals, routes, np.arange(len(job.rows)))
+    guide = guide._replace(
+        anchors=guide.anchors[:, : count + 1], feedback=jax.tree.map(lambda own: own[:, :count], guide.feedback)
+    )
+    return dataclasses.replace(job, details=job.details._replace(guide=guide))
 
 
 def _slot_rows(samples: int) -> int:
@@ -199,9 +220,7 @@ def _few_jobs(request: Request, groups: list[Group]) -> Iterator[tuple[np.ndarra
         )
 
     for count in sorted({group.routes.count for group in groups}):
-        waiting = sorted(
-            (part for part in parts if part[0].routes.count == count), key=lambda part: work(part[1])
-        )
+        waiting = sorted((part for part in parts if part[0].routes.count == count), key=lambda part: work(part[1]))
         while waiting:
             for taken in range(len(waiting), 0, -1):
                 size = Size(*np.max([own for _, own in waiting[:taken]], axis=0).tolist())

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from ... import _general as general
 from ..._numerics import derive
@@ -184,6 +183,14 @@ def blind_weighing(model: Model, intervals: Intervals, samples: int | None) -> t
     ), status
 
 
+@hybrid
+def _summary(log_weights: Array) -> tuple[Array, Array]:
+    """The log of the mean along the last axis, and its variance, for antithetic pairs."""
+    weights, width = xp.exp(log_weights - (peak := constant(log_weights.max(-1)))[..., None]), log_weights.shape[-1]
+    pairs = constant((weights[..., ::2] + weights[..., 1::2]) / weights.sum(-1, keepdims=True))
+    return peak + xp.log(weights.mean(-1)), xp.sum((pairs - 2 / width) ** 2, -1) * width / (width - 2)
+
+
 def _weighed(
     seed: Array, model: Model, slots: tuple[Array, Intervals, general.Routes], level: Array, room: int, slopes: str
 ) -> Slots:
@@ -193,10 +200,7 @@ def _weighed(
     def for_slot(model: Model, number: Array, interval: Intervals, routes: general.Routes) -> tuple[Array, Array]:
         guide, width = general.guide_along(model, interval, mesh, routes), general.slot_lanes(routes.count)
         lanes = number * width + jnp.arange(width, dtype=jnp.uint32)
-        log_weights = general.propose(seed, model, interval, mesh, guide, routes.log_share, lanes, True).log_weights
-        weights = jnp.exp(log_weights - (peak := lax.stop_gradient(log_weights.max())))
-        pairs = lax.stop_gradient(weights.reshape(-1, 2).sum(1) / weights.sum())
-        return peak + jnp.log(weights.mean()), jnp.sum((pairs - 2 / width) ** 2) * width / (width - 2)
+        return _summary(general.propose(seed, model, interval, mesh, guide, routes.log_share, lanes, True).log_weights)
 
     if slopes != "own":
         return Slots(*jax.vmap(for_slot, (None, 0, 0, 0))(model, *slots))
@@ -204,7 +208,7 @@ def _weighed(
     return Slots(*values, jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(gradient)], 1))  # type: ignore[call-arg]
 
 
-weighed_block = compiled_for("room", "slopes", effort="brisk")(_weighed)
+_weighed_block = compiled_for("room", "slopes", effort="brisk")(_weighed)
 
 
 @compiled_for("room", "slopes", "devices", effort="brisk")
@@ -240,11 +244,18 @@ def slots_of(
     else:
         data, blocks = to_host((data, blocks))
 
-        def run(number: Array, owners: Array, level: Array) -> Slots:
+        def run(numbers: Array, owners: Array, level: Array) -> Slots:
             with jax.core.eval_context():
-                return to_host(
-                    weighed_block(seed, model, (number, *select_rows(data, owners)), level, batch.room, slopes)
+                if slopes == "own":
+                    return to_host(
+                        _weighed_block(seed, model, (numbers, *select_rows(data, owners)), level, batch.room, slopes)
+                    )
+                # The survey's programs give the same weights, and are compiled already.
+                mesh = general.level_mesh(int(level), batch.room, np.int32(0))
+                pilot = general.pilot_block(
+                    seed, model, mesh, numbers, *data, owners, general.guides_for(model, mesh, *data, owners)
                 )
+                return Slots(*_summary(np.asarray(pilot.log_weights)))
 
         parts = in_threads([functools.partial(run, *block) for block in zip(*blocks, strict=True)])
         result = jax.tree.map(lambda *own: np.stack(own), *parts)
