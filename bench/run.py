@@ -1,4 +1,4 @@
-"""All benchmarks, or those named: python bench/run.py [speed waiting scale methods fitting integrated spacing general]."""
+"""All benchmarks, or those named: python bench/run.py [speed waiting ...]."""
 
 import subprocess
 import sys

@@ -231,9 +231,9 @@ def keeping(request: Request, keep: Callable[..., Any]) -> Request:
     both, times, first_time = with_times(keep), request.times, request.grid.first_time
     late = both is keep and is_float32() and not is_traced(times, first_time)
     late = late and bool(abs(first_time[0]) > _LATE * np.diff(times).min(initial=np.inf))
-    if both is keep and request.grid.staggered and is_float32() and not is_traced(times):
-        if np.abs(times).max() > _LATE * np.diff(times).min(initial=np.inf):
-            warn(f"float32 rounds the times that keep sees. Count time from a later origin, or {FLOAT64_REMEDY}.")
+    known = both is keep and is_float32() and not is_traced(times)
+    if known and request.grid.staggered and np.abs(times).max() > _LATE * np.diff(times).min(initial=np.inf):
+        warn(f"float32 rounds the times that keep sees. Count time from a later origin, or {FLOAT64_REMEDY}.")
     row = np.zeros(times.shape[-1], float_type())
     if late and not (
         late := lowers_in_float64(widened(keep), row, np.zeros(row.shape + request.grid.state_shape, row.dtype))

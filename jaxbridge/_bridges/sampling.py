@@ -64,9 +64,9 @@ def sample_bridges(
 ) -> Bridges:
     """Draw paths of `model` that leave `start` and reach `end` after `duration`.
 
-    The three broadcast to a batch, apart from a last axis of components if the model has a `dimension`. Bad input raises ValueError, as does a call that draws no bridge
-    at all; missing or doubtful bridges give an `AccuracyWarning`. Under `jit` nothing raises or
-    warns, and `status` alone tells.
+    The three broadcast to a batch, apart from a last axis of components if the model has a `dimension`.
+    Bad input raises ValueError, as does a call that draws no bridge at all; missing or doubtful bridges
+    give an `AccuracyWarning`. Under `jit` nothing raises or warns, and `status` alone tells.
 
     Args:
         start_time: The time at `start`, 0 by default. It broadcasts too.

@@ -1,12 +1,13 @@
 """The engine for general models: those with several components, or with time in their coefficients.
 
 `linear` has the closed forms. Any other model is stepped by `scheme` on `meshes`. `guides` steer its `proposals` along
-`routes`, which the host's `survey` finds by `pilots` and a `search`. `densities` and the particle method weigh those.
+`routes`, which the host's `survey` finds by `pilots` and a `search`, before `halving` settles the step.
 """
 
 from .batches import guides_for, in_batches, slots_for, with_room
 from .checks import as_rows, check_rows, rounding_faults
 from .free_paths import FREE_LANES, Schedule, free_paths, stepped
+from .groups import Group
 from .guides import Guide, Routes, guide_along, regridded
 from .linear import flows_of, linear_bridges, linear_paths, linear_survey, log_density, pieces_for
 from .local import at_ends, level_for_rate, level_for_time, local_at
@@ -14,5 +15,5 @@ from .meshes import HALVINGS, MOST_LEVEL, Mesh, elapsed_at, level_mesh, mesh_thr
 from .pilots import pilot_block, slot_lanes
 from .proposals import LOST, propose
 from .scheme import bounds, drift_of, noise_matrix, sizes, state_at, unpacked
-from .survey import Group, survey
+from .survey import survey
 from .traced import BLIND_LEVEL, Scales, blind_routes, input_status, rate_at, scales_of, varies_fast, within_reach

@@ -6,7 +6,8 @@ factors only I + G G' with G = R S, which has no units, so it holds in float32 f
 
 A linear model forgets: it reaches the end even from the wrong side of a barrier that the route crossed long before. So
 a route may be *tethered*, by a quadratic cost for straying from it, and *tilted*, so that its own control is the
-normals' mean. Neither changes the weights' mean.
+normals' mean. It also misses the pull of a wall or of a jump in the drift, which a *damped* route makes up for. None of
+these changes the weights' mean.
 """
 
 import dataclasses
@@ -38,6 +39,7 @@ class Routes:
     control: Array  # the mean velocity of each Brownian motion, for a duration of one
     tether: Array  # the root of the cost of a squared distance from the centre, for a duration of one
     tilt: Array  # the part of the control that is kept whether or not the linear model needs it
+    damping: Array  # a rate at which the linear model returns to the centre besides, for a duration of one
     powers: Array  # (components,): of the coordinates that the guides are linear in
     log_share: Array  # (routes,): of the proposals
 
@@ -55,7 +57,7 @@ def plain_routes(centre: Array, powers: Array, columns: int) -> Routes:
     """Single routes along these paths, for so many Brownian motions, of which nothing else is known."""
     numbers = centre.__array_namespace__()
     states, noises = numbers.zeros_like(centre), numbers.zeros((*centre.shape[:-1], columns), centre.dtype)
-    return Routes(centre, states, noises, states, noises, powers, numbers.zeros((len(centre), 1), centre.dtype))
+    return Routes(centre, states, noises, states, noises, states[..., :1], powers, numbers.zeros((len(centre), 1), centre.dtype))
 
 
 class Feedback(NamedTuple):
@@ -159,8 +161,8 @@ def _fitted_to(model: Model, interval: Intervals, mesh: Mesh, given: Array) -> A
 def guide_along(model: Model, interval: Intervals, mesh: Mesh, routes: Routes, leader: Array = None) -> Guide:
     """For one interval. It follows the model's parameters and the ends smoothly; the routes only need to be near.
 
-    The anchors follow the first route, or the centre of a `leader`. A lone route without one is taken to be neither
-    tethered nor tilted, which spares work.
+    The anchors follow the first route, or the centre of a `leader`. A lone route without one is taken to be
+    neither tethered, tilted nor damped, which spares work.
     """
     held, (size, _) = leader is not None or routes.count > 1, sizes(model)
     centre = _fitted_to(model, interval, mesh, routes.centre)
@@ -180,8 +182,8 @@ def guide_along(model: Model, interval: Intervals, mesh: Mesh, routes: Routes, l
             jnp.sqrt(interval.duration) * root,
         )
 
-        def for_route(later: tuple[Array, Array], centre: Array, spread: Array, *rest: Array) -> tuple:
-            normals, tether, tilt = rest[0] * root, rest[1] * jnp.sqrt(step), rest[2] * root * held
+        def for_route(later: tuple[Array, Array], centre: Array, spread: Array, control: Array, holds: tuple) -> tuple:
+            normals, tether, tilt = control * root, holds[0] * jnp.sqrt(step), holds[1] * root * held
             middle, scale = (
                 warped(model, routes.powers, anchor, centre - anchor),
                 stretch(model, routes.powers, anchor, centre),
@@ -190,6 +192,7 @@ def guide_along(model: Model, interval: Intervals, mesh: Mesh, routes: Routes, l
             moved, slope, noise = _linearised(
                 model, routes.powers, clock, (anchor, entry(anchors, k + 1)), points, normals
             )
+            slope = slope / (1 + step * holds[2]) if held else slope
             earlier, law = filtered(
                 *later, moved - applied(slope, middle) - applied(noise, normals - tilt), slope, noise
             )
@@ -198,7 +201,7 @@ def guide_along(model: Model, interval: Intervals, mesh: Mesh, routes: Routes, l
             rows = jnp.vstack([jnp.column_stack(earlier), jnp.column_stack([jnp.diag(tether), -tether * middle])])
             return ((rows := triangulated(rows))[:, :-1], rows[:, -1]), law._replace(offset=law.offset + tilt)
 
-        return jax.vmap(for_route)(later, *entry((centre, spread, routes.control, routes.tether, routes.tilt), k))
+        return jax.vmap(for_route)(later, *entry((centre, spread, routes.control, (routes.tether, routes.tilt, routes.damping)), k))
 
     last = tuple(jnp.broadcast_to(x, (centre.shape[1], *x.shape)) for x in (arrival, -applied(arrival, target)))
     _, feedback = over_steps(look_back, last, mesh, reverse=True)

@@ -47,7 +47,8 @@ def propose(
     """The proposals with the numbers `lanes` for one interval. A number always gives the same path.
 
     If they are `antithetic`, an odd number has the opposite normals of the one before it. Before each step,
-    `observe` sees the offsets from the anchor, plain and warped, and the normals, all packed; and which proposals are alive.
+    `observe` sees the offsets from the anchor, plain and warped, and the normals, all packed;
+    and which proposals are alive.
     """
     lanes, count = lanes.astype(jnp.uint32), len(log_shares)
     numbers, sign = lanes >> int(antithetic), 1 - 2 * (lanes & int(antithetic)).astype(log_shares.dtype)

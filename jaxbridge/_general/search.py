@@ -70,7 +70,7 @@ def search(seed: Array, model: Model, interval: Intervals, route: Routes, level:
         return Found(route, False, np.zeros(1), np.full(1, np.inf))
     for size in _MIXTURES:
         chosen, shares = mixtures.best(size)
-        alone_but_held = size == 1 and routes.tilt[:, :, chosen].any()
+        alone_but_held = size == 1 and (routes.tilt[:, :, chosen].any() or routes.damping[:, :, chosen].any())
         # A few routes look better than they are on the very proposals that chose them, so the search's effort counts.
         enough = size >= min(4 ** (number - 1), 32) and mixtures.cost(shares, chosen) < _NO_GAIN * mixtures.least
         if size == routes.count or (enough and not alone_but_held):
@@ -110,7 +110,7 @@ def _fresh_routes(
         warped = np.maximum.accumulate(np.clip(elapsed + shift, 0, 1))
         starts.append(regridded(_mixed(kept, np.array([source]), np.ones(1)), elapsed, warped))
     start = jax.tree.map(lambda *own: np.concatenate(own), *starts)
-    start = dataclasses.replace(start, tether=0 * start.tether, tilt=0 * start.tilt)
+    start = dataclasses.replace(start, tether=0 * start.tether, tilt=0 * start.tilt, damping=0 * start.damping)
     # Held routes cross barriers, and free ones suit large noise. The kind that has served gets more tries.
     served = np.exp(kept.log_share[0]) @ kept.tilt[0].any((0, 2)) if number else 0.6
     held = random.permutation(count) < np.clip(served, 0.3, 0.9) * count
@@ -118,6 +118,8 @@ def _fresh_routes(
         _ITERATIONS[number % 2],
         [select_rows((select_rows(interval, np.zeros(count, int)), start), own) for own in (held, ~held)],
     )
+    damping = parts[1][1].damping[1::2]
+    damping += np.exp(random.uniform(0, np.log(level), (len(damping), 1, 1, 1)))
     free = improved(seed, model, *parts[1], level, iterations)[0]
     free.spread[::3] *= 1.6
     crossing = held_routes(seed, model, *parts[0], level, iterations, np.exp(random.uniform(-1.2, 0.4, held.sum())))

@@ -1,5 +1,6 @@
 """Unconditioned paths of a model with components or with time."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -7,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._general import (
-    BLIND_LEVEL,
     Schedule,
     in_batches,
     level_for_time,
@@ -16,6 +16,7 @@ from .._general import (
     pieces_for,
     rate_at,
     stepped,
+    varies_fast,
 )
 from .._runtime import (
     Array,
@@ -27,6 +28,7 @@ from .._runtime import (
     on_cpu,
     padded_rows,
     power_of_two,
+    to_host,
     warn,
 )
 from .._sde import Intervals, Model, is_linear
@@ -36,6 +38,7 @@ _FIRST_ORDER_REFINEMENT = 20
 _MOST_STEPS, _MOST_PILOT_STEPS = 2**16, 2**13  # between two times, and in the stretch that a pilot covers
 _PILOT_LANES, _STEP_ERROR = 1024, 0.01  # the latter in deviations
 _MOST_HALVINGS, _PROBES = 6, 4096
+_BLIND_PIECES = 1024  # in all, in which traced coefficients are followed through time
 _BLOCK_ROWS, _ACCELERATOR_ROWS, _BLOCK_VALUES = 1024, 2**20, 2**26
 
 
@@ -57,31 +60,44 @@ def general_paths(
     seed: Array, model: Model, first: Array, times: Array, samples: int, scheme: str, substeps: int | None
 ) -> Array:
     """(rows, times, components): `samples` rows for each of `first`."""
-    starts, clock = first.repeat(samples, 0), [own.astype(float_type()) for own in (times[:-1], times[1:] - times[:-1])]
-    exact, euler = is_linear(model) and scheme != "euler", scheme == "euler"
-    fixed = constant((model, first, *clock))
-    if is_traced(fixed):
-        pieces, counts = BLIND_LEVEL * exact, None if exact or substeps else _blind_counts(*fixed, euler)
+    starts, exact = first.repeat(samples, 0), is_linear(model) and scheme != "euler"
+    begins, durations = (own.astype(float_type()) for own in (times[:-1], times[1:] - times[:-1]))
+    fixed, origins, schedule = constant((model, first, Schedule(begins, durations, None, None, scheme == "euler")))
+    chosen, factor = not exact and substeps is None, 1.0
+    if is_traced(fixed, origins, schedule):
+        pieces = max(_BLIND_PIECES // len(begins), 8) if model.time_dependent else 1
+        counts = jnp.maximum(_blind_counts(fixed, origins, schedule), pieces) if chosen else substeps
+        if substeps is None:
+            factor = jnp.where(varies_fast(fixed, _stretches(origins, schedule), pieces).any(), jnp.nan, 1)
     else:
         with jax.core.eval_context():
-            pieces, counts = _pieces(*fixed) if exact else 0, None if exact or substeps else _counts(*fixed, euler)
-    if is_traced(seed, model, starts, clock):
-        # Reverse-mode differentiation needs a loop of fixed length.
-        static = (
-            power_of_two(counts.max()) if is_traced(model, starts, clock) and isinstance(counts, np.ndarray) else None
-        )
-        static = 1 if exact else substeps or static
-        schedule = Schedule(*clock, jnp.full(len(times) - 1, static or counts), static, euler)  # type: ignore[call-arg]
-        later = _block(seed, model, starts, schedule, jnp.arange(len(starts), dtype=jnp.uint32), pieces)
-        return jnp.concatenate([starts[:, None], later], 1)
-    steps = np.full(len(times) - 1, substeps or 1, np.int32) if counts is None else counts
-    later = _from_host(seed, model, starts, Schedule(*clock, steps, None, euler), pieces)  # type: ignore[call-arg]
-    if counts is not None:
-        # The paths may have gone where the model is faster than at their start.
-        needed = _counts_for_rate(_fastest(model, times[1:], later), clock[1], euler) // 2
-        if (needed > counts).any():
-            later = _from_host(seed, model, starts, Schedule(*clock, np.maximum(2 * needed, counts), None, euler), 0)  # type: ignore[call-arg]
+            pieces = _pieces(fixed, _stretches(np.asarray(origins), schedule)) if exact else 0
+            counts = _counts(fixed, np.asarray(origins), to_host(schedule)) if chosen else substeps
+    schedule = Schedule(
+        begins, durations, np.zeros(len(begins), np.int32) + (1 if exact else counts), None, schedule.euler
+    )
+    if is_traced(seed, model, starts, schedule):
+        if is_traced(model, starts, durations) and not is_traced(schedule.counts):
+            # Reverse-mode differentiation needs a loop of fixed length.
+            static = substeps or power_of_two(schedule.counts.max())
+            schedule = dataclasses.replace(schedule, counts=np.full(len(begins), static, np.int32), static_count=static)
+        later = _block(seed, model, starts, schedule, jnp.arange(len(starts), dtype=jnp.uint32), pieces * exact)
+        return jnp.concatenate([starts[:, None], later * factor], 1)
+    later = _from_host(seed, model, starts, schedule, pieces * exact)
+    # The paths may have gone where the model is faster than at their start.
+    if (
+        chosen
+        and ((needed := _counts_for_rate(_fastest(model, times[1:], later), schedule)) > 2 * schedule.counts).any()
+    ):
+        schedule = dataclasses.replace(schedule, counts=np.maximum(needed, schedule.counts))
+        later = _from_host(seed, model, starts, schedule, 0)
     return np.concatenate([starts[:, None], later], 1)
+
+
+def _stretches(first: Array, schedule: Schedule) -> Intervals:
+    """Those of the schedule, all at the first state."""
+    states = first[:1].repeat(len(schedule.times), 0)
+    return Intervals(states, states, 0 * states, schedule.durations, schedule.times)
 
 
 def _padded(schedule: Schedule) -> Schedule:
@@ -100,27 +116,26 @@ def _from_host(seed: Array, model: Model, starts: Array, schedule: Schedule, pie
     )[:, :length]
 
 
-def _pieces(model: Model, first: Array, times: Array, durations: Array) -> int:
+def _pieces(model: Model, stretches: Intervals) -> int:
     if not model.time_dependent:
         return 1
-    states = np.broadcast_to(first[0], (len(times), first.shape[1]))
-    pieces, _, status = pieces_for(model, Intervals(states, states, 0 * states, durations, times))
+    pieces, _, status = pieces_for(model, stretches)
     if status.any():
         warn("The coefficients change too fast in time to be followed between these times. Give closer times.")
     return pieces
 
 
-def _counts_for_rate(rate: Array, durations: Array, euler: bool) -> Array:
-    needed = durations * (rate / _STEP_IN_TIME_SCALES + _FEWEST_STEPS / durations.sum())
-    needed = needed * _FIRST_ORDER_REFINEMENT if euler else needed
+def _counts_for_rate(rate: Array, schedule: Schedule) -> Array:
+    needed = schedule.durations * (rate / _STEP_IN_TIME_SCALES + _FEWEST_STEPS / schedule.durations.sum())
+    needed = needed * _FIRST_ORDER_REFINEMENT if schedule.euler else needed
     numbers: Any = jnp if is_traced(needed) else np
     return numbers.clip(numbers.ceil(numbers.nan_to_num(needed)), 1, _MOST_STEPS).astype(np.int32)
 
 
-def _blind_counts(model: Model, first: Array, times: Array, durations: Array, euler: bool) -> Array:
+def _blind_counts(model: Model, first: Array, schedule: Schedule) -> Array:
     """With no pilot, a quarter of the step that the starts ask for."""
-    rate = jax.vmap(lambda x: rate_at(model, times[0], x))(first).max()
-    return 4 * jnp.maximum(_counts_for_rate(rate, durations, euler), 2)
+    rate = jax.vmap(lambda x: rate_at(model, schedule.times[0], x))(first).max()
+    return 4 * jnp.maximum(_counts_for_rate(rate, schedule), 2)
 
 
 def _fastest(model: Model, times: Array, paths: Array) -> float:
@@ -130,12 +145,12 @@ def _fastest(model: Model, times: Array, paths: Array) -> float:
     return float(np.quantile(local_at(model, times[points], paths[rows, points]).rate, 0.98))
 
 
-def _counts(model: Model, first: Array, times: Array, durations: Array, euler: bool) -> np.ndarray:
+def _counts(model: Model, first: Array, schedule: Schedule) -> np.ndarray:
     """Steps between the times, halved until a pilot's means and deviations no longer change."""
-    first, times, durations = (np.asarray(own) for own in (first, times, durations))
-    counts = _counts_for_rate(_fastest(model, times[:1], first[:, None]), durations, False)
+    times, durations = schedule.times, schedule.durations
+    counts = _counts_for_rate(_fastest(model, times[:1], first[:, None]), dataclasses.replace(schedule, euler=False))
     if model.time_dependent:
-        levels = level_for_time(model, times, durations, np.broadcast_to(first[0], (len(times), first.shape[1])))
+        levels = level_for_time(model, times, durations, _stretches(first, schedule).start)
         counts = np.maximum(counts, np.where(levels > 8, levels, 2)).astype(np.int32)
     # A few of the starts, each with its share of the lanes.
     probed = first[np.linspace(0, len(first) - 1, min(len(first), 4)).astype(int)]
@@ -149,14 +164,13 @@ def _counts(model: Model, first: Array, times: Array, durations: Array, euler: b
             np.asarray(_pilot(model, starts, own, np.bool_(doubled)), float)[:length]
             for own, doubled in zip(schedules, (True, False), strict=True)
         )
-        if (
-            error := _step_error(coarse, fine, 4 if len(first) > 1 else 1)
-        ) < _STEP_ERROR or counts.max() >= _MOST_STEPS:
+        error = _step_error(coarse, fine, 4 if len(first) > 1 else 1)
+        if error < _STEP_ERROR or counts.max() >= _MOST_STEPS:
             break
         counts = counts * (4 if error > 8 * _STEP_ERROR else 2)
     if 5 * _STEP_ERROR < error < np.inf:
         warn(f"Halving the step still changes these paths by {error:.2g} deviations. Give closer times or substeps.")
-    return counts * _FIRST_ORDER_REFINEMENT if euler else counts
+    return counts * _FIRST_ORDER_REFINEMENT if schedule.euler else counts
 
 
 def _step_error(coarse: np.ndarray, fine: np.ndarray, groups: int) -> float:

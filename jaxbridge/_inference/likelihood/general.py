@@ -127,7 +127,7 @@ def lanes_for(groups: list[general.Group], error: float, samples: int | None = N
     """Proposals for each interval of each group, shared out so that the sum has this error at the least cost."""
     if samples is not None:
         return [np.full(len(group.rows), samples) for group in groups]
-    costs = [(group.level + general.HALVINGS) * (1 + group.routes.count // 4) for group in groups]
+    costs = [group.cost for group in groups]
     variances = [np.nan_to_num(group.verdict.lane_variance, nan=1).clip(0, 1e3) for group in groups]
     effort = sum(np.sqrt(own * cost).sum() for own, cost in zip(variances, costs, strict=True)) + 1e-30
     factor = min(effort / error**2, _BUDGET / effort)

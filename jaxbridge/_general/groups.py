@@ -1,0 +1,61 @@
+"""What the survey knows of intervals that share a level and a number of routes."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._runtime import Array, select_rows
+from .._sde import Status
+from .guides import Routes, regridded
+from .meshes import HALVINGS, elapsed_at
+
+SEED = np.array([0x726F7574, 0x65730000], np.uint32)  # of the survey, so that plans do not depend on the user's key
+FEW_INTERVALS = 8  # so few get more care
+
+
+class Verdict(NamedTuple):
+    """For each interval."""
+
+    status: Array
+    efficiency: Array  # effective proposals for each one made
+    proposals: Array  # for each row, so that few rows repeat another
+    log_density: Array
+    variance: Array  # of that
+    lane_variance: Array  # of a log density from antithetic proposals, times their number
+    bias: Array  # of that, by halving the step
+    bias_variance: Array
+
+
+class Group(NamedTuple):
+    """Intervals with one level and one number of routes."""
+
+    rows: np.ndarray
+    level: int
+    routes: Routes
+    verdict: Verdict
+
+    @property
+    def cost(self) -> float:
+        """Of a proposal, in steps along a lone route."""
+        return (self.level + HALVINGS) * (1 + self.routes.count / 6)
+
+    def only(self, chosen: np.ndarray) -> "Group":
+        rows, routes, verdict = select_rows((self.rows, self.routes, self.verdict), chosen)
+        return Group(rows, self.level, routes, verdict)
+
+    def refined(self, level: int) -> "Group":
+        return self._replace(level=level, routes=regridded(self.routes, elapsed_at(self.level), elapsed_at(level)))
+
+
+def merged(groups: list[Group]) -> list[Group]:
+    alike: dict[tuple[int, int], list[tuple]] = {}
+    for group in groups:
+        if len(group.rows):
+            alike.setdefault((group.routes.count, group.level), []).append((group[0], *group[2:]))
+    joined = {key: jax.tree.map(lambda *own: np.concatenate(own), *parts) for key, parts in sorted(alike.items())}
+    return [Group(rows, level, routes, verdict) for (_, level), (rows, routes, verdict) in joined.items()]
+
+
+def blank_verdict(count: int, status: int = Status.OK) -> Verdict:
+    return Verdict(np.full(count, status, np.int8), *np.ones((7, count)))._replace(variance=np.full(count, np.inf))

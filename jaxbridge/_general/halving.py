@@ -1,0 +1,108 @@
+"""Choosing the step by halving it on the same noise, and judging the weights at that step."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._numerics import derive
+from .._runtime import select_rows
+from .._sde import Intervals, Model, Status
+from .checks import check_arrivals
+from .groups import FEW_INTERVALS, SEED, Group, Verdict
+from .meshes import MOST_LEVEL
+from .pilots import Pilot, run_pilot
+
+_FIRST_LANES, _MOST_LANES, _FEWEST_LANES = 2**13, 2**18, 256  # the first two for all intervals together
+_FEWEST_EFFECTIVE, _MOST_EFFECTIVE = 100, 4000  # wanted of each interval's pilot
+_STEP_ERROR, _DOUBTFUL_ERROR = 0.012, 0.04  # in the log density, and in deviations of the state halfway
+_LEAST_EFFICIENCY, _LEAST_EFFECTIVE, _HEAVY_TAIL = 1e-3, 20, 0.8
+_LOST_SHARE, _HALVINGS_FOR_LOSSES = 2e-3, 3
+_DEAR_ROW = 8192  # steps
+_REPEATED_SHARE, _MOST_PROPOSALS = 0.01, 1024
+
+
+def with_steps(model: Model, intervals: Intervals, group: Group) -> Iterator[Group]:
+    """The group at the levels where halving the step no longer matters, with its verdicts."""
+    count, first_level, seed = len(intervals.duration), group.level, derive(SEED, 1)
+    few, most = count <= FEW_INTERVALS, max(_MOST_LANES // count, 16 * _FEWEST_LANES)
+    pending = [(group, max(_FIRST_LANES // count, _FEWEST_LANES))]
+    while pending:
+        group, lanes = pending.pop()
+        if not len(group.rows):
+            continue
+        own, finer = select_rows(intervals, group.rows), group.refined(2 * group.level)
+        coarse = run_pilot(seed, model, own, group.routes, group.level, lanes, doubled=True)
+        fine = run_pilot(seed, model, own, finer.routes, finer.level, lanes)
+        change, error = _step_errors(coarse, fine)
+        excess = np.nan_to_num(np.abs(change) - 3 * error).max(1)
+        if few:  # a jump or a wall makes the error fall so slowly that it is several times the change
+            excess = np.maximum(excess, np.nan_to_num(2 * np.abs(change) - 3 * error)[:, 0])
+        change, error, alive = change[:, 0], error[:, 0], coarse.effective > 0
+        lossy = (coarse.lost > _LOST_SHARE) & (group.level < first_level << _HALVINGS_FOR_LOSSES)
+        refine = ((excess > _STEP_ERROR) | lossy) & alive & (group.level < MOST_LEVEL)
+        vague = coarse.effective < max(_MOST_EFFECTIVE / count, _FEWEST_EFFECTIVE / 2)
+        enlarge = (vague | (few & (error > _STEP_ERROR / 2))) & alive & ~refine & (lanes < most)
+        known = group.verdict
+        moved = known._replace(log_density=known.log_density + change, variance=known.variance + error**2)
+        pending += [(finer._replace(verdict=moved).only(refine), lanes), (group.only(enlarge), min(4 * lanes, most))]
+
+        done = ~refine & ~enlarge
+        check_arrivals(model, select_rows(own, done), group.rows[done], select_rows(coarse, done))
+        verdict = Verdict(
+            _status(known, coarse, fine, excess),
+            np.maximum(np.minimum(coarse.efficiency, fine.efficiency), 1e-6),
+            _proposals_a_row(coarse, group.cost),
+            coarse.log_density,
+            1 / np.maximum(coarse.effective, 1),
+            coarse.lane_variance,
+            -4 / 3 * change,
+            (4 / 3 * error) ** 2,
+        )
+        # For so few intervals, an error that cannot be ruled out is worth more steps.
+        halvings = np.digitize(np.nan_to_num(np.abs(change) + error), [_STEP_ERROR, 2 * _STEP_ERROR]) * few
+        for number in np.unique(halvings[done]).tolist():
+            level = min(group.level << number, MOST_LEVEL)
+            judged = verdict._replace(bias=verdict.bias * (group.level / level) ** 2)
+            yield group._replace(verdict=judged).only(done & (halvings == number)).refined(level)
+
+
+def _status(known: Verdict, coarse: Pilot, fine: Pilot, excess: np.ndarray) -> np.ndarray:
+    thin = (coarse.efficiency < _LEAST_EFFICIENCY) | (coarse.effective < _LEAST_EFFECTIVE)
+    heavy = (np.minimum(coarse.tail_index, fine.tail_index) > _HEAVY_TAIL) & (coarse.efficiency < 0.1)
+    # The search's last and widest mixture is an independent run.
+    chance = 3.5 * np.sqrt(known.variance + 1 / np.maximum(coarse.effective, 1))
+    apart = np.abs(coarse.log_density - known.log_density) > _DOUBTFUL_ERROR + chance
+    faults = {
+        Status.NOT_FINITE: coarse.effective == 0,
+        Status.NEAR_BOUNDARY: coarse.lost > _LOST_SHARE,
+        Status.COARSE_STEP: excess > _DOUBTFUL_ERROR,
+        Status.POOR_MIXING: thin | heavy | apart,
+    }
+    return np.select(list(faults.values()), list(map(int, faults)), known.status).astype(np.int8)
+
+
+def _step_errors(coarse: Pilot, fine: Pilot) -> tuple[np.ndarray, np.ndarray]:
+    """What halving the step changes in the log density and in two moments halfway; and the standard error of that."""
+    shares = fine.weights[..., None]
+    centre = np.sum(shares * fine.middle, 1, keepdims=True)
+    scale = np.sqrt(np.sum(shares * (fine.middle - centre) ** 2, 1, keepdims=True))
+
+    def estimates(pilot: Pilot) -> tuple[np.ndarray, np.ndarray]:
+        scores, shares = (pilot.middle - centre) / scale, pilot.weights[..., None]
+        features = np.concatenate([scores, scores**2 / 2], -1)
+        means = np.sum(shares * features, 1, keepdims=True)
+        influence = np.concatenate([shares, shares * (features - means)], -1)
+        return np.hstack([pilot.log_density[:, None], means[:, 0]]), influence
+
+    change, influence = (after - before for before, after in zip(estimates(coarse), estimates(fine), strict=True))
+    return change, np.linalg.norm(influence[:, ::2] + influence[:, 1::2], axis=1)
+
+
+def _proposals_a_row(pilot: Pilot, cost: float) -> np.ndarray:
+    """A proposal is taken twice only if its weight is this many times the mean. Dear rows may repeat more."""
+    relative, counts = pilot.weights * pilot.log_weights.shape[1], np.full(len(pilot.miss), _MOST_PROPOSALS)
+    for count in 2 ** np.arange(np.log2(_MOST_PROPOSALS) - 1, -1, -1):
+        few_repeats = np.maximum(relative - count, 0).mean(1) < _REPEATED_SHARE
+        effective = count * pilot.efficiency
+        counts[(few_repeats & (effective > 0.9)) | (effective > (4 if count * cost < _DEAR_ROW else 1.5))] = count
+    return counts
