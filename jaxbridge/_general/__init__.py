@@ -11,9 +11,10 @@ from .groups import Group
 from .guides import Guide, Routes, guide_along, regridded
 from .linear import flows_of, linear_bridges, linear_paths, linear_survey, log_density, pieces_for
 from .local import at_ends, level_for_rate, level_for_time, local_at
-from .meshes import HALVINGS, MOST_LEVEL, Mesh, elapsed_at, level_mesh, mesh_through, padded_mesh, room_for
+from .meshes import HALVINGS, LEAST_LEVEL, MOST_LEVEL, Mesh, elapsed_at, level_mesh, mesh_through, padded_mesh, room_for
 from .pilots import pilot_block, slot_lanes
 from .proposals import LOST, propose
+from .routes import straight_routes
 from .scheme import bounds, drift_of, noise_matrix, sizes, state_at, unpacked
 from .survey import survey
 from .traced import BLIND_LEVEL, Scales, blind_routes, input_status, rate_at, scales_of, varies_fast, within_reach

@@ -53,7 +53,7 @@ def check_rows(model: Model, name: str, times: Any, states: Any) -> None:
 
 
 def _check_covariates(model: Model, t: float, state: np.ndarray) -> None:
-    token = CALLED.set(ranges := [])
+    token = CALLED.set(ranges := list[tuple[float, float]]())
     try:
         jax.eval_shape(lambda t, x: (drift_of(model, t, x), noise_matrix(model, t, x)), t, state.astype(float_type()))
     finally:

@@ -57,7 +57,9 @@ def plain_routes(centre: Array, powers: Array, columns: int) -> Routes:
     """Single routes along these paths, for so many Brownian motions, of which nothing else is known."""
     numbers = centre.__array_namespace__()
     states, noises = numbers.zeros_like(centre), numbers.zeros((*centre.shape[:-1], columns), centre.dtype)
-    return Routes(centre, states, noises, states, noises, states[..., :1], powers, numbers.zeros((len(centre), 1), centre.dtype))
+    return Routes(
+        centre, states, noises, states, noises, states[..., :1], powers, numbers.zeros((len(centre), 1), centre.dtype)
+    )
 
 
 class Feedback(NamedTuple):
@@ -112,7 +114,12 @@ def _sigma_points(size: int) -> np.ndarray:
 
 
 def _linearised(
-    model: Model, powers: Array, clock: tuple[Array, ...], anchors: tuple[Array, Array], points: Array, normals: Array
+    model: Model,
+    powers: Array,
+    clock: tuple[Array, Array, Array],
+    anchors: tuple[Array, Array],
+    points: Array,
+    normals: Array,
 ) -> tuple[Array, Array, Array]:
     """The warped offset after a step, and its slopes in the one before and the normals, averaged over the `points`."""
     (anchor, later), size = anchors, points.shape[1]
@@ -201,7 +208,9 @@ def guide_along(model: Model, interval: Intervals, mesh: Mesh, routes: Routes, l
             rows = jnp.vstack([jnp.column_stack(earlier), jnp.column_stack([jnp.diag(tether), -tether * middle])])
             return ((rows := triangulated(rows))[:, :-1], rows[:, -1]), law._replace(offset=law.offset + tilt)
 
-        return jax.vmap(for_route)(later, *entry((centre, spread, routes.control, (routes.tether, routes.tilt, routes.damping)), k))
+        return jax.vmap(for_route)(
+            later, *entry((centre, spread, routes.control, (routes.tether, routes.tilt, routes.damping)), k)
+        )
 
     last = tuple(jnp.broadcast_to(x, (centre.shape[1], *x.shape)) for x in (arrival, -applied(arrival, target)))
     _, feedback = over_steps(look_back, last, mesh, reverse=True)

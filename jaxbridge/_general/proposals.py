@@ -42,7 +42,7 @@ def propose(
     log_shares: Array,
     lanes: Array,
     antithetic: bool = False,
-    observe: Callable[[Array, Array, Array], Any] = lambda *_: None,
+    observe: Callable[[Any, Any, Any, Array], Any] = lambda *_: None,
 ) -> Proposals:
     """The proposals with the numbers `lanes` for one interval. A number always gives the same path.
 

@@ -28,6 +28,7 @@ from .._runtime import (
 from .._sde import Intervals, Model, check_scalar, is_general, is_linear, with_leaves
 from . import em, general_fitting
 from .likelihood import estimate
+from .likelihood.general import compile_score
 from .misfit import misfits
 from .parameters import ParameterSpace, as_names, parameter_space
 from .results import Fit, make_fit
@@ -135,7 +136,9 @@ def _fit_general(
             intervals_of(series, general=True),
             parameter_space(working.params, working.constraints, fixed),
         )
-        guess = agreed(checked_guess(working, space, series), options.devices)
+        # The gradient's program is compiled while the search and the survey run.
+        wait = in_background(lambda: None if is_linear(model) or options.devices else compile_score(working, intervals))
+        guess, options = agreed(checked_guess(working, space, series), options.devices), options._replace(wait=wait)
         ascent, terms, variance, doubts = general_fitting.maximise(
             seed_of(key), working, space, intervals, guess, options
         )

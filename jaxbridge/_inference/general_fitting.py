@@ -15,15 +15,16 @@ import numpy as np
 from .. import _general as general
 from .._numerics import derive
 from .._runtime import Array, Devices, agreed, capacity, compiled_for, padded_rows
-from .._sde import Intervals, Model, Status, is_linear, with_leaves
+from .._sde import Intervals, Model, Status, is_linear, may_jump, with_leaves
 from . import em
 from .likelihood import general as likelihood
+from .likelihood import weighings
 from .parameters import ParameterSpace, coordinates
 
 _ROUGH_ERROR, _FINAL_ERROR = 0.7, 0.1  # of the log-likelihood
 _MOST_SURVEYS, _MOST_CORRECTIONS = 3, 4
-# In standard errors: a move after which the routes and the curvature are found anew, and one that ends the corrections.
-_FAR, _NEAR = 1.0, 0.15
+# In standard errors: a move that asks for a new survey, a correction that is too large, and one that is the last.
+_SURVEY_REACH, _FAR, _NEAR = 3.0, 1.0, 0.15
 _NOISE, _ACCEPTABLE_NOISE = 0.025, 0.15
 _MOST_GROWTH = 64
 
@@ -34,6 +35,7 @@ class Options(NamedTuple):
     optimizer: Any = None
     devices: Devices = ()
     progress: bool = False
+    wait: Callable[[], None] = lambda: None  # for a compilation in the background
 
 
 class Outcome(NamedTuple):
@@ -54,7 +56,7 @@ class Objective:
     """The log-likelihood with fixed draws, as a function of the parameters, on the host."""
 
     def __init__(
-        self, seed: Array, model: Model, intervals: Intervals, weighing: likelihood.Weighing, devices: Devices = ()
+        self, seed: Array, model: Model, intervals: Intervals, weighing: weighings.Weighing, devices: Devices = ()
     ) -> None:
         self.seed, self.model, self.intervals, self.weighing, self.devices = seed, model, intervals, weighing, devices
 
@@ -68,18 +70,18 @@ class Objective:
             terms[batch.rows] = estimate.log_density
         return terms
 
-    def score(self, params: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient in all parameters, flat; and rows whose products add up to its Monte Carlo covariance."""
+    def score(self, params: Any, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient in the `free` parameters; and rows whose products add up to its Monte Carlo covariance."""
         if self.weighing.pieces:
             count = len(self.intervals.duration)
             data = padded_rows(self.intervals, capacity(count)), np.arange(capacity(count)) < count
-            slopes = jax.tree.leaves(_linear_score(with_leaves(self.model, params), *data, self.weighing.pieces))
-            return (flat := np.concatenate([np.ravel(own) for own in slopes], dtype=float)), 0 * flat[None]
+            slopes: Any = jax.tree.leaves(_linear_score(with_leaves(self.model, params), *data, self.weighing.pieces))
+            return (flat := np.concatenate([np.ravel(own) for own in slopes], dtype=float)[free]), 0 * flat[None]
         total, errors = 0.0, []
         for batch, slots, _, shares in self._batches(params, "own"):
-            owners, finite = batch.owners.ravel(), np.isfinite(slots.gradient).all(1)
+            owners, finite = batch.owners.ravel(), np.isfinite(slots.gradient[:, free]).all(1)
             # A proposal that overflowed spoils the gradient of its slot, whose neighbours then stand in for it.
-            shares, slopes = shares * finite, np.where(finite[:, None], slots.gradient, 0).astype(float)
+            shares, slopes = shares * finite, np.where(finite[:, None], slots.gradient[:, free], 0).astype(float)
             with np.errstate(all="ignore"):
                 shares = (shares / np.bincount(owners, shares)[owners])[:, None]
             means = np.add.reduceat(shares * slopes, np.searchsorted(owners, np.arange(len(batch.rows))))
@@ -100,10 +102,9 @@ class Objective:
 
     def surrogate(self, space: ParameterSpace, vector: np.ndarray, _: int = 0) -> em.Surrogate:
         def evaluate(params: Any) -> em.Evaluation:
-            score: Callable[[], np.ndarray] = functools.cache(lambda: self.score(params)[0])
-            return em.without_paths(
-                agreed(self.terms(params).sum(), self.devices), lambda factor: factor * agreed(score(), self.devices)
-            )
+            score = functools.cache(lambda: agreed(self.score(params, space.free)[0], self.devices))
+            value = agreed(self.terms(params).sum(), self.devices)
+            return em.without_paths(value, lambda factor: space.spread(factor * score()))
 
         return em.Surrogate(evaluate, space, vector)
 
@@ -114,43 +115,47 @@ def _capped(lanes: list[np.ndarray], least: float, most: int | None) -> list[np.
 
 def rough_weighing(
     model: Model, intervals: Intervals, most: int | None = None, few: bool = False
-) -> tuple[likelihood.Weighing, list[general.Group], np.ndarray]:
+) -> tuple[weighings.Weighing, list[general.Group], np.ndarray]:
     """A weighing with few proposals, or the `few`est that will do; the survey behind it; and each interval's status."""
     if is_linear(model):
         pieces, _, status = general.linear_survey(model, intervals)
-        return likelihood.Weighing((), None, pieces), [], status
-    groups = likelihood.surveyed(model, intervals)
+        return weighings.Weighing((), None, pieces), [], status
+    groups = weighings.surveyed(model, intervals)
     error = np.inf if few else _ROUGH_ERROR * min(len(intervals.duration) / 300, 1) ** 0.5
     return (
-        likelihood.dealt(groups, _capped(likelihood.lanes_for(groups, error), 1, most)),
+        weighings.dealt(groups, _capped(weighings.lanes_for(groups, error), 1, most)),
         groups,
-        likelihood.status_of(groups),
+        weighings.status_of(groups),
     )
 
 
 def rough_maximum(
     seed: Array, model: Model, space: ParameterSpace, intervals: Intervals, guess: em.FirstGuess, options: Options
-) -> tuple[em.Ascent, tuple[likelihood.Weighing, list[general.Group], np.ndarray]]:
+) -> tuple[em.Ascent, tuple[weighings.Weighing, list[general.Group], np.ndarray]]:
     """The maximum with few proposals, and `rough_weighing` near it."""
 
     def weighing_at(vector: np.ndarray) -> Any:
         return rough_weighing(with_leaves(model, space.params(vector)), intervals, options.most_samples)
 
     def ascend(vector: np.ndarray, basis: np.ndarray) -> tuple[em.Ascent, Any]:
-        history, found = [], weighing_at(vector)
+        def surrogate(vector: np.ndarray, _: int = 0) -> em.Surrogate:
+            return Objective(seed, model, intervals, found[0], options.devices).surrogate(space, vector)
+
+        def is_far(other: np.ndarray) -> bool:
+            return bool(np.linalg.norm(coordinates(basis, other - vector)) > _SURVEY_REACH * np.sqrt(len(vector)))
+
+        # A first climb needs no curvature, and comes near enough for one survey to serve the rest.
+        found, m_step, history = weighing_at(vector), em.general_m_step(options.optimizer), list[em.Iteration]()
+        options.wait()
+        reached = m_step(first, basis) if np.isfinite((first := surrogate(vector)).score).all() else vector
         for _ in range(_MOST_SURVEYS):
-            surrogate = functools.partial(Objective(seed, model, intervals, found[0], options.devices).surrogate, space)
-            limits = em.SampleSizes(), max(options.iterations - len(history), 1), options.progress
-            ascent = em.run_em(surrogate, em.general_m_step(options.optimizer), vector, basis, *limits)
-            history += ascent.history
-            far = np.linalg.norm(coordinates(ascent.basis, ascent.vector - vector)) > 3 * np.sqrt(len(vector))
-            if (
-                not (far or found[2].any())
-                or len(history) >= options.iterations
-                or np.array_equal(vector, ascent.vector)
-            ):
+            if is_far(reached) or found[2].any():
+                vector, found = reached, weighing_at(reached)
+            limits = em.SampleSizes(), options.iterations - len(history), options.progress
+            ascent = em.run_em(surrogate, m_step, reached, basis, *limits)
+            reached, basis, history = ascent.vector, ascent.basis, history + ascent.history
+            if not is_far(reached) or len(history) >= options.iterations:
                 break
-            vector, basis, found = ascent.vector, ascent.basis, weighing_at(ascent.vector)
         return ascent._replace(history=history), found
 
     first = ascend(guess.vector, guess.basis)
@@ -166,13 +171,14 @@ def maximise(
     seed: Array, model: Model, space: ParameterSpace, intervals: Intervals, guess: em.FirstGuess, options: Options
 ) -> Outcome:
     ascent, (weighing, groups, status) = rough_maximum(seed, model, space, intervals, guess, options)
-    if groups and not ascent.failure:
-        groups = likelihood.refined(groups, 2)
+    if groups and may_jump(model):
+        groups = weighings.refined(groups, 4)
+        ascent = _by_differences(seed, model, space, intervals, ascent, groups, options)
+    elif groups and not ascent.failure:
+        groups = weighings.refined(groups, 2)
         ascent = _corrected(seed, model, space, intervals, ascent, groups, options)
     if groups:
-        weighing = likelihood.dealt(
-            groups, _capped(likelihood.lanes_for(groups, _FINAL_ERROR), 1, options.most_samples)
-        )
+        weighing = weighings.dealt(groups, _capped(weighings.lanes_for(groups, _FINAL_ERROR), 1, options.most_samples))
     fitted = with_leaves(model, space.params(ascent.vector))
     terms, variance = likelihood.weighed_estimate(
         derive(seed, np.uint32(2**31)), fitted, intervals, weighing, options.devices
@@ -180,7 +186,7 @@ def maximise(
     status = np.maximum(
         status, np.where(likelihood.is_sound(likelihood.Estimate(terms, variance)), 0, Status.POOR_MIXING)
     )
-    return Outcome(ascent, np.asarray(terms, float), float(np.sum(variance)), likelihood.doubts_of(status))
+    return Outcome(ascent, np.asarray(terms, float), float(np.sum(variance)), weighings.doubts_of(status))
 
 
 def _corrected(
@@ -194,7 +200,7 @@ def _corrected(
 ) -> em.Ascent:
     """Newton's steps with fresh draws, more of them as long as their noise is large."""
     root, vector, history = np.linalg.cholesky(ascent.covariance), ascent.vector, list(ascent.history)
-    errors, lanes, growth = np.linalg.norm(root, axis=1), likelihood.lanes_for(groups, _ROUGH_ERROR / 2), 1.0
+    errors, lanes, growth = np.linalg.norm(root, axis=1), weighings.lanes_for(groups, _ROUGH_ERROR / 2), 1.0
     for number in range(_MOST_CORRECTIONS):
         # Two slots for each interval show the noise of the score.
         least = [
@@ -203,9 +209,9 @@ def _corrected(
         ]
         counts = _capped([growth * own for own in least], 1, options.most_samples and max(options.most_samples, 256))
         objective = Objective(
-            derive(seed, 1 + number), model, intervals, likelihood.dealt(groups, counts), options.devices
+            derive(seed, 1 + number), model, intervals, weighings.dealt(groups, counts), options.devices
         )
-        score, deviations = (own[..., space.free] @ root for own in objective.score(space.params(vector)))
+        score, deviations = (own @ root for own in objective.score(space.params(vector), space.free))
         noise = np.max(np.linalg.norm(deviations @ root.T, axis=0) / errors)
         score, noise = agreed((score, noise), options.devices)
         if not np.isfinite(score).all():
@@ -227,3 +233,42 @@ def _corrected(
             "control. The model may be stiff, or its paths may meet a boundary between these observations."
         )
     return ascent._replace(vector=vector, history=history, failure=failure)
+
+
+def _by_differences(
+    seed: Array,
+    model: Model,
+    space: ParameterSpace,
+    intervals: Intervals,
+    ascent: em.Ascent,
+    groups: list[general.Group],
+    options: Options,
+) -> em.Ascent:
+    """Newton's method on values a standard error apart, since a pathwise gradient misses what a jump contributes."""
+    size, vector, history = len(ascent.vector), ascent.vector, list(ascent.history)
+    root, axes = ascent.basis if ascent.failure else np.linalg.cholesky(ascent.covariance), np.eye(size)
+    lanes = _capped(weighings.lanes_for(groups, _NOISE), 1, options.most_samples)
+    objective = Objective(derive(seed, 1), model, intervals, weighings.dealt(groups, lanes), options.devices)
+    failure = "A coefficient may jump, and differences of the likelihood found no maximum. Start closer, or smooth it."
+    for _ in range(2 * _MOST_CORRECTIONS):
+        root = root / np.maximum(np.max(3 * np.abs(root) / space.room(vector)[:, None], axis=0), 1)
+
+        @functools.cache
+        def height(*step: float, vector: np.ndarray = vector, root: np.ndarray = root) -> float:
+            return agreed(objective.terms(space.params(vector + root @ step)).sum(), options.devices)
+
+        def fall(step: np.ndarray) -> float:
+            return 2 * height(*0 * step) - height(*step) - height(*-step)
+
+        score = np.array([height(*axis) - height(*-axis) for axis in axes]) / 2
+        curvature = np.array([[fall((a + b) / 2) - fall((a - b) / 2) for b in axes] for a in axes])
+        if not np.isfinite(curvature + score).all():
+            break
+        values, directions = np.linalg.eigh(curvature)
+        turn = directions / np.sqrt(np.maximum(np.abs(values), 0.05))
+        root, distance = root @ turn, float(np.linalg.norm(score @ turn))
+        history.append(em.Iteration(vector, height(*0 * score), distance, _NOISE, int(np.concatenate(lanes).mean())))
+        vector = space.moved(vector, root @ (score @ turn) / max(distance / 3, 1))[0]
+        if distance < 2 * _NEAR and values.min() > 0.05 and values.max() < 2:
+            return em.Ascent(vector, root @ root.T, root, history, "")
+    return em.Ascent(vector, np.full((size, size), np.nan), root, history, failure)

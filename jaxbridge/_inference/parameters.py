@@ -47,6 +47,10 @@ class ParameterSpace(NamedTuple):
         tree = jax.tree.unflatten(structure, [piece.astype(float_type()) for piece in pieces])
         return {name: tree[name] for name in self.template} if isinstance(tree, dict) else tree
 
+    def spread(self, vector: np.ndarray) -> np.ndarray:
+        """All parameters, flat: these numbers at the free places, and zero elsewhere."""
+        return np.bincount(self.free, vector, len(flattened(self.template)))
+
     def room(self, vector: np.ndarray) -> np.ndarray:
         """The scale on which each number feels its constraint; infinite without one."""
         with np.errstate(divide="ignore"):

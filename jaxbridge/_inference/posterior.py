@@ -44,7 +44,7 @@ from .gibbs import (
     start_chain,
     steps_wanted,
 )
-from .likelihood.general import warn_of_doubts
+from .likelihood.weighings import warn_of_doubts
 from .parameters import ParameterSpace, parameter_space
 from .rounding import enough_precision
 from .splicing import check_inference_method, method_notes, warn_if_unused
@@ -214,7 +214,7 @@ def _by_gibbs(seed: Array, setting: _Setting, steps: int | None, method: str) ->
 
 
 @compiled_for(effort="none")
-def _log_prior(prior: Prior, vector: Array, params: Any) -> Array:
+def _log_prior(prior: Prior, vector: Any, params: Any) -> Array:
     return prior.log_density(vector, params)
 
 

@@ -63,7 +63,9 @@ def general_paths(
     starts, exact = first.repeat(samples, 0), is_linear(model) and scheme != "euler"
     begins, durations = (own.astype(float_type()) for own in (times[:-1], times[1:] - times[:-1]))
     fixed, origins, schedule = constant((model, first, Schedule(begins, durations, None, None, scheme == "euler")))
-    chosen, factor = not exact and substeps is None, 1.0
+    chosen = not exact and substeps is None
+    counts: Any
+    factor: Any = 1.0
     if is_traced(fixed, origins, schedule):
         pieces = max(_BLIND_PIECES // len(begins), 8) if model.time_dependent else 1
         counts = jnp.maximum(_blind_counts(fixed, origins, schedule), pieces) if chosen else substeps

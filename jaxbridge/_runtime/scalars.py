@@ -32,7 +32,8 @@ def _broadcast(x: np.ndarray, *, shape: tuple, broadcast_dimensions: tuple, **_:
 
 
 def _slice(x: np.ndarray, *, start_indices: tuple, limit_indices: tuple, strides: Any) -> np.ndarray:
-    return x[(*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)]
+    index: Any = (*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)
+    return x[index]
 
 
 def _is(entry: Any, value: int) -> bool:
@@ -115,11 +116,12 @@ def _run(program: Any, constants: list[Any], inputs: list[Any]) -> list[Any]:
 
     def read(variable: Any, dissolve: bool = False) -> Any:
         if isinstance(variable, Literal):
-            return _dissolved(variable.val, variable.aval.dtype) if dissolve else variable.val
+            return _dissolved(variable.val, cast(Any, variable.aval).dtype) if dissolve else variable.val
         if dissolve:
             known[variable] = _dissolved(known[variable], variable.aval.dtype)
         return known[variable]
 
+    results: Any
     for equation in program.eqns:
         name, options, types = equation.primitive.name, equation.params, [v.aval for v in equation.invars]
         small = all(0 < own.size <= _LARGEST for own in types + [v.aval for v in equation.outvars])

@@ -18,6 +18,7 @@ from .model import (
     is_additive,
     is_general,
     is_linear,
+    may_jump,
     state_shape,
     with_epoch,
     with_leaves,

@@ -1,4 +1,4 @@
-"""Reading off a traced program whether it is constant, affine or neither in one of its inputs.
+"""Reading off a traced program whether it is constant, affine, nonlinear or perhaps discontinuous in an input.
 
 Derivatives would not tell: those of `sign` and `where(x > 0, 1, 0)` are zero. Any operation that is not known to be
 linear counts as nonlinear, so a linear model may be missed, but no other is taken for one.
@@ -6,7 +6,7 @@ linear counts as nonlinear, so a linear model may be missed, but no other is tak
 
 from typing import Any
 
-CONSTANT, AFFINE, NONLINEAR = 0, 1, 2
+CONSTANT, AFFINE, NONLINEAR, MAY_JUMP = 0, 1, 2, 3
 
 _LINEAR = {
     *("add", "add_any", "sub", "neg", "copy", "copy_p", "reduce_sum", "cumsum", "concatenate", "stack", "pad", "rev"),
@@ -23,6 +23,7 @@ _PARTLY_LINEAR = {
     "scatter-add": slice(0, 3, 2),
     "select_n": slice(1, None),
 }
+_JUMPS = {"sign", "floor", "ceil", "round", "rem", "lt", "le", "gt", "ge", "argmax", "argmin"}
 _CALLS = {"jit", "pjit", "closed_call"}
 
 
@@ -48,6 +49,8 @@ def _degree_of(equation: Any, operands: list[int]) -> int:
     name = equation.primitive.name
     if not any(operands):
         return CONSTANT
+    if name in _JUMPS or MAY_JUMP in operands:
+        return MAY_JUMP
     if name in _LINEAR or (name == "convert_element_type" and equation.outvars[0].aval.dtype.kind == "f"):
         return max(operands)
     if name == "integer_pow" and equation.params["y"] == 1:

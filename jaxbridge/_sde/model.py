@@ -25,7 +25,7 @@ from .._runtime import (
 )
 from .closed_forms import ClosedForms
 from .coefficients import STATE, Coefficient, as_coefficient, noise_shape, trace
-from .degrees import AFFINE, CONSTANT, degree
+from .degrees import AFFINE, CONSTANT, MAY_JUMP, degree
 from .domains import as_component_names, as_domain, as_state_shape
 from .parameters import Bounds, as_bounds, as_parameters, check_constraints, rounded_inside, unrounded
 
@@ -44,6 +44,7 @@ class _Structure:
     closed_forms: ClosedForms
     additive: bool
     linear: bool
+    may_jump: bool
     captures_tracers: bool
     holds_float32_arrays: bool  # of NumPy
 
@@ -103,6 +104,7 @@ class Model:
             _by_code(closed_forms or ClosedForms()),
             additive=additive,
             linear=additive and degree(traces[0].jaxpr, STATE) <= AFFINE and not np.isfinite(domain).any(),
+            may_jump=any(degree(own.jaxpr, STATE) == MAY_JUMP for own in traces),
             captures_tracers=is_traced([own.consts for own in traces]),
             holds_float32_arrays=is_float32() and any(isinstance(c, np.ndarray) for t in traces for c in t.consts),
         )
@@ -230,6 +232,11 @@ def is_general(model: Model) -> bool:
 def is_linear(model: Model) -> bool:
     """Whether the process is Gaussian: its drift is affine in the state, its noise additive, and it has no bounds."""
     return model._structure.linear
+
+
+def may_jump(model: Model) -> bool:
+    """Whether a coefficient compares or rounds the state, and so may be discontinuous in it."""
+    return model._structure.may_jump
 
 
 def epoch_of(model: Model) -> int | None:

@@ -172,3 +172,23 @@ def test_each_system_recovers_its_parameters(model, start, step):
     fit = jb.fit(KEY, model.with_params(off), times, values)
     assert fit.converged
     assert all(abs(fit.params[name] - value) < 4 * fit.standard_errors[name] for name, value in model.params.items())
+
+
+@pytest.mark.study
+def test_a_drift_that_jumps_is_fitted_to_its_closed_form_maximum():
+    start, times = {"pull": 1.5, "sigma": 1.0}, np.arange(150) / 2
+    scalar = jb.Diffusion(lambda x, p: -p["pull"] * jnp.sign(x), lambda x, p: p["sigma"], start)
+    general = jb.Diffusion(lambda x, p: -p["pull"] * jnp.sign(x), lambda x, p: p["sigma"], start, dimension=1)
+    values = np.asarray(jb.simulate(KEY, scalar, 0.1, times)[0])
+    exact = exact_fit(lambda pull, sigma: bang_bang_likelihood(pull, sigma, 0.5, values), [1.5, 1])
+    assert_matches(jb.fit(KEY, general, times, values), *exact)
+    with pytest.warns(jb.AccuracyWarning, match="gradient is biased"):
+        jax.grad(lambda model: jb.log_likelihood(KEY, model, times[:9], values[:9]))(general)
+
+
+def bang_bang_likelihood(pull, sigma, step, values):
+    """By reflection and Girsanov's theorem, for the drift -pull sign(x)."""
+    theta, x, y = pull / sigma, values[:-1] / sigma, values[1:] / sigma
+    free = np.exp(theta * (abs(x) - abs(y)) - theta**2 * step / 2) * stats.norm(x, step**0.5).pdf(y)
+    returning = theta * np.exp(-2 * theta * abs(y)) * stats.norm(theta * step, step**0.5).sf(abs(x) + abs(y))
+    return np.log((free + returning) / sigma).sum()

@@ -26,9 +26,9 @@ from ..._runtime import (
     warn,
 )
 from ..._scalar import assess, chart_cover, generator, walls
-from ..._sde import Intervals, Model, Status, check_scalar, is_general, valid_intervals
+from ..._sde import Intervals, Model, Status, check_scalar, is_general, may_jump, valid_intervals
 from ..rounding import warn_of_rounding
-from . import general, girsanov
+from . import general, girsanov, weighings
 from .allocation import suits_weights
 from .densities import LEAST_PAIRS, Estimate, closed_density, guided_density, lattice_density
 from .identity import crossing_density
@@ -132,7 +132,8 @@ def estimate(
     if count == 0:
         return Estimate(jnp.zeros(0), jnp.zeros(0))
     if is_general(model):
-        return _for_general_model(seed_of(key), model, intervals, samples, plan, summed)
+        value, variance = _for_general_model(seed_of(key), model, intervals, samples, plan, summed)
+        return Estimate(general.doubting_derivative(value) if may_jump(model) and is_traced(value) else value, variance)
     fixed = constant((model, intervals))
     if method == "auto" and model.closed_forms.log_transition_density is not None:
         result = _in_closed_form(model, intervals)
@@ -151,26 +152,28 @@ def estimate(
 def _for_general_model(
     seed: Array, model: Model, intervals: Intervals, samples: int | None, plan: LikelihoodPlan | None, summed: bool
 ) -> Estimate:
-    fixed, weighing = constant((model, intervals)), None if plan is None else plan._weighing
+    (fixed, known), weighing = constant((model, intervals)), None if plan is None else plan._weighing
     if plan is not None and samples not in (None, plan._asked_samples):
         raise ValueError("For this model the plan fixes num_samples. Give it to plan_likelihood instead.")
-    if is_traced(fixed, weighing):
+    if is_traced(fixed, known, weighing):
         if weighing is None:
-            weighing, status = general.blind_weighing(*fixed, samples)
+            weighing, status = weighings.blind_weighing(fixed, known, samples)
             held = status == Status.OK
         else:
-            held = general.still_fits(*fixed, weighing)
+            held = weighings.still_fits(fixed, known, weighing)
         result = general.weighed_estimate(seed, model, intervals, weighing)
-        return _spoilt(result, held & general.is_sound(result) & (input_status(*fixed) == Status.OK))
+        return _spoilt(result, held & general.is_sound(result) & (input_status(fixed, known) == Status.OK))
     with jax.core.eval_context():
-        if weighing is not None and not general.still_fits(*fixed, weighing):
+        if weighing is not None and not weighings.still_fits(fixed, known, weighing):
             warn(_STALE_PLAN)
             weighing = None
-        weighing = weighing or general.make_weighing(*fixed, samples or (plan and plan._asked_samples), summed)
+        weighing = weighing or weighings.make_weighing(
+            fixed, known, samples if plan is None else plan._asked_samples, summed
+        )
     result = general.weighed_estimate(seed, model, intervals, weighing)
     if is_traced(sound := general.is_sound(result)):
         return _spoilt(result, sound)
-    general.warn_of_doubts(np.where(sound, Status.OK, Status.POOR_MIXING))
+    weighings.warn_of_doubts(np.where(sound, Status.OK, Status.POOR_MIXING))
     return result
 
 

@@ -1,6 +1,5 @@
 """Log transition densities of models with components or with time: in closed form, or as mean weights of proposals."""
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -22,165 +21,25 @@ from ..._runtime import (
     is_shared,
     is_traced,
     local,
-    padded_indices,
     padded_rows,
-    record,
     select_rows,
     spread_map,
-    static,
     to_host,
     warn,
     with_rows,
     xp,
 )
-from ..._sde import Intervals, Model, Status, explained, is_linear
+from ..._sde import Intervals, Model
 from .densities import Estimate
+from .weighings import Batch, Weighing
 
-_ERROR_OF_ONE, _ERROR_OF_SUM = 0.007, 0.05  # that the proposals are counted for
-_LARGEST_VARIANCE = 0.01  # of one interval, up to which the bias of a logarithm can be corrected
-_BUDGET = 2**27  # steps of proposals in all
-_STEP_BIAS = 0.15  # of the sum
-_BLIND_LANES = 2**16
 _POOR_VARIANCE = 0.25**2
-_LONG_MESH = 128
-
-
-@record
-class Batch:
-    """Intervals with one number of routes, dealt to blocks of slots. All slots of a block have one level."""
-
-    rows: Array  # among all intervals
-    routes: general.Routes
-    owners: Array  # (blocks, slots): places in `rows`
-    used: Array  # whether the slot counts
-    levels: Array  # (blocks,)
-    room: int = static()
-
-
-@record
-class Weighing:
-    """How the densities of some intervals are estimated."""
-
-    batches: tuple[Batch, ...]
-    scales: general.Scales | None = None  # that a plan was made for
-    pieces: int = static(default=0)  # for a linear model, which needs no batches
-
-    @property
-    def proposals(self) -> int:
-        return sum(int(own.used.sum()) * general.slot_lanes(own.routes.count) for own in self.batches)
 
 
 class Slots(NamedTuple):
     log_mean: Array  # of the weights
     variance: Array  # of that
     gradient: Any = None  # of the log mean, in the model's parameters
-
-
-def make_weighing(model: Model, intervals: Intervals, samples: int | None, summed: bool) -> Weighing:
-    """From a survey on the host, with a warning about what it doubts. `summed` aims at the error of the sum."""
-    if is_linear(model):
-        pieces, _, status = general.linear_survey(model, intervals)
-        warn_of_doubts(status)
-        return Weighing((), None, pieces)
-    groups = surveyed(model, intervals, summed)
-    warn_of_doubts(status_of(groups))
-    error = _ERROR_OF_SUM if summed else _ERROR_OF_ONE * np.sqrt(len(intervals.duration))
-    return dealt(groups, lanes_for(groups, min(error, 0.02 * np.sqrt(len(intervals.duration))), samples))
-
-
-def surveyed(model: Model, intervals: Intervals, summed: bool = True) -> list[general.Group]:
-    """Step errors that are each too small to see may add up. If they do, all steps are halved."""
-    groups = general.survey(model, intervals)
-    verdicts = [group.verdict for group in groups]
-    bias, variance = (
-        sum(np.nansum(own[own > -np.inf]) for own in x)
-        for x in zip(*((v.bias, v.bias_variance) for v in verdicts), strict=True)
-    )
-    if summed and abs(bias) > _STEP_BIAS + 1.5 * np.sqrt(variance):
-        return refined(groups, 2 ** int(np.ceil(np.log(abs(bias) / _STEP_BIAS) / np.log(4))))
-    return groups
-
-
-def refined(groups: list[general.Group], factor: int) -> list[general.Group]:
-    return [group.refined(min(factor * group.level, general.MOST_LEVEL)) for group in groups]
-
-
-def status_of(groups: list[general.Group]) -> np.ndarray:
-    rows, status = (np.concatenate(own) for own in zip(*((g.rows, g.verdict.status) for g in groups), strict=True))
-    return status[np.argsort(rows)]
-
-
-def doubts_of(status: np.ndarray) -> list[str]:
-    return [
-        f"The density of {np.sum(status == code)} of {len(status)} intervals may be inaccurate, the first being number "
-        f"{np.argmax(status == code)}: {Status(code).name}. {explained(code, True)}"
-        for code in np.unique(status[status != Status.OK])
-    ]
-
-
-def warn_of_doubts(status: np.ndarray) -> None:
-    if status.any():
-        warn("\n".join(doubts_of(status)))
-
-
-def lanes_for(groups: list[general.Group], error: float, samples: int | None = None) -> list[np.ndarray]:
-    """Proposals for each interval of each group, shared out so that the sum has this error at the least cost."""
-    if samples is not None:
-        return [np.full(len(group.rows), samples) for group in groups]
-    costs = [group.cost for group in groups]
-    variances = [np.nan_to_num(group.verdict.lane_variance, nan=1).clip(0, 1e3) for group in groups]
-    effort = sum(np.sqrt(own * cost).sum() for own, cost in zip(variances, costs, strict=True)) + 1e-30
-    factor = min(effort / error**2, _BUDGET / effort)
-    return [
-        np.maximum(factor * np.sqrt(own / cost), own / _LARGEST_VARIANCE)
-        for own, cost in zip(variances, costs, strict=True)
-    ]
-
-
-def dealt(groups: list[general.Group], lanes: list[np.ndarray]) -> Weighing:
-    """At least so many proposals for each interval, in whole slots."""
-    alike: dict[tuple[int, bool], list[tuple[general.Group, np.ndarray]]] = {}
-    for group, own in zip(groups, lanes, strict=True):
-        alike.setdefault((group.routes.count, group.level > _LONG_MESH), []).append((group, own))
-    return Weighing(tuple(_batch(parts, routes) for (routes, _), parts in sorted(alike.items())))
-
-
-def _batch(parts: list[tuple[general.Group, np.ndarray]], routes: int) -> Batch:
-    room, width = general.room_for(max(group.level for group, _ in parts)), general.slot_lanes(routes)
-    size, first, blocks = general.slots_for(width, room, parts[0][0].routes.centre.shape[-1]), 0, []
-    for group, lanes in parts:
-        owners = first + np.repeat(np.arange(len(lanes)), np.maximum(np.ceil(lanes / width), 1).astype(int))
-        padded = padded_indices(owners, len(owners) + -len(owners) % size).reshape(-1, size).astype(np.int32)
-        used = np.arange(padded.size).reshape(padded.shape) < len(owners)
-        blocks.append(
-            (
-                group.rows,
-                general.with_room(group.routes, room),
-                padded,
-                used,
-                np.full(len(padded), group.level, np.int32),
-            )
-        )
-        first += len(lanes)
-    rows, ways, *slots = jax.tree.map(lambda *own: np.concatenate(own), *blocks)
-    return Batch(rows, ways, *slots, room)  # type: ignore[call-arg]
-
-
-def blind_weighing(model: Model, intervals: Intervals, samples: int | None) -> tuple[Weighing, Array]:
-    """For traced values, and the status of each interval."""
-    count, level = len(intervals.duration), general.BLIND_LEVEL
-    if is_linear(model):
-        return Weighing((), None, level), general.varies_fast(model, intervals, level) * int(Status.COARSE_STEP)
-    routes, status = general.blind_routes(model, intervals)
-    width, size = general.slot_lanes(1), general.slots_for(general.slot_lanes(1), level, intervals.start.shape[1])
-    owners = np.repeat(
-        np.arange(count, dtype=np.int32), -(-(samples or max(_BLIND_LANES // max(count, 8), 256)) // width)
-    )
-    padded = padded_indices(owners, len(owners) + -len(owners) % size).reshape(-1, size)
-    used = np.arange(padded.size).reshape(padded.shape) < len(owners)
-    return Weighing(
-        (Batch(np.arange(count), routes, padded, used, np.full(len(padded), level, np.int32), level),)
-    ), status
 
 
 @hybrid
@@ -313,17 +172,30 @@ def _gathered(parts: list[tuple[Array, Estimate]], *, count: int = 0) -> tuple[A
     return total[:, 0], total[:, 1]
 
 
-def for_plan(model: Model, intervals: Intervals, samples: int | None) -> Weighing:
-    weighing = make_weighing(model, intervals, samples, True)
-    return dataclasses.replace(weighing, scales=to_host(general.scales_of(model, intervals)))
-
-
-def still_fits(model: Model, intervals: Intervals, weighing: Weighing, load: float = 1) -> Array:
-    """A closed form without time serves any parameters."""
-    if weighing.pieces and not model.time_dependent:
-        return np.True_
-    return general.within_reach(general.scales_of(model, intervals), weighing.scales, load).all()
-
-
 def is_sound(result: Estimate) -> Array:
     return constant(result.variance) < _POOR_VARIANCE
+
+
+@jax.custom_jvp
+def doubting_derivative(log_density: Array) -> Array:
+    """The same, with a warning if it is differentiated."""
+    return log_density
+
+
+@doubting_derivative.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    warn(
+        "A coefficient compares or rounds the state. If it jumps there, this gradient is biased: use fit, which allows "
+        "for jumps, or smooth it. If it is continuous, write it with jnp.maximum, jnp.minimum or jnp.abs."
+    )
+    return primals[0], tangents[0]
+
+
+def compile_score(model: Model, intervals: Intervals) -> None:
+    """The usual program for slots' gradients, which takes the longest to compile."""
+    room = general.room_for(general.LEAST_LEVEL)
+    size = general.slots_for(general.slot_lanes(1), room, intervals.start.shape[1])
+    own = select_rows(intervals, np.zeros(size, int))
+    routes = general.with_room(general.straight_routes(model, own, general.elapsed_at(general.LEAST_LEVEL)), room)
+    slots = np.arange(size, dtype=np.uint32), own, routes
+    _weighed_block(np.zeros(2, np.uint32), jax.device_put(model), slots, np.int32(general.LEAST_LEVEL), room, "own")

@@ -28,7 +28,7 @@ from ..._runtime import (
 )
 from ..._sde import Intervals, Model, check_scalar, is_general
 from ..rounding import warn_of_rounding
-from . import general, girsanov
+from . import girsanov, weighings
 from .allocation import Allotment, allocate
 from .densities import LEAST_PAIRS, Estimate, guided_density, lattice_density
 from .strain import strain
@@ -49,7 +49,7 @@ class LikelihoodPlan:
     method: str = static(default="auto")
     _asked_samples: int | None = static(default=None)
     _limits: tuple[Any, ...] = ()  # the strain that each row of each allotment bears
-    _weighing: general.Weighing | None = None  # in place of the shares, for a model with components or with time
+    _weighing: weighings.Weighing | None = None  # in place of the shares, for a model with components or with time
 
     def __repr__(self) -> str:
         return f"LikelihoodPlan(intervals={self.intervals}, num_samples={self.num_samples})"
@@ -63,7 +63,7 @@ class LikelihoodPlan:
         intervals = _concrete_intervals(model := dated(model, times, values), times, values)
         if is_general(model):
             alike = len(intervals.duration) == self.intervals and self._weighing is not None
-            held = alike and general.still_fits(model, intervals, self._weighing, _RENEWED_AT)  # type: ignore[arg-type]
+            held = alike and weighings.still_fits(model, intervals, self._weighing, _RENEWED_AT)  # type: ignore[arg-type]
             return self if held else _general_plan(model, intervals, self._asked_samples)
         if len(intervals.duration) == self.intervals and _has_room(model, intervals, self):
             return self
@@ -90,7 +90,7 @@ def plan_likelihood(
 
 def _general_plan(model: Model, intervals: Intervals, samples: int | None) -> LikelihoodPlan:
     warn_of_rounding(model, intervals)
-    weighing, count = general.for_plan(model, intervals, samples), len(intervals.duration)
+    weighing, count = weighings.for_plan(model, intervals, samples), len(intervals.duration)
     return LikelihoodPlan((), count, weighing.proposals // count, "auto", samples, (), weighing)
 
 
