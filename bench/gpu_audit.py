@@ -7,7 +7,9 @@ import argparse
 import contextlib
 import functools
 import math
+import multiprocessing
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 from unittest import mock
 
@@ -17,7 +19,7 @@ from common import KEY, show
 from gpu_costs import cost_on_t4
 
 import jaxbridge as jb
-from jaxbridge._general import pilots
+from jaxbridge._general import batches, pilots
 from jaxbridge._inference import posterior
 from jaxbridge._inference.em import weighing
 from jaxbridge._inference.smoothing import block_sampler, smoother
@@ -122,8 +124,8 @@ def general_gradient(model, times, values):
     return jax.grad(lambda model, key: jb.log_likelihood(key, model, times, values, plan=plan)), model, KEY
 
 
-def survey_block(name):
-    return first_call(pilots, name, lambda: jb.plan_bridges(*PREDATION))
+def survey_block(module, name):
+    return first_call(module, name, lambda: jb.plan_bridges(jb.models.FitzHughNagumo(), [0, 0], [0, 0.1], 0.05))
 
 
 def general_paths():
@@ -159,16 +161,17 @@ PROGRAMS = {
     "Gibbs sweep": (gibbs_sweep, Limits(310, 0)),
     "integrated sweep, 1,000": (program(integrated_sweep, 1000), Limits(140, 0)),
     "integrated sweep, 10,000": (program(integrated_sweep, 10_000), Limits(165, 0)),
-    "linear, two components": (program(general_bridges, PAIR, [0, 0], [1, 1], 1.0), Limits(10**5, 0)),
-    "particles, traced model and a plan": (program(general_bridges, *PREDATION, traced=True), Limits(10**5, 0)),
-    "particles, survey of routes": (program(survey_block, "_cloud_block"), Limits(10**5, 0)),
-    "particles, pilot": (program(survey_block, "_pilot_block"), Limits(10**5, 0)),
+    "linear, two components": (program(general_bridges, PAIR, [0, 0], [1, 1], 1.0), Limits(730, 0)),
+    "particles, traced model and a plan": (program(general_bridges, *PREDATION, traced=True), Limits(5000, 0)),
+    "particles, guides": (program(survey_block, batches, "_guide_block"), Limits(10**5, 0)),
+    "particles, cloud": (program(survey_block, pilots, "_cloud_block"), Limits(630, 0)),
+    "particles, pilot": (program(survey_block, pilots, "_pilot_block"), Limits(470, 0)),
     "particles, likelihood gradient": (
         program(general_gradient, LOG_LINEAR, *log_linear_series(500, 0.1)),
-        Limits(10**5, 0),
+        Limits(2900, 0),
     ),
-    "linear, likelihood gradient": (program(general_gradient, PAIR, *log_linear_series(500, 0.1)), Limits(10**5, 0)),
-    "simulate, two components": (general_paths, Limits(10**5, 0)),
+    "linear, likelihood gradient": (program(general_gradient, PAIR, *log_linear_series(500, 0.1)), Limits(950, 0)),
+    "simulate, two components": (general_paths, Limits(450, 0)),
 }
 
 
@@ -192,7 +195,9 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", default=list(PROGRAMS), help="the programs to audit; all by default")
     parser.add_argument("--one-round", action="store_true", help="count open loops once, which needs no CPU run")
     arguments = parser.parse_args()
-    rows, faults = zip(*(audit(name, not arguments.one_round) for name in arguments.names), strict=True)
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        results = pool.map(functools.partial(audit, with_rounds=not arguments.one_round), arguments.names)
+    rows, faults = zip(*results, strict=True)
     sizes = [f"{name} MiB" for name in ("output", "scratch", "moved")]
     header = ["program", "launches", "host waits", "open depth", *sizes, "implied ms", "overhead"]
     show("Compiled for a T4 and estimated, not measured", header, rows)

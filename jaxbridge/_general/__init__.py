@@ -5,7 +5,7 @@
 """
 
 from .batches import guides_for, in_batches, slots_for, with_room
-from .checks import as_rows, check_rows, rounding_faults
+from .checks import as_rows, check_rows, is_degenerate, rounding_faults
 from .free_paths import FREE_LANES, Schedule, free_paths, stepped
 from .groups import Group
 from .guides import Guide, Routes, guide_along, regridded

@@ -1,5 +1,6 @@
 """Stepping a general model forward, unconditioned."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -8,12 +9,13 @@ import numpy as np
 from jax import lax
 
 from .._numerics import tag_signs
-from .._runtime import Array, compiled_for, float_type, record, static
+from .._runtime import Array, compiled_for, float_type, is_traced, on_cpu, record, static
 from .._sde import Model
 from .batches import in_batches, slots_for
 from .scheme import drift_of, in_lanes, increment, mirrored, noise_matrix, normals_of, packed, sizes, state_at, unpacked
 
 FREE_LANES = 64
+_MOST_WASTE = 64
 
 
 @record
@@ -25,6 +27,16 @@ class Schedule:
     counts: Array  # of steps in each
     static_count: int | None = static(default=None)  # the same for all, which reverse-mode derivatives need
     euler: bool = static(default=False)
+
+    def evened(self, count: int = 0) -> "Schedule":
+        """With one static count, by default the largest."""
+        count = count or int(self.counts.max())
+        return dataclasses.replace(self, counts=np.full(len(self.counts), count, np.int32), static_count=count)
+
+    def for_platform(self) -> "Schedule":
+        """An accelerator would wait for the host at every step of a loop whose length is data."""
+        is_open = on_cpu() or is_traced(self.counts) or self.counts.max() > _MOST_WASTE * self.counts.mean()
+        return self if is_open else self.evened()
 
 
 def stepped(
@@ -68,10 +80,11 @@ def stepped(
 
 
 @compiled_for()
-def _block(seed: Array, model: Model, rows: tuple[Array, ...], counts: Array) -> Array:
+def _block(seed: Array, model: Model, rows: tuple[Array, ...], unit: Schedule) -> Array:
     def for_slot(number: Array, start: Array, start_time: Array, duration: Array, gain: Array) -> Array:
-        pieces = jnp.full(len(counts), duration / len(counts))
-        schedule = Schedule(start_time + pieces * jnp.arange(len(counts)), pieces, counts)
+        schedule = dataclasses.replace(
+            unit, times=start_time + duration * unit.times, durations=duration * unit.durations
+        )
         lanes = number * FREE_LANES + jnp.arange(FREE_LANES, dtype=jnp.uint32)
         return stepped(seed, model, jnp.broadcast_to(start, (FREE_LANES, len(start))), schedule, lanes, gain)
 
@@ -84,6 +97,8 @@ def free_paths(
     """(rows, 64, points, components): paths from each row's start, at so many even times after it."""
     columns = [np.broadcast_to(own, len(start)) for own in (start_time, duration, gain)]
     columns = [np.arange(len(start), dtype=np.uint32), *(own.astype(float_type()) for own in (start, *columns))]
-    counts, slots = np.full(points, -(-steps // points), np.int32), slots_for(4 * FREE_LANES, points, sizes(model)[0])
-    paths = in_batches(lambda rows: _block(seed, model, tuple(own[rows] for own in columns), counts), len(start), slots)
+    pieces = (own.astype(float_type()) / points for own in (np.arange(points), np.ones(points)))
+    unit = Schedule(*pieces, np.full(points, -(-steps // points), np.int32)).for_platform()  # type: ignore[call-arg]
+    slots = slots_for(4 * FREE_LANES, points, sizes(model)[0])
+    paths = in_batches(lambda rows: _block(seed, model, tuple(own[rows] for own in columns), unit), len(start), slots)
     return paths.swapaxes(1, 2).astype(float)

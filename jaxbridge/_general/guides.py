@@ -142,7 +142,7 @@ def _linearised(
 def _closing_covariance(model: Model, interval: Intervals, mesh: Mesh) -> Array:
     """That of the noise at the end. A component without noise gets a trace of what it receives through the drift."""
     t, end = interval.start_time + interval.duration, interval.end
-    step, span = interval.duration * mesh.closing, interval.duration * jnp.minimum(4 * mesh.longest, 0.5)
+    step, span = interval.duration * mesh.closing, interval.duration * mesh.blurred
     noise = noise_matrix(model, t, end)
     covariance = step * product(noise, noise.T)
     # Slopes that vanish at the very end do not vanish beside it.

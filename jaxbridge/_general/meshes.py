@@ -26,7 +26,7 @@ class Mesh:
     steps: Array
     roots: Array  # of the steps that have noise
     closing: Array
-    longest: Array
+    blurred: Array  # the last stretch, over which the end's blur is judged
     # To follow the Brownian motions of the mesh of twice the level, this many first steps take two normals each.
     doubled: Array = None
     count: Array = None  # if known only at run time
@@ -43,7 +43,7 @@ def level_mesh(level: Any, room: int, doubled: Any = None, differentiable: bool 
     steps = numbers.where(k < level - 1, 1 / level, left[:-1] - left[1:])
     roots = numbers.sqrt(steps) * (k < level + HALVINGS - 1)
     lengths = (numbers.asarray(x, dtype) for x in (1 - left, steps, roots))
-    ends = (numbers.asarray(x / level, dtype) for x in (0.5**HALVINGS, 1))
+    ends = (numbers.asarray(x / level, dtype) for x in (0.5**HALVINGS, 4))
     count = numbers.asarray(level + HALVINGS, np.int32) if on_cpu() else None
     return Mesh(*lengths, *ends, doubled, count, differentiable)  # type: ignore[call-arg]
 
@@ -53,22 +53,29 @@ def elapsed_at(level: int) -> np.ndarray:
 
 
 @hybrid
-def mesh_through(fractions: Array, *, level: int = 0, even: bool = False) -> tuple[Mesh, Array]:
-    """A mesh as fine as that of the level, whose points include those of these steps; and the places of those."""
+def mesh_through(fractions: Array, *, level: int = 0, even: bool = False, graded: bool = False) -> tuple[Mesh, Array]:
+    """A mesh as fine as that of the level, whose points include those of these steps; and the places of those.
+
+    A component without noise needs several steps to build up its spread. So a `graded` mesh has at least eight between
+    either end and any point shown.
+    """
     shown = xp.cumsum(fractions[::-1])[::-1] / fractions.sum()  # as time left, which is precise near the end
-    if even:
-        level += -level % len(fractions)
-    closing = xp.minimum(0.5**HALVINGS / level, shown[-1] / 8)
+    level += -level % len(fractions) * even
+    closing = xp.minimum(0.5**HALVINGS / level, shown[-1] / (64 if graded else 8))
     tail = (closing * level) ** (xp.arange(1, HALVINGS + 1) / HALVINGS) / level
-    left = xp.concatenate([xp.arange(level, 0, -1) / level, tail, xp.zeros(1)])
-    if even:
-        places = xp.arange(len(fractions)) * (level // len(fractions))
-    else:
-        left = xp.concatenate([shown, left[1:]])
-        order = xp.argsort(-left, stable=True)
-        left, places = left[order], xp.argsort(order)[: len(fractions)]
-    steps, k = left[:-1] - left[1:], xp.arange(len(left) - 1, dtype=xp.int32)
-    return Mesh(1 - left, steps, xp.sqrt(steps) * (k < k[-1]), closing, xp.asarray(1 / level)), places.astype(xp.int32)
+    parts = [shown, xp.arange(1, level) / level, tail, xp.zeros(1)]
+    if even:  # the points shown are among the even ones
+        parts[1] = parts[1][np.flatnonzero(np.arange(1, len(parts[1]) + 1) % (level // len(fractions)))]
+    if graded:
+        for first, is_start in ((fractions[0] / fractions.sum(), True), (shown[-1], False)):
+            farther = first * (8 / level / first) ** (xp.arange(1, 17) / 17)
+            gaps = xp.minimum(xp.concatenate([first * xp.arange(1, 8) / 8, farther]), 0.5)
+            parts.append(1 - gaps if is_start else xp.maximum(gaps, 2 * closing))
+    order = xp.argsort(-(left := xp.concatenate(parts)), stable=True)
+    left, places = left[order], xp.argsort(order)[: len(fractions)].astype(xp.int32)
+    steps, noisy = left[:-1] - left[1:], xp.arange(2, len(left) + 1) < len(left)
+    blurred = xp.minimum(4 / level, shown[-1] if graded else 0.5)
+    return Mesh(1 - left, steps, xp.sqrt(steps) * noisy, closing, xp.minimum(blurred, 0.5)), places
 
 
 def padded_mesh(mesh: Mesh) -> Mesh:
@@ -76,7 +83,7 @@ def padded_mesh(mesh: Mesh) -> Mesh:
     count = len(mesh.steps)
     gap = 0, room_for(count - HALVINGS) + HALVINGS - count
     parts = np.pad(mesh.elapsed, gap, "edge"), np.pad(mesh.steps, gap), np.pad(mesh.roots, gap)
-    return Mesh(*parts, mesh.closing, mesh.longest, None, np.int32(count) if on_cpu() else None)  # type: ignore[call-arg]
+    return Mesh(*parts, mesh.closing, mesh.blurred, None, np.int32(count) if on_cpu() else None)  # type: ignore[call-arg]
 
 
 def room_for(level: int) -> int:

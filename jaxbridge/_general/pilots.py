@@ -91,7 +91,7 @@ def pilot_block(
 ) -> Pilot:
     """The slots with these `numbers`, each for the interval that `owners` names. Its arrays have a row for each."""
     own, log_shares = select_rows((intervals, routes.log_share.astype(float_type())), owners)
-    half = np.int32(round(0.5 / float(mesh.longest)))
+    half = np.int32(np.argmax(mesh.elapsed >= 0.5))
     return _pilot_block(seed, model, mesh, half, (numbers.astype(np.uint32), own, guides, log_shares))
 
 

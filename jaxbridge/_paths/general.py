@@ -81,9 +81,10 @@ def general_paths(
     if is_traced(seed, model, starts, schedule):
         if is_traced(model, starts, durations) and not is_traced(schedule.counts):
             # Reverse-mode differentiation needs a loop of fixed length.
-            static = substeps or power_of_two(schedule.counts.max())
-            schedule = dataclasses.replace(schedule, counts=np.full(len(begins), static, np.int32), static_count=static)
-        later = _block(seed, model, starts, schedule, jnp.arange(len(starts), dtype=jnp.uint32), pieces * exact)
+            schedule = schedule.evened(substeps or power_of_two(schedule.counts.max()))
+        later = _block(
+            seed, model, starts, schedule.for_platform(), jnp.arange(len(starts), dtype=jnp.uint32), pieces * exact
+        )
         return jnp.concatenate([starts[:, None], later * factor], 1)
     later = _from_host(seed, model, starts, schedule, pieces * exact)
     # The paths may have gone where the model is faster than at their start.
@@ -106,7 +107,7 @@ def _padded(schedule: Schedule) -> Schedule:
     length = len(schedule.times)
     padded = padded_rows(schedule, capacity(length))
     padded.counts[length:] = 0
-    return padded
+    return padded.for_platform()
 
 
 def _from_host(seed: Array, model: Model, starts: Array, schedule: Schedule, pieces: int) -> np.ndarray:

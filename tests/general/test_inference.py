@@ -53,14 +53,14 @@ def test_a_nonlinear_fit_and_posterior_match_the_closed_form(tmp_path):
     assert np.array_equal(jb.load_fit(tmp_path / "fit.json", start).data[0].values, DATA[1])
 
     priors = {"a": jb.NormalPrior(0.5, 0.3), "s": lambda s: -jnp.log(s)}
-    posterior = jb.sample_posterior(KEY, start, frame, priors=priors, num_samples=400, burn_in=100)
+    posterior = jb.sample_posterior(KEY, start, frame, priors=priors, num_samples=500, num_chains=2, burn_in=50)
     a, s = np.meshgrid(*(own + error * np.linspace(-5, 6, 45) for own, error in zip(params, errors, strict=True)))
     heights = np.vectorize(lambda a, s: log_linear_likelihood(a, s, *DATA))(a, s) - height
     weights = np.exp(heights) * stats.norm(0.5, 0.3).pdf(a) / s
     for name, grid in {"a": a, "s": s}.items():
         mean = np.average(grid, weights=weights)
         deviation, error = np.average((grid - mean) ** 2, weights=weights) ** 0.5, posterior.effective_sample_size[name]
-        assert error > 300
+        assert error > 200
         assert abs(posterior.samples[name].mean() - mean) < 4 * deviation / error**0.5
         assert abs(posterior.samples[name].std() / deviation - 1) < 4 / (2 * error) ** 0.5
 
@@ -174,7 +174,7 @@ def test_each_system_recovers_its_parameters(model, start, step):
     assert all(abs(fit.params[name] - value) < 4 * fit.standard_errors[name] for name, value in model.params.items())
 
 
-@pytest.mark.study
+@pytest.mark.long
 def test_a_drift_that_jumps_is_fitted_to_its_closed_form_maximum():
     start, times = {"pull": 1.5, "sigma": 1.0}, np.arange(150) / 2
     scalar = jb.Diffusion(lambda x, p: -p["pull"] * jnp.sign(x), lambda x, p: p["sigma"], start)

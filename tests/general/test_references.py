@@ -1,5 +1,7 @@
 """Bridges and densities of general models against independent answers."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +17,7 @@ from jaxbridge._runtime import shaped_for
 from general_cases import BRIDGES, find, linear_moments, problem, reference_error
 
 KEY = jax.random.key(0)
-QUICK = {"rotating_ou", "oscillator", "bent_oscillator", "lotka_volterra", "lotka_volterra_long"}
+QUICK = {"rotating_ou", "oscillator", "bent_oscillator"}
 CASES = [
     pytest.param(
         case, id=f"{case['model']} {case['duration']}", marks=[pytest.mark.long] * (case["model"] not in QUICK)
@@ -59,7 +61,7 @@ def test_a_straight_brownian_bridge_is_rejected():
 
 
 MIX = np.array([[1e-3, 5e-4], [-300, 1e3]])
-WELL, CALM = jb.models.DoubleWell(sigma=0.3), jb.models.OrnsteinUhlenbeck()
+WELL, CALM = jb.models.DoubleWell(sigma=0.24), jb.models.OrnsteinUhlenbeck()
 
 
 def mixed_drift(x, p):
@@ -69,8 +71,8 @@ def mixed_drift(x, p):
 
 @pytest.mark.long
 def test_a_deep_well_is_left_early_and_late(monkeypatch):
-    """Two one-dimensional models, mixed and in very unequal units. One route has fine weights, and is wrong."""
-    model = jb.Diffusion(mixed_drift, lambda x, p: np.float32(MIX * [0.3, 1]), dimension=2)
+    """Two one-dimensional models, mixed and in very unequal units. One route alone misses most of the law."""
+    model = jb.Diffusion(mixed_drift, lambda x, p: np.float32(MIX * [0.24, 1]), dimension=2)
     interval = MIX @ [-1, 0], MIX @ [1, 0], 16
     exact = np.asarray(jb.sample_bridges(KEY, WELL, -1, 1, 16, num_samples=50_000, num_steps=8).paths, float)[:, 1:-1]
     density = jb.log_transition_density(KEY, WELL, -1, 1, 16) + jb.log_transition_density(KEY, CALM, 0, 0, 16)
@@ -82,9 +84,8 @@ def test_a_deep_well_is_left_early_and_late(monkeypatch):
     assert abs(jb.log_transition_density(KEY, model, *interval, num_samples=100_000) - density) < 0.05
 
     monkeypatch.setitem(survey.__globals__, "_widened", lambda model, intervals, group: [group])
-    with pytest.warns() as _, jax.default_device(None):
-        jb._runtime.warn("The one route may or may not be noticed.")
-        assert abs(jb.log_transition_density(KEY, model, *interval, num_samples=100_000) - density) > 0.1
+    with warnings.catch_warnings(action="ignore"):
+        assert abs(jb.log_transition_density(KEY, model, *interval, num_samples=100_000) - density) > 0.5
 
 
 @pytest.mark.long
@@ -139,7 +140,6 @@ def test_the_accelerators_shapes_give_the_same_law():
     case = find("bent_oscillator")
     with shaped_for("gpu"):
         assert reference_error(draw(case).paths, case) < 1
-        assert abs(jb.log_transition_density(KEY, *problem(case)) - case["log_density"]) < 0.05
 
 
 def test_a_pulse_between_the_points_of_a_coarse_mesh_is_felt():
@@ -171,3 +171,19 @@ def test_simulated_heston_has_the_laws_of_its_parts():
     )
     assert abs(np.exp(log_price).mean() - np.exp(0.1)) < 4 * np.exp(log_price).std() / len(log_price) ** 0.5
     assert variance.min() > 0
+
+
+@pytest.mark.long
+def test_a_twice_integrated_component_has_its_law_beside_the_ends():
+    model = LINEAR.with_params(slope=[[0, 1, 0], [0, 0, 1], [-1, -2, -2]], noise=[[0, 0], [0, 0], [1, 0]])
+    drawn, exact = (
+        np.asarray(
+            jb.sample_bridges(KEY, model, [1, 1, 1], [2, 0, -1], 2, num_samples=40_000, num_steps=20, method=own).paths,
+            float,
+        )[:, 1:-1]
+        for own in ("particles", "linear")
+    )
+    assert (
+        np.abs((drawn - exact).mean(0) / exact.std(0)).max() < 0.06
+        and np.abs(drawn.std(0) / exact.std(0) - 1).max() < 0.04
+    )

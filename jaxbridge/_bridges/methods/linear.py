@@ -36,8 +36,6 @@ class Linear(GeneralMethod):
             status = flagged(0, varies_fast(model, intervals, pieces), Status.COARSE_STEP)
         else:
             pieces, _, status = linear_survey(model, intervals)
-            # The filter factors no such covariance, and so holds where a density would not.
-            status = np.where(status == Status.UNRESOLVED, Status.OK, status)
         return [self.job(request, rows, model, status, size=pieces)]
 
     def prepare(self, request: Request, rows: Array, window: Any, size: Any) -> Job:

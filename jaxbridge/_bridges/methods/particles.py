@@ -21,10 +21,12 @@ from ..._general import (
     Mesh,
     Routes,
     Scales,
+    at_ends,
     blind_routes,
     elapsed_at,
     guide_along,
     guides_for,
+    is_degenerate,
     mesh_through,
     padded_mesh,
     propose,
@@ -53,6 +55,7 @@ class Size(NamedTuple):
     level: int
     proposals: int  # for each row
     least_pool: int
+    graded: bool = True  # whether the noise may be degenerate
 
     def pool(self, rows: int) -> int:
         return min(max(self.proposals * rows, self.least_pool), _LARGEST_POOL)
@@ -100,7 +103,7 @@ class Particles(GeneralMethod):
     def _job(self, request: Request, rows: Array, found: Findings, size: Size) -> Job:
         grid, substeps = request.grid, request.options.substeps
         level = size.level if substeps is None else substeps * request.steps
-        mesh, places = mesh_through(grid.fractions, level=level, even=grid.even)
+        mesh, places = mesh_through(grid.fractions, level=level, even=grid.even, graded=bool(size.graded))
         tables = Tables(request.model, mesh, places, elapsed_at(size.level).astype(float_type()))
         status = flagged(found.status, level < size.level, Status.COARSE_STEP)
         return self.job(request, rows, tables, status, found, size=size)
@@ -203,13 +206,15 @@ def _review(planned: Array, variance: Array, log_means: Array, effective: Array,
 def _few_jobs(request: Request, groups: list[Group]) -> Iterator[tuple[np.ndarray, Findings, Size]]:
     """Each size is compiled, so intervals join a dearer one where that costs less."""
     parts: list[tuple[Group, Size]] = []
+    degenerate = bool(is_degenerate(at_ends(request.model, request.intervals)).any())
     for group in groups:
         least = np.minimum(_POOL_FOR_BIAS * (1 / group.verdict.efficiency - 1) + 8, _LARGEST_POOL)
         needs = np.stack([group.verdict.proposals, 2 ** np.ceil(np.log2(least))], 1).astype(int)
         # Rows that are in doubt anyway are not worth a long wait.
         needs = np.where(group.verdict.status[:, None] == Status.POOR_MIXING, np.minimum(needs, _IN_DOUBT), needs)
         parts += [
-            (group.only((needs == own).all(1)), Size(group.level, *own.tolist())) for own in np.unique(needs, axis=0)
+            (group.only((needs == own).all(1)), Size(group.level, own[0].item(), own[1].item(), degenerate))
+            for own in np.unique(needs, axis=0)
         ]
 
     def work(size: Size) -> float:
