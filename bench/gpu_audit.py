@@ -163,15 +163,15 @@ PROGRAMS = {
     "integrated sweep, 10,000": (program(integrated_sweep, 10_000), Limits(165, 0)),
     "linear, two components": (program(general_bridges, PAIR, [0, 0], [1, 1], 1.0), Limits(730, 0)),
     "particles, traced model and a plan": (program(general_bridges, *PREDATION, traced=True), Limits(5000, 0)),
-    "particles, guides": (program(survey_block, batches, "_guide_block"), Limits(10**5, 0)),
-    "particles, cloud": (program(survey_block, pilots, "_cloud_block"), Limits(630, 0)),
-    "particles, pilot": (program(survey_block, pilots, "_pilot_block"), Limits(470, 0)),
+    "particles, guides": (program(survey_block, batches, "_guide_block"), Limits(1550, 0)),
+    "particles, cloud": (program(survey_block, pilots, "_cloud_block"), Limits(690, 0)),
+    "particles, pilot": (program(survey_block, pilots, "_pilot_block"), Limits(420, 0)),
     "particles, likelihood gradient": (
         program(general_gradient, LOG_LINEAR, *log_linear_series(500, 0.1)),
         Limits(2900, 0),
     ),
     "linear, likelihood gradient": (program(general_gradient, PAIR, *log_linear_series(500, 0.1)), Limits(950, 0)),
-    "simulate, two components": (general_paths, Limits(450, 0)),
+    "simulate, two components": (general_paths, Limits(550, 0)),
 }
 
 

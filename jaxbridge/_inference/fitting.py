@@ -25,7 +25,7 @@ from .._runtime import (
     shows_wait,
     warn,
 )
-from .._sde import Intervals, Model, check_scalar, is_general, is_linear, with_leaves
+from .._sde import Intervals, Model, check_scalar, is_general, is_linear, may_jump, with_leaves
 from . import em, general_fitting
 from .likelihood import estimate
 from .likelihood.general import compile_score
@@ -136,8 +136,9 @@ def _fit_general(
             intervals_of(series, general=True),
             parameter_space(working.params, working.constraints, fixed),
         )
+        needs_score = not (is_linear(model) or may_jump(model) or options.devices)
         # The gradient's program is compiled while the search and the survey run.
-        wait = in_background(lambda: None if is_linear(model) or options.devices else compile_score(working, intervals))
+        wait = in_background(lambda: compile_score(working, intervals) if needs_score else None)
         guess, options = agreed(checked_guess(working, space, series), options.devices), options._replace(wait=wait)
         ascent, terms, variance, doubts = general_fitting.maximise(
             seed_of(key), working, space, intervals, guess, options

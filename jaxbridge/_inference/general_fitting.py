@@ -158,6 +158,27 @@ def rough_maximum(
                 break
         return ascent._replace(history=history), found
 
+    def by_differences(vector: np.ndarray, basis: np.ndarray, error: float, refinement: int) -> tuple[em.Ascent, Any]:
+        _, groups, status = weighing_at(vector)
+        groups = weighings.refined(groups, refinement)
+        weighing = weighings.dealt(groups, _capped(weighings.lanes_for(groups, error), 1, options.most_samples))
+        objective, here = (
+            Objective(seed, model, intervals, weighing, options.devices),
+            with_leaves(model, space.params(vector)),
+        )
+        noise = np.sqrt(
+            likelihood.weighed_estimate(seed, here, intervals, weighing, options.devices).variance.sum() / 2
+        )
+
+        def height(vector: np.ndarray) -> float:
+            return agreed(objective.terms(space.params(vector)).sum(), options.devices)
+
+        ascent = em.ascend_by_differences(height, space, vector, basis, noise, weighing.proposals // len(status))
+        return ascent, (weighing, groups, status)
+
+    if may_jump(model):
+        near = by_differences(guess.vector, guess.basis, _ROUGH_ERROR / 2, 1)[0]
+        return by_differences(near.vector, near.basis, 1.5 * _FINAL_ERROR, 2)
     first = ascend(guess.vector, guess.basis)
     if not first[0].failure or len(first[0].history) >= options.iterations or not guess.start_is_near:
         return first
@@ -171,10 +192,7 @@ def maximise(
     seed: Array, model: Model, space: ParameterSpace, intervals: Intervals, guess: em.FirstGuess, options: Options
 ) -> Outcome:
     ascent, (weighing, groups, status) = rough_maximum(seed, model, space, intervals, guess, options)
-    if groups and may_jump(model):
-        groups = weighings.refined(groups, 4)
-        ascent = _by_differences(seed, model, space, intervals, ascent, groups, options)
-    elif groups and not ascent.failure:
+    if groups and not ascent.failure and not may_jump(model):
         groups = weighings.refined(groups, 2)
         ascent = _corrected(seed, model, space, intervals, ascent, groups, options)
     if groups:
@@ -233,42 +251,3 @@ def _corrected(
             "control. The model may be stiff, or its paths may meet a boundary between these observations."
         )
     return ascent._replace(vector=vector, history=history, failure=failure)
-
-
-def _by_differences(
-    seed: Array,
-    model: Model,
-    space: ParameterSpace,
-    intervals: Intervals,
-    ascent: em.Ascent,
-    groups: list[general.Group],
-    options: Options,
-) -> em.Ascent:
-    """Newton's method on values a standard error apart, since a pathwise gradient misses what a jump contributes."""
-    size, vector, history = len(ascent.vector), ascent.vector, list(ascent.history)
-    root, axes = ascent.basis if ascent.failure else np.linalg.cholesky(ascent.covariance), np.eye(size)
-    lanes = _capped(weighings.lanes_for(groups, _NOISE), 1, options.most_samples)
-    objective = Objective(derive(seed, 1), model, intervals, weighings.dealt(groups, lanes), options.devices)
-    failure = "A coefficient may jump, and differences of the likelihood found no maximum. Start closer, or smooth it."
-    for _ in range(2 * _MOST_CORRECTIONS):
-        root = root / np.maximum(np.max(3 * np.abs(root) / space.room(vector)[:, None], axis=0), 1)
-
-        @functools.cache
-        def height(*step: float, vector: np.ndarray = vector, root: np.ndarray = root) -> float:
-            return agreed(objective.terms(space.params(vector + root @ step)).sum(), options.devices)
-
-        def fall(step: np.ndarray) -> float:
-            return 2 * height(*0 * step) - height(*step) - height(*-step)
-
-        score = np.array([height(*axis) - height(*-axis) for axis in axes]) / 2
-        curvature = np.array([[fall((a + b) / 2) - fall((a - b) / 2) for b in axes] for a in axes])
-        if not np.isfinite(curvature + score).all():
-            break
-        values, directions = np.linalg.eigh(curvature)
-        turn = directions / np.sqrt(np.maximum(np.abs(values), 0.05))
-        root, distance = root @ turn, float(np.linalg.norm(score @ turn))
-        history.append(em.Iteration(vector, height(*0 * score), distance, _NOISE, int(np.concatenate(lanes).mean())))
-        vector = space.moved(vector, root @ (score @ turn) / max(distance / 3, 1))[0]
-        if distance < 2 * _NEAR and values.min() > 0.05 and values.max() < 2:
-            return em.Ascent(vector, root @ root.T, root, history, "")
-    return em.Ascent(vector, np.full((size, size), np.nan), root, history, failure)

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from .._runtime import (
     ByCode,
+    as_numbers,
     check_choice,
     first_entry,
     float_type,
@@ -166,6 +167,8 @@ class Model:
             params, changes = None, {**params, **changes}
         for name in changes:
             check_choice("parameter", name, self._names())
+            if is_general(self) and isinstance(changes[name], list) and hasattr(self._params[name], "shape"):
+                changes[name] = as_numbers(name, changes[name])  # a matrix written out is no tree of parameters
         model = object.__new__(type(self))
         model._structure = self._structure
         params = given_params(self) if params is None else params

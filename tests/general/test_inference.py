@@ -176,11 +176,11 @@ def test_each_system_recovers_its_parameters(model, start, step):
 
 @pytest.mark.long
 def test_a_drift_that_jumps_is_fitted_to_its_closed_form_maximum():
-    start, times = {"pull": 1.5, "sigma": 1.0}, np.arange(150) / 2
+    start, times = {"pull": 1.5, "sigma": 1.0}, np.arange(100) / 4
     scalar = jb.Diffusion(lambda x, p: -p["pull"] * jnp.sign(x), lambda x, p: p["sigma"], start)
     general = jb.Diffusion(lambda x, p: -p["pull"] * jnp.sign(x), lambda x, p: p["sigma"], start, dimension=1)
     values = np.asarray(jb.simulate(KEY, scalar, 0.1, times)[0])
-    exact = exact_fit(lambda pull, sigma: bang_bang_likelihood(pull, sigma, 0.5, values), [1.5, 1])
+    exact = exact_fit(lambda pull, sigma: bang_bang_likelihood(pull, sigma, 0.25, values), [1.5, 1])
     assert_matches(jb.fit(KEY, general, times, values), *exact)
     with pytest.warns(jb.AccuracyWarning, match="gradient is biased"):
         jax.grad(lambda model: jb.log_likelihood(KEY, model, times[:9], values[:9]))(general)

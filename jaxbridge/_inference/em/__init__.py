@@ -1,6 +1,7 @@
 """Maximum likelihood by Monte Carlo EM, from the first guess to the check of the peak."""
 
 from .crossing import crossing_sizes, expect_by_crossing
+from .differences import ascend_by_differences
 from .euler import Transitions, transitions_of
 from .expectation import BATCH, Expectation, closed_terms, compile_ahead, evaluate, expect, log_densities, summed
 from .iteration import Ascent, Iteration, MStep, SampleSizes, first_basis, general_m_step, run_em, whitening
