@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := -m pytest -n 2 --dist worksteal -q --durations=8
+PYTEST := -m pytest -n 2 --dist worksteal -q --durations=12
 OLDEST := jax==0.7.2 numpy==2.0.2 pandas==2.2.2 arviz==0.22.0
 
 # pip compiles no bytecode here, so Python must keep its own, or every process pays seconds to import JAX.

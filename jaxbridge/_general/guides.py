@@ -191,10 +191,8 @@ def guide_along(model: Model, interval: Intervals, mesh: Mesh, routes: Routes, l
 
         def for_route(later: tuple[Array, Array], centre: Array, spread: Array, control: Array, holds: tuple) -> tuple:
             normals, tether, tilt = control * root, holds[0] * jnp.sqrt(step), holds[1] * root * held
-            middle, scale = (
-                warped(model, routes.powers, anchor, centre - anchor),
-                stretch(model, routes.powers, anchor, centre),
-            )
+            middle = warped(model, routes.powers, anchor, centre - anchor)
+            scale = stretch(model, routes.powers, anchor, centre)
             points, tether = middle + scale * spread * _sigma_points(size), tether / scale
             moved, slope, noise = _linearised(
                 model, routes.powers, clock, (anchor, entry(anchors, k + 1)), points, normals

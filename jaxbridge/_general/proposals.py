@@ -65,10 +65,8 @@ def propose(
         offsets, by_route, living, noise = state
         elapsed, step, root = entry((mesh.elapsed, mesh.steps, mesh.roots), k)
         laws, anchor, later = entry(guide.feedback, k), *(entry(guide.anchors, i) for i in (k, k + 1))
-        t, lengths = (
-            interval.start_time + interval.duration * elapsed,
-            (interval.duration * step, jnp.sqrt(interval.duration) * root),
-        )
+        t = interval.start_time + interval.duration * elapsed
+        lengths = (interval.duration * step, jnp.sqrt(interval.duration) * root)
 
         bent = offsets
         if warped_places(model):

@@ -22,7 +22,7 @@ from .scheme import bounds, sizes
 
 _MIXTURES = (1, 4, 16, 32, 96)  # the numbers of routes that are compiled for
 _ROUNDS = (32, 32, 32, 96, 96, 96, 96)  # the routes in each
-_KEPT = {32: 16, 96: 64}  # of those, from the round before
+_KEPT = (16, 16, 32, 64, 64, 64, 64)  # of those, for the next
 _ITERATIONS = (12, 6)  # in turn: routes that have not settled differ more
 _POINTS = 32
 _NO_GAIN = 1.3  # a ratio of the weights' second moments
@@ -47,9 +47,8 @@ def search(seed: Array, model: Model, interval: Intervals, route: Routes, level:
     for number, size in enumerate(_ROUNDS):
         own = derive(seed, number)
         fresh = _fresh_routes(own, random, model, interval, kept, level, size - kept.count, number)
-        pilot = run_pilot(
-            own, model, interval, joined := _joined(kept, fresh, 0.5 if number else 1 / size), level, lanes
-        )
+        joined = _joined(kept, fresh, 0.5 if number else 1 / size)
+        pilot = run_pilot(own, model, interval, joined, level, lanes)
         if not pilot.effective[0]:
             continue
         routes, mixtures = joined, _Mixtures(pilot)
@@ -62,10 +61,8 @@ def search(seed: Array, model: Model, interval: Intervals, route: Routes, level:
         settled = before < _NO_GAIN ** (1 + (number > 0)) * mixtures.least and mixtures.least < _GOOD
         if complete and (settled or number >= _PATIENCE):
             break
-        kept, earlier = (
-            _mixed(routes, *mixtures.best(min(_KEPT[_ROUNDS[min(number + 1, len(_ROUNDS) - 1)]], size))),
-            estimate,
-        )
+        kept = _mixed(routes, *mixtures.best(_KEPT[number]))
+        earlier = estimate
     if earlier is None and not complete:
         return Found(route, False, np.zeros(1), np.full(1, np.inf))
     for size in _MIXTURES:
@@ -114,10 +111,8 @@ def _fresh_routes(
     # Held routes cross barriers, and free ones suit large noise. The kind that has served gets more tries.
     served = np.exp(kept.log_share[0]) @ kept.tilt[0].any((0, 2)) if number else 0.6
     held = random.permutation(count) < np.clip(served, 0.3, 0.9) * count
-    iterations, parts = (
-        _ITERATIONS[number % 2],
-        [select_rows((select_rows(interval, np.zeros(count, int)), start), own) for own in (held, ~held)],
-    )
+    iterations = _ITERATIONS[number % 2]
+    parts = [select_rows((select_rows(interval, np.zeros(count, int)), start), own) for own in (held, ~held)]
     damping = parts[1][1].damping[1::2]
     damping += np.exp(random.uniform(0, np.log(level), (len(damping), 1, 1, 1)))
     free = improved(seed, model, *parts[1], level, iterations)[0]

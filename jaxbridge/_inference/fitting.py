@@ -132,10 +132,8 @@ def _fit_general(
     key: Array, model: Model, series: list[Series], fixed: list[str], options: general_fitting.Options
 ) -> Fit:
     with running_on(options.devices), enough_precision(model, series, always=is_linear(model)) as working:
-        intervals, space = (
-            intervals_of(series, general=True),
-            parameter_space(working.params, working.constraints, fixed),
-        )
+        intervals = intervals_of(series, general=True)
+        space = parameter_space(working.params, working.constraints, fixed)
         needs_score = not (is_linear(model) or may_jump(model) or options.devices)
         # The gradient's program is compiled while the search and the survey run.
         wait = in_background(lambda: compile_score(working, intervals) if needs_score else None)

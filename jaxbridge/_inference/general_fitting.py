@@ -1,7 +1,7 @@
 """Maximum likelihood for a model with components or with time.
 
 With its draws held, the estimated likelihood is a smooth function of the parameters. Its maximum, curvature and shape
-are found with few proposals. Newton's steps then correct the maximum with many, on half the step, along fresh routes.
+are found with few proposals. Newton's steps then correct the maximum with more, on half the step.
 """
 
 import functools
@@ -162,10 +162,8 @@ def rough_maximum(
         _, groups, status = weighing_at(vector)
         groups = weighings.refined(groups, refinement)
         weighing = weighings.dealt(groups, _capped(weighings.lanes_for(groups, error), 1, options.most_samples))
-        objective, here = (
-            Objective(seed, model, intervals, weighing, options.devices),
-            with_leaves(model, space.params(vector)),
-        )
+        objective = Objective(seed, model, intervals, weighing, options.devices)
+        here = with_leaves(model, space.params(vector))
         noise = np.sqrt(
             likelihood.weighed_estimate(seed, here, intervals, weighing, options.devices).variance.sum() / 2
         )

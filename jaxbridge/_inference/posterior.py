@@ -1,14 +1,13 @@
-"""`sample_posterior`: set up the Gibbs sampler, run its chains, and diagnose them."""
+"""`sample_posterior`: set up the sampler, run its chains, and diagnose them."""
 
 import functools
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from .._general import scales_of, within_reach
 from .._numerics import as_key, derive, effective_sample_size, r_hat, seed_of
 from .._observations import dated, intervals_of, unchecked_series
 from .._runtime import (
@@ -17,7 +16,6 @@ from .._runtime import (
     check_concrete,
     check_count,
     check_memory,
-    compiled_for,
     float_type,
     in_threads,
     on_cpu,
@@ -28,23 +26,21 @@ from .._runtime import (
     to_host,
     warn,
 )
-from .._sde import Intervals, Model, check_scalar, entry_name, is_general, is_linear, leaf_name, with_leaves
+from .._sde import Model, check_scalar, entry_name, is_general, is_linear, leaf_name
+from .chain_settings import Run, Setting, dispersed, impossible
 from .fitting import rough_fit
-from .general_fitting import Objective, rough_weighing
+from .general_posterior import by_marginal_chains
 from .gibbs import (
-    MarginalTarget,
     Prior,
     Target,
     check_priors,
     make_prior,
     most_steps,
     plan_target,
-    run_marginal_chains,
     run_sweeps,
     start_chain,
     steps_wanted,
 )
-from .likelihood.weighings import warn_of_doubts
 from .parameters import ParameterSpace, parameter_space
 from .rounding import enough_precision
 from .splicing import check_inference_method, method_notes, warn_if_unused
@@ -153,9 +149,9 @@ def sample_posterior(
             )
         prior = make_prior(space, priors, np.abs(centre) + np.sqrt(np.sum(root**2, axis=1)))
         centre, root = _with_normal_priors(space, centre, root, prior)
-        setting = _Setting(model, space, intervals, prior, centre, root, chains, burn_in, draws, progress)
+        setting = Setting(model, space, intervals, prior, centre, root, chains, burn_in, draws, progress)
         vectors, rates, conjugate, handed_over = (
-            _by_marginal_chains(seed, setting) if is_general(model) else _by_gibbs(seed, setting, steps, method)
+            by_marginal_chains(seed, setting) if is_general(model) else _by_gibbs(seed, setting, steps, method)
         )
     warn_if_unused(method, handed_over, len(intervals.duration))
     # The diagnostics may run in float32, so they get the draws centred and scaled.
@@ -168,30 +164,7 @@ def sample_posterior(
     return Posterior(samples, r_hats, sizes, *rates, conjugate, method, handed_over)
 
 
-class _Setting(NamedTuple):
-    model: Model
-    space: ParameterSpace
-    intervals: Intervals
-    prior: Prior
-    centre: np.ndarray  # of the normal approximation
-    root: np.ndarray  # of its covariance
-    chains: int
-    burn_in: int
-    draws: int
-    progress: bool
-
-    def at(self, vector: np.ndarray) -> Model:
-        return with_leaves(self.model, self.space.params(vector))
-
-
-class _Run(NamedTuple):
-    vectors: np.ndarray
-    rates: tuple[float, float]
-    conjugate: tuple[str, ...] = ()
-    handed_over: int = 0
-
-
-def _by_gibbs(seed: Array, setting: _Setting, steps: int | None, method: str) -> _Run:
+def _by_gibbs(seed: Array, setting: Setting, steps: int | None, method: str) -> Run:
     _, space, intervals, prior, centre, root, chains, burn_in, draws, progress = setting
     given = steps is not None
     while True:
@@ -210,65 +183,7 @@ def _by_gibbs(seed: Array, setting: _Setting, steps: int | None, method: str) ->
     served = 0 if target.spliced is None else int(target.spliced.sum())
     conjugate = tuple(name for name, drawn in zip(space.names, target.conjugate.any(0), strict=True) if drawn)
     rates = float(parameter_rate.mean()), float(path_rate.mean())
-    return _Run(vectors, rates, conjugate, 0 if method == "auto" else len(intervals.duration) - served)
-
-
-@compiled_for(effort="none")
-def _log_prior(prior: Prior, vector: Any, params: Any) -> Array:
-    return prior.log_density(vector, params)
-
-
-def _by_marginal_chains(seed: Array, setting: _Setting) -> _Run:
-    model, space, intervals, prior, centre, root, chains, burn_in, draws, progress = setting
-    weighing, _, status = rough_weighing(setting.at(centre), intervals, few=True)
-    warn_of_doubts(status)
-    objective, random = (
-        Objective(derive(seed, 3), model, intervals, weighing),
-        np.random.default_rng(np.asarray(derive(seed, 1))),
-    )
-    target = MarginalTarget(
-        lambda vector: float(_log_prior(prior, vector.astype(float_type()), space.params(vector))),
-        lambda vector, shifts: objective.terms(space.params(vector), shifts),
-        len(intervals.duration),
-        not weighing.pieces,
-    )
-
-    def is_possible(vector: np.ndarray) -> bool:
-        return bool(np.isfinite(target.log_prior(vector) + objective.terms(space.params(vector)).sum()))
-
-    if not is_possible(centre):
-        raise _impossible(space, centre)
-    starts = np.array(
-        [start if is_possible(start := _near(random, space, centre, root)) else centre for _ in range(chains)]
-    )
-    with progress_bar(progress, "Metropolis", chains * (burn_in + draws), " sweeps") as bar:
-        vectors, *rates = run_marginal_chains(random, target, starts, centre, root, burn_in, draws, bar.update)
-    planned, probes = (
-        scales_of(setting.at(centre), intervals),
-        vectors.reshape(-1, len(centre))[:: -(-chains * draws // 20)],
-    )
-    if (
-        not weighing.pieces
-        and np.mean([within_reach(scales_of(setting.at(x), intervals), planned).all() for x in probes]) < 0.9
-    ):
-        warn(
-            "The posterior may be biased: its draws reach rates or noise levels far from those that the step was "
-            "chosen for. Give narrower priors, or fix the parameters that the data do not determine."
-        )
-    return _Run(vectors, (rates[0], rates[1]))
-
-
-def _near(random: np.random.Generator, space: ParameterSpace, centre: np.ndarray, root: np.ndarray) -> np.ndarray:
-    step = root @ random.standard_normal(len(root))
-    return space.moved(centre, step / max(np.max(np.abs(step) / space.room(centre)), 1))[0]
-
-
-def _impossible(space: ParameterSpace, centre: np.ndarray) -> ValueError:
-    estimate = dict(zip(space.names, centre.round(6).tolist(), strict=True))
-    return ValueError(
-        f"The prior or the likelihood is zero at the estimate {estimate}. State a prior's support in the "
-        "model's constraints."
-    )
+    return Run(vectors, rates, conjugate, 0 if method == "auto" else len(intervals.duration) - served)
 
 
 def _with_normal_priors(
@@ -286,12 +201,12 @@ def _starts(
     random = np.random.default_rng(np.asarray(derive(seed, 1)))
     states = []
     for chain in range(chains):
-        for start in (_near(random, space, centre, root), centre):
+        for start in (dispersed(random, space, centre, root), centre):
             state = to_host(start_chain(derive(derive(seed, 2), chain), target, start.astype(float_type())))
             if np.isfinite(state.point.log_prior + state.point.terms.sum()):
                 break
         else:
-            raise _impossible(space, centre)
+            raise impossible(space, centre)
         states.append(state)
     return jax.tree.map(lambda *leaves: np.stack(leaves), *states)
 

@@ -211,10 +211,8 @@ class Langevin(Diffusion):
         friction: ArrayLike | None = None,
         names: Sequence[str] | None = None,
     ) -> None:
-        own, size = (
-            {"sigma": sigma} | ({} if friction is None else {"friction": friction}),
-            check_count("dimension", dimension),
-        )
+        own = {"sigma": sigma} | ({} if friction is None else {"friction": friction})
+        size = check_count("dimension", dimension)
         if not callable(potential) or not isinstance(params or {}, Mapping) or set(params or {}) & set(own):
             raise ValueError("Give a potential of (x, p), and its params as a dict without sigma and friction.")
         params, constraints = {**(params or {}), **own}, {**positive(*own), **(constraints or {})}

@@ -123,10 +123,8 @@ class Particles(GeneralMethod):
 
         def for_slot(number: Array, interval: Intervals, found: Findings, turn: Array) -> tuple[Array, ...]:
             guide = found.guide or guide_along(model, interval, mesh, regridded(found.routes, elapsed, mesh.elapsed))
-            inputs, lanes = (
-                (seed, model, interval, mesh, guide, found.routes.log_share),
-                jnp.arange(pool, dtype=jnp.uint32),
-            )
+            inputs = (seed, model, interval, mesh, guide, found.routes.log_share)
+            lanes = jnp.arange(pool, dtype=jnp.uint32)
             chosen = lanes
             if not weighted:
                 pooled = lax.map(

@@ -82,8 +82,6 @@ def run_marginal_chains(
             scores = (kept[:, sweep // 3 : sweep + 1].reshape(-1, size) - first_centre) / scales
             share = len(scores) / (len(scores) + 4 * _PRIOR_DRAWS * size)
             covariance = share * np.atleast_2d(np.cov(scores.T)) + (1 - share) * first_root @ first_root.T
-            centre, root = (
-                first_centre + share * scores.mean(0) * scales,
-                scales[:, None] * np.linalg.cholesky(covariance),
-            )
+            centre = first_centre + share * scores.mean(0) * scales
+            root = scales[:, None] * np.linalg.cholesky(covariance)
     return kept[:, burn_in:], float(np.mean(moves[burn_in * len(chains) :])), float(np.mean(refreshes))

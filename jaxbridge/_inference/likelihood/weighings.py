@@ -19,7 +19,7 @@ from ..._sde import Intervals, Model, Status, explained, is_linear
 _ERROR_OF_ONE, _ERROR_OF_SUM = 0.007, 0.05  # that the proposals are counted for
 _LARGEST_VARIANCE = 0.01  # of one interval, up to which the bias of a logarithm can be corrected
 _BUDGET = 2**27  # steps of proposals in all
-_STEP_BIAS = 0.15  # of the sum
+_STEP_BIAS, _MOST_HALVINGS = 0.15, 4  # of the sum, and for its sake
 _BLIND_LANES = 2**16
 _LONG_MESH = 128
 
@@ -64,13 +64,10 @@ def make_weighing(model: Model, intervals: Intervals, samples: int | None, summe
 def surveyed(model: Model, intervals: Intervals, summed: bool = True) -> list[general.Group]:
     """Step errors that are each too small to see may add up. If they do, all steps are halved."""
     groups = general.survey(model, intervals)
-    verdicts = [group.verdict for group in groups]
-    bias, variance = (
-        sum(np.nansum(own[own > -np.inf]) for own in x)
-        for x in zip(*((v.bias, v.bias_variance) for v in verdicts), strict=True)
-    )
+    bias = sum(np.nansum(group.verdict.bias) for group in groups)
+    variance = sum(np.nansum(group.verdict.bias_variance) for group in groups)
     if summed and abs(bias) > _STEP_BIAS + 1.5 * np.sqrt(variance):
-        return refined(groups, 2 ** int(np.ceil(np.log(abs(bias) / _STEP_BIAS) / np.log(4))))
+        return refined(groups, 2 ** int(min(np.ceil(np.log(abs(bias) / _STEP_BIAS) / np.log(4)), _MOST_HALVINGS)))
     return groups
 
 
