@@ -135,11 +135,13 @@ def growth():
     rows += [row(f"limit cycle, duration {own}", cycle, [1, 0], [0, 1], own) for own in (2, 8, 32, 128)]
     show("20,000 bridges of 20 steps", ["model", "first s", "again s", "proposals a row", "no doubt"], rows)
 
+
+def data():
     rows = []
-    for count in (500, 5000):
-        data = log_linear_series(count, 0.4)
-        likelihood = timed(functools.partial(jb.log_likelihood, KEY, LOG_LINEAR, *data, num_samples=256), 1)[1]
-        seconds(fit := functools.partial(jb.fit, KEY, LOG_LINEAR, *data))
+    for count in (200, 2000):
+        series = log_linear_series(count, 0.4)
+        likelihood = timed(functools.partial(jb.log_likelihood, KEY, LOG_LINEAR, *series, num_samples=256), 1)[1]
+        seconds(fit := functools.partial(jb.fit, KEY, LOG_LINEAR, *series))
         rows.append([count, likelihood, seconds(fit)[0]])
     show(
         "Ten times the data",
@@ -149,5 +151,5 @@ def growth():
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("bridges", "fits", "growth"):
+    for name in sys.argv[1:] or ("bridges", "fits", "growth", "data"):
         globals()[name]()

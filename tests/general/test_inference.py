@@ -103,6 +103,20 @@ def test_a_multivariate_ou_is_fitted_to_its_closed_form_maximum(tmp_path):
     assert np.array_equal(jb.load_fit(tmp_path / "fit.json").model.params["rho"], fit.model.params["rho"])
 
 
+def test_the_posterior_of_a_season_is_the_conjugate_one():
+    model, times = jb.models.SeasonalOU(a=3, b=-2), np.arange(200) / 50
+    values = np.asarray(jb.simulate(KEY, model, 0.0, times)[0], float)
+    priors, fixed = {"a": jb.NormalPrior(0, 1)}, ["theta", "mu", "b", "sigma"]
+    posterior = jb.sample_posterior(KEY, model, times, values, priors=priors, fixed=fixed, num_chains=2)
+    # The mean response to exp(2πit) over one step.
+    response = np.exp(2j * np.pi * times[1:]) * -np.expm1(-(1 + 2j * np.pi) / 50) / (1 + 2j * np.pi)
+    rest, variance = values[1:] - np.exp(-0.02) * values[:-1] + 2 * response.imag, -np.expm1(-0.04) / 2
+    precision, draws = 1 + response.real @ response.real / variance, posterior.samples["a"]
+    error = posterior.effective_sample_size["a"] ** -0.5
+    assert abs(draws.mean() - response.real @ rest / variance / precision) < 4 * error / precision**0.5 < 0.1
+    assert abs(draws.std() * precision**0.5 - 1) < 4 * error / 2**0.5
+
+
 def test_residuals_are_standard_normal_only_for_the_right_model():
     data = log_linear_series(600, 0.4)
     residuals = jb.residuals(KEY, LOG_LINEAR, *data)

@@ -130,6 +130,7 @@ def test_every_plot_draws_on_the_given_axes():
         "trace": lambda ax: jb.plot.trace(POSTERIOR, ax=ax),
         "autocorrelation": lambda ax: jb.plot.autocorrelation(bridges, interval=0, ax=ax),
         "hidden_path": lambda ax: jb.plot.hidden_path(jb.PathSample(np.arange(50), DRAWS), ax=ax),
+        "phase_plane": lambda ax: jb.plot.phase_plane(DRAWS.T[:, :2], ax=ax),
         "progress": lambda ax: jb.plot.progress(fit, ax=ax),
         "drift": lambda ax: jb.plot.drift(fit, ax=ax),
         "residuals": lambda ax: jb.plot.residuals(DRAWS[0], ax=ax),
