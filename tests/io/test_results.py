@@ -137,7 +137,7 @@ def test_every_plot_draws_on_the_given_axes():
         "marginals": lambda ax: jb.plot.marginals(POSTERIOR, ax=ax)[0],
     }
     assert sorted(calls) == jb.plot.__all__
-    figure, axes = plt.subplots(2, 5)
+    figure, axes = plt.subplots(len(calls))
     for call, ax in zip(calls.values(), axes.ravel(), strict=True):
         assert call(ax) is ax and ax.has_data() and ax.get_xlabel()
     figure.canvas.draw()
