@@ -52,7 +52,7 @@ def linear_moments(slope, noise, duration):
 
 
 def _log_drift(x, p):
-    """Of exp(Y), where Y is the linear process of `LOG_LINEAR_TRUTH`."""
+    """Of exp(Y), where Y is the linear process of `_log_linear_moments`."""
     y = jnp.log(x)
     return x * (jnp.array([-p["a"] * y[0] + y[1], -y[0] - 0.5 * y[1]]) + jnp.array([p["s"] ** 2, 0.25]) / 2)
 

@@ -7,9 +7,9 @@
 from .batches import guides_for, in_batches, slots_for, with_room
 from .checks import as_rows, check_rows, is_degenerate, rounding_faults
 from .free_paths import FREE_LANES, Schedule, free_paths, stepped
-from .groups import Group
+from .groups import Group, merged
 from .guides import Guide, Routes, guide_along, regridded
-from .linear import flows_of, linear_bridges, linear_paths, linear_survey, log_density, pieces_for
+from .linear import linear_bridges, linear_paths, linear_survey, log_density, pieces_for
 from .local import at_ends, level_for_rate, level_for_time, local_at
 from .meshes import HALVINGS, LEAST_LEVEL, MOST_LEVEL, Mesh, elapsed_at, level_mesh, mesh_through, padded_mesh, room_for
 from .pilots import pilot_block, slot_lanes

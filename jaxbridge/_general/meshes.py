@@ -74,8 +74,8 @@ def mesh_through(fractions: Array, *, level: int = 0, even: bool = False, graded
     order = xp.argsort(-(left := xp.concatenate(parts)), stable=True)
     left, places = left[order], xp.argsort(order)[: len(fractions)].astype(xp.int32)
     steps, noisy = left[:-1] - left[1:], xp.arange(2, len(left) + 1) < len(left)
-    blurred = xp.minimum(4 / level, shown[-1] if graded else 0.5)
-    return Mesh(1 - left, steps, xp.sqrt(steps) * noisy, closing, xp.minimum(blurred, 0.5)), places
+    blurred = xp.minimum(4 / level, xp.minimum(shown[-1], 0.5) if graded else 0.5)
+    return Mesh(1 - left, steps, xp.sqrt(steps) * noisy, closing, blurred), places
 
 
 def padded_mesh(mesh: Mesh) -> Mesh:

@@ -21,7 +21,7 @@ _CLOUD = 32
 
 
 def slot_lanes(routes: int) -> int:
-    """Enough to repay the guide, which every slot works out for itself."""
+    """Enough to repay the guide, which a differentiated slot works out for itself."""
     return 128 if routes == 1 else 512
 
 

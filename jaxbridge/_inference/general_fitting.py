@@ -19,7 +19,7 @@ from .._sde import Intervals, Model, Status, is_linear, may_jump, with_leaves
 from . import em
 from .likelihood import general as likelihood
 from .likelihood import weighings
-from .parameters import ParameterSpace, coordinates
+from .parameters import ParameterSpace, coordinates, flattened
 
 _ROUGH_ERROR, _FINAL_ERROR = 0.7, 0.1  # of the log-likelihood
 _MOST_SURVEYS, _MOST_CORRECTIONS = 3, 4
@@ -75,8 +75,8 @@ class Objective:
         if self.weighing.pieces:
             count = len(self.intervals.duration)
             data = padded_rows(self.intervals, capacity(count)), np.arange(capacity(count)) < count
-            slopes: Any = jax.tree.leaves(_linear_score(with_leaves(self.model, params), *data, self.weighing.pieces))
-            return (flat := np.concatenate([np.ravel(own) for own in slopes], dtype=float)[free]), 0 * flat[None]
+            flat = flattened(_linear_score(with_leaves(self.model, params), *data, self.weighing.pieces))[free]
+            return flat, 0 * flat[None]
         total, errors = 0.0, []
         for batch, slots, _, shares in self._batches(params, "own"):
             owners, finite = batch.owners.ravel(), np.isfinite(slots.gradient[:, free]).all(1)
@@ -100,7 +100,7 @@ class Objective:
             places = batch.owners.ravel(), batch.used.ravel()
             yield batch, slots, *likelihood.pooled(slots._replace(gradient=None), *places, count=len(batch.rows))
 
-    def surrogate(self, space: ParameterSpace, vector: np.ndarray, _: int = 0) -> em.Surrogate:
+    def surrogate(self, space: ParameterSpace, vector: np.ndarray) -> em.Surrogate:
         def evaluate(params: Any) -> em.Evaluation:
             score = functools.cache(lambda: agreed(self.score(params, space.free)[0], self.devices))
             value = agreed(self.terms(params).sum(), self.devices)
@@ -109,8 +109,8 @@ class Objective:
         return em.Surrogate(evaluate, space, vector)
 
 
-def _capped(lanes: list[np.ndarray], least: float, most: int | None) -> list[np.ndarray]:
-    return [np.minimum(np.maximum(own, least), most or np.inf) for own in lanes]
+def _capped(lanes: list[np.ndarray], most: int | None) -> list[np.ndarray]:
+    return [np.minimum(np.maximum(own, 1), most or np.inf) for own in lanes]
 
 
 def rough_weighing(
@@ -123,7 +123,7 @@ def rough_weighing(
     groups = weighings.surveyed(model, intervals)
     error = np.inf if few else _ROUGH_ERROR * min(len(intervals.duration) / 300, 1) ** 0.5
     return (
-        weighings.dealt(groups, _capped(weighings.lanes_for(groups, error), 1, most)),
+        weighings.dealt(groups, _capped(weighings.lanes_for(groups, error), most)),
         groups,
         weighings.status_of(groups),
     )
@@ -161,7 +161,7 @@ def rough_maximum(
     def by_differences(vector: np.ndarray, basis: np.ndarray, error: float, refinement: int) -> tuple[em.Ascent, Any]:
         _, groups, status = weighing_at(vector)
         groups = weighings.refined(groups, refinement)
-        weighing = weighings.dealt(groups, _capped(weighings.lanes_for(groups, error), 1, options.most_samples))
+        weighing = weighings.dealt(groups, _capped(weighings.lanes_for(groups, error), options.most_samples))
         objective = Objective(seed, model, intervals, weighing, options.devices)
         here = with_leaves(model, space.params(vector))
         noise = np.sqrt(
@@ -194,7 +194,7 @@ def maximise(
         groups = weighings.refined(groups, 2)
         ascent = _corrected(seed, model, space, intervals, ascent, groups, options)
     if groups:
-        weighing = weighings.dealt(groups, _capped(weighings.lanes_for(groups, _FINAL_ERROR), 1, options.most_samples))
+        weighing = weighings.dealt(groups, _capped(weighings.lanes_for(groups, _FINAL_ERROR), options.most_samples))
     fitted = with_leaves(model, space.params(ascent.vector))
     terms, variance = likelihood.weighed_estimate(
         derive(seed, np.uint32(2**31)), fitted, intervals, weighing, options.devices
@@ -223,7 +223,7 @@ def _corrected(
             np.maximum(own, 2 * general.slot_lanes(group.routes.count))
             for own, group in zip(lanes, groups, strict=True)
         ]
-        counts = _capped([growth * own for own in least], 1, options.most_samples and max(options.most_samples, 256))
+        counts = _capped([growth * own for own in least], options.most_samples and max(options.most_samples, 256))
         objective = Objective(
             derive(seed, 1 + number), model, intervals, weighings.dealt(groups, counts), options.devices
         )

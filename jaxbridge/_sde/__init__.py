@@ -3,7 +3,6 @@
 from .closed_forms import ClosedForms
 from .covariates import CALLED, Covariate
 from .dates import first_year, in_years
-from .domains import MOST_DIMENSIONS
 from .intervals import Intervals, flat_intervals, valid_intervals, with_stand_ins
 from .model import (
     Model,

@@ -110,7 +110,7 @@ class Method:
 
     def prepare(self, request: Request, rows: Array, window: Any, size: Any) -> Job:
         """The job that `plan` made with this size and window (or `findings`), for the request's parameters and ends."""
-        return self.job(request, rows, request.model)
+        return self.job(request, rows, request.model, size=size)
 
     def findings(self, request: Request, job: Job) -> Any:
         """What a plan is to keep of a job that has no window."""
@@ -171,7 +171,7 @@ class GeneralMethod(Method):
 
     def shape_of(self, request: Request, rows: int, scratch: int) -> BlockShape:
         """Slots of so many rows, each of which needs `scratch` numbers besides its paths."""
-        values = rows * (request.steps + 1) * request.intervals.start.shape[-1] + scratch
+        values = rows * request.values + scratch
         return BlockShape(max(min(tuning().block_values // values, tuning().block_rows // 4 // rows), 1), 1, rows)
 
     def with_ends(self, inner: Array, job: Job, grid: Grid) -> Array:

@@ -1,7 +1,6 @@
 """Bridges of a linear model with several components or with time, which are Gaussian."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,9 +36,6 @@ class Linear(GeneralMethod):
         else:
             pieces, _, status = linear_survey(model, intervals)
         return [self.job(request, rows, model, status, size=pieces)]
-
-    def prepare(self, request: Request, rows: Array, window: Any, size: Any) -> Job:
-        return self.job(request, rows, request.model, size=size)
 
     def block_shape(self, job: Job, request: Request) -> BlockShape:
         rows = next(rows for rows in (1, 16, 256, 2048) if rows >= min(request.samples / 4, 2048))

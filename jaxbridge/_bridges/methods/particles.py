@@ -27,6 +27,7 @@ from ..._general import (
     guide_along,
     guides_for,
     is_degenerate,
+    merged,
     mesh_through,
     padded_mesh,
     propose,
@@ -229,10 +230,8 @@ def _few_jobs(request: Request, groups: list[Group]) -> Iterator[tuple[np.ndarra
                 size = Size(*np.max([own for _, own in waiting[:taken]], axis=0).tolist())
                 if sum(len(group.rows) * (work(size) - work(own)) for group, own in waiting[:taken]) < _COMPILATION:
                     break
-            joined, waiting = [group.refined(size.level) for group, _ in waiting[:taken]], waiting[taken:]
-            rows, routes, verdict = jax.tree.map(
-                lambda *own: np.concatenate(own), *((g.rows, g.routes, g.verdict) for g in joined)
-            )
+            (joined,), waiting = merged([group.refined(size.level) for group, _ in waiting[:taken]]), waiting[taken:]
+            rows, _, routes, verdict = joined
             numbers = jax.tree.map(
                 lambda own: own.astype(float_type()), (routes, verdict.log_density, verdict.variance)
             )

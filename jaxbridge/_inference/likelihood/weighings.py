@@ -120,17 +120,7 @@ def _batch(parts: list[tuple[general.Group, np.ndarray]], routes: int) -> Batch:
     size, first, blocks = general.slots_for(width, room, parts[0][0].routes.centre.shape[-1]), 0, []
     for group, lanes in parts:
         owners = first + np.repeat(np.arange(len(lanes)), np.maximum(np.ceil(lanes / width), 1).astype(int))
-        padded = padded_indices(owners, len(owners) + -len(owners) % size).reshape(-1, size).astype(np.int32)
-        used = np.arange(padded.size).reshape(padded.shape) < len(owners)
-        blocks.append(
-            (
-                group.rows,
-                general.with_room(group.routes, room),
-                padded,
-                used,
-                np.full(len(padded), group.level, np.int32),
-            )
-        )
+        blocks.append((group.rows, general.with_room(group.routes, room), *_in_blocks(owners, size, group.level)))
         first += len(lanes)
     rows, ways, *slots = jax.tree.map(lambda *own: np.concatenate(own), *blocks)
     return Batch(rows, ways, *slots, room)  # type: ignore[call-arg]
@@ -146,11 +136,14 @@ def blind_weighing(model: Model, intervals: Intervals, samples: int | None) -> t
     owners = np.repeat(
         np.arange(count, dtype=np.int32), -(-(samples or max(_BLIND_LANES // max(count, 8), 256)) // width)
     )
-    padded = padded_indices(owners, len(owners) + -len(owners) % size).reshape(-1, size)
+    return Weighing((Batch(np.arange(count), routes, *_in_blocks(owners, size, level), room=level),)), status
+
+
+def _in_blocks(owners: np.ndarray, size: int, level: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The `owners`, `used` and `levels` of a batch, for slots that fill blocks of this size in turn."""
+    padded = padded_indices(owners, len(owners) + -len(owners) % size).reshape(-1, size).astype(np.int32)
     used = np.arange(padded.size).reshape(padded.shape) < len(owners)
-    return Weighing(
-        (Batch(np.arange(count), routes, padded, used, np.full(len(padded), level, np.int32), level),)
-    ), status
+    return padded, used, np.full(len(padded), level, np.int32)
 
 
 def for_plan(model: Model, intervals: Intervals, samples: int | None) -> Weighing:
