@@ -1,6 +1,6 @@
 """Exact diffusion bridges in large batches, and likelihood inference for SDEs, in JAX."""
 
-from . import kernels, models, plot
+from . import kernels, models, observe, plot
 from ._bridges.hit_probability import HitProbability, hit_probability
 from ._bridges.planning.plans import BridgePlan
 from ._bridges.result import BridgeInfo, Bridges
@@ -11,6 +11,7 @@ from ._inference.em.expectation import Expectation
 from ._inference.em.linear import LinearStatistics
 from ._inference.fitting import e_step, fit, linear_statistics, m_step
 from ._inference.gibbs.priors import NormalPrior
+from ._inference.hidden_paths import forecast, simulate_observed, smooth
 from ._inference.integrated import fit_integrated, simulate_integrated, smooth_integrated
 from ._inference.likelihood.estimation import log_likelihood, log_transition_density
 from ._inference.likelihood.plans import LikelihoodPlan, plan_likelihood
@@ -54,6 +55,7 @@ __all__ = [
     "enable_compilation_cache",
     "fit",
     "fit_integrated",
+    "forecast",
     "hit_probability",
     "impute",
     "kernels",
@@ -64,6 +66,7 @@ __all__ = [
     "log_transition_density",
     "m_step",
     "models",
+    "observe",
     "plan_bridges",
     "plan_likelihood",
     "plot",
@@ -75,6 +78,8 @@ __all__ = [
     "save_fit",
     "simulate",
     "simulate_integrated",
+    "simulate_observed",
+    "smooth",
     "smooth_integrated",
     "stream_bridges",
     "to_arviz",

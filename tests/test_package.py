@@ -15,14 +15,16 @@ LAYERS = [
     *["_version", "_runtime", "_numerics", "_sde", "_scalar", "_general", "models", "_paths"],
     *["_bridges/methods", "_bridges/planning", "_bridges/execution", "_bridges", "_observations"],
     *[
+        "_inference/filtering",
         "_inference/likelihood",
         "_inference/splicing",
         "_inference/em",
         "_inference/gibbs",
         "_inference/smoothing",
+        "_inference/hidden",
         "_inference",
     ],
-    *["_io", "_plot", "plot", "kernels", "_cli"],
+    *["_io", "_plot", "plot", "observe", "kernels", "_cli"],
 ]
 # What the folders inside a layer share. These come before those folders.
 SHARED = {"_bridges/request", "_inference/parameters", "_inference/rounding"}

@@ -9,12 +9,36 @@ from .checks import as_rows, check_rows, is_degenerate, rounding_faults
 from .free_paths import FREE_LANES, Schedule, free_paths, stepped
 from .groups import Group, merged
 from .guides import Guide, Routes, guide_along, regridded
-from .linear import linear_bridges, linear_paths, linear_survey, log_density, pieces_for
+from .linear import (
+    Flow,
+    flow_of,
+    linear_bridges,
+    linear_paths,
+    linear_survey,
+    log_density,
+    pieces_for,
+    stationary_moments,
+)
 from .local import at_ends, level_for_rate, level_for_time, local_at
 from .meshes import HALVINGS, LEAST_LEVEL, MOST_LEVEL, Mesh, elapsed_at, level_mesh, mesh_through, padded_mesh, room_for
 from .pilots import pilot_block, slot_lanes
 from .proposals import LOST, propose
 from .routes import straight_routes
-from .scheme import bounds, drift_of, noise_matrix, sizes, state_at, unpacked
+from .scheme import (
+    ahead,
+    bounds,
+    drift_of,
+    in_lanes,
+    increment,
+    is_bounded,
+    is_small,
+    mirrored,
+    noise_matrix,
+    normals_of,
+    packed,
+    sizes,
+    state_at,
+    unpacked,
+)
 from .survey import survey
 from .traced import BLIND_LEVEL, Scales, blind_routes, input_status, rate_at, scales_of, varies_fast, within_reach

@@ -17,7 +17,7 @@ from .local import level_for_time
 from .meshes import MOST_LEVEL
 from .scheme import drift_of, in_lanes, noise_matrix, normals_of, packed, sizes, unpacked
 
-_SQUARINGS, _PIECE_SQUARINGS = 22, 12
+_SQUARINGS, _PIECE_SQUARINGS, _LASTING = 22, 12, 36
 _NODES = 0.5 + np.array([-1, 1]) * 3**0.5 / 6  # Gauss's
 _MAGNUS = 0.5 + np.array([[1, -1], [-1, 1]]) * 3**0.5 / 3  # Blanes and Moan's two exponentials, of order four
 _TOLERANCE, _DOUBTFUL = 1e-4, 0.02  # of the moments in deviations, where they vary with time
@@ -45,7 +45,7 @@ def _rates(model: Model, t: Array, origin: Array) -> Flow:
 
 
 def _exponential(rates: Flow, duration: Array, squarings: int) -> Flow:
-    slope, shift, covariance = (own * (duration / 2**squarings) for own in rates)
+    slope, shift, covariance = (own * (duration / 2.0**squarings) for own in rates)
     half = product(slope, covariance) / 2
     tiny = Flow(slope + product(slope, slope) / 2, shift + applied(slope, shift) / 2, covariance + half + half.T)
     return lax.scan(lambda flow, _: (flow.then(flow), None), tiny, length=squarings)[0]
@@ -65,6 +65,16 @@ def flow_of(model: Model, origin: Array, t: Array, duration: Array, pieces: int)
 
     still = Flow(jnp.zeros((size, size)), jnp.zeros(size), jnp.zeros((size, size)))
     return lax.scan(jax.checkpoint(add_half), still, jnp.arange(2 * pieces))[0]
+
+
+def stationary_moments(model: Model, origin: Array, places: np.ndarray) -> tuple[Array, Array]:
+    """Of the components at `places`, which move linearly and by themselves. NaN if they do not revert."""
+    growth, shift, covariance = _rates(model, 0.0, origin)
+    rates = Flow(growth[np.ix_(places, places)], shift[places], covariance[np.ix_(places, places)])
+    rate = jnp.sqrt(jnp.abs(lax.stop_gradient(rates.growth * rates.growth.T)).sum())
+    flow = _exponential(rates, 2.0 ** (_LASTING - 14) / rate, _LASTING)
+    forgets = jnp.all(jnp.abs(jnp.diagonal(flow.growth) + 1) < 0.01)
+    return origin[places] + flow.shift * jnp.where(forgets, 1, jnp.nan), flow.covariance
 
 
 def log_density(model: Model, interval: Intervals, pieces: int) -> Array:

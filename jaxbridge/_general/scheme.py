@@ -20,18 +20,18 @@ def sizes(model: Model) -> tuple[int, int]:
     return size, noise[1] if len(noise) == 2 else size
 
 
-def _is_small(model: Model) -> bool:
+def is_small(model: Model) -> bool:
     return max(sizes(model)) <= _FEW
 
 
 def in_lanes(model: Model, function: Callable[..., Any], axes: Any = 0) -> Callable[..., Any]:
     """`jax.vmap` of a function of one path. Vectors enter and leave it `packed`."""
-    return jax.vmap(in_scalars(function) if _is_small(model) else function, axes)
+    return jax.vmap(in_scalars(function) if is_small(model) else function, axes)
 
 
 def packed(model: Model, vectors: Array) -> Any:
     """The form in which vectors are carried from step to step: for a small model, a list of their components."""
-    return [vectors[..., i] for i in range(vectors.shape[-1])] if _is_small(model) else vectors
+    return [vectors[..., i] for i in range(vectors.shape[-1])] if is_small(model) else vectors
 
 
 def unpacked(vectors: Any) -> Array:
@@ -42,7 +42,7 @@ def normals_of(model: Model, seed: Array, step: Array, lanes: Array, columns: in
     """`tagged_normals` for the lanes with these numbers, packed. By default each has one for each Brownian motion."""
     columns = columns or sizes(model)[1]
     first = jnp.asarray(step).astype(jnp.uint32) * columns
-    if _is_small(model):
+    if is_small(model):
         return [tagged_normals(seed, first + j, lanes) for j in range(columns)]
     return tagged_normals(seed, first + jnp.arange(columns, dtype=jnp.uint32)[:, None], lanes).T
 
@@ -83,7 +83,7 @@ def _at_ends(model: Model, rule: Callable[..., Array], origin: Array, x: Array) 
     if not is_bounded(model):
         return x
     ends = list(zip(bounds(model), (1, -1), strict=True))
-    if not _is_small(model):
+    if not is_small(model):
         for end, sign in ends:
             x = jnp.where(np.isfinite(end), rule(np.where(np.isfinite(end), end, 0), sign, origin, x), x)
         return x
@@ -113,7 +113,7 @@ def state_at(model: Model, origin: Array, offset: Array) -> Array:
     return _at_ends(model, clamp, origin, origin + offset)
 
 
-def _ahead(model: Model, x: Array, move: Array) -> Array:
+def ahead(model: Model, x: Array, move: Array) -> Array:
     return state_at(model, x, mirrored(model, x, move))
 
 
@@ -132,7 +132,7 @@ def increment(model: Model, t: Any, x: Array, step: Array, root: Array, normals:
         kick = _driven(noise, moves)
 
         def halfway(shift: Array) -> Array:
-            return _noise_of(model, t + step / 2, _ahead(model, x, drift * (step / 2) + shift))
+            return _noise_of(model, t + step / 2, ahead(model, x, drift * (step / 2) + shift))
 
         if signs is None:
             spread = _driven(halfway(0) + along(kick) / 2, moves)
@@ -141,7 +141,7 @@ def increment(model: Model, t: Any, x: Array, step: Array, root: Array, normals:
             aside = _driven(noise, areas)
             spread = _driven(0.75 * halfway(aside) + 0.25 * halfway(-aside), moves)
             spread += (_driven(along(kick), moves - areas) - root**2 * _ito_term(model, noise, along)) / 2
-    return (drift + drift_of(model, t + step, _ahead(model, x, drift * step + kick))) * (step / 2) + spread
+    return (drift + drift_of(model, t + step, ahead(model, x, drift * step + kick))) * (step / 2) + spread
 
 
 def _ito_term(model: Model, noise: Array, along: Callable[[Array], Array]) -> Array:
@@ -151,4 +151,4 @@ def _ito_term(model: Model, noise: Array, along: Callable[[Array], Array]) -> Ar
     def term(j: Array) -> Array:
         return _as_matrix(along(_as_matrix(noise, size)[:, j]), size)[:, j]
 
-    return sum(map(term, range(columns))) if _is_small(model) else jax.vmap(term)(jnp.arange(columns)).sum(0)
+    return sum(map(term, range(columns))) if is_small(model) else jax.vmap(term)(jnp.arange(columns)).sum(0)

@@ -1,10 +1,10 @@
 """What either sampler of the posterior starts from, and what it gives."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._sde import Intervals, Model, with_leaves
+from .._sde import Model, with_leaves
 from .gibbs import (
     Prior,
 )
@@ -14,7 +14,7 @@ from .parameters import ParameterSpace
 class Setting(NamedTuple):
     model: Model
     space: ParameterSpace
-    intervals: Intervals
+    intervals: Any  # `Intervals`, or None for hidden states
     prior: Prior
     centre: np.ndarray  # of the normal approximation
     root: np.ndarray  # of its covariance

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from .._bridges import sample_bridges
 from .._general import FREE_LANES, at_ends, free_paths, level_for_rate, level_for_time
 from .._numerics import as_key, derive, seed_of
-from .._observations import check_values, dated, intervals_of, unchecked_series
+from .._observations import Custom, Hidden, Series, check_values, dated, intervals_of, plain_or_hidden, unchecked_series
 from .._paths import run_forward
 from .._runtime import (
     SINGLE_DRAW_CHAINS,
@@ -25,6 +25,8 @@ from .._runtime import (
     shows_wait,
 )
 from .._sde import Intervals, Model, check_scalar, is_general, state_shape, with_leaves, works_in_float64
+from .filtering import is_exact, quantile_residuals_of, rows_of, sound_filter
+from .likelihood import checked_hidden
 from .parameters import parameter_space
 from .results import Fit, PathSample, tail_probability
 from .rounding import enough_precision
@@ -58,7 +60,9 @@ def impute(
 
 
 @shows_wait
-def residuals(key: Array, model: Model, times: Any, values: Any = None) -> np.ndarray:
+def residuals(
+    key: Array, model: Model, times: Any, values: Any = None, *, observation: Any = None, initial: Any = None
+) -> np.ndarray:
     """Quantile residuals, one for each transition: independent standard normals if the model is right.
 
     Each observation is ranked among simulated forecasts, which adds noise of about 0.04. Beyond their
@@ -66,14 +70,29 @@ def residuals(key: Array, model: Model, times: Any, values: Any = None) -> np.nd
 
     With a `dimension` the result is (transitions, components). Each component is then ranked after its linear
     dependence on the earlier ones is taken out, so the columns are nearly uncorrelated.
+
+    With an `observation` (see `log_likelihood`) there is one for each value, in the shape of the values, and several
+    series follow one another. It ranks the value in its forecast from the rows before, and is NaN for a missing value
+    and for the first row of `Exact`. Columns are ranked each by itself. A count's residual is randomised.
     """
     check_concrete("residuals", key, model, times, values)
+    model, times, values, law, series = plain_or_hidden(model, times, values, observation, initial, "auto", True)
+    if law is not None:
+        return _hidden_residuals(seed_of(key), checked_hidden(model, law, initial, series, "auto"), series)
     series = unchecked_series(model := dated(model, times, values), times, values)
     with enough_precision(model, series) as model:
         check_values(model, series)
         if is_general(model):
             return general_residuals(key, model, intervals_of(series, general=True))[0].reshape(-1, *state_shape(model))
         return quantile_residuals(key, model, intervals_of(series))
+
+
+def _hidden_residuals(seed: Array, hidden: Hidden, series: list[Series]) -> np.ndarray:
+    if isinstance(hidden.law, Custom):
+        hidden.law.check_sample()
+    with enough_precision(hidden.model, series, is_exact(hidden), hidden.works_in_float64):
+        chosen = sound_filter(derive(seed, 0), hidden := hidden.in_working_precision(), rows := rows_of(series), "auto")
+        return quantile_residuals_of(derive(seed, 1), chosen, hidden, rows).reshape(-1, *hidden.law.row_shape or ())
 
 
 def general_residuals(key: Array, model: Model, intervals: Intervals) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,17 @@ from jax import Array
 
 from .._general import rounding_faults
 from .._numerics import as_key, derive, seed_of
-from .._observations import Series, as_series, check_informative, check_values, dated, intervals_of, unchecked_series
+from .._observations import (
+    Hidden,
+    Series,
+    as_series,
+    check_informative,
+    check_values,
+    dated,
+    intervals_of,
+    plain_or_hidden,
+    unchecked_series,
+)
 from .._runtime import (
     Devices,
     agreed,
@@ -26,10 +36,11 @@ from .._runtime import (
     warn,
 )
 from .._sde import Intervals, Model, check_scalar, is_general, is_linear, may_jump, with_leaves
-from . import em, general_fitting
-from .likelihood import estimate
+from . import em, general_fitting, hidden
+from .filtering import rows_of
+from .likelihood import checked_hidden, estimate
 from .likelihood.general import compile_score
-from .misfit import misfits
+from .misfit import hidden_misfits, misfits
 from .parameters import ParameterSpace, as_names, parameter_space
 from .results import Fit, make_fit
 from .rounding import enough_precision, warn_of_rounding
@@ -46,6 +57,8 @@ def fit(
     times: Any,
     values: Any = None,
     *,
+    observation: Any = None,
+    initial: Any = None,
     method: str = "auto",
     fixed: Iterable[str] = (),
     optimizer: Any = None,
@@ -68,6 +81,9 @@ def fit(
         times: Increasing numbers or dates (counted in years), or a pandas Series in place of both arguments.
         values: One for each time. Rows, or a list of arrays, are independent series. If the model has a
             `dimension`, a series is (times, components) or a DataFrame.
+        observation, initial: For hidden states; see `log_likelihood`, which also lists their methods. The observation's
+            parameters stand in `model.params`. Particles are climbed by Newton's method, whatever the `optimizer`,
+            and `max_samples` caps their number. `linear` and `devices` do not apply.
         method: How the E-step gets its bridges. "auto" weighs Gaussian bridges, or solves for the density on a
             lattice, and is the fastest. "crossing" is Section 4.1 of the paper, on its exact sampler.
             "approximate" uses the sampler of Section 2.1, and is inexact. Intervals that these two cannot
@@ -90,12 +106,18 @@ def fit(
     """
     key = as_key(key)
     check_concrete("fit", model, times, values)
-    series = unchecked_series(model := dated(model, times, values), times, values)
-    count = sum(len(one.times) - 1 for one in series)
     em.check_optimizer(optimizer)
     iterations = check_count("max_iterations", max_iterations)
-    check_inference_method(method)
     most = None if max_samples is None else check_count("max_samples", max_samples)
+    model, times, values, law, series = plain_or_hidden(model, times, values, observation, initial, method)
+    if law is not None:
+        if as_names(linear) or devices is not None:
+            raise ValueError("linear= and devices= are for exactly observed series. Leave them out.")
+        own = hidden.Options(method, iterations, most, optimizer, progress)
+        return _fit_hidden(key, checked_hidden(model, law, initial, series, method), series, as_names(fixed), own)
+    series = unchecked_series(model := dated(model, times, values), times, values)
+    count = sum(len(one.times) - 1 for one in series)
+    check_inference_method(method)
     sizes = em.SampleSizes(em.BATCH, most or max(_MOST_PATHS // count, em.BATCH))
     sizes = sizes if method == "auto" else em.crossing_sizes(count, most)
     shared = () if devices is None else chosen_devices(devices)
@@ -147,6 +169,21 @@ def _fit_general(
         result = make_fit(space, ascent, (terms.sum(), np.sqrt(variance)), series, len(terms), "points", doubts)
     warn_of_faults(result)
     return dataclasses.replace(result, model=model.with_params(result.params))
+
+
+def _fit_hidden(key: Array, given: Hidden, series: list[Series], fixed: list[str], options: hidden.Options) -> Fit:
+    seed, rows = seed_of(key), rows_of(series)
+    with hidden.precision_for(given, series) as working:
+        space = parameter_space(working.model.params, working.model.constraints, fixed)
+        count = hidden.checked_count(working, rows, space)
+        ascent, choice, height, doubts, _ = hidden.maximise(seed, working, space, rows, options)
+        fitted = working.at(space.params(ascent.vector))
+        doubts += hidden_misfits(derive(seed, 3), choice.filter, fitted, series) if height.sound else []
+        likelihood = height.log_likelihood, np.sqrt(abs(height.variance))
+        result = make_fit(space, ascent, likelihood, series, count, given.law.label, doubts)
+    warn_of_faults(result)
+    model = given.model.with_params(result.params)
+    return dataclasses.replace(result, model=model, method=options.method, filter=choice.filter.name)
 
 
 def _log_densities(key: Array, model: Model, intervals: Intervals, samples: int | None = None) -> np.ndarray:

@@ -1,5 +1,7 @@
-"""Setting up the pseudo-marginal chains of a model with components or with time."""
+"""Setting up the pseudo-marginal chains of a model with components, with time or with hidden states."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,6 +9,7 @@ from jax import Array
 
 from .._general import scales_of, within_reach
 from .._numerics import derive
+from .._observations import Hidden
 from .._runtime import (
     compiled_for,
     float_type,
@@ -14,13 +17,20 @@ from .._runtime import (
     warn,
 )
 from .chain_settings import Run, Setting, dispersed, impossible
+from .filtering import Choice, Rows
 from .general_fitting import Objective, rough_weighing
 from .gibbs import (
     MarginalTarget,
     Prior,
     run_marginal_chains,
 )
+from .hidden import posterior_terms
 from .likelihood.weighings import warn_of_doubts
+
+_FAR_DRAWS = (
+    "The posterior may be biased: its draws reach rates or noise levels far from those that the step was "
+    "chosen for. Give narrower priors, or fix the parameters that the data do not determine."
+)
 
 
 @compiled_for(effort="none")
@@ -28,21 +38,19 @@ def _log_prior(prior: Prior, vector: Any, params: Any) -> Array:
     return prior.log_density(vector, params)
 
 
-def by_marginal_chains(seed: Array, setting: Setting) -> Run:
-    model, space, intervals, prior, centre, root, chains, burn_in, draws, progress = setting
-    weighing, _, status = rough_weighing(setting.at(centre), intervals, few=True)
-    warn_of_doubts(status)
-    objective = Objective(derive(seed, 3), model, intervals, weighing)
+def _marginal_run(seed: Array, setting: Setting, terms: Callable[..., np.ndarray], count: int, is_random: bool) -> Run:
+    """`terms` are as in `MarginalTarget`, and there are so many."""
+    _, space, _, prior, centre, root, chains, burn_in, draws, progress = setting
     random = np.random.default_rng(np.asarray(derive(seed, 1)))
     target = MarginalTarget(
         lambda vector: float(_log_prior(prior, vector.astype(float_type()), space.params(vector))),
-        lambda vector, shifts: objective.terms(space.params(vector), shifts),
-        len(intervals.duration),
-        not weighing.pieces,
+        terms,
+        count,
+        is_random,
     )
 
     def is_possible(vector: np.ndarray) -> bool:
-        return bool(np.isfinite(target.log_prior(vector) + objective.terms(space.params(vector)).sum()))
+        return bool(np.isfinite(target.log_prior(vector) + terms(vector, np.zeros(count, int)).sum()))
 
     if not is_possible(centre):
         raise impossible(space, centre)
@@ -51,14 +59,39 @@ def by_marginal_chains(seed: Array, setting: Setting) -> Run:
     )
     with progress_bar(progress, "Metropolis", chains * (burn_in + draws), " sweeps") as bar:
         vectors, *rates = run_marginal_chains(random, target, starts, centre, root, burn_in, draws, bar.update)
-    planned = scales_of(setting.at(centre), intervals)
-    probes = vectors.reshape(-1, len(centre))[:: -(-chains * draws // 20)]
-    if (
-        not weighing.pieces
-        and np.mean([within_reach(scales_of(setting.at(x), intervals), planned).all() for x in probes]) < 0.9
-    ):
-        warn(
-            "The posterior may be biased: its draws reach rates or noise levels far from those that the step was "
-            "chosen for. Give narrower priors, or fix the parameters that the data do not determine."
-        )
     return Run(vectors, (rates[0], rates[1]))
+
+
+def _probes(run: Run) -> np.ndarray:
+    flat = run.vectors.reshape(-1, run.vectors.shape[-1])
+    return flat[:: -(-len(flat) // 20)]
+
+
+def by_filtered_chains(seed: Array, setting: Setting, hidden: Hidden, rows: Rows, choice: Choice) -> Run:
+    """For hidden states, whose likelihood is one term."""
+    chosen, space = choice.filter, setting.space
+    run = _marginal_run(
+        seed, setting, posterior_terms(derive(seed, 3), hidden, space, rows, choice), 1, chosen.is_random
+    )
+    if chosen.is_random:
+        few = dataclasses.replace(chosen, islands=2)  # type: ignore[type-var]
+        if np.mean([few.height(seed, hidden.at(space.params(x)), rows).sound for x in _probes(run)]) < 0.9:
+            warn(_FAR_DRAWS)
+    return run
+
+
+def by_marginal_chains(seed: Array, setting: Setting) -> Run:
+    model, space, intervals, _, centre, *_ = setting
+    weighing, _, status = rough_weighing(setting.at(centre), intervals, few=True)
+    warn_of_doubts(status)
+    objective = Objective(derive(seed, 3), model, intervals, weighing)
+
+    def terms(vector: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+        return objective.terms(space.params(vector), shifts)
+
+    run = _marginal_run(seed, setting, terms, len(intervals.duration), not weighing.pieces)
+    planned = scales_of(setting.at(centre), intervals)
+    reached = (within_reach(scales_of(setting.at(x), intervals), planned).all() for x in _probes(run))
+    if not weighing.pieces and np.mean(list(reached)) < 0.9:
+        warn(_FAR_DRAWS)
+    return run

@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array
 from scipy import stats
 
-from .._observations import Series, intervals_of, values_name
+from .._observations import Custom, Hidden, Series, intervals_of, values_name
 from .._runtime import select_rows
 from .._scalar import coefficients_at
 from .._sde import Model, is_general
 from .checking import general_residuals, quantile_residuals
 from .em import transitions_of
+from .filtering import Filter, quantile_residuals_of, rows_of
 
 _FALSE_ALARMS = 2e-5  # of each check, for a whole series
 _MOST_SIMULATED, _MOST_SUSPECTS, _MOST_LISTED = 4096, 256, 5
@@ -23,6 +24,7 @@ _RANKED = 3.2  # quantile residuals beyond this are extrapolated
 _MOST_TIES = 0.2  # Rounding that makes this fraction of the moves zero adds 2 % to their deviation.
 _LEAST_CORRELATION = 0.15  # that biases the estimates enough to matter
 _STRETCHES, _SHORTEST_STRETCH, _MOST_CONTRAST = 6, 25, 3.0
+_LACKS = "The model may lack a component, or the values may be averaged or smoothed."
 _PERIODS = {"2π": 2 * np.pi, "360": 360.0, "π": np.pi, "180": 180.0, "24": 24.0, "1": 1.0}
 
 
@@ -87,6 +89,23 @@ def _general_misfits(key: Array, model: Model, series: list[Series], log_densiti
             [_outliers(chosen[far], scores[far], rows)] if far.any() else [*_patterns(own, chosen, rows, 1)]
         )
         messages += [f"In {name}: " * bool(model.dimension) + message for message in found]
+    return messages
+
+
+def hidden_misfits(seed: Array, chosen: Filter, hidden: Hidden, series: list[Series]) -> list[str]:
+    """Likewise for hidden states, column by column. Only a law with known tails can show an outlier."""
+    if isinstance(hidden.law, Custom):
+        return []
+    residuals, messages = quantile_residuals_of(seed, chosen, hidden, rows := rows_of(series)), []
+    # Particles rank an exact value only within their own range, and say too little of the tails.
+    margin = np.inf if chosen.is_random and hidden.exact_places else float(chosen.is_random)
+    for column, own in enumerate(residuals[~rows.opens].T):
+        names = _Rows([Series(times, values.reshape(len(times), -1)[:, column]) for times, values in series])
+        if len(seen := np.flatnonzero(np.isfinite(own))) < _SHORTEST_STRETCH:
+            continue
+        far = seen[np.abs(own[seen]) > _outlier_limit(np.isfinite(residuals).sum()) + margin]
+        found = [_outliers(far, own[far], names)] if len(far) else [*_patterns(own[seen], seen, names, 1, _LACKS)]
+        messages += [f"In column {column}: " * (residuals.shape[1] > 1) + message for message in found]
     return messages
 
 
@@ -206,18 +225,21 @@ def _ties(changes: np.ndarray, rows: _Rows) -> Iterator[str]:
     yield f"{len(repeats) / len(changes):.0%} of the moves are exactly zero, as at {rows.listed(repeats)}. {cause}"
 
 
-def _patterns(residuals: np.ndarray, transitions: np.ndarray, rows: _Rows, strictness: float) -> Iterator[str]:
+def _patterns(
+    residuals: np.ndarray, transitions: np.ndarray, rows: _Rows, strictness: float, cause: str = ""
+) -> Iterator[str]:
     """Serial correlation, and a stretch of another spread. A `strictness` below one finds them sooner."""
     linked = (np.diff(transitions) == 1) & (np.diff(rows.owners[transitions]) == 0)
     scores = stats.norm.ppf((stats.rankdata(residuals) - 0.5) / len(residuals))
     correlation = np.sum((scores[1:] * scores[:-1])[linked]) / max(linked.sum(), 1)
     limit = max(stats.norm.isf(_FALSE_ALARMS / 2) / np.sqrt(max(linked.sum(), 1)), _LEAST_CORRELATION)
     if abs(correlation) > strictness * limit:
-        cause = (
+        cause = cause or (
             "Values that are averaged, smoothed or interpolated do that, as does a drift that is too simple. For "
             "averages use fit_integrated."
             if correlation > 0
-            else "Measurement error does that, and inflates the fitted noise and reversion. Keep only every few rows."
+            else "Measurement error does that, and inflates the fitted noise and reversion. Fit it with "
+            "observation=observe.Normal(...), or keep only every few rows."
         )
         yield f"Consecutive residuals are correlated, by {correlation:.2f}, but should be independent. {cause}"
     stretches = np.array_split(np.arange(len(residuals)), np.clip(len(residuals) // _SHORTEST_STRETCH, 1, _STRETCHES))

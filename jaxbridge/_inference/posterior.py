@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics import as_key, derive, effective_sample_size, r_hat, seed_of
-from .._observations import dated, intervals_of, unchecked_series
+from .._observations import Hidden, Series, dated, intervals_of, plain_or_hidden, unchecked_series
 from .._runtime import (
     Table,
     Tabular,
@@ -27,9 +27,11 @@ from .._runtime import (
     warn,
 )
 from .._sde import Model, check_scalar, entry_name, is_general, is_linear, leaf_name
+from . import hidden
 from .chain_settings import Run, Setting, dispersed, impossible
+from .filtering import choose, rows_of
 from .fitting import rough_fit
-from .general_posterior import by_marginal_chains
+from .general_posterior import by_filtered_chains, by_marginal_chains
 from .gibbs import (
     Prior,
     Target,
@@ -41,11 +43,12 @@ from .gibbs import (
     start_chain,
     steps_wanted,
 )
-from .parameters import ParameterSpace, parameter_space
+from .likelihood import checked_hidden
+from .parameters import ParameterSpace, coordinates, parameter_space
 from .rounding import enough_precision
 from .splicing import check_inference_method, method_notes, warn_if_unused
 
-_SWEEPS_A_CALL = 50
+_SWEEPS_A_CALL, _ROUGH_ITERATIONS = 50, 25
 _WORST_R_HAT = 1.05
 _PROBED_DRAWS = 4  # at which the steps are checked
 
@@ -100,6 +103,8 @@ def sample_posterior(
     times: Any,
     values: Any = None,
     *,
+    observation: Any = None,
+    initial: Any = None,
     method: str = "auto",
     priors: Mapping[str, Any] | None = None,
     fixed: Iterable[str] = (),
@@ -113,7 +118,8 @@ def sample_posterior(
 
     Parameters with a normal prior in which the drift is linear are found, and get conjugate updates.
     The others get Metropolis updates. The chains start around the maximum likelihood estimate.
-    For a model with components or with time all parameters move together, by pseudo-marginal Metropolis-Hastings.
+    For a model with components, with time or with hidden states all parameters move together, by Metropolis-Hastings
+    on the likelihood or on an unbiased estimate of it.
 
     Args:
         method: "auto" moves the bridges by Gaussian proposals, and "crossing" by the paper's pseudo-marginal
@@ -129,31 +135,18 @@ def sample_posterior(
     """
     seed = seed_of(key)
     check_concrete("sample_posterior", seed, model, times, values)
-    check_inference_method(method)
-    series = unchecked_series(model := dated(model, times, values), times, values)
-    if method != "auto" or num_steps is not None:
-        check_scalar(model, "num_steps=" if method == "auto" else f"method={method!r}")
     draws, chains = check_count("num_samples", num_samples), check_count("num_chains", num_chains)
-    burn_in = check_count("burn_in", burn_in, least=0)
-    steps = None if num_steps is None else -(-check_count("num_steps", num_steps, least=2) // 2) * 2
-
-    with enough_precision(model, series, always=is_general(model) and is_linear(model)) as model:
-        intervals = intervals_of(series, general=is_general(model))
-        space = parameter_space(model.params, model.constraints, fixed)
-        check_priors(space, priors := {} if priors is None else priors)
-        centre, root, peaked = rough_fit(jax.random.fold_in(as_key(key), 0), model, space, series)
-        if not peaked and (unset := [name for name in dict.fromkeys(space.owners) if name not in priors]):
-            warn(
-                "The likelihood has no peak, so the default priors, which take their widths from it, shape the "
-                f"posterior arbitrarily. Give priors for {', '.join(unset)}, or see what fit says."
-            )
-        prior = make_prior(space, priors, np.abs(centre) + np.sqrt(np.sum(root**2, axis=1)))
-        centre, root = _with_normal_priors(space, centre, root, prior)
-        setting = Setting(model, space, intervals, prior, centre, root, chains, burn_in, draws, progress)
-        vectors, rates, conjugate, handed_over = (
-            by_marginal_chains(seed, setting) if is_general(model) else _by_gibbs(seed, setting, steps, method)
-        )
-    warn_if_unused(method, handed_over, len(intervals.duration))
+    lengths = chains, check_count("burn_in", burn_in, least=0), draws, progress
+    priors = {} if priors is None else priors
+    model, times, values, law, series = plain_or_hidden(model, times, values, observation, initial, method)
+    if law is None:
+        setting, run = _for_exact_values(as_key(key), model, times, values, method, priors, fixed, num_steps, lengths)
+    elif num_steps is not None:
+        raise ValueError("num_steps= is for exactly observed series. Leave it out: the filter chooses its steps.")
+    else:
+        given = checked_hidden(model, law, initial, series, method)
+        setting, run = _for_hidden_states(seed, given, series, method, priors, fixed, lengths)
+    (vectors, rates, conjugate, handed_over), space, centre, root = run, setting.space, setting.centre, setting.root
     # The diagnostics may run in float32, so they get the draws centred and scaled.
     by_chain = np.moveaxis((vectors - centre) / np.linalg.norm(root, axis=1), -1, 0)
     agreement, effective = np.asarray(r_hat(by_chain)), np.asarray(effective_sample_size(by_chain))
@@ -162,6 +155,79 @@ def sample_posterior(
         warn(f"The chains disagree on {space.names[worst]} (R-hat {agreement[worst]:.2f}). Raise num_samples.")
     samples, r_hats, sizes = (_by_name(space, x) for x in (vectors, agreement, effective))
     return Posterior(samples, r_hats, sizes, *rates, conjugate, method, handed_over)
+
+
+def _setting(
+    model: Model,
+    space: ParameterSpace,
+    intervals: Any,
+    priors: Mapping[str, Any],
+    rough: tuple[Any, ...],
+    lengths: tuple,
+) -> Setting:
+    """`rough` is as from `rough_fit`."""
+    centre, root, peaked = rough
+    if not peaked and (unset := [name for name in dict.fromkeys(space.owners) if name not in priors]):
+        warn(
+            "The likelihood has no peak, so the default priors, which take their widths from it, shape the "
+            f"posterior arbitrarily. Give priors for {', '.join(unset)}, or see what fit says."
+        )
+    prior = make_prior(space, priors, np.abs(centre) + np.sqrt(np.sum(root**2, axis=1)))
+    return Setting(model, space, intervals, prior, *_with_normal_priors(space, centre, root, prior), *lengths)
+
+
+def _for_exact_values(
+    key: Array,
+    model: Model,
+    times: Any,
+    values: Any,
+    method: str,
+    priors: Mapping[str, Any],
+    fixed: Iterable[str],
+    num_steps: int | None,
+    lengths: tuple,
+) -> tuple[Setting, Run]:
+    check_inference_method(method)
+    series = unchecked_series(model := dated(model, times, values), times, values)
+    if method != "auto" or num_steps is not None:
+        check_scalar(model, "num_steps=" if method == "auto" else f"method={method!r}")
+    steps = None if num_steps is None else -(-check_count("num_steps", num_steps, least=2) // 2) * 2
+    with enough_precision(model, series, always=is_general(model) and is_linear(model)) as model:
+        intervals = intervals_of(series, general=is_general(model))
+        space, seed = parameter_space(model.params, model.constraints, fixed), seed_of(key)
+        check_priors(space, priors)
+        setting = _setting(
+            model, space, intervals, priors, rough_fit(jax.random.fold_in(key, 0), model, space, series), lengths
+        )
+        run = by_marginal_chains(seed, setting) if is_general(model) else _by_gibbs(seed, setting, steps, method)
+    warn_if_unused(method, run.handed_over, len(intervals.duration))
+    return setting, run
+
+
+def _for_hidden_states(
+    seed: Array,
+    given: Hidden,
+    series: list[Series],
+    method: str,
+    priors: Mapping[str, Any],
+    fixed: Iterable[str],
+    lengths: tuple,
+) -> tuple[Setting, Run]:
+    rows = rows_of(series)
+    with hidden.precision_for(given, series) as working:
+        space = parameter_space(working.model.params, working.model.constraints, fixed)
+        check_priors(space, priors)
+        hidden.checked_count(working, rows, space)
+        options = hidden.Options(method, _ROUGH_ITERATIONS, progress=lengths[-1], rough=True)
+        ascent, choice, _, doubts, fallback = hidden.maximise(derive(seed, 4), working, space, rows, options)
+        for doubt in doubts:
+            warn(doubt)
+        peaked = np.isfinite(ascent.covariance).all()
+        rough = (ascent.vector, np.linalg.cholesky(ascent.covariance), True) if peaked else (*fallback, False)
+        setting = _setting(working.model, space, None, priors, rough, lengths)
+        if not peaked or np.linalg.norm(coordinates(rough[1], setting.centre - ascent.vector)) > 1:
+            choice = choose(working.at(space.params(setting.centre)), rows, method)
+        return setting, by_filtered_chains(seed, setting, working, rows, choice)
 
 
 def _by_gibbs(seed: Array, setting: Setting, steps: int | None, method: str) -> Run:

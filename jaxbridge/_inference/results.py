@@ -53,12 +53,14 @@ class Fit(Tabular):
         covariance: Of the free parameters, in the order of `names`, by Louis' identity.
         log_likelihood_error: Its Monte Carlo standard error.
         data: (times, values) of each series. For integrated observations the times are the edges.
-        observed: "points", "integrals" or "averages".
+        observed: "points", "integrals" or "averages"; for hidden states "noisy values", "counts", "exact values" or
+            "observations".
         converged: Whether the estimates are at a maximum, within a small Monte Carlo error.
         message: Why not, if they are not.
         warnings: What the residuals show that the model does not explain, with the rows and the likely cause.
         method: The one that was asked for. With "approximate" the fit is not `exact`.
         num_handed_over: The intervals that this method could not serve at the estimates, and left to the default.
+        filter: For hidden states, the one that served at the estimates: "kalman", "lattice" or "particles".
     """
 
     model: Any
@@ -77,6 +79,7 @@ class Fit(Tabular):
     warnings: tuple[str, ...] = static(default=())
     method: str = static(default="auto")
     num_handed_over: int = static(default=0)
+    filter: str = static(default="")
 
     @property
     def exact(self) -> bool:
@@ -113,7 +116,7 @@ class Fit(Tabular):
             f"log-likelihood {self.log_likelihood:.2f} ± {self.log_likelihood_error:.2f}, "
             f"AIC {self.aic:.1f}, BIC {self.bic:.1f}",
             f"Converged in {len(self.history)} iterations." if self.converged else f"NOT CONVERGED. {self.message}",
-            *method_notes(self.method, self.num_handed_over),
+            *([f"Filter: {self.filter}."] if self.filter else method_notes(self.method, self.num_handed_over)),
             *(f"WARNING. {warning}" for warning in self.warnings),
         ]
         kind = "transitions" if self.observed == "points" else self.observed
@@ -163,7 +166,11 @@ class PathSample(Tabular):
 
     Attributes:
         times: (points,).
-        paths: (num_samples, points), and then the components if the model has a `dimension`. They are independent.
+        paths: (num_samples, points), and then the components if the model has a `dimension`. They are independent,
+            but that those from particles may share an early stretch with a few others.
+        signal: The mean of the observation along each path, (num_samples, points) and then any columns. None for `Custom`.
+        data: The (times, values) that the paths were drawn given. Both are for `smooth`, `forecast` and
+            `simulate_observed`.
         names: Of the components.
         acceptance_rate: Of the block updates, for integrated observations.
         block_length: Their mean length, in observations.
@@ -177,6 +184,8 @@ class PathSample(Tabular):
     method: str = static(default="auto")
     num_handed_over: int = static(default=0)
     names: tuple[str, ...] = static(default=("state",))
+    signal: np.ndarray | None = None
+    data: Series | None = None
 
     @property
     def exact(self) -> bool:

@@ -1,7 +1,7 @@
 """The precision that a series needs."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import numpy as np
@@ -27,7 +27,9 @@ def _typical_move(changes: np.ndarray) -> float:
 
 
 def _columns(series: list[Series]) -> list[Series]:
-    return [Series(times, column) for times, values in series for column in values.reshape(len(values), -1).T]
+    """Those with at least two values."""
+    columns = (Series(times, own) for times, values in series for own in values.reshape(len(values), -1).T)
+    return [one for one in columns if np.isfinite(one.values).sum() > 1]
 
 
 def _needs_float64(series: Series) -> bool:
@@ -41,14 +43,23 @@ def _is_late(series: Series) -> bool:
 
 
 @contextlib.contextmanager
-def enough_precision(model: _M, series: list[Series], always: bool = False) -> Iterator[_M]:
-    """Work in float64 if the series need it, or `always`. Yields the model in the working precision."""
-    always = always or (model.time_dependent and any(map(_is_late, series)))
-    wide = is_float32() and (always or any(map(_needs_float64, _columns(series)))) and works_in_float64(model)
-    with in_float64(wide):
-        for _, values in _columns(series):
-            _warn_if_coarse(values, np.diff(values))
+def enough_precision(
+    model: _M, series: list[Series], always: bool = False, can_widen: Callable[[], bool] | None = None
+) -> Iterator[_M]:
+    """Work in float64 if the series need it, or `always`. Yields the model in the working precision.
+
+    `can_widen` says whether all the user's functions allow that, if there are more than the model's.
+    """
+    always = always or (model.time_dependent and any(_is_late(one) for one in series if len(one.times) > 1))
+    wide = is_float32() and (always or any(map(_needs_float64, _columns(series))))
+    with in_float64(wide and (can_widen() if can_widen else works_in_float64(model))):
+        warn_of_coarse_values(series)
         yield model.with_params()
+
+
+def warn_of_coarse_values(series: list[Series]) -> None:
+    for _, values in () if is_traced(series) else _columns(series):
+        _warn_if_coarse(values, np.diff(values))
 
 
 def warn_of_rounding(model: Model, intervals: Intervals) -> None:

@@ -4,6 +4,7 @@ import functools
 import operator
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from .._runtime import Array
@@ -72,3 +73,45 @@ def triangulated(rows: Array) -> Array:
         return rows - unit[:, None] * parts, parts
 
     return lax.scan(project_out, rows, jnp.arange(rows.shape[1] - 1))[1]
+
+
+def conditioned(covariance: Array, slopes: Array, noise: Array) -> tuple[Array, Array, Array]:
+    """Kalman's gain, the new covariance in Joseph's form, and the variance of `slopes @ x` plus noise of that variance."""
+    cross = applied(covariance, slopes)
+    variance = jnp.sum(slopes * cross) + noise
+    gain = cross / variance
+    kept = jnp.eye(len(gain), dtype=gain.dtype) - gain[:, None] * slopes
+    return gain, product(product(kept, covariance), kept.T) + noise * gain[:, None] * gain, variance
+
+
+def measured(loadings: Array, misfits: Array) -> tuple[Array, Array, Array, Array]:
+    """Standard normals z, given that the rows of `loadings @ z + misfits` are standard normal too, by Potter's updates.
+
+    `misfits` has columns, which are treated alike. Returns the mean of z for each, a root of its covariance, the log of
+    that root's determinant, and the misfits whitened with z integrated out. Nothing is squared, so loadings of
+    thousands beside ones do no harm in float32.
+    """
+    size = loadings.shape[1]
+    mean, root = np.zeros((size, misfits.shape[1]), misfits.dtype), np.eye(size, dtype=misfits.dtype)
+    log_determinant, whitened = 0.0, []
+    for loading, misfit in zip(loadings, misfits, strict=True):
+        reach = jnp.sum(loading[:, None] * root, 0)
+        deviation = jnp.sqrt(1 + jnp.sum(reach**2))
+        direction = applied(root, reach) / deviation
+        whitened.append((misfit + jnp.sum(loading[:, None] * mean, 0)) / deviation)
+        mean, root = mean - direction[:, None] * whitened[-1], root - direction[:, None] * (reach / (1 + deviation))
+        log_determinant -= jnp.log(deviation)
+    return mean, root, log_determinant, jnp.stack(whitened)
+
+
+def positive_part(matrix: Array) -> Array:
+    """The symmetric part without its negative eigenvalues, by Newton and Schulz, up to 0.1 % of the largest."""
+    matrix = (matrix + matrix.T) / 2
+    norm, identity = jnp.sqrt(jnp.sum(matrix**2) + 1e-12), jnp.eye(len(matrix), dtype=matrix.dtype)
+
+    def sharpen(sign: Array, _: None) -> tuple[Array, None]:
+        return product(sign, 3 * identity - product(sign, sign)) / 2, None
+
+    sign = lax.scan(sharpen, lax.stop_gradient(matrix / norm), length=16)[0]
+    kept = (identity + sign) / 2
+    return product(product(kept, matrix), kept) + 4e-4 * norm * identity

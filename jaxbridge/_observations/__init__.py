@@ -1,7 +1,19 @@
-"""How data arise from a path: as its exact values, or as noisy integrals of it."""
+"""How data arise from a path: as its exact values, through an observation law, or as noisy integrals."""
 
 from .exact import Series, as_series, check_informative, check_values, intervals_of, unchecked_series, values_name
-from .frames import dated
+from .frames import dated, with_future
+from .hidden import (
+    Hidden,
+    as_hidden,
+    as_law,
+    check_first_state,
+    check_opening,
+    first_state_of,
+    hidden_series,
+    plain_or_hidden,
+    seen_in_full,
+)
+from .initial import FirstState
 from .integrated import (
     Integrals,
     as_averages,
@@ -12,3 +24,4 @@ from .integrated import (
     rough_states,
     trapezoid_weights,
 )
+from .laws import Custom, Exact, Law, Normal, Poisson, Site

@@ -75,7 +75,7 @@ def _as_one(model: Model, times: Any, values: Any, label: str) -> Series:
     if not is_traced(values) and (gaps := np.isnan(values).reshape(len(times), -1).any(1)).any():
         raise ValueError(
             f"values{label}[{np.argmax(gaps)}] is NaN. Remove the {gaps.sum()} missing rows from both times "
-            "and values (dropna() for a pandas Series): irregular times are fine."
+            "and values (dropna() for a pandas Series): irregular times are fine. Or pass observation=observe.Exact()."
         )
     return Series(times, values)
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._sde import Model, first_year, with_epoch
+from .._runtime import as_times
+from .._sde import Model, first_year, in_years, with_epoch
 
 
 def _is_table(model: Model, data: Any) -> bool:
@@ -64,3 +65,22 @@ def as_components(model: Model, values: Any, label: str) -> Any:
             "columns, or rename them to match. The times belong in the index, or in the argument times."
         )
     return values
+
+
+def with_future(given: Any, times: np.ndarray, future_times: Any) -> np.ndarray:
+    """Later times on the clock of `times`, which were `given` as numbers or as dates."""
+    if future_times is None:
+        raise ValueError("Give future_times: the times to forecast at.")
+    future = future_times if np.ndim(future_times) else [future_times]
+    is_dated = [in_years(own) is not own for own in (given, future)]
+    if is_dated[0] != is_dated[1]:
+        raise ValueError("future_times and times must both be numbers, or both be dates.")
+    if is_dated[0]:
+        joined = in_years(pd.Index(given)[-1:].append(pd.Index(future)))
+        future = times[-1] + joined[1:] - joined[0]
+    if (future := as_times("future_times", future, least=1))[0] < times[-1]:
+        raise ValueError(
+            f"future_times begin at {future[0]:g}, before the last observation at {times[-1]:g}. For earlier times, "
+            "use smooth."
+        )
+    return future

@@ -1,8 +1,10 @@
 """A model as functions of (t, x, p) with a state shape: its parameters, its steps, and how a path can fail."""
 
 from .closed_forms import ClosedForms
+from .coefficients import check_indices
 from .covariates import CALLED, Covariate
 from .dates import first_year, in_years
+from .degrees import AFFINE, CONSTANT, degree
 from .intervals import Intervals, flat_intervals, valid_intervals, with_stand_ins
 from .model import (
     Model,

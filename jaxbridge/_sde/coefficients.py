@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from .._runtime import Array, ByCode, check_choice, float_type
 from .covariates import EPOCH
 
-TIME, STATE = 0, 1  # their places among a coefficient's inputs
+STATE = 1  # its place among a coefficient's inputs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,17 +97,17 @@ def noise_shape(drift: Any, diffusion: Any, shape: tuple[int, ...]) -> tuple[int
             f"with {size} rows and a column for each Brownian motion. It has the shape {own}."
         )
     for name, program in (("drift", drift), ("diffusion", diffusion)):
-        _check_indices(name, program.jaxpr, size)
+        check_indices(f"The {name}", program.jaxpr, size)
     return own
 
 
-def _check_indices(name: str, program: Any, size: int) -> None:
+def check_indices(name: str, program: Any, size: int, place: int = STATE) -> None:
     """JAX reads the last component for x[5] of a shorter state, where NumPy would raise."""
     makers = {id(variable): equation for equation in program.eqns for variable in equation.outvars}
     for equation in program.eqns:
-        if equation.primitive.name in ("dynamic_slice", "gather") and equation.invars[0] is program.invars[STATE]:
+        if equation.primitive.name in ("dynamic_slice", "gather") and equation.invars[0] is program.invars[place]:
             maker = makers.get(id(equation.invars[1]))
             if maker is None or maker.primitive.name not in ("select_n", "broadcast_in_dim"):
                 continue
             if (index := getattr(maker.invars[len(maker.invars) // 2], "val", 0)) >= size:
-                raise ValueError(f"The {name} reads x[{int(index)}], but dimension={size}. Components count from 0.")
+                raise ValueError(f"{name} reads x[{int(index)}], but dimension={size}. Components count from 0.")

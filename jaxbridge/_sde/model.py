@@ -176,6 +176,23 @@ class Model:
         model._constrain(self.constraints)
         return model
 
+    def with_added_params(
+        self, params: Mapping[str, Any], constraints: Mapping[str, tuple[float | None, float | None]] | None = None
+    ) -> Self:
+        """The same model with further parameters, such as an observation's, and their constraints."""
+        if not isinstance(self._params, dict) or not isinstance(params, Mapping):
+            raise ValueError("Parameters are added by name, so they and the model's own must be dicts.")
+        if taken := [name for name in params if name in self._params]:
+            raise ValueError(f"The model has a parameter {taken[0]!r} already. Change it with with_params.")
+        for name in constraints or {}:
+            check_choice("added parameter", name, params)
+        bounds = tuple((k, as_bounds(f"The constraint on {k!r}", v)) for k, v in (constraints or {}).items())
+        model = object.__new__(type(self))
+        model._structure = dataclasses.replace(self._structure, constraints=self._structure.constraints + bounds)
+        model._set_params({**given_params(self), **params})
+        model._constrain(model.constraints)
+        return model
+
     def drift(self, x: ArrayLike, params: Any = None, *, t: Any = None) -> Array:
         """The drift at each state in `x` and the one time `t`, with the model's parameters unless others are given."""
         return drift_at(self, self._time(t), x, params)
@@ -313,13 +330,15 @@ def check_scalar(model: Any, what: str) -> None:
         )
 
 
-def check_domain(model: Model, name: str, states: np.ndarray) -> None:
-    lower, upper = np.transpose(model.domain)
+def check_domain(model: Model, name: str, states: np.ndarray, places: Sequence[int] | None = None) -> None:
+    """The last axis of `states` holds the components, or those at `places`."""
+    places = list(range(len(model.names)) if places is None else places)
+    lower, upper = np.reshape(model.domain, (-1, 2))[places].T.squeeze()
     with np.errstate(over="ignore"):
         rounded = states.astype(float_type())
     if (bad := (rounded <= lower) | (rounded >= upper)).any():
-        place = np.argmax(bad) % np.size(lower)
-        whose = "the model's domain" if model.dimension is None else f"the domain of {model.names[place]}"
+        place = np.argmax(bad) % len(places)
+        whose = "the model's domain" if model.dimension is None else f"the domain of {model.names[places[place]]}"
         raise ValueError(
             f"{first_entry(name, states, bad)} is outside {whose}, the open interval ({np.ravel(lower)[place]:g}, "
             f"{np.ravel(upper)[place]:g}), in {float_type()}. Correct the value, or use a model whose domain holds it."

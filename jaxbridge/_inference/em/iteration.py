@@ -190,7 +190,7 @@ def run_em(
                     vector, escapes = flaw.higher, escapes + 1
                     continue
                 else:
-                    failure, covariance = _no_peak(surrogate.space, flaw), np.full_like(covariance, np.nan)
+                    failure, covariance = no_peak(surrogate.space, flaw), np.full_like(covariance, np.nan)
                 break
             progressed = np.linalg.norm(coordinates(root, vector - before)) >= max(0.02, blur * (not peaked))
             idle = 0 if progressed else idle + 1
@@ -224,7 +224,7 @@ def _polished(
     return vector, covariance
 
 
-def _no_peak(space: ParameterSpace, flaw: Flaw) -> str:
+def no_peak(space: ParameterSpace, flaw: Flaw) -> str:
     name, bound = space.names[flaw.place], (space.upper if flaw.sign > 0 else space.lower)[flaw.place]
     way = f"nears its bound {bound:g}" if np.isfinite(bound) else "grows" if flaw.sign > 0 else "decreases"
     return (

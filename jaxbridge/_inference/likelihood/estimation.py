@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from ..._bridges import as_intervals
 from ..._general import input_status
 from ..._numerics import as_key, seed_of
-from ..._observations import as_series, dated, intervals_of
+from ..._observations import as_series, dated, intervals_of, plain_or_hidden
 from ..._runtime import (
     capacity,
     check_choice,
@@ -31,15 +31,12 @@ from ..rounding import warn_of_rounding
 from . import general, girsanov, weighings
 from .allocation import suits_weights
 from .densities import LEAST_PAIRS, Estimate, closed_density, guided_density, lattice_density
+from .hidden import STALE_PLAN, checked_hidden, hidden_height
 from .identity import crossing_density
 from .plans import LikelihoodPlan, checked_samples, fits, make_plan, planned_estimate
 
 _METHODS = ("auto", "guided", "lattice", "crossing")
 _TRACED_BUDGET = 2**16  # paths in all, without a plan under `jit`
-_STALE_PLAN = (
-    "The plan no longer fits these parameters or data, so this call made a new one. Under jit the result "
-    "would be NaN. Keep a plan valid with plan = plan.renewed(model, times, values)."
-)
 
 
 @shows_wait
@@ -85,6 +82,8 @@ def log_likelihood(
     times: Any,
     values: Any = None,
     *,
+    observation: Any = None,
+    initial: Any = None,
     num_samples: int | None = None,
     method: str = "auto",
     return_error: bool = False,
@@ -101,9 +100,30 @@ def log_likelihood(
         times: Increasing numbers or dates (counted in years), or a pandas Series in place of both arguments.
         values: One for each time. Rows, or a list of arrays, are independent series. If the model has a
             `dimension`, a series is (times, components) or a DataFrame.
+        observation: One of `jaxbridge.observe`, if the state is hidden. `values` then has a row for each time, with NaN
+            for what is missing. The likelihood includes the first row, except with `Exact`. `method` is "auto",
+            "kalman", "lattice" or "particles", and `num_samples` counts all the particles. Under `jit`, only Kalman's
+            filter does without a plan.
+        initial: The normal law of the hidden state at the first time: (mean, covariance), or a function of the
+            parameters that gives them. The covariance may be singular. By default it is the stationary law.
         plan: From `plan_likelihood`. Under `jit` it compiles and runs faster. For the other options,
             see `log_transition_density`.
     """
+    if plan is not None and not isinstance(plan, LikelihoodPlan):
+        raise ValueError(f"plan must come from plan_likelihood, not be {plan!r}.")
+    planned = None if plan is None else plan._hidden
+    stays_hidden = planned is not None or (plan is None and is_traced(values))
+    model, times, values, law, series = plain_or_hidden(
+        model, times, values, observation, initial, method, stays_hidden
+    )
+    if plan is not None and (law is None) != (planned is None):
+        raise ValueError("Give log_likelihood the same observation= as plan_likelihood, or make a new plan.")
+    if law is not None:
+        if plan is not None and (num_samples not in (None, plan._asked_samples) or method not in ("auto", plan.method)):
+            raise ValueError("For hidden states the plan fixes num_samples and method. Give them to plan_likelihood.")
+        samples, method = (checked_samples(num_samples), method) if plan is None else (plan._asked_samples, plan.method)
+        hidden = checked_hidden(model, law, initial, series, method)
+        return _results(*hidden_height(seed_of(key), hidden, series, method, samples, planned), return_error)
     model = dated(model, times, values)
     intervals = intervals_of(as_series(model, times, values), general=is_general(model))
     warn_of_rounding(model, intervals)
@@ -165,7 +185,7 @@ def _for_general_model(
         return _spoilt(result, held & general.is_sound(result) & (input_status(fixed, known) == Status.OK))
     with jax.core.eval_context():
         if weighing is not None and not weighings.still_fits(fixed, known, weighing):
-            warn(_STALE_PLAN)
+            warn(STALE_PLAN)
             weighing = None
         weighing = weighing or weighings.make_weighing(
             fixed, known, samples if plan is None else plan._asked_samples, summed
@@ -197,8 +217,6 @@ def _spoilt(result: Estimate, valid: Any) -> Estimate:
 
 
 def _planned_method(plan: LikelihoodPlan, method: str, count: int) -> str:
-    if not isinstance(plan, LikelihoodPlan):
-        raise ValueError(f"plan must come from plan_likelihood, not be {plan!r}.")
     if plan.intervals != count:
         raise ValueError(f"The plan is for {plan.intervals} intervals, not {count}. Make a new plan.")
     used = {"lattice" if allotment.guide is None else "guided" for allotment in plan.shares}
@@ -224,7 +242,7 @@ def _with_plan(seed: Array, model: Model, intervals: Intervals, plan: Likelihood
         return _spoilt(result, held)
     if held:
         return result
-    warn(_STALE_PLAN)
+    warn(STALE_PLAN)
     return _planned_now(seed, model, intervals, samples or plan._asked_samples, plan.method)
 
 

@@ -8,7 +8,16 @@ from typing import Any
 import numpy as np
 
 from ..._numerics import derive
-from ..._observations import as_series, dated, intervals_of
+from ..._observations import (
+    Hidden,
+    Series,
+    as_series,
+    check_first_state,
+    dated,
+    hidden_series,
+    intervals_of,
+    plain_or_hidden,
+)
 from ..._runtime import (
     Array,
     check_choice,
@@ -31,6 +40,7 @@ from ..rounding import warn_of_rounding
 from . import girsanov, weighings
 from .allocation import Allotment, allocate
 from .densities import LEAST_PAIRS, Estimate, guided_density, lattice_density
+from .hidden import HiddenPlan, checked_hidden, hidden_plan
 from .strain import strain
 
 _MOST_CELLS = 1024
@@ -50,6 +60,7 @@ class LikelihoodPlan:
     _asked_samples: int | None = static(default=None)
     _limits: tuple[Any, ...] = ()  # the strain that each row of each allotment bears
     _weighing: weighings.Weighing | None = None  # in place of the shares, for a model with components or with time
+    _hidden: HiddenPlan | None = None  # likewise, for hidden states
 
     def __repr__(self) -> str:
         return f"LikelihoodPlan(intervals={self.intervals}, num_samples={self.num_samples})"
@@ -60,6 +71,11 @@ class LikelihoodPlan:
         Call it outside `jit` before each step of a training loop, and pass the plan to the step as an
         argument. The step compiles again only if the new plan uses other estimators or sizes.
         """
+        if self._hidden is not None:
+            model, law, series = hidden_series(model, times, values, self._hidden.seen_as.law)
+            check_first_state(hidden := Hidden(model, self._hidden.seen_as.initial, law))
+            held = not is_traced(hidden, series) and self._hidden.has_room(hidden.in_working_precision(), series)
+            return self if held else _for_hidden(hidden, series, self.method, self._asked_samples)
         intervals = _concrete_intervals(model := dated(model, times, values), times, values)
         if is_general(model):
             alike = len(intervals.duration) == self.intervals and self._weighing is not None
@@ -72,13 +88,28 @@ class LikelihoodPlan:
 
 @shows_wait
 def plan_likelihood(
-    model: Model, times: Any, values: Any = None, *, num_samples: int | None = None, method: str = "auto"
+    model: Model,
+    times: Any,
+    values: Any = None,
+    *,
+    observation: Any = None,
+    initial: Any = None,
+    num_samples: int | None = None,
+    method: str = "auto",
 ) -> LikelihoodPlan:
     """Choose each interval's estimator and proposals once, for parameters and data near these.
 
     With a plan, `log_likelihood` is smooth in the parameters. Where the plan no longer fits, it is NaN
     under `jit`; outside, it warns and plans anew. `plan.renewed` keeps a training loop valid.
+
+    For hidden states, give it the `observation` and `initial` that `log_likelihood` will get. Where particles serve,
+    the likelihood then steps by about its error wherever their resampling changes, and its gradient stays consistent.
     """
+    model, times, values, law, series = plain_or_hidden(model, times, values, observation, initial, method)
+    if law is not None:
+        return _for_hidden(
+            checked_hidden(model, law, initial, series, method), series, method, checked_samples(num_samples)
+        )
     check_choice("method of a plan", method, ("auto", "guided", "lattice"))
     intervals = _concrete_intervals(model := dated(model, times, values), times, values)
     if method != "auto":
@@ -86,6 +117,12 @@ def plan_likelihood(
     if is_general(model):
         return _general_plan(model, intervals, checked_samples(num_samples))
     return _with_limits(model, intervals, make_plan(model, intervals, checked_samples(num_samples), method))
+
+
+def _for_hidden(hidden: Hidden, series: list[Series], method: str, samples: int | None) -> LikelihoodPlan:
+    plan = hidden_plan(hidden, series, method, samples)
+    particles = getattr(plan.filter, "lanes", 0) * getattr(plan.filter, "islands", 0)
+    return LikelihoodPlan((), sum(plan.lengths) - len(series), particles, method, samples, _hidden=plan)
 
 
 def _general_plan(model: Model, intervals: Intervals, samples: int | None) -> LikelihoodPlan:

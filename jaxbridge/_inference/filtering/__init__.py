@@ -1,0 +1,12 @@
+"""Filters for hidden states: their likelihood, its gradient, their paths and their forecasts.
+
+`choice` picks one of three that share an `interface`: `exact` on `kalman`, the `lattice`, or `guided`, which runs
+`particles` along `guides` that `piloting` finds. All step through a `timeline`.
+"""
+
+from .choice import Choice, check_method, choose, compile_score, pieces_of, sound_filter, unsound
+from .guided import Guided, along
+from .interface import Filter, Height, quantile_residuals_of, summaries_of
+from .kalman import is_exact, kalman_filter
+from .piloting import Pilots, rough_cloud
+from .timeline import Layout, Nodes, Rows, layout_of, nodes_of, rows_of

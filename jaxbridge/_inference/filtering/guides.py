@@ -1,0 +1,139 @@
+"""The guide of the particles: a normal stand-in for the likelihood of the data still to come, given the state.
+
+The steps and the observations are linearised along a *route*, and filtered backwards. A potential is held as rows
+[R | c], for exp(-|R x + c|² / 2) in the offset x from the route. Any guide leaves the estimated likelihood unbiased, and
+an exact one makes it exact (Guarniero, Johansen and Lee 2017). The guide follows the parameters, so most of the
+likelihood's gradient is found without Monte Carlo error too.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..._general import noise_matrix
+from ..._numerics import applied, measured, product, triangulated
+from ..._observations import FirstState, Hidden
+from ..._runtime import Array, record
+from ..._sde import is_additive, is_linear
+from .kalman import weighed
+from .steps import Linearised, linearised, root_of, within_bounds
+from .timeline import Nodes, over_blocks
+
+# An exact value is given this much noise, as a fraction of the last step's and of what the drift passes on in a step.
+_BLUR, _PASSED_BLUR = 2e-3, 0.05
+_TETHER = 3e-3  # of the route's precision: it keeps the rows' rank full, and so their derivatives finite
+WIDENED = 1.5  # the normal law that a tabulated one is drawn from has heavier tails by this factor
+
+
+@record
+class Route:
+    """Where the hidden path is thought to be at each node, and how far the guide is trusted."""
+
+    centre: Array
+    spread: Array
+    root: Array  # of the covariance
+    reach: Array  # 1, or less to discount what lies beyond each observation: with 0 the weights are the filter's
+    trust: Array  # likewise for the sites: with 0 the particles are blind
+    noise_trust: Array  # and for what the size of the moves says of the state
+    lenient: Array  # whether weights are tempered, which gives no likelihood but keeps blind particles near the data
+
+
+class Guide(NamedTuple):
+    """For each node."""
+
+    aim: Array  # the potential of its observation and all later ones, which the step to it is twisted by
+    prospect: Array  # that of the later ones alone
+    site: Array  # the rows of its observation
+    height: Array  # and their log density where they vanish
+    move: Linearised  # the step to it from the centre before, as an offset from its own centre
+    strain: Array
+
+
+def previous(centre: Array, opens: Array) -> Array:
+    return jnp.where(opens[:, None], centre, jnp.roll(centre, 1, 0))
+
+
+def _widened(matrix: Array, columns: int) -> Array:
+    return jnp.pad(matrix, ((0, 0), (0, columns - matrix.shape[1])))
+
+
+def _local(
+    hidden: Hidden, first: FirstState, pieces: int, node: Nodes, before: tuple[Array, ...], here: tuple[Array, ...]
+) -> tuple[Guide, Any]:
+    """All of a node's guide that needs no other node; and the slopes of the loadings in the state."""
+    model, (centre, spread), seen = hidden.model, here, weighed(hidden, node)
+    move = linearised(model, node, *before, pieces)
+    site = hidden.law.site(node.values, seen, centre, within_bounds(model, centre, spread), model.params)
+    carried, variance = site.slopes, site.variance
+    for order in range(1 if is_linear(model) else min(len(centre), 3)):
+        variance += (_PASSED_BLUR if order else _BLUR) ** 2 * jnp.sum(product(carried, move.loadings) ** 2, 1)
+        carried = product(carried, move.growth)
+    variance += (10 * jnp.finfo(centre.dtype).eps * applied(jnp.abs(site.slopes), spread)) ** 2
+    rows = jnp.column_stack([site.slopes, site.offset]) * lax.rsqrt(variance)[:, None]
+    height = -jnp.sum(jnp.where(seen, jnp.log(2 * np.pi * variance), 0)) / 2 if hidden.law.is_gaussian else 0.0
+    if not hidden.law.is_gaussian:
+        rows = jnp.nan_to_num(rows, posinf=0, neginf=0)
+
+    mean, covariance = hidden.opening(first, node.values, node.seen)
+    root, columns = root_of(covariance) * (1 if first.table is None else WIDENED), max(move.loadings.shape)
+    opening = Linearised(mean - centre, -jnp.eye(len(centre)), _widened(root, columns), 0 * move.bends)
+    onward = move._replace(shift=move.shift - (centre - before[0]), loadings=_widened(move.loadings, columns))
+    chosen = jax.tree.map(lambda *both: jnp.where(node.opens, *both), opening, onward)
+    slopes = None
+    if not is_additive(model):
+        slopes = jax.jacfwd(lambda x: _widened(noise_matrix(model, node.time, x), columns))(before[0])
+        slopes = lax.stop_gradient(jnp.where(node.opens, 0, slopes * jnp.sqrt(node.step)))
+    return Guide(None, None, rows, height, chosen, jnp.where(node.opens, 0, move.strain)), slopes
+
+
+def _through(aim: Array, move: Linearised, loadings: Array) -> tuple[Array, Array]:
+    """The potential a step earlier, and the log of the factor that it leaves out."""
+    slopes = aim[:, :-1]
+    misfits = jnp.column_stack([slopes + product(slopes, move.growth), applied(slopes, move.shift) + aim[:, -1]])
+    *_, log_determinant, rows = measured(product(slopes, jnp.hstack([loadings, move.bends])), misfits)
+    return rows, log_determinant
+
+
+def _noise_row(aim: Array, move: Linearised, slopes: Array, root: Array) -> Array:
+    """Where the noise depends on the state, the size of a move tells of the state before it, which no linear step knows.
+
+    The row has the mean slope of the log potential through the loadings, and the curvature of a log variance's.
+    """
+
+    def mean_potential(loadings: Array) -> Array:
+        rows, log_determinant = _through(aim, move, loadings)
+        return jnp.stack(
+            [log_determinant, -(jnp.sum(rows[:, -1] ** 2) + jnp.sum(product(rows[:, :-1], root) ** 2)) / 2]
+        )
+
+    parts = jnp.nan_to_num(jnp.sum(jax.jacrev(mean_potential)(move.loadings)[..., None] * slopes, (1, 2)))
+    widening, fit = product(parts, root)
+    steepness = jnp.sum((widening + fit) ** 2) + 1e-12
+    curvature = jnp.abs(jnp.sum(widening * fit)) * 1.5 + jnp.sum(widening**2) / 2 + steepness / (100 + 4 * steepness)
+    level = jnp.sqrt(steepness / curvature)
+    return jnp.append(parts.sum(0) / level, -level)
+
+
+def guide_for(hidden: Hidden, first: FirstState, nodes: Nodes, route: Route, pieces: int) -> Guide:
+    def look_back(prospect: Array, own: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
+        guide, slopes, node, spread, root = own
+        prospect *= jnp.where(node.closes, route.reach, 1)
+        tether = jnp.column_stack([jnp.diag(_TETHER / spread), 0 * spread])
+        aim = triangulated(jnp.vstack([prospect, guide.site * route.trust, tether]))
+        earlier, extra = _through(aim, guide.move, guide.move.loadings)[0], jnp.zeros(len(aim) + 1)
+        if slopes is not None:
+            extra = _noise_row(*lax.stop_gradient((aim, guide.move)), slopes, root) * route.noise_trust
+        return jnp.where(node.opens, 0, jnp.vstack([earlier, extra])), (aim, prospect)
+
+    def run(prospect: Array, block: tuple[Any, ...]) -> tuple[Array, Guide]:
+        node, before, here = block
+        root = before[1]
+        guide, slopes = jax.vmap(lambda *own: _local(hidden, first, pieces, *own))(node, before, here)
+        prospect, (aims, prospects) = lax.scan(look_back, prospect, (guide, slopes, node, here[1], root), reverse=True)
+        return prospect, guide._replace(aim=aims, prospect=prospects[:, : -1 if slopes is None else None])
+
+    inputs = nodes, (previous(route.centre, nodes.opens), jnp.roll(route.root, 1, 0)), (route.centre, route.spread)
+    return over_blocks(run, jnp.zeros((hidden.size + 1,) * 2), inputs, nodes.live, reverse=True)

@@ -1,0 +1,251 @@
+"""The filter for one dimension: the law of the state on the cells of a lattice, moved by the generator's matrices.
+
+A duration is a sum of powers of two, each with its matrix, so irregular times cost a few products each. The likelihood
+is extrapolated from two lattices, whose difference at each row shows whether they resolve it.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..._numerics import derive
+from ..._observations import Hidden
+from ..._runtime import Array, branch, compiled_for, constant, float_type, is_traced, map_rows, record, static, to_host
+from ..._scalar import Chart, Window, coefficients_at, find_window, generator, make_chart, sigma_at
+from ..._sde import inner_domain
+from .interface import Filter, Height, tails_over
+from .timeline import Layout, Rows, layout_of, nodes_of, over_blocks
+
+_CELLS = (128, 256, 512)
+_BITS = 10  # of a duration
+_WIDEST_CELL = 0.75  # of the coarser lattice, in the deviations of a step and of the state
+_TOLERANCE, _ROW_TOLERANCE = 0.6, 0.25  # for the two lattices' difference: in all, for 1,000 rows; and at one row
+_AT_EDGE = 1e-4  # the probability that may lie in the outer cells
+_LOOSE = 3.0  # how much more of each a plan bears once it is made
+_LEFT_OVER = 0.05  # of that difference, the error that extrapolation leaves
+
+
+class Moves(NamedTuple):
+    """What is done at each node."""
+
+    rung: Array  # of the ladder of matrices
+    opens: Array
+    values: Array
+    seen: Array
+    live: Array
+
+
+def _times(left: Array, right: Array) -> Array:
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def _forward(ladder: Array, first: Array, law: Array, fits: Array, rungs: Array, opens: Array) -> tuple[Array, ...]:
+    """The last law; and at each node the law before its observation, and that observation's mean `fits`."""
+
+    def advance(law: Array, own: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        forecast = jnp.where(own[2], first, _times(law, ladder[own[1]]))
+        total = jnp.sum(forecast * own[0])
+        return forecast * own[0] / total, (forecast, total)
+
+    law, (forecasts, totals) = lax.scan(advance, law, (fits, rungs, opens))
+    return law, forecasts, totals
+
+
+_passed = jax.custom_vjp(_forward)
+
+
+def _backward(kept: tuple[Array, ...], slopes: tuple[Array, ...]) -> tuple[Any, ...]:
+    """Automatic differentiation would add up a whole ladder of zeros at every node."""
+    (ladder, _, law, fits, rungs, opens), (_, forecasts, totals) = kept[:6], kept[6:]
+    laws = forecasts * fits / totals[:, None]
+
+    def look_back(later: Array, own: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        law, fit, total, rung, opens, of_forecast, of_total = own
+        of_product = (later - jnp.sum(later * law)) / total + of_total
+        of_forecast += of_product * fit
+        return jnp.where(opens, 0, _times(ladder[rung], of_forecast)), (of_product, of_forecast)
+
+    inputs = laws, fits, totals, rungs, opens, *slopes[1:]
+    of_law, (of_products, of_forecasts) = lax.scan(look_back, slopes[0], inputs, reverse=True)
+    before = jnp.vstack([law, laws[:-1]])
+
+    def of_rung(rung: Array) -> Array:
+        used = (rungs == rung) & ~opens
+        return branch(used.any(), lambda: _times(before.T * used, of_forecasts), lambda: jnp.zeros_like(ladder[0]))
+
+    of_first = jnp.sum(of_forecasts * opens[:, None], 0)
+    return map_rows(of_rung, jnp.arange(len(ladder))), of_first, of_law, of_products * forecasts, None, None
+
+
+_passed.defvjp(lambda *inputs: ((result := _forward(*inputs)), (*inputs, *result)), _backward)
+
+
+def _first_law(hidden: Hidden, lattice: generator.Lattice, states: Array) -> Array:
+    if hidden.initial.is_stationary:
+        return jax.nn.softmax(lattice.log_mass)
+    (mean,), ((variance,),), _ = hidden.first_state()
+    images = [states, *(2 * end - states for end in hidden.model.domain if np.isfinite(end))]
+    density = sum(jnp.exp(-((x - mean) ** 2) / (2 * variance)) for x in images) / jnp.sqrt(2 * np.pi * variance)
+    return density * sigma_at(hidden.model, states) * lattice.width
+
+
+def _filter(hidden: Hidden, chart: Chart, horizon: Array, moves: Moves, stride: int, keep: bool) -> tuple[Any, ...]:
+    """Each node's term, and its probability at the edges. To `keep` are the laws before and after, and the ladder."""
+    lattice, states = generator.make_lattice(chart, horizon, stride), chart.states[stride :: 2 * stride]
+    first, cells = _first_law(hidden, lattice, states), np.arange(len(states))
+    outer = ((cells < len(cells) // 64) & ~chart.walls[0]) | ((cells >= len(cells) * 63 // 64) & ~chart.walls[1])
+
+    def log_fits(y: Array, seen: Array) -> Array:
+        return jax.vmap(lambda x: hidden.law.log_density(y, seen, x, hidden.model.params))(states[:, None])
+
+    def run(law: Array, block: Moves) -> tuple[Array, tuple[Any, ...]]:
+        logs = jax.vmap(log_fits)(block.values, block.seen)
+        logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
+        peaks = lax.stop_gradient(logs.max(1))
+        fits = jnp.exp(logs - peaks[:, None])
+        law, forecasts, totals = _passed(lattice.ladder, first, law, fits, block.rung, block.opens)
+        laws = lax.stop_gradient(forecasts * fits / totals[:, None])
+        terms, edges = (jnp.where(block.live, own, 0) for own in (jnp.log(totals) + peaks, jnp.sum(laws * outer, 1)))
+        return law, (terms, edges, (forecasts, laws) if keep else None)
+
+    terms, edges, laws = over_blocks(run, first, moves, moves.live)
+    edge = jnp.maximum(edges.max(), jnp.sum(first * outer) * hidden.initial.is_stationary)
+    return terms, edge, (*laws, lattice.ladder) if keep else None
+
+
+def _extrapolated(hidden: Hidden, window: Window, horizon: Array, moves: Moves, cells: int) -> tuple[Array, ...]:
+    """The log-likelihood, the lattices' difference, and the strain on them, which is 1 at their tolerances."""
+    chart = make_chart(hidden.model, window, cells=2 * cells)
+    (fine, edge, _), (coarse, *_) = (_filter(hidden, chart, horizon, moves, stride, False) for stride in (1, 2))
+    changes = lax.stop_gradient(fine - coarse)
+    difference = jnp.maximum(jnp.abs(changes.sum()), jnp.sqrt(jnp.sum(changes**2)))
+    allowed = _TOLERANCE * jnp.maximum(jnp.sum(moves.seen.any(1)) / 1000, 1)
+    strain = jnp.stack([difference / allowed, jnp.abs(changes).max() / _ROW_TOLERANCE, edge / _AT_EDGE]).max()
+    return jnp.sum(fine + (fine - coarse) / 3), difference, strain
+
+
+_height = compiled_for("cells")(_extrapolated)
+
+
+@compiled_for("cells")
+def _score(hidden: Hidden, window: Window, horizon: Array, moves: Moves, cells: int) -> Any:
+    def height(params: Any) -> tuple[Array, Array]:
+        return _extrapolated(hidden.at(params), window, horizon, moves, cells)[::2]
+
+    return jax.value_and_grad(height, has_aux=True)(hidden.model.params)
+
+
+@compiled_for("cells")
+def _laws(hidden: Hidden, window: Window, horizon: Array, moves: Moves, cells: int) -> Any:
+    chart = make_chart(hidden.model, window, cells=2 * cells)
+    return chart.states, *_filter(hidden, chart, horizon, moves, 1, True)[2]
+
+
+def _rungs(rows: Rows, horizon: float, steps: int) -> tuple[Layout, np.ndarray, np.ndarray]:
+    """The nodes for intervals in so many steps, each node's rung, and the nodes at which a step ends."""
+    ticks = rows.duration / steps / horizon * 2**generator.LEVELS
+    dropped = np.maximum(np.floor(np.log2(ticks)) - _BITS + 1, 0).astype(int)
+    ticks = np.where(rows.opens, 1, np.maximum(np.round(ticks / 2.0**dropped).astype(int), 1) << dropped)
+    repeats = np.where(rows.opens, 1, steps)
+    bits = np.repeat(ticks, repeats)[:, None] >> np.arange(generator.LEVELS + 1) & 1
+    layout = layout_of(rows.opens, np.bitwise_count(ticks) * repeats)
+    rungs = np.nonzero(bits)[1].astype(np.int32)
+    return layout, np.pad(rungs, (0, len(layout.row) - len(rungs))), np.cumsum(bits.sum(1)) - 1
+
+
+def _moves(rows: Rows, layout: Layout, rungs: Array) -> Moves:
+    nodes = nodes_of(rows, layout)
+    return Moves(rungs, nodes.opens, nodes.values, nodes.seen, nodes.live)
+
+
+@record
+class Lattice(Filter):
+    name = "lattice"
+
+    window: Window
+    horizon: Array
+    layout: Layout
+    rungs: Array
+    slack: Array  # the strain that it bears
+    cells: int = static()
+
+    def size(self, hidden: Hidden) -> int:
+        return 1
+
+    def stricter(self) -> "Lattice":
+        return dataclasses.replace(self, slack=self.slack / _LOOSE)
+
+    def _inputs(self, hidden: Hidden, rows: Rows) -> tuple[Any, ...]:
+        return hidden, self.window, self.horizon, _moves(rows, self.layout, self.rungs), self.cells
+
+    def height(self, seed: Array, hidden: Hidden, rows: Rows) -> Height:
+        result = _height(*self._inputs(hidden, rows))
+        value, difference, strain = result if is_traced(result) else to_host(result)
+        return Height(value, (_LEFT_OVER * difference) ** 2, strain < self.slack)
+
+    def score(self, seed: Array, hidden: Hidden, rows: Rows) -> tuple[float, Any]:
+        (value, strain), gradient = _score(*self._inputs(hidden, rows))
+        return float(value) if strain < 2 * _LOOSE else -np.inf, gradient
+
+    def _finer_laws(self, hidden: Hidden, rows: Rows, steps: int) -> tuple[Any, ...]:
+        """No extrapolation helps a law, so it has twice the cells."""
+        layout, rungs, ends = _rungs(rows, float(self.horizon), steps)
+        inputs = hidden, self.window, self.horizon, _moves(rows, layout, rungs), 2 * self.cells
+        return rungs, ends, *to_host(_laws(*inputs))
+
+    def paths(self, seed: Array, hidden: Hidden, rows: Rows, samples: int, steps: int) -> np.ndarray:
+        rungs, ends, states, _, laws, ladder = self._finer_laws(hidden, rows, max(steps, 1))
+        random, size = np.random.default_rng(np.asarray(derive(seed, 0))), laws.shape[1]
+        ends = ends if steps else ends[-1:]
+        drawn, cells = np.empty((len(ends), samples)), np.zeros(samples, int)
+        places = dict(zip(ends.tolist(), range(len(ends)), strict=True))
+        for node in range(ends[-1], ends[0] - 1, -1):
+            later, owners = np.unique(cells, return_inverse=True)
+            odds = laws[node].astype(float) * (ladder[rungs[node + 1]].T[later] if node < ends[-1] else np.ones((1, 1)))
+            totals = np.cumsum(odds, 1)
+            totals = totals / totals[:, -1:] + np.arange(len(later))[:, None]
+            found = np.searchsorted(totals.ravel(), owners + random.uniform(1e-12, 1 - 1e-12, samples))
+            cells = np.clip(found - owners * size, 0, size - 1)
+            if node in places:
+                drawn[places[node]] = cells + random.uniform(size=samples)
+        return np.interp(2 * drawn.T, np.arange(len(states)), states)[..., None]
+
+    def tails(self, seed: Array, hidden: Hidden, rows: Rows) -> np.ndarray:
+        _, ends, states, forecasts, *_ = self._finer_laws(hidden, rows, 1)
+        states = np.broadcast_to(states[1::2, None], (len(rows), forecasts.shape[1], 1))
+        return tails_over(seed, hidden, rows, states, forecasts[ends].astype(float))
+
+
+def _window(hidden: Hidden, rows: Rows, mean: np.ndarray, spread: np.ndarray) -> Window | None:
+    """For the states within some deviations of these means, and for all of a stationary law."""
+    model, durations = hidden.model, np.array([rows.duration.min(), rows.duration.max()])
+    lower, upper = inner_domain(model)
+    below, above = np.minimum(3 * spread, 0.9 * (mean - lower)), np.minimum(3 * spread, 0.9 * (upper - mean))
+    hull = np.array([np.min(mean - below), np.max(mean + above)])
+    if hidden.initial.is_stationary:
+        durations[1] *= 1e6
+    window = find_window(model, hull.astype(float_type()), durations.astype(float_type()), free=True)
+    return window if np.isnan(window.fault) and np.isfinite(window.mesh).all() else None
+
+
+def planned_lattice(hidden: Hidden, rows: Rows, mean: Array, variance: Array, least_cells: int = 0) -> Lattice | None:
+    """None where no lattice resolves the steps and the observations. The moments are rough ones of each row's state."""
+    spread = np.sqrt(np.maximum(variance, 0))
+    seen, unit = rows.seen.any(1), np.median(rows.duration)
+    horizon = unit * 2 ** np.ceil(np.log2(rows.duration.max() / unit) + 1e-3)
+    if rows.duration.min() < horizon * 2.0 ** (_BITS - generator.LEVELS):
+        return None
+    if (window := _window(hidden, rows, mean[seen], spread[seen])) is None:
+        return None
+    finest = np.quantile(spread[seen] / coefficients_at(hidden.model, mean[seen]).sigma, 0.1)
+    finest = min(finest, np.sqrt(np.quantile(rows.duration, 0.25)))
+    wanted = 2 * float(make_chart(constant(hidden.model), window).span) / (_WIDEST_CELL * finest + 1e-30)
+    plan = Lattice(window, np.asarray(horizon, float_type()), *_rungs(rows, horizon, 1)[:2], np.float32(_LOOSE), 0)
+    for cells in (own for own in _CELLS if own >= max(wanted / (1 + (own == _CELLS[-1]) / 2), least_cells)):
+        if (plan := dataclasses.replace(plan, cells=cells)).stricter().height(None, hidden, rows).sound:
+            return plan
+    return None

@@ -1,0 +1,236 @@
+"""The guided particle filter, for one *island* of particles. Islands are independent, and so show the error.
+
+Each particle's step is normal, and is twisted by the guide with that particle's own mean and loadings. So it meets a
+sharp or an exact observation whatever the model. The weights aim at the law of the state given *all* the data, and are
+resampled only when half their effective size is gone, which under a good guide is seldom.
+
+Resampling has no derivative, so a resampled weight keeps the derivative of its log (Ścibior and Wood 2021). That is
+Fisher's identity on the driving noise. What is older than 16 to 32 resamplings is dropped, which bounds the variance.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..._general import in_lanes, increment, mirrored, normals_of, packed, sizes, state_at, unpacked
+from ..._numerics import applied, derive, measured, product, tag_signs, uniforms
+from ..._observations import FirstState, Hidden
+from ..._runtime import Array, branch, compiled_for, is_traced
+from ..._sde import is_additive, is_linear
+from .guides import WIDENED, Route, guide_for, previous
+from .steps import normal_step
+from .timeline import Nodes, over_blocks
+
+_MEMORY = 16  # resamplings
+_PATIENCE = 8  # steps
+_DEAD = -1e20
+
+
+class Swarm(NamedTuple):
+    offsets: Any  # from the route, packed
+    log_weights: Array  # normalised
+    prospects: Array  # the log of the guide's potential, which the weights hold
+    older: Array  # zero, with the derivative that the weights had when it was last dropped
+    resamplings: Array
+    size: Array  # effective
+    normals: Any  # for the next step
+
+
+class Course(NamedTuple):
+    """Of one island, at each node."""
+
+    term: Array  # of the log-likelihood
+    size: Array  # effective
+    cost: Array  # its share of the log-likelihood's variance, judged by the weights
+    kept: Any  # what was asked for
+
+
+class History(NamedTuple):
+    offsets: Array  # (lanes, components)
+    parents: Array
+    log_weights: Array  # given the data so far
+
+
+def _log_potential(rows: Array, x: Array) -> Array:
+    """Less its value at zero."""
+    rises = applied(rows[:, :-1], x)
+    return -jnp.sum(rises * (rises / 2 + rows[:, -1]))
+
+
+def _moved(hidden: Hidden, own: tuple[Any, ...], offset: Any, normals: Any, signs: Any) -> tuple[Any, ...]:
+    """One particle's next offset, also before any reflection; the log of its weight's factor; and its prospect."""
+    (node, guide, before, centre), model = own, hidden.model
+    offset, normals, move, noises = unpacked(offset), unpacked(normals), guide.move, sizes(model)[1]
+    if is_linear(model):
+        mean, loadings = offset + applied(move.growth, offset) + move.shift, move.loadings
+    else:
+        state, base = state_at(model, before, offset), offset - (centre - before)
+        change, loadings = normal_step(model, node.time, state, node.step)
+        loadings = jnp.hstack(
+            [loadings, np.zeros((len(offset), len(normals) - noises), offset.dtype)][: 1 + (len(normals) > noises)]
+        )
+        mean, loadings = (
+            jnp.where(node.opens, move.shift, base + change),
+            jnp.where(node.opens, move.loadings, loadings),
+        )
+    slopes = guide.aim[:, :-1]
+    reach, misfits = product(slopes, loadings), applied(slopes, mean) + guide.aim[:, -1]
+    if not is_additive(model):
+        # The steps that remain before the observation will have about this particle's noise, not the route's.
+        own_share, share = (jnp.sum(rows**2, 1) for rows in (reach, product(slopes, move.loadings)))
+        scale = lax.rsqrt(1 + (own_share - share) * (node.left / jnp.maximum(node.left * share / 0.98, 1)))
+        reach, misfits = reach * scale[:, None], misfits * scale
+    pull, root, log_determinant, _ = measured(reach, misfits[:, None])
+    driving = pull[:, 0] + applied(root, normals)
+    free = mean + applied(loadings, driving)
+    if not is_additive(model):
+        # The step onto an observation stays normal. The others have the skewness that such noise gives.
+        skewed = increment(
+            model, node.time, state, node.step, jnp.sqrt(node.step), driving[:noises], unpacked(signs)[:noises]
+        )
+        free = jnp.where(node.opens | node.closes, free, base + skewed)
+    offset = mirrored(model, centre, free)
+    if hidden.law.is_gaussian:
+        fit = guide.height - jnp.sum((applied(guide.site[:, :-1], offset) + guide.site[:, -1]) ** 2) / 2
+    else:
+        fit = hidden.law.log_density(node.values, node.seen, state_at(model, centre, offset), model.params)
+    factor = fit + log_determinant + jnp.sum((normals - driving) * (normals + driving)) / 2
+    return packed(model, offset), packed(model, free), factor, _log_potential(guide.prospect, offset)
+
+
+def _to_tabulated(hidden: Hidden, first: FirstState, centre: Array, offsets: Any) -> Array:
+    """The log of the stationary density over that of the normal law that the first states were drawn from."""
+    assert first.table is not None
+    (place,), variance = hidden.initial.places, first.table.variance * WIDENED**2
+    x = centre[place] + unpacked(offsets)[:, place]
+    return first.table.at(x) + ((x - first.table.mean) ** 2 / variance + jnp.log(2 * np.pi * variance)) / 2
+
+
+def _resampled(swarm: Swarm, uniform: Array, opens: Array) -> tuple[Swarm, Array]:
+    """Systematically. Where a series opens, nothing of the last one is kept."""
+    count, fixed = len(swarm.log_weights), lax.stop_gradient(swarm.log_weights)
+    totals = jnp.cumsum(jnp.exp(fixed))
+    ends = jnp.clip(jnp.ceil(totals * (count / totals[-1]) - uniform), 0, count).astype(jnp.int32)
+    parents = jnp.cumsum(jnp.zeros(count, jnp.int32).at[ends[:-1]].add(1, mode="drop"), dtype=jnp.int32)
+    offsets, slopes, prospects, older = jax.tree.map(
+        lambda own: own[parents], (swarm.offsets, swarm.log_weights - fixed, swarm.prospects, swarm.older)
+    )
+    forgets = swarm.resamplings % _MEMORY == _MEMORY - 1
+    slopes = jnp.where(opens, 0, jnp.where(forgets, slopes - older, slopes))
+    older = jnp.where(forgets | opens, slopes, older)
+    log_weights, resamplings = slopes - jax.nn.logsumexp(slopes), jnp.where(opens, 0, swarm.resamplings + 1)
+    return Swarm(
+        offsets, log_weights, prospects, older, resamplings, jnp.asarray(count, fixed.dtype), swarm.normals
+    ), parents
+
+
+def _tempered(factors: Array) -> Array:
+    """Scaled down until about a tenth of the particles count."""
+    factors = jnp.where(factors > _DEAD, factors, _DEAD)
+    factors -= factors.max()
+    share = jnp.mean(factors[:, None] > -(4.0 ** np.arange(24, dtype=np.float32)), 0)
+    return factors / 4.0 ** jnp.sum(share < 0.1, dtype=factors.dtype)
+
+
+def _moments(weights: Array, offsets: Any) -> tuple[Array, Array]:
+    points = jnp.stack(offsets) if isinstance(offsets, list) else offsets.T
+    mean = jnp.sum(points * weights, 1)
+    points = points - mean[:, None]
+    return mean, jnp.matmul(points * weights, points.T, precision=lax.Precision.HIGHEST)
+
+
+def run_island(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, pieces: int, lanes: int, keep: str) -> Any:
+    """The `Course`, and the guide's strain at each node. `keep` is "moments", "history", "forecasts" or nothing."""
+    model, first, numbers = hidden.model, hidden.first_state(), jnp.arange(lanes, dtype=jnp.int32)
+    guide = guide_for(hidden, first, nodes, route, pieces)
+    columns, coins = guide.move.loadings.shape[-1], uniforms(derive(seed, 0), 0, nodes.live.shape)
+    move_all = in_lanes(model, lambda *own: _moved(hidden, *own), (None, 0, 0, 0))
+
+    def advance(swarm: Swarm, inputs: tuple[Any, ...]) -> tuple[Swarm, Course]:
+        (k, coin, own), node = inputs, inputs[2][0]
+        swarm, parents = branch(
+            node.opens | (swarm.size < lanes / 2), lambda: _resampled(swarm, coin, node.opens), lambda: (swarm, numbers)
+        )
+        offsets, free, factors, prospects = move_all(
+            own, swarm.offsets, swarm.normals, jax.tree.map(tag_signs, swarm.normals)
+        )
+        if keep == "moments":
+            factors = branch(route.lenient, lambda: _tempered(factors), lambda: factors)
+        if first.table is not None:
+            factors += branch(node.opens, lambda: _to_tabulated(hidden, first, own[3], free), lambda: jnp.zeros(lanes))
+        log_weights = swarm.log_weights + factors + (prospects - swarm.prospects)
+        alive = log_weights > _DEAD
+        log_weights, prospects = jnp.where(alive, log_weights, _DEAD), jnp.where(alive, prospects, 0)
+        offsets = jax.tree.map(lambda x: jnp.where(alive.reshape(-1, *[1] * (x.ndim - 1)), x, 0), offsets)
+        peak = lax.stop_gradient(log_weights.max())
+        weights = jnp.exp(log_weights - peak)
+        total = weights.sum()
+        size, log_weights = lax.stop_gradient(total**2 / jnp.sum(weights**2)), log_weights - peak - jnp.log(total)
+        size, kept = jnp.where(peak > _DEAD, size, 1), None
+        # Just before an observation the guide knows less than the particles' own steps do, so weights there mislead.
+        size = jnp.where((node.left % _PATIENCE == 0) | is_additive(model), size, swarm.size)
+        if keep == "moments":
+            kept = _moments(weights / total, offsets)
+        elif keep:
+            kept = History(unpacked(offsets), parents, log_weights - prospects)
+        course = Course(
+            jnp.where(node.live, peak + jnp.log(total), 0), size, (1 / size - 1 / swarm.size) * node.live, kept
+        )
+        normals = normals_of(model, seed, k + 1, numbers, columns)
+        return Swarm(offsets, log_weights, prospects, swarm.older, swarm.resamplings, size, normals), course
+
+    zeros, normals = jnp.zeros(lanes), normals_of(model, seed, 0, numbers, columns)
+    swarm = Swarm(packed(model, jnp.zeros((lanes, hidden.size))), zeros, zeros, zeros, jnp.int32(0), zeros[0], normals)
+    own = nodes, guide._replace(strain=None), previous(route.centre, nodes.opens), route.centre
+    inputs = jnp.arange(len(coins), dtype=jnp.int32), coins, own
+    course = over_blocks(lambda *both: lax.scan(advance, *both), swarm, inputs, nodes.live)
+    if keep != "forecasts":
+        return course, guide.strain
+
+    def look_ahead(free: tuple[Any, Array], inputs: tuple[Any, ...]) -> tuple[Any, Any]:
+        """Unguided steps from the particles of the last observation."""
+        (k, _, (node, guide, *centres)), history = inputs
+        normals, own = (
+            normals_of(model, derive(seed, 1), k, numbers, columns),
+            (node, guide._replace(aim=0 * guide.aim)),
+        )
+        offsets, first_states, *_ = move_all((*own, *centres), free[0], normals, jax.tree.map(tag_signs, normals))
+        opening = 0.0 if first.table is None else _to_tabulated(hidden, first, centres[1], first_states)
+        forecast = offsets, jnp.where(node.opens, opening, free[1])
+        seen = packed(model, history.offsets), history.log_weights
+        return jax.tree.map(lambda *both: jnp.where(node.closes, *both), seen, forecast), forecast
+
+    free = over_blocks(lambda *both: lax.scan(look_ahead, *both), swarm[:2], (inputs, course.kept), nodes.live)
+    return course._replace(kept=History(unpacked(free[0]), None, free[1])), guide.strain
+
+
+@compiled_for("pieces", "lanes", "keep", effort="brisk")
+def island(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, pieces: int, lanes: int, keep: str) -> Any:
+    return run_island(seed, hidden, nodes, route, pieces, lanes, keep)
+
+
+@compiled_for("pieces", "lanes", effort="brisk")
+def island_score(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, pieces: int, lanes: int) -> Any:
+    """The island's log-likelihood, and its gradient in the parameters."""
+
+    def height(params: Any) -> Array:
+        return run_island(seed, hidden.at(params), nodes, route, pieces, lanes, "")[0].term.sum()
+
+    return jax.value_and_grad(height)(hidden.model.params)
+
+
+def combined(terms: Array) -> tuple[Array, Array, Array]:
+    """The log-likelihood from (islands, nodes) terms, its variance, and that of one island.
+
+    The log of an unbiased estimate falls short by half its variance, which few islands show better piece by piece.
+    """
+    numbers: Any = jnp if is_traced(terms) else np
+    count, live = len(terms), (terms != 0).any(0)
+    pieces = max(16 // count, 1)
+    owner = (numbers.cumsum(live) - 1) * pieces // numbers.maximum(live.sum(), 1)
+    apart = terms - terms.mean(0)
+    spread = sum(numbers.sum(numbers.sum(apart * (owner == piece), 1) ** 2) for piece in range(pieces)) / (count - 1)
+    return terms.sum(1).mean() + spread / 2, spread / count + spread**2 / (2 * pieces * (count - 1)), spread

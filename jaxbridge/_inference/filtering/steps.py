@@ -1,0 +1,87 @@
+"""One step of the hidden state as a normal move, and its linear stand-in over a cloud of states."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..._general import ahead, bounds, drift_of, flow_of, is_bounded, is_small, noise_matrix, state_at
+from ..._numerics import lower_root
+from ..._runtime import Array
+from ..._sde import Model, is_linear
+from .timeline import Nodes
+
+
+def normal_step(model: Model, t: Array, x: Array, step: Array) -> tuple[Array, Array]:
+    """The mean change of `x`, and the loadings of standard normals on it. For additive noise it is of weak order two.
+
+    The loadings hold what the drift passes on within the step, so a component without noise of its own has some.
+    """
+    drift = drift_of(model, t, x)
+    noise = noise_matrix(model, t + step / 2, ahead(model, x, drift * (step / 2))) * jnp.sqrt(step)
+    reach = noise.shape[1] ** 0.5
+
+    def later(kick: Array) -> Array:
+        return drift_of(model, t + step, ahead(model, x, drift * step + reach * kick))
+
+    def for_columns(kicks: Array) -> Array:
+        return jnp.stack([later(kick) for kick in kicks.T], 1) if is_small(model) else jax.vmap(later, 1, 1)(kicks)
+
+    up, down = for_columns(noise), for_columns(-noise)
+    return (drift + jnp.sum(up + down, 1) / (2 * noise.shape[1])) * (step / 2), noise + (up - down) * (step / 4 / reach)
+
+
+class Linearised(NamedTuple):
+    """An offset x from the centre changes by `shift + growth @ x + loadings @ normals`."""
+
+    shift: Array
+    growth: Array
+    loadings: Array
+    bends: Array  # like the loadings, for what the stand-in misses
+
+    @property
+    def strain(self) -> Array:
+        """The squared step in the model's time scales. It has no units."""
+        return jnp.abs(self.growth * self.growth.T).sum()
+
+
+def linearised(model: Model, node: Nodes, centre: Array, root: Array, pieces: int) -> Linearised:
+    """Averaged over a normal law with this root. A linear model's is exact, with time followed in so many `pieces`."""
+    if is_linear(model):
+        growth, shift, covariance = flow_of(model, centre, node.time, node.step, pieces)
+        return Linearised(shift, growth, root_of(covariance), jnp.zeros((len(centre), 1)))
+
+    def change(offset: Array) -> tuple[Array, Array]:
+        x = state_at(model, centre, offset)
+        drift = drift_of(model, node.time, x)
+        later = drift_of(model, node.time + node.step, ahead(model, x, drift * node.step))
+        return ((drift + later) * (node.step / 2),) * 2
+
+    size = len(centre)
+    reach = jnp.sqrt(size * jnp.sum(root**2, 1)) + 1e-30
+    axes = root.T * (size**0.5 * jnp.minimum(within_bounds(model, centre, reach) / reach, 1))
+    slopes, changes = jax.vmap(jax.jacfwd(change, has_aux=True))(jnp.vstack([0 * centre, axes, -axes]))
+    bends = ((changes[1 : size + 1] + changes[size + 1 :]) / 2 - changes[0]) / size
+    shift, loadings = normal_step(model, node.time, centre, node.step)
+    # What is missed in one step is missed again in the next, so over an interval it adds up in step.
+    return Linearised(shift + bends.sum(0), slopes[1:].mean(0), loadings, bends.T * jnp.sqrt(2 * node.crowd))
+
+
+def root_of(covariance: Array) -> Array:
+    return lower_root(covariance) * (jnp.diagonal(covariance) > 0)[:, None]
+
+
+def within_bounds(model: Model, centre: Array, spread: Array) -> Array:
+    """A positive spread that keeps `centre ± spread` inside the domain."""
+    spread = spread + 100 * jnp.finfo(centre.dtype).eps * jnp.abs(centre) + 1e-12
+    lower, upper = bounds(model)
+    return jnp.minimum(spread, 0.7 * jnp.minimum(centre - lower, upper - centre)) if is_bounded(model) else spread
+
+
+def kept_inside(model: Model, centre: Array, margin: Array) -> Array:
+    """`centre`, at least `margin` from the ends of the domain."""
+    if not is_bounded(model):
+        return centre
+    lower, upper = bounds(model)
+    margin = jnp.minimum(margin + 1e-12 + 1e3 * jnp.finfo(centre.dtype).eps * jnp.abs(centre), (upper - lower) / 4)
+    return jnp.clip(centre, lower + margin, upper - margin)

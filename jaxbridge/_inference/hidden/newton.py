@@ -1,0 +1,243 @@
+"""Maximising a likelihood that particles estimate, by Newton's method on its noisy scores.
+
+The curvature is a difference of scores about a standard error apart, which resampling hardly disturbs. The guide is
+piloted anew at each step. Near the top the islands grow in number until their noise is small, and the step in time is
+halved until the scores no longer change.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._numerics import derive
+from ..._observations import Hidden
+from ..._runtime import Array, in_threads, progress_bar
+from ..._sde import is_linear
+from .. import em
+from ..filtering import Choice, Pilots, Rows, along, choose
+from .unbounded import Unbounded
+
+_LONGEST, _WIDEST = 1.2, 0.35  # of a step and of a difference, in unbounded coordinates
+# In standard errors:
+_NEAR, _SETTLED, _APART, _STEP_SHIFT = 0.8, 0.3, 0.7, 0.2
+_NOISE, _CURVATURE_NOISE, _ACCEPTABLE_NOISE = 0.03, 0.06, 0.15
+_MOST_ISLANDS, _MOST_ROUNDS, _FLAT = 32, 5, 0.02
+_LOOSE = 0.75  # a standard error, in unbounded coordinates, beyond which the quadratic is not believed
+_STUCK = (
+    "Its steps lead to no higher likelihood, though the gradient is not zero. The particles may be collapsing. Start "
+    "closer, or fix some parameters."
+)
+
+
+class Place(NamedTuple):
+    point: np.ndarray
+    choice: Choice
+
+    @property
+    def height(self) -> float:
+        assert self.choice.pilot is not None
+        return float(np.nan_to_num(self.choice.pilot.heights.mean(), nan=-np.inf))
+
+    @property
+    def noise(self) -> float:
+        assert self.choice.pilot is not None
+        return float(np.sqrt(self.choice.pilot.variance / len(self.choice.pilot.heights)))
+
+
+@dataclasses.dataclass
+class Newton:
+    seed: Array
+    hidden: Hidden
+    rows: Rows
+    scale: Unbounded
+    most_samples: int | None
+    history: list[em.Iteration] = dataclasses.field(default_factory=list)
+    draws: int = 0
+
+    def at(self, point: np.ndarray) -> Hidden:
+        return self.hidden.at(self.scale.space.params(self.scale.vector(point)))
+
+    def place(self, point: np.ndarray, known: Choice, settle: bool = False) -> Place:
+        return Place(
+            point, choose(self.at(point), self.rows, "particles", self.most_samples, known, settle, steady=True)
+        )
+
+    def scores(self, choice: Choice, points: np.ndarray, islands: int) -> np.ndarray:
+        """(points, islands, parameters), with the same draws at each point. An island that overflowed is NaN."""
+        seeds, self.draws = derive(self.seed, self.draws + np.arange(islands)), self.draws + islands
+
+        def score(point: np.ndarray, seed: Array) -> np.ndarray:
+            return self.scale.space.vector(choice.filter.score(seed, self.at(point), self.rows)[1]) * self.scale.slopes(
+                point
+            )
+
+        calls: Any = [lambda point=point, seed=seed: score(point, seed) for point in points for seed in seeds]
+        result = np.reshape(in_threads(calls), (len(points), islands, -1))
+        return np.where(np.isfinite(result).all(-1, keepdims=True), result, np.nan)
+
+    def note(self, place: Place, distance: float, noise: float, islands: int) -> None:
+        samples = islands * place.choice.filter.lanes  # type: ignore[attr-defined]
+        self.history.append(em.Iteration(self.scale.vector(place.point), place.height, distance, noise, samples))
+
+    def approach(self, place: Place, root: np.ndarray, iterations: int, advance: Any) -> tuple[Place, np.ndarray, str]:
+        """To within about a standard error of the top."""
+        while len(self.history) < iterations:
+            steps = _narrowed(root)
+            scores = self.scores(place.choice, place.point + np.vstack([0 * place.point, steps.T]), 1)[:, 0]
+            if np.isnan(scores[0]).any():
+                return (
+                    place,
+                    root,
+                    "The likelihood's gradient is not finite. Give the model its domain, or start closer.",
+                )
+            root = _root(np.nan_to_num(scores[0] - scores[1:]) @ steps, steps)[0]
+            step = root @ (root.T @ scores[0])
+            self.note(place, distance := float(np.linalg.norm(root.T @ scores[0])), np.nan, 1)
+            advance(distance)
+            for limit in _LONGEST / 3.0 ** np.arange(4):
+                trial = self.place(place.point + _limited(root, scores[0], limit), place.choice)
+                if trial.height > place.height - 2 * np.hypot(place.noise, min(trial.noise, 2 * place.noise)):
+                    break
+                step /= 3
+            else:
+                return place, root, _STUCK * (distance > 4 * _NEAR)
+            gain, place = trial.height - place.height, trial
+            if distance < _NEAR * len(step) ** 0.25 or (distance < 3 and gain < place.noise and len(self.history) > 4):
+                return place, root, ""
+        return place, root, f"It was still moving after {iterations} iterations. Raise max_iterations, or start closer."
+
+    def _islands(self, place: Place, wanted: float) -> int:
+        most = _MOST_ISLANDS if self.most_samples is None else self.most_samples // place.choice.filter.lanes  # type: ignore[attr-defined]
+        return int(np.clip(np.ceil(wanted), 1, max(most, 1)))
+
+    def finish(
+        self, place: Place, root: np.ndarray, iterations: int, advance: Any
+    ) -> tuple[Place, np.ndarray, np.ndarray, str]:
+        """The last place, the maximum beside it, a root of its covariance, and what is wrong with it."""
+        place, top = self.place(place.point, place.choice, settle=True), place.point
+        for _ in range(max(min(_MOST_ROUNDS, iterations - len(self.history)), 1)):
+            here = self.scores(place.choice, place.point[None], 4)[0]
+            steps = _narrowed(root * _APART)
+            spread = _noise(here, root) * 2
+            ends = self.scores(
+                place.choice,
+                place.point + np.vstack([steps.T, -steps.T]),
+                min(self._islands(place, (spread / _CURVATURE_NOISE / _APART) ** 2 / 2), 6),
+            )
+            with np.errstate(all="ignore"):
+                up, down = np.split(np.nansum(ends, 1) / np.isfinite(ends).sum(1), 2)
+            if not np.isfinite(up + down + spread).all():
+                return place, top, root * np.nan, "The likelihood's gradient is not finite. Give the model its domain."
+            before, (root, values) = root, _root((down - up) / 2 @ steps, steps)
+            change = np.linalg.svd(np.linalg.solve(before, root), compute_uv=False)
+            islands = max(self._islands(place, (2 * _noise(here, root) / _NOISE) ** 2), 4)
+            rough = (
+                np.linalg.norm(root.T @ np.nanmean(here, 0)) > 2 * _SETTLED + 3 * _noise(here, root) * len(top) ** 0.5
+            )
+            finer = None if rough or is_linear(self.hidden.model) else self._halved(place)
+            if not rough:
+                latest = self.scores((finer or place).choice, place.point[None], islands + islands % 2)[0]
+                shift = np.abs(root @ root.T @ (np.nanmean(latest, 0) - np.nanmean(here, 0))) / np.linalg.norm(
+                    root, axis=1
+                )
+                coarse = shift.max() > _STEP_SHIFT + 3 * np.hypot(_noise(here, root), _noise(latest, root))
+                here, place = latest, finer if finer is not None and coarse else place
+            score, noise = np.nanmean(here, 0), _noise(here, root)
+            self.note(place, distance := float(np.linalg.norm(root.T @ score)), noise, len(here))
+            advance(distance)
+            top = place.point + _limited(root, score, _LONGEST)
+            if (
+                not rough
+                and not coarse
+                and distance < _SETTLED + 2 * noise * len(top) ** 0.5
+                and np.all(np.abs(np.log(change)) < 0.7)
+            ):
+                break
+            place = self.place(top, place.choice)
+        else:
+            if values.min() > _FLAT and (rough or coarse):
+                return place, top, root, self.flaw(place, root, values) or (_STUCK if rough else _COARSE)
+        noisy = f"The Monte Carlo error is still {noise:.2g} standard errors. Raise max_samples."
+        flaw = self.flaw(place, root, values)
+        return place, top, root * (np.nan if flaw else 1), flaw or noisy * (not noise < _ACCEPTABLE_NOISE)
+
+    def _halved(self, place: Place) -> Place | None:
+        hidden, (own, pilot, doubts) = self.at(place.point), place.choice
+        pieces = own.pieces  # type: ignore[attr-defined]
+        assert pilot is not None
+        if (finer := Pilots(hidden, self.rows, pieces).halved(pilot)) is None:
+            return None
+        return Place(
+            place.point, Choice(along(hidden, self.rows, finer, pieces, 0, self.most_samples, True), finer, doubts)
+        )
+
+    def flaw(self, place: Place, root: np.ndarray, values: np.ndarray) -> str:
+        """Where a standard error is wide, the likelihood itself must be seen to fall."""
+        errors, space = np.linalg.norm(root, axis=1), self.scale.space
+        near_zero = self.scale.is_plain & (np.abs(place.point) < 2)
+        for index in np.argsort(-errors)[: np.sum(errors > _LOOSE)]:
+            tangent = root @ root[index] / errors[index]
+            length = min(2, (6 if near_zero[index] else 3) / np.abs(tangent).max())
+            for sign in (-1, 1):
+                far = self.place(place.point + sign * length * tangent, place.choice)
+                if far.height > place.height - max(length**2 / 20, 0.1) and far.noise < 1:
+                    inward = np.sign(self.scale.slopes(place.point)[index])
+                    return em.no_peak(space, em.Flaw(int(index), sign * inward, None))
+        if values.min() <= _FLAT / 10:
+            return f"The data do not determine {space.names[np.argmax(errors)]}. Fix some parameters."
+        return ""
+
+
+_COARSE = (
+    "The estimates keep moving when the step is halved, so the step error is not under control. The model may be "
+    "stiff, or its paths may meet a boundary."
+)
+
+
+def _narrowed(root: np.ndarray) -> np.ndarray:
+    return root / np.maximum(np.abs(root).max(0) / _WIDEST, 1)
+
+
+def _root(curvature: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A root of the covariance from the curvature along `steps`, made positive; and its own values, in that root."""
+    values, directions = np.linalg.eigh((curvature + curvature.T) / 2)
+    axes = steps @ directions
+    # No standard error is taken to be wider than 4 in unbounded coordinates.
+    sizes = np.maximum(np.abs(values), np.abs(axes).max(0) ** 2 / 16)
+    return axes / np.sqrt(sizes), values / sizes
+
+
+def _limited(root: np.ndarray, score: np.ndarray, limit: float) -> np.ndarray:
+    """Newton's step, damped until no coordinate moves by more than `limit`. A shorter limit shortens any step."""
+    axes, sizes, _ = np.linalg.svd(root)
+    for damping in np.append(0, np.geomspace(0.01, 1e12, 120)):
+        if np.abs(step := axes @ (axes.T @ score / (sizes**-2 + damping))).max() <= limit:
+            break
+    return step * min(3 * limit / _LONGEST, 1) if damping == 0 and limit < _LONGEST else step
+
+
+def _noise(scores: np.ndarray, root: np.ndarray) -> float:
+    """Of the estimate that the mean of these scores leads to, in standard errors."""
+    steps = scores[np.isfinite(scores).all(1)] @ root @ root.T / np.linalg.norm(root, axis=1)
+    return float(np.sqrt(steps.var(0, ddof=1).max() / len(steps))) if len(steps) > 1 else np.nan
+
+
+def ascend(
+    newton: Newton, place: Place, root: np.ndarray, iterations: int, progress: bool, rough: bool
+) -> tuple[em.Ascent, Choice]:
+    """A `rough` ascent ends about a standard error from the top."""
+    with progress_bar(progress, "Newton", None, " iterations") as bar:
+
+        def advance(distance: float) -> None:
+            bar.set_postfix_str(f"{distance:.2g} standard errors to go", refresh=False)
+            bar.update()
+
+        place, root, failure = newton.approach(place, root, iterations, advance)
+        top = place.point
+        if not failure and not rough:
+            place, top, root, failure = newton.finish(place, root, iterations, advance)
+        elif failure:
+            root, failure = root * np.nan, newton.flaw(place, root, np.ones(1)) or failure
+    root = root * newton.scale.slopes(top)[:, None]
+    return em.Ascent(newton.scale.vector(top), root @ root.T, root, newton.history, failure), place.choice

@@ -1,0 +1,216 @@
+"""Paths of a hidden diffusion: given the data, beyond them, and with data simulated from them."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from .._general import bounds
+from .._numerics import as_key, derive, seed_of
+from .._observations import (
+    Custom,
+    Exact,
+    Hidden,
+    Series,
+    as_hidden,
+    as_law,
+    check_first_state,
+    first_state_of,
+    hidden_series,
+    seen_in_full,
+    with_future,
+)
+from .._paths import simulate
+from .._runtime import as_times, check_concrete, check_count, check_memory, float_type, shows_wait, to_host
+from .._sde import Model, first_year, in_years, state_shape, with_epoch
+from .checking import impute
+from .filtering import rows_of, sound_filter, summaries_of
+from .likelihood import checked_hidden
+from .results import PathSample
+from .rounding import enough_precision
+
+
+@shows_wait
+def smooth(
+    key: Array,
+    model: Model,
+    times: Any,
+    values: Any = None,
+    *,
+    observation: Any = None,
+    initial: Any = None,
+    num_samples: int = 1000,
+    num_steps: int = 4,
+    method: str = "auto",
+) -> Any:
+    """Draws of the path given all the data, at the observations and between them.
+
+    Args:
+        times, values, observation, initial, method: As for `log_likelihood`. Without an `observation` the values are
+            the whole state, exactly. For the path at further times, add rows of NaN.
+        num_steps: Even steps shown from each time to the next. With 1 the points are the `times`.
+
+    Returns:
+        A `PathSample`, or a list of them for a list of series. Its `paths[:, ::num_steps]` are at the `times`.
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> seen = jb.observe.Normal(lambda x, p: x, 0.3)
+        >>> values = [0.1, np.nan, 0.9, 1.2]
+        >>> smooth(jax.random.key(0), jb.models.OrnsteinUhlenbeck(), [0, 1, 2, 3], values, observation=seen).paths.shape
+        (1000, 13)
+    """
+    check_concrete("smooth", key, model, times, values)
+    samples, steps = check_count("num_samples", num_samples), check_count("num_steps", num_steps)
+    model, law, series = hidden_series(model, times, values, _or_exact(observation, initial))
+
+    def smoothed(index: int, one: Series) -> PathSample:
+        own, shown = jax.random.fold_in(as_key(key), index), _fine_times(one.times, steps)
+        if method == "auto" and not np.isnan(one.values).any() and (plain := seen_in_full(model, law, [one])):
+            paths = impute(own, model, *plain[0], num_samples=samples, num_steps=steps).paths
+            return _sample(as_hidden(model, law, None), shown, paths, one)
+        check_memory(24.0 * samples * len(shown) * len(model.names), "Ask for fewer samples or steps.")
+        hidden = checked_hidden(model, law, initial, [one], method)
+        return _sample(hidden, shown, _drawn(own, hidden, one, method, samples, steps), one)
+
+    results = [smoothed(*pair) for pair in enumerate(series)]
+    return results if len(results) > 1 else results[0]
+
+
+@shows_wait
+def forecast(
+    key: Array,
+    model: Model,
+    times: Any,
+    values: Any = None,
+    future_times: Any = None,
+    *,
+    observation: Any = None,
+    initial: Any = None,
+    num_samples: int = 1000,
+    method: str = "auto",
+) -> PathSample:
+    """Draws of the path at `future_times`, given one series. The parameters are taken as known.
+
+    Args:
+        times, values, observation, initial, method: As for `smooth`.
+        future_times: Increasing, and not before the last of the `times`: numbers if those are, and else dates.
+
+    Returns:
+        A `PathSample` at the `future_times`. Dates become years, on the clock of `smooth`.
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> ahead = forecast(jax.random.key(0), jb.models.OrnsteinUhlenbeck(), [0, 1], [0.1, 2.0], [1.5, 2, 9])
+        >>> ahead.mean.round(0)
+        array([1., 1., 0.])
+    """
+    if future_times is None and isinstance(times, pd.Series | pd.DataFrame):
+        values, future_times = None, values
+    check_concrete("forecast", key, model, times, values, future_times)
+    samples, given = (
+        check_count("num_samples", num_samples),
+        times.index if values is None and hasattr(times, "iloc") else times,
+    )
+    model, law, series = hidden_series(model, times, values, _or_exact(observation, initial))
+    if len(series) > 1:
+        raise ValueError("forecast takes one series. Call it for each.")
+    (one,), keys = series, jax.random.split(as_key(key))
+    future = with_future(given, one.times, future_times)
+    if (
+        isinstance(law, Exact)
+        and law.columns == len(model.names)
+        and not np.isnan(last := np.ravel(one.values[-1])).any()
+    ):
+        hidden, starts = as_hidden(model, law, None), np.tile(last[np.argsort(law.places)], (samples, 1))
+    else:
+        hidden = checked_hidden(model, law, initial, series, method)
+        starts = _drawn(keys[0], hidden, one, method, samples, 0)[:, 0]
+    clock = np.union1d(one.times[-1], future)
+    with enough_precision(model, series) as working:
+        starts = np.clip(starts, *bounds(working)).reshape(samples, *state_shape(model))
+        paths = np.asarray(simulate(keys[1], working, starts, clock))[:, 0, -len(future) :]
+    return _sample(hidden, future, paths, one)
+
+
+@shows_wait
+def simulate_observed(
+    key: Array, model: Model, times: Any, *, observation: Any, initial: Any = None, num_steps: int = 1
+) -> tuple[np.ndarray, PathSample]:
+    """Simulate a hidden path and what is seen of it.
+
+    Args:
+        observation, initial: As for `log_likelihood`. For a known first state x, give `initial=(x, 0)`.
+        num_steps: Even steps of the path that are kept from each time to the next.
+
+    Returns:
+        The values, with a row for each time, and a `PathSample` of the one path.
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> counted = jb.observe.Poisson(lambda x, p: 10 * x)
+        >>> values, truth = simulate_observed(jax.random.key(0), jb.models.CIR(), np.arange(50), observation=counted)
+        >>> values.shape, truth.paths.shape
+        ((50,), (1, 50))
+    """
+    check_concrete("simulate_observed", key, model, times)
+    law, keys = as_law(model, observation), jax.random.split(as_key(key), 3)
+    if isinstance(law, Custom):
+        law.check_sample()
+    year, steps = first_year(times) if model.time_dependent else None, check_count("num_steps", num_steps)
+    hidden, times = as_hidden(with_epoch(model, year), law, initial), as_times("times", in_years(times, year), least=1)
+    check_first_state(hidden)
+    hidden, shown = hidden.in_working_precision(), _fine_times(times, steps)
+    first, random = to_host(first_state_of(hidden)), np.random.default_rng(np.asarray(seed_of(keys[0])))
+    start = random.multivariate_normal(first.mean, first.covariance, check_valid="ignore")
+    if first.table is not None:
+        states, density = first.table.states.astype(float), np.exp(first.table.log_density.astype(float))
+        below = np.append(0, np.cumsum(np.diff(states) * (density[1:] + density[:-1])))
+        start[hidden.initial.places[0]] = np.interp(random.uniform() * below[-1], below, states)
+    lower, upper = bounds(model)
+    start = np.clip(np.minimum(np.maximum(start, 2 * lower - start), 2 * upper - start), lower, upper)
+    path = np.asarray(simulate(keys[1], hidden.model, start.reshape(state_shape(model)), shown))
+    values = summaries_of(seed_of(keys[2]), hidden, path[0, ::steps].reshape(len(times), -1), "sample")[0]
+    one = Series(times, values.reshape(len(times), *law.row_shape or ()))
+    return one.values, _sample(hidden, shown, path, one)
+
+
+def _or_exact(observation: Any, initial: Any) -> Any:
+    if observation is None and initial is not None:
+        raise ValueError("initial= is for hidden states. Give observation= as well, or leave it out.")
+    return Exact() if observation is None else observation
+
+
+def _fine_times(times: np.ndarray, steps: int) -> np.ndarray:
+    return np.append(times[:-1, None] + np.diff(times)[:, None] * np.arange(steps) / steps, times[-1])
+
+
+def _drawn(key: Array, hidden: Hidden, one: Series, method: str, samples: int, steps: int) -> np.ndarray:
+    seed, rows = seed_of(key), rows_of([one])
+    with enough_precision(hidden.model, [one], False, hidden.works_in_float64):
+        hidden = hidden.in_working_precision()
+        chosen = sound_filter(derive(seed, 0), hidden, rows, method)
+        paths = np.clip(chosen.paths(derive(seed, 1), hidden, rows, samples, steps), *bounds(hidden.model))
+        seen = slice(None) if steps else slice(-1, None)
+        at_rows = paths[:, :: max(steps, 1)]
+        for column, place in enumerate(hidden.exact_places):
+            at_rows[..., place] = np.where(rows.seen[seen, column], rows.values[seen, column], at_rows[..., place])
+        return paths.astype(float_type())
+
+
+def _sample(hidden: Hidden, times: np.ndarray, paths: np.ndarray, data: Series) -> PathSample:
+    model, signal = hidden.model, None
+    states = paths.reshape(*paths.shape[:2], hidden.size)
+    if hidden.exact_places:
+        signal = states[..., list(hidden.exact_places)]
+    elif not isinstance(hidden.law, Custom):
+        flat = summaries_of(
+            np.zeros(2, np.uint32), hidden.in_working_precision(), states.reshape(-1, hidden.size), "mean"
+        )
+        signal = flat[0].astype(paths.dtype)
+    signal = None if signal is None else signal.reshape(*paths.shape[:2], *hidden.law.row_shape or ())
+    return PathSample(
+        times, states.reshape(*paths.shape[:2], *state_shape(model)), names=model.names, signal=signal, data=data
+    )

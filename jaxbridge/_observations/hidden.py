@@ -1,0 +1,201 @@
+"""A hidden diffusion: a model, the law of what is seen of it and that of its first state; and its checked series."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from .._runtime import (
+    Array,
+    as_numbers,
+    as_times,
+    compiled_for,
+    float_type,
+    is_traced,
+    lowers_in_float64,
+    record,
+    static,
+)
+from .._sde import Model, check_model, in_years, with_epoch, with_leaves, works_in_float64
+from .exact import Series
+from .frames import epoch_for, is_rows
+from .initial import REMEDY, FirstState, Initial, as_initial, check_moments, first_state, given_exactly
+from .laws import Exact, Law
+
+
+@record
+class Hidden:
+    model: Any
+    initial: Initial
+    law: Law = static()
+
+    @property
+    def _captures_tracers(self) -> bool:
+        return self.law.captures_tracers or any(own.captures_tracers for own in self.initial.functions)
+
+    @property
+    def size(self) -> int:
+        return len(self.model.names)
+
+    @property
+    def exact_places(self) -> tuple[int, ...]:
+        return self.law.places if isinstance(self.law, Exact) else ()
+
+    def at(self, params: Any) -> "Hidden":
+        return dataclasses.replace(self, model=with_leaves(self.model, params))
+
+    def in_working_precision(self) -> "Hidden":
+        given = jax.tree.map(lambda own: own.astype(float_type()), self.initial.given)
+        return Hidden(self.model.with_params(), dataclasses.replace(self.initial, given=given), self.law)
+
+    def first_state(self) -> FirstState:
+        return first_state(self.model, self.initial)
+
+    def first_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Its mean and covariance, on the host."""
+        with jax.core.eval_context():
+            mean, covariance, _ = first_state_of(self)
+        return np.asarray(mean, float), np.asarray(covariance, float)
+
+    def opening(self, first: FirstState, y: Array, seen: Array) -> tuple[Array, Array]:
+        """The mean and covariance that a series with this first row begins from."""
+        return given_exactly(first, self.exact_places, y, seen)
+
+    def works_in_float64(self) -> bool:
+        def use(model: Model, x: Array, y: Array) -> Any:
+            given = [own(model.params) for own in self.initial.functions]
+            return given, self.law.log_density(y, y == y, x, model.params)
+
+        inputs = (np.ones(size, float_type()) for size in (self.size, self.law.columns))
+        return works_in_float64(self.model) and lowers_in_float64(use, self.model, *inputs)
+
+
+@compiled_for(effort="none")
+def first_state_of(hidden: Hidden) -> FirstState:
+    return hidden.first_state()
+
+
+def check_first_state(hidden: Hidden) -> None:
+    """At the model's own parameters."""
+    if is_traced(hidden):
+        return
+    with jax.core.eval_context():
+        mean, covariance = hidden.in_working_precision().first_moments()
+    if not hidden.initial.is_stationary:
+        check_moments(hidden.model, mean, covariance)
+    elif not np.isfinite(covariance + mean).all():
+        raise ValueError(f"This model has no stationary law at these parameters: it does not revert. {REMEDY}")
+
+
+def as_law(model: Any, observation: Any, row_shape: tuple[int, ...] | None = None) -> Law:
+    check_model(model)
+    if not isinstance(observation, Law):
+        raise ValueError(f"observation must be one of jaxbridge.observe, such as Normal(...), not {observation!r}.")
+    return observation.bound(model, row_shape)
+
+
+def as_hidden(model: Model, law: Law, initial: Any) -> Hidden:
+    return Hidden(model, as_initial(model, initial, law.places if isinstance(law, Exact) else ()), law)
+
+
+def hidden_series(model: Any, times: Any, values: Any, observation: Any) -> tuple[Model, Law, list[Series]]:
+    """The model on the data's clock, the law for it, and one series or several. NaN marks a missing value."""
+    law = as_law(model, observation)
+    times, values = _indexed(times, values)
+    epoch, pairs = epoch_for(model, times), _paired(law, times, values)
+    series = []
+    for index, (own_times, own_values) in enumerate(pairs):
+        label = f"[{index}]" * (len(pairs) > 1)
+        own_times = as_times(f"times{label}", in_years(own_times, epoch), least=1)
+        own_values = as_numbers(f"values{label}", _chosen_columns(model, law, own_values), allow_nan=True)
+        if law.row_shape is None and own_values.ndim in (1, 2):
+            law = as_law(model, observation, own_values.shape[1:])
+        if law.columns == 1 and own_values.shape[1:] in ((), (1,)):
+            own_values = own_values.reshape(own_values.shape[:1] + (law.row_shape or ()))
+        if own_values.shape != (shape := own_times.shape + (law.row_shape or ())):
+            raise ValueError(
+                f"values{label} has the shape {own_values.shape}, but there are {len(own_times)} times and the "
+                f"observation gives {law.columns} for each, so it must be {shape}. Give several series as a list."
+            )
+        if not is_traced(own_values):
+            if np.isnan(own_values).all():
+                raise ValueError(f"Nothing is observed in values{label}: every entry is missing (NaN).")
+            law.check(model, f"values{label}", own_values)
+        series.append(Series(own_times, own_values))
+    return with_epoch(model, epoch), law, series
+
+
+def _indexed(times: Any, values: Any) -> tuple[Any, Any]:
+    if values is not None:
+        return times, values
+    if isinstance(times, pd.Series | pd.DataFrame):
+        return times.index, times
+    if isinstance(times, list | tuple) and times and all(isinstance(own, pd.Series | pd.DataFrame) for own in times):
+        return [own.index for own in times], list(times)
+    raise ValueError("Give times and values, or a pandas Series or DataFrame whose index holds the times.")
+
+
+def _paired(law: Law, times: Any, values: Any) -> list[tuple[Any, Any]]:
+    if is_rows(times):
+        if not np.iterable(values) or len(times) != len(values):
+            raise ValueError(f"There are {len(times)} rows of times. Give a list of as many series of values.")
+        return list(zip(times, values, strict=True))
+    if isinstance(values, pd.DataFrame) or not (is_rows(values) or is_rows(values, 2)) or not np.ndim(times):
+        return [(times, values)]
+    first = np.shape(values[0])
+    fits_one = len(values) == len(times) and len(first) == 1 and (law.row_shape is None or first == (law.columns,))
+    return [(times, own) for own in values] if first[0] == len(times) and not fits_one else [(times, values)]
+
+
+def _chosen_columns(model: Model, law: Law, values: Any) -> Any:
+    """Exact values are taken by their components' names from a DataFrame that has those."""
+    if isinstance(values, pd.DataFrame) and isinstance(law, Exact):
+        names = [model.names[place] for place in law.places]
+        values = values[names] if set(names) <= set(values.columns) else values
+    return values.astype(float) if _has_pandas_gaps(values) else values
+
+
+def _has_pandas_gaps(values: Any) -> bool:
+    kinds = list(values.dtypes) if isinstance(values, pd.DataFrame) else [getattr(values, "dtype", None)]
+    return any(isinstance(own, pd.api.extensions.ExtensionDtype) and own.kind in "iuf" for own in kinds)
+
+
+def seen_in_full(model: Model, law: Law, series: list[Series]) -> list[Series] | None:
+    """The series as plain exact ones, without their empty rows, if every other row holds the whole state."""
+    if not isinstance(law, Exact) or len(law.places) < len(model.names):
+        return None
+    result = []
+    for times, values in series:
+        rows = values.reshape(len(times), -1)[:, np.argsort(law.places)]
+        gaps = np.zeros(rows.shape, bool) if is_traced(rows) else np.isnan(rows)
+        if gaps[kept := ~gaps.all(1)].any() or kept.sum() < 2:
+            return None
+        result.append(Series(times[kept], rows[kept] if model.dimension else rows[kept, 0]))
+    return result
+
+
+def check_opening(hidden: Hidden, series: list[Series]) -> None:
+    """An exact component without a law of its own must be known at the first time."""
+    for index, (_, values) in enumerate(series if hidden.initial.is_stationary and not is_traced(series) else ()):
+        for place, value in zip(hidden.exact_places, np.ravel(values[0]), strict=False):
+            if np.isnan(value) and place not in hidden.initial.places:
+                raise ValueError(
+                    f"{hidden.model.names[place]} is missing in the first row of values{f'[{index}]' * (len(series) > 1)}"
+                    f", and no stationary law is known for it. Begin with a row that has it. Or: {REMEDY}"
+                )
+
+
+def plain_or_hidden(
+    model: Any, times: Any, values: Any, observation: Any, initial: Any, method: str, stays_hidden: bool = False
+) -> tuple[Any, Any, Any, Law | None, list[Series]]:
+    """The model; then the times and values if the whole state is seen exactly, or else the law and the hidden series."""
+    if observation is None:
+        if initial is not None:
+            raise ValueError("initial= is for hidden states. Give observation= as well, or leave it out.")
+        return model, times, values, None, []
+    model, law, series = hidden_series(model, times, values, observation)
+    if stays_hidden or method in ("kalman", "particles") or not (plain := seen_in_full(model, law, series)):
+        return model, None, None, law, series
+    return model, [one.times for one in plain], [one.values for one in plain], None, []

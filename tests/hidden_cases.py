@@ -1,0 +1,110 @@
+"""Hidden diffusions, written as a user would, and their series."""
+
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import jaxbridge as jb
+
+REFERENCE = Path(__file__).parent / "reference"
+FITS = json.loads((REFERENCE / "general_fits.json").read_text())
+POSITIVE = (0, None)
+
+
+class Case(NamedTuple):
+    model: Any
+    times: Any
+    values: Any
+    observation: Any
+    initial: Any = None
+
+    @property
+    def data(self):
+        return self.model, self.times, self.values
+
+    @property
+    def options(self):
+        return {"observation": self.observation, "initial": self.initial}
+
+    def off(self):
+        """With each parameter wrong by a factor of two to four."""
+        factors = np.resize([3, 1 / 2, 1 / 4, 2, 1 / 3], len(self.model.params))
+        pairs = zip(self.model.params.items(), factors, strict=True)
+        return self._replace(model=self.model.with_params({name: value * factor for (name, value), factor in pairs}))
+
+
+def positive(*names):
+    return dict.fromkeys(names, POSITIVE)
+
+
+def with_tau():
+    return jb.observe.Normal(lambda x, p: x, lambda x, p: p["tau"])
+
+
+def first_with_tau():
+    return jb.observe.Normal(lambda x, p: x[0], lambda x, p: p["tau"])
+
+
+def ou(params):
+    constraints = positive(*(set(params) - {"mu"}))
+    return jb.Diffusion(lambda x, p: p["theta"] * (p["mu"] - x), lambda x, p: p["sigma"], params, constraints)
+
+
+def nile():
+    from statsmodels.datasets import nile
+
+    values = nile.load_pandas().data["volume"].to_numpy()
+    model = jb.Diffusion(lambda x, p: 0.0, lambda x, p: p["sigma"], FITS["nile"]["params"], positive("sigma", "tau"))
+    return Case(model, np.arange(100.0), values, with_tau(), (1000.0, 1e5))
+
+
+def sunspots(curved=False):
+    """If `curved`, in the variables (x, v + (x - 2)²). x then starts at exactly 2."""
+    from statsmodels.datasets import sunspots
+
+    def drift(x, p):
+        return jnp.array([x[1], p["k"] * (p["mu"] - x[0]) - p["c"] * x[1]])
+
+    def curved_drift(x, p):
+        v = x[1] - (x[0] - 2) ** 2
+        return jnp.array([v, p["k"] * (p["mu"] - x[0]) - p["c"] * v + 2 * (x[0] - 2) * v])
+
+    values = np.sqrt(sunspots.load_pandas().data["SUNACTIVITY"].to_numpy())
+    model = jb.Diffusion(
+        curved_drift if curved else drift,
+        lambda x, p: jnp.array([[0], [p["sigma"]]]),
+        FITS["sunspots"]["params"],
+        positive("k", "c", "sigma", "tau"),
+        dimension=2,
+    )
+    initial = np.array([2.0, 0]), np.diag([0.0 if curved else 1, 1])
+    return Case(model, np.arange(len(values), dtype=float), values, first_with_tau(), initial)
+
+
+def noisy_double_well():
+    table = pd.read_csv(REFERENCE / "noisy_double_well.csv")
+    params = FITS["noisy_double_well"]["params"]
+    model = jb.Diffusion(
+        lambda x, p: p["a"] * x - p["b"] * x**3, lambda x, p: p["sigma"], params, positive("b", "sigma", "tau")
+    )
+    return Case(model, table["time"].to_numpy(), table["value"].to_numpy(), with_tau())
+
+
+def counted(values):
+    counts = jb.observe.Poisson(lambda x, p: jnp.exp(x))
+    return Case(ou(FITS["discoveries"]["params"]), np.arange(len(values), dtype=float), values, counts)
+
+
+def volatile(prices):
+    model = jb.Diffusion(
+        lambda x, p: jnp.array([0, p["theta"] * (p["mu"] - x[1])]),
+        lambda x, p: jnp.array([jnp.exp(x[1] / 2), p["sigma"]]),
+        FITS["pound_dollar"]["params"],
+        positive("theta", "sigma"),
+        dimension=2,
+    )
+    return Case(model, np.arange(len(prices), dtype=float), prices, jb.observe.Exact([0]))
