@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -108,3 +109,27 @@ def volatile(prices):
         dimension=2,
     )
     return Case(model, np.arange(len(prices), dtype=float), prices, jb.observe.Exact([0]))
+
+
+def simulated(model, times, observation, initial, seed):
+    values, _ = jb.simulate_observed(jax.random.key(seed), model, times, observation=observation, initial=initial)
+    return Case(model, times, values, observation, initial)
+
+
+def neuron(seed=0, rows=300):
+    """FitzHugh and Nagumo's model with noise only in the recovery, which is not seen."""
+
+    def drift(x, p):
+        return jnp.array([(x[0] - x[0] ** 3 - x[1]) / p["eps"], p["gamma"] * x[0] - x[1] + p["beta"]])
+
+    params = {"eps": 0.1, "gamma": 1.5, "beta": 0.8, "sigma": 0.3, "tau": 0.05}
+    model = jb.Diffusion(drift, lambda x, p: jnp.array([[0], [p["sigma"]]]), params, positive(*params), dimension=2)
+    return simulated(model, np.arange(rows) / 10, first_with_tau(), (np.array([-0.8, -0.2]), 0.05), seed)
+
+
+def epidemic(seed=0):
+    """Three outbreaks, in which a share of the infected is counted each day."""
+    model = jb.models.SIR(0.0005, 0.2).with_added_params({"share": 0.4}, {"share": (0, 1)})
+    counts, initial = jb.observe.Poisson(lambda x, p: p["share"] * x[1]), (np.array([980.0, 20]), 0)
+    cases = [simulated(model, np.arange(days), counts, initial, 3 * seed + i) for i, days in enumerate((40, 30, 35))]
+    return Case(model, [own.times for own in cases], [own.values for own in cases], counts, initial)

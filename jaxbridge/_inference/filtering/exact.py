@@ -10,8 +10,9 @@ from ..._observations import Hidden
 from ..._runtime import Array, compiled_for, constant, is_traced, record, static
 from .guided import along
 from .interface import Filter, Height
-from .kalman import filtered, kalman_filter
+from .kalman import kalman_filter
 from .piloting import PILOT_LANES, Pilot, Trusts, normal_cloud
+from .stand_in import filtered
 from .timeline import Nodes, Rows, layout_of, nodes_of
 
 

@@ -1,8 +1,4 @@
-"""Kalman's filter. It is exact for a linear model with normal or exact observations.
-
-For any other it runs on linear stand-ins for the steps and the observations. That gives the particles their first
-route, and a fit its first guess.
-"""
+"""Kalman's filter for a linear model. It is exact if the observations are normal or exact, and else a stand-in."""
 
 from typing import Any, NamedTuple
 
@@ -13,13 +9,12 @@ from jax import lax
 
 from ..._numerics import applied, conditioned, product
 from ..._observations import Hidden, Site
-from ..._runtime import Array, branch, compiled_for
+from ..._runtime import Array, branch
 from ..._sde import is_linear
-from .steps import kept_inside, linearised, root_of, within_bounds
+from .steps import Linearised, deviations_of, kept_inside, linearised, within_bounds
 from .timeline import Nodes, over_blocks
 
 _ROUNDS = 4  # in which a site that is not exact is moved to the state that it gives
-_MARGIN = 0.1  # deviations, that a mean keeps from the ends of the domain
 
 
 class Filtered(NamedTuple):
@@ -31,6 +26,13 @@ class Filtered(NamedTuple):
     scores: Array  # of each value in its forecast, if the law is normal
 
 
+class Evidence(NamedTuple):
+    """The slope, and minus the curvature, of an observation's log-likelihood in the mean of the state before it."""
+
+    slope: Array
+    curvature: Array
+
+
 def is_exact(hidden: Hidden) -> bool:
     return is_linear(hidden.model) and hidden.law.is_gaussian
 
@@ -40,77 +42,70 @@ def weighed(hidden: Hidden, node: Nodes) -> Array:
     return node.seen & ~node.opens if hidden.exact_places else node.seen
 
 
-def _deviations(covariance: Array) -> Array:
-    return jnp.sqrt(jnp.maximum(jnp.diagonal(lax.stop_gradient(covariance)), 0))
+def predicted(move: Linearised, centre: Array, mean: Array, covariance: Array) -> tuple[Array, Array]:
+    """After a step that was linearised about `centre`."""
+    transition = jnp.eye(len(mean)) + move.growth
+    covariance = product(product(transition, covariance), transition.T) + product(move.loadings, move.loadings.T)
+    return mean + (move.shift + applied(move.growth, mean - centre)), covariance
 
 
-def _updated(site: Site, offset: Array, covariance: Array) -> tuple[Array, Array, Array]:
+def _updated(site: Site, offset: Array, covariance: Array) -> tuple[Array, Array, Array, Evidence]:
     """The mean's offset from the site's centre and the covariance after its rows, and their log density."""
-    term = 0.0
+    term, kept, evidence = 0.0, jnp.eye(len(offset)), Evidence(0 * offset, 0 * covariance)
     for slopes, misfit, noise in zip(*site, strict=True):
         gain, covariance, variance = conditioned(covariance, slopes, noise)
-        misfit += jnp.sum(slopes * offset)
+        misfit, felt = misfit + jnp.sum(slopes * offset), applied(kept.T, slopes)
         offset, term = offset - gain * misfit, term - (misfit**2 / variance + jnp.log(variance)) / 2
-    return offset, covariance, term
+        evidence = Evidence(
+            evidence.slope - felt * misfit / variance, evidence.curvature + felt[:, None] * felt / variance
+        )
+        kept -= gain[:, None] * felt
+    return offset, covariance, term, evidence
 
 
-def _observed(hidden: Hidden, y: Array, seen: Array, mean: Array, covariance: Array) -> Filtered:
-    model, law = hidden.model, hidden.law
+def observed(hidden: Hidden, node: Nodes, mean: Array, covariance: Array) -> tuple[Filtered, Evidence]:
+    model, law, y, seen = hidden.model, hidden.law, node.values, weighed(hidden, node)
     if law.is_gaussian:
         site = law.site(y, seen, mean, jnp.ones_like(mean), model.params)
-        change, after, term = _updated(site, 0 * mean, covariance)
+        change, after, term, evidence = _updated(site, 0 * mean, covariance)
         scores = -site.offset / jnp.sqrt(jnp.sum(product(site.slopes, covariance) * site.slopes, 1) + site.variance)
-        return Filtered(term - seen.sum(dtype=mean.dtype) * np.log(2 * np.pi) / 2, mean + change, after, scores)
+        term -= seen.sum(dtype=mean.dtype) * np.log(2 * np.pi) / 2
+        return Filtered(term, mean + change, after, scores), evidence
 
-    def improve(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
-        centre = kept_inside(model, state[0], _MARGIN * _deviations(state[1]))
-        site = law.site(y, seen, centre, within_bounds(model, centre, _deviations(state[1])), model.params)
-        change, after, term = _updated(site, mean - centre, covariance)
+    def improve(state: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
+        centre = kept_inside(model, *state[:2])
+        site = law.site(y, seen, centre, within_bounds(model, centre, deviations_of(state[1])), model.params)
+        change, after, term, evidence = _updated(site, mean - centre, covariance)
         # Laplace's approximation: the law's own height at the new mean stands in for the site's.
         term += jnp.sum((site.offset + applied(site.slopes, change)) ** 2 / site.variance + jnp.log(site.variance)) / 2
-        return (centre + change, after, term), None
+        return (centre + change, after, term, evidence), None
 
-    mean, covariance, term = lax.scan(improve, (mean, covariance, jnp.zeros(())), length=_ROUNDS)[0]
-    centre = kept_inside(model, mean, _MARGIN * _deviations(covariance))
-    return Filtered(term + law.log_density(y, seen, centre, model.params), mean, covariance, jnp.zeros_like(y))
+    first = mean, covariance, jnp.zeros(()), Evidence(0 * mean, 0 * covariance)
+    mean, covariance, term, evidence = lax.scan(improve, first, length=_ROUNDS)[0]
+    term += law.log_density(y, seen, kept_inside(model, mean, covariance), model.params)
+    return Filtered(term, mean, covariance, jnp.zeros_like(y)), evidence
 
 
 def kalman_filter(hidden: Hidden, nodes: Nodes, pieces: int) -> Filtered:
-    model, first = hidden.model, hidden.first_state()
+    first = hidden.first_state()
     origin = lax.stop_gradient(first.mean)
 
     def prepare(node: Nodes) -> Any:
-        flow = linearised(model, node, origin, None, pieces) if is_linear(model) else None
-        return hidden.opening(first, node.values, node.seen), flow
+        return hidden.opening(first, node.values, node.seen), linearised(hidden.model, node, origin, None, pieces)
 
     def advance(state: tuple[Array, Array], own: tuple[Nodes, Any]) -> tuple[tuple[Array, Array], Filtered]:
-        (mean, covariance), (node, (opening, move)) = state, own
-        if move is None:
-            move = linearised(model, node, mean, root_of(lax.stop_gradient(covariance)), pieces)
-        else:
-            move = move._replace(shift=move.shift + applied(move.growth, mean - origin))
-        transition = jnp.eye(len(mean)) + move.growth
-        covariance = product(product(transition, covariance), transition.T) + product(move.loadings, move.loadings.T)
+        node, (opening, move) = own
         mean, covariance = (
-            jnp.where(node.opens, opening[0], mean + move.shift),
-            jnp.where(node.opens, opening[1], covariance),
+            jnp.where(node.opens, *both) for both in zip(opening, predicted(move, origin, *state), strict=True)
         )
         result = branch(
             node.closes,
-            lambda: _observed(hidden, node.values, weighed(hidden, node), mean, covariance),
+            lambda: observed(hidden, node, mean, covariance)[0],
             lambda: Filtered(jnp.zeros(()), mean, covariance, jnp.zeros_like(node.values)),
         )
-        result = result._replace(mean=kept_inside(model, result.mean, _MARGIN * _deviations(result.covariance)))
         return (result.mean, result.covariance), result
 
     def run(state: tuple[Array, Array], block: Nodes) -> Any:
         return lax.scan(advance, state, (block, jax.vmap(prepare)(block)))
 
-    return over_blocks(
-        run, (kept_inside(model, origin, _deviations(first.covariance)), first.covariance), nodes, nodes.live
-    )
-
-
-@compiled_for("pieces", effort="least")
-def filtered(hidden: Hidden, nodes: Nodes, pieces: int) -> Filtered:
-    return kalman_filter(hidden, nodes, pieces)
+    return over_blocks(run, (origin, first.covariance), nodes, nodes.live)

@@ -26,6 +26,7 @@ from .timeline import Nodes, over_blocks
 
 _MEMORY = 16  # resamplings
 _PATIENCE = 8  # steps
+_FEW_PARAMETERS = 8
 _DEAD = -1e20
 
 
@@ -216,10 +217,12 @@ def island(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, pieces: int,
 def island_score(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, pieces: int, lanes: int) -> Any:
     """The island's log-likelihood, and its gradient in the parameters."""
 
-    def height(params: Any) -> Array:
-        return run_island(seed, hidden.at(params), nodes, route, pieces, lanes, "")[0].term.sum()
+    def height(params: Any) -> tuple[Array, Array]:
+        return (run_island(seed, hidden.at(params), nodes, route, pieces, lanes, "")[0].term.sum(),) * 2
 
-    return jax.value_and_grad(height)(hidden.model.params)
+    # For a few parameters forward mode runs twice as fast, and compiles sooner.
+    few = sum(map(np.size, jax.tree.leaves(hidden.model.params))) <= _FEW_PARAMETERS
+    return (jax.jacfwd if few else jax.grad)(height, has_aux=True)(hidden.model.params)[::-1]
 
 
 def combined(terms: Array) -> tuple[Array, Array, Array]:

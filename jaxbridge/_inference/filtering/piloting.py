@@ -14,8 +14,8 @@ from ..._observations import Hidden
 from ..._runtime import float_type, in_threads, to_host
 from ..._sde import is_linear
 from .guides import Route
-from .kalman import filtered
 from .particles import combined, island
+from .stand_in import filtered
 from .timeline import Layout, Rows, layout_of, nodes_of
 
 PILOT_LANES, SPARE_ROOM = 512, 4
@@ -63,6 +63,7 @@ class Pilot(NamedTuple):
     variance: float  # likewise, by how the islands differ
     sizes: np.ndarray  # effective, at each node
     strain: float
+    halvings: int = 1  # the factor by which its steps outnumber those that the model's rates ask for
 
     @property
     def merit(self) -> float:
@@ -204,8 +205,12 @@ class Pilots:
         """From the pilot of parameters nearby, if one is `known`."""
         pilots = []
         if known is not None:
-            layout = self.finer(known.cloud.layout, steps_for(self.hidden, self.rows, known.found))
-            pilots.append(self.improved(self.run(known.found.on(layout), known.trusts)))
+            counts, layout = steps_for(self.hidden, self.rows, known.found), known.cloud.layout
+            # The step keeps its halvings, and follows the rates down as well as up.
+            layout = layout_of(self.rows.opens, np.minimum(counts * known.halvings, _MOST_STEPS), len(layout.row), 2)
+            pilots.append(
+                self.improved(self.run(known.found.on(layout), known.trusts))._replace(halvings=known.halvings)
+            )
             if self.is_good(pilots[0]) or pilots[0].cost < 2 * known.cost < 20 * max(len(self.rows) / 300, 1):
                 return pilots[0]
         cloud, is_normal = rough_cloud(self.hidden, self.rows, self.pieces)
@@ -233,7 +238,7 @@ class Pilots:
         layout = pilot.cloud.layout
         if layout.count > _MOST_NODES / 2 or np.median(layout.counts) >= _MOST_STEPS:
             return None
-        return self.moved(pilot, self.finer(layout, 2 * layout.counts), islands)
+        return self.moved(pilot, self.finer(layout, 2 * layout.counts), islands)._replace(halvings=2 * pilot.halvings)
 
     def settled(self, pilot: Pilot) -> tuple[Pilot, float]:
         """With the step halved until the likelihood no longer changes; and the error that the step still makes."""
@@ -241,13 +246,13 @@ class Pilots:
         while not is_linear(self.hidden.model):
             islands = 2 * int(np.clip(np.ceil(pilot.variance / tolerance**2), 1, 8))
             if len(pilot.heights) < islands:
-                pilot = self.run(pilot.cloud, pilot.trusts, islands)
+                pilot = self.run(pilot.cloud, pilot.trusts, islands)._replace(halvings=pilot.halvings)
             if (finer := self.halved(pilot, islands)) is None:
                 return pilot, error or np.inf
             finer = (
                 finer
                 if self.is_good(finer) or finer.cost < 1.5 * pilot.cost
-                else _better(finer, self.improved(finer, 3))
+                else _better(finer, self.improved(finer, 3)._replace(halvings=finer.halvings))
             )
             change = abs(finer.heights.mean() - pilot.heights.mean())
             noise = np.sqrt(sum(own.variance / len(own.heights) for own in (pilot, finer)))

@@ -78,10 +78,14 @@ def within_bounds(model: Model, centre: Array, spread: Array) -> Array:
     return jnp.minimum(spread, 0.7 * jnp.minimum(centre - lower, upper - centre)) if is_bounded(model) else spread
 
 
-def kept_inside(model: Model, centre: Array, margin: Array) -> Array:
-    """`centre`, at least `margin` from the ends of the domain."""
+def deviations_of(covariance: Array) -> Array:
+    return jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 0))
+
+
+def kept_inside(model: Model, mean: Array, covariance: Array) -> Array:
+    """`mean`, at least a tenth of a deviation from the ends of the domain."""
     if not is_bounded(model):
-        return centre
-    lower, upper = bounds(model)
-    margin = jnp.minimum(margin + 1e-12 + 1e3 * jnp.finfo(centre.dtype).eps * jnp.abs(centre), (upper - lower) / 4)
-    return jnp.clip(centre, lower + margin, upper - margin)
+        return mean
+    (lower, upper), rounding = bounds(model), 1e-12 + 1e3 * jnp.finfo(mean.dtype).eps * jnp.abs(mean)
+    margin = jnp.minimum(deviations_of(covariance) / 10 + rounding, (upper - lower) / 4)
+    return jnp.clip(mean, lower + margin, upper - margin)

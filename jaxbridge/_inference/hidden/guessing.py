@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._observations import Hidden
 from ..._runtime import Array, compiled_for, float_type, in_float64, in_threads, padded_indices, select_rows
-from ..filtering import Nodes, Rows, is_exact, kalman_filter, layout_of, nodes_of, pieces_of, rough_cloud
+from ..filtering import Nodes, Rows, is_exact, layout_of, nodes_of, pieces_of, rough_cloud, stand_in_filter
 from ..parameters import ParameterSpace, with_free
 from .unbounded import Unbounded
 
@@ -29,7 +29,7 @@ class Guess(NamedTuple):
 @compiled_for("pieces", effort="least")
 def _terms(hidden: Hidden, free: Array, vectors: Array, nodes: Nodes, pieces: int) -> Array:
     def terms(vector: Array) -> Array:
-        return kalman_filter(hidden.at(with_free(hidden.model, free, vector).params), nodes, pieces).term
+        return stand_in_filter(hidden.at(with_free(hidden.model, free, vector).params), nodes, pieces).term
 
     return jax.vmap(terms)(vectors)
 
@@ -37,7 +37,7 @@ def _terms(hidden: Hidden, free: Array, vectors: Array, nodes: Nodes, pieces: in
 class _Landscape:
     def __init__(self, hidden: Hidden, rows: Rows, counts: np.ndarray, pieces: int, scale: Unbounded) -> None:
         self.hidden, self.pieces, self.scale = hidden.in_working_precision(), pieces, scale
-        self.layout = layout_of(rows.opens, counts, spare=2)
+        self.layout = layout_of(rows.opens, counts)
         self.nodes = jax.device_put(nodes_of(rows, self.layout))
 
     def terms(self, points: np.ndarray) -> np.ndarray:

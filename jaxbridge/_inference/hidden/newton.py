@@ -15,15 +15,21 @@ from ..._observations import Hidden
 from ..._runtime import Array, in_threads, progress_bar
 from ..._sde import is_linear
 from .. import em
-from ..filtering import Choice, Pilots, Rows, along, choose
+from ..filtering import PILOT_LANES, Choice, Pilots, Rows, along, choose
 from .unbounded import Unbounded
 
 _LONGEST, _WIDEST = 1.2, 0.35  # of a step and of a difference, in unbounded coordinates
 # In standard errors:
-_NEAR, _SETTLED, _APART, _STEP_SHIFT = 0.8, 0.3, 0.7, 0.2
-_NOISE, _CURVATURE_NOISE, _ACCEPTABLE_NOISE = 0.03, 0.06, 0.15
-_MOST_ISLANDS, _MOST_ROUNDS, _FLAT = 32, 5, 0.02
+_NEAR, _SETTLED, _APART, _STEP_SHIFT = 0.8, 0.15, 0.6, 0.15
+_NOISE, _CURVATURE_NOISE, _ACCEPTABLE_NOISE = 0.035, 0.05, 0.15
+_FEWEST_ISLANDS, _MOST_ISLANDS, _MOST_ROUNDS = 6, 48, 5
+_STEADY, _FLAT = 0.6, 0.002  # the log of a change in the standard errors, and a curvature that is none
 _LOOSE = 0.75  # a standard error, in unbounded coordinates, beyond which the quadratic is not believed
+_COARSE = (
+    "The estimates keep moving when the step is halved, so the step error is not under control. The model may be "
+    "stiff, or its paths may meet a boundary."
+)
+_NOT_FINITE = "The likelihood's gradient is not finite. Give the model its domain, or start closer."
 _STUCK = (
     "Its steps lead to no higher likelihood, though the gradient is not zero. The particles may be collapsing. Start "
     "closer, or fix some parameters."
@@ -43,6 +49,19 @@ class Place(NamedTuple):
     def noise(self) -> float:
         assert self.choice.pilot is not None
         return float(np.sqrt(self.choice.pilot.variance / len(self.choice.pilot.heights)))
+
+
+class Score(NamedTuple):
+    mean: np.ndarray
+    noise: float  # of the estimate that it leads to, in standard errors
+    islands: int
+
+
+class Summit(NamedTuple):
+    place: Place  # the last
+    top: np.ndarray  # the maximum beside it
+    root: np.ndarray  # of its covariance
+    failure: str
 
 
 @dataclasses.dataclass
@@ -77,7 +96,7 @@ class Newton:
         return np.where(np.isfinite(result).all(-1, keepdims=True), result, np.nan)
 
     def note(self, place: Place, distance: float, noise: float, islands: int) -> None:
-        samples = islands * place.choice.filter.lanes  # type: ignore[attr-defined]
+        samples = islands * PILOT_LANES
         self.history.append(em.Iteration(self.scale.vector(place.point), place.height, distance, noise, samples))
 
     def approach(self, place: Place, root: np.ndarray, iterations: int, advance: Any) -> tuple[Place, np.ndarray, str]:
@@ -86,81 +105,74 @@ class Newton:
             steps = _narrowed(root)
             scores = self.scores(place.choice, place.point + np.vstack([0 * place.point, steps.T]), 1)[:, 0]
             if np.isnan(scores[0]).any():
-                return (
-                    place,
-                    root,
-                    "The likelihood's gradient is not finite. Give the model its domain, or start closer.",
-                )
+                return place, root, _NOT_FINITE
             root = _root(np.nan_to_num(scores[0] - scores[1:]) @ steps, steps)[0]
-            step = root @ (root.T @ scores[0])
             self.note(place, distance := float(np.linalg.norm(root.T @ scores[0])), np.nan, 1)
             advance(distance)
             for limit in _LONGEST / 3.0 ** np.arange(4):
                 trial = self.place(place.point + _limited(root, scores[0], limit), place.choice)
                 if trial.height > place.height - 2 * np.hypot(place.noise, min(trial.noise, 2 * place.noise)):
                     break
-                step /= 3
             else:
                 return place, root, _STUCK * (distance > 4 * _NEAR)
             gain, place = trial.height - place.height, trial
-            if distance < _NEAR * len(step) ** 0.25 or (distance < 3 and gain < place.noise and len(self.history) > 4):
+            if distance < _NEAR * len(root) ** 0.25 or (distance < 3 and gain < place.noise and len(self.history) > 4):
                 return place, root, ""
         return place, root, f"It was still moving after {iterations} iterations. Raise max_iterations, or start closer."
 
-    def _islands(self, place: Place, wanted: float) -> int:
-        most = _MOST_ISLANDS if self.most_samples is None else self.most_samples // place.choice.filter.lanes  # type: ignore[attr-defined]
-        return int(np.clip(np.ceil(wanted), 1, max(most, 1)))
+    def mean_score(self, place: Place, root: np.ndarray, noise: float) -> Score:
+        """From islands that are added until the estimate that it leads to has this `noise`, if there is room."""
+        most = _MOST_ISLANDS if self.most_samples is None else max(self.most_samples // PILOT_LANES, 2)
+        scores = self.scores(place.choice, place.point[None], min(_FEWEST_ISLANDS, most))[0]
+        while len(scores) < most and (excess := _noise(scores, root) / noise) > 1.2:
+            more = min(2 * int(len(scores) * (min(excess, 2) ** 2 - 1) / 2 + 1), most - len(scores))
+            scores = np.vstack([scores, self.scores(place.choice, place.point[None], more)[0]])
+        finite = scores[np.isfinite(scores).all(1)]
+        return Score(finite.sum(0) / (len(finite) or np.nan), _noise(scores, root), len(scores))
 
-    def finish(
-        self, place: Place, root: np.ndarray, iterations: int, advance: Any
-    ) -> tuple[Place, np.ndarray, np.ndarray, str]:
-        """The last place, the maximum beside it, a root of its covariance, and what is wrong with it."""
-        place, top = self.place(place.point, place.choice, settle=True), place.point
+    def curvature(self, place: Place, root: np.ndarray, score: Score) -> tuple[np.ndarray, np.ndarray]:
+        """As `_root` gives it. NaN if the scores beside the place are not finite."""
+        steps = _narrowed(root * _APART)
+        islands = np.ceil(score.islands * (score.noise / _CURVATURE_NOISE / _APART) ** 2 / 2)
+        ends = self.scores(place.choice, place.point + np.vstack([steps.T, -steps.T]), int(np.clip(islands, 1, 8)))
+        with np.errstate(all="ignore"):
+            up, down = np.split(np.nansum(ends, 1) / np.isfinite(ends).sum(1), 2)
+        return (
+            _root((down - up) / 2 @ steps, steps) if np.isfinite(up + down).all() else (root * np.nan, up[0] * np.nan)
+        )
+
+    def finish(self, place: Place, root: np.ndarray, iterations: int, advance: Any) -> Summit:
+        """The curvature changes quickly in a skewed likelihood, so it is taken very near the top."""
+        place, failure = self.place(place.point, place.choice, settle=True), _STUCK
+        score = self.mean_score(place, root, 2 * _NOISE)
         for _ in range(max(min(_MOST_ROUNDS, iterations - len(self.history)), 1)):
-            here = self.scores(place.choice, place.point[None], 4)[0]
-            steps = _narrowed(root * _APART)
-            spread = _noise(here, root) * 2
-            ends = self.scores(
-                place.choice,
-                place.point + np.vstack([steps.T, -steps.T]),
-                min(self._islands(place, (spread / _CURVATURE_NOISE / _APART) ** 2 / 2), 6),
-            )
-            with np.errstate(all="ignore"):
-                up, down = np.split(np.nansum(ends, 1) / np.isfinite(ends).sum(1), 2)
-            if not np.isfinite(up + down + spread).all():
-                return place, top, root * np.nan, "The likelihood's gradient is not finite. Give the model its domain."
-            before, (root, values) = root, _root((down - up) / 2 @ steps, steps)
-            change = np.linalg.svd(np.linalg.solve(before, root), compute_uv=False)
-            islands = max(self._islands(place, (2 * _noise(here, root) / _NOISE) ** 2), 4)
-            rough = (
-                np.linalg.norm(root.T @ np.nanmean(here, 0)) > 2 * _SETTLED + 3 * _noise(here, root) * len(top) ** 0.5
-            )
-            finer = None if rough or is_linear(self.hidden.model) else self._halved(place)
-            if not rough:
-                latest = self.scores((finer or place).choice, place.point[None], islands + islands % 2)[0]
-                shift = np.abs(root @ root.T @ (np.nanmean(latest, 0) - np.nanmean(here, 0))) / np.linalg.norm(
-                    root, axis=1
-                )
-                coarse = shift.max() > _STEP_SHIFT + 3 * np.hypot(_noise(here, root), _noise(latest, root))
-                here, place = latest, finer if finer is not None and coarse else place
-            score, noise = np.nanmean(here, 0), _noise(here, root)
-            self.note(place, distance := float(np.linalg.norm(root.T @ score)), noise, len(here))
+            if not np.isfinite(score.mean + score.noise).all():
+                return Summit(place, place.point, root * np.nan, _NOT_FINITE)
+            place = self.place(place.point + _limited(root, score.mean, _LONGEST), place.choice)
+            before, (root, values) = root, self.curvature(place, root, score)
+            if not np.isfinite(root).all():
+                return Summit(place, place.point, root, _NOT_FINITE)
+            change = np.abs(np.log(np.linalg.svd(np.linalg.solve(before, root), compute_uv=False))).max()
+            # The last step is taken on half the step in time, so a distance may also be that step's error.
+            finer = None if is_linear(self.hidden.model) else self._halved(place)
+            score = self.mean_score(finer or place, root, _NOISE)
+            self.note(place, distance := float(np.linalg.norm(root.T @ score.mean)), score.noise, score.islands)
             advance(distance)
-            top = place.point + _limited(root, score, _LONGEST)
-            if (
-                not rough
-                and not coarse
-                and distance < _SETTLED + 2 * noise * len(top) ** 0.5
-                and np.all(np.abs(np.log(change)) < 0.7)
-            ):
+            if distance < _SETTLED + 1.5 * score.noise * len(root) ** 0.5 and change < _STEADY:
+                failure = ""
                 break
-            place = self.place(top, place.choice)
-        else:
-            if values.min() > _FLAT and (rough or coarse):
-                return place, top, root, self.flaw(place, root, values) or (_STUCK if rough else _COARSE)
-        noisy = f"The Monte Carlo error is still {noise:.2g} standard errors. Raise max_samples."
-        flaw = self.flaw(place, root, values)
-        return place, top, root * (np.nan if flaw else 1), flaw or noisy * (not noise < _ACCEPTABLE_NOISE)
+            if finer is not None and distance > _SETTLED:
+                coarse = self.mean_score(place, root, 2 * _NOISE)
+                shift = np.abs(root @ root.T @ (score.mean - coarse.mean)) / np.linalg.norm(root, axis=1)
+                is_coarse = shift.max() > _STEP_SHIFT + 2 * np.hypot(score.noise, coarse.noise)
+                place, failure = (finer, _COARSE) if is_coarse else (place, _STUCK)
+            if np.linalg.norm(root, axis=1).max() > 3 and distance < 1:
+                break
+        top = place.point + _limited(root, np.nan_to_num(score.mean), _LONGEST)
+        if flaw := self.flaw(place, root, values):
+            return Summit(place, top, root * np.nan, flaw)
+        noisy = f"The Monte Carlo error is still {score.noise:.2g} standard errors. Raise max_samples, or fix some parameters."
+        return Summit(place, top, root, noisy if not score.noise < _ACCEPTABLE_NOISE else failure)
 
     def _halved(self, place: Place) -> Place | None:
         hidden, (own, pilot, doubts) = self.at(place.point), place.choice
@@ -184,15 +196,9 @@ class Newton:
                 if far.height > place.height - max(length**2 / 20, 0.1) and far.noise < 1:
                     inward = np.sign(self.scale.slopes(place.point)[index])
                     return em.no_peak(space, em.Flaw(int(index), sign * inward, None))
-        if values.min() <= _FLAT / 10:
+        if values.min() <= _FLAT:
             return f"The data do not determine {space.names[np.argmax(errors)]}. Fix some parameters."
         return ""
-
-
-_COARSE = (
-    "The estimates keep moving when the step is halved, so the step error is not under control. The model may be "
-    "stiff, or its paths may meet a boundary."
-)
 
 
 def _narrowed(root: np.ndarray) -> np.ndarray:

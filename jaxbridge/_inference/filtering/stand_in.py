@@ -1,0 +1,94 @@
+"""A normal stand-in for any filter. It gives the particles their first route, and a fit its first guess.
+
+An extended Kalman filter jumps straight to each observation, and where the model curves that can throw it off for good.
+So each interval is linearised again along the path that its observation implies, as in Gauss and Newton's method.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..._numerics import applied, product
+from ..._observations import Hidden
+from ..._runtime import Array, compiled_for
+from ..._sde import is_linear
+from .kalman import Evidence, Filtered, kalman_filter, observed, predicted
+from .steps import kept_inside, linearised, root_of
+from .timeline import Nodes
+
+_PASSES = 3
+
+
+class _Tables(NamedTuple):
+    """For each node."""
+
+    term: Array
+    smoothed: tuple[Array, Array]  # the mean and the covariance, given the next observation too
+    forecast: tuple[Array, Array]
+    transition: Array  # of the step from it
+
+
+def _at(tree: Any, node: Array) -> Any:
+    return jax.tree.map(lambda own: lax.dynamic_index_in_dim(jnp.asarray(own), node, keepdims=False), tree)
+
+
+def _with(tree: Any, node: Array, entries: Any) -> Any:
+    return jax.tree.map(lambda own, entry: lax.dynamic_update_index_in_dim(own, entry, node, 0), tree, entries)
+
+
+def _chosen(condition: Array, one: Any, other: Any) -> Any:
+    return jax.tree.map(lambda *both: jnp.where(condition, *both), one, other)
+
+
+def stand_in_filter(hidden: Hidden, nodes: Nodes, pieces: int) -> Filtered:
+    if is_linear(hidden.model):
+        return kalman_filter(hidden, nodes, pieces)
+    model, first, identity = hidden.model, hidden.first_state(), jnp.eye(hidden.size)
+
+    def take_interval(state: tuple[Array, Any, _Tables]) -> tuple[Array, Any, _Tables]:
+        begin, start, tables = state
+        steps = jnp.asarray(nodes.crowd)[begin].astype(jnp.int32)
+        end = _at(nodes, last := begin + steps - 1)
+        steps = jnp.where(end.opens, 0, steps)
+
+        def take_pass(number: Array, state: tuple[Any, _Tables]) -> tuple[Any, _Tables]:
+            def advance(k: Array, state: tuple[Any, _Tables]) -> tuple[Any, _Tables]:
+                moments, tables = state
+                centre, covariance = _chosen(number == 0, moments, _at(tables.smoothed, k - 1))
+                centre = kept_inside(model, centre, covariance)
+                move = linearised(model, _at(nodes, k), centre, root_of(covariance), pieces)
+                forecast, transition = _with(tables[2:], k - 1, (moments, identity + move.growth))
+                return predicted(move, centre, *moments), tables._replace(forecast=forecast, transition=transition)
+
+            def look_back(i: Array, state: tuple[Evidence, _Tables]) -> tuple[Evidence, _Tables]:
+                (slope, curvature), tables = state
+                (mean, covariance), transition = _at(tables[2:], last - 1 - i)
+                slope, curvature = applied(transition.T, slope), product(product(transition.T, curvature), transition)
+                # A trace of the forecast's variance keeps the difference positive in float32.
+                rest = covariance * (1 + 1e-3 * identity) - product(product(covariance, curvature), covariance)
+                smoothed = _with(tables.smoothed, last - 1 - i, (mean + applied(covariance, slope), rest))
+                return Evidence(slope, curvature), tables._replace(smoothed=smoothed)
+
+            moments, tables = lax.fori_loop(begin, begin + steps, advance, (start, state[1]))
+            result, evidence = observed(
+                hidden, end, *_chosen(end.opens, hidden.opening(first, end.values, end.seen), moments)
+            )
+            moments = kept_inside(model, result.mean, result.covariance), result.covariance
+            term, smoothed = _with(tables[:2], last, (jnp.where(end.closes, result.term, 0), moments))
+            tables = tables._replace(term=term, smoothed=smoothed)
+            return moments, lax.fori_loop(jnp.int32(0), steps, look_back, (evidence, tables))[1]
+
+        return last + 1, *lax.fori_loop(0, jnp.where(end.closes & ~end.opens, _PASSES, 1), take_pass, (start, tables))
+
+    room, count = len(nodes.live), jnp.sum(nodes.live, dtype=jnp.int32)
+    blank = jnp.zeros((room, hidden.size)), jnp.zeros((room, hidden.size, hidden.size))
+    state = jnp.int32(0), tuple(first[:2]), _Tables(jnp.zeros(room), blank, blank, blank[1])
+    tables = lax.while_loop(lambda state: state[0] < count, take_interval, state)[2]
+    return Filtered(tables.term, *tables.smoothed, None)
+
+
+@compiled_for("pieces", effort="least")
+def filtered(hidden: Hidden, nodes: Nodes, pieces: int) -> Filtered:
+    return stand_in_filter(hidden, nodes, pieces)
