@@ -1,7 +1,8 @@
 """Plots in one call each. All take `ax=` and return the matplotlib axes: an array of them for several components."""
 
-from ._plot.draws import autocorrelation, hidden_path, paths, phase_plane, qq, splice, trace
+from ._plot.draws import autocorrelation, paths, phase_plane, qq, splice, trace
 from ._plot.fits import drift, marginals, progress, residuals
+from ._plot.hidden import hidden_path
 
 __all__ = [
     "autocorrelation",

@@ -21,6 +21,7 @@ from .._io import CODES, read_series, save_bridges, save_fit
 from .._runtime import check_choice, enable_compilation_cache
 from .._sde import Status
 from .._version import __version__
+from . import hidden
 
 _MODELS = {
     re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name).lower().replace("fitz-", "fitz"): getattr(models, name)
@@ -129,6 +130,26 @@ def _parser() -> argparse.ArgumentParser:
     )
     fitting.add_argument("--averages", action="store_true", help="like --integrated, but each value is an average")
     fitting.add_argument(
+        "--noise",
+        nargs="?",
+        const="normal",
+        choices=("normal", "poisson", "none"),
+        help="the state is hidden. The values have normal noise, whose deviation is the parameter noise; or are counts "
+        "with the state as their mean; or have none, but gaps",
+    )
+    fitting.add_argument(
+        "--observed",
+        action="append",
+        metavar="COMPONENT",
+        help="with --noise: one that the values show; repeat for more",
+    )
+    fitting.add_argument(
+        "--initial-mean", type=_numbers, help="with --noise: of the first state, if it is not stationary"
+    )
+    fitting.add_argument("--initial-deviation", type=_numbers, help="likewise; 0 by default")
+    fitting.add_argument("--plot", type=Path, help="save a picture of the smoothed path with the data")
+    fitting.add_argument("--forecast", type=_number, metavar="DURATION", help="continue that picture for so long")
+    fitting.add_argument(
         "--method", default="auto", choices=INFERENCE_METHODS, help="crossing is the paper's; approximate is inexact"
     )
     fitting.add_argument("--output", type=Path, help="save the fit as JSON")
@@ -153,13 +174,13 @@ def _check_single(flag: str, value: Any, model: str) -> None:
         raise ValueError(f"{flag} must be one number for {model}. Write decimals with a point.")
 
 
-def _value_columns(model: Any, given: list[str] | None) -> Any:
-    """By default, those that bear the components' names."""
-    if model.dimension is None:
+def _value_columns(model: Any, names: Sequence[str], given: list[str] | None) -> Any:
+    """By default, those that bear the `names` of the components that are seen."""
+    if model.dimension is None or (len(names) == 1 < model.dimension and len(given or ()) < 2):
         return given and given[-1]
-    if given is not None and len(given) != model.dimension:
-        raise ValueError(f"Give --value-column once for each of {', '.join(model.names)}, in that order.")
-    return given or list(model.names)
+    if given is not None and len(given) != len(names):
+        raise ValueError(f"Give --value-column once for each of {', '.join(names)}, in that order.")
+    return given or list(names)
 
 
 def _for(arguments: argparse.Namespace, *functions: Callable[..., Any]) -> dict[str, Any]:
@@ -190,19 +211,25 @@ def _sample(arguments: argparse.Namespace) -> int:
 
 
 def _fit(arguments: argparse.Namespace) -> int:
-    if arguments.output is not None and arguments.output.exists() and not arguments.overwrite:
-        raise FileExistsError(f"{arguments.output} exists. Choose another name, or pass --overwrite.")
+    for path in (arguments.output, arguments.plot):
+        if path is not None and path.exists() and not arguments.overwrite:
+            raise FileExistsError(f"{path} exists. Choose another name, or pass --overwrite.")
+    hidden.check_flags(arguments)
     integrated, given = arguments.integrated or arguments.averages, dict(arguments.param)
     if unset := [name for name in arguments.fix if name not in given]:
         raise ValueError(f"--fix {unset[0]} needs a value: add --param {unset[0]}=VALUE.")
     noise = given.pop("noise_variance", 1.0) if integrated else 0.0
-    model = _model(arguments.model, given, arguments.value_column and len(arguments.value_column))
-    reading = _for(arguments, read_series) | {"value_column": _value_columns(model, arguments.value_column)}
+    deviation = given.pop(hidden.NOISE, None) if arguments.noise == "normal" else None
+    size = None if arguments.observed else arguments.value_column and len(arguments.value_column)
+    model = _model(arguments.model, given, size)
+    names = [model.names[place] for place in hidden.observed_places(model, arguments.observed)]
+    reading = _for(arguments, read_series) | {"value_column": _value_columns(model, names, arguments.value_column)}
     try:
-        times, values = read_series(arguments.file, keep_missing=integrated, calendar=model.time_dependent, **reading)
+        keeps = integrated or arguments.noise is not None
+        times, values = read_series(arguments.file, keep_missing=keeps, calendar=model.time_dependent, **reading)
     except ValueError as error:
         if model.dimension and arguments.value_column is None and str(error).startswith("Unknown column"):
-            raise ValueError(f"{error} Give --value-column once for each of {', '.join(model.names)}.") from None
+            raise ValueError(f"{error} Give --value-column once for each of {', '.join(names)}.") from None
         raise
     times, values = (times, values) if arguments.series_column else ([times], [values])
     key = jax.random.key(arguments.seed)
@@ -214,10 +241,14 @@ def _fit(arguments: argparse.Namespace) -> int:
         edges = [np.append(2 * own[0] - own[1], own) for own in times]
         result = fit_integrated(key, model, edges, values, noise, averages=arguments.averages, **options)
     else:
-        result = fit(key, model, times, values, **options)
+        model, seen = hidden.seen_through(arguments, model, deviation, values)
+        with hidden.naming_flags():
+            result = fit(key, model, times, values, **seen, **options)
     print(result.summary())
     if arguments.output is not None:
         save_fit(result, arguments.output, overwrite=arguments.overwrite)
+    if arguments.plot is not None:
+        hidden.save_picture(arguments, key, result, seen)
     return 0 if result.converged else _NOT_CONVERGED
 
 

@@ -19,7 +19,7 @@ from .linear import (
     pieces_for,
     stationary_moments,
 )
-from .local import at_ends, level_for_rate, level_for_time, local_at
+from .local import Local, at_ends, level_for_rate, level_for_time, local_at
 from .meshes import HALVINGS, LEAST_LEVEL, MOST_LEVEL, Mesh, elapsed_at, level_mesh, mesh_through, padded_mesh, room_for
 from .pilots import pilot_block, slot_lanes
 from .proposals import LOST, propose

@@ -2,6 +2,7 @@
 
 from .checking import drift_band
 from .fitting import fit
+from .hidden_paths import forecast, smooth
 from .integrated import fit_integrated
 from .posterior import Posterior
 from .results import Fit, History, PathSample, tail_probability

@@ -28,7 +28,7 @@ from .._sde import Intervals, Model, check_scalar, is_general, state_shape, with
 from .filtering import is_exact, quantile_residuals_of, rows_of, sound_filter
 from .likelihood import checked_hidden
 from .parameters import parameter_space
-from .results import Fit, PathSample, tail_probability
+from .results import Fit, PathSample, fine_times, tail_probability
 from .rounding import enough_precision
 
 _FORECASTS, _CHUNK = 1024, 1024
@@ -55,8 +55,7 @@ def impute(
         batches = [sample_bridges(own, model, values[:-1], values[1:], np.diff(times), **options) for own in keys]
     paths = np.concatenate([np.asarray(bridges.paths).swapaxes(0, 1) for bridges in batches])[:samples]
     joined = np.concatenate([paths[:, :, :-1].reshape(len(paths), -1, *paths.shape[3:]), paths[:, -1, -1:]], axis=1)
-    inner = times[:-1, None] + np.diff(times)[:, None] * np.linspace(0, 1, paths.shape[2])[:-1]
-    return PathSample(np.append(inner, times[-1]), joined, names=model.names)
+    return PathSample(fine_times(times, paths.shape[2] - 1), joined, names=model.names)
 
 
 @shows_wait

@@ -114,7 +114,9 @@ def fit(
         if as_names(linear) or devices is not None:
             raise ValueError("linear= and devices= are for exactly observed series. Leave them out.")
         own = hidden.Options(method, iterations, most, optimizer, progress)
-        return _fit_hidden(key, checked_hidden(model, law, initial, series, method), series, as_names(fixed), own)
+        return _fit_hidden(
+            key, model, checked_hidden(model, law, initial, series, method), series, as_names(fixed), own
+        )
     series = unchecked_series(model := dated(model, times, values), times, values)
     count = sum(len(one.times) - 1 for one in series)
     check_inference_method(method)
@@ -171,7 +173,9 @@ def _fit_general(
     return dataclasses.replace(result, model=model.with_params(result.params))
 
 
-def _fit_hidden(key: Array, given: Hidden, series: list[Series], fixed: list[str], options: hidden.Options) -> Fit:
+def _fit_hidden(
+    key: Array, model: Model, given: Hidden, series: list[Series], fixed: list[str], options: hidden.Options
+) -> Fit:
     seed, rows = seed_of(key), rows_of(series)
     with hidden.precision_for(given, series) as working:
         space = parameter_space(working.model.params, working.model.constraints, fixed)
@@ -182,7 +186,7 @@ def _fit_hidden(key: Array, given: Hidden, series: list[Series], fixed: list[str
         likelihood = height.log_likelihood, np.sqrt(abs(height.variance))
         result = make_fit(space, ascent, likelihood, series, count, given.law.label, doubts)
     warn_of_faults(result)
-    model = given.model.with_params(result.params)
+    model = model.with_params(result.params)
     return dataclasses.replace(result, model=model, method=options.method, filter=choice.filter.name)
 
 

@@ -13,6 +13,7 @@ from .._observations import (
     Custom,
     Exact,
     Hidden,
+    Integrated,
     Series,
     as_hidden,
     as_law,
@@ -28,7 +29,7 @@ from .._sde import Model, first_year, in_years, state_shape, with_epoch
 from .checking import impute
 from .filtering import rows_of, sound_filter, summaries_of
 from .likelihood import checked_hidden
-from .results import PathSample
+from .results import PathSample, fine_times
 from .rounding import enough_precision
 
 
@@ -67,13 +68,13 @@ def smooth(
     model, law, series = hidden_series(model, times, values, _or_exact(observation, initial))
 
     def smoothed(index: int, one: Series) -> PathSample:
-        own, shown = jax.random.fold_in(as_key(key), index), _fine_times(one.times, steps)
+        own, shown = jax.random.fold_in(as_key(key), index), fine_times(one.times, steps)
         if method == "auto" and not np.isnan(one.values).any() and (plain := seen_in_full(model, law, [one])):
             paths = impute(own, model, *plain[0], num_samples=samples, num_steps=steps).paths
-            return _sample(as_hidden(model, law, None), shown, paths, one)
+            return _sample(model, as_hidden(model, law, None), shown, paths, one)
         check_memory(24.0 * samples * len(shown) * len(model.names), "Ask for fewer samples or steps.")
         hidden = checked_hidden(model, law, initial, [one], method)
-        return _sample(hidden, shown, _drawn(own, hidden, one, method, samples, steps), one)
+        return _sample(model, hidden, shown, _drawn(own, hidden, one, method, samples, steps), one)
 
     results = [smoothed(*pair) for pair in enumerate(series)]
     return results if len(results) > 1 else results[0]
@@ -127,12 +128,12 @@ def forecast(
         hidden, starts = as_hidden(model, law, None), np.tile(last[np.argsort(law.places)], (samples, 1))
     else:
         hidden = checked_hidden(model, law, initial, series, method)
-        starts = _drawn(keys[0], hidden, one, method, samples, 0)[:, 0]
+        starts = _drawn(keys[0], hidden, one, method, samples, 0)[:, 0, : len(model.names)]
     clock = np.union1d(one.times[-1], future)
     with enough_precision(model, series) as working:
         starts = np.clip(starts, *bounds(working)).reshape(samples, *state_shape(model))
         paths = np.asarray(simulate(keys[1], working, starts, clock))[:, 0, -len(future) :]
-    return _sample(hidden, future, paths, one)
+    return _sample(model, hidden, future, paths, one)
 
 
 @shows_wait
@@ -162,29 +163,29 @@ def simulate_observed(
     year, steps = first_year(times) if model.time_dependent else None, check_count("num_steps", num_steps)
     hidden, times = as_hidden(with_epoch(model, year), law, initial), as_times("times", in_years(times, year), least=1)
     check_first_state(hidden)
-    hidden, shown = hidden.in_working_precision(), _fine_times(times, steps)
+    hidden, shown = hidden.in_working_precision(), fine_times(times, steps)
     first, random = to_host(first_state_of(hidden)), np.random.default_rng(np.asarray(seed_of(keys[0])))
     start = random.multivariate_normal(first.mean, first.covariance, check_valid="ignore")
     if first.table is not None:
         states, density = first.table.states.astype(float), np.exp(first.table.log_density.astype(float))
         below = np.append(0, np.cumsum(np.diff(states) * (density[1:] + density[:-1])))
         start[hidden.initial.places[0]] = np.interp(random.uniform() * below[-1], below, states)
-    lower, upper = bounds(model)
+    lower, upper = bounds(hidden.model)
     start = np.clip(np.minimum(np.maximum(start, 2 * lower - start), 2 * upper - start), lower, upper)
-    path = np.asarray(simulate(keys[1], hidden.model, start.reshape(state_shape(model)), shown))
-    values = summaries_of(seed_of(keys[2]), hidden, path[0, ::steps].reshape(len(times), -1), "sample")[0]
+    path = np.asarray(simulate(keys[1], hidden.model, start.reshape(state_shape(hidden.model)), shown))
+    states = path[0, ::steps].reshape(len(times), -1).astype(float)
+    if isinstance(law, Integrated):
+        changes = np.diff(states[:, -law.running :], axis=0, prepend=np.nan)
+        states[:, -law.running :] = changes / np.diff(times, prepend=0)[:, None] if law.averages else changes
+    values = summaries_of(seed_of(keys[2]), hidden, states, "sample")[0]
     one = Series(times, values.reshape(len(times), *law.row_shape or ()))
-    return one.values, _sample(hidden, shown, path, one)
+    return one.values, _sample(model, hidden, shown, path, one)
 
 
 def _or_exact(observation: Any, initial: Any) -> Any:
     if observation is None and initial is not None:
         raise ValueError("initial= is for hidden states. Give observation= as well, or leave it out.")
     return Exact() if observation is None else observation
-
-
-def _fine_times(times: np.ndarray, steps: int) -> np.ndarray:
-    return np.append(times[:-1, None] + np.diff(times)[:, None] * np.arange(steps) / steps, times[-1])
 
 
 def _drawn(key: Array, hidden: Hidden, one: Series, method: str, samples: int, steps: int) -> np.ndarray:
@@ -200,16 +201,15 @@ def _drawn(key: Array, hidden: Hidden, one: Series, method: str, samples: int, s
         return paths.astype(float_type())
 
 
-def _sample(hidden: Hidden, times: np.ndarray, paths: np.ndarray, data: Series) -> PathSample:
-    model, signal = hidden.model, None
-    states = paths.reshape(*paths.shape[:2], hidden.size)
+def _sample(model: Model, hidden: Hidden, times: np.ndarray, paths: np.ndarray, data: Series) -> PathSample:
+    states, signal = paths.reshape(*paths.shape[:2], -1)[..., : len(model.names)], None
     if hidden.exact_places:
         signal = states[..., list(hidden.exact_places)]
-    elif not isinstance(hidden.law, Custom):
-        flat = summaries_of(
-            np.zeros(2, np.uint32), hidden.in_working_precision(), states.reshape(-1, hidden.size), "mean"
+    elif not isinstance(hidden.law, Custom) and not hidden.law.running:
+        flat = states.reshape(-1, hidden.size)
+        signal = summaries_of(np.zeros(2, np.uint32), hidden.in_working_precision(), flat, "mean")[0].astype(
+            paths.dtype
         )
-        signal = flat[0].astype(paths.dtype)
     signal = None if signal is None else signal.reshape(*paths.shape[:2], *hidden.law.row_shape or ())
     return PathSample(
         times, states.reshape(*paths.shape[:2], *state_shape(model)), names=model.names, signal=signal, data=data

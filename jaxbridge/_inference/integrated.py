@@ -11,8 +11,7 @@ from jax import Array
 from .._numerics import as_key, derive, seed_of
 from .._observations import (
     Integrals,
-    as_averages,
-    as_integrals,
+    Integrated,
     as_integrated_series,
     check_averages,
     check_informative,
@@ -26,7 +25,7 @@ from . import em, smoothing
 from .fitting import warn_of_faults
 from .misfit import integrated_misfits
 from .parameters import ParameterSpace, as_names, parameter_space
-from .results import Fit, PathSample, make_fit
+from .results import Fit, PathSample, fine_times, make_fit
 from .rounding import enough_precision
 from .splicing import check_inference_method, warn_if_unused
 
@@ -44,6 +43,10 @@ _NO_NOISE = (
     f"The likelihood is highest without noise, where {NOISE} meets its constraint. "
     f"Pass {NOISE}=0 and fixed=[{NOISE!r}]."
 )
+
+
+def _law(averages: bool) -> Integrated:
+    return Integrated(lambda x, p: x, lambda x, p: p[NOISE] ** 0.5, averages=averages)
 
 
 def _checked(name: str, model: Diffusion, noise_variance: Any, *data: Any) -> float:
@@ -82,15 +85,11 @@ def simulate_integrated(
     variance = _checked("simulate_integrated", model, noise_variance, edges)
     edges, steps = as_times("edges", in_years(edges)), check_count("num_steps", num_steps)
     keys = jax.random.split(as_key(key), 3)
-    times = _fine_times(edges, steps)
+    times = fine_times(edges, steps)
     path = np.asarray(simulate(keys[0], model, model.sample_stationary(keys[1]), times), np.float64)
-    means = ((path[0, 1:] + path[0, :-1]) / 2).reshape(-1, steps).mean(1)
+    means = _law(averages).of_path(edges, path[0])
     noise = np.sqrt(variance) * np.asarray(jax.random.normal(keys[2], (capacity(len(means)),)))[: len(means)]
-    return means * (1 if averages else np.diff(edges)) + noise, PathSample(times, path)
-
-
-def _fine_times(edges: np.ndarray, steps: int) -> np.ndarray:
-    return np.append(edges[:-1, None] + np.diff(edges)[:, None] * np.arange(steps) / steps, edges[-1])
+    return means + noise, PathSample(times, path)
 
 
 @shows_wait
@@ -118,8 +117,8 @@ def smooth_integrated(
         raise ValueError("smooth_integrated takes one series. Call it for each.")
     check_inference_method(method)
     length, steps, sweeps = _checked_options(block_length, num_steps, num_sweeps)
-    with enough_precision(model, series + as_averages(series, averages)) as model:
-        data = as_integrals(series, averages)
+    with enough_precision(model, series + _law(averages).as_averages(series)) as model:
+        data = _law(averages).table(series)
         setting, hidden = smoothing.prepare(model, np.asarray(variance, float_type()), data, steps, method)
         check_memory(16.0 * samples * len(setting.reference.states), "Ask for fewer samples.")
         crossing = smoothing.plan_blocks(model, hidden, method, length)
@@ -133,7 +132,7 @@ def smooth_integrated(
         paths = paths[:samples, : count * steps + 1]
         paths = np.clip(paths, *inner_domain(model))
     rate, mean_length = np.mean([(batch.acceptance[:count].mean(), batch.mean_length) for batch in batches], axis=0)
-    times = _fine_times(series[0].times, steps)
+    times = fine_times(series[0].times, steps)
     return PathSample(times, paths, float(rate), float(mean_length), method, handed_over)
 
 
@@ -188,8 +187,8 @@ def fit_integrated(
     most = check_count("max_samples", max_samples or int(np.clip(_MOST_NODES // (8 * rows), 32, 512)))
     sizes = em.SampleSizes(min(2 * smoothing.chain_batch(), most), most, _MONTE_CARLO_TOLERANCE)
 
-    with enough_precision(model, series + as_averages(series, averages)) as working:
-        data, params = as_integrals(series, averages), {**working.params, NOISE: np.asarray(variance, float_type())}
+    with enough_precision(model, series + _law(averages).as_averages(series)) as working:
+        data, params = _law(averages).table(series), {**working.params, NOISE: np.asarray(variance, float_type())}
         space = parameter_space(params, {**model.constraints, NOISE: (0, np.inf)}, fixed)
         check_informative([one.values for one in series], count, len(space.names))
         check_averages(working, data)
@@ -217,8 +216,8 @@ def fit_integrated(
             values = simulate_integrated(own, fitted, edges, noise_variance=noise, averages=averages, num_steps=4)[0]
             return values if averages else values / np.diff(edges)
 
-        doubts = integrated_misfits(series, as_averages(series, averages), simulated)
-        observed = "averages" if averages else "integrals"
+        doubts = integrated_misfits(series, _law(averages).as_averages(series), simulated)
+        observed = _law(averages).label
         result = make_fit(space, ascent.without_heights(), likelihood, series, count, observed, doubts)
     warn_if_unused(method, e_step.handed_over, sum(len(one.values) for one in series))
     warn_of_faults(result)

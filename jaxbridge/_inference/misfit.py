@@ -94,16 +94,15 @@ def _general_misfits(key: Array, model: Model, series: list[Series], log_densiti
 
 def hidden_misfits(seed: Array, chosen: Filter, hidden: Hidden, series: list[Series]) -> list[str]:
     """Likewise for hidden states, column by column. Only a law with known tails can show an outlier."""
-    if isinstance(hidden.law, Custom):
+    # Particles rank an exact value only within their own range, and say too little of the tails.
+    if isinstance(hidden.law, Custom) or (chosen.is_random and hidden.exact_places):
         return []
     residuals, messages = quantile_residuals_of(seed, chosen, hidden, rows := rows_of(series)), []
-    # Particles rank an exact value only within their own range, and say too little of the tails.
-    margin = np.inf if chosen.is_random and hidden.exact_places else float(chosen.is_random)
     for column, own in enumerate(residuals[~rows.opens].T):
         names = _Rows([Series(times, values.reshape(len(times), -1)[:, column]) for times, values in series])
         if len(seen := np.flatnonzero(np.isfinite(own))) < _SHORTEST_STRETCH:
             continue
-        far = seen[np.abs(own[seen]) > _outlier_limit(np.isfinite(residuals).sum()) + margin]
+        far = seen[np.abs(own[seen]) > _outlier_limit(np.isfinite(residuals).sum()) + chosen.is_random]
         found = [_outliers(far, own[far], names)] if len(far) else [*_patterns(own[seen], seen, names, 1, _LACKS)]
         messages += [f"In column {column}: " * (residuals.shape[1] > 1) + message for message in found]
     return messages

@@ -160,6 +160,11 @@ def make_fit(
     )
 
 
+def fine_times(times: np.ndarray, steps: int) -> np.ndarray:
+    """With so many even steps from each time to the next."""
+    return np.append(times[:-1, None] + np.diff(times)[:, None] * np.arange(steps) / steps, times[-1])
+
+
 @record
 class PathSample(Tabular):
     """Draws of the hidden path given the data.
@@ -168,7 +173,8 @@ class PathSample(Tabular):
         times: (points,).
         paths: (num_samples, points), and then the components if the model has a `dimension`. They are independent,
             but that those from particles may share an early stretch with a few others.
-        signal: The mean of the observation along each path, (num_samples, points) and then any columns. None for `Custom`.
+        signal: The mean of the observation along each path, (num_samples, points) and then any columns. None for `Custom`
+            and `Integrated`.
         data: The (times, values) that the paths were drawn given. Both are for `smooth`, `forecast` and
             `simulate_observed`.
         names: Of the components.

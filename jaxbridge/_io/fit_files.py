@@ -3,6 +3,7 @@
 import dataclasses
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,15 +16,17 @@ from .serialise import describe_model, from_plain, read_json, restore_model, to_
 _FORMAT, _VERSION = "jaxbridge fit", 1
 _NUMBERS = ("params", "standard_errors", "covariance", "log_likelihood", "log_likelihood_error", "data")
 _LABELS = ("names", "num_observations", "observed", "converged", "message")
-_OPTIONAL = ("method", "num_handed_over")
+_OPTIONAL = ("method", "num_handed_over", "filter")
 
 
 def save_fit(fit: Fit, path: str | os.PathLike, *, overwrite: bool = False) -> None:
     """Write the whole fit, data included. The model's functions are not stored."""
     if Path(path).exists() and not overwrite:
         raise FileExistsError(f"{path} exists. Choose another name, or ask to overwrite it.")
-    content = {"format": _FORMAT, "version": _VERSION, "jaxbridge": __version__}
+    content: dict[str, Any] = {"format": _FORMAT, "version": _VERSION, "jaxbridge": __version__}
     content["model"] = None if fit.model is None else describe_model(fit.model, given_params(fit.model))
+    if fit.filter and fit.model is not None:  # the observation may have added parameters to a catalogue's model
+        content["model"]["constraints"] = to_plain({name: np.array(own) for name, own in fit.model.constraints.items()})
     content |= {name: getattr(fit, name) for name in (*_LABELS, "warnings", *_OPTIONAL)}
     content |= {name: to_plain(getattr(fit, name)) for name in _NUMBERS}
     content["history"] = {

@@ -1,5 +1,6 @@
 """Models and trees of numbers as plain JSON, and JSON files that are never half written."""
 
+import inspect
 import json
 import os
 from pathlib import Path
@@ -57,7 +58,10 @@ def restore_model(described: dict[str, Any], model: Model | None) -> Any:
         if not described["catalogue"] or described["name"] not in models.__all__:
             return None
         extra = {"domain": tuple(from_plain(described["domain"]))} if described["name"] == "Pearson" else {}
-        return with_epoch(getattr(models, described["name"])(**params, **extra), described.get("epoch"))
+        kind, constraints = getattr(models, described["name"]), from_plain(described.get("constraints", {"dict": []}))
+        added = {name: params.pop(name) for name in list(params) if name not in inspect.signature(kind).parameters}
+        model = kind(**params, **extra).with_added_params(added, {k: constraints[k] for k in added if k in constraints})
+        return with_epoch(model, described.get("epoch"))
     stored, own = ([np.shape(leaf) for leaf in jax.tree.leaves(tree)] for tree in (params, model.params))
     if stored != own or (isinstance(params, dict) and set(params) != set(model.params)):
         raise ValueError(f"The stored parameters {params} do not fit {model!r}. Pass the model that was fitted.")

@@ -13,11 +13,11 @@ from .hidden import (
     plain_or_hidden,
     seen_in_full,
 )
+from .initial import REMEDY as INITIAL_REMEDY
 from .initial import FirstState
 from .integrated import (
     Integrals,
-    as_averages,
-    as_integrals,
+    Integrated,
     as_integrated_series,
     check_averages,
     integral_misfit,

@@ -18,7 +18,7 @@ from .._runtime import (
     record,
     static,
 )
-from .._sde import Model, check_model, in_years, with_epoch, with_leaves, works_in_float64
+from .._sde import Model, check_model, epoch_of, in_years, with_epoch, with_leaves, works_in_float64
 from .exact import Series
 from .frames import epoch_for, is_rows
 from .initial import REMEDY, FirstState, Initial, as_initial, check_moments, first_state, given_exactly
@@ -97,7 +97,10 @@ def as_law(model: Any, observation: Any, row_shape: tuple[int, ...] | None = Non
 
 
 def as_hidden(model: Model, law: Law, initial: Any) -> Hidden:
-    return Hidden(model, as_initial(model, initial, law.places if isinstance(law, Exact) else ()), law)
+    """`initial` is as the user gives it, or from another `Hidden`."""
+    exact, size = law.places if isinstance(law, Exact) else (), len(model.names)
+    initial = initial if isinstance(initial, Initial) else as_initial(model, initial, exact)
+    return Hidden(with_epoch(law.extended(model), epoch_of(model)), dataclasses.replace(initial, size=size), law)
 
 
 def hidden_series(model: Any, times: Any, values: Any, observation: Any) -> tuple[Model, Law, list[Series]]:

@@ -25,6 +25,7 @@ class Initial:
     functions: tuple[UserFunction, ...] = static(default=())  # the mean and the covariance
     places: tuple[int, ...] = static(default=())
     tabulated: bool = static(default=False)  # that law is of one component, and not normal
+    size: int = static(default=0)  # the components that it is for. Any others start at zero.
 
     @property
     def is_stationary(self) -> bool:
@@ -54,10 +55,10 @@ def as_initial(model: Model, initial: Any, exact: tuple[int, ...]) -> Initial:
     if initial is None:
         return _stationary(model, exact)
     if not callable(initial):
-        return Initial(_shaped(model, *(as_numbers("initial", own) for own in _pair(initial))))
+        return Initial(_shaped(len(model.names), *(as_numbers("initial", own) for own in _pair(initial))))
     parts = (user_function("initial", "p", lambda p, i=i: _pair(initial(p))[i]) for i in range(2))
     functions, programs = zip(*(part.traced(model.params) for part in parts), strict=True)
-    _shaped(model, *(np.zeros(program.out_avals[0].shape) for program in programs))
+    _shaped(len(model.names), *(np.zeros(program.out_avals[0].shape) for program in programs))
     return Initial(None, functions)
 
 
@@ -67,8 +68,7 @@ def _pair(initial: Any) -> Any:
     return initial
 
 
-def _shaped(model: Model, mean: Array, covariance: Array) -> tuple[Array, Array]:
-    size = len(model.names)
+def _shaped(size: int, mean: Array, covariance: Array) -> tuple[Array, Array]:
     if mean.shape not in ((), (size,)) or covariance.shape not in ((), (size,), (size, size)):
         raise ValueError(
             f"initial has a mean of the shape {mean.shape} and a covariance of the shape {covariance.shape}. For this "
@@ -134,10 +134,11 @@ def _inside(model: Model) -> np.ndarray:
 
 def first_state(model: Model, initial: Initial) -> FirstState:
     """NaN if a stationary law is asked for and there is none."""
-    if initial.given is not None:
-        return FirstState(*(jnp.asarray(own, float_type()) for own in initial.given))
-    if initial.functions:
-        return FirstState(*_shaped(model, *(own(model.params) for own in initial.functions)))
+    if not initial.is_stationary:
+        given = initial.given or _shaped(initial.size, *(own(model.params) for own in initial.functions))
+        return FirstState(
+            *(jnp.pad(jnp.asarray(own, float_type()), (0, len(model.names) - initial.size)) for own in given)
+        )
     state, places = jnp.asarray(_inside(model).astype(float_type())), np.array(initial.places, int)
     table, covariance = None, jnp.zeros((len(state),) * 2)
     if not initial.places:

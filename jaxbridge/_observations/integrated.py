@@ -1,13 +1,23 @@
-"""Integrated observations: the integral of the path over each interval, plus normal noise (Section 4.2)."""
+"""Integrated observations: the integral of the path over each interval, plus normal noise (Section 4.2).
 
+For the filters the integral is one more component of the state, which each row reads and then resets. For the paper's
+block sampler the same law lays its data out as `Integrals`.
+"""
+
+import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._general import drift_of, noise_matrix
 from .._runtime import Array, as_numbers, as_times, capacity, float_type
-from .._sde import Model, in_years
+from .._sde import Model, given_params, in_years
+from ..models._diffusion import Diffusion
 from .exact import Series, paired_rows
+from .laws import Normal
 
 
 class Integrals(NamedTuple):
@@ -44,23 +54,103 @@ def as_integrated_series(edges: Any, values: Any) -> list[Series]:
     return series
 
 
-def as_averages(series: list[Series], averages: bool) -> list[Series]:
-    return [Series(edges, values if averages else values / np.diff(edges)) for edges, values in series]
+@dataclasses.dataclass(frozen=True)
+class _Extended:
+    """A model's coefficient, with rows for the running integrals."""
+
+    structure: Any  # of the model
+    law: "Integrated"
+    is_drift: bool
+
+    def __call__(self, *inputs: Any) -> Array:
+        (*clock, x, params), columns = inputs, self.law.columns
+        model, t = jax.tree.unflatten(self.structure, jax.tree.leaves(params)), clock[0] if clock else 0.0
+        if self.is_drift:
+            return jnp.concatenate([drift_of(model, t, x[:-columns]), self.law.integrand(x[:-columns], params)])
+        noise = noise_matrix(model, t, x[:-columns])
+        return jnp.concatenate([noise, np.zeros((columns, noise.shape[1]), noise.dtype)])
 
 
-def as_integrals(series: list[Series], averages: bool) -> Integrals:
-    """The series one after another, with a filler row between two, and more up to a length that like series share."""
-    rows = []
-    for edges, values in series:
-        duration, index = np.diff(edges), np.arange(len(values))
-        scale = duration if averages else np.ones_like(duration)
-        edge_marks = index == 0, index == index[-1], index >= 0
-        own = Integrals(duration, np.nan_to_num(values) * scale, ~np.isnan(values), scale**2, *edge_marks)
-        rows += [np.array(own, np.float64), np.array(Integrals(duration[-1], 0, 0, 1, 0, 0, 0))[:, None]]
-    table = np.hstack(rows[:-1])
-    filler = np.array(Integrals(np.median(table[0]), 0, 0, 1, 0, 0, 0))[:, None]
-    fillers = np.repeat(filler, capacity(table.shape[1], close=True) - table.shape[1], axis=1)
-    return Integrals(*np.hstack([table, fillers]).astype(float_type()))
+class Integrated(Normal):
+    """The integral of a function of the path since the time before, plus normal noise.
+
+    A series begins with the start of its first interval, whose value is NaN.
+
+    Args:
+        integrand: A function of the state and the parameters. It gives a number, or one for each column.
+        deviation: Of the noise: numbers, which may be 0, or a function of (x, p) that does not use x.
+        averages: The values are averages over their intervals, not integrals.
+
+    Example:
+        >>> monthly_means = Integrated(lambda x, p: x, lambda x, p: p["tau"], averages=True)
+    """
+
+    def __init__(self, integrand: Callable[..., Any], deviation: Any, *, averages: bool = False) -> None:
+        super().__init__(integrand, deviation)
+        self.averages, self.label = bool(averages), "averages" if averages else "integrals"
+
+    def _bind(self, model: Model, row_shape: tuple[int, ...] | None) -> None:
+        super()._bind(model, row_shape)
+        if not self.is_even:
+            raise ValueError("The deviation of Integrated cannot depend on the state. Use only the parameters.")
+        self.is_gaussian, self.running = True, self.columns
+
+    def extended(self, model: Model) -> Model:
+        return Diffusion(
+            *(_Extended(jax.tree.structure(model), self, is_drift) for is_drift in (True, False)),
+            given_params(model),
+            model.constraints,
+            [*np.reshape(model.domain, (-1, 2)), *[None] * self.running],
+            dimension=len(model.names) + self.running,
+            time_dependent=model.time_dependent,
+        )
+
+    def factors(self, size: int, first: Array, last: Array, duration: Array) -> tuple[Array, Array]:
+        def on_running(factor: Array) -> Array:
+            return jnp.stack([*np.ones(size - self.running, duration.dtype), *[factor] * self.running])
+
+        return on_running(1 - first.astype(duration.dtype)), on_running(
+            jnp.where(last & self.averages, 1 / duration, 1)
+        )
+
+    def check(self, model: Model, name: str, values: np.ndarray) -> None:
+        if not np.isnan(values[0]).all():
+            raise ValueError(
+                f"{name}[0] is an integral since the time before, but there is none. Put the start of the first "
+                "interval before the times, and NaN before the values."
+            )
+
+    def integrand(self, x: Array, params: Any) -> Array:
+        return super().mean(x, params)
+
+    def mean(self, x: Array, params: Any) -> Array:
+        return x[-self.running :]
+
+    def deviation(self, x: Array, params: Any) -> Array:
+        return super().deviation(x[: -self.running], params)
+
+    def as_averages(self, series: list[Series]) -> list[Series]:
+        """For series of edges and values."""
+        return [Series(edges, values if self.averages else values / np.diff(edges)) for edges, values in series]
+
+    def of_path(self, edges: np.ndarray, path: np.ndarray) -> np.ndarray:
+        """Without noise, by the trapezoid rule, for a scalar integrand with equally many even steps in each interval."""
+        means = ((path[1:] + path[:-1]) / 2).reshape(len(edges) - 1, -1).mean(1)
+        return means * (1 if self.averages else np.diff(edges))
+
+    def table(self, series: list[Series]) -> Integrals:
+        """The series one after another, with a filler row between two, and more up to a length that like series share."""
+        rows = []
+        for edges, values in series:
+            duration, index = np.diff(edges), np.arange(len(values))
+            scale = duration if self.averages else np.ones_like(duration)
+            edge_marks = index == 0, index == index[-1], index >= 0
+            own = Integrals(duration, np.nan_to_num(values) * scale, ~np.isnan(values), scale**2, *edge_marks)
+            rows += [np.array(own, np.float64), np.array(Integrals(duration[-1], 0, 0, 1, 0, 0, 0))[:, None]]
+        table = np.hstack(rows[:-1])
+        filler = np.array(Integrals(np.median(table[0]), 0, 0, 1, 0, 0, 0))[:, None]
+        fillers = np.repeat(filler, capacity(table.shape[1], close=True) - table.shape[1], axis=1)
+        return Integrals(*np.hstack([table, fillers]).astype(float_type()))
 
 
 def check_averages(model: Model, data: Integrals) -> tuple[np.ndarray, np.ndarray]:

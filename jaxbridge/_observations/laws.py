@@ -46,6 +46,7 @@ class Law:
 
     label = "custom"  # what `Fit.observed` says
     is_gaussian = False  # whether the site is the law itself
+    running = 0  # components that it adds to the state
     _functions: dict[str, UserFunction]
     _state_shape: tuple[int, ...] = ()
     row_shape: tuple[int, ...] | None = None  # of one row of data, once it is known
@@ -93,6 +94,14 @@ class Law:
     @property
     def columns(self) -> int:
         return int(np.prod(self.row_shape or ()))
+
+    def extended(self, model: Model) -> Model:
+        """The model with any further components that the law reads: the last `running` of them."""
+        return model
+
+    def factors(self, size: int, first: Array, last: Array, duration: Array) -> tuple[Array, Array] | None:
+        """What multiplies the state before and after a step that is the `first` or the `last` of its interval."""
+        return None
 
     def check(self, model: Model, name: str, values: np.ndarray) -> None:
         """Raise a ValueError for values that the law cannot give."""
@@ -173,7 +182,7 @@ class _AboutMean(Law):
         return self.mean(x, params) + self.deviation(x, params) * jax.random.normal(key, (self.columns,))
 
 
-def _of_state(name: str, given: Any) -> UserFunction:
+def of_state(name: str, given: Any) -> UserFunction:
     """A function, or the numbers that it always gives."""
     if callable(given):
         return user_function(name, "x, p", given)
@@ -201,7 +210,7 @@ class Normal(_AboutMean):
             raise ValueError(f"The deviation of Normal cannot be negative, but is {deviation!r}.")
         self._functions = {
             "mean": user_function("The mean of Normal", "x, p", mean),
-            "deviation": _of_state("The deviation of Normal", deviation),
+            "deviation": of_state("The deviation of Normal", deviation),
         }
 
     def _bind(self, model: Model, row_shape: tuple[int, ...] | None) -> None:

@@ -1,3 +1,4 @@
 """Pictures. No numerics of their own."""
 
-from .draws import ORANGE
+from .draws import ORANGE, component_place
+from .hidden import hidden_path

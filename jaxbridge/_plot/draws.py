@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._bridges import Bridges, Splice
-from .._inference import PathSample, Posterior, tail_probability
+from .._inference import PathSample, Posterior
 from .._numerics import autocorrelation_by_lag
 from .._runtime import check_choice
 
@@ -179,34 +179,3 @@ def autocorrelation(
     ax.axhline(0, color=DARK, linewidth=0.8)
     ax.set(xlabel="lag", ylabel=f"autocorrelation of\n{label}")
     return ax
-
-
-def hidden_path(
-    sample: PathSample,
-    times: Any = None,
-    values: Any = None,
-    *,
-    component: str | int | None = None,
-    level: float = 0.95,
-    ax: Any = None,
-) -> Any:
-    """An imputed or smoothed path: its mean, its band, one draw, and any observations to mark. See `paths`."""
-    label, size = f"{100 * (1 - 2 * tail_probability(level)):g} % band", len(sample.names)
-    lower, upper, first, mean = (own.reshape(-1, size) for own in (*sample.band(level), sample.paths[0], sample.mean))
-    if set(sample.names) <= set(getattr(values, "columns", ())):
-        values = values[list(sample.names)]
-
-    def draw(ax: Any, i: int) -> None:
-        ax.fill_between(sample.times, lower[:, i], upper[:, i], color=BLUE, alpha=0.25, linewidth=0, label=label)
-        ax.plot(sample.times, first[:, i], color=DARK, alpha=0.5, linewidth=0.5, label="one draw")
-        ax.plot(sample.times, mean[:, i], color=BLUE, label="mean")
-        if times is not None:
-            ax.plot(
-                times, np.asarray(values).reshape(-1, size)[:, i], ".", color=ORANGE, markersize=4, label="observed"
-            )
-        ax.set(xlabel="time")
-        ax.legend(
-            frameon=False, ncols=4, fontsize="small", columnspacing=1, loc="lower center", bbox_to_anchor=(0.5, 1)
-        )
-
-    return panels(sample.names, component, ax, draw)

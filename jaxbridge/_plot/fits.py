@@ -32,6 +32,8 @@ def progress(fit: Fit, *, ax: Any = None) -> Any:
 
 def drift(fit: Fit, states: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
     """The fitted drift with its pointwise confidence band, by default over the range of the data."""
+    if states is None and fit.filter:
+        raise ValueError("The data of this fit need not be states. Give the states to show the drift at.")
     if states is None:
         rows = [values / np.diff(times) if fit.observed == "integrals" else values for times, values in fit.data]
         states = np.linspace(np.nanmin(np.concatenate(rows)), np.nanmax(np.concatenate(rows)), 200)

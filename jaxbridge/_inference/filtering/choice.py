@@ -9,13 +9,14 @@ from ..._general import pieces_for
 from ..._observations import Hidden
 from ..._runtime import Array, check_choice, float_type, is_traced, select_rows, warn
 from ..._sde import Intervals, is_general, is_linear
+from .clouds import Trusts, rough_cloud, route_of
 from .exact import Kalman
 from .guided import along
 from .interface import Filter
 from .kalman import is_exact
 from .lattice import planned_lattice
 from .particles import island_score
-from .piloting import COLLAPSED, PILOT_LANES, Pilot, Pilots, Trusts, rough_cloud, route_of
+from .piloting import COLLAPSED, PILOT_LANES, Pilot, Pilots
 from .timeline import Rows, layout_of, nodes_of
 
 METHODS = ("auto", "kalman", "lattice", "particles")
@@ -65,17 +66,19 @@ def choose(
     pieces, doubts = pieces_of(hidden, rows)
     if is_exact(hidden) and method in ("auto", "kalman"):
         return Choice(Kalman(layout_of(rows.opens, 1), pieces), None, doubts)
+    moments, cells = [], getattr(known and known.filter, "cells", 0)
     if not is_general(hidden.model) and not hidden.exact_places and method != "particles":
         cloud, is_normal = rough_cloud(hidden, rows, pieces)
-        moments = (own[cloud.layout.arrivals, 0].reshape(len(rows)) for own in (cloud.centre, cloud.covariance))
-        if is_normal and (
-            lattice := planned_lattice(hidden, rows, *moments, getattr(known and known.filter, "cells", 0))
-        ):
+        moments = [own[cloud.layout.arrivals, 0].reshape(len(rows)) for own in (cloud.centre, cloud.covariance)]
+        if is_normal and (lattice := planned_lattice(hidden, rows, moments[0], moments[1], cells)):
             return Choice(lattice)
-        if method == "lattice":
-            raise ValueError('No lattice resolves these steps and observations. Use method="auto".')
     pilots = Pilots(hidden, rows, pieces)
-    pilot, step_error = pilots.best(known and known.pilot), 0.0
+    pilot, step_error = None if method == "lattice" else pilots.best(known and known.pilot), 0.0
+    is_hard = moments and (pilot is None or not pilots.is_good(pilot))
+    if is_hard and (lattice := planned_lattice(hidden, rows, moments[0], moments[1], cells, last_resort=True)):
+        return Choice(lattice)
+    if pilot is None:
+        raise ValueError('No lattice resolves these steps and observations. Use method="auto".')
     if settle and np.isfinite(pilot.merit):
         pilot, step_error = pilots.settled(pilot)
     if step_error > _LARGE_STEP_ERROR * max(len(rows) / 1000, 1):

@@ -8,10 +8,11 @@ from scipy.special import ndtr
 
 from ..._observations import Hidden
 from ..._runtime import Array, compiled_for, constant, is_traced, record, static
+from .clouds import Trusts, normal_cloud
 from .guided import along
 from .interface import Filter, Height
 from .kalman import kalman_filter
-from .piloting import PILOT_LANES, Pilot, Trusts, normal_cloud
+from .piloting import PILOT_LANES, Pilot
 from .stand_in import filtered
 from .timeline import Nodes, Rows, layout_of, nodes_of
 
@@ -31,7 +32,7 @@ class Kalman(Filter):
     def height(self, seed: Array, hidden: Hidden, rows: Rows) -> Height:
         terms = filtered(hidden, nodes_of(rows, self.layout), self.pieces).term
         value = terms.sum() if is_traced(terms) else np.sum(np.asarray(terms), dtype=float)
-        return Height(value, 0 * constant(value), abs(constant(value)) < np.inf)
+        return Height(value, 0 * abs(constant(value)), abs(constant(value)) < np.inf)
 
     def score(self, seed: Array, hidden: Hidden, rows: Rows) -> tuple[float, Any]:
         value, gradient = _score(hidden, nodes_of(rows, self.layout), self.pieces)

@@ -25,10 +25,11 @@ from ..._runtime import (
     warn,
 )
 from ..._sde import is_linear
+from .clouds import Cloud, Trusts, route_of
 from .guides import Route
 from .interface import Filter, Height, tails_over
 from .particles import History, combined, island, island_score, run_island
-from .piloting import COLLAPSED, PILOT_LANES, Cloud, Pilot, Trusts, route_of
+from .piloting import COLLAPSED, PILOT_LANES, Pilot
 from .timeline import Layout, Nodes, Rows, layout_of, nodes_of
 
 _TARGET_ERROR, _MOST_ISLANDS = 0.07, 32
@@ -87,7 +88,7 @@ class Guided(Filter):
                 np.array(own, float) for own in zip(*((*c[:2], s) for c, s in results), strict=True)
             )
         with np.errstate(all="ignore"):
-            value, variance, spread = combined(terms)
+            value, variance, spread = combined(terms, self.limits[1])
         sound = (constant(strains[0]).sum() <= self.limits[0] * self.layout.count) & (
             constant(spread) <= self.limits[1]
         )
@@ -110,7 +111,7 @@ class Guided(Filter):
             24.0 * len(layout.row) * self.lanes * (hidden.size + 2), "Split the series, or ask for fewer steps."
         )
         own = self.route
-        trusts = Trusts(own.reach if reach is None else reach, own.trust, own.noise_trust)
+        trusts = Trusts(own.reach if reach is None else reach, own.trust, own.noise_trust, own.caution.min())
         return dataclasses.replace(self, layout=layout, route=route_of(hidden, self._cloud().on(layout), trusts))
 
     def paths(self, seed: Array, hidden: Hidden, rows: Rows, samples: int, steps: int) -> np.ndarray:

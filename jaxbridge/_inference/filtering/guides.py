@@ -35,6 +35,7 @@ class Route:
     centre: Array
     spread: Array
     root: Array  # of the covariance
+    caution: Array  # the weight with which what the linear steps miss counts as noise
     reach: Array  # 1, or less to discount what lies beyond each observation: with 0 the weights are the filter's
     trust: Array  # likewise for the sites: with 0 the particles are blind
     noise_trust: Array  # and for what the size of the moves says of the state
@@ -65,20 +66,22 @@ def _local(
 ) -> tuple[Guide, Any]:
     """All of a node's guide that needs no other node; and the slopes of the loadings in the state."""
     model, (centre, spread), seen = hidden.model, here, weighed(hidden, node)
-    move = linearised(model, node, *before, pieces)
+    move = linearised(hidden, node, *before, pieces)
     site = hidden.law.site(node.values, seen, centre, within_bounds(model, centre, spread), model.params)
-    carried, variance = site.slopes, site.variance
+    mean, covariance = hidden.opening(first, node.values, node.seen)
+    root, columns = root_of(covariance) * (1 if first.table is None else WIDENED), max(move.loadings.shape)
+    carried, blur = site.slopes, 0.0
     for order in range(1 if is_linear(model) else min(len(centre), 3)):
-        variance += (_PASSED_BLUR if order else _BLUR) ** 2 * jnp.sum(product(carried, move.loadings) ** 2, 1)
+        blur += (_PASSED_BLUR if order else _BLUR) ** 2 * jnp.sum(product(carried, move.loadings) ** 2, 1)
         carried = product(carried, move.growth)
+    at_opening = jnp.minimum(blur, _BLUR**2 * jnp.sum(product(site.slopes, root) ** 2, 1))
+    variance = site.variance + jnp.where(node.opens, at_opening, blur)
     variance += (10 * jnp.finfo(centre.dtype).eps * applied(jnp.abs(site.slopes), spread)) ** 2
     rows = jnp.column_stack([site.slopes, site.offset]) * lax.rsqrt(variance)[:, None]
     height = -jnp.sum(jnp.where(seen, jnp.log(2 * np.pi * variance), 0)) / 2 if hidden.law.is_gaussian else 0.0
     if not hidden.law.is_gaussian:
         rows = jnp.nan_to_num(rows, posinf=0, neginf=0)
 
-    mean, covariance = hidden.opening(first, node.values, node.seen)
-    root, columns = root_of(covariance) * (1 if first.table is None else WIDENED), max(move.loadings.shape)
     opening = Linearised(mean - centre, -jnp.eye(len(centre)), _widened(root, columns), 0 * move.bends)
     onward = move._replace(shift=move.shift - (centre - before[0]), loadings=_widened(move.loadings, columns))
     chosen = jax.tree.map(lambda *both: jnp.where(node.opens, *both), opening, onward)
@@ -86,7 +89,7 @@ def _local(
     if not is_additive(model):
         slopes = jax.jacfwd(lambda x: _widened(noise_matrix(model, node.time, x), columns))(before[0])
         slopes = lax.stop_gradient(jnp.where(node.opens, 0, slopes * jnp.sqrt(node.step)))
-    return Guide(None, None, rows, height, chosen, jnp.where(node.opens, 0, move.strain)), slopes
+    return Guide(None, None, rows, height, chosen, jnp.where(node.opens, 0, move.strain(hidden.initial.size))), slopes
 
 
 def _through(aim: Array, move: Linearised, loadings: Array) -> tuple[Array, Array]:
@@ -129,11 +132,17 @@ def guide_for(hidden: Hidden, first: FirstState, nodes: Nodes, route: Route, pie
         return jnp.where(node.opens, 0, jnp.vstack([earlier, extra])), (aim, prospect)
 
     def run(prospect: Array, block: tuple[Any, ...]) -> tuple[Array, Guide]:
-        node, before, here = block
+        node, before, here, caution = block
         root = before[1]
         guide, slopes = jax.vmap(lambda *own: _local(hidden, first, pieces, *own))(node, before, here)
+        guide = guide._replace(move=guide.move._replace(bends=guide.move.bends * caution[:, None, None]))
         prospect, (aims, prospects) = lax.scan(look_back, prospect, (guide, slopes, node, here[1], root), reverse=True)
         return prospect, guide._replace(aim=aims, prospect=prospects[:, : -1 if slopes is None else None])
 
-    inputs = nodes, (previous(route.centre, nodes.opens), jnp.roll(route.root, 1, 0)), (route.centre, route.spread)
+    inputs = (
+        nodes,
+        (previous(route.centre, nodes.opens), jnp.roll(route.root, 1, 0)),
+        (route.centre, route.spread),
+        route.caution,
+    )
     return over_blocks(run, jnp.zeros((hidden.size + 1,) * 2), inputs, nodes.live, reverse=True)

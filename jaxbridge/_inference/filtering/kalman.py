@@ -91,7 +91,7 @@ def kalman_filter(hidden: Hidden, nodes: Nodes, pieces: int) -> Filtered:
     origin = lax.stop_gradient(first.mean)
 
     def prepare(node: Nodes) -> Any:
-        return hidden.opening(first, node.values, node.seen), linearised(hidden.model, node, origin, None, pieces)
+        return hidden.opening(first, node.values, node.seen), linearised(hidden, node, origin, None, pieces)
 
     def advance(state: tuple[Array, Array], own: tuple[Nodes, Any]) -> tuple[tuple[Array, Array], Filtered]:
         node, (opening, move) = own

@@ -20,7 +20,7 @@ from ..._sde import inner_domain
 from .interface import Filter, Height, tails_over
 from .timeline import Layout, Rows, layout_of, nodes_of, over_blocks
 
-_CELLS = (128, 256, 512)
+_CELLS, _LAST_RESORT = (128, 256, 512), (512, 1024)
 _BITS = 10  # of a duration
 _WIDEST_CELL = 0.75  # of the coarser lattice, in the deviations of a step and of the state
 _TOLERANCE, _ROW_TOLERANCE = 0.6, 0.25  # for the two lattices' difference: in all, for 1,000 rows; and at one row
@@ -194,7 +194,7 @@ class Lattice(Filter):
     def _finer_laws(self, hidden: Hidden, rows: Rows, steps: int) -> tuple[Any, ...]:
         """No extrapolation helps a law, so it has twice the cells."""
         layout, rungs, ends = _rungs(rows, float(self.horizon), steps)
-        inputs = hidden, self.window, self.horizon, _moves(rows, layout, rungs), 2 * self.cells
+        inputs = hidden, self.window, self.horizon, _moves(rows, layout, rungs), min(2 * self.cells, _LAST_RESORT[-1])
         return rungs, ends, *to_host(_laws(*inputs))
 
     def paths(self, seed: Array, hidden: Hidden, rows: Rows, samples: int, steps: int) -> np.ndarray:
@@ -232,8 +232,13 @@ def _window(hidden: Hidden, rows: Rows, mean: np.ndarray, spread: np.ndarray) ->
     return window if np.isnan(window.fault) and np.isfinite(window.mesh).all() else None
 
 
-def planned_lattice(hidden: Hidden, rows: Rows, mean: Array, variance: Array, least_cells: int = 0) -> Lattice | None:
-    """None where no lattice resolves the steps and the observations. The moments are rough ones of each row's state."""
+def planned_lattice(
+    hidden: Hidden, rows: Rows, mean: Array, variance: Array, least_cells: int = 0, last_resort: bool = False
+) -> Lattice | None:
+    """None where no lattice resolves the steps and the observations. The moments are rough ones of each row's state.
+
+    As a `last_resort` the lattice may be a slow one.
+    """
     spread = np.sqrt(np.maximum(variance, 0))
     seen, unit = rows.seen.any(1), np.median(rows.duration)
     horizon = unit * 2 ** np.ceil(np.log2(rows.duration.max() / unit) + 1e-3)
@@ -245,7 +250,8 @@ def planned_lattice(hidden: Hidden, rows: Rows, mean: Array, variance: Array, le
     finest = min(finest, np.sqrt(np.quantile(rows.duration, 0.25)))
     wanted = 2 * float(make_chart(constant(hidden.model), window).span) / (_WIDEST_CELL * finest + 1e-30)
     plan = Lattice(window, np.asarray(horizon, float_type()), *_rungs(rows, horizon, 1)[:2], np.float32(_LOOSE), 0)
-    for cells in (own for own in _CELLS if own >= max(wanted / (1 + (own == _CELLS[-1]) / 2), least_cells)):
+    sizes = [own for own in _CELLS if own >= max(wanted / (1 + (own == _CELLS[-1]) / 2), least_cells)]
+    for cells in _LAST_RESORT[bool(sizes) :] if last_resort else sizes:
         if (plan := dataclasses.replace(plan, cells=cells)).stricter().height(None, hidden, rows).sound:
             return plan
     return None

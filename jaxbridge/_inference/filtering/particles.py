@@ -21,7 +21,7 @@ from ..._observations import FirstState, Hidden
 from ..._runtime import Array, branch, compiled_for, is_traced
 from ..._sde import is_additive, is_linear
 from .guides import WIDENED, Route, guide_for, previous
-from .steps import normal_step
+from .steps import factors_at, normal_step
 from .timeline import Nodes, over_blocks
 
 _MEMORY = 16  # resamplings
@@ -70,6 +70,9 @@ def _moved(hidden: Hidden, own: tuple[Any, ...], offset: Any, normals: Any, sign
     else:
         state, base = state_at(model, before, offset), offset - (centre - before)
         change, loadings = normal_step(model, node.time, state, node.step)
+        if (factors := factors_at(hidden, node)) is not None:
+            base += (factors[0] * factors[1] - 1) * state
+            change, loadings = change * factors[1], loadings * factors[1][:, None]
         loadings = jnp.hstack(
             [loadings, np.zeros((len(offset), len(normals) - noises), offset.dtype)][: 1 + (len(normals) > noises)]
         )
@@ -92,7 +95,7 @@ def _moved(hidden: Hidden, own: tuple[Any, ...], offset: Any, normals: Any, sign
         skewed = increment(
             model, node.time, state, node.step, jnp.sqrt(node.step), driving[:noises], unpacked(signs)[:noises]
         )
-        free = jnp.where(node.opens | node.closes, free, base + skewed)
+        free = jnp.where(node.opens | node.closes, free, base + (skewed if factors is None else skewed * factors[1]))
     offset = mirrored(model, centre, free)
     if hidden.law.is_gaussian:
         fit = guide.height - jnp.sum((applied(guide.site[:, :-1], offset) + guide.site[:, -1]) ** 2) / 2
@@ -130,7 +133,7 @@ def _resampled(swarm: Swarm, uniform: Array, opens: Array) -> tuple[Swarm, Array
 
 def _tempered(factors: Array) -> Array:
     """Scaled down until about a tenth of the particles count."""
-    factors = jnp.where(factors > _DEAD, factors, _DEAD)
+    factors = jnp.where(abs(factors) < -_DEAD, factors, _DEAD)
     factors -= factors.max()
     share = jnp.mean(factors[:, None] > -(4.0 ** np.arange(24, dtype=np.float32)), 0)
     return factors / 4.0 ** jnp.sum(share < 0.1, dtype=factors.dtype)
@@ -163,7 +166,7 @@ def run_island(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, pieces: 
         if first.table is not None:
             factors += branch(node.opens, lambda: _to_tabulated(hidden, first, own[3], free), lambda: jnp.zeros(lanes))
         log_weights = swarm.log_weights + factors + (prospects - swarm.prospects)
-        alive = log_weights > _DEAD
+        alive = abs(log_weights) < -_DEAD
         log_weights, prospects = jnp.where(alive, log_weights, _DEAD), jnp.where(alive, prospects, 0)
         offsets = jax.tree.map(lambda x: jnp.where(alive.reshape(-1, *[1] * (x.ndim - 1)), x, 0), offsets)
         peak = lax.stop_gradient(log_weights.max())
@@ -225,10 +228,11 @@ def island_score(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, pieces
     return (jax.jacfwd if few else jax.grad)(height, has_aux=True)(hidden.model.params)[::-1]
 
 
-def combined(terms: Array) -> tuple[Array, Array, Array]:
+def combined(terms: Array, most: Array = 0.0) -> tuple[Array, Array, Array]:
     """The log-likelihood from (islands, nodes) terms, its variance, and that of one island.
 
     The log of an unbiased estimate falls short by half its variance, which few islands show better piece by piece.
+    That is made up for, up to the `most` variance that is believed.
     """
     numbers: Any = jnp if is_traced(terms) else np
     count, live = len(terms), (terms != 0).any(0)
@@ -236,4 +240,8 @@ def combined(terms: Array) -> tuple[Array, Array, Array]:
     owner = (numbers.cumsum(live) - 1) * pieces // numbers.maximum(live.sum(), 1)
     apart = terms - terms.mean(0)
     spread = sum(numbers.sum(numbers.sum(apart * (owner == piece), 1) ** 2) for piece in range(pieces)) / (count - 1)
-    return terms.sum(1).mean() + spread / 2, spread / count + spread**2 / (2 * pieces * (count - 1)), spread
+    return (
+        terms.sum(1).mean() + numbers.minimum(spread, most) / 2,
+        spread / count + spread**2 / (2 * pieces * (count - 1)),
+        spread,
+    )

@@ -58,7 +58,7 @@ def stand_in_filter(hidden: Hidden, nodes: Nodes, pieces: int) -> Filtered:
                 moments, tables = state
                 centre, covariance = _chosen(number == 0, moments, _at(tables.smoothed, k - 1))
                 centre = kept_inside(model, centre, covariance)
-                move = linearised(model, _at(nodes, k), centre, root_of(covariance), pieces)
+                move = linearised(hidden, _at(nodes, k), centre, root_of(covariance), pieces)
                 forecast, transition = _with(tables[2:], k - 1, (moments, identity + move.growth))
                 return predicted(move, centre, *moments), tables._replace(forecast=forecast, transition=transition)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from ..._general import ahead, bounds, drift_of, flow_of, is_bounded, is_small, noise_matrix, state_at
 from ..._numerics import lower_root
+from ..._observations import Hidden
 from ..._runtime import Array
 from ..._sde import Model, is_linear
 from .timeline import Nodes
@@ -39,14 +40,27 @@ class Linearised(NamedTuple):
     loadings: Array
     bends: Array  # like the loadings, for what the stand-in misses
 
-    @property
-    def strain(self) -> Array:
-        """The squared step in the model's time scales. It has no units."""
-        return jnp.abs(self.growth * self.growth.T).sum()
+    def strain(self, size: int) -> Array:
+        """The squared step, in the time scales of the first components. It has no units."""
+        return jnp.abs(self.growth * self.growth.T)[:size, :size].sum()
 
 
-def linearised(model: Model, node: Nodes, centre: Array, root: Array, pieces: int) -> Linearised:
+def factors_at(hidden: Hidden, node: Nodes) -> tuple[Array, Array] | None:
+    return hidden.law.factors(hidden.size, node.left == node.crowd - 1, node.left == 0, node.step * node.crowd)
+
+
+def linearised(hidden: Hidden, node: Nodes, centre: Array, root: Array, pieces: int) -> Linearised:
     """Averaged over a normal law with this root. A linear model's is exact, with time followed in so many `pieces`."""
+    move = _of_model(hidden.model, node, centre, root, pieces)
+    if (factors := factors_at(hidden, node)) is None:
+        return move
+    # No drift reads a component that has a factor.
+    shift, growth, *noises = ((own.T * factors[1]).T for own in move)
+    kept = factors[0] * factors[1] - 1
+    return Linearised(shift + kept * centre, growth + jnp.diag(kept), *noises)
+
+
+def _of_model(model: Model, node: Nodes, centre: Array, root: Array, pieces: int) -> Linearised:
     if is_linear(model):
         growth, shift, covariance = flow_of(model, centre, node.time, node.step, pieces)
         return Linearised(shift, growth, root_of(covariance), jnp.zeros((len(centre), 1)))

@@ -11,6 +11,7 @@ from ..._numerics import derive
 from ..._observations import (
     Hidden,
     Series,
+    as_hidden,
     as_series,
     check_first_state,
     dated,
@@ -73,7 +74,7 @@ class LikelihoodPlan:
         """
         if self._hidden is not None:
             model, law, series = hidden_series(model, times, values, self._hidden.seen_as.law)
-            check_first_state(hidden := Hidden(model, self._hidden.seen_as.initial, law))
+            check_first_state(hidden := as_hidden(model, law, self._hidden.seen_as.initial))
             held = not is_traced(hidden, series) and self._hidden.has_room(hidden.in_working_precision(), series)
             return self if held else _for_hidden(hidden, series, self.method, self._asked_samples)
         intervals = _concrete_intervals(model := dated(model, times, values), times, values)

@@ -1,0 +1,69 @@
+"""How many steps each interval needs, judged along the path. Halving them later shows whether that was enough."""
+
+import numpy as np
+
+from ..._general import Local, bounds, is_degenerate, level_for_time, local_at
+from ..._observations import Hidden
+from ..._sde import Model, is_linear
+from .timeline import Layout, Rows
+
+MOST_STEPS, MOST_NODES = 2**10, 2**21
+_STEP_IN_TIME_SCALES = 0.4
+_DEFECT = 0.02  # the error of an interval's mean, in its deviations
+_MOST_GROWTH = 8.0
+
+
+def steps_for(hidden: Hidden, rows: Rows, layout: Layout, centre: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """From the moments at the nodes of some layout. A linear model's steps are exact."""
+    if is_linear(model := hidden.model):
+        return np.ones(len(rows), int)
+    arrivals, row = layout.arrivals, layout.row[: len(centre)]
+    starts, centre = np.append(0, arrivals[:-1] + 1), np.clip(np.nan_to_num(centre), *bounds(model))
+    step = rows.duration[row] / layout.crowd[: len(row)]
+    time = rows.time[row] - layout.left[: len(row)] * step
+    local = Local(*(np.nan_to_num(own, posinf=0, neginf=0) for own in local_at(model, time, centre)))
+    rates = np.maximum.reduceat(local.rate, starts)
+    by_rate = np.clip(rates, *np.quantile(rates, [0.5, 0.95]) * [1, 4]) * rows.duration / _STEP_IN_TIME_SCALES
+    by_time = level_for_time(model, rows.time - rows.duration, rows.duration, centre[arrivals])
+    # Where the noise leaves out a direction, only several steps together reach it.
+    least = 4 if np.mean(is_degenerate(local)) > 0.5 else 2
+    least = least * np.sqrt(np.maximum(rows.duration / np.median(rows.duration) / 1.1, 1))
+    counts = np.max([by_rate, least, np.where(by_time > 8, by_time, 0)], 0)
+    if layout.count > len(rows):
+        with np.errstate(all="ignore"):
+            defects = _defects(model, time, step, centre, local, covariance, layout.crowd[: len(row)])
+        by_defect = layout.counts * np.sqrt(np.add.reduceat(defects, starts) / _DEFECT)
+        counts = np.clip(np.nan_to_num(by_defect), counts, _MOST_GROWTH * counts)
+    return np.minimum(np.ceil(counts - 1e-6), np.clip(MOST_NODES // len(rows), 2, MOST_STEPS)).astype(int)
+
+
+def _defects(
+    model: Model,
+    time: np.ndarray,
+    step: np.ndarray,
+    centre: np.ndarray,
+    local: Local,
+    covariance: np.ndarray,
+    crowd: np.ndarray,
+) -> np.ndarray:
+    """How far Heun's step without noise is from two half steps, in the deviations that a whole interval has.
+
+    The rates do not show this where the model curves, or moves fast against its noise.
+    """
+
+    def drift(t: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return local_at(model, t, np.clip(np.nan_to_num(x), *bounds(model))).drift
+
+    def heun(t: np.ndarray, x: np.ndarray, slope: np.ndarray, step: np.ndarray) -> np.ndarray:
+        return (slope + drift(t + step, x + slope * step[:, None])) * step[:, None] / 2
+
+    half, span = heun(time, centre, local.drift, step / 2), (step * crowd)[:, None, None]
+    rest = heun(time + step / 2, centre + half, drift(time + step / 2, centre + half), step / 2)
+    defect = heun(time, centre, local.drift, step) - half - rest
+    passed = local.slope @ local.noise * np.minimum(span, 1 / local.rate[:, None, None])
+    loadings = np.concatenate([local.noise + passed / 2, passed / 12**0.5], -1)
+    spread = loadings @ loadings.swapaxes(1, 2) * span + covariance / 4
+    scale = np.sqrt(np.einsum("kii->ki", spread) + 1e-4 * (local.drift * span[:, 0]) ** 2 + 1e-10 * centre**2 + 1e-60)
+    correlation = np.nan_to_num(spread / scale[:, None] / scale[..., None]) + 1e-4 * np.eye(centre.shape[1])
+    defect = np.nan_to_num(defect / scale)[..., None]
+    return np.sqrt(np.abs(np.sum(defect * np.linalg.solve(correlation, defect), (1, 2))))

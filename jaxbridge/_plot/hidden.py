@@ -1,0 +1,97 @@
+"""The picture of a path that was drawn given data, and of its forecast."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._inference import PathSample, tail_probability
+from .draws import BLUE, DARK, ORANGE, panels
+
+_GREEN = "#1b9e77"
+
+
+class _Panel(NamedTuple):
+    name: str
+    field: str | None  # of a sample, whose column at `place` it shows
+    place: int
+    column: int | None  # of the data
+
+
+def _column(sample: PathSample, field: str, place: int) -> np.ndarray:
+    return (drawn := getattr(sample, field)).reshape(*drawn.shape[:2], -1)[..., place]
+
+
+def _panels(sample: PathSample, columns: int) -> list[_Panel]:
+    """One for each component, and one for each column of data that does not show a component as it is."""
+    result = [_Panel(name, "paths", place, None) for place, name in enumerate(sample.names)]
+    if sample.data is None:
+        if columns not in (0, len(result)):
+            raise ValueError(f"The values have {columns} columns, but the paths have {len(result)} components.")
+        return [own._replace(column=own.place if columns else None) for own in result]
+    for column in range(columns):
+        signal = None if sample.signal is None else _column(sample, "signal", column)
+        for place, own in enumerate(result[: len(sample.names)]):
+            if (
+                signal is not None
+                and own.column is None
+                and np.allclose(signal, _column(sample, "paths", place), 1e-5, 0)
+            ):
+                result[place] = own._replace(column=column)
+                break
+        else:
+            result.append(
+                _Panel(
+                    f"observed {column}" if columns > 1 else "observed",
+                    None if signal is None else "signal",
+                    column,
+                    column,
+                )
+            )
+    return result
+
+
+def hidden_path(
+    sample: PathSample,
+    times: Any = None,
+    values: Any = None,
+    *,
+    forecast: PathSample | None = None,
+    component: str | int | None = None,
+    level: float = 0.95,
+    ax: Any = None,
+) -> Any:
+    """An imputed, smoothed or forecast path: its mean, its band, one draw, and the observations. See `paths`.
+
+    The observations are by default those that `smooth` or `forecast` was given. Where they are not a component plus
+    noise, as counts are not, they get axes of their own, with their mean. A `forecast` continues the picture.
+    """
+    tail, label = tail_probability(level), f"{100 * level:g} % band"
+    if times is None and sample.data is not None:
+        times, values = sample.data
+    if set(sample.names) <= set(getattr(values, "columns", ())):
+        values = values[list(sample.names)]
+    values = np.zeros((0, 0)) if times is None else np.asarray(values, float).reshape(len(times), -1)
+    shown = _panels(sample, values.shape[1])
+
+    def draw(ax: Any, i: int) -> None:
+        _, field, place, column = shown[i]
+        for own, colour in ((sample, BLUE), (forecast, _GREEN)):
+            if own is None or field is None:
+                continue
+            drawn, names = (
+                _column(own, field, place),
+                (label, "one draw", "mean") if own is sample else (None, None, "forecast"),
+            )
+            band = np.quantile(drawn, [tail, 1 - tail], axis=0)
+            ax.fill_between(own.times, *band, color=colour, alpha=0.25, linewidth=0, label=names[0])
+            ax.plot(own.times, drawn[0], color=DARK, alpha=0.5, linewidth=0.5, label=names[1])
+            ax.plot(own.times, drawn.mean(0, dtype=float), color=colour, label=names[2])
+        if column is not None:
+            ax.plot(times, values[:, column], ".", color=ORANGE, markersize=4, label="observed")
+        ax.set(xlabel="time")
+        if ax.get_legend_handles_labels()[0]:
+            ax.legend(
+                frameon=False, ncols=5, fontsize="small", columnspacing=1, loc="lower center", bbox_to_anchor=(0.5, 1)
+            )
+
+    return panels([own.name for own in shown], component, ax, draw)

@@ -1,0 +1,69 @@
+"""Likelihoods and smoothed states by methods that share nothing with the library, in float64."""
+
+import numpy as np
+from scipy import linalg, stats
+
+
+def joint_law(slope, level, noise, times, mean, covariance):
+    """The mean and the covariance of all the states of dx = (slope x + level) dt + noise dW, one after another."""
+    slope, noise, size = np.atleast_2d(slope), np.atleast_2d(noise), np.size(level)
+    means, total = [np.atleast_1d(mean)], np.zeros((len(times) * size,) * 2)
+    total[:size, :size] = covariance
+    for k, step in enumerate(np.diff(times), 1):
+        moved = linalg.expm(np.block([[slope, np.reshape(level, (-1, 1))], [np.zeros((1, size + 1))]]) * step)
+        loan = linalg.expm(np.block([[-slope, noise @ noise.T], [0 * slope, slope.T]]) * step)
+        transition, here, before = moved[:-1, :-1], slice(k * size, (k + 1) * size), slice((k - 1) * size, k * size)
+        means.append(transition @ means[-1] + moved[:-1, -1])
+        total[here] = transition @ total[before]
+        total[:, here] = total[here].T
+        total[here, here] = transition @ total[before, before] @ transition.T + transition @ loan[:size, size:]
+    return np.concatenate(means), total
+
+
+def normal_answer(law, rows, values, variances):
+    """The log density of `values = rows @ states + noise`, and the states' means and covariance given them."""
+    (mean, covariance), seen = law, ~np.isnan(np.ravel(values))
+    rows, values = rows[seen], np.ravel(values)[seen]
+    spread = rows @ covariance @ rows.T + np.diag(np.resize(variances, len(seen))[seen])
+    gain, misfit = linalg.solve(spread, rows @ covariance, assume_a="sym").T, values - rows @ mean
+    height = -(np.linalg.slogdet(2 * np.pi * spread)[1] + misfit @ np.linalg.solve(spread, misfit)) / 2
+    return height, mean + gain @ misfit, covariance - gain @ rows @ covariance
+
+
+def on_grid(first, kernel, fits):
+    """The log-likelihood and the smoothed laws of a chain. `kernel(k)` leads to row k, where the data have `fits[k]`."""
+    laws, height = [], 0.0
+    for k, fit in enumerate(fits):
+        law = (laws[-1] @ kernel(k) if k else first) * fit
+        laws.append(law / law.sum())
+        height += np.log(law.sum())
+    ahead = np.ones(len(first))
+    for k in range(len(fits) - 1, 0, -1):
+        ahead = kernel(k) @ (ahead * fits[k])
+        ahead /= ahead.sum()
+        laws[k - 1] = laws[k - 1] * ahead / (laws[k - 1] @ ahead)
+    return height, np.array(laws)
+
+
+def ou_on_grid(p, times, log_fits, points=600):
+    """For a stationary OU process. `log_fits(grid)` is (times, points). Also gives the grid."""
+    spread = p["sigma"] / np.sqrt(2 * p["theta"])
+    grid = p["mu"] + spread * np.linspace(-7, 7, points)
+
+    def kernel(k):
+        decay = np.exp(-p["theta"] * (times[k] - times[k - 1]))
+        mean = p["mu"] + decay * (grid[:, None] - p["mu"])
+        return stats.norm.pdf(grid, mean, spread * np.sqrt(1 - decay**2)) * (grid[1] - grid[0])
+
+    first = stats.norm.pdf(grid, p["mu"], spread) * (grid[1] - grid[0])
+    return *on_grid(first, kernel, np.exp(np.nan_to_num(log_fits(grid)))), grid
+
+
+def cir_on_grid(theta, mu, sigma, step, log_fits, top, points=1500):
+    """Likewise for the stationary CIR process at even times, on cells up to `top` that are even in the root."""
+    edges = np.linspace(0, np.sqrt(top), points + 1) ** 2
+    grid, shape, decay = (edges[1:] + edges[:-1]) / 2, 2 * theta * mu / sigma**2, np.exp(-theta * step)
+    scale = sigma**2 * (1 - decay) / (4 * theta)
+    matrix = np.diff(stats.ncx2.cdf(edges / scale, 2 * shape, grid[:, None] * decay / scale))
+    first = np.diff(stats.gamma.cdf(edges, shape, scale=mu / shape))
+    return *on_grid(first, lambda _: matrix, np.exp(np.nan_to_num(log_fits(grid)))), grid
