@@ -23,7 +23,7 @@ from jaxbridge._general import batches, pilots
 from jaxbridge._inference import posterior
 from jaxbridge._inference.em import weighing
 from jaxbridge._inference.smoothing import block_sampler, smoother
-from jaxbridge._observations import Series, as_integrals
+from jaxbridge._observations import Integrated, Series
 from jaxbridge._runtime import shaped_for
 
 from cases import PLAIN_OU, exact_series
@@ -102,7 +102,8 @@ def gibbs_sweep():
 def integrated_sweep(count):
     edges = np.arange(count + 1.0)
     values = jb.simulate_integrated(KEY, PLAIN_OU, edges, noise_variance=0.1, num_steps=4)[0]
-    _, hidden = smoother.prepare(PLAIN_OU, np.float32(0.1), as_integrals([Series(edges, values)], False), 8, "auto")
+    data = Integrated(lambda x, p: x, 0.1**0.5).table([Series(edges, values)])
+    _, hidden = smoother.prepare(PLAIN_OU, np.float32(0.1), data, 8, "auto")
     own, offsets = jax.jit(block_sampler.approximation)(hidden), np.zeros((64, *hidden.centre.shape), np.float32)
     state = block_sampler.Blocks(offsets, offsets[..., 0])
     return block_sampler._sweep, np.zeros(2, np.uint32), own, state, np.float32(11), np.float32(0)

@@ -133,3 +133,33 @@ def epidemic(seed=0):
     counts, initial = jb.observe.Poisson(lambda x, p: p["share"] * x[1]), (np.array([980.0, 20]), 0)
     cases = [simulated(model, np.arange(days), counts, initial, 3 * seed + i) for i, days in enumerate((40, 30, 35))]
     return Case(model, [own.times for own in cases], [own.values for own in cases], counts, initial)
+
+
+def assert_fit_matches(fit, reference):
+    assert fit.converged, fit.message
+    for name, value in reference["params"].items():
+        error = reference["standard_errors"][name]
+        assert abs(fit.params[name] - value) < 0.2 * error, name
+        assert abs(fit.standard_errors[name] / error - 1) < 0.15, name
+    assert abs(fit.log_likelihood - reference["log_likelihood"]) < 0.7
+
+
+def has_moments(draws, mean, deviation, worth=1):
+    """Within 4.5 Monte Carlo errors everywhere, if each draw is `worth` so much of an independent one."""
+    draws, error = np.asarray(draws, float), 4.5 / np.sqrt(len(draws) * worth)
+    centred = np.all(np.abs(draws.mean(0) - mean) <= error * deviation + 1e-5)
+    kurtosis = np.mean((draws - draws.mean(0)) ** 4, 0) / (draws.var(0) ** 2 + 1e-300)
+    return bool(
+        centred
+        and np.all(np.abs(draws.std(0) - deviation) <= error * np.sqrt(abs(kurtosis - 1)) / 2 * deviation + 1e-5)
+    )
+
+
+def with_changed(case, **params):
+    return case._replace(model=case.model.with_params(**params))
+
+
+def height(case, **options):
+    """The log-likelihood and its error."""
+    result = jb.log_likelihood(jax.random.key(0), *case.data, **case.options, return_error=True, **options)
+    return tuple(map(float, result))

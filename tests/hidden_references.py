@@ -67,3 +67,42 @@ def cir_on_grid(theta, mu, sigma, step, log_fits, top, points=1500):
     matrix = np.diff(stats.ncx2.cdf(edges / scale, 2 * shape, grid[:, None] * decay / scale))
     first = np.diff(stats.gamma.cdf(edges, shape, scale=mu / shape))
     return *on_grid(first, lambda _: matrix, np.exp(np.nan_to_num(log_fits(grid)))), grid
+
+
+def grid_moments(laws, grid):
+    mean = laws @ grid
+    return mean, np.sqrt(laws @ grid**2 - mean**2)
+
+
+def volatility_height(p, prices, points=120):
+    """Of dR = exp(H / 2) dB at unit times, with a stationary OU process H. Within a step H is a Brownian bridge."""
+    spread, decay = p["sigma"] / np.sqrt(2 * p["theta"]), np.exp(-p["theta"])
+    grid = p["mu"] + spread * np.linspace(-6, 6, points)
+    moves = stats.norm.pdf(grid, p["mu"] + decay * (grid[:, None] - p["mu"]), spread * np.sqrt(1 - decay**2))
+    variance = np.exp((grid + grid[:, None]) / 2 + (grid - grid[:, None]) ** 2 / 24 + p["sigma"] ** 2 / 12)
+    law, height = stats.norm.pdf(grid, p["mu"], spread) * (grid[1] - grid[0]), 0.0
+    moves *= (grid[1] - grid[0]) / np.sqrt(2 * np.pi * variance)
+    for change in np.diff(prices):
+        law = law @ (moves * np.exp(-(change**2) / (2 * variance)))
+        law, height = law / law.sum(), height + np.log(law.sum())
+    return height
+
+
+def slopes_of(height, params, nudge=1e-4):
+    def at(name, sign):
+        return height({**params, name: params[name] + sign * nudge})
+
+    return {name: (at(name, 1) - at(name, -1)) / (2 * nudge) for name in params}
+
+
+def maximum_of(height, start):
+    """By Newton's method on differences, from near it. It has the form of a reference fit."""
+    params = dict(start)
+    for _ in range(4):
+        slopes = np.array(list(slopes_of(height, params).values()))
+        columns = slopes_of(lambda p: np.array(list(slopes_of(height, p).values())), params, 1e-3)
+        covariance = np.linalg.inv(-np.array(list(columns.values())))
+        params = dict(zip(params, np.array(list(params.values())) + covariance @ slopes, strict=True))
+    assert slopes @ covariance @ slopes < 1e-3
+    errors = dict(zip(params, np.sqrt(np.diag(covariance)), strict=True))
+    return {"params": params, "standard_errors": errors, "log_likelihood": height(params)}

@@ -90,5 +90,5 @@ def test_the_docs_name_only_what_exists_and_all_that_does():
         first, _, second = dotted.partition(".")
         assert hasattr(jb, first) and (not second or hasattr(getattr(jb, first), second)), dotted
     interface = (ROOT / "docs" / "interface.md").read_text()
-    public = [*jb.__all__, *jb.models.__all__, *jb.kernels.__all__, *jb.plot.__all__]
+    public = [*jb.__all__, *jb.models.__all__, *jb.kernels.__all__, *jb.plot.__all__, *jb.observe.__all__]
     assert not [name for name in public if not re.search(rf"\b{name}\b", interface)]

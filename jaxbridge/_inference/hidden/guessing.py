@@ -16,7 +16,8 @@ from ..parameters import ParameterSpace, with_free
 from .unbounded import Unbounded
 
 _BATCH, _MOST_ROWS = 16, 1500
-_PRIOR = 5.0  # a deviation about the user's start, which holds what the stand-in cannot determine
+# Deviations about where a climb and a search begin, which hold what the stand-in cannot determine.
+_PRIOR, _VAGUE, _SCANS = 5.0, 200.0, 3
 _SWEEPS, _MOST_STEPS, _SETTLED, _LONGEST = 6, 40, 0.01, 2.0
 
 
@@ -51,9 +52,21 @@ class _Landscape:
         parts = in_threads([lambda first=first: batch(first) for first in range(0, len(points), _BATCH)])  # type: ignore[misc]
         return np.concatenate(parts)[: len(points)]
 
-    def heights(self, points: np.ndarray) -> np.ndarray:
-        prior = np.sum((points - self.scale.start) ** 2, 1) / (2 * _PRIOR**2)
+    def heights(self, points: np.ndarray, origin: np.ndarray, width: float = _PRIOR) -> np.ndarray:
+        prior = np.sum((points - origin) ** 2, 1) / (2 * width**2)
         return np.nan_to_num(self.terms(points).sum(1) - prior, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
+
+    def summit(self, point: np.ndarray) -> Guess:
+        """A parameter that is too small to matter has no slope, so each is then scanned over all scales."""
+        guess = self.climbed(point)
+        for _ in range(_SCANS if np.isfinite(guess.height) else 0):
+            loose = np.argsort(-(errors := np.linalg.norm(guess.root, axis=1)))[: min(np.sum(errors > 0.7), 4)]
+            leaps = np.eye(len(point))[loose] * np.linspace(-31, 31, 2 * _BATCH)[:, None, None]
+            points = guess.point + np.vstack([0 * point, leaps.reshape(-1, len(point))])
+            if (heights := self.heights(points, guess.point, _VAGUE)).max() < heights[0] + 0.02:
+                break
+            guess = self.climbed(points[np.argmax(heights)])
+        return guess
 
     def swept(self, point: np.ndarray) -> np.ndarray:
         """The best of leaps at random, of each parameter alone, and of several by one factor, as units would have it."""
@@ -65,7 +78,7 @@ class _Landscape:
             together[1:] *= random.uniform(size=(5, size)) < 0.6
             leaps = (np.vstack([alone, together]) * lengths[:, None, None]).reshape(-1, size)
             points = point + np.vstack([0 * point, leaps, random.normal(size=(2 * _BATCH, size)) * 0.8**sweep])
-            heights = self.heights(points)
+            heights = self.heights(points, self.scale.start, _VAGUE)
             point = points[np.argmax(heights)]
             if sweep and not heights.max() > heights[0] + 3:
                 break
@@ -74,26 +87,26 @@ class _Landscape:
     def climbed(self, point: np.ndarray) -> Guess:
         """By the outer product of the rows' scores, with several dampings and lengths tried at once."""
         identity, nudge = np.eye(len(point)), 10 * np.finfo(float_type()).eps ** 0.5
-        height, information = self.heights(point[None])[0], identity
+        origin, height, information = point, self.heights(point[None], point)[0], identity
         for _ in range(_MOST_STEPS if np.isfinite(height) else 0):
             terms = self.terms(np.vstack([point, point + nudge * identity]))
             if not np.isfinite(scores := (terms[1:] - terms[0]) / nudge).all():
                 break
-            slope = scores.sum(1) - (point - self.scale.start) / _PRIOR**2
+            slope = scores.sum(1) - (point - origin) / _PRIOR**2
             scores -= scores.mean(1, keepdims=True)
             information = scores @ scores.T + identity / _PRIOR**2
             damped = (information + damping * np.diag(np.diag(information)) for damping in (1e-9, 1e-3, 0.03, 1))
             steps = np.array([np.linalg.solve(own, slope) for own in damped])
             steps = (steps * np.array([0.03, 0.2, 0.5, 1, 2, 6, 40, 1000])[:, None, None]).reshape(-1, len(point))
             steps /= np.maximum(np.abs(steps).max(1, keepdims=True) / _LONGEST, 1)
-            heights = self.heights(point + np.vstack([steps]))
+            heights = self.heights(point + steps, origin)
             if not (gain := heights.max() - height) > 0:
                 break
             point, height = point + steps[np.argmax(heights)], heights.max()
             if gain < _SETTLED:
                 break
         values, directions = np.linalg.eigh(information)
-        return Guess(point, float(height), directions / np.sqrt(np.maximum(values, 1)))
+        return Guess(point, float(self.heights(point[None], point)[0]), directions / np.sqrt(np.maximum(values, 1)))
 
     def with_signs_of_start(self, guess: Guess) -> Guess:
         """A deviation that has no constraint may have crossed zero, where it means the same."""
@@ -119,8 +132,10 @@ def guesses(hidden: Hidden, space: ParameterSpace, scale: Unbounded, rows: Rows)
         with in_float64(wide), np.errstate(all="ignore"):
             landscape = _Landscape(hidden, rows, counts, pieces, scale)
             starts = [own.point for own in found] or [scale.start, landscape.swept(scale.start)]
-            found = [landscape.with_signs_of_start(landscape.climbed(point)) for point in starts]
-            start = Guess(scale.start, landscape.heights(scale.start[None])[0], 0.3 * np.eye(len(scale.start)))
+            found = [landscape.with_signs_of_start(landscape.summit(point)) for point in starts]
+            start = Guess(
+                scale.start, landscape.heights(scale.start[None], scale.start)[0], 0.3 * np.eye(len(scale.start))
+            )
         # Of two that are alike, the one from the user's start is kept.
         best, other = found if found[0].height > found[-1].height - 0.1 else found[::-1]
         needed = counts_at(best.point) if np.isfinite(best.height) else counts
