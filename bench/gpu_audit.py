@@ -28,6 +28,7 @@ from jaxbridge._runtime import shaped_for
 
 from cases import PLAIN_OU, exact_series
 from general_cases import LOG_LINEAR, log_linear_series
+from hidden_cases import neuron, noisy_double_well, sunspots
 
 MILLION, TIMES = 10**6, np.arange(10_001) / 10
 PREDATION, PAIR = (jb.models.LotkaVolterra(), [71, 79], [97, 72], 1.0), jb.models.MultivariateOU()
@@ -125,6 +126,15 @@ def general_gradient(model, times, values):
     return jax.grad(lambda model, key: jb.log_likelihood(key, model, times, values, plan=plan)), model, KEY
 
 
+def hidden_gradient(case):
+    plan = jb.plan_likelihood(*case.data, **case.options)
+
+    def height(model, key):
+        return jb.log_likelihood(key, model, *case.data[1:], **case.options, plan=plan)
+
+    return jax.grad(height), case.model, KEY
+
+
 def survey_block(module, name):
     return first_call(module, name, lambda: jb.plan_bridges(jb.models.FitzHughNagumo(), [0, 0], [0, 0.1], 0.05))
 
@@ -173,6 +183,9 @@ PROGRAMS = {
     ),
     "linear, likelihood gradient": (program(general_gradient, PAIR, *log_linear_series(500, 0.1)), Limits(950, 0)),
     "simulate, two components": (general_paths, Limits(550, 0)),
+    "hidden, Kalman's gradient": (lambda: hidden_gradient(sunspots()), Limits(10**6, 0)),
+    "hidden, lattice's gradient": (lambda: hidden_gradient(noisy_double_well()), Limits(10**6, 0)),
+    "hidden, particles' gradient": (lambda: hidden_gradient(neuron(rows=100)), Limits(10**6, 0)),
 }
 
 

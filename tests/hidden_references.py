@@ -31,7 +31,7 @@ def normal_answer(law, rows, values, variances):
 
 
 def on_grid(first, kernel, fits):
-    """The log-likelihood and the smoothed laws of a chain. `kernel(k)` leads to row k, where the data have `fits[k]`."""
+    """The log-likelihood and the smoothed laws. `kernel(k)` leads to row k, where the data have `fits[k]`."""
     laws, height = [], 0.0
     for k, fit in enumerate(fits):
         law = (laws[-1] @ kernel(k) if k else first) * fit

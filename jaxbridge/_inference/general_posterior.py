@@ -17,14 +17,14 @@ from .._runtime import (
     warn,
 )
 from .chain_settings import Run, Setting, dispersed, impossible
-from .filtering import Choice, Rows
+from .filtering import Choice, Rows, choose
 from .general_fitting import Objective, rough_weighing
 from .gibbs import (
     MarginalTarget,
     Prior,
     run_marginal_chains,
 )
-from .hidden import posterior_terms
+from .hidden import posterior_peak, posterior_terms
 from .likelihood.weighings import warn_of_doubts
 
 _FAR_DRAWS = (
@@ -65,6 +65,24 @@ def _marginal_run(seed: Array, setting: Setting, terms: Callable[..., np.ndarray
 def _probes(run: Run) -> np.ndarray:
     flat = run.vectors.reshape(-1, run.vectors.shape[-1])
     return flat[:: -(-len(flat) // 20)]
+
+
+def at_posterior_peak(
+    seed: Array, setting: Setting, hidden: Hidden, rows: Rows, method: str, at_maximum: Choice | None
+) -> tuple[Setting, Choice]:
+    """The chains' centre, and a filter for it. Without a maximum, the search begins at the model's own parameters."""
+    space, choice = setting.space, at_maximum or choose(hidden, rows, method, settle=False)
+    starts = [setting.centre] if at_maximum else [space.vector(hidden.model.params), setting.centre]
+    for settle in (False, True):
+        terms = posterior_terms(derive(seed, 5), hidden, space, rows, choice)
+
+        def log_posterior(vector: np.ndarray, terms: Callable[..., np.ndarray] = terms) -> float:
+            prior = float(_log_prior(setting.prior, vector.astype(float_type()), space.params(vector)))
+            return prior + float(terms(vector, np.zeros(1, int))[0]) if np.isfinite(prior) else -np.inf
+
+        centre, root = posterior_peak(log_posterior, space, starts)
+        choice, starts = choose(hidden.at(space.params(centre)), rows, method, settle=settle), [starts[0], centre]
+    return setting._replace(centre=centre, root=root), choice
 
 
 def by_filtered_chains(seed: Array, setting: Setting, hidden: Hidden, rows: Rows, choice: Choice) -> Run:

@@ -29,9 +29,9 @@ from .._runtime import (
 from .._sde import Model, check_scalar, entry_name, is_general, is_linear, leaf_name
 from . import hidden
 from .chain_settings import Run, Setting, dispersed, impossible
-from .filtering import choose, rows_of
+from .filtering import rows_of
 from .fitting import rough_fit
-from .general_posterior import by_filtered_chains, by_marginal_chains
+from .general_posterior import at_posterior_peak, by_filtered_chains, by_marginal_chains
 from .gibbs import (
     Prior,
     Target,
@@ -44,7 +44,7 @@ from .gibbs import (
     steps_wanted,
 )
 from .likelihood import checked_hidden
-from .parameters import ParameterSpace, coordinates, parameter_space
+from .parameters import ParameterSpace, parameter_space
 from .rounding import enough_precision
 from .splicing import check_inference_method, method_notes, warn_if_unused
 
@@ -225,8 +225,7 @@ def _for_hidden_states(
         peaked = np.isfinite(ascent.covariance).all()
         rough = (ascent.vector, np.linalg.cholesky(ascent.covariance), True) if peaked else (*fallback, False)
         setting = _setting(working.model, space, None, priors, rough, lengths)
-        if not peaked or np.linalg.norm(coordinates(rough[1], setting.centre - ascent.vector)) > 1:
-            choice = choose(working.at(space.params(setting.centre)), rows, method)
+        setting, choice = at_posterior_peak(seed, setting, working, rows, method, choice if peaked else None)
         return setting, by_filtered_chains(seed, setting, working, rows, choice)
 
 

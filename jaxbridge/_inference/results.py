@@ -173,8 +173,8 @@ class PathSample(Tabular):
         times: (points,).
         paths: (num_samples, points), and then the components if the model has a `dimension`. They are independent,
             but that those from particles may share an early stretch with a few others.
-        signal: The mean of the observation along each path, (num_samples, points) and then any columns. None for `Custom`
-            and `Integrated`.
+        signal: The mean of the observation along each path, (num_samples, points) and then any columns. None for
+            `Custom` and `Integrated`.
         data: The (times, values) that the paths were drawn given. Both are for `smooth`, `forecast` and
             `simulate_observed`.
         names: Of the components.

@@ -76,7 +76,7 @@ def triangulated(rows: Array) -> Array:
 
 
 def conditioned(covariance: Array, slopes: Array, noise: Array) -> tuple[Array, Array, Array]:
-    """Kalman's gain, the new covariance in Joseph's form, and the variance of `slopes @ x` plus noise of that variance."""
+    """Kalman's gain, the new covariance in Joseph's form, and the variance of `slopes @ x` plus the noise."""
     cross = applied(covariance, slopes)
     variance = jnp.sum(slopes * cross) + noise
     gain = cross / variance
@@ -93,7 +93,7 @@ def measured(loadings: Array, misfits: Array) -> tuple[Array, Array, Array, Arra
     """
     size = loadings.shape[1]
     mean, root = np.zeros((size, misfits.shape[1]), misfits.dtype), np.eye(size, dtype=misfits.dtype)
-    log_determinant, whitened = 0.0, []
+    log_determinant, whitened = jnp.zeros((), misfits.dtype), []
     for loading, misfit in zip(loadings, misfits, strict=True):
         reach = jnp.sum(loading[:, None] * root, 0)
         deviation = jnp.sqrt(1 + jnp.sum(reach**2))

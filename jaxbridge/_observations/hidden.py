@@ -19,7 +19,7 @@ from .._runtime import (
     static,
 )
 from .._sde import Model, check_model, epoch_of, in_years, with_epoch, with_leaves, works_in_float64
-from .exact import Series
+from .exact import Series, values_name
 from .frames import epoch_for, is_rows
 from .initial import REMEDY, FirstState, Initial, as_initial, check_moments, first_state, given_exactly
 from .laws import Exact, Law
@@ -142,7 +142,7 @@ def _indexed(times: Any, values: Any) -> tuple[Any, Any]:
 
 def _paired(law: Law, times: Any, values: Any) -> list[tuple[Any, Any]]:
     if is_rows(times):
-        if not np.iterable(values) or len(times) != len(values):
+        if not hasattr(values, "__len__") or len(times) != len(values):
             raise ValueError(f"There are {len(times)} rows of times. Give a list of as many series of values.")
         return list(zip(times, values, strict=True))
     if isinstance(values, pd.DataFrame) or not (is_rows(values) or is_rows(values, 2)) or not np.ndim(times):
@@ -185,7 +185,7 @@ def check_opening(hidden: Hidden, series: list[Series]) -> None:
         for place, value in zip(hidden.exact_places, np.ravel(values[0]), strict=False):
             if np.isnan(value) and place not in hidden.initial.places:
                 raise ValueError(
-                    f"{hidden.model.names[place]} is missing in the first row of values{f'[{index}]' * (len(series) > 1)}"
+                    f"{hidden.model.names[place]} is missing in the first row of {values_name(series, index)}"
                     f", and no stationary law is known for it. Begin with a row that has it. Or: {REMEDY}"
                 )
 
@@ -193,7 +193,7 @@ def check_opening(hidden: Hidden, series: list[Series]) -> None:
 def plain_or_hidden(
     model: Any, times: Any, values: Any, observation: Any, initial: Any, method: str, stays_hidden: bool = False
 ) -> tuple[Any, Any, Any, Law | None, list[Series]]:
-    """The model; then the times and values if the whole state is seen exactly, or else the law and the hidden series."""
+    """The model; then the times and values if the whole state is seen exactly, or else the law and its series."""
     if observation is None:
         if initial is not None:
             raise ValueError("initial= is for hidden states. Give observation= as well, or leave it out.")

@@ -136,9 +136,10 @@ def first_state(model: Model, initial: Initial) -> FirstState:
     """NaN if a stationary law is asked for and there is none."""
     if not initial.is_stationary:
         given = initial.given or _shaped(initial.size, *(own(model.params) for own in initial.functions))
-        return FirstState(
-            *(jnp.pad(jnp.asarray(own, float_type()), (0, len(model.names) - initial.size)) for own in given)
+        mean, covariance = (
+            jnp.pad(jnp.asarray(own, float_type()), (0, len(model.names) - initial.size)) for own in given
         )
+        return FirstState(mean, covariance)
     state, places = jnp.asarray(_inside(model).astype(float_type())), np.array(initial.places, int)
     table, covariance = None, jnp.zeros((len(state),) * 2)
     if not initial.places:
@@ -195,9 +196,8 @@ def _tabulated(model: Model, state: Array, place: int) -> Table:
         return logs, jnp.exp(logs) * jnp.gradient(nodes)
 
     def spaced(low: Array, centre: Array, high: Array, scale: Array) -> Array:
-        return centre + scale * jnp.sinh(
-            jnp.linspace(*(jnp.arcsinh((x - centre) / scale) for x in (low, high)), _NODES)
-        )
+        first, last = (jnp.arcsinh((x - centre) / scale) for x in (low, high))
+        return centre + scale * jnp.sinh(jnp.linspace(first, last, _NODES))
 
     def zoom(nodes: Array, _: None) -> tuple[Array, Array]:
         logs, masses = law_on(jax.tree.map(lax.stop_gradient, model), nodes)

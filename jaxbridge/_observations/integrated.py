@@ -4,9 +4,8 @@ For the filters the integral is one more component of the state, which each row 
 block sampler the same law lays its data out as `Integrals`.
 """
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -54,9 +53,8 @@ def as_integrated_series(edges: Any, values: Any) -> list[Series]:
     return series
 
 
-@dataclasses.dataclass(frozen=True)
-class _Extended:
-    """A model's coefficient, with rows for the running integrals."""
+class _Extended(NamedTuple):
+    """A model's coefficient, with rows for the running integrals. Equal ones share compiled programs."""
 
     structure: Any  # of the model
     law: "Integrated"
@@ -96,8 +94,10 @@ class Integrated(Normal):
         self.is_gaussian, self.running = True, self.columns
 
     def extended(self, model: Model) -> Model:
+        drift, noise = cast(Any, [_Extended(jax.tree.structure(model), self, is_drift) for is_drift in (True, False)])
         return Diffusion(
-            *(_Extended(jax.tree.structure(model), self, is_drift) for is_drift in (True, False)),
+            drift,
+            noise,
             given_params(model),
             model.constraints,
             [*np.reshape(model.domain, (-1, 2)), *[None] * self.running],
@@ -134,12 +134,12 @@ class Integrated(Normal):
         return [Series(edges, values if self.averages else values / np.diff(edges)) for edges, values in series]
 
     def of_path(self, edges: np.ndarray, path: np.ndarray) -> np.ndarray:
-        """Without noise, by the trapezoid rule, for a scalar integrand with equally many even steps in each interval."""
+        """Without noise, by the trapezoid rule, from the integrand on equally many even steps in each interval."""
         means = ((path[1:] + path[:-1]) / 2).reshape(len(edges) - 1, -1).mean(1)
         return means * (1 if self.averages else np.diff(edges))
 
     def table(self, series: list[Series]) -> Integrals:
-        """The series one after another, with a filler row between two, and more up to a length that like series share."""
+        """The series one after another, with a filler row between two, and more up to a shared length."""
         rows = []
         for edges, values in series:
             duration, index = np.diff(edges), np.arange(len(values))

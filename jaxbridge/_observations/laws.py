@@ -1,8 +1,8 @@
 """Observation laws: how a row of data arises from the state.
 
 Inside the library a state is a vector x, a row is a vector y, and a mask says which of its entries were `seen`. Besides
-its density, a law gives a *site*: a normal stand-in for itself near some state, which Kalman's filter and the particles'
-guides are built from.
+its density, a law gives a *site*: a normal stand-in for itself near some state, which Kalman's filter and the
+particles' guides are built from.
 """
 
 import copy

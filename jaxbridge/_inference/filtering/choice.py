@@ -62,7 +62,7 @@ def choose(
     settle: bool = True,
     steady: bool = False,
 ) -> Choice:
-    """A choice that is `known` for parameters nearby is built on. Unless it is to `settle`, the step stays unchecked."""
+    """It builds on a choice that is `known` nearby. Unless it is to `settle`, the step stays unchecked."""
     pieces, doubts = pieces_of(hidden, rows)
     if is_exact(hidden) and method in ("auto", "kalman"):
         return Choice(Kalman(layout_of(rows.opens, 1), pieces), None, doubts)
@@ -120,4 +120,4 @@ def compile_score(hidden: Hidden, rows: Rows) -> None:
     pieces = pieces_of(hidden, rows)[0]
     cloud = rough_cloud(hidden, rows, pieces)[0]
     nodes = nodes_of(rows, dataclasses.replace(cloud.layout, count=np.int32(1)))
-    island_score(np.zeros(2, np.uint32), hidden, nodes, route_of(hidden, cloud, Trusts()), pieces, PILOT_LANES)
+    island_score(np.zeros(2, np.uint32), hidden, nodes, route_of(hidden, rows, cloud, Trusts()), pieces, PILOT_LANES)

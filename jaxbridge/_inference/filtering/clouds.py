@@ -13,7 +13,7 @@ from .stand_in import filtered
 from .timeline import Layout, Rows, layout_of, nodes_of
 
 _SPARE_ROOM = 4  # for halving the step without compiling again
-_WIDE = 4.0  # times the typical variance
+_GAP = 3.5  # times the typical interval
 
 
 class Cloud(NamedTuple):
@@ -44,7 +44,14 @@ class Trusts(NamedTuple):
     lenient: bool = False
 
 
-def route_of(hidden: Hidden, cloud: Cloud, trusts: Trusts) -> Route:
+def _is_in_gap(rows: Rows) -> np.ndarray:
+    """Whether the step to each row lies in a long stretch without an observation."""
+    stretch = np.cumsum(np.append(True, rows.seen.any(1)[:-1]) | rows.opens) - 1
+    lengths = np.bincount(stretch, rows.duration)
+    return (lengths > _GAP * np.median(lengths))[stretch]
+
+
+def route_of(hidden: Hidden, rows: Rows, cloud: Cloud, trusts: Trusts) -> Route:
     variance = np.maximum(np.einsum("kii->ki", cloud.covariance), 0)
     scale = np.sqrt(np.median(variance, 0) + cloud.centre.var(0))
     scale = np.where(scale > 0, scale, np.abs(cloud.centre).max(0) + 1e-6)
@@ -57,14 +64,14 @@ def route_of(hidden: Hidden, cloud: Cloud, trusts: Trusts) -> Route:
     # Blind particles must not be tethered to a route that knows nothing.
     spread = spread * (1 if trusts.trust else 1e4)
     # Curves matter where the cloud is wide, as in a gap. Elsewhere caution would only blunt the guide.
-    width = np.max(variance / (np.quantile(variance, 0.3, axis=0) + 1e-4 * scale**2), 1)
-    caution = np.maximum(np.clip(np.log(width / _WIDE + 1e-9), 0, 1), trusts.caution)
+    caution = np.maximum(_is_in_gap(rows)[cloud.layout.row[: len(spread)]], trusts.caution)
     padding = len(cloud.layout.row) - len(spread)
     columns = (
         np.pad(own, [(0, padding)] + [(0, 0)] * (own.ndim - 1), "edge").astype(float_type())
         for own in (np.clip(cloud.centre, lower + margin, upper - margin), spread, root, caution)
     )
-    return Route(*columns, *(np.asarray(own, float_type()) for own in trusts[:3]), np.asarray(trusts.lenient))
+    fields = [*columns, *(np.asarray(own, float_type()) for own in trusts[:3]), np.asarray(trusts.lenient)]
+    return Route(*fields)
 
 
 def normal_cloud(hidden: Hidden, rows: Rows, layout: Layout, pieces: int) -> Cloud:

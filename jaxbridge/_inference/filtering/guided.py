@@ -1,6 +1,7 @@
 """Guided particles as a filter: islands of them along a piloted route."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -18,17 +19,18 @@ from ..._runtime import (
     in_threads,
     is_traced,
     map_rows,
+    on_cpu,
     power_of_two,
     record,
     static,
-    to_host,
     warn,
 )
 from ..._sde import is_linear
 from .clouds import Cloud, Trusts, route_of
 from .guides import Route
 from .interface import Filter, Height, tails_over
-from .particles import History, combined, island, island_score, run_island
+from .islands import combined, island_variance
+from .particles import History, island, island_score, on_all_cores, run_island
 from .piloting import COLLAPSED, PILOT_LANES, Pilot
 from .timeline import Layout, Nodes, Rows, layout_of, nodes_of
 
@@ -54,10 +56,12 @@ class Guided(Filter):
     layout: Layout
     route: Route
     limits: Array  # of the strain, and of an island's variance
+    variance: Array  # of an island, as the pilots found it
     step_error: Array
     pieces: int = static()
     lanes: int = static()
     islands: int = static()
+    stretches: int = static()
 
     def size(self, hidden: Hidden) -> int:
         return self.route.centre.shape[1]
@@ -76,11 +80,11 @@ class Guided(Filter):
 
     def courses(self, seeds: Array, hidden: Hidden, nodes: Nodes, keep: str = "moments") -> list[Any]:
         inputs = hidden, nodes, self.route, self.pieces, self.lanes, keep
-        return in_threads([lambda seed=seed: to_host(island(seed, *inputs)) for seed in seeds])  # type: ignore[misc]
+        return on_all_cores(seeds, *inputs)
 
     def height(self, seed: Array, hidden: Hidden, rows: Rows) -> Height:
         nodes = nodes_of(rows, self.layout)
-        if is_traced(seed, hidden, nodes, self):
+        if is_traced(seed, hidden, nodes, self) or not on_cpu():
             terms, sizes, strains = _islands(seed, hidden, nodes, self.route, self.pieces, self.lanes, self.islands)
         else:
             results = self.courses(derive(seed, np.arange(self.islands)), hidden, nodes)
@@ -88,10 +92,9 @@ class Guided(Filter):
                 np.array(own, float) for own in zip(*((*c[:2], s) for c, s in results), strict=True)
             )
         with np.errstate(all="ignore"):
-            value, variance, spread = combined(terms, self.limits[1])
-        sound = (constant(strains[0]).sum() <= self.limits[0] * self.layout.count) & (
-            constant(spread) <= self.limits[1]
-        )
+            value, variance = combined(terms, self.variance, self.stretches)
+            sound = island_variance(constant(terms)) <= self.limits[1]
+        sound &= constant(strains[0] / self.layout.count).sum() <= self.limits[0]
         sound &= ((sizes.max(0) > COLLAPSED) | ~nodes.live).all()
         return Height(value, constant(variance) + self.step_error**2, sound)
 
@@ -105,33 +108,35 @@ class Guided(Filter):
         )
         return Cloud(self.layout, centre, root @ root.swapaxes(1, 2))
 
-    def _on(self, hidden: Hidden, layout: Layout, reach: float | None = None) -> "Guided":
+    def _on(self, hidden: Hidden, rows: Rows, layout: Layout, reach: float | None = None) -> "Guided":
         """For a run that keeps all its particles, on a layout with little room to spare."""
         check_memory(
             24.0 * len(layout.row) * self.lanes * (hidden.size + 2), "Split the series, or ask for fewer steps."
         )
         own = self.route
         trusts = Trusts(own.reach if reach is None else reach, own.trust, own.noise_trust, own.caution.min())
-        return dataclasses.replace(self, layout=layout, route=route_of(hidden, self._cloud().on(layout), trusts))
+        return dataclasses.replace(self, layout=layout, route=route_of(hidden, rows, self._cloud().on(layout), trusts))
 
     def paths(self, seed: Array, hidden: Hidden, rows: Rows, samples: int, steps: int) -> np.ndarray:
         counts = -(-self.layout.counts // max(steps, 1)) * max(steps, 1)
-        own = self._on(hidden, layout_of(rows.opens, counts, tight=True))
+        own = self._on(hidden, rows, layout_of(rows.opens, counts, tight=True))
         layout, nodes = own.layout, nodes_of(rows, own.layout)
         shown = np.flatnonzero((layout.left * max(steps, 1) % layout.crowd == 0)[: int(layout.count)])
         shown = shown if steps else shown[-1:]
 
-        def drawn(number: int) -> tuple[np.ndarray, float]:
+        def drawn(number: int, taken: int) -> tuple[np.ndarray, float]:
             ((course, _),) = own.courses([derive(seed, number)], hidden, nodes, "history")
-            return _traced_back(np.random.default_rng(np.asarray(derive(seed, 2**31 + number))), course.kept, shown)
+            paths, distinct = _traced_back(
+                np.random.default_rng(np.asarray(derive(seed, 2**31 + number))), course.kept, shown
+            )
+            return paths[:, :taken].copy(), distinct
 
         # Paths of one island share their early stretches, so each gives only a few of its distinct ones.
-        parts = [drawn(0)]
-        distinct = parts[0][1]
+        first, distinct = drawn(0, self.lanes)
         taken = max(int(distinct / (1 if distinct > 0.95 * self.lanes else 3)), -(-samples // _MOST_PATH_ISLANDS))
         taken = min(taken, self.lanes)
-        rest = range(1, -(-samples // taken))
-        offsets = [parts[0][0][:, :taken], *in_threads([lambda n=n: drawn(n)[0][:, :taken].copy() for n in rest])]  # type: ignore[misc]
+        rest = in_threads([functools.partial(drawn, number, taken) for number in range(1, -(-samples // taken))])
+        offsets = [first[:, :taken], *(paths for paths, _ in rest)]
         if taken > 2 * distinct:
             warn(
                 f"In their early stretches these {samples} paths are worth only about {distinct * len(offsets):.0f} "
@@ -140,7 +145,7 @@ class Guided(Filter):
         return (np.concatenate(offsets, 1)[:, :samples] + own.route.centre[shown, None].astype(float)).swapaxes(0, 1)
 
     def tails(self, seed: Array, hidden: Hidden, rows: Rows) -> np.ndarray:
-        own = self._on(hidden, layout_of(rows.opens, self.layout.counts, tight=True), reach=0)
+        own = self._on(hidden, rows, layout_of(rows.opens, self.layout.counts, tight=True), reach=0)
         arrivals = own.layout.arrivals
         results = own.courses(derive(seed, np.arange(2)), hidden, nodes_of(rows, own.layout), "forecasts")
         offsets = np.concatenate([course.kept.offsets[arrivals] for course, _ in results], 1)
@@ -156,7 +161,7 @@ def _normalised(log_weights: np.ndarray) -> np.ndarray:
 
 
 def _traced_back(random: np.random.Generator, history: History, shown: np.ndarray) -> tuple[np.ndarray, float]:
-    """(shown nodes, lanes, components): equally likely paths in random order, and how many distinct ones they are worth."""
+    """(shown nodes, lanes, components): equally likely paths in random order, and their effective number."""
     weights = _normalised(history.log_weights[shown[-1]])
     lanes = np.arange(len(weights))
     chosen = np.searchsorted(np.cumsum(weights)[:-1], (random.permutation(lanes) + random.uniform()) / len(lanes))
@@ -178,7 +183,7 @@ def along(
     samples: int | None = None,
     steady: bool = False,
 ) -> Guided:
-    """With so many particles in all, or by default enough for a small error. A `steady` one keeps the pilots' shapes."""
+    """With so many particles in all, or by default enough for a small error. A `steady` one has the pilots' lanes."""
     length, lanes, cost = max(len(rows) / 1000, 1), PILOT_LANES, max(pilot.variance, 1e-9)
     while (
         lanes < _MOST_LANES
@@ -195,5 +200,6 @@ def along(
         _STRAIN * pilot.strain + 0.01 if not is_linear(hidden.model) else np.inf,
         4 * length + 4 * min(cost, length),
     )
-    numbers = (np.asarray(own, float_type()) for own in (limits, step_error))
-    return Guided(pilot.cloud.layout, route_of(hidden, pilot.cloud, pilot.trusts), *numbers, pieces, lanes, islands)
+    borne, variance, error = (np.asarray(own, float_type()) for own in (limits, cost, step_error))
+    sizes = pieces, lanes, islands, power_of_two(np.clip(cost / _ISLAND_COST, 1, length))
+    return Guided(pilot.cloud.layout, route_of(hidden, rows, pilot.cloud, pilot.trusts), borne, variance, error, *sizes)

@@ -1,8 +1,8 @@
 """The guide of the particles: a normal stand-in for the likelihood of the data still to come, given the state.
 
 The steps and the observations are linearised along a *route*, and filtered backwards. A potential is held as rows
-[R | c], for exp(-|R x + c|² / 2) in the offset x from the route. Any guide leaves the estimated likelihood unbiased, and
-an exact one makes it exact (Guarniero, Johansen and Lee 2017). The guide follows the parameters, so most of the
+[R | c], for exp(-|R x + c|² / 2) in the offset x from the route. Any guide leaves the estimated likelihood unbiased,
+and an exact one makes it exact (Guarniero, Johansen and Lee 2017). The guide follows the parameters, so most of the
 likelihood's gradient is found without Monte Carlo error too.
 """
 
@@ -66,11 +66,11 @@ def _local(
 ) -> tuple[Guide, Any]:
     """All of a node's guide that needs no other node; and the slopes of the loadings in the state."""
     model, (centre, spread), seen = hidden.model, here, weighed(hidden, node)
-    move = linearised(hidden, node, *before, pieces)
+    move = linearised(hidden, node, before[0], before[1], pieces)
     site = hidden.law.site(node.values, seen, centre, within_bounds(model, centre, spread), model.params)
     mean, covariance = hidden.opening(first, node.values, node.seen)
     root, columns = root_of(covariance) * (1 if first.table is None else WIDENED), max(move.loadings.shape)
-    carried, blur = site.slopes, 0.0
+    carried, blur = site.slopes, jnp.zeros_like(site.variance)
     for order in range(1 if is_linear(model) else min(len(centre), 3)):
         blur += (_PASSED_BLUR if order else _BLUR) ** 2 * jnp.sum(product(carried, move.loadings) ** 2, 1)
         carried = product(carried, move.growth)
@@ -101,7 +101,7 @@ def _through(aim: Array, move: Linearised, loadings: Array) -> tuple[Array, Arra
 
 
 def _noise_row(aim: Array, move: Linearised, slopes: Array, root: Array) -> Array:
-    """Where the noise depends on the state, the size of a move tells of the state before it, which no linear step knows.
+    """Where the noise depends on the state, the size of a move tells of the state, which no linear step knows.
 
     The row has the mean slope of the log potential through the loadings, and the curvature of a log variance's.
     """

@@ -17,11 +17,8 @@ def steps_for(hidden: Hidden, rows: Rows, layout: Layout, centre: np.ndarray, co
     """From the moments at the nodes of some layout. A linear model's steps are exact."""
     if is_linear(model := hidden.model):
         return np.ones(len(rows), int)
-    arrivals, row = layout.arrivals, layout.row[: len(centre)]
-    starts, centre = np.append(0, arrivals[:-1] + 1), np.clip(np.nan_to_num(centre), *bounds(model))
-    step = rows.duration[row] / layout.crowd[: len(row)]
-    time = rows.time[row] - layout.left[: len(row)] * step
-    local = Local(*(np.nan_to_num(own, posinf=0, neginf=0) for own in local_at(model, time, centre)))
+    arrivals, starts = layout.arrivals, np.append(0, layout.arrivals[:-1] + 1)
+    time, step, centre, local = _along(model, rows, layout, centre)
     rates = np.maximum.reduceat(local.rate, starts)
     by_rate = np.clip(rates, *np.quantile(rates, [0.5, 0.95]) * [1, 4]) * rows.duration / _STEP_IN_TIME_SCALES
     by_time = level_for_time(model, rows.time - rows.duration, rows.duration, centre[arrivals])
@@ -31,10 +28,29 @@ def steps_for(hidden: Hidden, rows: Rows, layout: Layout, centre: np.ndarray, co
     counts = np.max([by_rate, least, np.where(by_time > 8, by_time, 0)], 0)
     if layout.count > len(rows):
         with np.errstate(all="ignore"):
-            defects = _defects(model, time, step, centre, local, covariance, layout.crowd[: len(row)])
+            defects = _defects(model, time, step, centre, local, covariance, layout.crowd[: len(step)])
         by_defect = layout.counts * np.sqrt(np.add.reduceat(defects, starts) / _DEFECT)
         counts = np.clip(np.nan_to_num(by_defect), counts, _MOST_GROWTH * counts)
     return np.minimum(np.ceil(counts - 1e-6), np.clip(MOST_NODES // len(rows), 2, MOST_STEPS)).astype(int)
+
+
+def likely_error(hidden: Hidden, rows: Rows, layout: Layout, centre: np.ndarray, covariance: np.ndarray) -> float:
+    """What the drift's steps may cost the log-likelihood. The defects partly cancel."""
+    with np.errstate(all="ignore"):
+        defects = _defects(
+            hidden.model, *_along(hidden.model, rows, layout, centre), covariance, layout.crowd[: len(centre)]
+        )
+    return float(np.nansum(defects)) / 3
+
+
+def _along(
+    model: Model, rows: Rows, layout: Layout, centre: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, Local]:
+    """Each node's time, step, state and coefficients."""
+    row, centre = layout.row[: len(centre)], np.clip(np.nan_to_num(centre), *bounds(model))
+    step = rows.duration[row] / layout.crowd[: len(row)]
+    time = rows.time[row] - layout.left[: len(row)] * step
+    return time, step, centre, Local(*(np.nan_to_num(own, posinf=0, neginf=0) for own in local_at(model, time, centre)))
 
 
 def _defects(

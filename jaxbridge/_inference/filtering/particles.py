@@ -8,6 +8,7 @@ Resampling has no derivative, so a resampled weight keeps the derivative of its 
 Fisher's identity on the driving noise. What is older than 16 to 32 resamplings is dropped, which bounds the variance.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from jax import lax
 from ..._general import in_lanes, increment, mirrored, normals_of, packed, sizes, state_at, unpacked
 from ..._numerics import applied, derive, measured, product, tag_signs, uniforms
 from ..._observations import FirstState, Hidden
-from ..._runtime import Array, branch, compiled_for, is_traced
+from ..._runtime import Array, branch, compiled_for, in_threads, to_host
 from ..._sde import is_additive, is_linear
 from .guides import WIDENED, Route, guide_for, previous
 from .steps import factors_at, normal_step
@@ -173,7 +174,8 @@ def run_island(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, pieces: 
         weights = jnp.exp(log_weights - peak)
         total = weights.sum()
         size, log_weights = lax.stop_gradient(total**2 / jnp.sum(weights**2)), log_weights - peak - jnp.log(total)
-        size, kept = jnp.where(peak > _DEAD, size, 1), None
+        kept: Any = None
+        size = jnp.where(peak > _DEAD, size, 1)
         # Just before an observation the guide knows less than the particles' own steps do, so weights there mislead.
         size = jnp.where((node.left % _PATIENCE == 0) | is_additive(model), size, swarm.size)
         if keep == "moments":
@@ -228,20 +230,10 @@ def island_score(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, pieces
     return (jax.jacfwd if few else jax.grad)(height, has_aux=True)(hidden.model.params)[::-1]
 
 
-def combined(terms: Array, most: Array = 0.0) -> tuple[Array, Array, Array]:
-    """The log-likelihood from (islands, nodes) terms, its variance, and that of one island.
+def on_all_cores(seeds: Array, *inputs: Any) -> list[Any]:
+    """`island` for each seed, brought to the host."""
 
-    The log of an unbiased estimate falls short by half its variance, which few islands show better piece by piece.
-    That is made up for, up to the `most` variance that is believed.
-    """
-    numbers: Any = jnp if is_traced(terms) else np
-    count, live = len(terms), (terms != 0).any(0)
-    pieces = max(16 // count, 1)
-    owner = (numbers.cumsum(live) - 1) * pieces // numbers.maximum(live.sum(), 1)
-    apart = terms - terms.mean(0)
-    spread = sum(numbers.sum(numbers.sum(apart * (owner == piece), 1) ** 2) for piece in range(pieces)) / (count - 1)
-    return (
-        terms.sum(1).mean() + numbers.minimum(spread, most) / 2,
-        spread / count + spread**2 / (2 * pieces * (count - 1)),
-        spread,
-    )
+    def run(seed: Array) -> Any:
+        return to_host(island(seed, *inputs))
+
+    return in_threads([functools.partial(run, seed) for seed in seeds])

@@ -7,14 +7,15 @@ or wastes particles, and a pilot shows both, so the best is kept.
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp
 
 from ..._numerics import derive
 from ..._observations import Hidden
-from ..._runtime import in_threads, to_host
 from ..._sde import is_linear
 from .clouds import Cloud, Trusts, first_cloud, is_finite, rough_cloud, route_of
-from .meshing import MOST_NODES, MOST_STEPS, steps_for
-from .particles import combined, island
+from .islands import island_variance
+from .meshing import MOST_NODES, MOST_STEPS, likely_error, steps_for
+from .particles import on_all_cores
 from .timeline import Layout, Rows, layout_of, nodes_of
 
 PILOT_LANES = 512
@@ -23,6 +24,7 @@ _MOST_PILOTS, _MOST_HALVINGS = 10, 16
 _GOOD_COST = 0.15  # a pilot's variance for 300 rows, below which no other start is tried
 _STEP_ERROR = 0.1  # of the log-likelihood, for 1,000 rows
 _DEGREES = np.geomspace(0.1, 1, 10)
+_FULL = Trusts()
 COLLAPSED = 4.0  # an effective size that cannot be trusted
 
 
@@ -38,6 +40,12 @@ class Pilot(NamedTuple):
     halvings: int = 1  # the factor by which its steps outnumber those that the model's rates ask for
 
     @property
+    def height(self) -> float:
+        """The log-likelihood. Over a long series the islands differ too much for the mean of their likelihoods."""
+        own = np.median(self.heights) if self.variance > 2 else logsumexp(self.heights) - np.log(len(self.heights))
+        return float(np.nan_to_num(own, nan=-np.inf))
+
+    @property
     def merit(self) -> float:
         return float(np.nan_to_num(self.heights.mean() - 2 * np.sqrt(self.variance) - self.cost, nan=-np.inf))
 
@@ -46,11 +54,11 @@ class Pilots:
     def __init__(self, hidden: Hidden, rows: Rows, pieces: int) -> None:
         self.hidden, self.rows, self.pieces, self.runs = hidden, rows, pieces, 0
 
-    def run(self, cloud: Cloud, trusts: Trusts = Trusts(), islands: int = 2) -> Pilot:  # noqa: B008
-        route, count = route_of(self.hidden, cloud, trusts), len(cloud.centre)
+    def run(self, cloud: Cloud, trusts: Trusts = _FULL, islands: int = 2) -> Pilot:
+        route, count = route_of(self.hidden, self.rows, cloud, trusts), len(cloud.centre)
         inputs = self.hidden, nodes_of(self.rows, cloud.layout), route, self.pieces, PILOT_LANES, "moments"
         seeds, self.runs = derive(_SEED, self.runs + np.arange(islands)), self.runs + islands
-        results = in_threads([lambda seed=seed: to_host(island(seed, *inputs)) for seed in seeds])  # type: ignore[misc]
+        results = on_all_cores(seeds, *inputs)
         terms, sizes, costs, means, covariances = (
             np.array([(*course[:3], *course.kept)[field][:count] for course, _ in results], float) for field in range(5)
         )
@@ -64,7 +72,7 @@ class Pilots:
             )
         strain = float(np.nan_to_num(results[0][1][:count], nan=np.inf).mean())
         cost = max(float(costs.sum(1).mean()), 0)
-        variance = max(float(np.nan_to_num(combined(terms)[2], nan=1e30)), cost)
+        variance = max(float(np.nan_to_num(island_variance(terms), nan=1e30)), cost)
         return Pilot(
             cloud, trusts, found if is_finite(found) else cloud, terms.sum(1), cost, variance, sizes.max(0), strain
         )
@@ -77,7 +85,7 @@ class Pilots:
         """Until two pilots in turn gain nothing. After a loss the route moves only part of the way."""
         latest, idle, share = best, 0, 1.0
         for _ in range(most):
-            if best.cost < 1e-3 and best.trusts == Trusts():
+            if best.cost < 1e-3 and best.trusts == _FULL:
                 break
             latest = self.run(latest.cloud.towards(latest.found, share))
             noise = 2 * np.sqrt((best.variance + min(latest.variance, 2 * best.variance)) / 2)
@@ -91,7 +99,7 @@ class Pilots:
                 best = latest
             elif not latest.merit > best.merit - 3 * noise - 1:
                 latest, share = best, share / 2
-            if idle > (0 if self.is_good(best) and best.trusts == Trusts() else 2):
+            if idle > (0 if self.is_good(best) and best.trusts == _FULL else 2):
                 break
         return best
 
@@ -106,7 +114,7 @@ class Pilots:
         return found.on(self.finer(layout, steps_for(self.hidden, self.rows, *found)))
 
     def by_degrees(self, cloud: Cloud) -> Pilot:
-        """Where the data pull the path far, as an outlier does, they are let in gradually, so that each guide is near."""
+        """Where the data pull the path far, as an outlier does, they are let in by degrees."""
         for trust in _DEGREES:
             cloud = cloud.towards(self.run(cloud, Trusts(1, trust, 0, 0, lenient=True)).found, 0.7)
         return self.improved(self.run(cloud))
@@ -171,12 +179,16 @@ class Pilots:
                 finer = _better(finer, self.improved(finer, 6)._replace(halvings=finer.halvings))
             if finer.variance > 10 * pilot.variance + 5:  # nothing can be learnt from it
                 return pilot, max(error, np.sqrt(pilot.variance))
-            change = np.nan_to_num(abs(finer.heights.mean() - pilot.heights.mean()))
+            change = np.nan_to_num(abs(finer.height - pilot.height))
             noise = np.sqrt(sum(own.variance / len(own.heights) for own in (pilot, finer)))
-            if error < tolerance and change < max(tolerance / 2, 1.5 * noise):
-                return pilot, max(error, min(change, tolerance))
-            # The error is of second order. The change before bounds one that the noise now hides.
-            pilot, error = finer, max(change / 3 * (change > 1.5 * noise), error / 4)
+            # A change may hide in the noise, unless the steps' own defects are too small for one.
+            hidden = min(noise, likely_error(self.hidden, self.rows, *pilot.found))
+            is_clear = change > 1.5 * noise
+            if error < tolerance and hidden + change * is_clear < tolerance:
+                return pilot, max(error, hidden, min(change, tolerance))
+            # The error is of second order, so the change before also tells of it.
+            measured = (change + hidden) / 3
+            pilot, error = finer, max(measured if is_clear or not error else min(measured, error / 2), error / 4)
             if error < tolerance:
                 break
         return pilot, error

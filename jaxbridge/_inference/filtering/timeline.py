@@ -102,8 +102,8 @@ def nodes_of(rows: Rows, layout: Layout) -> Nodes:
     live, step = np.arange(len(layout.row)) < layout.count, duration / layout.crowd
     seen = seen & (live & (layout.left == 0))[:, None]
     begins = numbers.where(opens, time, time - (layout.left + 1) * step)
-    clock = (own.astype(float_type()) for own in (begins, step, layout.crowd, layout.left))
-    return Nodes(*clock, opens | ~live, seen.any(1), live, values.astype(float_type()), seen)
+    begins, step, crowd, left = (own.astype(float_type()) for own in (begins, step, layout.crowd, layout.left))
+    return Nodes(begins, step, crowd, left, opens | ~live, seen.any(1), live, values.astype(float_type()), seen)
 
 
 def over_blocks(run: Callable[[Any, Any], Any], carry: Any, inputs: Any, live: Array, reverse: bool = False) -> Any:

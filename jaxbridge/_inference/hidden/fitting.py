@@ -107,7 +107,7 @@ def maximise(seed: Array, hidden: Hidden, space: ParameterSpace, rows: Rows, opt
 
 def _best_guess(seed: Array, hidden: Hidden, scale: Unbounded, rows: Rows, options: Options) -> tuple[Guess, Choice]:
     """By the true likelihood. The user's start is tried too where the stand-in is a poor one."""
-    found, tried = guesses(hidden, scale.space, scale, rows), []
+    found, tried = guesses(hidden, scale, rows), list[tuple[float, Guess, Choice]]()
     for guess in found[:1] if is_exact(hidden) else found:
         gap = abs(tried[0][0] - found[0].height) if tried else np.inf
         if (
@@ -118,7 +118,7 @@ def _best_guess(seed: Array, hidden: Hidden, scale: Unbounded, rows: Rows, optio
             continue
         own = hidden.at(scale.space.params(scale.vector(guess.point)))
         choice = choose(own, rows, options.method, options.most_samples, settle=False, steady=True)
-        height = choice.pilot.heights.mean() if choice.pilot else choice.filter.height(seed, own, rows).log_likelihood
+        height = choice.pilot.height if choice.pilot else choice.filter.height(seed, own, rows).log_likelihood
         tried.append((float(np.nan_to_num(height, nan=-np.inf)), guess, choice))
     return max(tried, key=lambda own: own[0])[1:]
 

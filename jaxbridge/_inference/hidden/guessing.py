@@ -4,6 +4,7 @@ Many parameter vectors cost that filter little more than one. So it is searched 
 by scoring with differences, which needs no gradient to be compiled.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 from ..._observations import Hidden
 from ..._runtime import Array, compiled_for, float_type, in_float64, in_threads, padded_indices, select_rows
 from ..filtering import Nodes, Rows, is_exact, layout_of, nodes_of, pieces_of, rough_cloud, stand_in_filter
-from ..parameters import ParameterSpace, with_free
+from ..parameters import with_free
 from .unbounded import Unbounded
 
 _BATCH, _MOST_ROWS = 16, 1500
@@ -49,7 +50,7 @@ class _Landscape:
             terms = _terms(self.hidden, self.scale.space.free, vectors[chosen], self.nodes, self.pieces)
             return np.asarray(terms, float)[:, self.layout.arrivals]
 
-        parts = in_threads([lambda first=first: batch(first) for first in range(0, len(points), _BATCH)])  # type: ignore[misc]
+        parts = in_threads([functools.partial(batch, first) for first in range(0, len(points), _BATCH)])
         return np.concatenate(parts)[: len(points)]
 
     def heights(self, points: np.ndarray, origin: np.ndarray, width: float = _PRIOR) -> np.ndarray:
@@ -69,7 +70,7 @@ class _Landscape:
         return guess
 
     def swept(self, point: np.ndarray) -> np.ndarray:
-        """The best of leaps at random, of each parameter alone, and of several by one factor, as units would have it."""
+        """The best of leaps at random, of each parameter alone, and of several by one factor, as units would."""
         random, size = np.random.default_rng(0), len(point)
         for sweep in range(_SWEEPS):
             lengths = np.array([1, -1, 3, -3, 8, -8]) * 0.8**sweep
@@ -117,7 +118,7 @@ class _Landscape:
         return guess
 
 
-def guesses(hidden: Hidden, space: ParameterSpace, scale: Unbounded, rows: Rows) -> list[Guess]:
+def guesses(hidden: Hidden, scale: Unbounded, rows: Rows) -> list[Guess]:
     """The distinct maxima that were found, the best first; and then the user's start."""
     whole, rows = len(rows), rows if is_exact(hidden) else select_rows(rows, slice(_MOST_ROWS))
     pieces, wide = pieces_of(hidden, rows)[0], hidden.works_in_float64()
@@ -125,7 +126,7 @@ def guesses(hidden: Hidden, space: ParameterSpace, scale: Unbounded, rows: Rows)
     def counts_at(point: np.ndarray) -> np.ndarray:
         if is_exact(hidden):
             return np.ones(len(rows), int)
-        return rough_cloud(hidden.at(space.params(scale.vector(point))), rows, pieces)[0].layout.counts
+        return rough_cloud(hidden.at(scale.space.params(scale.vector(point))), rows, pieces)[0].layout.counts
 
     counts, found = counts_at(scale.start), list[Guess]()
     for _ in range(2):

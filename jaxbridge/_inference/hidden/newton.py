@@ -6,6 +6,7 @@ halved until the scores no longer change.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,7 +44,7 @@ class Place(NamedTuple):
     @property
     def height(self) -> float:
         assert self.choice.pilot is not None
-        return float(np.nan_to_num(self.choice.pilot.heights.mean(), nan=-np.inf))
+        return self.choice.pilot.height
 
     @property
     def noise(self) -> float:
@@ -83,17 +84,20 @@ class Newton:
         )
 
     def scores(self, choice: Choice, points: np.ndarray, islands: int) -> np.ndarray:
-        """(points, islands, parameters), with the same draws at each point. An island that overflowed is NaN."""
+        """(points, islands, parameters), with the same draws at each point. An island that lost the path is NaN."""
         seeds, self.draws = derive(self.seed, self.draws + np.arange(islands)), self.draws + islands
 
         def score(point: np.ndarray, seed: Array) -> np.ndarray:
-            return self.scale.space.vector(choice.filter.score(seed, self.at(point), self.rows)[1]) * self.scale.slopes(
-                point
-            )
+            height, gradient = choice.filter.score(seed, self.at(point), self.rows)
+            return np.append(self.scale.space.vector(gradient) * self.scale.slopes(point), height)
 
-        calls: Any = [lambda point=point, seed=seed: score(point, seed) for point in points for seed in seeds]
+        calls = [functools.partial(score, point, seed) for point in points for seed in seeds]
         result = np.reshape(in_threads(calls), (len(points), islands, -1))
-        return np.where(np.isfinite(result).all(-1, keepdims=True), result, np.nan)
+        heights = np.nan_to_num(result[..., -1:], nan=-np.inf)
+        is_lost = heights < np.median(heights, 1, keepdims=True) - 3 - 4 * np.sqrt(
+            choice.pilot.variance if choice.pilot else 0
+        )
+        return np.where(np.isfinite(result).all(-1, keepdims=True) & ~is_lost, result[..., :-1], np.nan)
 
     def note(self, place: Place, distance: float, noise: float, islands: int) -> None:
         samples = islands * PILOT_LANES
@@ -171,7 +175,7 @@ class Newton:
         top = place.point + _limited(root, np.nan_to_num(score.mean), _LONGEST)
         if flaw := self.flaw(place, root, values):
             return Summit(place, top, root * np.nan, flaw)
-        noisy = f"The Monte Carlo error is still {score.noise:.2g} standard errors. Raise max_samples, or fix some parameters."
+        noisy = f"The Monte Carlo error is still {score.noise:.2g} standard errors. Fix some parameters."
         return Summit(place, top, root, noisy if not score.noise < _ACCEPTABLE_NOISE else failure)
 
     def _halved(self, place: Place) -> Place | None:

@@ -8,8 +8,10 @@ import numpy as np
 from ..._numerics import derive
 from ..._observations import Hidden
 from ..._runtime import Array
+from .. import em
 from ..filtering import Choice, Guided, Rows, choose
 from ..parameters import ParameterSpace
+from .unbounded import Unbounded
 
 _CHAIN_VARIANCE, _FEWEST_LANES = 0.4, 32  # of the log-likelihood, at which a pseudo-marginal chain is about the fastest
 _MOST_PLANS = 12
@@ -41,3 +43,21 @@ def posterior_terms(
         return np.nan_to_num(np.array([fresh.height(seed, own, rows).log_likelihood], float), nan=-np.inf)
 
     return terms
+
+
+def posterior_peak(
+    log_posterior: Callable[[np.ndarray], float], space: ParameterSpace, starts: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """A centre and a root of the covariance, found in unbounded coordinates. There a proper posterior has a peak."""
+    scale = Unbounded(space, starts[0])
+
+    def height(point: np.ndarray) -> float:
+        return log_posterior(scale.vector(point)) + float(np.log(np.abs(scale.slopes(point))).sum())
+
+    point, axes = max(map(scale.point, starts), key=height), np.eye(len(scale.start))
+    for axis in axes:
+        point = max(point + np.linspace(-2, 2, 5)[:, None] * axis, key=height)
+    free = space._replace(lower=np.full(len(point), -np.inf), upper=np.full(len(point), np.inf))
+    ascent = em.ascend_by_differences(height, free, point, axes / 10, 0, 1)
+    point, root = max((point, axes / 10), (ascent.vector, ascent.basis), key=lambda own: height(own[0]))
+    return scale.vector(point), root / np.maximum(np.abs(root).max(0), 1) * scale.slopes(point)[:, None]

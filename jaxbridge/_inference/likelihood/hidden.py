@@ -74,9 +74,9 @@ def hidden_plan(hidden: Hidden, series: list[Series], method: str, samples: int 
     choice = _chosen(hidden := hidden.in_working_precision(), rows := rows_of(series), method, samples)
     if not (height := choice.filter.height(_SEED, hidden, rows)).sound:
         warn(unsound(choice, rows))
-    numbers = (np.asarray(own, float_type()) for own in (rows.duration, height.variance))
+    durations, variance = (np.asarray(own, float_type()) for own in (rows.duration, height.variance))
     lengths = tuple(len(times) for times, _ in series)
-    return HiddenPlan(choice.filter, dataclasses.replace(hidden, model=None), *numbers, lengths)  # type: ignore[call-arg]
+    return HiddenPlan(choice.filter, dataclasses.replace(hidden, model=None), durations, variance, lengths)
 
 
 def hidden_height(

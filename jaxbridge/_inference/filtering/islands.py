@@ -1,0 +1,46 @@
+"""What independent islands of particles say together, from their terms of the log-likelihood at each node."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..._runtime import Array, constant, is_traced
+
+_PILOT_WORTH = 4  # islands
+
+
+def _by_stretch(terms: Array, stretches: int) -> Array:
+    """(stretches, islands): the sums over equal parts of the nodes in use, less their means."""
+    numbers: Any = jnp if is_traced(terms) else np
+    live = (terms != 0).any(0)
+    owner = (numbers.cumsum(live) - 1) * stretches // numbers.maximum(live.sum(), 1)
+    apart = terms - terms.mean(0)
+    return numbers.stack([numbers.sum(apart * (owner == own), 1) for own in range(stretches)])
+
+
+def island_variance(terms: Array) -> Array:
+    """Of one island's log-likelihood. A few islands show it better stretch by stretch.
+
+    An island that falls far short has lost the path. It costs no more than its share, so only the upper half counts.
+    """
+    numbers: Any = jnp if is_traced(terms) else np
+    sums = _by_stretch(terms, max(16 // len(terms), 1))
+    above = numbers.maximum(sums - numbers.median(sums, axis=1, keepdims=True), 0)
+    return 2 * numbers.sum(above**2) / (len(terms) - 1)
+
+
+def combined(terms: Array, expected: Array, stretches: int = 1) -> tuple[Array, Array]:
+    """The log of the islands' mean likelihood, less its bias, and its variance. One island's is `expected`.
+
+    A long series is taken in `stretches`, within each of which the islands still agree.
+    """
+    numbers: Any = jnp if is_traced(terms) else np
+    sums, count = _by_stretch(terms, stretches), len(terms)
+    peaks = constant(sums.max(1, keepdims=True))
+    weights = numbers.exp(sums - peaks)
+    means = weights.mean(1, keepdims=True)
+    squares = constant(numbers.sum((weights / means - 1) ** 2))
+    variance = (squares + _PILOT_WORTH * expected) / (count - 1 + _PILOT_WORTH) / count
+    height = terms.mean(0).sum() + numbers.sum(peaks + numbers.log(means))
+    return height + numbers.minimum(variance, stretches) / 2, variance
