@@ -126,7 +126,8 @@ def general_gradient(model, times, values):
     return jax.grad(lambda model, key: jb.log_likelihood(key, model, times, values, plan=plan)), model, KEY
 
 
-def hidden_gradient(case):
+def hidden_gradient(make):
+    case = make()
     plan = jb.plan_likelihood(*case.data, **case.options)
 
     def height(model, key):
@@ -183,9 +184,9 @@ PROGRAMS = {
     ),
     "linear, likelihood gradient": (program(general_gradient, PAIR, *log_linear_series(500, 0.1)), Limits(950, 0)),
     "simulate, two components": (general_paths, Limits(550, 0)),
-    "hidden, Kalman's gradient": (lambda: hidden_gradient(sunspots()), Limits(10**6, 0)),
-    "hidden, lattice's gradient": (lambda: hidden_gradient(noisy_double_well()), Limits(10**6, 0)),
-    "hidden, particles' gradient": (lambda: hidden_gradient(neuron(rows=100)), Limits(10**6, 0)),
+    "hidden, Kalman's gradient": (program(hidden_gradient, sunspots), Limits(10**6, 0)),
+    "hidden, lattice's gradient": (program(hidden_gradient, noisy_double_well), Limits(10**6, 0)),
+    "hidden, particles' gradient": (program(hidden_gradient, neuron), Limits(10**6, 0)),
 }
 
 

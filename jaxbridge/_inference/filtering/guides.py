@@ -35,7 +35,7 @@ class Route:
     centre: Array
     spread: Array
     root: Array  # of the covariance
-    caution: Array  # the weight with which what the linear steps miss counts as noise
+    caution: Array  # from 0 to 1; see `linearised`
     reach: Array  # 1, or less to discount what lies beyond each observation: with 0 the weights are the filter's
     trust: Array  # likewise for the sites: with 0 the particles are blind
     noise_trust: Array  # and for what the size of the moves says of the state
@@ -65,8 +65,8 @@ def _local(
     hidden: Hidden, first: FirstState, pieces: int, node: Nodes, before: tuple[Array, ...], here: tuple[Array, ...]
 ) -> tuple[Guide, Any]:
     """All of a node's guide that needs no other node; and the slopes of the loadings in the state."""
-    model, (centre, spread), seen = hidden.model, here, weighed(hidden, node)
-    move = linearised(hidden, node, before[0], before[1], pieces)
+    model, (centre, spread, caution), seen = hidden.model, here, weighed(hidden, node)
+    move = linearised(hidden, node, before[0], before[1], pieces, caution)
     site = hidden.law.site(node.values, seen, centre, within_bounds(model, centre, spread), model.params)
     mean, covariance = hidden.opening(first, node.values, node.seen)
     root, columns = root_of(covariance) * (1 if first.table is None else WIDENED), max(move.loadings.shape)
@@ -132,17 +132,15 @@ def guide_for(hidden: Hidden, first: FirstState, nodes: Nodes, route: Route, pie
         return jnp.where(node.opens, 0, jnp.vstack([earlier, extra])), (aim, prospect)
 
     def run(prospect: Array, block: tuple[Any, ...]) -> tuple[Array, Guide]:
-        node, before, here, caution = block
+        node, before, here = block
         root = before[1]
         guide, slopes = jax.vmap(lambda *own: _local(hidden, first, pieces, *own))(node, before, here)
-        guide = guide._replace(move=guide.move._replace(bends=guide.move.bends * caution[:, None, None]))
         prospect, (aims, prospects) = lax.scan(look_back, prospect, (guide, slopes, node, here[1], root), reverse=True)
         return prospect, guide._replace(aim=aims, prospect=prospects[:, : -1 if slopes is None else None])
 
     inputs = (
         nodes,
         (previous(route.centre, nodes.opens), jnp.roll(route.root, 1, 0)),
-        (route.centre, route.spread),
-        route.caution,
+        (route.centre, route.spread, route.caution),
     )
     return over_blocks(run, jnp.zeros((hidden.size + 1,) * 2), inputs, nodes.live, reverse=True)

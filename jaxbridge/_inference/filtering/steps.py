@@ -49,9 +49,14 @@ def factors_at(hidden: Hidden, node: Nodes) -> tuple[Array, Array] | None:
     return hidden.law.factors(hidden.size, node.left == node.crowd - 1, node.left == 0, node.step * node.crowd)
 
 
-def linearised(hidden: Hidden, node: Nodes, centre: Array, root: Array, pieces: int) -> Linearised:
-    """Averaged over a normal law with this root. A linear model's is exact, with time followed in so many `pieces`."""
-    move = _of_model(hidden.model, node, centre, root, pieces)
+def linearised(
+    hidden: Hidden, node: Nodes, centre: Array, root: Array, pieces: int, caution: Array = 1.0
+) -> Linearised:
+    """Averaged over a normal law with this root. A linear model's is exact, with time followed in so many `pieces`.
+
+    Without `caution` only the shift is averaged and nothing counts as missed, which suits a narrow law on a curve.
+    """
+    move = _of_model(hidden.model, node, centre, root, pieces, caution)
     if (factors := factors_at(hidden, node)) is None:
         return move
     # No drift reads a component that has a factor.
@@ -60,7 +65,7 @@ def linearised(hidden: Hidden, node: Nodes, centre: Array, root: Array, pieces: 
     return Linearised(shift + kept * centre, growth + jnp.diag(kept), *noises)
 
 
-def _of_model(model: Model, node: Nodes, centre: Array, root: Array, pieces: int) -> Linearised:
+def _of_model(model: Model, node: Nodes, centre: Array, root: Array, pieces: int, caution: Array) -> Linearised:
     if is_linear(model):
         growth, shift, covariance = flow_of(model, centre, node.time, node.step, pieces)
         return Linearised(shift, growth, root_of(covariance), jnp.zeros((len(centre), 1)))
@@ -78,7 +83,8 @@ def _of_model(model: Model, node: Nodes, centre: Array, root: Array, pieces: int
     bends = ((changes[1 : size + 1] + changes[size + 1 :]) / 2 - changes[0]) / size
     shift, loadings = normal_step(model, node.time, centre, node.step)
     # What is missed in one step is missed again in the next, so over an interval it adds up in step.
-    return Linearised(shift + bends.sum(0), slopes[1:].mean(0), loadings, bends.T * jnp.sqrt(2 * node.crowd))
+    missed = bends.T * jnp.sqrt(2 * node.crowd) * caution
+    return Linearised(shift + bends.sum(0), slopes[0] + caution * (slopes[1:].mean(0) - slopes[0]), loadings, missed)
 
 
 def root_of(covariance: Array) -> Array:

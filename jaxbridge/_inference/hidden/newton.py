@@ -23,13 +23,15 @@ _LONGEST, _WIDEST = 1.2, 0.35  # of a step and of a difference, in unbounded coo
 # In standard errors:
 _NEAR, _SETTLED, _APART, _STEP_SHIFT = 0.8, 0.15, 0.6, 0.15
 _NOISE, _CURVATURE_NOISE, _ACCEPTABLE_NOISE = 0.035, 0.05, 0.15
-_FEWEST_ISLANDS, _MOST_ISLANDS, _MOST_ROUNDS = 6, 48, 5
+_FEWEST_ISLANDS, _MOST_ISLANDS, _MOST_ROUNDS = 6, 48, 4
+_MOST_NODES = 2**17  # of all the islands of a score, for 1,000 rows
 _STEADY, _FLAT = 0.6, 0.002  # the log of a change in the standard errors, and a curvature that is none
 _LOOSE = 0.75  # a standard error, in unbounded coordinates, beyond which the quadratic is not believed
 _COARSE = (
     "The estimates keep moving when the step is halved, so the step error is not under control. The model may be "
     "stiff, or its paths may meet a boundary."
 )
+_UNSETTLED = "Newton's steps do not settle, as where the data hardly determine some parameters. Fix some."
 _NOT_FINITE = "The likelihood's gradient is not finite. Give the model its domain, or start closer."
 _STUCK = (
     "Its steps lead to no higher likelihood, though the gradient is not zero. The particles may be collapsing. Start "
@@ -99,13 +101,28 @@ class Newton:
         )
         return np.where(np.isfinite(result).all(-1, keepdims=True) & ~is_lost, result[..., :-1], np.nan)
 
+    def rescaled(self, place: Place, root: np.ndarray) -> tuple[Place, np.ndarray]:
+        """In coordinates whose units suit what is known so far."""
+        vector, root = self.scale.vector(place.point), root * self.scale.slopes(place.point)[:, None]
+        self.scale = Unbounded(self.scale.space, vector, np.linalg.norm(root, axis=1))
+        return place._replace(point=self.scale.start), root / self.scale.slopes(self.scale.start)[:, None]
+
     def note(self, place: Place, distance: float, noise: float, islands: int) -> None:
         samples = islands * PILOT_LANES
         self.history.append(em.Iteration(self.scale.vector(place.point), place.height, distance, noise, samples))
 
+    def stepped(self, place: Place, root: np.ndarray, score: np.ndarray) -> Place | None:
+        """Newton's step, shortened until it loses no likelihood."""
+        for limit in _LONGEST / 3.0 ** np.arange(4):
+            trial = self.place(place.point + _limited(root, score, limit), place.choice)
+            if trial.height > place.height - 0.05 - 2 * np.hypot(place.noise, min(trial.noise, 2 * place.noise)):
+                return trial
+        return None
+
     def approach(self, place: Place, root: np.ndarray, iterations: int, advance: Any) -> tuple[Place, np.ndarray, str]:
         """To within about a standard error of the top."""
         while len(self.history) < iterations:
+            place, root = self.rescaled(place, root)
             steps = _narrowed(root)
             scores = self.scores(place.choice, place.point + np.vstack([0 * place.point, steps.T]), 1)[:, 0]
             if np.isnan(scores[0]).any():
@@ -113,20 +130,22 @@ class Newton:
             root = _root(np.nan_to_num(scores[0] - scores[1:]) @ steps, steps)[0]
             self.note(place, distance := float(np.linalg.norm(root.T @ scores[0])), np.nan, 1)
             advance(distance)
-            for limit in _LONGEST / 3.0 ** np.arange(4):
-                trial = self.place(place.point + _limited(root, scores[0], limit), place.choice)
-                if trial.height > place.height - 2 * np.hypot(place.noise, min(trial.noise, 2 * place.noise)):
-                    break
-            else:
+            if (trial := self.stepped(place, root, scores[0])) is None:
                 return place, root, _STUCK * (distance > 4 * _NEAR)
             gain, place = trial.height - place.height, trial
             if distance < _NEAR * len(root) ** 0.25 or (distance < 3 and gain < place.noise and len(self.history) > 4):
                 return place, root, ""
         return place, root, f"It was still moving after {iterations} iterations. Raise max_iterations, or start closer."
 
+    def _affordable(self, place: Place) -> int:
+        """Islands for one score."""
+        assert place.choice.pilot is not None
+        nodes = len(place.choice.pilot.sizes) / max(len(self.rows) / 1000, 1)
+        return int(np.clip(_MOST_NODES / nodes, _FEWEST_ISLANDS, _MOST_ISLANDS))
+
     def mean_score(self, place: Place, root: np.ndarray, noise: float) -> Score:
         """From islands that are added until the estimate that it leads to has this `noise`, if there is room."""
-        most = _MOST_ISLANDS if self.most_samples is None else max(self.most_samples // PILOT_LANES, 2)
+        most = self._affordable(place) if self.most_samples is None else max(self.most_samples // PILOT_LANES, 2)
         scores = self.scores(place.choice, place.point[None], min(_FEWEST_ISLANDS, most))[0]
         while len(scores) < most and (excess := _noise(scores, root) / noise) > 1.2:
             more = min(2 * int(len(scores) * (min(excess, 2) ** 2 - 1) / 2 + 1), most - len(scores))
@@ -138,7 +157,11 @@ class Newton:
         """As `_root` gives it. NaN if the scores beside the place are not finite."""
         steps = _narrowed(root * _APART)
         islands = np.ceil(score.islands * (score.noise / _CURVATURE_NOISE / _APART) ** 2 / 2)
-        ends = self.scores(place.choice, place.point + np.vstack([steps.T, -steps.T]), int(np.clip(islands, 1, 8)))
+        ends = self.scores(
+            place.choice,
+            place.point + np.vstack([steps.T, -steps.T]),
+            int(np.clip(islands, 1, self._affordable(place) // 6)),
+        )
         with np.errstate(all="ignore"):
             up, down = np.split(np.nansum(ends, 1) / np.isfinite(ends).sum(1), 2)
         return (
@@ -147,21 +170,27 @@ class Newton:
 
     def finish(self, place: Place, root: np.ndarray, iterations: int, advance: Any) -> Summit:
         """The curvature changes quickly in a skewed likelihood, so it is taken very near the top."""
-        place, failure = self.place(place.point, place.choice, settle=True), _STUCK
-        score = self.mean_score(place, root, 2 * _NOISE)
+        place, root = self.rescaled(place, root)
+        place, failure = self.place(place.point, place.choice, settle=True), _UNSETTLED
+        score, is_near = self.mean_score(place, root, 2 * _NOISE), False
         for _ in range(max(min(_MOST_ROUNDS, iterations - len(self.history)), 1)):
             if not np.isfinite(score.mean + score.noise).all():
                 return Summit(place, place.point, root * np.nan, _NOT_FINITE)
-            place = self.place(place.point + _limited(root, score.mean, _LONGEST), place.choice)
+            place = self.stepped(place, root, score.mean) or place
             before, (root, values) = root, self.curvature(place, root, score)
             if not np.isfinite(root).all():
                 return Summit(place, place.point, root, _NOT_FINITE)
             change = np.abs(np.log(np.linalg.svd(np.linalg.solve(before, root), compute_uv=False))).max()
+            if is_near:  # then the last curvature is one more estimate of this one
+                precision = sum(np.linalg.inv(own @ own.T) for own in (before, root)) / 2
+                root, change = np.linalg.cholesky(np.linalg.inv(precision)), change / 2
             # The last step is taken on half the step in time, so a distance may also be that step's error.
-            finer = None if is_linear(self.hidden.model) else self._halved(place)
+            is_fine = is_linear(self.hidden.model) or self._affordable(place) < 2 * _FEWEST_ISLANDS
+            finer = None if is_fine else self._halved(place)
             score = self.mean_score(finer or place, root, _NOISE)
             self.note(place, distance := float(np.linalg.norm(root.T @ score.mean)), score.noise, score.islands)
             advance(distance)
+            is_near = distance < 3 * _SETTLED
             if distance < _SETTLED + 1.5 * score.noise * len(root) ** 0.5 and change < _STEADY:
                 failure = ""
                 break
@@ -169,7 +198,7 @@ class Newton:
                 coarse = self.mean_score(place, root, 2 * _NOISE)
                 shift = np.abs(root @ root.T @ (score.mean - coarse.mean)) / np.linalg.norm(root, axis=1)
                 is_coarse = shift.max() > _STEP_SHIFT + 2 * np.hypot(score.noise, coarse.noise)
-                place, failure = (finer, _COARSE) if is_coarse else (place, _STUCK)
+                place, failure = (finer, _COARSE) if is_coarse else (place, _UNSETTLED)
             if np.linalg.norm(root, axis=1).max() > 3 and distance < 1:
                 break
         top = place.point + _limited(root, np.nan_to_num(score.mean), _LONGEST)
@@ -191,10 +220,9 @@ class Newton:
     def flaw(self, place: Place, root: np.ndarray, values: np.ndarray) -> str:
         """Where a standard error is wide, the likelihood itself must be seen to fall."""
         errors, space = np.linalg.norm(root, axis=1), self.scale.space
-        near_zero = self.scale.is_plain & (np.abs(place.point) < 2)
         for index in np.argsort(-errors)[: np.sum(errors > _LOOSE)]:
             tangent = root @ root[index] / errors[index]
-            length = min(2, (6 if near_zero[index] else 3) / np.abs(tangent).max())
+            length = min(2, 3 / np.abs(tangent).max())
             for sign in (-1, 1):
                 far = self.place(place.point + sign * length * tangent, place.choice)
                 if far.height > place.height - max(length**2 / 20, 0.1) and far.noise < 1:

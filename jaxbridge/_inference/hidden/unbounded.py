@@ -11,7 +11,8 @@ _FARTHEST = 40.0
 class Unbounded:
     """The log of the distance from one bound, the logit between two, and else the inverse hyperbolic sine."""
 
-    def __init__(self, space: ParameterSpace, start: np.ndarray) -> None:
+    def __init__(self, space: ParameterSpace, start: np.ndarray, errors: np.ndarray | float = 0.0) -> None:
+        """Within a few of its standard `errors` of zero, the last is about linear."""
         self.space = space
         above, below = np.isfinite(space.lower), np.isfinite(space.upper)
         self.is_plain, self._is_between = ~above & ~below, above & below
@@ -19,7 +20,8 @@ class Unbounded:
             np.where(above, space.lower, np.where(below, space.upper, 0)),
             np.where(below & ~above, -1, 1),
         )
-        self._unit = np.where(self._is_between, space.upper - space.lower, np.where(start == 0, 1, np.abs(start) / 2))
+        size = np.maximum(np.abs(start) / 2, 4 * errors)
+        self._unit = np.where(self._is_between, space.upper - space.lower, np.where(size > 0, size, 1))
         self.start = self.point(start)
 
     def point(self, vector: np.ndarray) -> np.ndarray:
