@@ -148,7 +148,7 @@ def program(make, *inputs, **options):
     return functools.partial(make, *inputs, **options)
 
 
-# The limits of the first two lines and of the lattice are promises. The others leave a third of room.
+# The limits that are no promises leave a third of room.
 PROGRAMS = {
     "default": (program(bridges, "auto"), Limits(1000, 4, moved=10, scratch=4)),
     "default, traced model and a plan": (program(traced_bridges, True), Limits(1000, 4, moved=10, scratch=4)),
@@ -188,6 +188,7 @@ PROGRAMS = {
     "hidden, lattice's gradient": (program(hidden_gradient, noisy_double_well), Limits(10**6, 0)),
     "hidden, particles' gradient": (program(hidden_gradient, neuron), Limits(10**6, 0)),
 }
+PROMISED = ["default", "default, traced model and a plan", "lattice"]
 
 
 def audit(name, with_rounds):
@@ -208,10 +209,12 @@ def audit(name, with_rounds):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(PROGRAMS), help="the programs to audit; all by default")
+    parser.add_argument("--promised", action="store_true", help="only the programs whose limits are promises")
     parser.add_argument("--one-round", action="store_true", help="count open loops once, which needs no CPU run")
     arguments = parser.parse_args()
+    names = PROMISED if arguments.promised else arguments.names
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        results = pool.map(functools.partial(audit, with_rounds=not arguments.one_round), arguments.names)
+        results = pool.map(functools.partial(audit, with_rounds=not arguments.one_round), names)
     rows, faults = zip(*results, strict=True)
     sizes = [f"{name} MiB" for name in ("output", "scratch", "moved")]
     header = ["program", "launches", "host waits", "open depth", *sizes, "implied ms", "overhead"]

@@ -15,29 +15,28 @@ from jaxbridge._general import drift_of, noise_matrix
 
 import hidden_cases as cases
 
-RUNS, PEER_PARTICLES, PEER_STEPS = 24, 2048, 10
+RUNS, PEER_PARTICLES, PEER_STEPS = 16, 2048, 10
 
 
 def pomp_of(case, first):
     """The same model by Euler's steps. `first(key)` draws the state at the first time."""
     import pypomp
-    from pypomp.types import ObservationDict, ParamDict, RNGKey, StateDict, StepSizeFloat
 
     model, names = case.model, [f"x{i}" for i in range(len(case.model.names))]
     law = case.observation.bound(model)
 
-    def rinit(theta_: ParamDict, key: RNGKey):
+    def rinit(theta_, key, covars, t0):
         return dict(zip(names, first(key), strict=True))
 
-    def rproc(X_: StateDict, theta_: ParamDict, key: RNGKey, dt: StepSizeFloat):
+    def rproc(X_, theta_, key, covars, t, dt):
         x = jnp.stack([X_[name] for name in names])
         noise = noise_matrix(model, 0.0, x)
         kick = jnp.sum(noise * jax.random.normal(key, noise.shape[1:]), 1)
         x += drift_of(model, 0.0, x) * dt + kick * jnp.sqrt(dt)
         return dict(zip(names, jnp.abs(x) if np.isfinite(model.domain).any() else x, strict=True))
 
-    def dmeas(Y_: ObservationDict, X_: StateDict, theta_: ParamDict):
-        y = Y_["y"][None]
+    def dmeas(Y_, X_, theta_, covars, t):
+        y = jnp.atleast_1d(Y_["y"])
         return law.log_density(jnp.nan_to_num(y), ~jnp.isnan(y), jnp.stack([X_[name] for name in names]), model.params)
 
     table, theta = pd.DataFrame({"y": case.values}, case.times.astype(float)), pypomp.PompParameters({"unused": 0.0})
