@@ -27,9 +27,11 @@ def _typical_move(changes: np.ndarray) -> float:
 
 
 def _columns(series: list[Series]) -> list[Series]:
-    """Those with at least two values."""
-    columns = (Series(times, own) for times, values in series for own in values.reshape(len(values), -1).T)
-    return [one for one in columns if np.isfinite(one.values).sum() > 1]
+    """Without their missing values, if at least two are left."""
+    columns = (
+        Series(times, own[~np.isnan(own)]) for times, values in series for own in values.reshape(len(values), -1).T
+    )
+    return [one for one in columns if len(one.values) > 1]
 
 
 def _needs_float64(series: Series) -> bool:

@@ -188,3 +188,13 @@ def test_the_posterior_of_counts_matches_quadrature(method):
     assert has_moments(
         posterior.samples["sigma"].ravel(), *references.grid_moments(weights / weights.sum(), grid), worth
     )
+
+
+@pytest.mark.long
+def test_a_drift_that_may_jump_is_fitted_by_values():
+    case, start = counts(), {"mu": 0.5}
+    model = jb.Diffusion(
+        lambda x, p: PARAMS["theta"] * jnp.sign(p["mu"] - x) * jnp.abs(p["mu"] - x), lambda x, p: PARAMS["sigma"], start
+    )
+    fit = jb.fit(KEY, model, *case.data[1:], **case.options)
+    assert_fit_matches(fit, references.maximum_of(lambda p: on_grid(PARAMS | p, case, 150)[0], fit.params))

@@ -125,3 +125,22 @@ def test_the_command_fits_noise_and_saves_the_fit(tmp_path, capsys):
         fit.data[0].values, [*values, np.nan], equal_nan=True
     )
     plt.close("all")
+
+
+@pytest.mark.parametrize(
+    ("flags", "law"),
+    [(["poisson"], jb.observe.Poisson(lambda x, p: x[1])), (["none"], jb.observe.Exact([1]))],
+)
+def test_the_commands_other_laws_show_the_chosen_component(flags, law, tmp_path, monkeypatch):
+    def instead(key, model, times, values, observation, initial, **_):
+        state = np.array([5.0, 7.0])
+        ours, theirs = (own.bound(model) for own in (observation, law))
+        assert type(ours) is type(theirs) and ours.mean(state, model.params) == theirs.mean(state, model.params) == 7
+        assert np.array_equal(values, [[3, np.nan, 4, 6]], equal_nan=True)
+        assert initial[0] == [980, 20] and initial[1].tolist() == [0, 4]
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("jaxbridge._cli.command.fit", instead)
+    (file := tmp_path / "cases.csv").write_text("day,cases\n0,3\n1,\n2,4\n3,6\n")
+    command = ["fit", str(file), "--model", "sir", "--observed", "infected", "--no-cache", "--noise", *flags]
+    assert main([*command, "--initial-mean", "980,20", "--initial-deviation", "0,2"]) == 130

@@ -83,7 +83,7 @@ def test_state_dependent_noise_uneven_times_and_an_interval_that_is_handed_over(
     assert 1 <= fit.num_handed_over < 10
 
 
-@pytest.mark.long
+@pytest.mark.study
 def test_the_double_well_reference():
     times, values = pd.read_csv(REFERENCE / "double_well.csv").to_numpy().T
     params, constraints = {"a": 0.5, "b": 0.5, "sigma": 1.5}, {"b": POSITIVE, "sigma": POSITIVE}

@@ -82,7 +82,7 @@ class Pilots:
         return cost < _GOOD_COST * max(len(self.rows) / 300, 1) and pilot.sizes.min() > 2 * COLLAPSED
 
     def improved(self, best: Pilot, most: int = _MOST_PILOTS) -> Pilot:
-        """Until two pilots in turn gain nothing. After a loss the route moves only part of the way."""
+        """Until pilots gain nothing: one for a good guide, else three. After a loss the route moves less far."""
         latest, idle, share = best, 0, 1.0
         for _ in range(most):
             if best.cost < 1e-3 and best.trusts == _FULL:
@@ -91,11 +91,9 @@ class Pilots:
             noise = 2 * np.sqrt((best.variance + min(latest.variance, 2 * best.variance)) / 2)
             gains = latest.cost < 0.8 * best.cost or latest.heights.mean() > best.heights.mean() + noise
             idle = 0 if gains and latest.merit > best.merit - noise else idle + 1
-            if (
-                latest.cost < best.cost * 0.9
-                and latest.merit > best.merit - noise
-                or latest.merit > best.merit + noise / 2 * (latest.cost > 1.5 * best.cost)
-            ):
+            # Merits are noisy and costs are steady, so a cheaper guide needs less merit to win, and a dearer one more.
+            lead = -noise if latest.cost < 0.9 * best.cost else noise / 2 if latest.cost > 1.5 * best.cost else 0
+            if latest.merit > best.merit + lead:
                 best = latest
             elif not latest.merit > best.merit - 3 * noise - 1:
                 latest, share = best, share / 2
