@@ -184,9 +184,9 @@ PROGRAMS = {
     ),
     "linear, likelihood gradient": (program(general_gradient, PAIR, *log_linear_series(500, 0.1)), Limits(950, 0)),
     "simulate, two components": (general_paths, Limits(550, 0)),
-    "hidden, Kalman's gradient": (program(hidden_gradient, sunspots), Limits(10**6, 0)),
-    "hidden, lattice's gradient": (program(hidden_gradient, noisy_double_well), Limits(10**6, 0)),
-    "hidden, particles' gradient": (program(hidden_gradient, neuron), Limits(10**6, 0)),
+    "hidden, Kalman's gradient": (program(hidden_gradient, sunspots), Limits(40_000, 0)),
+    "hidden, lattice's gradient": (program(hidden_gradient, noisy_double_well), Limits(38_000, 0)),
+    "hidden, particles' gradient": (program(hidden_gradient, neuron), Limits(3_400_000, 0)),
 }
 PROMISED = ["default", "default, traced model and a plan", "lattice"]
 
