@@ -96,6 +96,21 @@ def test_integrals_of_a_nonlinear_model():
 
 
 @pytest.mark.long
+def test_a_forced_model_with_multiplicative_noise():
+    """Its log is linear."""
+    linear = jb.Diffusion(lambda t, x, p: 2 * jnp.cos(3 * t) - x, lambda t, x, p: 0.5, time_dependent=True)
+    model = jb.Diffusion(
+        lambda t, x, p: x * (2 * jnp.cos(3 * t) - jnp.log(x) + 0.125),
+        lambda t, x, p: 0.5 * x,
+        domain=(0, None),
+        time_dependent=True,
+    )
+    case = simulated(linear, np.arange(40) / 2, jb.observe.Normal(lambda x, p: x, 0.1), (0, 0), 0)
+    value, error = height(Case(model, case.times, case.values, jb.observe.Normal(lambda x, p: jnp.log(x), 0.1), (1, 0)))
+    assert error < 0.2 and abs(value - height(case)[0]) < 4.5 * error
+
+
+@pytest.mark.long
 def test_stochastic_volatility_is_fitted_from_its_prices():
     truth, case = {"theta": 0.05, "mu": -1.0, "sigma": 0.25}, volatile(np.zeros(400))
     case = simulated(case.model.with_params(truth), case.times, case.observation, None, 2)
