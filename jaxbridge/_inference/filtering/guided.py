@@ -37,7 +37,7 @@ from .timeline import Layout, Nodes, Rows, layout_of, nodes_of
 _TARGET_ERROR, _MOST_ISLANDS = 0.07, 32
 _ISLAND_COST, _MOST_LANES = 1.5, 8192  # the variance of an island's log-likelihood, for 1,000 rows
 _STRAIN = 4.0  # by this factor the squared step, in time scales, may grow before a plan no longer fits
-_MOST_PATH_ISLANDS = 128
+_PROBED_ISLANDS, _MOST_PATH_ISLANDS = 4, 128
 
 
 @compiled_for("pieces", "lanes", "islands", effort="brisk")
@@ -132,14 +132,16 @@ class Guided(Filter):
             return paths[:, :taken].copy(), distinct
 
         # Paths of one island share their early stretches, so each gives only a few of its distinct ones.
-        first, distinct = drawn(0, self.lanes)
+        parts = in_threads([functools.partial(drawn, number, self.lanes) for number in range(_PROBED_ISLANDS)])
+        distinct = np.median([own for _, own in parts])
         taken = max(int(distinct / (1 if distinct > 0.95 * self.lanes else 3)), -(-samples // _MOST_PATH_ISLANDS))
         taken = min(taken, self.lanes)
-        rest = in_threads([functools.partial(drawn, number, taken) for number in range(1, -(-samples // taken))])
-        offsets = [first[:, :taken], *(paths for paths, _ in rest)]
-        if taken > 2 * distinct:
+        islands = -(-samples // taken)
+        parts += in_threads([functools.partial(drawn, number, taken) for number in range(len(parts), islands)])
+        offsets = [paths[:, :taken] for paths, _ in parts[:islands]]
+        if (worth := np.mean([own / max(own, taken) for _, own in parts[:islands]])) < 0.5:
             warn(
-                f"In their early stretches these {samples} paths are worth only about {distinct * len(offsets):.0f} "
+                f"In their early stretches these {samples} paths are worth only about {worth * samples:.0f} "
                 "independent ones, because the particles share ancestors. Smooth shorter stretches of the series."
             )
         return (np.concatenate(offsets, 1)[:, :samples] + own.route.centre[shown, None].astype(float)).swapaxes(0, 1)
