@@ -10,7 +10,6 @@ from .free_paths import FREE_LANES, Schedule, free_paths, stepped
 from .groups import Group, merged
 from .guides import Guide, Routes, guide_along, regridded
 from .linear import (
-    Flow,
     flow_of,
     linear_bridges,
     linear_paths,

@@ -29,7 +29,7 @@ from .filtering import is_exact, quantile_residuals_of, rows_of, sound_filter
 from .likelihood import checked_hidden
 from .parameters import parameter_space
 from .results import Fit, PathSample, fine_times, tail_probability
-from .rounding import enough_precision
+from .rounding import enough_precision, hidden_precision
 
 _FORECASTS, _CHUNK = 1024, 1024
 
@@ -89,8 +89,8 @@ def residuals(
 def _hidden_residuals(seed: Array, hidden: Hidden, series: list[Series]) -> np.ndarray:
     if isinstance(hidden.law, Custom):
         hidden.law.check_sample()
-    with enough_precision(hidden.model, series, is_exact(hidden), hidden.works_in_float64):
-        chosen = sound_filter(derive(seed, 0), hidden := hidden.in_working_precision(), rows := rows_of(series), "auto")
+    with hidden_precision(hidden, series, is_exact(hidden)) as hidden:
+        chosen = sound_filter(derive(seed, 0), hidden, rows := rows_of(series), "auto")
         return quantile_residuals_of(derive(seed, 1), chosen, hidden, rows).reshape(-1, *hidden.law.row_shape or ())
 
 

@@ -18,6 +18,7 @@ from .._observations import (
     as_hidden,
     as_law,
     check_first_state,
+    check_initial,
     first_state_of,
     hidden_series,
     seen_in_full,
@@ -30,7 +31,7 @@ from .checking import impute
 from .filtering import rows_of, sound_filter, summaries_of
 from .likelihood import checked_hidden
 from .results import PathSample, fine_times
-from .rounding import enough_precision
+from .rounding import enough_precision, hidden_precision
 
 
 @shows_wait
@@ -183,15 +184,13 @@ def simulate_observed(
 
 
 def _or_exact(observation: Any, initial: Any) -> Any:
-    if observation is None and initial is not None:
-        raise ValueError("initial= is for hidden states. Give observation= as well, or leave it out.")
+    check_initial(observation, initial)
     return Exact() if observation is None else observation
 
 
 def _drawn(key: Array, hidden: Hidden, one: Series, method: str, samples: int, steps: int) -> np.ndarray:
     seed, rows = seed_of(key), rows_of([one])
-    with enough_precision(hidden.model, [one], False, hidden.works_in_float64):
-        hidden = hidden.in_working_precision()
+    with hidden_precision(hidden, [one]) as hidden:
         chosen = sound_filter(derive(seed, 0), hidden, rows, method)
         paths = np.clip(chosen.paths(derive(seed, 1), hidden, rows, samples, steps), *bounds(hidden.model))
         seen = slice(None) if steps else slice(-1, None)

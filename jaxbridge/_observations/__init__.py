@@ -7,6 +7,7 @@ from .hidden import (
     as_hidden,
     as_law,
     check_first_state,
+    check_initial,
     check_opening,
     first_state_of,
     hidden_series,

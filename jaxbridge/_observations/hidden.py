@@ -190,13 +190,17 @@ def check_opening(hidden: Hidden, series: list[Series]) -> None:
                 )
 
 
+def check_initial(observation: Any, initial: Any) -> None:
+    if observation is None and initial is not None:
+        raise ValueError("initial= is for hidden states. Give observation= as well, or leave it out.")
+
+
 def plain_or_hidden(
     model: Any, times: Any, values: Any, observation: Any, initial: Any, method: str, stays_hidden: bool = False
 ) -> tuple[Any, Any, Any, Law | None, list[Series]]:
     """The model; then the times and values if the whole state is seen exactly, or else the law and its series."""
+    check_initial(observation, initial)
     if observation is None:
-        if initial is not None:
-            raise ValueError("initial= is for hidden states. Give observation= as well, or leave it out.")
         return model, times, values, None, []
     model, law, series = hidden_series(model, times, values, observation)
     if stays_hidden or method in ("kalman", "particles") or not (plain := seen_in_full(model, law, series)):

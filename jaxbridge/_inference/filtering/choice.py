@@ -81,7 +81,7 @@ def choose(
         raise ValueError('No lattice resolves these steps and observations. Use method="auto".')
     if settle and np.isfinite(pilot.merit):
         pilot, step_error = pilots.settled(pilot)
-    if step_error > _LARGE_STEP_ERROR * max(len(rows) / 1000, 1):
+    if step_error > _LARGE_STEP_ERROR * rows.thousands:
         doubts += (
             f"The step between observations still makes an error of {step_error:.2g} in the log-likelihood. The model "
             "may be stiff or chaotic at these parameters, or its paths may meet a boundary.",

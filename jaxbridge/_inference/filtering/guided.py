@@ -186,7 +186,7 @@ def along(
     steady: bool = False,
 ) -> Guided:
     """With so many particles in all, or by default enough for a small error. A `steady` one has the pilots' lanes."""
-    length, lanes, cost = max(len(rows) / 1000, 1), PILOT_LANES, max(pilot.variance, 1e-9)
+    length, lanes, cost = rows.thousands, PILOT_LANES, max(pilot.variance, 1e-9)
     while (
         lanes < _MOST_LANES
         and not steady

@@ -166,7 +166,7 @@ class Pilots:
 
     def settled(self, pilot: Pilot) -> tuple[Pilot, float]:
         """With the step halved until the likelihood no longer changes; and the error that the step still makes."""
-        tolerance, error = _STEP_ERROR * max(len(self.rows) / 1000, 1), 0.0
+        tolerance, error = _STEP_ERROR * self.rows.thousands, 0.0
         while not is_linear(self.hidden.model):
             islands = 2 * int(np.clip(np.ceil(pilot.variance / tolerance**2), 1, 8 if error < 4 * tolerance else 2))
             if len(pilot.heights) < islands:

@@ -28,6 +28,11 @@ class Rows:
     def __len__(self) -> int:
         return len(self.time)
 
+    @property
+    def thousands(self) -> float:
+        """Tolerances and budgets are stated for 1,000 rows, and grow by this factor."""
+        return max(len(self) / 1000, 1)
+
 
 def rows_of(series: list[Series]) -> Rows:
     numbers: Any = jnp if is_traced(series) else np

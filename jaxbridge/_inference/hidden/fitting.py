@@ -1,7 +1,6 @@
 """Maximum likelihood for a hidden diffusion, by whichever filter serves each stage."""
 
 import contextlib
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +13,7 @@ from ..._sde import is_general, may_jump
 from .. import em
 from ..filtering import Choice, Height, Rows, choose, compile_score, is_exact, unsound
 from ..parameters import ParameterSpace, flattened
-from ..rounding import enough_precision
+from ..rounding import hidden_precision
 from .guessing import Guess, guesses
 from .newton import Newton, Place, ascend
 from .unbounded import Unbounded
@@ -44,12 +43,9 @@ class Outcome(NamedTuple):
     guess: tuple[np.ndarray, np.ndarray]  # the first, and a root of its rough covariance
 
 
-@contextlib.contextmanager
-def precision_for(hidden: Hidden, series: list[Series]) -> Iterator[Hidden]:
+def precision_for(hidden: Hidden, series: list[Series]) -> contextlib.AbstractContextManager[Hidden]:
     """Filters without Monte Carlo error work in float64, so that their curvature is clean."""
-    always = is_exact(hidden) or not is_general(hidden.model)
-    with enough_precision(hidden.model, series, always, hidden.works_in_float64):
-        yield hidden.in_working_precision()
+    return hidden_precision(hidden, series, always=is_exact(hidden) or not is_general(hidden.model))
 
 
 def checked_count(hidden: Hidden, rows: Rows, space: ParameterSpace) -> int:

@@ -140,7 +140,7 @@ class Newton:
     def _affordable(self, place: Place) -> int:
         """Islands for one score."""
         assert place.choice.pilot is not None
-        nodes = len(place.choice.pilot.sizes) / max(len(self.rows) / 1000, 1)
+        nodes = len(place.choice.pilot.sizes) / self.rows.thousands
         return int(np.clip(_MOST_NODES / nodes, _FEWEST_ISLANDS, _MOST_ISLANDS))
 
     def mean_score(self, place: Place, root: np.ndarray, noise: float) -> Score:

@@ -31,7 +31,7 @@ def posterior_terms(
 
     def terms(vector: np.ndarray, _: np.ndarray) -> np.ndarray:
         """A lattice serves only parameters near its own, so others are made as the chains need them."""
-        own, height = hidden.at(space.params(vector)), None
+        own = hidden.at(space.params(vector))
         for known in filters:
             if (height := known.height(seed, own, rows)).sound:
                 return np.array([height.log_likelihood], float)

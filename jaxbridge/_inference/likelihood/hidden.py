@@ -11,7 +11,7 @@ from ..._observations import Hidden, Law, Series, as_hidden, check_first_state, 
 from ..._runtime import Array, constant, float_type, is_traced, record, static, to_host, warn
 from ..._sde import Model, may_jump
 from ..filtering import Filter, Height, Rows, check_method, choose, is_exact, rows_of, unsound
-from ..rounding import enough_precision, warn_of_coarse_values
+from ..rounding import hidden_precision, warn_of_coarse_values
 from .general import doubting_derivative
 
 STALE_PLAN = (
@@ -84,8 +84,8 @@ def hidden_height(
 ) -> tuple[Array, Array]:
     """The log-likelihood and its variance. Where it cannot warn, it is NaN, in the gradient too."""
     if plan is None and not is_traced(seed, hidden, series):
-        with enough_precision(hidden.model, series, is_exact(hidden), hidden.works_in_float64):
-            result = to_host(_unplanned(seed, hidden.in_working_precision(), series, method, samples))
+        with hidden_precision(hidden, series, is_exact(hidden)) as working:
+            result = to_host(_unplanned(seed, working, series, method, samples))
         return np.asarray(result.log_likelihood, float_type()), np.asarray(result.variance, float_type())
     warn_of_coarse_values(series)
     hidden, planned = hidden.in_working_precision(), None
