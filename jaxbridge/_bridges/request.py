@@ -31,7 +31,7 @@ from .._runtime import (
     xp,
 )
 from .._scalar import check_states
-from .._sde import SCHEMES, Intervals, Model, check_model, flat_intervals, inner_domain, is_general, state_shape
+from .._sde import SCHEMES, Intervals, Model, absorbed_side, period_of, wrapped, check_model, flat_intervals, inner_domain, is_general, state_shape
 
 _DEFAULT_STEPS = 100
 _LATE = 2**14  # steps from zero, beyond which float32 rounds a time by over a thousandth of a step
@@ -80,8 +80,11 @@ class Grid:
     late: bool = static(default=False)  # `keep` needs float64 to tell the times apart
     state_shape: tuple[int, ...] = static(default=())
     staggered: bool = static(default=False)  # each interval's own start time is to be added to `first_time`
+    period: tuple[float, float] | None = static(default=None)  # that the states are wrapped into
 
     def inside(self, states: Array) -> Array:
+        if self.period is not None:
+            return wrapped(states, self.period)
         return states if self.domain is None else jnp.clip(states, *self.domain)
 
     def pinned(self, point: Array, states: Array, start: Array, end: Array) -> Array:
@@ -149,7 +152,22 @@ def as_intervals(
     else:
         check_states(model, "start", start)
         check_states(model, "end", end)
+        _check_stays(model, start, end)
+    if (period := period_of(model)) is not None:
+        start, end = wrapped(start, period), wrapped(end, period)
     return batch, flat_intervals(start, end, duration, clock if general or clock.ndim else None, rows=general)
+
+
+def _check_stays(model: Model, start: Any, end: Any) -> None:
+    if is_traced(start, end):
+        return
+    start, end = np.broadcast_arrays(start, end)
+    first, last = absorbed_side(model, start), absorbed_side(model, end)
+    if (leaves := (first != 0) & (last != first)).any():
+        raise ValueError(
+            f"{first_entry('start', start, leaves)} is on an absorbing boundary, which no path leaves, but "
+            f"{first_entry('end', end, leaves)}. Correct one of the two."
+        )
 
 
 def as_request(
@@ -182,7 +200,7 @@ def as_request(
         fractions = (points[1:] - points[:-1]) / whole
     domain = np.asarray(inner_domain(model), float_type()) if np.isfinite(model.domain).any() else None
     even = not is_traced(fractions) and bool(np.ptp(fractions) < 1e-4 * fractions.max())
-    layout: Any = {"state_shape": state_shape(model), "staggered": clock.ndim > 0}
+    layout: Any = {"state_shape": state_shape(model), "staggered": clock.ndim > 0, "period": period_of(model)}
     first_time = in_pieces(0.0 if clock.ndim else clock)
     grid = Grid(fractions.astype(float_type()), _elapsed(fractions), first_time, domain, shown, even, **layout)
     return Request(model, batch, intervals, np.zeros(len(intervals.duration), np.int8), times, grid)

@@ -23,6 +23,7 @@ from .._runtime import (
     progress_bar,
     running_on,
     shows_wait,
+    underivable,
     warn,
 )
 from .._scalar import default_centre, is_too_coarse, rounding_message
@@ -33,6 +34,10 @@ from .planning import BridgePlan, candidates, plan_jobs, plan_method, plan_of, p
 from .request import Options, Request, as_request, keeping
 from .result import Bridges, as_bridges, report
 
+_NO_DERIVATIVE = (
+    "Bridges drawn by rejection or chains have no pathwise derivative. Differentiate log_likelihood or "
+    "log_transition_density, or pass the model and ends through jax.lax.stop_gradient."
+)
 _STREAM = "Use jaxbridge.stream_bridges or save_bridges, or keep= to store a function of each path."
 
 
@@ -220,26 +225,9 @@ def _made_safe(request: Request, plan: BridgePlan | None) -> Request:
     model, intervals = request.model, request.intervals
     methods = candidates(request) if plan is None else [METHODS[group.method] for group in plan.groups]
     if not all(method.differentiable for method in methods):
-        model, intervals = _underivable((model, intervals))
+        model, intervals = underivable((model, intervals), _NO_DERIVATIVE)
     if is_general(model):
         return request._replace(model=model, intervals=intervals, status=input_status(model, intervals))
     valid = valid_intervals(model, intervals)
     intervals = with_stand_ins(intervals, valid, default_centre(model))
     return request._replace(model=model, intervals=intervals, status=flagged(0, ~valid, Status.INVALID_INPUT))
-
-
-@jax.custom_jvp
-def _refuse_derivative(leaf: Array) -> Array:
-    return leaf
-
-
-@_refuse_derivative.defjvp
-def _(*_: Any) -> Any:
-    raise ValueError(
-        "Bridges drawn by rejection or chains have no pathwise derivative. Differentiate log_likelihood or "
-        "log_transition_density, or pass the model and ends through jax.lax.stop_gradient."
-    )
-
-
-def _underivable(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: _refuse_derivative(leaf) if is_traced(leaf) else leaf, tree)

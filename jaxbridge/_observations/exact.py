@@ -9,7 +9,7 @@ import pandas as pd
 from .._general import check_rows
 from .._runtime import as_numbers, as_times, hybrid, is_traced, xp
 from .._scalar import check_states
-from .._sde import Intervals, Model, check_domain, check_model, in_years, is_general, state_shape
+from .._sde import Intervals, Model, check_domain, check_model, check_stays_absorbed, in_years, is_general, reflects, state_shape
 from .frames import as_components, epoch_for, indexed, is_rows
 
 
@@ -48,6 +48,8 @@ def check_values(model: Model, series: list[Series], domain_only: bool = False) 
             check_rows(model, name, times, values.reshape(len(times), -1))
         else:
             check_states(model, name, values)
+        if not reflects(model) and not is_traced(values):
+            check_stays_absorbed(model, name, values)
 
 
 def values_name(series: list[Series], index: int) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._boundaries import bounded_window, is_singular, longest_step, make_atlas, make_terrain
 from .._general import as_rows, check_rows, rounding_faults
 from .._numerics import as_key, seed_of
 from .._runtime import (
@@ -22,6 +23,7 @@ from .._runtime import (
     is_traced,
     power_of_two,
     shows_wait,
+    underivable,
     warn,
     xp,
 )
@@ -47,15 +49,24 @@ from .._sde import (
     first_year,
     flat_intervals,
     in_years,
+    is_additive,
     is_general,
     is_linear,
+    may_jump,
+    period_of,
+    reflects,
     state_shape,
     with_epoch,
+    wrapped,
 )
 from .general import general_paths
 from .stepping import stepped_paths
 
 _MOST_SUBSTEPS = 2**16
+_NO_DERIVATIVE = (
+    "Whether a path is absorbed has no pathwise derivative, so a gradient through simulate would be biased. "
+    "Differentiate first_passage or log_likelihood, or pass the model and start through jax.lax.stop_gradient."
+)
 _FIRST_ORDER_REFINEMENT = 10  # Euler and Milstein steps must be this much shorter than Heun's
 
 
@@ -73,6 +84,8 @@ def simulate(
     """Paths from `start` at `times[0]`, with the shape (*start.shape, num_samples, len(times)).
 
     If the model has a `dimension`, the last axis of `start` holds the components, and so does that of the paths.
+    A path that meets an absorbing end, at one of the times or between them, stays exactly on it. The paths of a
+    periodic model are wrapped into its domain.
 
     Args:
         times: Increasing times at which the paths are shown.
@@ -99,7 +112,7 @@ def simulate(
     if model.closed_forms.step is None and scheme == "exact":
         raise ValueError('This model has no exact step. Use scheme="auto".')
     steps = (times[1:] - times[:-1]).astype(float_type())
-    first = start.astype(float_type()).reshape(-1)
+    first = (start if period_of(model) is None else wrapped(start, model.domain)).astype(float_type()).reshape(-1)
     if len(steps) == 0 or start.size == 0:
         return jnp.broadcast_to(first.reshape(*start.shape, 1, 1), (*start.shape, num_samples, len(times)))
     _warn_of_rounding(*constant((model, first, steps)))
@@ -149,6 +162,8 @@ def run_forward(
     key: Array, model: Model, first: Array, steps: Array, num_samples: int, scheme: str = "auto", counts: Any = None
 ) -> Any:
     """`num_samples` rows for each of `first`. `steps` is (time, 1), or has a column for each of them."""
+    if not reflects(model):
+        return _run_bounded(key, model, first, steps, num_samples, scheme, counts)
     chart = None
     if scheme == "exact" or (scheme == "auto" and model.closed_forms.step is not None):
         scheme, counts = "exact", 1
@@ -159,7 +174,8 @@ def run_forward(
         if scheme == "auto" and not is_traced(fixed_chart) and fixed_chart.has_jump:
             scheme = "euler"  # Lamperti space would need a term for the jump
         if counts is None:
-            counts = _substeps(model, fixed_chart, first, constant(steps).max(1), scheme)
+            longest = _longest_step(constant(model), fixed_chart, constant(first))
+            counts = _counts(model, first, constant(steps).max(1), longest, scheme)
         if scheme == "auto":
             chart = make_chart(model, window) if is_traced(model) else fixed_chart
             if np.isfinite(model.domain).any() and (
@@ -167,6 +183,25 @@ def run_forward(
             ):
                 scheme = "split"
     return stepped_paths(key, model, chart, first, num_samples, steps, counts, scheme)
+
+
+def _run_bounded(key: Array, model: Model, first: Array, steps: Array, samples: int, scheme: str, counts: Any) -> Any:
+    """`run_forward` for a model that absorbs or wraps around."""
+    if period_of(model) is None:
+        model, first, steps = underivable((model, first, steps), _NO_DERIVATIVE)
+    fixed = constant(model)
+    check_window(window := bounded_window(fixed, *constant((first, _extremes(steps))), free=True))
+    atlas = make_atlas(fixed, window)
+    terrain = make_terrain(fixed, atlas, singular=period_of(model) is None if is_traced(atlas) else is_singular(atlas))
+    if scheme == "auto" and may_jump(model) and not is_additive(model):
+        scheme = "euler"  # Lamperti space would need a term for a jump in the noise
+    if counts is None:
+        counts = _counts(model, first, constant(steps).max(1), longest_step(terrain), scheme)
+    if scheme != "auto":
+        return stepped_paths(key, model, None, first, samples, steps, counts, scheme)
+    if is_traced(model):
+        terrain = make_terrain(model, make_atlas(model, window), singular=terrain.singular)
+    return stepped_paths(key, model, terrain, first, samples, steps, counts, scheme)
 
 
 @hybrid
@@ -181,11 +216,11 @@ def _longest_step(model: Model, chart: Chart, first: Array) -> Array:
     return STEP_IN_TIME_SCALES / xp.maximum(rate, xp.where(chart.walls.any(), 30 / chart.span**2, 1e-30))
 
 
-def _substeps(model: Model, chart: Chart, first: Array, steps: Array, scheme: str) -> Any:
-    needed = steps / _longest_step(constant(model), chart, constant(first))
+def _counts(model: Model, first: Array, steps: Array, longest: Array, scheme: str) -> Any:
+    needed = steps / longest
     if scheme != "auto":
         # These schemes also err where only the diffusion coefficient varies.
-        needed = _FIRST_ORDER_REFINEMENT * (needed + (not chart.additive) * 10 * steps / steps.sum())
+        needed = _FIRST_ORDER_REFINEMENT * (needed + (not is_additive(model)) * 10 * steps / steps.sum())
     if is_traced(needed):
         return jnp.clip(jnp.ceil(needed), 1, _MOST_SUBSTEPS).astype(jnp.int32)
     if np.max(needed) > _MOST_SUBSTEPS:

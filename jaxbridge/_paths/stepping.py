@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._boundaries import Terrain
 from .._numerics import normal_pairs, seed_of
 from .._runtime import (
     aligned_empty,
@@ -26,11 +27,14 @@ from .._runtime import (
     to_host,
 )
 from .._scalar import Chart, locate, regular_drift, split_step, unit_process
-from .._sde import SCHEMES, Model, inner_domain
+from .._sde import SCHEMES, Model, bounded_step, inner_domain, reflects
 
 _BLOCK_ROWS = 2048
 _MOST_PADDED = 2**23  # plain steps of a block that may be spent on padding
 _DEAREST_STEP = 32  # in plain steps: one that draws gamma and Poisson variables, or calls the user's functions
+
+
+Tables = Chart | Terrain | None  # of Lamperti space, if the paths step there
 
 
 class _Starts(NamedTuple):
@@ -39,12 +43,14 @@ class _Starts(NamedTuple):
 
 
 @hybrid
-def _starts(model: Model, chart: Chart | None, first: Array) -> _Starts:
+def _starts(model: Model, chart: Tables, first: Array) -> _Starts:
+    if isinstance(chart, Terrain):
+        return _Starts(first, chart.locate(model, first))
     return _Starts(first, first if chart is None else locate(model, chart, first)[0])
 
 
 def stepped_paths(
-    key: Array, model: Model, chart: Chart | None, first: Array, samples: int, steps: Any, counts: Any, scheme: str
+    key: Array, model: Model, chart: Tables, first: Array, samples: int, steps: Any, counts: Any, scheme: str
 ) -> Any:
     """`samples` rows for each of `first`, with each of the `steps` cut into so many `counts`."""
     starts = _Starts(*(column.repeat(samples) for column in _starts(model, chart, first)))
@@ -58,7 +64,7 @@ def stepped_paths(
 
 
 def _from_host(
-    key: Array, model: Model, chart: Chart | None, starts: _Starts, steps: Any, counts: Any, scheme: str
+    key: Array, model: Model, chart: Tables, starts: _Starts, steps: Any, counts: Any, scheme: str
 ) -> Any:
     """Where padding costs less than compiling, all numbers of rows and similar lengths share one program."""
     count, length = len(starts.state), len(steps)
@@ -84,7 +90,7 @@ def _from_host(
 def _in_program(
     key: Array,
     model: Model,
-    chart: Chart | None,
+    chart: Tables,
     starts: _Starts,
     steps: Array,
     counts: Any,
@@ -102,10 +108,14 @@ def _in_program(
     return from_chunks(jax.vmap(draw)(jnp.arange(len(blocks.state)), blocks), count)
 
 
-def _stepper(model: Model, chart: Chart | None, scheme: str) -> Callable[[Array, Array, Array], Array]:
+def _stepper(model: Model, chart: Tables, scheme: str) -> Callable[[Array, Array, Array], Array]:
     if scheme == "exact":
         exact: Any = model.closed_forms.step
         return lambda key, x, duration: jnp.clip(exact(key, x, duration, model.params), *inner_domain(model))
+    if isinstance(chart, Terrain):
+        return chart.step
+    if not reflects(model):
+        return functools.partial(bounded_step, SCHEMES[scheme], model)
     if chart is None:
         step: Any = functools.partial(SCHEMES[scheme], model, 0.0)
     elif scheme == "split":
@@ -121,7 +131,7 @@ def _block(
     key: Array,
     index: Any,
     model: Model,
-    chart: Chart | None,
+    chart: Tables,
     starts: _Starts,
     steps: Array,
     counts: Any,
@@ -143,6 +153,8 @@ def _block(
     key = jnp.where(index == 0, key, jax.random.fold_in(key, ~jnp.uint32(index)))
     inputs = (jax.random.split(key, len(steps)), steps, jnp.broadcast_to(counts, len(steps)))
     _, later = lax.scan(advance, starts.stepped, inputs)
-    if chart is not None:
+    if isinstance(chart, Terrain):
+        later = chart.state_at(later, model)
+    elif chart is not None:
         later = jnp.clip(chart.state_near_walls(later), *inner_domain(model))
     return jnp.concatenate([starts.state[None], later]).T

@@ -75,6 +75,21 @@ def constant(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _refusing(leaf: Any, reason: str) -> Any:
+    return leaf
+
+
+@_refusing.defjvp
+def _(reason: str, *_: Any) -> Any:
+    raise ValueError(reason)
+
+
+def underivable(tree: Any, reason: str) -> Any:
+    """The same tree, but differentiating through it raises a ValueError with this `reason`."""
+    return jax.tree.map(lambda leaf: _refusing(leaf, reason) if is_traced(leaf) else leaf, tree)
+
+
 def running_max(x: Any) -> Any:
     return np.maximum.accumulate(x, axis=-1) if on_host() else lax.cummax(x, axis=x.ndim - 1)
 

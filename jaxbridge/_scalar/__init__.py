@@ -9,6 +9,7 @@ from .coefficients import coefficients_at, integrands, sigma_at
 from .cover import Charted, chart_cover, lattice_cover, on_chart, stationary_window, window_for
 from .edges import EDGE_TOLERANCE, edge_probability
 from .measures import default_centre, log_stationary_density, potential_is_bounded, speed_measure_is_finite
+from .rays import survey
 from .rounding import ROUNDING_OF_SPREAD, is_too_coarse, rounding_message
 from .short_time import smoothed_potential, step_action
 from .spectrum import chart_gap

@@ -3,26 +3,26 @@
 import numpy as np
 
 from .._runtime import first_entry, is_traced
-from .._sde import Model, check_domain
+from .._sde import Model, absorbed_side, check_domain
 from .coefficients import coefficients_at
 from .measures import speed_measure_is_finite
 from .window import Window
 
 
 def check_states(model: Model, name: str, states: np.ndarray) -> None:
-    """States must lie inside the domain, with a finite drift and a positive diffusion coefficient."""
+    """States must be absorbed, or lie inside the domain with a finite drift and a positive diffusion coefficient."""
     if is_traced(states):
         return
     check_domain(model, name, states)
     if states.size == 0 or is_traced(model):
         return
-    drift, sigma = coefficients_at(model, states)[:2]
-    if (bad := ~((sigma > 0) & np.isfinite(sigma))).any():
+    (drift, sigma), alive = coefficients_at(model, states)[:2], absorbed_side(model, states) == 0
+    if (bad := alive & ~((sigma > 0) & np.isfinite(sigma))).any():
         raise ValueError(
             f"The diffusion coefficient must be positive and finite, but it is {sigma[bad][0]:g} at "
             f"{first_entry(name, states, bad)}. Check the parameters and the model's domain."
         )
-    if (bad := ~np.isfinite(drift)).any():
+    if (bad := alive & ~np.isfinite(drift)).any():
         raise ValueError(
             f"The drift is {drift[bad][0]:g} at {first_entry(name, states, bad)}, but must be finite. "
             "Check the parameters and the model's domain."

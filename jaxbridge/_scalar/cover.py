@@ -48,7 +48,7 @@ def _window_around(model: Model, intervals: Intervals, *, free: bool = False) ->
     return find_window(model, intervals.ends, durations, free=free)
 
 
-def window_for(model: Model, intervals: Intervals, free: bool) -> Window:
+def window_for(model: Model, intervals: Intervals, free: bool = False) -> Window:
     """The window of the bridges or, if `free`, of stationary paths as well."""
     check_window(window := _window_around(model, intervals, free=free))
     return window
@@ -103,6 +103,7 @@ def lattice_cover(
     most_cells: int,
     cells: int = generator.FEWEST_CELLS,
     depth: int = 0,
+    window_of: Callable[[Model, Intervals], Window] = window_for,
 ) -> Iterator[tuple[_T, np.ndarray]]:
     """Give each row the coarsest lattice that is accurate for it.
 
@@ -110,7 +111,7 @@ def lattice_cover(
     results are yielded, each with a mask of the rows that it serves.
     """
     own = select_rows(intervals, rows)
-    result, errors = attempt(rows, window_for(model, own, False), cells)
+    result, errors = attempt(rows, window_of(model, own), cells)
     done = (errors < 1) | (cells >= most_cells)
     if done.any():
         yield result, done
@@ -121,7 +122,7 @@ def lattice_cover(
         rests, cells = [rows[~done]], 2 * cells
     for rest in rests:
         if len(rest):
-            yield from lattice_cover(model, intervals, rest, attempt, most_cells, cells, depth)
+            yield from lattice_cover(model, intervals, rest, attempt, most_cells, cells, depth, window_of)
 
 
 def stationary_window(model: Model, intervals: Intervals, need: str, remedy: str) -> Window:

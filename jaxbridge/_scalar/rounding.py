@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._runtime import FLOAT64_REMEDY, Array, float_type, hybrid, is_float32, xp
-from .._sde import Model
+from .._sde import Model, absorbed_side
 from .coefficients import coefficients_at
 
 # Rounding by a twentieth of a deviation uses up the tolerance of a mean, 0.03 deviations. Rounding by a third
@@ -20,7 +20,8 @@ def is_too_coarse(model: Model, states: Array, spread_time: Array, step: Array) 
     memory = 1 / (2 * xp.maximum(xp.nan_to_num(rate), 1e-30))
     spread, move = (at.sigma * xp.sqrt(xp.minimum(time, memory)) for time in (spread_time, step))
     rounding = precision.eps * 2 ** xp.floor(xp.log2(xp.abs(states)))
-    return rounding > xp.minimum(ROUNDING_OF_SPREAD * spread, _ROUNDING_OF_STEP * move)
+    coarse = rounding > xp.minimum(ROUNDING_OF_SPREAD * spread, _ROUNDING_OF_STEP * move)
+    return coarse & (absorbed_side(model, states) == 0)
 
 
 def rounding_message(result: str, state: Array) -> str:

@@ -5,7 +5,7 @@ import numpy as np
 
 from .._numerics import graded_mesh, linear, running_sum
 from .._runtime import Array, constant, float_type, hybrid, record, running_max, static, with_ends, xp
-from .._sde import Model
+from .._sde import Model, reflects
 from .coefficients import sigma_at
 from .rays import Rays, evaluable, has_finite_speed, outward_nodes, survey
 
@@ -69,7 +69,8 @@ def find_window(model: Model, states: Array, durations: Array, *, free: bool = F
     rays, inner = (jax.tree.map(lambda leaf, part=part: leaf[part], surveyed) for part in (slice(2), 2))
 
     reached = _free_reach(rays, durations.max()) if free else _bridge_reach(rays, inner, durations.max())
-    finite_speed = has_finite_speed(rays)
+    # A bridge that must survive, or wind, is not held within the bulk of the speed measure. A free path is.
+    finite_speed = has_finite_speed(rays) if reflects(model) else xp.asarray(free)
     climbed = running_max(running_max(rays.log_speed) - rays.log_speed)
     reached &= ~finite_speed | (climbed < _NEGLIGIBLE)
     edge = xp.max(xp.where(reached, xp.arange(1, _RAY_NODES + 1), 1), axis=1)

@@ -1,5 +1,7 @@
 """A model as functions of (t, x, p) with a state shape: its parameters, its steps, and how a path can fail."""
 
+from .boundaries import KINDS as BOUNDARY_KINDS
+from .boundaries import wrapped
 from .closed_forms import ClosedForms
 from .coefficients import check_indices
 from .covariates import CALLED, Covariate
@@ -8,9 +10,13 @@ from .degrees import AFFINE, CONSTANT, degree
 from .intervals import Intervals, flat_intervals, valid_intervals, with_stand_ins
 from .model import (
     Model,
+    absorbed_side,
+    absorbing_ends,
     check_domain,
     check_model,
+    check_reflecting,
     check_scalar,
+    check_stays_absorbed,
     diffusion_at,
     drift_at,
     epoch_of,
@@ -20,11 +26,14 @@ from .model import (
     is_general,
     is_linear,
     may_jump,
+    period_of,
+    reflects,
     state_shape,
+    unrolled,
     with_epoch,
     with_leaves,
     works_in_float64,
 )
 from .parameters import Bounds, entry_name, leaf_name, named_values
-from .schemes import SCHEMES, Step
+from .schemes import SCHEMES, Step, bounded_step
 from .status import SKIPPED, Status, explained, flagged

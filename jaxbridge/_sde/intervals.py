@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._runtime import Array, hybrid, record, xp
-from .model import Model
+from .model import Model, absorbed_side, unrolled
 
 
 @record
@@ -39,10 +39,10 @@ def flat_intervals(
 
 def valid_intervals(model: Model, intervals: Intervals) -> Array:
     """What the host's checks would let through."""
-    ends = intervals.ends
-    sigma = model.diffusion(ends)
-    fine = (ends > model.domain[0]) & (ends < model.domain[1]) & (sigma > 0)
-    valid = jnp.all(fine & jnp.isfinite(sigma + model.drift(ends)), axis=0)
+    ends, (lower, upper) = intervals.ends, unrolled(model).domain
+    sigma, sides = model.diffusion(ends), absorbed_side(model, ends)
+    fine = (ends > lower) & (ends < upper) & (sigma > 0) & jnp.isfinite(sigma + model.drift(ends))
+    valid = jnp.all(fine | (sides != 0), axis=0) & ((sides[0] == 0) | (sides[0] == sides[1]))
     return valid & (intervals.duration > 0) & jnp.isfinite(intervals.duration)
 
 

@@ -24,6 +24,7 @@ from .._runtime import (
     vectorised,
     widened,
 )
+from .boundaries import PERIODIC, REFLECTING, absorbing_sides, as_boundaries, is_at, wrapped
 from .closed_forms import ClosedForms
 from .coefficients import STATE, Coefficient, as_coefficient, noise_shape, trace
 from .degrees import AFFINE, CONSTANT, MAY_JUMP, degree
@@ -48,6 +49,8 @@ class _Structure:
     may_jump: bool
     captures_tracers: bool
     holds_float32_arrays: bool  # of NumPy
+    boundaries: tuple[str, str] = (REFLECTING, REFLECTING)
+    period: Bounds | None = None  # with which the coefficients repeat. It outlasts the domain in `unrolled`.
 
 
 class Model:
@@ -78,6 +81,7 @@ class Model:
         names: Sequence[str] | None = None,
         time_dependent: bool = False,
         closed_forms: ClosedForms | None = None,
+        boundaries: str | Sequence[str] = REFLECTING,
     ) -> None:
         self._set_params({} if params is None else params)
         for name in constraints or {}:
@@ -109,6 +113,30 @@ class Model:
             captures_tracers=is_traced([own.consts for own in traces]),
             holds_float32_arrays=is_float32() and any(isinstance(c, np.ndarray) for t in traces for c in t.consts),
         )
+        self._bound(boundaries)
+        if self.closed_forms != _by_code(closed_forms or ClosedForms()):
+            raise ValueError(
+                f"Of closed_forms, a model with boundaries={boundaries!r} takes only lamperti and inverse_lamperti. "
+                "Leave out the others: its laws are solved for."
+            )
+
+    def _bound(self, boundaries: Any, domain: Any = None) -> None:
+        """Closed forms hold only for the domain and the boundaries that they were derived for."""
+        own = self._structure
+        domain = own.domain if domain is None else as_domain(domain, own.state_shape)
+        boundaries = as_boundaries(boundaries, domain, is_general(self))
+        if (domain, boundaries) == (own.domain, own.boundaries):
+            return
+        self._structure = dataclasses.replace(
+            own,
+            domain=domain,
+            boundaries=boundaries,
+            period=domain if PERIODIC in boundaries else None,
+            linear=own.linear and not np.isfinite(domain).any(),
+            closed_forms=ClosedForms(
+                lamperti=own.closed_forms.lamperti, inverse_lamperti=own.closed_forms.inverse_lamperti
+            ),
+        )
 
     def _set_params(self, params: Any) -> None:
         self._params = as_parameters(params)
@@ -138,6 +166,11 @@ class Model:
     def domain(self) -> Any:
         """The open interval that the state lives in, or one for each component."""
         return self._structure.domain
+
+    @property
+    def boundaries(self) -> tuple[str, str]:
+        """What happens at the lower and at the upper end of the domain, where the process reaches them."""
+        return self._structure.boundaries
 
     @property
     def dimension(self) -> int | None:
@@ -193,6 +226,14 @@ class Model:
         model._constrain(model.constraints)
         return model
 
+    def with_boundaries(self, boundaries: str | Sequence[str], domain: Sequence[Any] | None = None) -> Self:
+        """The same coefficients with other `boundaries`, and on another `domain` if one is given."""
+        check_scalar(self, "with_boundaries", any_boundaries=True)
+        model = object.__new__(type(self))
+        vars(model).update(vars(self))
+        model._bound(boundaries, domain)
+        return model
+
     def drift(self, x: ArrayLike, params: Any = None, *, t: Any = None) -> Array:
         """The drift at each state in `x` and the one time `t`, with the model's parameters unless others are given."""
         return drift_at(self, self._time(t), x, params)
@@ -229,6 +270,7 @@ def _for_each_state(
     x, shape = jnp.asarray(x, float_type()), model._structure.state_shape
     if x.shape[x.ndim - len(shape) :] != shape:
         raise ValueError(f"The last axis of x must hold the {shape[0]} components, but x has the shape {x.shape}.")
+    x = x if (period := period_of(model)) is None else wrapped(x, period)
     safe = widened(coefficient) if model._structure.holds_float32_arrays else coefficient
 
     def for_one(x: Array) -> Array:
@@ -257,6 +299,37 @@ def is_linear(model: Model) -> bool:
 def may_jump(model: Model) -> bool:
     """Whether a coefficient compares or rounds the state, and so may be discontinuous in it."""
     return model._structure.may_jump
+
+
+def reflects(model: Model) -> bool:
+    """Whether no end absorbs or wraps around."""
+    return model.boundaries == (REFLECTING, REFLECTING)
+
+
+def period_of(model: Model) -> Bounds | None:
+    return model._structure.period
+
+
+def unrolled(model: Model) -> Any:
+    """A periodic model on the whole line, where its coefficients repeat. Any other stays as it is."""
+    if period_of(model) is None:
+        return model
+    line = object.__new__(type(model))
+    vars(line).update(vars(model), _structure=dataclasses.replace(model._structure, domain=(-np.inf, np.inf)))
+    return line
+
+
+def absorbing_ends(model: Model) -> tuple[bool, ...]:
+    """Whether the lower and the upper end are finite and declared to absorb."""
+    return (False, False) if reflects(model) else absorbing_sides(model.boundaries, model.domain)
+
+
+def absorbed_side(model: Model, x: Any) -> Any:
+    """For each state, -1 on an absorbing lower end, 1 on an absorbing upper end, and else 0."""
+    side = np.zeros(np.shape(x), np.int8)
+    for sign, end, absorbs in zip((-1, 1), model.domain, absorbing_ends(model), strict=False):
+        side = side + np.int8(sign) * is_at(x, end) if absorbs else side
+    return side
 
 
 def epoch_of(model: Model) -> int | None:
@@ -320,7 +393,7 @@ def check_model(model: Any) -> None:
         raise ValueError(f"model must be a jaxbridge.Diffusion or one of jaxbridge.models, not {model!r}.")
 
 
-def check_scalar(model: Any, what: str) -> None:
+def check_scalar(model: Any, what: str, any_boundaries: bool = False) -> None:
     check_model(model)
     if is_general(model):
         cause = "depends on time" if model.dimension is None else f"has dimension={model.dimension}"
@@ -328,18 +401,54 @@ def check_scalar(model: Any, what: str) -> None:
             f"{what} is for one-dimensional models without time, but this model {cause}. simulate, sample_bridges, "
             'log_likelihood, fit and sample_posterior serve it, with method="auto".'
         )
+    if not any_boundaries:
+        check_reflecting(model, what)
+
+
+def check_reflecting(model: Model, what: str) -> None:
+    if not reflects(model):
+        raise ValueError(
+            f"{what} cannot serve {'a periodic' if period_of(model) else 'an absorbing'} boundary. simulate, "
+            'sample_bridges, log_likelihood, fit, sample_posterior and smooth do, with method="auto".'
+        )
 
 
 def check_domain(model: Model, name: str, states: np.ndarray, places: Sequence[int] | None = None) -> None:
     """The last axis of `states` holds the components, or those at `places`."""
+    if period_of(model):
+        return
     places = list(range(len(model.names)) if places is None else places)
     lower, upper = np.reshape(model.domain, (-1, 2))[places].T.squeeze()
     with np.errstate(over="ignore"):
         rounded = states.astype(float_type())
-    if (bad := (rounded <= lower) | (rounded >= upper)).any():
+    bad = ((rounded <= lower) | (rounded >= upper)) & (absorbed_side(model, states) == 0)
+    if bad.any() and not reflects(model):
+        raise ValueError(
+            f"{first_entry(name, states, bad)} is neither inside the model's domain ({lower:g}, {upper:g}), in "
+            f"{float_type()}, nor exactly on an absorbing end. Correct the value: an absorbed path stays on that end."
+        )
+    if bad.any():
         place = np.argmax(bad) % len(places)
         whose = "the model's domain" if model.dimension is None else f"the domain of {model.names[places[place]]}"
         raise ValueError(
             f"{first_entry(name, states, bad)} is outside {whose}, the open interval ({np.ravel(lower)[place]:g}, "
             f"{np.ravel(upper)[place]:g}), in {float_type()}. Correct the value, or use a model whose domain holds it."
+            + ' If paths end there, pass boundaries="absorbing".' * _is_on_an_end(model, states[bad][0])
+        )
+
+
+def _is_on_an_end(model: Model, state: float) -> bool:
+    return not is_general(model) and state in model.domain
+
+
+def check_stays_absorbed(model: Model, name: str, values: np.ndarray) -> None:
+    """For one series, in which NaN marks a missing value."""
+    rows = np.flatnonzero(~np.isnan(values))
+    sides = absorbed_side(model, values[rows])
+    if (leaves := (sides[:-1] != 0) & (sides[1:] != sides[:-1])).any():
+        before, after = rows[np.argmax(leaves) :][:2]
+        raise ValueError(
+            f"{name}[{after}] = {values[after]:.10g} leaves the absorbing boundary that row {before} is on, at "
+            f"{values[before]:.10g}. An absorbed path stays there. Correct one of the two, split the series there, or "
+            "pass observation= if a value on the boundary only means that little was seen."
         )

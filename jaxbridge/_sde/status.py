@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     OUTSIDE_PLAN = 10
     NO_STATIONARY_LAW = 11
     INVALID_INPUT = 12
+    UNREACHABLE = 13
 
     @property
     def is_missing(self) -> bool:
@@ -69,8 +70,12 @@ _MESSAGES = {
     ),
     Status.NO_STATIONARY_LAW: f"The speed measure is infinite, but crossing needs a stationary law. {_AUTO}",
     Status.INVALID_INPUT: (
-        "An end is outside the domain, the duration or the diffusion coefficient is not positive, or an "
-        "input is NaN. Call outside jit for the details."
+        "An end is outside the domain or leaves an absorbing boundary, the duration or the diffusion coefficient is "
+        "not positive, or an input is NaN. Call outside jit for the details."
+    ),
+    Status.UNREACHABLE: (
+        "The bridge ends on an absorbing boundary that the process cannot reach at these parameters. Check them, and "
+        "the end."
     ),
 }
 _SHORTER = "Split the interval at a known state if you have one."

@@ -1,5 +1,6 @@
 """The catalogue of ready-made models. Write any other as a `jaxbridge.Diffusion`."""
 
+from ._bounded import DriftDiffusion, FellerBranching, VonMises, WrightFisher
 from ._catalogue import (
     CEV,
     CIR,
@@ -25,6 +26,8 @@ __all__ = [
     "CIR",
     "CKLS",
     "DoubleWell",
+    "DriftDiffusion",
+    "FellerBranching",
     "FitzHughNagumo",
     "GeometricBrownian",
     "Heston",
@@ -41,4 +44,6 @@ __all__ = [
     "SeasonalOU",
     "Student",
     "ThreeHalves",
+    "VonMises",
+    "WrightFisher",
 ]

@@ -1,4 +1,7 @@
-"""Ready-made one-dimensional models, each with its constraints, domain and known closed forms."""
+"""Ready-made one-dimensional models, each with its constraints, domain and known closed forms.
+
+Each takes `boundaries` as `Diffusion` does, and a `domain` within its own, such as one that ends at a barrier.
+"""
 
 import inspect
 from typing import Any, Self
@@ -13,6 +16,8 @@ from . import _formulas
 from ._diffusion import Diffusion
 
 POSITIVE = (0, np.inf)
+Domain = tuple[float | None, float | None] | None
+Boundaries = str | tuple[str, str]
 
 
 def positive(*names: str) -> dict[str, Any]:
@@ -27,7 +32,7 @@ def _growth(x: Array, p: Any) -> Array:
     return p["mu"] * x
 
 
-def _constant(x: Array, p: Any) -> Array:
+def constant_noise(x: Array, p: Any) -> Array:
     return p["sigma"]
 
 
@@ -55,30 +60,33 @@ class Brownian(Entry):
     def _drift(x: Array, p: Any) -> Array:
         return p["mu"]
 
-    def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0) -> None:
+    def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0, *, domain: Domain = None, boundaries: Boundaries = "reflecting") -> None:
         super().__init__(
-            self._drift, _constant, {"mu": mu, "sigma": sigma}, {"sigma": POSITIVE}, closed_forms=_formulas.BROWNIAN
+            self._drift, constant_noise, {"mu": mu, "sigma": sigma}, {"sigma": POSITIVE}, closed_forms=_formulas.BROWNIAN
         )
+        self._bound(boundaries, domain)
 
 
 class GeometricBrownian(Entry):
     """dX = mu X dt + sigma X dW on (0, ∞)."""
 
-    def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0) -> None:
+    def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0, *, domain: Domain = None, boundaries: Boundaries = "reflecting") -> None:
         params = {"mu": mu, "sigma": sigma}
         constraints = positive("sigma")
         super().__init__(
             _growth, _proportional, params, constraints, POSITIVE, closed_forms=_formulas.GEOMETRIC_BROWNIAN
         )
+        self._bound(boundaries, domain)
 
 
 class OrnsteinUhlenbeck(Entry):
     """dX = theta (mu - X) dt + sigma dW."""
 
-    def __init__(self, theta: ArrayLike = 1.0, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0) -> None:
+    def __init__(self, theta: ArrayLike = 1.0, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0, *, domain: Domain = None, boundaries: Boundaries = "reflecting") -> None:
         params = {"theta": theta, "mu": mu, "sigma": sigma}
         constraints = positive("theta", "sigma")
-        super().__init__(_reversion, _constant, params, constraints, closed_forms=_formulas.ORNSTEIN_UHLENBECK)
+        super().__init__(_reversion, constant_noise, params, constraints, closed_forms=_formulas.ORNSTEIN_UHLENBECK)
+        self._bound(boundaries, domain)
 
 
 class CIR(Entry):
@@ -88,11 +96,12 @@ class CIR(Entry):
     def _diffusion(x: Array, p: Any) -> Array:
         return p["sigma"] * jnp.sqrt(x)
 
-    def __init__(self, theta: ArrayLike = 1.0, mu: ArrayLike = 1.0, sigma: ArrayLike = 1.0) -> None:
+    def __init__(self, theta: ArrayLike = 1.0, mu: ArrayLike = 1.0, sigma: ArrayLike = 1.0, *, domain: Domain = None, boundaries: Boundaries = "reflecting") -> None:
         params = {"theta": theta, "mu": mu, "sigma": sigma}
         super().__init__(
             _reversion, self._diffusion, params, positive(*params), POSITIVE, closed_forms=_formulas.SQUARE_ROOT
         )
+        self._bound(boundaries, domain)
 
 
 class Hyperbolic(Entry):
@@ -102,27 +111,29 @@ class Hyperbolic(Entry):
     def _drift(x: Array, p: Any) -> Array:
         return -p["theta"] * x * lax.rsqrt(1 + x**2)
 
-    def __init__(self, theta: ArrayLike = 1.0, sigma: ArrayLike = 1.0) -> None:
+    def __init__(self, theta: ArrayLike = 1.0, sigma: ArrayLike = 1.0, *, domain: Domain = None, boundaries: Boundaries = "reflecting") -> None:
         params = {"theta": theta, "sigma": sigma}
-        super().__init__(self._drift, _constant, params, positive(*params), closed_forms=_formulas.HYPERBOLIC)
+        super().__init__(self._drift, constant_noise, params, positive(*params), closed_forms=_formulas.HYPERBOLIC)
+        self._bound(boundaries, domain)
 
 
 class CKLS(Entry):
     """dX = theta (mu - X) dt + sigma X^gamma dW on (0, ∞)."""
 
     def __init__(
-        self, theta: ArrayLike = 1.0, mu: ArrayLike = 1.0, sigma: ArrayLike = 0.5, gamma: ArrayLike = 0.75
-    ) -> None:
+        self, theta: ArrayLike = 1.0, mu: ArrayLike = 1.0, sigma: ArrayLike = 0.5, gamma: ArrayLike = 0.75, *, domain: Domain = None, boundaries: Boundaries = "reflecting") -> None:
         params = {"theta": theta, "mu": mu, "sigma": sigma, "gamma": gamma}
         super().__init__(_reversion, _power, params, positive(*params), POSITIVE, closed_forms=_formulas.POWER)
+        self._bound(boundaries, domain)
 
 
 class CEV(Entry):
     """dX = mu X dt + sigma X^gamma dW on (0, ∞)."""
 
-    def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 0.5, gamma: ArrayLike = 0.75) -> None:
+    def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 0.5, gamma: ArrayLike = 0.75, *, domain: Domain = None, boundaries: Boundaries = "reflecting") -> None:
         params = {"mu": mu, "sigma": sigma, "gamma": gamma}
         super().__init__(_growth, _power, params, positive("sigma", "gamma"), POSITIVE, closed_forms=_formulas.POWER)
+        self._bound(boundaries, domain)
 
 
 class ThreeHalves(Entry):
@@ -136,12 +147,13 @@ class ThreeHalves(Entry):
     def _diffusion(x: Array, p: Any) -> Array:
         return p["sigma"] * x**1.5
 
-    def __init__(self, theta: ArrayLike = 1.0, mu: ArrayLike = 1.0, sigma: ArrayLike = 0.5) -> None:
+    def __init__(self, theta: ArrayLike = 1.0, mu: ArrayLike = 1.0, sigma: ArrayLike = 0.5, *, domain: Domain = None, boundaries: Boundaries = "reflecting") -> None:
         params = {"theta": theta, "mu": mu, "sigma": sigma}
         constraints = positive(*params)
         super().__init__(
             self._drift, self._diffusion, params, constraints, POSITIVE, closed_forms=_formulas.THREE_HALVES
         )
+        self._bound(boundaries, domain)
 
 
 class Pearson(Entry):
@@ -164,9 +176,11 @@ class Pearson(Entry):
         c: ArrayLike = 1.0,
         *,
         domain: tuple[float | None, float | None] = (None, None),
+        boundaries: Boundaries = "reflecting",
     ) -> None:
         params = {"theta": theta, "mu": mu, "a": a, "b": b, "c": c}
         super().__init__(_reversion, self._diffusion, params, positive("theta"), domain)
+        self._bound(boundaries)
 
 
 class Jacobi(Entry):
@@ -176,10 +190,11 @@ class Jacobi(Entry):
     def _diffusion(x: Array, p: Any) -> Array:
         return p["sigma"] * jnp.sqrt(x * (1 - x))
 
-    def __init__(self, theta: ArrayLike = 1.0, mu: ArrayLike = 0.5, sigma: ArrayLike = 0.5) -> None:
+    def __init__(self, theta: ArrayLike = 1.0, mu: ArrayLike = 0.5, sigma: ArrayLike = 0.5, *, domain: Domain = None, boundaries: Boundaries = "reflecting") -> None:
         params = {"theta": theta, "mu": mu, "sigma": sigma}
         constraints: Any = {"theta": POSITIVE, "sigma": POSITIVE, "mu": (0, 1)}
         super().__init__(_reversion, self._diffusion, params, constraints, (0, 1), closed_forms=_formulas.JACOBI)
+        self._bound(boundaries, domain)
 
 
 class Student(Entry):
@@ -190,11 +205,11 @@ class Student(Entry):
         return jnp.sqrt(p["sigma"] ** 2 + 2 * p["theta"] * (x - p["mu"]) ** 2 / (p["nu"] - 1))
 
     def __init__(
-        self, theta: ArrayLike = 1.0, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0, nu: ArrayLike = 5.0
-    ) -> None:
+        self, theta: ArrayLike = 1.0, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0, nu: ArrayLike = 5.0, *, domain: Domain = None, boundaries: Boundaries = "reflecting") -> None:
         params = {"theta": theta, "mu": mu, "sigma": sigma, "nu": nu}
         constraints: Any = {"theta": POSITIVE, "sigma": POSITIVE, "nu": (1, None)}
         super().__init__(_reversion, self._diffusion, params, constraints, closed_forms=_formulas.STUDENT)
+        self._bound(boundaries, domain)
 
 
 class LogisticGrowth(Entry):
@@ -204,10 +219,11 @@ class LogisticGrowth(Entry):
     def _drift(x: Array, p: Any) -> Array:
         return p["rate"] * x * (1 - x / p["capacity"])
 
-    def __init__(self, rate: ArrayLike = 1.0, capacity: ArrayLike = 1.0, sigma: ArrayLike = 0.5) -> None:
+    def __init__(self, rate: ArrayLike = 1.0, capacity: ArrayLike = 1.0, sigma: ArrayLike = 0.5, *, domain: Domain = None, boundaries: Boundaries = "reflecting") -> None:
         params = {"rate": rate, "capacity": capacity, "sigma": sigma}
         constraints = positive(*params)
         super().__init__(self._drift, _proportional, params, constraints, POSITIVE, closed_forms=_formulas.LOGISTIC)
+        self._bound(boundaries, domain)
 
 
 class DoubleWell(Entry):
@@ -217,9 +233,10 @@ class DoubleWell(Entry):
     def _drift(x: Array, p: Any) -> Array:
         return p["a"] * x - p["b"] * x**3
 
-    def __init__(self, a: ArrayLike = 1.0, b: ArrayLike = 1.0, sigma: ArrayLike = 1.0) -> None:
+    def __init__(self, a: ArrayLike = 1.0, b: ArrayLike = 1.0, sigma: ArrayLike = 1.0, *, domain: Domain = None, boundaries: Boundaries = "reflecting") -> None:
         params = {"a": a, "b": b, "sigma": sigma}
-        super().__init__(self._drift, _constant, params, positive("b", "sigma"), closed_forms=_formulas.ADDITIVE)
+        super().__init__(self._drift, constant_noise, params, positive("b", "sigma"), closed_forms=_formulas.ADDITIVE)
+        self._bound(boundaries, domain)
 
 
 class AitSahalia(Entry):
@@ -236,8 +253,8 @@ class AitSahalia(Entry):
         a1: ArrayLike = 0.7,
         a2: ArrayLike = -4.0,
         sigma: ArrayLike = 0.8,
-        gamma: ArrayLike = 1.5,
-    ) -> None:
+        gamma: ArrayLike = 1.5, *, domain: Domain = None, boundaries: Boundaries = "reflecting") -> None:
         params = {"a_inv": a_inv, "a0": a0, "a1": a1, "a2": a2, "sigma": sigma, "gamma": gamma}
         constraints: Any = {"a_inv": POSITIVE, "a2": (None, 0), "sigma": POSITIVE, "gamma": POSITIVE}
         super().__init__(self._drift, _power, params, constraints, POSITIVE, closed_forms=_formulas.POWER)
+        self._bound(boundaries, domain)

@@ -5,4 +5,4 @@ from .crossing import Crossing, Stationary, count_until_hit, crossing_status, ne
 from .guided import Guided
 from .interface import ChartMethod, Draws, Job, Method
 from .mcwm import MCWM, MCWM_HITS, hit_fractions
-from .table import METHODS, check_method, methods_for
+from .table import METHODS, check_method, method_named, methods_for

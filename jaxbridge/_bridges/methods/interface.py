@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._numerics import Successes
 from ..._runtime import Array, BlockShape, block_rows, hybrid, is_traced, record, select_rows, static, tuning, xp
-from ..._scalar import Charted, Window, chart_cover, on_chart
+from ..._scalar import Charted, Window, chart_cover, edge_probability, on_chart
 from ..._sde import SKIPPED, Intervals, Model, Status, flagged
 from ..request import Grid, Options, Request
 
@@ -114,6 +114,15 @@ class Method:
 
     def findings(self, request: Request, job: Job) -> Any:
         """What a plan is to keep of a job that has no window."""
+
+    def seen_as(self, request: Request) -> Request:
+        """The model and the intervals that its windows are for."""
+        return request
+
+    def edge_probability(self, request: Request, rows: Array, window: Window) -> Array:
+        """Roughly, that each of these bridges would leave the window."""
+        own = self.seen_as(request)
+        return edge_probability(on_chart(own.model, own.intervals, rows, window))
 
     def block_shape(self, job: Job, request: Request) -> BlockShape:
         """By default each row has a slot of its own, so the shape depends on neither the batch nor the samples."""

@@ -8,7 +8,7 @@ time for the cells to resolve are Brownian between the others. The draws are ind
 
 import dataclasses
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -38,11 +38,12 @@ from ..._runtime import (
 from ..._scalar import Chart, Window, generator, lattice_cover, on_chart, walls, window_for
 from ..._sde import Intervals, Status, flagged
 from ..request import Grid, Request
+from .anchors import anchor_gaps, anchors_of
 from .interface import Draws, Job, Method
 
-_TOLERANCE = 0.012  # for the error of a mean or a deviation, in deviations
+TOLERANCE = 0.012  # for the error of a mean or a deviation, in deviations
 _CHECKED_INTERVALS, _TRACED_INTERVALS = 8, 4096
-_TRACED_CELLS = 512
+TRACED_CELLS = 512
 _SAME_GAP = 1e-5  # a relative difference that is rounding, and far below a kernel's own resolution in time
 _BATCHED_ENTRIES = 2**24  # of the transition matrices that an accelerator holds for one block
 _MOST_VALUES = 2**24  # of the paths in one block on a CPU
@@ -79,12 +80,12 @@ class LatticeMethod(Method):
 
     def plan(self, request: Request, rows: np.ndarray) -> Iterable[Job]:
         if request.traced:
-            return [self.prepare(request, rows, window_for(request.model, request.intervals, False), _TRACED_CELLS)]
+            return [self.prepare(request, rows, window_for(request.model, request.intervals, False), TRACED_CELLS)]
 
         def attempt(rows: np.ndarray, window: Window, cells: int) -> tuple[Job, np.ndarray]:
             job, errors = self._job_and_errors(request, rows, window, cells)
             refine = _fills_by_a_wall(job, request.grid.fractions) & (cells < generator.MOST_CELLS // 2)
-            return job, errors / _TOLERANCE + refine
+            return job, errors / TOLERANCE + refine
 
         cover = lattice_cover(request.model, request.intervals, rows, attempt, generator.MOST_CELLS)
         return [_with_usual_kernels(job.only(served), request.grid) for job, served in cover]
@@ -99,7 +100,7 @@ class LatticeMethod(Method):
         tables = _Tables(part.chart, _lattice_on(part.chart, part.duration.max()))
         job = self.job(request, rows, tables, status, tuple(part.ends), None, window, cells)
         errors = _errors(job, request.grid.fractions)
-        return job.with_flag(~(errors < 2 * _TOLERANCE), Status.UNRESOLVED), errors
+        return job.with_flag(~(errors < 2 * TOLERANCE), Status.UNRESOLVED), errors
 
     def block_shape(self, job: Job, request: Request) -> BlockShape:
         rows = block_rows(request.steps + 1)
@@ -206,7 +207,7 @@ def _bridges(
 
     numbers, begin = jnp.arange(1, len(gaps), dtype=jnp.int32), jnp.full(count, len(lattice.log_mass), jnp.int32)
     (last, _), cells = lax.scan(step, (begin, cached), (numbers, gaps[:-1], later_odds), unroll=unroll)
-    anchors = lax.cummax(jnp.where(jnp.pad(gaps, (1, 0)) > 0, jnp.arange(len(gaps) + 1), 0))
+    anchors = anchors_of(gaps)
     plan = filling(grid.elapsed[anchors], grid.fractions)
 
     def finish_tile(first: Array) -> Array:
@@ -238,25 +239,7 @@ def _bridges(
 
 
 def _gaps(lattice: generator.Lattice, grid: Grid, duration: Array) -> Array:
-    return _anchor_gaps(grid, generator.MIN_STEP_IN_CELLS * lattice.width**2 / duration) * duration
-
-
-def _anchor_gaps(grid: Grid, shortest: Array) -> Array:
-    """For each point after the first, the time since the last one drawn on the lattice; 0 if it is filled in."""
-    steps, count = grid.fractions, len(grid.fractions)
-    if grid.even:
-        stride, point = jnp.clip(jnp.ceil(shortest * count), 1, count).astype(jnp.int32), jnp.arange(1, count + 1)
-        last = count - jnp.maximum(count // stride - 1, 0) * stride
-        inner = jnp.where((point % stride == 0) & (point <= count - stride), stride, 0)
-        return jnp.where(point == count, last, inner) / count
-
-    def wait(waited: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        step, left = inputs
-        anchored = ((waited + step >= shortest) & (left >= shortest)) | (left == 0)
-        return jnp.where(anchored, 0, waited + step), jnp.where(anchored, waited + step, 0)
-
-    left = jnp.append(lax.cumsum(steps[1:], reverse=True), 0)
-    return lax.scan(wait, jnp.zeros(()), (steps, left))[1]
+    return anchor_gaps(grid, generator.MIN_STEP_IN_CELLS * lattice.width**2 / duration) * duration
 
 
 @compiled_for("stride", effort="least")
@@ -264,14 +247,18 @@ def _lattice_on(chart: Chart, horizon: Array, stride: int = 1) -> generator.Latt
     return generator.make_lattice(chart, horizon, stride)
 
 
+def checked_times(width: Array, duration: Array, fractions: Array) -> Array:
+    """(2, 3 × intervals): the times from either end to an early, a middle and a late point."""
+    shortest = jnp.minimum(4 * generator.MIN_STEP_IN_CELLS * width**2 / duration, 0.5)
+    early, late = (jnp.clip(fraction, shortest, 0.5) for fraction in (fractions[0], fractions[-1]))
+    before = (jnp.stack([early, jnp.full_like(early, 0.5), 1 - late]) * duration).ravel()
+    return jnp.stack([before, jnp.tile(duration, 3) - before])
+
+
 @compiled_for(effort="least")
 def _error(fine: generator.Lattice, coarse: generator.Lattice, ends: Any, duration: Array, fractions: Array) -> Array:
     """The error of the bridge's mean and deviation near each end and midway, from halving the cells."""
-    shortest = jnp.minimum(4 * generator.MIN_STEP_IN_CELLS * fine.width**2 / duration, 0.5)
-    early, late = (jnp.clip(fraction, shortest, 0.5) for fraction in (fractions[0], fractions[-1]))
-    before = (jnp.stack([early, jnp.full_like(early, 0.5), 1 - late]) * duration).ravel()
-    ends = jnp.tile(jnp.stack(ends), 3)
-    durations = jnp.stack([before, jnp.tile(duration, 3) - before])
+    ends, durations = jnp.tile(jnp.stack(ends), 3), checked_times(fine.width, duration, fractions)
     one, other = generator.meet(fine, ends, durations), generator.meet(coarse, ends, durations)
     errors = jnp.maximum(jnp.abs(one.mean - other.mean), 2 * jnp.abs(one.deviation - other.deviation))
     errors = errors / (3 * jnp.maximum(one.deviation, 2 * fine.width))
@@ -281,9 +268,13 @@ def _error(fine: generator.Lattice, coarse: generator.Lattice, ends: Any, durati
 
 
 def _errors(job: Job, fractions: Array) -> Array:
-    """`_error` in chunks of one compiled shape. Under `jit`, skipped intervals cost nothing."""
-    (chart, fine, _), columns, count = job.tables, (job.details, job.intervals.duration), len(job.status)
-    error = functools.partial(_error, fine, _lattice_on(chart, fine.horizon, stride=2), fractions=fractions)
+    chart, fine, _ = job.tables
+    return errors_in_chunks(functools.partial(_error, fine, _lattice_on(chart, fine.horizon, stride=2), fractions=fractions), job, fractions)
+
+
+def errors_in_chunks(error: Callable[[Any, Array], Array], job: Job, fractions: Array) -> Array:
+    """`error(details, durations)` in chunks of one compiled shape. Under `jit`, skipped intervals cost nothing."""
+    columns, count = (job.details, job.intervals.duration), len(job.status)
     if is_traced(job, fractions):
 
         def of_one(row: tuple) -> Array:

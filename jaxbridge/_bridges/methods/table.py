@@ -1,10 +1,12 @@
 """The table of methods. "auto" tries the automatic ones in this order, so the last of those must serve any interval."""
 
 from ..._runtime import check_choice
-from ..._sde import Model, check_scalar, is_general
+from ..._sde import Model, check_reflecting, check_scalar, is_general, reflects
 from ..request import Options
 from .analytic import Analytic
 from .approximate import Approximate
+from .bounded_guided import BoundedGuided
+from .bounded_lattice import BoundedLattice
 from .crossing import Crossing
 from .ea1 import EA1
 from .guided import Guided
@@ -16,16 +18,25 @@ from .particles import Particles
 
 _SCALAR = Analytic(), Guided(), Crossing(), LatticeMethod(), EA1(), Approximate(), MCWM()
 METHODS: dict[str, Method] = {method.name: method for method in (*_SCALAR, Linear(), Particles())}
+_BOUNDED = {method.name: method for method in (BoundedGuided(), BoundedLattice())}  # for models that absorb or wrap
 
 
 def methods_for(model: Model) -> list[Method]:
-    return [method for method in METHODS.values() if method.general == is_general(model)]
+    return [method for method in (METHODS if reflects(model) else _BOUNDED).values() if method.general == is_general(model)]
+
+
+def method_named(model: Model, name: str) -> Method:
+    if name not in _BOUNDED:
+        check_reflecting(model, f"method={name!r}")
+    return (METHODS if reflects(model) else _BOUNDED)[name]
 
 
 def check_method(model: Model, name: str, options: Options) -> None:
     """Refuse an unknown method, one for another kind of model, and options that it would ignore."""
     check_choice("method", name, ("auto", *METHODS))
-    if name != "auto" and METHODS[name] not in methods_for(model):
+    if name not in ("auto", "lattice"):
+        check_reflecting(model, f"method={name!r}")
+    if name != "auto" and METHODS[name].general != is_general(model):
         check_scalar(model, f"method={name!r}")
         raise ValueError(f'method={name!r} is for models with dimension= or time_dependent=True. Use method="auto".')
     for option, default in Options._field_defaults.items():

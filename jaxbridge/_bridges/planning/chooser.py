@@ -15,7 +15,7 @@ from jax import lax
 from ..._runtime import Array, float_type, hybrid, is_traced, select_rows, with_rows, xp
 from ..._scalar import default_centre
 from ..._sde import SKIPPED, Status, with_stand_ins
-from ..methods import METHODS, Job, Method, methods_for
+from ..methods import Job, Method, method_named, methods_for
 from ..request import Request
 
 _DOUBTFUL, _MISSING = 1e33, 1e35  # costs above that of any sound offer
@@ -24,7 +24,7 @@ _DOUBTFUL, _MISSING = 1e33, 1e35  # costs above that of any sound offer
 def candidates(request: Request) -> list[Method]:
     """The method asked for, or those that "auto" is to try."""
     if request.method != "auto":
-        return [METHODS[request.method]]
+        return [method_named(request.model, request.method)]
     costs = {method: method.least_cost(request) for method in methods_for(request.model) if method.automatic}
     # The last one serves any interval, so nothing dearer is worth planning. Nothing beats one that is free.
     ceiling = sum(list(costs.values())[-1])

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..._runtime import Array, check_choice, record, static
-from ..._scalar import EDGE_TOLERANCE, Window, edge_probability, on_chart
+from ..._scalar import EDGE_TOLERANCE, Window
 from ..._sde import Status
-from ..methods import METHODS, Job
+from ..methods import METHODS, Job, method_named
 from ..request import Request
 
 
@@ -50,15 +50,11 @@ def plan_method(plan: BridgePlan, method: str) -> str:
     return plan.method if method == "auto" else method
 
 
-def _at_edge(request: Request, rows: Array, window: Window) -> Array:
-    return edge_probability(on_chart(request.model, request.intervals, rows, window))
-
-
 def plan_of(request: Request, jobs: list[Job]) -> BridgePlan:
     """The jobs' choices, with limits that the jobs themselves are well within."""
 
     def assignment(job: Job) -> Assignment:
-        limits = job.window and np.maximum(2 * _at_edge(request, job.rows, job.window), EDGE_TOLERANCE)
+        limits = job.window and np.maximum(2 * job.method.edge_probability(request, job.rows, job.window), EDGE_TOLERANCE)
         return Assignment(job.method.name, job.size, job.rows, job.window, limits, job.method.findings(request, job))
 
     return BridgePlan(tuple(map(assignment, jobs)), request.batch, request.method)
@@ -67,8 +63,9 @@ def plan_of(request: Request, jobs: list[Job]) -> BridgePlan:
 def planned_jobs(request: Request, plan: BridgePlan) -> Iterator[Job]:
     """The plan's jobs for the request's own parameters and ends. Rows that a window cuts short are missing."""
     for group in plan.groups:
-        METHODS[group.method].check(request.model)
-        job = METHODS[group.method].prepare(request, group.rows, group.window or group.findings, group.size)
+        (method := method_named(request.model, group.method)).check(request.model)
+        job = method.prepare(request, group.rows, group.window or group.findings, group.size)
         if group.window is not None:
-            job = job.with_flag(_at_edge(request, group.rows, group.window) > group.edge_limits, Status.OUTSIDE_PLAN)
+            at_edge = method.edge_probability(request, group.rows, group.window)
+            job = job.with_flag(at_edge > group.edge_limits, Status.OUTSIDE_PLAN)
         yield job

@@ -1,0 +1,128 @@
+"""A model on a window's uneven mesh, with what it does at each wall.
+
+Beside a wall the diffusion coefficient and the scale density are powers of the distance. Their exponents give the
+Lamperti length of the stretch that the precision cannot reach, and the dimension of the Bessel process there.
+"""
+
+import numpy as np
+
+from .._numerics import find_cell, integrate, running_sum
+from .._runtime import Array, constant, float_type, hybrid, record, xp
+from .._scalar import Window, coefficients_at, find_window, integrands, survey
+from .._sde import Model, absorbing_ends, period_of, unrolled
+
+INWARD = (1, -1)  # the direction from each wall
+_NODES = 1025
+_ROUNDINGS = 64  # the least distance from a bound at which the coefficients are read
+_STEEPEST = 0.99  # A diffusion coefficient with a higher power puts its wall out of reach.
+_TRAP = 1e-3  # Below this dimension no path returns from a wall, whatever it was declared to do.
+_LAYER = 0.003  # the change of the log speed density, less its power law, within a wall's layer
+
+
+@record
+class Atlas:
+    states: Array
+    positions: Array  # in Lamperti space, from the lower wall or edge
+    span: Array
+    log_speed: Array  # in Lamperti space, up to a constant, and less the walls' power laws
+    drift: Array  # likewise less the walls' Bessel drifts
+    potential: Array
+    roughness: Array  # a running sum of what asks for short cells: changes of the drift and of the noise
+    walls: Array  # this and the rest are for the lower and the upper side
+    dimensions: Array  # 1 where there is no wall
+    powers: Array  # of the distance in Lamperti space, which give that in the state
+    absorbs: Array
+    layers: Array  # the distance within which the power laws hold
+
+    def log_speed_at(self, y: Array) -> Array:
+        return xp.interp(y, self.positions, self.log_speed) + _power_laws(self.dimensions, y, self.span)
+
+    def state_at(self, y: Array, model: Model) -> Array:
+        state = xp.interp(y, self.positions, self.states)
+        sides = zip(unrolled(model).domain, (y, self.span - y), _gaps(self.positions, self.span), (0, -1), strict=True)
+        for bound, distance, gap, end in sides:
+            if np.isfinite(bound):
+                fraction = xp.clip(distance / xp.maximum(gap, 1e-30), 1e-30, 1) ** self.powers[end]
+                state = xp.where(self.walls[end] & (distance < gap), bound + (self.states[end] - bound) * fraction, state)
+        return state
+
+    def locate(self, model: Model, x: Array) -> Array:
+        """The position of each state."""
+        inner = xp.clip(x, self.states[0], self.states[-1])
+        cell = find_cell(self.states, inner)
+        y = self.positions[cell] + integrate(lambda x: integrands(model, x)[0], self.states[cell], inner - self.states[cell])
+        for bound, sign, gap, end in zip(unrolled(model).domain, INWARD, _gaps(self.positions, self.span), (0, -1), strict=True):
+            if np.isfinite(bound):
+                fraction = xp.clip((x - bound) / (self.states[end] - bound), 1e-30, 1) ** (1 / self.powers[end])
+                y = y - sign * gap * (1 - fraction)
+        return y
+
+
+def _gaps(positions: Array, span: Array) -> tuple[Array, Array]:
+    return positions[0], span - positions[-1]
+
+
+def _distances(y: Array, span: Array) -> tuple[Array, Array]:
+    return xp.maximum(y, 1e-30), xp.maximum(span - y, 1e-8 * span)
+
+
+def _power_laws(dimensions: Array, y: Array, span: Array) -> Array:
+    return sum((own - 1) * xp.log(distance) for own, distance in zip(dimensions, _distances(y, span), strict=True))
+
+
+def wall_laws(x: Array, bound: Array, drift: Array, sigma: Array, sigma_slope: Array) -> tuple[Array, Array, Array]:
+    """From the coefficients at `x`: its Lamperti distance from the wall, the wall's dimension, and the power above."""
+    offset = x - bound
+    noise_power = xp.minimum(offset * sigma_slope / sigma, _STEEPEST)
+    scale_power, power = 2 * (offset / sigma) * (drift / sigma), 1 / (1 - noise_power)
+    return xp.abs(offset) / sigma * power, 1 + (scale_power - noise_power) * power, power
+
+
+def _readable(model: Model, x: Array) -> Array:
+    lower, upper = unrolled(model).domain
+    margins = [_ROUNDINGS * float(np.finfo(float_type()).eps) * abs(np.nan_to_num(end, posinf=0, neginf=0)) for end in (lower, upper)]
+    return xp.clip(x, lower + margins[0], upper - margins[1]).astype(float_type()).astype(x.dtype)
+
+
+@hybrid
+def make_atlas(model: Model, window: Window) -> Atlas:
+    """It is differentiable in the parameters, which may be any near those that the window was made for."""
+    states = _readable(model, window.mesh)
+    rays, at = survey(model, states), coefficients_at(model, states)
+    finite, ends = np.isfinite(unrolled(model).domain), states[np.array([0, -1])]
+    bounds = xp.where(finite, np.nan_to_num(unrolled(model).domain, posinf=0, neginf=0), ends)
+    # From two distances, so that a regular drift does not pass for a power law.
+    probes = xp.stack([ends, xp.where(window.walls, 2 * ends - bounds, ends)])
+    gaps, dimensions, powers = wall_laws(probes, bounds, *coefficients_at(model, probes)[:3])
+    walls = window.walls & finite & (powers[0] < 0.99 / (1 - _STEEPEST))
+    gaps, dimensions = xp.where(walls, gaps[0], 0), xp.where(walls, 2 * dimensions[0] - dimensions[1], 1)
+    positions = gaps[0] + rays.distance
+    span = positions[-1] + gaps[1]
+    distances = _distances(positions, span)
+    log_speed = rays.log_speed - _power_laws(dimensions, positions, span)
+    drift = rays.drift - (dimensions[0] - 1) / (2 * distances[0]) + (dimensions[1] - 1) / (2 * distances[1])
+    steps = xp.sqrt(xp.abs(xp.diff(constant(rays.drift))) * constant(rays.length))
+    roughness = running_sum(steps + xp.abs(xp.diff(xp.log(constant(at.sigma)))) / 2)
+    layers = xp.stack(
+        [xp.min(own, where=xp.abs(log_speed - log_speed[end]) > _LAYER, initial=np.inf) for own, end in zip(constant(distances), (0, -1), strict=True)]
+    )
+    absorbs = walls & (dimensions < xp.where(np.array(absorbing_ends(model)), 2 - _TRAP, _TRAP))
+    return Atlas(states, positions, span, log_speed, drift, rays.potential, roughness, walls, dimensions, xp.where(walls, powers[0], 1), absorbs, layers)
+
+
+@hybrid
+def even_window(ends: Array) -> Window:
+    """For a periodic model, whose coefficients have one scale everywhere."""
+    return Window(xp.linspace(ends[0], ends[1], _NODES), xp.zeros(2, bool), xp.zeros((), bool), xp.full((), np.nan), False)
+
+
+@hybrid
+def bounded_window(model: Model, states: Array, durations: Array, *, free: bool = False) -> Window:
+    """`find_window` for states that may be absorbed. A periodic model's is its period."""
+    if (period := period_of(model)) is not None:
+        return even_window(xp.asarray(period))
+    (lower, upper), hull = model.domain, constant(xp.stack([states.min(), states.max()]))
+    # An absorbed state stands just inside its end. If all are, any window will do.
+    room = xp.where(hull[1] > hull[0], hull[1] - hull[0], min(upper - lower, 1))
+    hull = _readable(model, xp.where(hull <= lower, lower + 1e-14 * room, xp.where(hull >= upper, upper - 1e-14 * room, hull)))
+    return find_window(model, hull, durations, free=free)

@@ -1,0 +1,51 @@
+"""What happens at the ends of a one-dimensional domain: the process reflects, is absorbed, or wraps around."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._runtime import Array, check_choice, is_traced
+from .parameters import Bounds
+
+REFLECTING, ABSORBING, PERIODIC = KINDS = ("reflecting", "absorbing", "periodic")
+
+
+def as_boundaries(boundaries: Any, domain: Any, is_general: bool) -> tuple[str, str]:
+    """The kinds of the lower and the upper end."""
+    pair = (boundaries,) * 2 if isinstance(boundaries, str) or not np.iterable(boundaries) else tuple(boundaries)
+    if len(pair) != 2:
+        raise ValueError(f"boundaries must be one of {', '.join(KINDS)}, or a pair of them, not {boundaries!r}.")
+    for kind in pair:
+        check_choice("kind of boundary", kind, KINDS)
+    if pair != (REFLECTING,) * 2 and is_general:
+        raise ValueError(
+            f"boundaries={boundaries!r} is for one-dimensional models without time. With dimension= or "
+            "time_dependent=True every boundary reflects: leave boundaries out."
+        )
+    if PERIODIC in pair and pair[0] != pair[1]:
+        raise ValueError(f'A period joins the two ends, so write boundaries="periodic", not {boundaries!r}.')
+    if PERIODIC in pair and not np.isfinite(domain).all():
+        raise ValueError(f"A periodic model needs one period as its domain, such as (-jnp.pi, jnp.pi), not {domain}.")
+    if ABSORBING in pair and not any(absorbing_sides(pair, domain)):
+        raise ValueError(
+            f"Only a finite end can absorb, but the domain is {domain} and boundaries={boundaries!r}. Give the "
+            "barrier as an end of the domain, such as domain=(0, jnp.inf)."
+        )
+    return str(pair[0]), str(pair[1])
+
+
+def absorbing_sides(boundaries: tuple[str, ...], domain: Bounds) -> tuple[bool, ...]:
+    return tuple(kind == ABSORBING and bool(np.isfinite(end)) for kind, end in zip(boundaries, domain, strict=True))
+
+
+def is_at(x: Array, end: float) -> Array:
+    """Whether each state is this end of the domain, as either precision writes it."""
+    return (x == end) | (x == float(np.float32(end)))
+
+
+def wrapped(x: Array, period: Bounds) -> Array:
+    """Each state moved by whole periods into this one. Those within it, or on its ends, stay as they are."""
+    (lower, upper), numbers = period, jnp if is_traced(x) else np
+    moved = numbers.clip(x - (upper - lower) * numbers.floor((x - lower) / (upper - lower)), lower, upper)
+    return numbers.where((x >= lower) & (x <= upper), x, moved)
