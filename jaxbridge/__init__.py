@@ -1,6 +1,7 @@
 """Exact diffusion bridges in large batches, and likelihood inference for SDEs, in JAX."""
 
 from . import kernels, models, observe, plot
+from ._boundaries.passage import FirstPassage, first_passage
 from ._bridges.hit_probability import HitProbability, hit_probability
 from ._bridges.planning.plans import BridgePlan
 from ._bridges.result import BridgeInfo, Bridges
@@ -40,6 +41,7 @@ __all__ = [
     "Covariate",
     "Diffusion",
     "Expectation",
+    "FirstPassage",
     "Fit",
     "History",
     "HitProbability",
@@ -53,6 +55,7 @@ __all__ = [
     "__version__",
     "e_step",
     "enable_compilation_cache",
+    "first_passage",
     "fit",
     "fit_integrated",
     "forecast",

@@ -6,5 +6,5 @@ paths take `steps`; bridges and filters move along a `chain`.
 
 from . import chain, circle
 from .atlas import Atlas, bounded_window, make_atlas
-from .densities import DOUBTFUL, Group, Problem, Solution, blind_groups, gradient_of, merged, problem_of, settle, solve
+from .densities import Group, Problem, Settled, Solution, gradient_of, log_densities, merged, problem_of, settle
 from .steps import Terrain, is_singular, longest_step, make_terrain

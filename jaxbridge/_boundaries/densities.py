@@ -33,7 +33,7 @@ from .._scalar import check_window
 from .._sde import Intervals, Model, absorbed_side, may_jump, period_of, with_leaves
 from .atlas import Atlas, bounded_window, even_window, make_atlas
 from .circle import Windings, windings_of
-from .green import FEWEST_CELLS, log_green, log_green_slopes
+from .green import FEWEST_CELLS, Cells, log_far_tail, log_green, log_green_slopes
 from .meshing import Moves, cells_for
 
 _MOST_CELLS, _MOST_WINDINGS = 1024, 729
@@ -41,7 +41,9 @@ _BLIND_CELLS, _BLIND_WINDINGS = 64, 9  # under `jit` without a plan
 _CHUNK_CELLS = 1024  # of the moves that a CPU solves together
 _TOLERANCE, _TOTAL_TOLERANCE = 2e-3, 0.05  # for the error of one log density, and of the sum of all
 _NEGLIGIBLE = 10.0  # minus the log of the share of a winding that may be left out
-DOUBTFUL = 0.02  # an error that is reported
+_DOUBTFUL = 0.02  # an error that is reported
+_TAIL = 30.0  # Below minus this, the error that a log density may have grows in proportion to it.
+_LOG_ZERO = -1e30
 
 
 @record
@@ -58,6 +60,13 @@ class Solution(NamedTuple):
 
     log_density: Array
     error: Array
+
+    def exceeds(self, tolerance: float) -> Array:
+        return ~((self.error < tolerance) | (self.error < tolerance * -self.log_density / _TAIL))
+
+    @property
+    def doubtful(self) -> Array:
+        return self.exceeds(_DOUBTFUL)
 
 
 class Problem(NamedTuple):
@@ -113,23 +122,37 @@ def _wound(problem: Problem, rows: Array, *, windings: int = 1) -> Moves:
     return moves._replace(end=moves.end + turns, change=moves.change + turns)
 
 
-_cells_for = compiled_for("cells", effort="least")(cells_for)
+@compiled_for("cells", effort="least")
+def _prepared(model: Model, atlas: Atlas, moves: Moves, cells: int) -> tuple[Cells, Array, Solution]:
+    own, log_measure = cells_for(model, atlas, moves, cells)
+    return own, log_measure, Solution(*log_far_tail(own))
 
 
 def _solved(model: Model, atlas: Atlas, moves: Moves, cells: int) -> Solution:
-    own, log_measure = _cells_for(model, atlas, moves, cells)
-    value, error = log_green(own)
-    return Solution(value + (log_measure if is_traced(value) else np.asarray(log_measure)), error * (10 if may_jump(model) else 1))
+    own, log_measure, far = _prepared(model, atlas, moves, cells)
+    return _better(Solution(*log_green(own)), far, log_measure, jumps=may_jump(model))
+
+
+@hybrid
+def _better(near: Solution, far: Solution, log_measure: Array, *, jumps: bool = False) -> Solution:
+    """Extrapolation does not remove the error of a cell with a jump."""
+    value, error = (xp.where(far.error < near.error, *pair) for pair in zip(far, near, strict=True))
+    return Solution(xp.where(xp.isfinite(error), value + log_measure, _LOG_ZERO), error * (10 if jumps else 1))
 
 
 @compiled_for("cells", effort="least")
 def _pulled_back(model: Model, atlas: Atlas, moves: Moves, slopes: Any, cells: int) -> Any:
-    return jax.vjp(lambda params: cells_for(with_leaves(model, params), atlas, moves, cells), model.params)[1](slopes)[0]
+    def prepared(params: Any) -> tuple[Any, ...]:
+        own, log_measure, far = _prepared(with_leaves(model, params), atlas, moves, cells)
+        return own, log_measure, far.log_density
+
+    return jax.vjp(prepared, model.params)[1](slopes)[0]
 
 
-def _chunk_gradient(model: Model, atlas: Atlas, moves: Moves, factors: Array, cells: int) -> Any:
-    slopes = log_green_slopes(_cells_for(model, atlas, moves, cells)[0])
-    return _pulled_back(model, atlas, moves, (jax.tree.map(lambda own: own * factors, slopes), factors), cells)
+def _chunk_gradient(model: Model, atlas: Atlas, moves: Moves, factors: Array, is_far: Array, cells: int) -> Any:
+    slopes = log_green_slopes(_prepared(model, atlas, moves, cells)[0])
+    near = jax.tree.map(lambda own: own * (factors * ~is_far), slopes)
+    return _pulled_back(model, atlas, moves, (near, factors, factors * is_far), cells)
 
 
 def _chunk_size(cells: int) -> int:
@@ -157,20 +180,26 @@ def _over_chunks(function: Callable[[np.ndarray, int], Any], count: int, cells: 
 def _each_winding(model: Model, problem: Problem, group: Group) -> Solution:
     """(rows, windings)."""
     moves = _wound(problem, group.rows, windings=group.windings)
-    if is_traced(model, moves):
+    count, size = len(moves.start), _chunk_size(group.cells)
+
+    def of_chunk(rows: np.ndarray, _: int = 0) -> Solution:
+        return _solved(model, problem.atlas, select_rows(moves, rows), group.cells)
+
+    if is_traced(constant((model, moves))):
         result = _solved_in_program(model, problem.atlas, moves, group.cells)
+    elif is_traced(model, moves):
+        # Outside `jit`, a derivative reuses the programs of the values.
+        parts = map(of_chunk, padded_indices(np.arange(count), count + -count % size).reshape(-1, size))
+        result = jax.tree.map(lambda *own: jnp.concatenate(own)[:count], *parts)
     else:
-        atlas, count = jax.device_put(problem.atlas), len(moves.start)
-        parts = _over_chunks(lambda rows, _: _solved(model, atlas, select_rows(moves, rows), group.cells), count, group.cells)
-        result = jax.tree.map(lambda *own: np.concatenate(own)[:count], *parts)
+        result = jax.tree.map(lambda *own: np.concatenate(own)[:count], *_over_chunks(of_chunk, count, group.cells))
     return Solution(*(own.reshape(-1, group.windings) for own in result))
 
 
 @hybrid
 def _summed(problem: Problem, rows: Array, each: Solution) -> tuple[Array, Array, Array]:
     """Over the windings: the log density, the error from its cells, and the share of the windings left out."""
-    found = xp.isfinite(each.log_density)
-    values = xp.where(found, each.log_density, -1e30)
+    found, values = xp.isfinite(each.error), each.log_density
     total = log_sum_exp(values)
     shares, left_out = xp.exp(constant(values - total[:, None])), xp.zeros(len(total))
     error = xp.sum(shares * xp.minimum(each.error, 1e3), 1)
@@ -192,7 +221,7 @@ def _summed(problem: Problem, rows: Array, each: Solution) -> tuple[Array, Array
 class Settled(NamedTuple):
     solution: Solution
     groups: tuple[Group, ...]
-    shares: tuple[np.ndarray, ...]  # of the windings of each group's rows
+    windings: tuple[Solution, ...]  # of each group's rows
 
 
 def settle(model: Model, problem: Problem, strictness: float = 1) -> Settled:
@@ -200,7 +229,7 @@ def settle(model: Model, problem: Problem, strictness: float = 1) -> Settled:
     count = len(problem.known)
     tolerance = min(_TOLERANCE, _TOTAL_TOLERANCE / count) / strictness
     values, errors = np.nan_to_num(problem.known, neginf=-np.inf), np.zeros(count, float_type())
-    waiting, groups, shares = {(FEWEST_CELLS, 1): np.flatnonzero(np.isnan(problem.known))}, [], []
+    waiting, groups, windings_solved = {(FEWEST_CELLS, 1): np.flatnonzero(np.isnan(problem.known))}, [], []
     while waiting:
         cells, windings = sizes = min(waiting)
         if not len(rows := waiting.pop(sizes)):
@@ -211,28 +240,33 @@ def settle(model: Model, problem: Problem, strictness: float = 1) -> Settled:
         # Each further level costs four times as much, so it is allowed a larger share of the error.
         allowed = min(tolerance * cells / FEWEST_CELLS, _TOLERANCE / strictness)
         narrow = (left_out > np.exp(-_NEGLIGIBLE) / strictness**2) & (windings < _MOST_WINDINGS)
-        coarse = ~(error < allowed) & (cells < _MOST_CELLS) & ~(narrow & (error < 1))
+        coarse = Solution(values[rows], error).exceeds(allowed) & (cells < _MOST_CELLS) & ~(narrow & (error < 1))
         narrow &= ~coarse
         for wanted, larger in ((coarse, (4 * cells, windings)), (narrow, (cells, 3 * windings))):
             waiting[larger] = np.append(waiting.get(larger, rows[:0]), rows[wanted])
         if (done := ~(coarse | narrow)).any():
             groups.append(Group(rows[done], cells, windings))
-            shares.append(np.nan_to_num(np.exp(each.log_density[done] - values[rows[done], None])))
-    return Settled(Solution(values, errors), tuple(groups), tuple(shares))
+            windings_solved.append(select_rows(each, done))
+    return Settled(Solution(values, errors), tuple(groups), tuple(windings_solved))
 
 
 def gradient_of(model: Model, problem: Problem, settled: Settled) -> Any:
     """Of the sum of the log densities in the parameters, on the host."""
-    parts, atlas = [jax.tree.map(np.zeros_like, model.params)], jax.device_put(problem.atlas)
-    for group, shares in zip(settled.groups, settled.shares, strict=True):
-        kept = shares.ravel() > 1e-9
-        moves, factors = select_rows((_wound(problem, group.rows, windings=group.windings), shares.ravel()), kept)
+    parts = [jax.tree.map(np.zeros_like, model.params)]
 
-        def of_chunk(rows: np.ndarray, count: int, moves: Moves = moves, factors: Any = factors, cells: int = group.cells) -> Any:
+    def add(group: Group, each: Solution) -> None:
+        shares = np.exp(each.log_density - settled.solution.log_density[group.rows, None]).ravel()
+        columns = _wound(problem, group.rows, windings=group.windings), shares, each.error.ravel() >= 1
+        moves, factors, is_far = select_rows(columns, shares > 1e-9)
+
+        def of_chunk(rows: np.ndarray, count: int) -> Any:
             own = factors[rows] * (np.arange(len(rows)) < count)
-            return _chunk_gradient(model, atlas, select_rows(moves, rows), own, cells)
+            return _chunk_gradient(model, problem.atlas, select_rows(moves, rows), own, is_far[rows], group.cells)
 
-        parts += _over_chunks(of_chunk, len(factors), group.cells)
+        parts.extend(_over_chunks(of_chunk, len(factors), group.cells))
+
+    for pair in zip(settled.groups, settled.windings, strict=True):
+        add(*pair)
     return jax.tree.map(lambda *own: np.sum(own, 0, np.float64), *parts)
 
 
@@ -244,18 +278,24 @@ def merged(groups: tuple[Group, ...], count: int) -> tuple[Group, ...]:
     return tuple(Group(np.flatnonzero(cells == own), int(own), int(windings[cells == own].max())) for own in np.unique(cells))
 
 
-def blind_groups(model: Model, count: int) -> tuple[Group, ...]:
-    return (Group(np.arange(count), _BLIND_CELLS, 1 if period_of(model) is None else _BLIND_WINDINGS),)
-
-
-def solve(model: Model, problem: Problem, groups: tuple[Group, ...]) -> Solution:
-    """With these groups, which hold every interval once. Anything may be traced, and differentiated."""
-    parts = [_summed(problem, group.rows, _each_winding(model, problem, group)) for group in groups]
-    return _in_order(parts, [group.rows for group in groups])
-
-
 @hybrid
 def _in_order(parts: list[tuple[Array, ...]], rows: list[Array]) -> Solution:
     order = xp.argsort(xp.concatenate(rows))
     value, error, left_out = (xp.concatenate(own)[order] for own in zip(*parts, strict=True))
     return Solution(value, error + left_out)
+
+
+def log_densities(model: Model, intervals: Intervals, cumulative: Any = True, groups: tuple[Group, ...] | None = None) -> Solution:
+    """Concrete values choose their own groups, unless they are given. Traced ones have fixed groups by default."""
+    count, fixed = len(intervals.duration), constant((model, intervals))
+    if groups is None and is_traced(fixed):
+        groups = (Group(np.arange(count), _BLIND_CELLS, 1 if period_of(model) is None else _BLIND_WINDINGS),)
+    if groups is None:
+        with jax.core.eval_context():
+            settled = settle(fixed[0], problem_of(*fixed, constant(cumulative)))
+        if not is_traced(model, intervals):
+            return settled.solution
+        groups = merged(settled.groups, count)
+    problem = problem_of(model, intervals, cumulative)
+    parts = [_summed(problem, group.rows, _each_winding(model, problem, group)) for group in groups]
+    return _in_order(parts, [group.rows for group in groups])

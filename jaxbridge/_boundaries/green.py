@@ -20,6 +20,7 @@ from .._runtime import Array, call_in_float64, compiled, float_type, in_float64,
 
 FEWEST_CELLS = 16  # in each stretch
 _TERMS, _WIDEST = 8, 2.0  # of the series for cosh x, and the largest x that it serves
+_FAR = 5000  # squared deviations
 _HELD = 1e12  # over the root of the duration: a slope that holds a solution at zero
 
 
@@ -117,41 +118,63 @@ def _extrapolated(cells: Cells) -> tuple[Array, Array]:
     (fine, error), (middle, _) = inverted(cells, time, 1), inverted(cells, time, 2)
     value, coarse = fine + (fine - middle) / 3, inverted(fixed, fixed.duration, 4)[0]
     error += jnp.abs(value - middle - (middle - coarse) / 3) / 10 + jnp.abs(fine - middle) / 200
-    return value, lax.stop_gradient(jnp.where(jnp.isfinite(value + error), error, jnp.inf))
+    found = jnp.isfinite(value + error)
+    return jnp.where(found, value, 0), lax.stop_gradient(jnp.where(found, error, jnp.inf))
 
 
 def _slopes(cells: Cells) -> Cells:
-    return jax.grad(lambda own: _extrapolated(own)[0].sum())(cells)
+    """Each move depends on its own cells alone. One that failed has no slope."""
+    (value, error), pullback = jax.vjp(_extrapolated, cells)
+    (slopes,) = pullback((jnp.ones_like(value), jnp.zeros_like(error)))
+    return jax.tree.map(lambda own: jnp.where(jnp.isfinite(error), own, 0), slopes)
 
 
-_values_program, _slopes_program = compiled(_extrapolated), compiled(_slopes, effort="least")
+_PROGRAMS = {_extrapolated: compiled(_extrapolated), _slopes: compiled(_slopes, effort="least")}
 
 
-def _on_host(program: Callable[[Cells], Any], cells: Cells) -> Any:
-    """These programs know no model, so all models share them."""
+def _in_float64(function: Callable[[Cells], Any], cells: Cells) -> Any:
+    """Rounding the cells only perturbs the model, but the inversion needs float64 whatever the working precision."""
     dtype = float_type()
-    with in_float64():
-        result = program(jax.tree.map(lambda own: np.asarray(own, np.float64), cells))
-        return jax.tree.map(lambda own: np.asarray(own).astype(dtype), result)
+
+    def converted(program: Callable[[Cells], Any], numbers: Any, cells: Cells) -> Any:
+        result = program(jax.tree.map(lambda own: numbers.asarray(own, np.float64), cells))
+        return jax.tree.map(lambda own: numbers.asarray(own).astype(dtype), result)
+
+    if not is_traced(cells):
+        # These programs know no model, so all models share them.
+        with in_float64(), jax.core.eval_context():
+            return converted(_PROGRAMS[function], np, cells)
+    return call_in_float64(functools.partial(converted, function, jnp), cells) if is_float32() else function(cells)
+
+
+@jax.custom_jvp
+def log_green(cells: Cells) -> tuple[Array, Array]:
+    """The log density in Lamperti space of each move, or that of its arrival; and its error, which may be infinite."""
+    return _in_float64(_extrapolated, cells)
 
 
 def log_green_slopes(cells: Cells) -> Cells:
-    """The derivatives of each move's `log_green` in its own cells, on the host."""
-    return _on_host(_slopes_program, cells)
+    return _in_float64(_slopes, cells)
 
 
-def log_green(cells: Cells) -> tuple[Array, Array]:
-    """The log density in Lamperti space of each move, or that of its arrival, and the error.
+@log_green.defjvp
+def _(primals: tuple[Cells], changes: tuple[Cells]) -> tuple[Any, Any]:
+    value, error = log_green(*primals)
+    return (value, error), (_along(log_green_slopes(*primals), *changes), jnp.zeros_like(error))
 
-    Rounding the cells only perturbs the model, but the inversion needs float64 whatever the working precision.
-    """
-    if not is_traced(cells):
-        return _on_host(_values_program, cells)
-    if not is_float32():
-        return _extrapolated(cells)
 
-    def in_float32(cells: Cells) -> tuple[Array, ...]:
-        wide = jax.tree.map(lambda own: own.astype(np.float64), cells)
-        return tuple(own.astype(np.float32) for own in _extrapolated(wide))
+@jax.jit
+def _along(slopes: Cells, changes: Cells) -> Array:
+    return sum((a * b).reshape(-1, a.shape[-1]).sum(0) for a, b in zip(slopes, changes, strict=True))
 
-    return call_in_float64(in_float32, cells)
+
+def log_far_tail(cells: Cells) -> tuple[Array, Array]:
+    """The leading terms for a move of very many deviations, which runs straight; and their error."""
+    lengths, rises, time = cells.lengths[:, 2], cells.rises[:, 2], cells.duration
+    distance = lengths.sum(0)
+    far = distance**2 > _FAR * time
+    speed, lengths = jnp.where(far, distance, 1) / time, jnp.maximum(lengths, 1e-30)
+    action = jnp.sum(rises * (rises / lengths), 0) / (8 * speed)
+    arrival = cells.arrives * jnp.log(speed) - cells.cumulative * jnp.log(speed**2 / 2)
+    value = rises.sum(0) / 2 - speed**2 * time / 2 - action - jnp.log(2 * np.pi * time) / 2 + arrival
+    return value, lax.stop_gradient(jnp.where(far, 1 + action, jnp.inf))

@@ -19,7 +19,7 @@ from .._bridges import METHODS, sample_bridges
 from .._inference import INFERENCE_METHODS, fit, fit_integrated
 from .._io import CODES, read_series, save_bridges, save_fit
 from .._runtime import check_choice, enable_compilation_cache
-from .._sde import Status
+from .._sde import BOUNDARY_KINDS, Status
 from .._version import __version__
 from . import hidden
 
@@ -47,6 +47,15 @@ def _numbers(text: str) -> Any:
     return rows if len(rows) > 1 else rows[0] if len(rows[0]) > 1 else rows[0][0]
 
 
+def _domain(text: str) -> tuple[float, ...]:
+    """Two ends, such as 0,inf or -pi,pi."""
+    named = {"inf": np.inf, "pi": np.pi, "2pi": 2 * np.pi}
+    named |= {f"-{name}": -value for name, value in named.items()}
+    if len(ends := text.replace(" ", "").split(",")) != 2:
+        raise argparse.ArgumentTypeError(f"{text!r} is not LOWER,UPPER")
+    return tuple(named[end] if end in named else _number(end) for end in ends)
+
+
 def _assignment(text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not equals:
@@ -58,6 +67,8 @@ def _add_common(command: argparse.ArgumentParser, meaning: str) -> None:
     command.add_argument("--model", required=True, help=f"one of: {', '.join(_MODELS)}")
     explained = f"{meaning}; repeat for more. A vector is written 1,2 and a matrix '1,2;3,4'"
     command.add_argument("--param", type=_assignment, action="append", default=[], metavar="NAME=VALUE", help=explained)
+    command.add_argument("--boundaries", metavar="KIND[,KIND]", help=f"{', '.join(BOUNDARY_KINDS)}; or one for each end of the domain")
+    command.add_argument("--domain", type=_domain, metavar="LOWER,UPPER", help="in place of the model's own, such as 0,inf or --domain=-pi,pi")
     command.add_argument("--seed", type=int, default=0)
     command.add_argument("--overwrite", action="store_true", help="replace an existing output")
     command.add_argument("--quiet", action="store_true", help="show no progress bar")
@@ -158,15 +169,20 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _model(name: str, params: dict[str, Any], dimension: int | None = None) -> Any:
+def _model(arguments: argparse.Namespace, params: dict[str, Any], dimension: int | None = None) -> Any:
     """`dimension` is that of the data, for a model that can have any."""
-    check_choice("model", name := name.lower().replace("_", "-"), _MODELS)
+    check_choice("model", name := arguments.model.lower().replace("_", "-"), _MODELS)
     accepted = set(inspect.signature(_MODELS[name]).parameters)
     for parameter, value in params.items():
-        check_choice("parameter", parameter, accepted - {"domain", "dimension"})
+        check_choice("parameter", parameter, accepted - {"domain", "dimension", "boundaries"})
         if "dimension" not in accepted:
             _check_single(f"--param {parameter}", value, name)
-    return _MODELS[name](**params, **({"dimension": dimension} if "dimension" in accepted else {}))
+    kinds = arguments.boundaries and arguments.boundaries.replace(" ", "").split(",")
+    given = {"domain": arguments.domain, "boundaries": kinds and (kinds if len(kinds) > 1 else kinds[0])}
+    options = {flag: value for flag, value in given.items() if value is not None}
+    if options and "boundaries" not in accepted:
+        raise ValueError(f"--{next(iter(options))} is for one-dimensional models without time, which {name} is not.")
+    return _MODELS[name](**params, **options, **({"dimension": dimension} if "dimension" in accepted else {}))
 
 
 def _check_single(flag: str, value: Any, model: str) -> None:
@@ -197,7 +213,7 @@ def _demo(arguments: argparse.Namespace) -> int:
 
 
 def _sample(arguments: argparse.Namespace) -> int:
-    model = _model(arguments.model, dict(arguments.param), np.size(arguments.start))
+    model = _model(arguments, dict(arguments.param), np.size(arguments.start))
     options = _for(arguments, save_bridges, sample_bridges)
     for name in ("start", "end") if model.dimension is None else ():
         _check_single(f"--{name}", options[name], arguments.model)
@@ -221,7 +237,7 @@ def _fit(arguments: argparse.Namespace) -> int:
     noise = given.pop("noise_variance", 1.0) if integrated else 0.0
     deviation = given.pop(hidden.NOISE, None) if arguments.noise == "normal" else None
     size = None if arguments.observed else arguments.value_column and len(arguments.value_column)
-    model = _model(arguments.model, given, size)
+    model = _model(arguments, given, size)
     names = [model.names[place] for place in hidden.observed_places(model, arguments.observed)]
     reading = _for(arguments, read_series) | {"value_column": _value_columns(model, names, arguments.value_column)}
     try:

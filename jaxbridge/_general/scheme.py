@@ -9,7 +9,7 @@ import numpy as np
 
 from .._numerics import applied, tagged_normals
 from .._runtime import Array, float_type, in_scalars
-from .._sde import Model, diffusion_at, drift_at, inner_domain, is_additive, state_shape
+from .._sde import Model, diffusion_at, drift_at, inner_domain, is_additive, state_shape, unrolled
 
 _FEW = 6  # components and Brownian motions, up to which each has arrays of its own
 
@@ -70,12 +70,12 @@ def noise_matrix(model: Model, t: Any, x: Array) -> Array:
 
 def bounds(model: Model) -> tuple[Array, Array]:
     """The least and the greatest state."""
-    lower, upper = (np.ravel(end).astype(float_type()) for end in inner_domain(model))
+    lower, upper = (np.ravel(end).astype(float_type()) for end in inner_domain(unrolled(model)))
     return lower, upper
 
 
 def is_bounded(model: Model) -> bool:
-    return bool(np.isfinite(model.domain).any())
+    return bool(np.isfinite(unrolled(model).domain).any())
 
 
 def _at_ends(model: Model, rule: Callable[..., Array], origin: Array, x: Array) -> Array:

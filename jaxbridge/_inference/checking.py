@@ -24,7 +24,7 @@ from .._runtime import (
     select_rows,
     shows_wait,
 )
-from .._sde import Intervals, Model, check_scalar, is_general, state_shape, with_leaves, works_in_float64
+from .._sde import Intervals, Model, absorbed_side, period_of, wrapped, check_scalar, is_general, state_shape, with_leaves, works_in_float64
 from .filtering import is_exact, quantile_residuals_of, rows_of, sound_filter
 from .likelihood import checked_hidden
 from .parameters import parameter_space
@@ -65,7 +65,8 @@ def residuals(
     """Quantile residuals, one for each transition: independent standard normals if the model is right.
 
     Each observation is ranked among simulated forecasts, which adds noise of about 0.04. Beyond their
-    range the residual grows by one for each forecast deviation, so that outliers show.
+    range the residual grows by one for each forecast deviation, so that outliers show. The residual of an absorption is
+    randomised, and those after it are NaN.
 
     With a `dimension` the result is (transitions, components). Each component is then ranked after its linear
     dependence on the earlier ones is taken out, so the columns are nearly uncorrelated.
@@ -134,7 +135,7 @@ def _ranked(value: float, forecasts: np.ndarray) -> float:
 
 def quantile_residuals(key: Array, model: Model, intervals: Intervals) -> np.ndarray:
     count = len(intervals.duration)
-    result = np.empty(count)
+    result, random = np.empty(count), np.random.default_rng(np.asarray(seed_of(key)))
     # Like durations go together, because a chunk takes the steps that its longest needs.
     for rows in np.array_split(np.argsort(intervals.duration), range(_CHUNK, count, _CHUNK)):
         padded = padded_indices(rows, min(capacity(count), _CHUNK))
@@ -142,8 +143,25 @@ def quantile_residuals(key: Array, model: Model, intervals: Intervals) -> np.nda
         paths = run_forward(own, model, intervals.start[padded], intervals.duration[padded][None], _FORECASTS)
         forecasts = np.sort(np.asarray(paths, np.float64)[:, 1].reshape(-1, _FORECASTS), axis=1)
         for row, forecast in zip(rows, forecasts, strict=False):
-            result[row] = _ranked(intervals.end[row], forecast)
+            result[row] = _residual(model, intervals.start[row], intervals.end[row], forecast, random)
     return result
+
+
+def _residual(model: Model, start: float, end: float, forecasts: np.ndarray, random: np.random.Generator) -> float:
+    """A circle is cut opposite the forecasts' mean. An absorbed value is drawn from among the forecasts that share it."""
+    if (period := period_of(model)) is not None:
+        length = period[1] - period[0]
+        mean = np.angle(np.exp(2j * np.pi / length * forecasts).sum()) * length / (2 * np.pi)
+        around = mean - length / 2, mean + length / 2
+        return _ranked(wrapped(np.float64(end), around), np.sort(wrapped(forecasts, around)))
+    if absorbed_side(model, start):
+        return np.nan
+    if side := absorbed_side(model, end):
+        alike = np.sum(absorbed_side(model, forecasts) == side)
+        return float(-side * ndtri(random.uniform() * (alike + 1) / (len(forecasts) + 1)))
+    if (sides := absorbed_side(model, forecasts)).all():  # then their deviation says nothing of a survivor
+        return float(ndtri((np.sum(sides < 0) + 0.5) / (len(sides) + 1)))
+    return _ranked(end, forecasts)
 
 
 def drift_band(fit: Fit, states: Any, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -151,7 +169,7 @@ def drift_band(fit: Fit, states: Any, level: float) -> tuple[np.ndarray, np.ndar
     model = fit.model
     if model is None:
         raise ValueError("This fit has no model. Pass yours to load_fit.")
-    check_scalar(model, "plot.drift")
+    check_scalar(model, "plot.drift", any_boundaries=True)
     states = np.asarray(states, float)
     states = states[(states > model.domain[0]) & (states < model.domain[1])]
     with in_float64(works_in_float64(model)):

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._boundaries import log_densities
 from .._general import rounding_faults
 from .._numerics import as_key, derive, seed_of
 from .._observations import (
@@ -19,6 +20,7 @@ from .._observations import (
     check_values,
     dated,
     intervals_of,
+    plain_moves,
     plain_or_hidden,
     unchecked_series,
 )
@@ -35,10 +37,10 @@ from .._runtime import (
     shows_wait,
     warn,
 )
-from .._sde import Intervals, Model, check_scalar, is_general, is_linear, may_jump, with_leaves
-from . import em, general_fitting, hidden
+from .._sde import Intervals, Model, check_scalar, is_general, is_linear, may_jump, reflects, with_leaves
+from . import bounded_fitting, em, general_fitting, hidden
 from .filtering import rows_of
-from .likelihood import checked_hidden, estimate
+from .likelihood import checked_hidden, doubts_about, estimate
 from .likelihood.general import compile_score
 from .misfit import hidden_misfits, misfits
 from .parameters import ParameterSpace, as_names, parameter_space
@@ -75,7 +77,8 @@ def fit(
     does not converge warns, and says why in `message`. So do residuals that the model cannot explain.
 
     For a model with components or with time, the likelihood itself is maximised: in closed form if the model is
-    linear, else by guided particles. It takes neither `method` nor `linear`.
+    linear, else by guided particles. It takes neither `method` nor `linear`. Nor does a model that absorbs or wraps
+    around, whose likelihood is solved for. Its series may end on an absorbing boundary and stay there.
 
     Args:
         times: Increasing numbers or dates (counted in years), or a pandas Series in place of both arguments.
@@ -126,6 +129,10 @@ def fit(
     fixed, linear = as_names(fixed), as_names(linear)
     if method != "auto" or linear:
         check_scalar(model, "linear=" if linear else f"method={method!r}")
+    if not reflects(model):
+        if devices is not None:
+            check_scalar(model, "devices=")
+        return _fit_bounded(key, model, series, fixed, iterations, optimizer, progress)
     if is_general(model):
         return _fit_general(
             key, model, series, fixed, general_fitting.Options(iterations, most, optimizer, shared, progress)
@@ -173,6 +180,19 @@ def _fit_general(
     return dataclasses.replace(result, model=model.with_params(result.params))
 
 
+def _fit_bounded(key: Array, model: Model, series: list[Series], fixed: list[str], iterations: int, optimizer: Any, progress: bool) -> Fit:
+    with enough_precision(model, series, always=True) as working:
+        intervals, space = intervals_of(series), parameter_space(working.params, working.constraints, fixed)
+        guess = checked_guess(working, space, series)
+        ascent = bounded_fitting.maximise(working, space, intervals, guess, iterations, optimizer, progress)
+        solution = log_densities(fitted := with_leaves(working, space.params(ascent.vector)), intervals)
+        doubts = [*doubts_about(solution, intervals), *misfits(key, fitted, series, solution.log_density)]
+        likelihood, count = (solution.log_density.sum(), solution.error.sum()), len(plain_moves(working, intervals).start)
+        result = make_fit(space, ascent, likelihood, series, count, "points", doubts)
+    warn_of_faults(result)
+    return dataclasses.replace(result, model=model.with_params(result.params))
+
+
 def _fit_hidden(
     key: Array, model: Model, given: Hidden, series: list[Series], fixed: list[str], options: hidden.Options
 ) -> Fit:
@@ -199,7 +219,7 @@ def _log_densities(key: Array, model: Model, intervals: Intervals, samples: int 
 
 def checked_guess(model: Model, space: ParameterSpace, series: list[Series]) -> em.FirstGuess:
     """The first guess, or a ValueError if the model cannot be fitted to these series."""
-    intervals = intervals_of(series, general=is_general(model))
+    intervals = plain_moves(model, intervals_of(series, general=is_general(model)))
     check_values(model, series, domain_only=True)
     check_informative([one.values for one in series], intervals.start.size, len(space.names))
     guess = (
@@ -280,6 +300,9 @@ def rough_fit(
         options = general_fitting.Options(_ROUGH_ITERATIONS)
         ascent, (weighing, *_) = general_fitting.rough_maximum(seed_of(key), model, space, intervals, guess, options)
         terms = general_fitting.Objective(seed_of(key), model, intervals, weighing).terms(space.params(ascent.vector))
+    elif not reflects(model):
+        ascent = bounded_fitting.maximise(model, space, intervals, guess, _ROUGH_ITERATIONS)
+        terms = log_densities(with_leaves(model, space.params(ascent.vector)), intervals).log_density
     else:
         sizes = em.SampleSizes(em.BATCH, em.BATCH)
         ascent, _ = _maximise(seed_of(key), model, space, intervals, guess, sizes, _ROUGH_ITERATIONS)

@@ -1,4 +1,4 @@
-"""Setting up the pseudo-marginal chains of a model with components, with time or with hidden states."""
+"""Setting up the chains that move all parameters together, on the likelihood or on an unbiased estimate of it."""
 
 import dataclasses
 from collections.abc import Callable
@@ -16,6 +16,7 @@ from .._runtime import (
     progress_bar,
     warn,
 )
+from .bounded_fitting import solved
 from .chain_settings import Run, Setting, dispersed, impossible
 from .filtering import Choice, Rows, choose
 from .general_fitting import Objective, rough_weighing
@@ -113,3 +114,8 @@ def by_marginal_chains(seed: Array, setting: Setting) -> Run:
     if not weighing.pieces and np.mean(list(reached)) < 0.9:
         warn(_FAR_DRAWS)
     return run
+
+
+def by_solved_chains(seed: Array, setting: Setting) -> Run:
+    """For exact values of a model that absorbs or wraps around."""
+    return _marginal_run(seed, setting, lambda vector, _: np.array([solved(setting.at(vector), setting.intervals)[0]]), 1, False)

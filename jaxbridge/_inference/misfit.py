@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from scipy import stats
 
-from .._observations import Custom, Hidden, Series, intervals_of, values_name
+from .._observations import Custom, Hidden, Series, intervals_of, plain_moves, values_name
 from .._runtime import select_rows
 from .._scalar import coefficients_at
-from .._sde import Model, is_general
+from .._sde import Model, absorbed_side, absorbing_ends, is_general, period_of, reflects
 from .checking import general_residuals, quantile_residuals
 from .em import transitions_of
 from .filtering import Filter, quantile_residuals_of, rows_of
@@ -32,14 +32,19 @@ def misfits(key: Array, model: Model, series: list[Series], log_densities: np.nd
     """A message for each kind of fault that the transitions, with these log densities, show."""
     if is_general(model):
         return _general_misfits(key, model, series, log_densities)
-    rows = _Rows(series)
-    changes = np.concatenate([np.diff(one.values) for one in series])
+    if any(absorbing_ends(model)):
+        # An absorbed value has a probability, not a density.
+        log_densities = log_densities[np.concatenate([absorbed_side(model, one.values[1:]) == 0 for one in series])]
+        series = [select_rows(one, slice(max(np.sum(absorbed_side(model, one.values) == 0), 1))) for one in series]
+        if len(log_densities) < _SHORTEST_STRETCH:
+            return []
+    rows, intervals = _Rows(series), plain_moves(model, intervals_of(series))
+    changes = intervals.change if period_of(model) else np.concatenate([np.diff(one.values) for one in series])
     # Either of these faults distorts every residual, so nothing else can be judged.
     if messages := [*_wraps(model, series, changes, rows)] or [*_ties(changes, rows)]:
         return messages
     if not np.isfinite(log_densities).all():
         return []
-    intervals = intervals_of(series)
     _, _, drift_time, noise_time = transitions_of(intervals)
     drift, sigma = (x.astype(float) for x in coefficients_at(model, np.stack([intervals.start, intervals.end]))[:2])
     rough = (changes - drift[0] * drift_time) / np.sqrt(np.mean(sigma**2, axis=0) * noise_time)
@@ -193,7 +198,7 @@ def _outliers(transitions: np.ndarray, scores: np.ndarray, rows: _Rows) -> str:
 def _wraps(model: Model, series: list[Series], changes: np.ndarray, rows: _Rows) -> Iterator[str]:
     """Values that fill one period, and cross all of it more often than half of it."""
     values = np.concatenate([one.values for one in series])
-    for name, period in _PERIODS.items():
+    for name, period in _PERIODS.items() if reflects(model) else ():
         fills = any(low <= values.min() and values.max() <= low + 1.001 * period for low in (0, -0.5005 * period))
         # Proportions do leap from one end to the other.
         if not fills or np.ptp(values) < 0.9 * period or (period == 1 and np.isfinite(model.domain).all()):
@@ -204,7 +209,8 @@ def _wraps(model: Model, series: list[Series], changes: np.ndarray, rows: _Rows)
             yield (
                 f"The values seem to be angles that wrap around with a period of {name}: they leap across their "
                 f"whole range at {rows.listed(leaps)}. Such moves are outliers that inflate the fitted noise. "
-                f"Unwrap them first, with numpy.unwrap(values, period={period:.16g})."
+                f'Give the model boundaries="periodic" and one period as its domain, or unwrap them first, with '
+                f"numpy.unwrap(values, period={period:.16g})."
             )
 
 

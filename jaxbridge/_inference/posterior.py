@@ -26,12 +26,12 @@ from .._runtime import (
     to_host,
     warn,
 )
-from .._sde import Model, check_scalar, entry_name, is_general, is_linear, leaf_name
+from .._sde import Model, check_scalar, entry_name, is_general, is_linear, leaf_name, reflects
 from . import hidden
 from .chain_settings import Run, Setting, dispersed, impossible
 from .filtering import rows_of
 from .fitting import rough_fit
-from .general_posterior import at_posterior_peak, by_filtered_chains, by_marginal_chains
+from .general_posterior import at_posterior_peak, by_filtered_chains, by_marginal_chains, by_solved_chains
 from .gibbs import (
     Prior,
     Target,
@@ -118,8 +118,8 @@ def sample_posterior(
 
     Parameters with a normal prior in which the drift is linear are found, and get conjugate updates.
     The others get Metropolis updates. The chains start around the maximum likelihood estimate.
-    For a model with components, with time or with hidden states all parameters move together, by Metropolis-Hastings
-    on the likelihood or on an unbiased estimate of it.
+    For a model with components, time, hidden states or other boundaries than reflecting ones, all parameters move
+    together, by Metropolis-Hastings on the likelihood or on an unbiased estimate of it.
 
     Args:
         method: "auto" moves the bridges by Gaussian proposals, and "crossing" by the paper's pseudo-marginal
@@ -192,14 +192,17 @@ def _for_exact_values(
     if method != "auto" or num_steps is not None:
         check_scalar(model, "num_steps=" if method == "auto" else f"method={method!r}")
     steps = None if num_steps is None else -(-check_count("num_steps", num_steps, least=2) // 2) * 2
-    with enough_precision(model, series, always=is_general(model) and is_linear(model)) as model:
+    with enough_precision(model, series, always=(is_general(model) and is_linear(model)) or not reflects(model)) as model:
         intervals = intervals_of(series, general=is_general(model))
         space, seed = parameter_space(model.params, model.constraints, fixed), seed_of(key)
         check_priors(space, priors)
         setting = _setting(
             model, space, intervals, priors, rough_fit(jax.random.fold_in(key, 0), model, space, series), lengths
         )
-        run = by_marginal_chains(seed, setting) if is_general(model) else _by_gibbs(seed, setting, steps, method)
+        if not reflects(model):
+            run = by_solved_chains(seed, setting)
+        else:
+            run = by_marginal_chains(seed, setting) if is_general(model) else _by_gibbs(seed, setting, steps, method)
     warn_if_unused(method, run.handed_over, len(intervals.duration))
     return setting, run
 

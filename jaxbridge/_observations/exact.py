@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from .._general import check_rows
-from .._runtime import as_numbers, as_times, hybrid, is_traced, xp
+from .._runtime import as_numbers, as_times, hybrid, is_traced, select_rows, warn, xp
 from .._scalar import check_states
-from .._sde import Intervals, Model, check_domain, check_model, check_stays_absorbed, in_years, is_general, reflects, state_shape
+from .._sde import Intervals, Model, absorbed_side, period_of, wrapped, check_domain, check_model, check_stays_absorbed, in_years, is_general, reflects, state_shape
 from .frames import as_components, epoch_for, indexed, is_rows
 
 
@@ -79,7 +79,19 @@ def _as_one(model: Model, times: Any, values: Any, label: str) -> Series:
             f"values{label}[{np.argmax(gaps)}] is NaN. Remove the {gaps.sum()} missing rows from both times "
             "and values (dropna() for a pandas Series): irregular times are fine. Or pass observation=observe.Exact()."
         )
+    if (period := period_of(model)) is not None and not is_traced(values):
+        _warn_of_other_units(f"values{label}", values, period[1] - period[0])
     return Series(times, values)
+
+
+def _warn_of_other_units(name: str, values: np.ndarray, period: float) -> None:
+    """Values outside the domain are wrapped. But neither wrapped nor finely unwrapped ones leap by more than a period."""
+    if (leaps := np.abs(np.diff(values)) > 1.01 * period).any():
+        warn(
+            f"{name} moves by more than the model's period of {period:g} at {leaps.sum()} rows, first at row "
+            f"{np.argmax(leaps) + 1}. Whole periods are ignored. Check the units, such as degrees against radians, and "
+            "wrap the values into the domain if they are right."
+        )
 
 
 @hybrid
@@ -88,6 +100,16 @@ def intervals_of(series: list[Series], *, general: bool = False) -> Intervals:
     rows = [(t, x.reshape(len(t), -1) if general else x) for t, x in series]
     each = [Intervals(x[:-1], x[1:], x[1:] - x[:-1], t[1:] - t[:-1], t[:-1] if general else None) for t, x in rows]
     return jax.tree.map(lambda *columns: xp.concatenate(columns), *each)
+
+
+def plain_moves(model: Model, intervals: Intervals) -> Intervals:
+    """On the host, for rough guesses: without the intervals after absorption, and with the windings that seem usual."""
+    if (period := period_of(model)) is None:
+        return intervals if reflects(model) else select_rows(intervals, absorbed_side(model, intervals.start) == 0)
+    length, start = period[1] - period[0], wrapped(intervals.start, period)
+    usual = np.angle(np.exp(2j * np.pi / length * intervals.change).sum()) * length / (2 * np.pi)
+    change = (intervals.change - length * np.round((intervals.change - usual) / length)).astype(start.dtype)
+    return Intervals(start, start + change, change, intervals.duration)
 
 
 def check_informative(values: list[np.ndarray], observations: int, unknowns: int) -> None:

@@ -1,7 +1,7 @@
 """A model as functions of (t, x, p) with a state shape: its parameters, its steps, and how a path can fail."""
 
 from .boundaries import KINDS as BOUNDARY_KINDS
-from .boundaries import wrapped
+from .boundaries import as_boundaries, wrapped
 from .closed_forms import ClosedForms
 from .coefficients import check_indices
 from .covariates import CALLED, Covariate
@@ -25,6 +25,7 @@ from .model import (
     is_additive,
     is_general,
     is_linear,
+    kept_in_domain,
     may_jump,
     period_of,
     reflects,

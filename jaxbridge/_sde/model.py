@@ -388,6 +388,14 @@ def inner_domain(model: Model, margin: float = 1) -> tuple[Any, Any]:
     return (float(lower), float(upper)) if model.dimension is None else (lower, upper)
 
 
+def kept_in_domain(model: Model, x: np.ndarray) -> np.ndarray:
+    """The nearest states that a path can have: wrapped, on an absorbing end, or just inside any other."""
+    if (period := period_of(model)) is not None:
+        return wrapped(x, period)
+    sides = zip(absorbing_ends(model), np.transpose(model.domain), inner_domain(model), strict=True)
+    return np.clip(x, *(np.asarray(end if absorbs else inner, x.dtype) for absorbs, end, inner in sides))
+
+
 def check_model(model: Any) -> None:
     if not isinstance(model, Model):
         raise ValueError(f"model must be a jaxbridge.Diffusion or one of jaxbridge.models, not {model!r}.")

@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._runtime import is_traced
+from .._sde import as_boundaries
 from ._catalogue import CIR, POSITIVE, Boundaries, Brownian, Domain, Entry, Jacobi, constant_noise, positive
 
 
@@ -34,12 +35,13 @@ class WrightFisher(Entry):
         boundaries: Boundaries | None = None,
     ) -> None:
         rates: dict[str, Any] = {"mutation_in": mutation_in, "mutation_out": mutation_out}
-        acting = [name for name, rate in rates.items() if is_traced(rate) or np.any(rate)]
+        acting = [is_traced(rate) or bool(np.any(rate)) for rate in rates.values()]
+        natural = ["reflecting" if own else "absorbing" for own in acting]
+        kinds = as_boundaries(natural if boundaries is None else boundaries, (0, 1), False)
+        returning = [name for name, own, kind in zip(rates, acting, kinds, strict=True) if own and kind == "reflecting"]
         params = {"selection": selection, **rates, "sigma": sigma}
-        constraints = positive("sigma", *acting * (boundaries is None))
-        super().__init__(self._drift, Jacobi._diffusion, params, constraints, (0, 1))
-        natural = ["reflecting" if name in acting else "absorbing" for name in rates]
-        self._bound(natural if boundaries is None else boundaries, domain)
+        super().__init__(self._drift, Jacobi._diffusion, params, positive("sigma", *returning), (0, 1))
+        self._bound(kinds, domain)
 
 
 class FellerBranching(Entry):

@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._boundaries import circle as _circle
 from .._numerics import as_key
 from .._runtime import float_type, is_traced
 from .._scalar import check_finite_speed
 from .._scalar import measures as _measures
 from .._scalar import spectrum as _spectrum
-from .._sde import Model, check_scalar, inner_domain
+from .._sde import Model, absorbing_ends, check_reflecting, check_scalar, inner_domain, period_of, reflects
 
 _REMEDY = "Choose parameters that make the process revert."
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -24,7 +25,7 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 def _one_dimensional(method: _F) -> _F:
     @functools.wraps(method)
     def run(model: Model, *inputs: Any, **options: Any) -> Any:
-        check_scalar(model, method.__name__)
+        check_scalar(model, method.__name__, any_boundaries=True)
         return method(model, *inputs, **options)
 
     return cast(_F, run)
@@ -34,8 +35,7 @@ class Diffusion(Model):
     """The process dX = drift(X, p) dt + diffusion(X, p) dW.
 
     The two functions are enough for every method. A model is a pytree whose leaves are its
-    parameters, so it can be passed through `jit`, `grad` and `vmap`. Where the process can reach an
-    end of its domain and return, it reflects there. The methods of this class, but for `drift`, `diffusion`
+    parameters, so it can be passed through `jit`, `grad` and `vmap`. The methods of this class, but for `drift`, `diffusion`
     and `with_params`, are for one dimension without time.
 
     Args:
@@ -50,6 +50,9 @@ class Diffusion(Model):
         names: Of the components. They label plots, and pick the columns of a DataFrame.
         time_dependent: Both functions take (t, x, p).
         closed_forms: Formulas to use in place of quadrature and simulation.
+        boundaries: What the process does where it reaches a finite end of the domain, in one dimension without time:
+            "reflecting", "absorbing" or "periodic", or a pair for the lower and the upper end. A periodic model's
+            domain is one period, and its functions are called only within it.
 
     Example:
         >>> well = Diffusion(lambda x, p: p["a"] * x - x**3, lambda x, p: 0.7, params={"a": 1.0})
@@ -70,7 +73,23 @@ class Diffusion(Model):
             return f"<{sum(np.size(leaf) for leaf in jax.tree.leaves(value))} values>"
 
         named = self._params if isinstance(self._params, dict) else {"params": self._params}
-        return f"{type(self).__name__}({', '.join(f'{k}={describe(v)}' for k, v in named.items())})"
+        parts = [f"{name}={describe(value)}" for name, value in named.items()]
+        if not reflects(self):
+            parts.append(f"boundaries={self.boundaries if len(set(self.boundaries)) > 1 else self.boundaries[0]!r}")
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+    def _is_absorbed(self) -> bool:
+        """Whether an absorbing end can be reached. With traced parameters, whether there is one."""
+        ends = absorbing_ends(self)
+        return any(ends) and (is_traced(self) or bool(np.any(np.array(ends) & self.reachable_boundaries())))
+
+    def _check_stationary(self, need: str) -> None:
+        if self._is_absorbed():
+            raise ValueError(
+                f"{need} needs a stationary law, but this model's paths are absorbed. See first_passage, or make its "
+                'ends reflect with with_boundaries("reflecting").'
+            )
+        check_finite_speed(self, need, _REMEDY)
 
     def _on_domain(self, function: Any, x: ArrayLike, outside: float) -> Array:
         x = jnp.asarray(x, float_type())
@@ -110,19 +129,26 @@ class Diffusion(Model):
     @_one_dimensional
     def log_stationary_density(self, x: ArrayLike) -> Array:
         """The log of `stationary_density`."""
-        check_finite_speed(self, "A stationary density", _REMEDY)
+        if period_of(self):
+            return jnp.asarray(_circle.log_stationary_density(self, jnp.asarray(x, float_type())))
+        self._check_stationary("A stationary density")
         return self._on_domain(self._formula("log_stationary_density"), x, -np.inf)
 
     @_one_dimensional
     def stationary_density(self, x: ArrayLike) -> Array:
-        """The normalised speed density (2.6). Raises ValueError if the speed measure is infinite."""
+        """The normalised speed density (2.6), or on a circle the density with a constant flux.
+
+        Raises ValueError if the speed measure is infinite, or if paths are absorbed.
+        """
         return jnp.exp(self.log_stationary_density(x))
 
     @_one_dimensional
     def sample_stationary(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
         """Independent draws from the stationary law."""
-        check_finite_speed(self, "A stationary draw", _REMEDY)
         shape = tuple(int(size) for size in np.atleast_1d(shape))
+        if period_of(self):
+            return jnp.asarray(_circle.stationary_quantiles(self, jax.random.uniform(as_key(key), shape)))
+        self._check_stationary("A stationary draw")
         if self.closed_forms.sample_stationary is None:
             return jnp.asarray(_measures.stationary_quantiles(self, jax.random.uniform(as_key(key), shape)))
         return jnp.clip(self.closed_forms.sample_stationary(as_key(key), shape, self._params), *inner_domain(self))
@@ -145,11 +171,12 @@ class Diffusion(Model):
         With a finite speed measure, an end either meets the paper's condition (2.10) or can be reached
         and reflects. It is ergodic in both cases; `reachable_boundaries` tells them apart.
         """
-        return self.has_finite_speed_measure()
+        return not self._is_absorbed() and self.has_finite_speed_measure()
 
     @_one_dimensional
     def spectral_gap(self) -> float:
         """The least non-zero eigenvalue of minus the generator: the rate of forgetting the start."""
+        check_reflecting(self, "A spectral gap")
         check_finite_speed(self, "A spectral gap", _REMEDY)
         closed = self.closed_forms.spectral_gap
         return float(_spectrum.spectral_gap(self) if closed is None else closed(self._params))
@@ -157,5 +184,6 @@ class Diffusion(Model):
     @_one_dimensional
     def spectral_gap_bound(self) -> float:
         """The lower bound for the spectral gap in Section 2.2, due to Genon-Catalot et al. (2000)."""
+        check_reflecting(self, "A spectral gap")
         check_finite_speed(self, "A spectral gap", _REMEDY)
         return float(_spectrum.spectral_gap_bound(self))

@@ -65,7 +65,7 @@ class BoundedLattice(LatticeMethod):
             # Points that are filled in feel a wall only roughly.
             chain, steps = job.tables.chain, job.intervals.duration * np.median(request.grid.fractions)
             fills = (steps < generator.MIN_STEP_IN_CELLS * float(chain.width) ** 2) & (job.details.sides[:, 0] == 0)
-            return job, errors / TOLERANCE + (fills & (not chain.periodic))
+            return job, errors / TOLERANCE + (fills & (not chain.periodic and size < _MOST_NODES // 2))
 
         cover = lattice_cover(request.model, request.intervals, rows, attempt, _MOST_NODES, window_of=_window_for)
         return [job.only(served) for job, served in cover]

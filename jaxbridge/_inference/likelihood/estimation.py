@@ -26,10 +26,11 @@ from ..._runtime import (
     warn,
 )
 from ..._scalar import assess, chart_cover, generator, walls
-from ..._sde import Intervals, Model, Status, check_scalar, is_general, may_jump, valid_intervals
+from ..._sde import Intervals, Model, Status, check_scalar, is_general, may_jump, reflects, valid_intervals
 from ..rounding import warn_of_rounding
 from . import general, girsanov, weighings
 from .allocation import suits_weights
+from .bounded import bounded_estimate, check_bounded_method
 from .densities import LEAST_PAIRS, Estimate, closed_density, guided_density, lattice_density
 from .hidden import STALE_PLAN, checked_hidden, hidden_height
 from .identity import crossing_density
@@ -53,6 +54,9 @@ def log_transition_density(
     return_error: bool = False,
 ) -> Any:
     """The log density of being at `end` after `duration`, from `start`. The three broadcast.
+
+    With an absorbing end it is the density of the paths that survive, and an `end` on the boundary has the probability
+    of absorption by then. On a circle it is summed over the windings. Neither is random.
 
     Args:
         start_time: The time at `start`, 0 by default. It broadcasts too.
@@ -144,16 +148,19 @@ def estimate(
     key, samples, count = as_key(key), checked_samples(num_samples), len(intervals.duration)
     check_choice("method", method, _METHODS)
     if method != "auto":
-        check_scalar(model, f"method={method!r}")
+        check_scalar(model, f"method={method!r}", any_boundaries=True)
+        check_bounded_method(model, method)
     if plan is not None:
         method = _planned_method(plan, method, count)
-        if (plan._weighing is None) == is_general(model):
+        if (plan._weighing is None) == is_general(model) or (plan._groups is None) != reflects(model):
             raise ValueError("The plan was made for another kind of model. Make a new plan.")
     if count == 0:
         return Estimate(jnp.zeros(0), jnp.zeros(0))
     if is_general(model):
         value, variance = _for_general_model(seed_of(key), model, intervals, samples, plan, summed)
         return Estimate(general.doubting_derivative(value) if may_jump(model) and is_traced(value) else value, variance)
+    if not reflects(model):
+        return bounded_estimate(model, intervals, None if plan is None else plan._groups)
     fixed = constant((model, intervals))
     if method == "auto" and model.closed_forms.log_transition_density is not None:
         result = _in_closed_form(model, intervals)
@@ -220,7 +227,7 @@ def _planned_method(plan: LikelihoodPlan, method: str, count: int) -> str:
     if plan.intervals != count:
         raise ValueError(f"The plan is for {plan.intervals} intervals, not {count}. Make a new plan.")
     used = {"lattice" if allotment.guide is None else "guided" for allotment in plan.shares}
-    if method not in ("auto", plan.method) and used != {method}:
+    if plan._groups is None and method not in ("auto", plan.method) and used != {method}:
         raise ValueError(
             f"method={method!r} contradicts the plan, which uses {' and '.join(sorted(used))}. Give the method to "
             "plan_likelihood as well, or leave out one of the two."

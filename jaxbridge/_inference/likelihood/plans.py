@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._boundaries import Group
 from ..._numerics import derive
 from ..._observations import (
     Hidden,
@@ -36,9 +37,9 @@ from ..._runtime import (
     with_rows,
     xp,
 )
-from ..._sde import Intervals, Model, check_scalar, is_general
+from ..._sde import Intervals, Model, check_scalar, is_general, reflects
 from ..rounding import warn_of_rounding
-from . import girsanov, weighings
+from . import bounded, girsanov, weighings
 from .allocation import Allotment, allocate
 from .densities import LEAST_PAIRS, Estimate, guided_density, lattice_density
 from .hidden import HiddenPlan, checked_hidden, hidden_plan
@@ -62,6 +63,7 @@ class LikelihoodPlan:
     _limits: tuple[Any, ...] = ()  # the strain that each row of each allotment bears
     _weighing: weighings.Weighing | None = None  # in place of the shares, for a model with components or with time
     _hidden: HiddenPlan | None = None  # likewise, for hidden states
+    _groups: tuple[Group, ...] | None = None  # likewise, for a model that absorbs or wraps around
 
     def __repr__(self) -> str:
         return f"LikelihoodPlan(intervals={self.intervals}, num_samples={self.num_samples})"
@@ -82,7 +84,10 @@ class LikelihoodPlan:
             alike = len(intervals.duration) == self.intervals and self._weighing is not None
             held = alike and weighings.still_fits(model, intervals, self._weighing, _RENEWED_AT)  # type: ignore[arg-type]
             return self if held else _general_plan(model, intervals, self._asked_samples)
-        if len(intervals.duration) == self.intervals and _has_room(model, intervals, self):
+        if not reflects(model):
+            groups = self._groups if len(intervals.duration) == self.intervals else None
+            return self if groups and bounded.has_room(model, intervals, groups) else _bounded_plan(model, intervals, self.method)
+        if len(intervals.duration) == self.intervals and self._groups is None and _has_room(model, intervals, self):
             return self
         return _with_limits(model, intervals, make_plan(model, intervals, self._asked_samples, self.method))
 
@@ -114,7 +119,10 @@ def plan_likelihood(
     check_choice("method of a plan", method, ("auto", "guided", "lattice"))
     intervals = _concrete_intervals(model := dated(model, times, values), times, values)
     if method != "auto":
-        check_scalar(model, f"method={method!r}")
+        check_scalar(model, f"method={method!r}", any_boundaries=True)
+        bounded.check_bounded_method(model, method)
+    if not reflects(model):
+        return _bounded_plan(model, intervals, method)
     if is_general(model):
         return _general_plan(model, intervals, checked_samples(num_samples))
     return _with_limits(model, intervals, make_plan(model, intervals, checked_samples(num_samples), method))
@@ -124,6 +132,11 @@ def _for_hidden(hidden: Hidden, series: list[Series], method: str, samples: int 
     plan = hidden_plan(hidden, series, method, samples)
     particles = getattr(plan.filter, "lanes", 0) * getattr(plan.filter, "islands", 0)
     return LikelihoodPlan((), sum(plan.lengths) - len(series), particles, method, samples, _hidden=plan)
+
+
+def _bounded_plan(model: Model, intervals: Intervals, method: str) -> LikelihoodPlan:
+    warn_of_rounding(model, intervals)
+    return LikelihoodPlan((), len(intervals.duration), 0, method, _groups=bounded.bounded_plan(model, intervals))
 
 
 def _general_plan(model: Model, intervals: Intervals, samples: int | None) -> LikelihoodPlan:
