@@ -43,15 +43,21 @@ class Atlas:
         for bound, distance, gap, end in sides:
             if np.isfinite(bound):
                 fraction = xp.clip(distance / xp.maximum(gap, 1e-30), 1e-30, 1) ** self.powers[end]
-                state = xp.where(self.walls[end] & (distance < gap), bound + (self.states[end] - bound) * fraction, state)
+                state = xp.where(
+                    self.walls[end] & (distance < gap), bound + (self.states[end] - bound) * fraction, state
+                )
         return state
 
     def locate(self, model: Model, x: Array) -> Array:
         """The position of each state."""
         inner = xp.clip(x, self.states[0], self.states[-1])
         cell = find_cell(self.states, inner)
-        y = self.positions[cell] + integrate(lambda x: integrands(model, x)[0], self.states[cell], inner - self.states[cell])
-        for bound, sign, gap, end in zip(unrolled(model).domain, INWARD, _gaps(self.positions, self.span), (0, -1), strict=True):
+        y = self.positions[cell] + integrate(
+            lambda x: integrands(model, x)[0], self.states[cell], inner - self.states[cell]
+        )
+        for bound, sign, gap, end in zip(
+            unrolled(model).domain, INWARD, _gaps(self.positions, self.span), (0, -1), strict=True
+        ):
             if np.isfinite(bound):
                 fraction = xp.clip((x - bound) / (self.states[end] - bound), 1e-30, 1) ** (1 / self.powers[end])
                 y = y - sign * gap * (1 - fraction)
@@ -80,7 +86,10 @@ def wall_laws(x: Array, bound: Array, drift: Array, sigma: Array, sigma_slope: A
 
 def _readable(model: Model, x: Array) -> Array:
     lower, upper = unrolled(model).domain
-    margins = [_ROUNDINGS * float(np.finfo(float_type()).eps) * abs(np.nan_to_num(end, posinf=0, neginf=0)) for end in (lower, upper)]
+    margins = [
+        _ROUNDINGS * float(np.finfo(float_type()).eps) * abs(np.nan_to_num(end, posinf=0, neginf=0))
+        for end in (lower, upper)
+    ]
     return xp.clip(x, lower + margins[0], upper - margins[1]).astype(float_type()).astype(x.dtype)
 
 
@@ -104,16 +113,34 @@ def make_atlas(model: Model, window: Window) -> Atlas:
     steps = xp.sqrt(xp.abs(xp.diff(constant(rays.drift))) * constant(rays.length))
     roughness = running_sum(steps + xp.abs(xp.diff(xp.log(constant(at.sigma)))) / 2)
     layers = xp.stack(
-        [xp.min(own, where=xp.abs(log_speed - log_speed[end]) > _LAYER, initial=np.inf) for own, end in zip(constant(distances), (0, -1), strict=True)]
+        [
+            xp.min(own, where=xp.abs(log_speed - log_speed[end]) > _LAYER, initial=np.inf)
+            for own, end in zip(constant(distances), (0, -1), strict=True)
+        ]
     )
     absorbs = walls & (dimensions < xp.where(np.array(absorbing_ends(model)), 2 - _TRAP, _TRAP))
-    return Atlas(states, positions, span, log_speed, drift, rays.potential, roughness, walls, dimensions, xp.where(walls, powers[0], 1), absorbs, layers)
+    return Atlas(
+        states,
+        positions,
+        span,
+        log_speed,
+        drift,
+        rays.potential,
+        roughness,
+        walls,
+        dimensions,
+        xp.where(walls, powers[0], 1),
+        absorbs,
+        layers,
+    )
 
 
 @hybrid
 def even_window(ends: Array) -> Window:
     """For a periodic model, whose coefficients have one scale everywhere."""
-    return Window(xp.linspace(ends[0], ends[1], _NODES), xp.zeros(2, bool), xp.zeros((), bool), xp.full((), np.nan), False)
+    return Window(
+        xp.linspace(ends[0], ends[1], _NODES), xp.zeros(2, bool), xp.zeros((), bool), xp.full((), np.nan), False
+    )
 
 
 @hybrid
@@ -124,5 +151,7 @@ def bounded_window(model: Model, states: Array, durations: Array, *, free: bool 
     (lower, upper), hull = model.domain, constant(xp.stack([states.min(), states.max()]))
     # An absorbed state stands just inside its end. If all are, any window will do.
     room = xp.where(hull[1] > hull[0], hull[1] - hull[0], min(upper - lower, 1))
-    hull = _readable(model, xp.where(hull <= lower, lower + 1e-14 * room, xp.where(hull >= upper, upper - 1e-14 * room, hull)))
+    hull = _readable(
+        model, xp.where(hull <= lower, lower + 1e-14 * room, xp.where(hull >= upper, upper - 1e-14 * room, hull))
+    )
     return find_window(model, hull, durations, free=free)

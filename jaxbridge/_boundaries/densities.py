@@ -81,7 +81,13 @@ def problem_of(model: Model, intervals: Intervals, cumulative: Any = True) -> Pr
     fixed, known = constant((model, intervals))
     windings = None if period_of(model) is None else windings_of(fixed, known)
     check_window(window := _window(fixed, known, windings))
-    return _posed(model, intervals, make_atlas(fixed, window), windings, np.asarray(cumulative) if not is_traced(cumulative) else cumulative)
+    return _posed(
+        model,
+        intervals,
+        make_atlas(fixed, window),
+        windings,
+        np.asarray(cumulative) if not is_traced(cumulative) else cumulative,
+    )
 
 
 @hybrid
@@ -97,7 +103,9 @@ def _window(model: Model, intervals: Intervals, windings: Windings | None) -> An
 def _posed(model: Model, intervals: Intervals, atlas: Atlas, windings: Windings | None, cumulative: Array) -> Problem:
     first, last = (xp.asarray(absorbed_side(model, own)) for own in (intervals.start, intervals.end))
     reached = xp.where(last < 0, atlas.absorbs[0], atlas.absorbs[1])
-    known = xp.where(first != 0, xp.where(cumulative & (first == last), 0, -xp.inf), xp.where((last == 0) | reached, xp.nan, -xp.inf))
+    known = xp.where(
+        first != 0, xp.where(cumulative & (first == last), 0, -xp.inf), xp.where((last == 0) | reached, xp.nan, -xp.inf)
+    )
     start, end, change, solved = intervals.start, intervals.end, intervals.change, xp.isnan(known)
     if windings is not None:
         start = windings.start + (start - constant(start))
@@ -275,7 +283,9 @@ def merged(groups: tuple[Group, ...], count: int) -> tuple[Group, ...]:
     cells, windings = np.full(count, min((group.cells for group in groups), default=FEWEST_CELLS)), np.ones(count, int)
     for group in groups:
         cells[group.rows], windings[group.rows] = group.cells, group.windings
-    return tuple(Group(np.flatnonzero(cells == own), int(own), int(windings[cells == own].max())) for own in np.unique(cells))
+    return tuple(
+        Group(np.flatnonzero(cells == own), int(own), int(windings[cells == own].max())) for own in np.unique(cells)
+    )
 
 
 @hybrid
@@ -285,7 +295,9 @@ def _in_order(parts: list[tuple[Array, ...]], rows: list[Array]) -> Solution:
     return Solution(value, error + left_out)
 
 
-def log_densities(model: Model, intervals: Intervals, cumulative: Any = True, groups: tuple[Group, ...] | None = None) -> Solution:
+def log_densities(
+    model: Model, intervals: Intervals, cumulative: Any = True, groups: tuple[Group, ...] | None = None
+) -> Solution:
     """Concrete values choose their own groups, unless they are given. Traced ones have fixed groups by default."""
     count, fixed = len(intervals.duration), constant((model, intervals))
     if groups is None and is_traced(fixed):

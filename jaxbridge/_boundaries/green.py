@@ -6,7 +6,6 @@ Extrapolation from three meshes removes that term and measures the rest.
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._numerics import find_saddle, log_inverse
+from .._numerics import contour, find_saddle, log_inverse
 from .._runtime import Array, call_in_float64, compiled, float_type, in_float64, is_float32, is_traced
+from .sweeps import solutions
 
 FEWEST_CELLS = 16  # in each stretch
-_TERMS, _WIDEST = 8, 2.0  # of the series for cosh x, and the largest x that it serves
 _FAR = 5000  # squared deviations
 _HELD = 1e12  # over the root of the duration: a slope that holds a solution at zero
 
@@ -41,95 +40,51 @@ class Cells(NamedTuple):
     duration: Array
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _cosh_and_sinhc(square: Array, halvings: int) -> tuple[Array, Array]:
-    """cosh x and sinh x / x, from x²: a series for a fraction of x, then doubling."""
-    square, cosh, sinhc = square / 4**halvings, 0, 0
-    for k in reversed(range(_TERMS)):
-        cosh, sinhc = cosh * square + 1 / math.factorial(2 * k), sinhc * square + 1 / math.factorial(2 * k + 1)
-    for _ in range(halvings):
-        cosh, sinhc = 2 * cosh * cosh - 1, sinhc * cosh
-    return cosh, sinhc
-
-
-@_cosh_and_sinhc.defjvp
-def _(halvings: int, squares: tuple[Array], changes: tuple[Array]) -> tuple[Any, Any]:
-    (square,), (change,) = squares, changes
-    (cosh, sinhc), size = _cosh_and_sinhc(square, halvings), square.real**2 + square.imag**2
-    tiny = size < 1e-8
-    slope = jnp.where(tiny, 1 / 6 + square / 60, (cosh - sinhc) * square.conj() * (0.5 / jnp.where(tiny, 1, size)))
-    return (cosh, sinhc), (sinhc * change / 2, slope * change)
-
-
-def _swept(s: Array, slope: Array, lengths: Array, rises: Array, halvings: int, decay: Array = 1) -> tuple[Array, ...]:
-    """A solution after these cells, over a factor; and one over that factor, as a ratio to a real one and its log.
-
-    The log is NaN if the solution has a zero at the real point, or a cell is too long for the series.
-    """
-
-    def advance(state: tuple[Array, ...], cell: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
-        (u, slope, ratio, log_factor), (length, rise) = state, cell
-        square = rise**2 / 4 + s * (2 * length**2)
-        cosh, sinhc = _cosh_and_sinhc(square, halvings)
-        u, slope = cosh * u + sinhc * (rise / 2 * u + length * slope), cosh * slope + sinhc * (2 * length * s * u - rise / 2 * slope)
-        shrink = lax.stop_gradient(1 / (jnp.abs(u.real) + jnp.abs(u.imag)))
-        valid = (u[0].real > 0) & (square[0].real > -(np.pi**2)) & (square[0].real < (_WIDEST * 2**halvings) ** 2)
-        log_factor += jnp.where(valid, jnp.log(shrink[0]), jnp.nan)
-        return (u * shrink, slope * shrink, ratio * (decay * shrink / shrink[0]), log_factor), None
-
-    state = jnp.ones_like(slope), slope, jnp.ones(slope.shape), jnp.zeros(slope.shape[1:])
-    return lax.scan(advance, state, (lengths, rises))[0]
-
-
-def _transform(cells: Cells, s: Array, merged: int, halvings: int) -> tuple[Array, Array]:
-    """As `log_inverse` takes it, with so many cells `merged` into one."""
-    lengths, rises = (own.reshape(-1, merged, *own.shape[1:]).sum(1) for own in cells[:2])
+def _transforms(cells: Cells, s: Array, merges: tuple[int, ...], halvings: int) -> list[tuple[Array, Array]]:
+    """As `log_inverse` takes them, for each of the meshes on which so many cells are merged into one."""
     # Between an edge and its wall the solution is a Bessel function, here to first order in s.
-    walled, absorbs = cells.gaps > 0, cells.absorbs > 0
+    walled, absorbs, arrives = cells.gaps > 0, cells.absorbs > 0, cells.arrives > 0
     gaps = jnp.where(walled, cells.gaps, 1)
     at_zero = jnp.where(walled, absorbs * (2 - cells.dimensions) / gaps, _HELD / jnp.sqrt(cells.duration))
     delays = walled * 2 * gaps / jnp.where(absorbs, 4 - cells.dimensions, jnp.where(walled, cells.dimensions, 1))
-    first = at_zero + delays * s[:, None]
-    _, slopes, _, checks = outer = _swept(s[:, None], first, lengths[:, :2], rises[:, :2], halvings)
-    beyond, behind = (slopes / outer[0]).swapaxes(0, 1)
-    decay = jnp.exp((s - s[0]).real * cells.duration / len(lengths))  # a share for each cell, lest the ratio overflow
-    u, slope, ratio, log_factor = _swept(s, behind, lengths[:, 2], rises[:, 2], halvings, decay)
-    wronskian, arrives = beyond * u + slope, cells.arrives > 0
-    wronskian *= jnp.where(arrives, 1 + delays[0] * gaps[0] / 2 * s, 1) * jnp.where(cells.cumulative > 0, s, 1)
-    valid = (wronskian[0].real > 0) & ((s[0].real > 0) | (cells.cumulative == 0))
-    log_factor += rises[:, 2].sum(0) / 2 + 0 * checks.sum(0) + jnp.log(jnp.where(arrives, at_zero[0], 2))
-    return ratio / wronskian, jnp.where(valid, log_factor, jnp.nan)
+    meshes = [[own.reshape(-1, merged, *own.shape[1:]).sum(1) for own in cells[:2]] for merged in merges]
+    divisor = jnp.where(arrives, 1 + delays[0] * gaps[0] / 2 * s, 1) * jnp.where(cells.cumulative > 0, s, 1)
+    log_base = cells.rises[:, 2].sum(0) / 2 + jnp.log(jnp.where(arrives, at_zero[0], 2))
+    results = []
+    for beyond, toward in solutions(s, meshes, at_zero, delays, cells.duration, halvings):
+        wronskian = (beyond.slope * toward.value + toward.slope * beyond.value) * divisor
+        valid = (wronskian[0].real > 0) & ((s[0].real > 0) | (cells.cumulative == 0))
+        log_factor = jnp.where(valid, log_base + toward.log_factor + 0 * beyond.log_factor, jnp.nan)
+        results.append((toward.at_start * beyond.value / wronskian, log_factor))
+    return results
+
+
+def _inverted(cells: Cells, merges: tuple[int, ...]) -> tuple[Array, Array]:
+    """The log and its error from the inversion, for each mesh."""
+    fixed, (nodes, halvings) = lax.stop_gradient(cells), (16, 1) if len(cells.lengths) == FEWEST_CELLS else (28, 4)
+    brownian = (fixed.lengths[:, 2].sum(0) / fixed.duration) ** 2 / 2 + 1 / fixed.duration
+    saddle = find_saddle(lambda s: _transforms(fixed, s, (2,), halvings)[0], fixed.duration, brownian)
+    transforms = _transforms(cells, contour(saddle, nodes), merges, halvings)
+    return jax.vmap(lambda own: log_inverse(*own, cells.duration, saddle))(
+        tuple(map(jnp.stack, zip(*transforms, strict=True)))
+    )
 
 
 def _extrapolated(cells: Cells) -> tuple[Array, Array]:
-    fixed, time = lax.stop_gradient(cells), cells.duration
-    nodes, halvings = (16, 3) if len(cells.lengths) == FEWEST_CELLS else (28, 6)
-
-    def log_transform(s: Array) -> Array:
-        value, log_factor = _transform(fixed, s[None], 2, halvings)
-        return jnp.log(value[0]) + log_factor
-
-    brownian = (fixed.lengths[:, 2].sum(0) / fixed.duration) ** 2 / 2 + 1 / fixed.duration
-    saddle = find_saddle(log_transform, fixed.duration, brownian)
-
-    def inverted(cells: Cells, time: Array, merged: int) -> tuple[Array, Array]:
-        return log_inverse(lambda s: _transform(cells, s, merged, halvings), time, saddle, nodes)
-
-    (fine, error), (middle, _) = inverted(cells, time, 1), inverted(cells, time, 2)
-    value, coarse = fine + (fine - middle) / 3, inverted(fixed, fixed.duration, 4)[0]
-    error += jnp.abs(value - middle - (middle - coarse) / 3) / 10 + jnp.abs(fine - middle) / 200
-    found = jnp.isfinite(value + error)
-    return jnp.where(found, value, 0), lax.stop_gradient(jnp.where(found, error, jnp.inf))
+    (fine, middle, coarse), errors = _inverted(cells, (1, 2, 4))
+    value = fine + (fine - middle) / 3
+    error = errors[0] + jnp.abs(value - middle - (middle - coarse) / 3) / 10 + jnp.abs(fine - middle) / 200
+    found = jnp.isfinite(value + error + errors.sum(0))
+    return jnp.where(found, value, 0), jnp.where(found, error, jnp.inf)
 
 
 def _slopes(cells: Cells) -> Cells:
     """Each move depends on its own cells alone. One that failed has no slope."""
-    (value, error), pullback = jax.vjp(_extrapolated, cells)
-    (slopes,) = pullback((jnp.ones_like(value), jnp.zeros_like(error)))
-    return jax.tree.map(lambda own: jnp.where(jnp.isfinite(error), own, 0), slopes)
+    slopes = jax.grad(lambda own: jnp.sum(_inverted(own, (1, 2))[0] * np.array([[4 / 3], [-1 / 3]])))(cells)
+    return jax.tree.map(lambda own: jnp.where(jnp.isfinite(own), own, 0), slopes)
 
 
-_PROGRAMS = {_extrapolated: compiled(_extrapolated), _slopes: compiled(_slopes, effort="least")}
+_PROGRAMS = {_extrapolated: compiled(_extrapolated, effort="least"), _slopes: compiled(_slopes, effort="least")}
 
 
 def _in_float64(function: Callable[[Cells], Any], cells: Cells) -> Any:

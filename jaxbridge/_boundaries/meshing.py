@@ -34,7 +34,9 @@ def _reach(atlas: Atlas, ends: Array, duration: Array) -> Array:
     clearance = jnp.minimum(root / 2, atlas.span / 4) * atlas.walls
 
     def potential(y: Array) -> Array:
-        return jnp.maximum(jnp.interp(jnp.clip(y, clearance[0], atlas.span - clearance[1]), atlas.positions, atlas.potential), 0)
+        return jnp.maximum(
+            jnp.interp(jnp.clip(y, clearance[0], atlas.span - clearance[1]), atlas.positions, atlas.potential), 0
+        )
 
     along = potential(ends[0] + move * np.linspace(0, 1, 5))
     least = _NEGLIGIBLE * duration / (move + jnp.sqrt(move**2 + 2 * _NEGLIGIBLE * duration))
@@ -98,4 +100,6 @@ def cells_for(model: Model, atlas: Atlas, moves: Moves, cells: int) -> tuple[Cel
     absorbs, arrives = atlas.absorbs[sides], moves.side != 0
     dimensions = jnp.where(absorbs, jnp.minimum(laws[1], 1.9999), jnp.maximum(laws[1], 1e-4))
     flags = (own.astype(nodes.dtype) for own in (absorbs, arrives, arrives & moves.cumulative))
-    return Cells(lengths, rises, laws[0], dimensions, *flags, moves.duration), jnp.where(arrives, 0, -jnp.log(sigma[-1, 2]))
+    return Cells(lengths, rises, laws[0], dimensions, *flags, moves.duration), jnp.where(
+        arrives, 0, -jnp.log(sigma[-1, 2])
+    )

@@ -8,7 +8,19 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._runtime import Table, Tabular, as_numbers, constant, first_entry, hybrid, is_traced, record, shows_wait, warn, xp
+from .._runtime import (
+    Table,
+    Tabular,
+    as_numbers,
+    constant,
+    first_entry,
+    hybrid,
+    is_traced,
+    record,
+    shows_wait,
+    warn,
+    xp,
+)
 from .._scalar import check_states
 from .._sde import Intervals, Model, absorbing_ends, check_scalar, valid_intervals
 from .densities import Solution, log_densities
@@ -50,7 +62,9 @@ class FirstPassage(Tabular):
         columns += [np.ravel(own.cdf) for own in (self.lower, self.upper) if own is not None]
         shown = np.unique(np.linspace(0, len(columns[0]) - 1, _SHOWN_ROWS).astype(int)) if len(columns[0]) else []
         header = ("time", "density", "cdf", "at the lower end", "at the upper end")[: len(columns)]
-        return Table(f"First passage, times {self.times.shape}", header, [[float(own[i]) for own in columns] for i in shown], [])
+        return Table(
+            f"First passage, times {self.times.shape}", header, [[float(own[i]) for own in columns] for i in shown], []
+        )
 
 
 @shows_wait
@@ -89,7 +103,9 @@ def first_passage(model: Model, start: ArrayLike, times: ArrayLike) -> FirstPass
     try:
         shape = np.broadcast_shapes(start.shape, times.shape)
     except ValueError:
-        raise ValueError(f"The shapes of start {start.shape} and times {times.shape} do not broadcast. Add axes, as in start[:, None].") from None
+        raise ValueError(
+            f"The shapes of start {start.shape} and times {times.shape} do not broadcast. Add axes, as in start[:, None]."
+        ) from None
     if 0 in shape:
         raise ValueError("start and times broadcast to an empty batch. Give at least one of each.")
     check_states(constant(model), "start", np.asarray(fixed) if not is_traced(fixed := constant(start)) else fixed)
@@ -98,10 +114,15 @@ def first_passage(model: Model, start: ArrayLike, times: ArrayLike) -> FirstPass
     solution = log_densities(model, intervals, cumulative)
     if is_traced(fixed := constant((model, intervals))):
         own = Intervals(fixed[1].start, fixed[1].start, 0 * fixed[1].start, fixed[1].duration)
-        solution = solution._replace(log_density=solution.log_density * jnp.where(valid_intervals(fixed[0], own) & ~constant(solution).doubtful, 1, jnp.nan))
+        solution = solution._replace(
+            log_density=solution.log_density
+            * jnp.where(valid_intervals(fixed[0], own) & ~constant(solution).doubtful, 1, jnp.nan)
+        )
     elif (doubtful := np.asarray(constant(solution).doubtful).reshape(-1, *shape).any(0)).any():
         place = first_entry("times", np.broadcast_to(constant(times), shape), doubtful)
-        warn(f"The law of the passage time may be inaccurate at {doubtful.sum()} times, first at {place}: no mesh resolves it there. Check the parameters.")
+        warn(
+            f"The law of the passage time may be inaccurate at {doubtful.sum()} times, first at {place}: no mesh resolves it there. Check the parameters."
+        )
     return jax.device_put(_law(solution, start, times, absorbs=absorbs))
 
 
@@ -125,5 +146,7 @@ def _law(solution: Solution, start: Array, times: Array, *, absorbs: tuple[bool,
         log_density, log_cdf = xp.where(logs <= -1e29, -np.inf, logs)
         return FirstPassage(times, log_density, xp.where(log_cdf > 0, log_cdf - constant(log_cdf), log_cdf), *sides)
 
-    sides = [logs[:, place] if own else xp.full_like(logs[:, 0], -1e30) for own, place in zip(absorbs, (0, -1), strict=True)]
+    sides = [
+        logs[:, place] if own else xp.full_like(logs[:, 0], -1e30) for own, place in zip(absorbs, (0, -1), strict=True)
+    ]
     return law(xp.logaddexp(*sides), *map(law, sides))

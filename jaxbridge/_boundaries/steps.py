@@ -41,7 +41,9 @@ class Terrain:
         if self.periodic:
             return linear(table, y / self.span % 1 * _CELLS)
         y, shore = jnp.clip(y, 0, self.span), _SHORE * self.span
-        return linear(table, _CELLS / 2 * (1 + jnp.log((y + shore) / (self.span - y + shore)) / float(np.log(1 + 1 / _SHORE))))
+        return linear(
+            table, _CELLS / 2 * (1 + jnp.log((y + shore) / (self.span - y + shore)) / float(np.log(1 + 1 / _SHORE)))
+        )
 
     def locate(self, model: Model, x: Array) -> Array:
         side = xp.asarray(absorbed_side(model, x))
@@ -81,7 +83,9 @@ class Terrain:
             bessel, reached = self._bessel_step(seed, upper, dimension, middle, duration, normals)
             after = jnp.where(dimension == 1, after, bessel)
         after = flow(after)
-        lowest = (before + after - jnp.sqrt((after - before) ** 2 - 2 * duration * jnp.log(uniforms(seed, 1, y.shape)))) / 2
+        lowest = (
+            before + after - jnp.sqrt((after - before) ** 2 - 2 * duration * jnp.log(uniforms(seed, 1, y.shape)))
+        ) / 2
         hit = walled & (jnp.where(dimension == 1, lowest <= 0, reached) if self.singular else lowest <= 0)
         after = jnp.where(hit & absorbs, -np.inf, jnp.where(hit & (dimension == 1), after - lowest, after))
         return jnp.where(jnp.isinf(y), y, jnp.where(upper, self.span - after, after))
@@ -99,7 +103,9 @@ class Terrain:
         spent = 2 * duration * gamma(0, scores.real)
         reached = (dimension < 2) & (spent >= distance**2)
         radius = jnp.sqrt(jnp.maximum(distance**2 - spent * (dimension < 2), 0))
-        square = (radius + jnp.sqrt(duration) * normals.real) ** 2 + duration * normals.imag**2 + spent * (dimension >= 2)
+        square = (
+            (radius + jnp.sqrt(duration) * normals.real) ** 2 + duration * normals.imag**2 + spent * (dimension >= 2)
+        )
         returned = 2 * duration * (1 - distance**2 / jnp.maximum(spent, 1e-37)) * gamma(1, scores.imag)
         return jnp.sqrt(jnp.where(reached, returned, square)), reached
 
@@ -114,7 +120,11 @@ def _log_gamma_quantiles(shape: Array) -> Array:
     below, above = density[0] / shape + running_sum(masses), running_sum(masses[::-1])
     levels = ndtr(-np.abs(_SCORES)) * below[-1]
     lower = xp.interp(levels, below, grid) + xp.minimum(xp.log(levels / xp.maximum(below[0], 1e-30)), 0) / shape
-    upper = xp.where(levels > above[-1], grid[0] + xp.log((below[-1] - levels) / xp.maximum(below[0], 1e-30)) / shape, xp.interp(levels, above, grid[::-1]))
+    upper = xp.where(
+        levels > above[-1],
+        grid[0] + xp.log((below[-1] - levels) / xp.maximum(below[0], 1e-30)) / shape,
+        xp.interp(levels, above, grid[::-1]),
+    )
     return xp.maximum(xp.where(_SCORES < 0, lower, upper), -80)
 
 
@@ -131,9 +141,15 @@ def make_terrain(model: Model, atlas: Atlas, *, singular: bool = True) -> Terrai
     dimensions = xp.where(xp.abs(atlas.dimensions - 1) < _PLAIN, 1, atlas.dimensions)
     # Right by a wall the regular drift is a small difference of large numbers.
     clear = xp.clip(nodes, atlas.walls[0] * _SHORE * atlas.span, (1 - atlas.walls[1] * _SHORE) * atlas.span)
-    gammas = [[_log_gamma_quantiles(shape) for shape in (xp.abs(1 - own / 2), own / 2)] for own in constant(dimensions)] if singular else 0.0
+    gammas = (
+        [[_log_gamma_quantiles(shape) for shape in (xp.abs(1 - own / 2), own / 2)] for own in constant(dimensions)]
+        if singular
+        else 0.0
+    )
     tables = atlas.state_at(nodes, model), xp.interp(clear, atlas.positions, atlas.drift)
-    return Terrain(atlas, atlas.span, *tables, atlas.walls, dimensions, atlas.absorbs, xp.asarray(gammas), periodic, singular)
+    return Terrain(
+        atlas, atlas.span, *tables, atlas.walls, dimensions, atlas.absorbs, xp.asarray(gammas), periodic, singular
+    )
 
 
 def is_singular(atlas: Atlas) -> bool:

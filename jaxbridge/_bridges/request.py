@@ -31,7 +31,19 @@ from .._runtime import (
     xp,
 )
 from .._scalar import check_states
-from .._sde import SCHEMES, Intervals, Model, absorbed_side, period_of, wrapped, check_model, flat_intervals, inner_domain, is_general, state_shape
+from .._sde import (
+    SCHEMES,
+    Intervals,
+    Model,
+    absorbed_side,
+    check_model,
+    flat_intervals,
+    inner_domain,
+    is_general,
+    period_of,
+    state_shape,
+    wrapped,
+)
 
 _DEFAULT_STEPS = 100
 _LATE = 2**14  # steps from zero, beyond which float32 rounds a time by over a thousandth of a step

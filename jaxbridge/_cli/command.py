@@ -67,8 +67,15 @@ def _add_common(command: argparse.ArgumentParser, meaning: str) -> None:
     command.add_argument("--model", required=True, help=f"one of: {', '.join(_MODELS)}")
     explained = f"{meaning}; repeat for more. A vector is written 1,2 and a matrix '1,2;3,4'"
     command.add_argument("--param", type=_assignment, action="append", default=[], metavar="NAME=VALUE", help=explained)
-    command.add_argument("--boundaries", metavar="KIND[,KIND]", help=f"{', '.join(BOUNDARY_KINDS)}; or one for each end of the domain")
-    command.add_argument("--domain", type=_domain, metavar="LOWER,UPPER", help="in place of the model's own, such as 0,inf or --domain=-pi,pi")
+    command.add_argument(
+        "--boundaries", metavar="KIND[,KIND]", help=f"{', '.join(BOUNDARY_KINDS)}; or one for each end of the domain"
+    )
+    command.add_argument(
+        "--domain",
+        type=_domain,
+        metavar="LOWER,UPPER",
+        help="in place of the model's own, such as 0,inf or --domain=-pi,pi",
+    )
     command.add_argument("--seed", type=int, default=0)
     command.add_argument("--overwrite", action="store_true", help="replace an existing output")
     command.add_argument("--quiet", action="store_true", help="show no progress bar")

@@ -26,7 +26,13 @@ def solved(model: Model, intervals: Intervals) -> tuple[float, Problem | None, S
 
 
 def maximise(
-    model: Model, space: ParameterSpace, intervals: Intervals, guess: em.FirstGuess, iterations: int, optimizer: Any = None, progress: bool = False
+    model: Model,
+    space: ParameterSpace,
+    intervals: Intervals,
+    guess: em.FirstGuess,
+    iterations: int,
+    optimizer: Any = None,
+    progress: bool = False,
 ) -> em.Ascent:
     def height(vector: np.ndarray) -> float:
         return solved(with_leaves(model, space.params(vector)), intervals)[0]
@@ -46,7 +52,15 @@ def maximise(
         if may_jump(model):  # a gradient misses what a jump contributes
             return em.ascend_by_differences(height, space, start, basis, 0, 1)
         m_step = em.general_m_step(optimizer)
-        return em.run_em(lambda vector, _: em.Surrogate(evaluate, space, vector), m_step, start, basis, em.SampleSizes(), iterations, progress)
+        return em.run_em(
+            lambda vector, _: em.Surrogate(evaluate, space, vector),
+            m_step,
+            start,
+            basis,
+            em.SampleSizes(),
+            iterations,
+            progress,
+        )
 
     first, *others = _starts(height, space, guess, space.vector(model.params))
     ascent = ascend(*first)
@@ -56,7 +70,9 @@ def maximise(
     return other if height(other.vector) > height(ascent.vector) + 0.1 else ascent
 
 
-def _starts(height: Callable[[np.ndarray], float], space: ParameterSpace, guess: em.FirstGuess, own: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+def _starts(
+    height: Callable[[np.ndarray], float], space: ParameterSpace, guess: em.FirstGuess, own: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray]]:
     """Those with a likelihood, the best first. Euler's guess knows neither the boundaries nor a move's true winding."""
     starts = [(height(guess.vector), guess.vector, guess.basis)]
     if guess.start_is_near or starts[0][0] == -np.inf:

@@ -24,7 +24,18 @@ from .._runtime import (
     select_rows,
     shows_wait,
 )
-from .._sde import Intervals, Model, absorbed_side, period_of, wrapped, check_scalar, is_general, state_shape, with_leaves, works_in_float64
+from .._sde import (
+    Intervals,
+    Model,
+    absorbed_side,
+    check_scalar,
+    is_general,
+    period_of,
+    state_shape,
+    with_leaves,
+    works_in_float64,
+    wrapped,
+)
 from .filtering import is_exact, quantile_residuals_of, rows_of, sound_filter
 from .likelihood import checked_hidden
 from .parameters import parameter_space

@@ -180,14 +180,19 @@ def _fit_general(
     return dataclasses.replace(result, model=model.with_params(result.params))
 
 
-def _fit_bounded(key: Array, model: Model, series: list[Series], fixed: list[str], iterations: int, optimizer: Any, progress: bool) -> Fit:
+def _fit_bounded(
+    key: Array, model: Model, series: list[Series], fixed: list[str], iterations: int, optimizer: Any, progress: bool
+) -> Fit:
     with enough_precision(model, series, always=True) as working:
         intervals, space = intervals_of(series), parameter_space(working.params, working.constraints, fixed)
         guess = checked_guess(working, space, series)
         ascent = bounded_fitting.maximise(working, space, intervals, guess, iterations, optimizer, progress)
         solution = log_densities(fitted := with_leaves(working, space.params(ascent.vector)), intervals)
         doubts = [*doubts_about(solution, intervals), *misfits(key, fitted, series, solution.log_density)]
-        likelihood, count = (solution.log_density.sum(), solution.error.sum()), len(plain_moves(working, intervals).start)
+        likelihood, count = (
+            (solution.log_density.sum(), solution.error.sum()),
+            len(plain_moves(working, intervals).start),
+        )
         result = make_fit(space, ascent, likelihood, series, count, "points", doubts)
     warn_of_faults(result)
     return dataclasses.replace(result, model=model.with_params(result.params))

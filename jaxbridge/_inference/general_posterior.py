@@ -21,11 +21,12 @@ from .chain_settings import Run, Setting, dispersed, impossible
 from .filtering import Choice, Rows, choose
 from .general_fitting import Objective, rough_weighing
 from .gibbs import (
+    Emulator,
     MarginalTarget,
     Prior,
     run_marginal_chains,
 )
-from .hidden import posterior_peak, posterior_terms
+from .hidden import Unbounded, posterior_peak, posterior_terms
 from .likelihood.weighings import warn_of_doubts
 
 _FAR_DRAWS = (
@@ -63,6 +64,14 @@ def _marginal_run(seed: Array, setting: Setting, terms: Callable[..., np.ndarray
     return Run(vectors, (rates[0], rates[1]))
 
 
+def _emulated(setting: Setting, height: Callable[[np.ndarray], float]) -> Callable[..., np.ndarray]:
+    """`terms` for a log-likelihood that is not random."""
+    scale = Unbounded(setting.space, setting.centre, np.linalg.norm(setting.root, axis=1))
+    inverse = np.linalg.pinv(setting.root / scale.slopes(scale.start)[:, None])
+    emulator = Emulator(height, lambda vector: inverse @ (scale.point(vector) - scale.start))
+    return lambda vector, _: np.array([emulator(vector)])
+
+
 def _probes(run: Run) -> np.ndarray:
     flat = run.vectors.reshape(-1, run.vectors.shape[-1])
     return flat[:: -(-len(flat) // 20)]
@@ -89,9 +98,10 @@ def at_posterior_peak(
 def by_filtered_chains(seed: Array, setting: Setting, hidden: Hidden, rows: Rows, choice: Choice) -> Run:
     """For hidden states, whose likelihood is one term."""
     chosen, space = choice.filter, setting.space
-    run = _marginal_run(
-        seed, setting, posterior_terms(derive(seed, 3), hidden, space, rows, choice), 1, chosen.is_random
-    )
+    terms = exact = posterior_terms(derive(seed, 3), hidden, space, rows, choice)
+    if chosen.name == "lattice":
+        terms = _emulated(setting, lambda vector: float(exact(vector, np.zeros(1, int))[0]))
+    run = _marginal_run(seed, setting, terms, 1, chosen.is_random)
     if chosen.is_random:
         few = dataclasses.replace(chosen, islands=2)  # type: ignore[type-var]
         if np.mean([few.height(seed, hidden.at(space.params(x)), rows).sound for x in _probes(run)]) < 0.9:
@@ -118,4 +128,5 @@ def by_marginal_chains(seed: Array, setting: Setting) -> Run:
 
 def by_solved_chains(seed: Array, setting: Setting) -> Run:
     """For exact values of a model that absorbs or wraps around."""
-    return _marginal_run(seed, setting, lambda vector, _: np.array([solved(setting.at(vector), setting.intervals)[0]]), 1, False)
+    terms = _emulated(setting, lambda vector: solved(setting.at(vector), setting.intervals)[0])
+    return _marginal_run(seed, setting, terms, 1, False)

@@ -1,5 +1,6 @@
 """Paths of a hidden diffusion: given the data, beyond them, and with data simulated from them."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from .._bridges import sample_bridges
 from .._general import bounds
 from .._numerics import as_key, derive, seed_of
 from .._observations import (
@@ -26,7 +28,7 @@ from .._observations import (
 )
 from .._paths import simulate
 from .._runtime import as_times, check_concrete, check_count, check_memory, float_type, shows_wait, to_host
-from .._sde import Model, first_year, in_years, state_shape, with_epoch
+from .._sde import Model, absorbing_ends, first_year, in_years, kept_in_domain, reflects, state_shape, with_epoch
 from .checking import impute
 from .filtering import rows_of, sound_filter, summaries_of
 from .likelihood import checked_hidden
@@ -70,6 +72,15 @@ def smooth(
 
     def smoothed(index: int, one: Series) -> PathSample:
         own, shown = jax.random.fold_in(as_key(key), index), fine_times(one.times, steps)
+        if (
+            isinstance(law, Exact)
+            and method == "auto"
+            and not reflects(model)
+            and (len(shown) == 1 or np.isnan(one.values).any())
+        ):
+            return _sample(
+                model, as_hidden(model, law, None), shown, _through_gaps(own, model, one, samples, steps), one
+            )
         if method == "auto" and not np.isnan(one.values).any() and (plain := seen_in_full(model, law, [one])):
             paths = impute(own, model, *plain[0], num_samples=samples, num_steps=steps).paths
             return _sample(model, as_hidden(model, law, None), shown, paths, one)
@@ -120,19 +131,21 @@ def forecast(
     if len(series) > 1:
         raise ValueError("forecast takes one series. Call it for each.")
     (one,), keys = series, jax.random.split(as_key(key))
-    future = with_future(given, one.times, future_times)
+    future, known = with_future(given, one.times, future_times), len(one.times) - 1
+    if isinstance(law, Exact) and not reflects(model):
+        known = np.flatnonzero(~np.isnan(one.values))[-1]
     if (
         isinstance(law, Exact)
         and law.columns == len(model.names)
-        and not np.isnan(last := np.ravel(one.values[-1])).any()
+        and not np.isnan(last := np.ravel(one.values[known])).any()
     ):
         hidden, starts = as_hidden(model, law, None), np.tile(last[np.argsort(law.places)], (samples, 1))
     else:
         hidden = checked_hidden(model, law, initial, series, method)
         starts = _drawn(keys[0], hidden, one, method, samples, 0)[:, 0, : len(model.names)]
-    clock = np.union1d(one.times[-1], future)
+    clock = np.union1d(one.times[known], future)
     with enough_precision(model, series) as working:
-        starts = np.clip(starts, *bounds(working)).reshape(samples, *state_shape(model))
+        starts = kept_in_domain(working, starts.astype(float_type())).reshape(samples, *state_shape(model))
         paths = np.asarray(simulate(keys[1], working, starts, clock))[:, 0, -len(future) :]
     return _sample(model, hidden, future, paths, one)
 
@@ -172,7 +185,9 @@ def simulate_observed(
         below = np.append(0, np.cumsum(np.diff(states) * (density[1:] + density[:-1])))
         start[hidden.initial.places[0]] = np.interp(random.uniform() * below[-1], below, states)
     lower, upper = bounds(hidden.model)
-    start = np.clip(np.minimum(np.maximum(start, 2 * lower - start), 2 * upper - start), lower, upper)
+    for end, beyond, absorbs in zip((lower, upper), (np.less, np.greater), absorbing_ends(hidden.model), strict=True):
+        start = start if absorbs else np.where(beyond(start, end), 2 * end - start, start)
+    start = kept_in_domain(hidden.model, start)
     path = np.asarray(simulate(keys[1], hidden.model, start.reshape(state_shape(hidden.model)), shown))
     states = path[0, ::steps].reshape(len(times), -1).astype(float)
     if isinstance(law, Integrated):
@@ -188,11 +203,37 @@ def _or_exact(observation: Any, initial: Any) -> Any:
     return Exact() if observation is None else observation
 
 
+def _through_gaps(key: Array, model: Model, one: Series, samples: int, steps: int) -> np.ndarray:
+    """For exact values of a model that no particles serve: a bridge over each gap, and free paths after the last value."""
+    if (seen := np.flatnonzero(~np.isnan(one.values)))[0] > 0:
+        raise ValueError(
+            "values[0] is NaN, but with these boundaries exact values must begin with a known one. Drop the rows before it."
+        )
+    shown, keys = fine_times(one.times, steps), (jax.random.fold_in(key, index) for index in itertools.count())
+    check_memory(24.0 * samples * len(shown), "Ask for fewer samples or steps.")
+    paths, plain = np.empty((samples, len(shown)), float_type()), seen[:-1][np.diff(seen) == 1]
+    with enough_precision(model, [one]) as model:
+        if len(plain):
+            ends = one.values[plain], one.values[plain + 1], np.diff(one.times)[plain]
+            bridges = sample_bridges(next(keys), model, *ends, num_samples=samples, num_steps=steps)
+            paths[:, steps * plain[:, None] + np.arange(steps + 1)] = np.swapaxes(bridges.paths, 0, 1)
+        for first, last in itertools.pairwise(seen):
+            if last > first + 1:
+                points = slice(steps * first, steps * last + 1)
+                paths[:, points] = sample_bridges(
+                    next(keys), model, *one.values[[first, last]], times=shown[points], num_samples=samples
+                ).paths
+        paths[:, steps * seen[-1] :] = simulate(
+            next(keys), model, one.values[seen[-1]], shown[steps * seen[-1] :], num_samples=samples
+        )
+    return paths
+
+
 def _drawn(key: Array, hidden: Hidden, one: Series, method: str, samples: int, steps: int) -> np.ndarray:
     seed, rows = seed_of(key), rows_of([one])
     with hidden_precision(hidden, [one]) as hidden:
         chosen = sound_filter(derive(seed, 0), hidden, rows, method)
-        paths = np.clip(chosen.paths(derive(seed, 1), hidden, rows, samples, steps), *bounds(hidden.model))
+        paths = kept_in_domain(hidden.model, chosen.paths(derive(seed, 1), hidden, rows, samples, steps))
         seen = slice(None) if steps else slice(-1, None)
         at_rows = paths[:, :: max(steps, 1)]
         for column, place in enumerate(hidden.exact_places):

@@ -44,7 +44,12 @@ def describe_model(model: Model, params: Any) -> dict[str, Any]:
     """Functions are not stored: a catalogue model is known by its name, and any other by the user's code."""
     name = type(model).__name__
     listed = getattr(models, name, None) is type(model) and not isinstance(model, models.Langevin)
-    described = {"name": name, "catalogue": listed, "params": to_plain(params), "domain": to_plain(np.array(model.domain))}
+    described = {
+        "name": name,
+        "catalogue": listed,
+        "params": to_plain(params),
+        "domain": to_plain(np.array(model.domain)),
+    }
     if not reflects(model) or (listed and _has_other_ends(model)):
         # A reader that knows no boundaries must not rebuild the catalogue's model without them.
         described |= {"catalogue": False, "boundaries": list(model.boundaries), "catalogue_with_boundaries": listed}
@@ -62,7 +67,10 @@ def restore_model(described: dict[str, Any], model: Model | None) -> Any:
     """The user's `model` or the catalogue's at the stored parameters; None if there is neither."""
     params, boundaries = from_plain(described["params"]), tuple(described.get("boundaries", ["reflecting"] * 2))
     if model is None:
-        if not described.get("catalogue_with_boundaries", described["catalogue"]) or described["name"] not in models.__all__:
+        if (
+            not described.get("catalogue_with_boundaries", described["catalogue"])
+            or described["name"] not in models.__all__
+        ):
             return None
         extra = {"boundaries": boundaries} if "boundaries" in described else {}
         extra |= {"domain": tuple(from_plain(described["domain"]))} if extra or described["name"] == "Pearson" else {}
@@ -71,7 +79,9 @@ def restore_model(described: dict[str, Any], model: Model | None) -> Any:
         model = kind(**params, **extra).with_added_params(added, {k: constraints[k] for k in added if k in constraints})
         return with_epoch(model, described.get("epoch"))
     if model.boundaries != boundaries:
-        raise ValueError(f"The stored model had boundaries={boundaries}, but yours has {model.boundaries}. Pass the model that was fitted.")
+        raise ValueError(
+            f"The stored model had boundaries={boundaries}, but yours has {model.boundaries}. Pass the model that was fitted."
+        )
     stored, own = ([np.shape(leaf) for leaf in jax.tree.leaves(tree)] for tree in (params, model.params))
     if stored != own or (isinstance(params, dict) and set(params) != set(model.params)):
         raise ValueError(f"The stored parameters {params} do not fit {model!r}. Pass the model that was fitted.")

@@ -8,7 +8,7 @@ from .diagnostics import autocorrelation_by_lag, effective_sample_size, log_mean
 from .elementary import decay, slope
 from .fill import brownian_fill
 from .interpolation import clamped, cubic_weights, find_cell, hermite, linear, linear_in_each, quadratic, reflect, take
-from .laplace import find_saddle, log_inverse
+from .laplace import contour, find_saddle, log_inverse
 from .matrices import applied, conditioned, inverse_root, lower_root, measured, positive_part, product, triangulated
 from .quadrature import (
     endless_mesh,

@@ -1,6 +1,15 @@
 """How data arise from a path: as its exact values, through an observation law, or as noisy integrals."""
 
-from .exact import Series, as_series, check_informative, check_values, intervals_of, plain_moves, unchecked_series, values_name
+from .exact import (
+    Series,
+    as_series,
+    check_informative,
+    check_values,
+    intervals_of,
+    plain_moves,
+    unchecked_series,
+    values_name,
+)
 from .frames import dated, with_future
 from .hidden import (
     Hidden,

@@ -9,7 +9,20 @@ import pandas as pd
 from .._general import check_rows
 from .._runtime import as_numbers, as_times, hybrid, is_traced, select_rows, warn, xp
 from .._scalar import check_states
-from .._sde import Intervals, Model, absorbed_side, period_of, wrapped, check_domain, check_model, check_stays_absorbed, in_years, is_general, reflects, state_shape
+from .._sde import (
+    Intervals,
+    Model,
+    absorbed_side,
+    check_domain,
+    check_model,
+    check_stays_absorbed,
+    in_years,
+    is_general,
+    period_of,
+    reflects,
+    state_shape,
+    wrapped,
+)
 from .frames import as_components, epoch_for, indexed, is_rows
 
 

@@ -18,10 +18,11 @@ from .._runtime import (
     record,
     static,
 )
-from .._sde import Model, check_model, epoch_of, in_years, with_epoch, with_leaves, works_in_float64
+from .._sde import Model, check_model, check_reflecting, epoch_of, in_years, with_epoch, with_leaves, works_in_float64
 from .exact import Series, values_name
 from .frames import epoch_for, is_rows
 from .initial import REMEDY, FirstState, Initial, as_initial, check_moments, first_state, given_exactly
+from .integrated import Integrated
 from .laws import Exact, Law
 
 
@@ -93,6 +94,8 @@ def as_law(model: Any, observation: Any, row_shape: tuple[int, ...] | None = Non
     check_model(model)
     if not isinstance(observation, Law):
         raise ValueError(f"observation must be one of jaxbridge.observe, such as Normal(...), not {observation!r}.")
+    if isinstance(observation, Integrated):
+        check_reflecting(model, "observe.Integrated")
     return observation.bound(model, row_shape)
 
 

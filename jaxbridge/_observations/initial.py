@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._boundaries import circle
 from .._general import drift_of, noise_matrix, stationary_moments
 from .._numerics import conditioned, integrate, sum_outward
 from .._runtime import Array, as_numbers, float_type, in_scalars, record, static
-from .._sde import AFFINE, CONSTANT, Model, degree
+from .._sde import AFFINE, CONSTANT, Model, absorbing_ends, degree, period_of, unrolled
 from .functions import UserFunction, user_function
 
 REMEDY = "Give the normal law of the state at the first time as initial=(mean, covariance)."
@@ -86,7 +87,7 @@ def check_moments(model: Model, mean: np.ndarray, covariance: np.ndarray) -> Non
     correlation = covariance / scale / scale[:, None]
     if np.abs(correlation - correlation.T).max() > 1e-4 or np.linalg.eigvalsh(correlation)[0] < -1e-4:
         raise ValueError(f"The covariance in initial must be symmetric, with no negative variance: {covariance}.")
-    lower, upper = np.reshape(model.domain, (-1, 2)).T
+    lower, upper = np.reshape(unrolled(model).domain, (-1, 2)).T
     if (outside := (mean + 4 * scale < lower) | (mean - 4 * scale > upper)).any():
         raise ValueError(f"initial puts {model.names[np.argmax(outside)]} outside its domain. Correct its mean.")
 
@@ -113,6 +114,8 @@ def _stationary(model: Model, exact: tuple[int, ...]) -> Initial:
     read = [place for place in every if place in hidden or _degrees(model, drift_of, every, [place]) > CONSTANT]
     if not hidden:
         return Initial()
+    if any(absorbing_ends(model)):
+        raise ValueError(f"A model with an absorbing end has no stationary law to start from. {REMEDY}")
     for places in (read, hidden):
         others = [place for place in range(size + model.time_dependent) if place not in places]
         if any(_degrees(model, own, places, others) > CONSTANT for own in (drift_of, noise_matrix)):
@@ -145,7 +148,7 @@ def first_state(model: Model, initial: Initial) -> FirstState:
     if not initial.places:
         return FirstState(state, covariance)
     if initial.tabulated:
-        table = _tabulated(model, state, initial.places[0])
+        table = _on_circle(model) if period_of(model) else _tabulated(model, state, initial.places[0])
         moments = table.mean, table.variance
     else:
         moments = stationary_moments(model, state, places)
@@ -164,6 +167,15 @@ def given_exactly(first: FirstState, places: tuple[int, ...], y: Array, seen: Ar
         mean = mean + gain * (y[column] - mean[place])
         mean = jnp.where(axis * seen[column] > 0, y[column], mean)
     return mean, covariance
+
+
+def _on_circle(model: Model) -> Table:
+    """Its moments are those about the mode, with the circle cut opposite."""
+    states = np.linspace(*model.domain, _NODES, dtype=float_type())
+    log_density, length = jnp.asarray(circle.log_stationary_density(model, states)), np.ptp(model.domain)
+    mode = jnp.asarray(states)[jnp.argmax(log_density)]
+    offsets = (states - mode + length / 2) % length - length / 2
+    return Table(jnp.asarray(states), log_density, mode, jnp.sum(jax.nn.softmax(log_density) * offsets**2))
 
 
 def _tabulated(model: Model, state: Array, place: int) -> Table:

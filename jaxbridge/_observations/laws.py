@@ -16,7 +16,17 @@ from scipy import special, stats
 
 from .._numerics import applied, inverse_root, positive_part
 from .._runtime import Array, as_numbers, check_choice, first_entry, float_type
-from .._sde import AFFINE, CONSTANT, Model, check_domain, check_stays_absorbed, reflects, check_indices, degree, state_shape
+from .._sde import (
+    AFFINE,
+    CONSTANT,
+    Model,
+    check_domain,
+    check_indices,
+    check_stays_absorbed,
+    degree,
+    reflects,
+    state_shape,
+)
 from .functions import UserFunction, user_function
 
 _LEAST_CURVATURE = 1e-3  # of a site, against the precision of the state

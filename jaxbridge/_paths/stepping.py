@@ -63,9 +63,7 @@ def stepped_paths(
     return _from_host(key, model, chart, *to_host((starts, steps)), counts, scheme)
 
 
-def _from_host(
-    key: Array, model: Model, chart: Tables, starts: _Starts, steps: Any, counts: Any, scheme: str
-) -> Any:
+def _from_host(key: Array, model: Model, chart: Tables, starts: _Starts, steps: Any, counts: Any, scheme: str) -> Any:
     """Where padding costs less than compiling, all numbers of rows and similar lengths share one program."""
     count, length = len(starts.state), len(steps)
     work = max(counts.sum(), capacity(length)) * (1 if scheme == "auto" else _DEAREST_STEP)

@@ -1,6 +1,18 @@
 """How code is run: on the host or compiled, in what precision and shapes, on which devices, and what the user sees."""
 
-from .arrays import constant, float_type, hybrid, is_traced, log_sum_exp, on_host, running_max, underivable, with_ends, with_rows, xp
+from .arrays import (
+    constant,
+    float_type,
+    hybrid,
+    is_traced,
+    log_sum_exp,
+    on_host,
+    running_max,
+    underivable,
+    with_ends,
+    with_rows,
+    xp,
+)
 from .cache import enable_compilation_cache
 from .checks import as_numbers, as_times, check_choice, check_concrete, check_count, first_entry, warn
 from .compiling import compiled, compiled_for, vectorised

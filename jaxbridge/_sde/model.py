@@ -441,7 +441,8 @@ def check_domain(model: Model, name: str, states: np.ndarray, places: Sequence[i
         raise ValueError(
             f"{first_entry(name, states, bad)} is outside {whose}, the open interval ({np.ravel(lower)[place]:g}, "
             f"{np.ravel(upper)[place]:g}), in {float_type()}. Correct the value, or use a model whose domain holds it."
-            + ' If paths end there, pass boundaries="absorbing".' * _is_on_an_end(model, states[bad][0])
+            + ' If paths end there, pass boundaries="absorbing".'
+            * _is_on_an_end(model, states[bad][0])
         )
 
 

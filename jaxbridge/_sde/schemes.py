@@ -43,7 +43,9 @@ def bounded_step(scheme: Callable[..., Array], model: Model, key: Array, x: Arra
     after, variance = reflect(free, *inner_domain(model)), model.diffusion(x) ** 2 * duration
     for row, (end, absorbs) in enumerate(zip(model.domain, absorbing_ends(model), strict=True), 1):
         if absorbs:
-            after = jnp.where(variance * jnp.log(uniforms(seed, row, x.shape)) <= -2 * (x - end) * (free - end), end, after)
+            after = jnp.where(
+                variance * jnp.log(uniforms(seed, row, x.shape)) <= -2 * (x - end) * (free - end), end, after
+            )
     return jnp.where(absorbed_side(model, x) == 0, after, x)
 
 

@@ -52,7 +52,12 @@ class FellerBranching(Entry):
         return p["rate"] * x
 
     def __init__(
-        self, rate: ArrayLike = 0.0, sigma: ArrayLike = 1.0, *, domain: Domain = None, boundaries: Boundaries = "absorbing"
+        self,
+        rate: ArrayLike = 0.0,
+        sigma: ArrayLike = 1.0,
+        *,
+        domain: Domain = None,
+        boundaries: Boundaries = "absorbing",
     ) -> None:
         super().__init__(self._drift, CIR._diffusion, {"rate": rate, "sigma": sigma}, positive("sigma"), POSITIVE)
         self._bound(boundaries, domain)
@@ -65,7 +70,12 @@ class DriftDiffusion(Entry):
     """
 
     def __init__(
-        self, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0, *, domain: Domain = (-1, 1), boundaries: Boundaries = "absorbing"
+        self,
+        mu: ArrayLike = 0.0,
+        sigma: ArrayLike = 1.0,
+        *,
+        domain: Domain = (-1, 1),
+        boundaries: Boundaries = "absorbing",
     ) -> None:
         super().__init__(Brownian._drift, constant_noise, {"mu": mu, "sigma": sigma}, positive("sigma"))
         self._bound(boundaries, domain)
@@ -91,7 +101,11 @@ class VonMises(Entry):
         domain: Domain = (-np.pi, np.pi),
         boundaries: Boundaries = "periodic",
     ) -> None:
-        super().__init__(self._drift, constant_noise, {"theta": theta, "mu": mu, "sigma": sigma}, positive("theta", "sigma"))
+        super().__init__(
+            self._drift, constant_noise, {"theta": theta, "mu": mu, "sigma": sigma}, positive("theta", "sigma")
+        )
         self._bound(boundaries, domain)
         if "periodic" in self.boundaries and not np.isclose(np.ptp(self.domain), 2 * np.pi, rtol=1e-4):
-            raise ValueError(f"VonMises takes radians, so its domain must be 2π long, not {self.domain}. Convert the data.")
+            raise ValueError(
+                f"VonMises takes radians, so its domain must be 2π long, not {self.domain}. Convert the data."
+            )

@@ -60,9 +60,20 @@ class Brownian(Entry):
     def _drift(x: Array, p: Any) -> Array:
         return p["mu"]
 
-    def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0, *, domain: Domain = None, boundaries: Boundaries = "reflecting") -> None:
+    def __init__(
+        self,
+        mu: ArrayLike = 0.0,
+        sigma: ArrayLike = 1.0,
+        *,
+        domain: Domain = None,
+        boundaries: Boundaries = "reflecting",
+    ) -> None:
         super().__init__(
-            self._drift, constant_noise, {"mu": mu, "sigma": sigma}, {"sigma": POSITIVE}, closed_forms=_formulas.BROWNIAN
+            self._drift,
+            constant_noise,
+            {"mu": mu, "sigma": sigma},
+            {"sigma": POSITIVE},
+            closed_forms=_formulas.BROWNIAN,
         )
         self._bound(boundaries, domain)
 
@@ -70,7 +81,14 @@ class Brownian(Entry):
 class GeometricBrownian(Entry):
     """dX = mu X dt + sigma X dW on (0, ∞)."""
 
-    def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0, *, domain: Domain = None, boundaries: Boundaries = "reflecting") -> None:
+    def __init__(
+        self,
+        mu: ArrayLike = 0.0,
+        sigma: ArrayLike = 1.0,
+        *,
+        domain: Domain = None,
+        boundaries: Boundaries = "reflecting",
+    ) -> None:
         params = {"mu": mu, "sigma": sigma}
         constraints = positive("sigma")
         super().__init__(
@@ -82,7 +100,15 @@ class GeometricBrownian(Entry):
 class OrnsteinUhlenbeck(Entry):
     """dX = theta (mu - X) dt + sigma dW."""
 
-    def __init__(self, theta: ArrayLike = 1.0, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0, *, domain: Domain = None, boundaries: Boundaries = "reflecting") -> None:
+    def __init__(
+        self,
+        theta: ArrayLike = 1.0,
+        mu: ArrayLike = 0.0,
+        sigma: ArrayLike = 1.0,
+        *,
+        domain: Domain = None,
+        boundaries: Boundaries = "reflecting",
+    ) -> None:
         params = {"theta": theta, "mu": mu, "sigma": sigma}
         constraints = positive("theta", "sigma")
         super().__init__(_reversion, constant_noise, params, constraints, closed_forms=_formulas.ORNSTEIN_UHLENBECK)
@@ -96,7 +122,15 @@ class CIR(Entry):
     def _diffusion(x: Array, p: Any) -> Array:
         return p["sigma"] * jnp.sqrt(x)
 
-    def __init__(self, theta: ArrayLike = 1.0, mu: ArrayLike = 1.0, sigma: ArrayLike = 1.0, *, domain: Domain = None, boundaries: Boundaries = "reflecting") -> None:
+    def __init__(
+        self,
+        theta: ArrayLike = 1.0,
+        mu: ArrayLike = 1.0,
+        sigma: ArrayLike = 1.0,
+        *,
+        domain: Domain = None,
+        boundaries: Boundaries = "reflecting",
+    ) -> None:
         params = {"theta": theta, "mu": mu, "sigma": sigma}
         super().__init__(
             _reversion, self._diffusion, params, positive(*params), POSITIVE, closed_forms=_formulas.SQUARE_ROOT
@@ -111,7 +145,14 @@ class Hyperbolic(Entry):
     def _drift(x: Array, p: Any) -> Array:
         return -p["theta"] * x * lax.rsqrt(1 + x**2)
 
-    def __init__(self, theta: ArrayLike = 1.0, sigma: ArrayLike = 1.0, *, domain: Domain = None, boundaries: Boundaries = "reflecting") -> None:
+    def __init__(
+        self,
+        theta: ArrayLike = 1.0,
+        sigma: ArrayLike = 1.0,
+        *,
+        domain: Domain = None,
+        boundaries: Boundaries = "reflecting",
+    ) -> None:
         params = {"theta": theta, "sigma": sigma}
         super().__init__(self._drift, constant_noise, params, positive(*params), closed_forms=_formulas.HYPERBOLIC)
         self._bound(boundaries, domain)
@@ -121,7 +162,15 @@ class CKLS(Entry):
     """dX = theta (mu - X) dt + sigma X^gamma dW on (0, ∞)."""
 
     def __init__(
-        self, theta: ArrayLike = 1.0, mu: ArrayLike = 1.0, sigma: ArrayLike = 0.5, gamma: ArrayLike = 0.75, *, domain: Domain = None, boundaries: Boundaries = "reflecting") -> None:
+        self,
+        theta: ArrayLike = 1.0,
+        mu: ArrayLike = 1.0,
+        sigma: ArrayLike = 0.5,
+        gamma: ArrayLike = 0.75,
+        *,
+        domain: Domain = None,
+        boundaries: Boundaries = "reflecting",
+    ) -> None:
         params = {"theta": theta, "mu": mu, "sigma": sigma, "gamma": gamma}
         super().__init__(_reversion, _power, params, positive(*params), POSITIVE, closed_forms=_formulas.POWER)
         self._bound(boundaries, domain)
@@ -130,7 +179,15 @@ class CKLS(Entry):
 class CEV(Entry):
     """dX = mu X dt + sigma X^gamma dW on (0, ∞)."""
 
-    def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 0.5, gamma: ArrayLike = 0.75, *, domain: Domain = None, boundaries: Boundaries = "reflecting") -> None:
+    def __init__(
+        self,
+        mu: ArrayLike = 0.0,
+        sigma: ArrayLike = 0.5,
+        gamma: ArrayLike = 0.75,
+        *,
+        domain: Domain = None,
+        boundaries: Boundaries = "reflecting",
+    ) -> None:
         params = {"mu": mu, "sigma": sigma, "gamma": gamma}
         super().__init__(_growth, _power, params, positive("sigma", "gamma"), POSITIVE, closed_forms=_formulas.POWER)
         self._bound(boundaries, domain)
@@ -147,7 +204,15 @@ class ThreeHalves(Entry):
     def _diffusion(x: Array, p: Any) -> Array:
         return p["sigma"] * x**1.5
 
-    def __init__(self, theta: ArrayLike = 1.0, mu: ArrayLike = 1.0, sigma: ArrayLike = 0.5, *, domain: Domain = None, boundaries: Boundaries = "reflecting") -> None:
+    def __init__(
+        self,
+        theta: ArrayLike = 1.0,
+        mu: ArrayLike = 1.0,
+        sigma: ArrayLike = 0.5,
+        *,
+        domain: Domain = None,
+        boundaries: Boundaries = "reflecting",
+    ) -> None:
         params = {"theta": theta, "mu": mu, "sigma": sigma}
         constraints = positive(*params)
         super().__init__(
@@ -190,7 +255,15 @@ class Jacobi(Entry):
     def _diffusion(x: Array, p: Any) -> Array:
         return p["sigma"] * jnp.sqrt(x * (1 - x))
 
-    def __init__(self, theta: ArrayLike = 1.0, mu: ArrayLike = 0.5, sigma: ArrayLike = 0.5, *, domain: Domain = None, boundaries: Boundaries = "reflecting") -> None:
+    def __init__(
+        self,
+        theta: ArrayLike = 1.0,
+        mu: ArrayLike = 0.5,
+        sigma: ArrayLike = 0.5,
+        *,
+        domain: Domain = None,
+        boundaries: Boundaries = "reflecting",
+    ) -> None:
         params = {"theta": theta, "mu": mu, "sigma": sigma}
         constraints: Any = {"theta": POSITIVE, "sigma": POSITIVE, "mu": (0, 1)}
         super().__init__(_reversion, self._diffusion, params, constraints, (0, 1), closed_forms=_formulas.JACOBI)
@@ -205,7 +278,15 @@ class Student(Entry):
         return jnp.sqrt(p["sigma"] ** 2 + 2 * p["theta"] * (x - p["mu"]) ** 2 / (p["nu"] - 1))
 
     def __init__(
-        self, theta: ArrayLike = 1.0, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0, nu: ArrayLike = 5.0, *, domain: Domain = None, boundaries: Boundaries = "reflecting") -> None:
+        self,
+        theta: ArrayLike = 1.0,
+        mu: ArrayLike = 0.0,
+        sigma: ArrayLike = 1.0,
+        nu: ArrayLike = 5.0,
+        *,
+        domain: Domain = None,
+        boundaries: Boundaries = "reflecting",
+    ) -> None:
         params = {"theta": theta, "mu": mu, "sigma": sigma, "nu": nu}
         constraints: Any = {"theta": POSITIVE, "sigma": POSITIVE, "nu": (1, None)}
         super().__init__(_reversion, self._diffusion, params, constraints, closed_forms=_formulas.STUDENT)
@@ -219,7 +300,15 @@ class LogisticGrowth(Entry):
     def _drift(x: Array, p: Any) -> Array:
         return p["rate"] * x * (1 - x / p["capacity"])
 
-    def __init__(self, rate: ArrayLike = 1.0, capacity: ArrayLike = 1.0, sigma: ArrayLike = 0.5, *, domain: Domain = None, boundaries: Boundaries = "reflecting") -> None:
+    def __init__(
+        self,
+        rate: ArrayLike = 1.0,
+        capacity: ArrayLike = 1.0,
+        sigma: ArrayLike = 0.5,
+        *,
+        domain: Domain = None,
+        boundaries: Boundaries = "reflecting",
+    ) -> None:
         params = {"rate": rate, "capacity": capacity, "sigma": sigma}
         constraints = positive(*params)
         super().__init__(self._drift, _proportional, params, constraints, POSITIVE, closed_forms=_formulas.LOGISTIC)
@@ -233,7 +322,15 @@ class DoubleWell(Entry):
     def _drift(x: Array, p: Any) -> Array:
         return p["a"] * x - p["b"] * x**3
 
-    def __init__(self, a: ArrayLike = 1.0, b: ArrayLike = 1.0, sigma: ArrayLike = 1.0, *, domain: Domain = None, boundaries: Boundaries = "reflecting") -> None:
+    def __init__(
+        self,
+        a: ArrayLike = 1.0,
+        b: ArrayLike = 1.0,
+        sigma: ArrayLike = 1.0,
+        *,
+        domain: Domain = None,
+        boundaries: Boundaries = "reflecting",
+    ) -> None:
         params = {"a": a, "b": b, "sigma": sigma}
         super().__init__(self._drift, constant_noise, params, positive("b", "sigma"), closed_forms=_formulas.ADDITIVE)
         self._bound(boundaries, domain)
@@ -253,7 +350,11 @@ class AitSahalia(Entry):
         a1: ArrayLike = 0.7,
         a2: ArrayLike = -4.0,
         sigma: ArrayLike = 0.8,
-        gamma: ArrayLike = 1.5, *, domain: Domain = None, boundaries: Boundaries = "reflecting") -> None:
+        gamma: ArrayLike = 1.5,
+        *,
+        domain: Domain = None,
+        boundaries: Boundaries = "reflecting",
+    ) -> None:
         params = {"a_inv": a_inv, "a0": a0, "a1": a1, "a2": a2, "sigma": sigma, "gamma": gamma}
         constraints: Any = {"a_inv": POSITIVE, "a2": (None, 0), "sigma": POSITIVE, "gamma": POSITIVE}
         super().__init__(self._drift, _power, params, constraints, POSITIVE, closed_forms=_formulas.POWER)

@@ -95,7 +95,9 @@ class BoundedLattice(LatticeMethod):
                 lambda: _bridges(derive(seed, slot), job.tables, grid, interval, ends, shape.samples, wanted),
             )
 
-        paths, lost = map_rows(draw_one, (jnp.arange(shape.slots), job.skipped, job.remaining, job.intervals, job.details))
+        paths, lost = map_rows(
+            draw_one, (jnp.arange(shape.slots), job.skipped, job.remaining, job.intervals, job.details)
+        )
         return Draws(paths, flagged(0, lost[:, None], Status.NOT_FINITE))
 
 
@@ -126,7 +128,9 @@ def _error(atlas: Atlas, fine: Chain, coarse: Chain, ends: _Ends, duration: Arra
 
     def moments(chain: Chain) -> tuple[Array, Array]:
         weights = jax.vmap(functools.partial(end_weights, chain, atlas))(*ends)
-        laws = meeting(chain, *(jnp.tile(own, (3, 1)) for own in weights), checked_times(fine.width, duration, fractions))
+        laws = meeting(
+            chain, *(jnp.tile(own, (3, 1)) for own in weights), checked_times(fine.width, duration, fractions)
+        )
         radius = atlas.span / (2 * np.pi)
         points = radius * jnp.exp(1j * chain.positions / radius) if chain.periodic else chain.positions
         mean = jnp.sum(laws * points, 1)
@@ -148,7 +152,9 @@ def _log_product(log_matrix: Array, log_vector: Array) -> Array:
 def _nodes(seed: Array, tables: _Tables, grid: Grid, gaps: Array, ends: _Ends, count: int, wanted: Array) -> Array:
     """(inner points, `count`). A point without a gap repeats the one before, and a lost path is negative."""
     chain = tables.chain
-    first, last = (jnp.where(own > 0, jnp.log(own), generator.LOG_ZERO) for own in end_weights(chain, tables.atlas, *ends))
+    first, last = (
+        jnp.where(own > 0, jnp.log(own), generator.LOG_ZERO) for own in end_weights(chain, tables.atlas, *ends)
+    )
 
     def kernel_for(gap: Array, cached: tuple[Array, Array]) -> tuple[Array, Array]:
         is_same = jnp.abs(gap - cached[0]) < 1e-3 * gap
@@ -198,7 +204,9 @@ def _bridges(
         own = slice_of(nodes, first, width, 1)
         uniform = uniforms(seed, (len(gaps) + anchors[1:-1, None]), (width,), first)
         inner = jnp.where(anchors[1:-1, None] > 0, place_near(uniform, chain, atlas, own), ends.positions[0])
-        known = jnp.concatenate([jnp.full((1, width), ends.positions[0]), inner, jnp.full((1, width), ends.positions[1])])
+        known = jnp.concatenate(
+            [jnp.full((1, width), ends.positions[0]), inner, jnp.full((1, width), ends.positions[1])]
+        )
 
         def fill(index: int, known: Array) -> Array:
             padded = jnp.pad(known, [(1, 0), (0, 0)])
@@ -212,7 +220,9 @@ def _bridges(
             return _filled_by_walls(atlas, side, grid.elapsed * duration, anchors, known, noises)
 
         y = branch(jnp.all(gaps > 0), lambda: known, lambda: jnp.where(anchors[:, None] == points, known, between()))
-        states = grid.pinned(points, atlas.state_at(y % atlas.span if chain.periodic else y, model), interval.start, interval.end)
+        states = grid.pinned(
+            points, atlas.state_at(y % atlas.span if chain.periodic else y, model), interval.start, interval.end
+        )
         return jnp.where((side != 0) & (y == ends.positions[1]) & (points > 0), interval.end, states).T
 
     lost = jnp.any((nodes[-1:] < 0) & (jnp.arange(count) < wanted))

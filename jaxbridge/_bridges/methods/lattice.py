@@ -269,7 +269,9 @@ def _error(fine: generator.Lattice, coarse: generator.Lattice, ends: Any, durati
 
 def _errors(job: Job, fractions: Array) -> Array:
     chart, fine, _ = job.tables
-    return errors_in_chunks(functools.partial(_error, fine, _lattice_on(chart, fine.horizon, stride=2), fractions=fractions), job, fractions)
+    return errors_in_chunks(
+        functools.partial(_error, fine, _lattice_on(chart, fine.horizon, stride=2), fractions=fractions), job, fractions
+    )
 
 
 def errors_in_chunks(error: Callable[[Any, Array], Array], job: Job, fractions: Array) -> Array:

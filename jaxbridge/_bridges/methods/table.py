@@ -22,7 +22,9 @@ _BOUNDED = {method.name: method for method in (BoundedGuided(), BoundedLattice()
 
 
 def methods_for(model: Model) -> list[Method]:
-    return [method for method in (METHODS if reflects(model) else _BOUNDED).values() if method.general == is_general(model)]
+    return [
+        method for method in (METHODS if reflects(model) else _BOUNDED).values() if method.general == is_general(model)
+    ]
 
 
 def method_named(model: Model, name: str) -> Method:

@@ -54,7 +54,9 @@ def plan_of(request: Request, jobs: list[Job]) -> BridgePlan:
     """The jobs' choices, with limits that the jobs themselves are well within."""
 
     def assignment(job: Job) -> Assignment:
-        limits = job.window and np.maximum(2 * job.method.edge_probability(request, job.rows, job.window), EDGE_TOLERANCE)
+        limits = job.window and np.maximum(
+            2 * job.method.edge_probability(request, job.rows, job.window), EDGE_TOLERANCE
+        )
         return Assignment(job.method.name, job.size, job.rows, job.window, limits, job.method.findings(request, job))
 
     return BridgePlan(tuple(map(assignment, jobs)), request.batch, request.method)

@@ -8,13 +8,13 @@ import numpy as np
 from ..._general import pieces_for
 from ..._observations import Hidden
 from ..._runtime import Array, check_choice, float_type, is_traced, select_rows, warn
-from ..._sde import Intervals, is_general, is_linear
+from ..._sde import Intervals, check_reflecting, is_general, is_linear, reflects
 from .clouds import Trusts, rough_cloud, route_of
 from .exact import Kalman
 from .guided import along
 from .interface import Filter
 from .kalman import is_exact
-from .lattice import planned_lattice
+from .lattice import planned_chain, planned_lattice
 from .particles import island_score
 from .piloting import COLLAPSED, PILOT_LANES, Pilot, Pilots
 from .timeline import Rows, layout_of, nodes_of
@@ -32,6 +32,13 @@ class Choice(NamedTuple):
 
 def check_method(hidden: Hidden, method: str) -> None:
     check_choice("method for hidden states", method, METHODS)
+    if method not in ("auto", "lattice"):
+        check_reflecting(hidden.model, f"method={method!r}")
+    if hidden.exact_places and not reflects(hidden.model):
+        raise ValueError(
+            "With absorbing or periodic boundaries, this call cannot take observe.Exact. Drop the rows of NaN, and leave "
+            "out observation=: irregular times are fine."
+        )
     if method == "kalman" and not is_exact(hidden):
         raise ValueError('Kalman\'s filter needs a linear model with linear, normal observations. Use method="auto".')
     if method == "lattice" and (is_general(hidden.model) or hidden.exact_places):
@@ -70,6 +77,8 @@ def choose(
     if not is_general(hidden.model) and not hidden.exact_places and method != "particles":
         cloud, is_normal = rough_cloud(hidden, rows, pieces)
         moments = [own[cloud.layout.arrivals, 0].reshape(len(rows)) for own in (cloud.centre, cloud.covariance)]
+        if not reflects(hidden.model):
+            return Choice(planned_chain(hidden, rows, moments[0], moments[1], cells))
         if is_normal and (lattice := planned_lattice(hidden, rows, moments[0], moments[1], cells)):
             return Choice(lattice)
     pilots = Pilots(hidden, rows, pieces)
@@ -95,6 +104,12 @@ def choose(
 
 def unsound(choice: Choice, rows: Rows) -> str:
     """Why a filter that was made for these very parameters fails."""
+    if choice.filter.name == "lattice":
+        return (
+            "No lattice resolves the likelihood, so the result is not to be trusted. The model can hardly give these data "
+            "at these parameters, or the noise or the steps are tiny against the range of the state. Check initial= and "
+            "the parameters; leave out observation= if the noise is negligible."
+        )
     if choice.pilot is None or not np.isfinite(choice.pilot.heights).all():
         return "The likelihood is not finite. Check the parameters, the noise levels, and the model's domain."
     worst = int(choice.pilot.cloud.layout.row[np.argmin(choice.pilot.sizes)])

@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..._boundaries import bounded_window
 from ..._numerics import derive
 from ..._observations import Hidden
 from ..._runtime import Array, branch, compiled_for, constant, float_type, is_traced, map_rows, record, static, to_host
-from ..._scalar import Chart, Window, coefficients_at, find_window, generator, make_chart, sigma_at
-from ..._sde import inner_domain
+from ..._scalar import Window, check_window, coefficients_at, find_window, generator, make_chart
+from ..._sde import absorbing_ends, inner_domain, period_of
+from .grids import Grid, grids_for
 from .interface import Filter, Height, tails_over
 from .timeline import Layout, Rows, layout_of, nodes_of, over_blocks
 
@@ -84,43 +86,44 @@ def _backward(kept: tuple[Array, ...], slopes: tuple[Array, ...]) -> tuple[Any, 
 _passed.defvjp(lambda *inputs: ((result := _forward(*inputs)), (*inputs, *result)), _backward)
 
 
-def _first_law(hidden: Hidden, lattice: generator.Lattice, states: Array) -> Array:
-    if hidden.initial.is_stationary:
-        return jax.nn.softmax(lattice.log_mass)
-    (mean,), ((variance,),), _ = hidden.first_state()
-    images = [states, *(2 * end - states for end in hidden.model.domain if np.isfinite(end))]
-    density = sum(jnp.exp(-((x - mean) ** 2) / (2 * variance)) for x in images) / jnp.sqrt(2 * np.pi * variance)
-    return density * sigma_at(hidden.model, states) * lattice.width
-
-
-def _filter(hidden: Hidden, chart: Chart, horizon: Array, moves: Moves, stride: int, keep: bool) -> tuple[Any, ...]:
+def _filter(hidden: Hidden, grid: Grid, moves: Moves, keep: bool) -> tuple[Any, ...]:
     """Each node's term, and its probability at the edges. To `keep` are the laws before and after, and the ladder."""
-    lattice, states = generator.make_lattice(chart, horizon, stride), chart.states[stride :: 2 * stride]
-    first, cells = _first_law(hidden, lattice, states), np.arange(len(states))
-    outer = ((cells < len(cells) // 64) & ~chart.walls[0]) | ((cells >= len(cells) * 63 // 64) & ~chart.walls[1])
+    (ladder, _, first, outer), states = grid, grid.states
 
     def log_fits(y: Array, seen: Array) -> Array:
-        return jax.vmap(lambda x: hidden.law.log_density(y, seen, x, hidden.model.params))(states[:, None])
+        def at(states: Array, params: Any) -> Array:
+            return jax.vmap(lambda x: hidden.law.log_density(y, seen, x, params))(states[:, None])
+
+        if not any(absorbing_ends(hidden.model)):
+            return at(states, hidden.model.params)
+        # A law may be singular on the boundary itself, which would leave NaN in the gradient.
+        ends = np.array([0, -1])
+        finite = jnp.isfinite(at(*constant((states[ends], hidden.model.params))))
+        logs = at(
+            states.at[ends].set(jnp.where(finite, constant(states[ends]), states[np.array([1, -2])])),
+            hidden.model.params,
+        )
+        return logs.at[ends].set(jnp.where(finite, logs[ends], -jnp.inf))
 
     def run(law: Array, block: Moves) -> tuple[Array, tuple[Any, ...]]:
         logs = jax.vmap(log_fits)(block.values, block.seen)
         logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
         peaks = lax.stop_gradient(logs.max(1))
         fits = jnp.exp(logs - peaks[:, None])
-        law, forecasts, totals = _passed(lattice.ladder, first, law, fits, block.rung, block.opens)
+        law, forecasts, totals = _passed(ladder, first, law, fits, block.rung, block.opens)
         laws = lax.stop_gradient(forecasts * fits / totals[:, None])
         terms, edges = (jnp.where(block.live, own, 0) for own in (jnp.log(totals) + peaks, jnp.sum(laws * outer, 1)))
         return law, (terms, edges, (forecasts, laws) if keep else None)
 
     terms, edges, laws = over_blocks(run, first, moves, moves.live)
     edge = jnp.maximum(edges.max(), jnp.sum(first * outer) * hidden.initial.is_stationary)
-    return terms, edge, (*laws, lattice.ladder) if keep else None
+    return terms, edge, (*laws, ladder) if keep else None
 
 
 def _extrapolated(hidden: Hidden, window: Window, horizon: Array, moves: Moves, cells: int) -> tuple[Array, ...]:
     """The log-likelihood, the lattices' difference, and the strain on them, which is 1 at their tolerances."""
-    chart = make_chart(hidden.model, window, cells=2 * cells)
-    (fine, edge, _), (coarse, *_) = (_filter(hidden, chart, horizon, moves, stride, False) for stride in (1, 2))
+    grids = grids_for(hidden, window, horizon, cells, (1, 2))
+    (fine, edge, _), (coarse, *_) = (_filter(hidden, grid, moves, False) for grid in grids)
     changes = lax.stop_gradient(fine - coarse)
     difference = jnp.maximum(jnp.abs(changes.sum()), jnp.sqrt(jnp.sum(changes**2)))
     allowed = _TOLERANCE * jnp.maximum(jnp.sum(moves.seen.any(1)) / 1000, 1)
@@ -141,8 +144,8 @@ def _score(hidden: Hidden, window: Window, horizon: Array, moves: Moves, cells: 
 
 @compiled_for("cells")
 def _laws(hidden: Hidden, window: Window, horizon: Array, moves: Moves, cells: int) -> Any:
-    chart = make_chart(hidden.model, window, cells=2 * cells)
-    return chart.states, *_filter(hidden, chart, horizon, moves, 1, True)[2]
+    (grid,) = grids_for(hidden, window, horizon, cells, (1,))
+    return grid.borders, *_filter(hidden, grid, moves, True)[2]
 
 
 def _rungs(rows: Rows, horizon: float, steps: int) -> tuple[Layout, np.ndarray, np.ndarray]:
@@ -198,7 +201,7 @@ class Lattice(Filter):
         return rungs, ends, *to_host(_laws(*inputs))
 
     def paths(self, seed: Array, hidden: Hidden, rows: Rows, samples: int, steps: int) -> np.ndarray:
-        rungs, ends, states, _, laws, ladder = self._finer_laws(hidden, rows, max(steps, 1))
+        rungs, ends, borders, _, laws, ladder = self._finer_laws(hidden, rows, max(steps, 1))
         random, size = np.random.default_rng(np.asarray(derive(seed, 0))), laws.shape[1]
         ends = ends if steps else ends[-1:]
         drawn, cells = np.empty((len(ends), samples)), np.zeros(samples, int)
@@ -211,12 +214,12 @@ class Lattice(Filter):
             found = np.searchsorted(totals.ravel(), owners + random.uniform(1e-12, 1 - 1e-12, samples))
             cells = np.clip(found - owners * size, 0, size - 1)
             if node in places:
-                drawn[places[node]] = cells + random.uniform(size=samples)
-        return np.interp(2 * drawn.T, np.arange(len(states)), states)[..., None]
+                drawn[places[node]] = 3 * cells + 2 * random.uniform(size=samples)
+        return np.interp(drawn.T, np.arange(borders.size), borders.ravel())[..., None]
 
     def tails(self, seed: Array, hidden: Hidden, rows: Rows) -> np.ndarray:
-        _, ends, states, forecasts, *_ = self._finer_laws(hidden, rows, 1)
-        states = np.broadcast_to(states[1::2, None], (len(rows), forecasts.shape[1], 1))
+        _, ends, borders, forecasts, *_ = self._finer_laws(hidden, rows, 1)
+        states = np.broadcast_to(borders[:, 1:2], (len(rows), forecasts.shape[1], 1))
         return tails_over(seed, hidden, rows, states, forecasts[ends].astype(float))
 
 
@@ -232,6 +235,17 @@ def _window(hidden: Hidden, rows: Rows, mean: np.ndarray, spread: np.ndarray) ->
     return window if np.isnan(window.fault) and np.isfinite(window.mesh).all() else None
 
 
+def _horizon(rows: Rows) -> float | None:
+    """None if no one ladder spans the durations."""
+    unit = np.median(rows.duration)
+    horizon = unit * 2 ** np.ceil(np.log2(rows.duration.max() / unit) + 1e-3)
+    return None if rows.duration.min() < horizon * 2.0 ** (_BITS - generator.LEVELS) else horizon
+
+
+def _blank_plan(window: Window, rows: Rows, horizon: float) -> Lattice:
+    return Lattice(window, np.asarray(horizon, float_type()), *_rungs(rows, horizon, 1)[:2], np.float32(_LOOSE), 0)
+
+
 def planned_lattice(
     hidden: Hidden, rows: Rows, mean: Array, variance: Array, least_cells: int = 0, last_resort: bool = False
 ) -> Lattice | None:
@@ -240,18 +254,45 @@ def planned_lattice(
     As a `last_resort` the lattice may be a slow one.
     """
     spread = np.sqrt(np.maximum(variance, 0))
-    seen, unit = rows.seen.any(1), np.median(rows.duration)
-    horizon = unit * 2 ** np.ceil(np.log2(rows.duration.max() / unit) + 1e-3)
-    if rows.duration.min() < horizon * 2.0 ** (_BITS - generator.LEVELS):
+    seen, horizon = rows.seen.any(1), _horizon(rows)
+    if horizon is None:
         return None
     if (window := _window(hidden, rows, mean[seen], spread[seen])) is None:
         return None
     finest = np.quantile(spread[seen] / coefficients_at(hidden.model, mean[seen]).sigma, 0.1)
     finest = min(finest, np.sqrt(np.quantile(rows.duration, 0.25)))
     wanted = 2 * float(make_chart(constant(hidden.model), window).span) / (_WIDEST_CELL * finest + 1e-30)
-    plan = Lattice(window, np.asarray(horizon, float_type()), *_rungs(rows, horizon, 1)[:2], np.float32(_LOOSE), 0)
+    plan = _blank_plan(window, rows, horizon)
     sizes = [own for own in _CELLS if own >= max(wanted / (1 + (own == _CELLS[-1]) / 2), least_cells)]
     for cells in _LAST_RESORT[bool(sizes) :] if last_resort else sizes:
         if (plan := dataclasses.replace(plan, cells=cells)).stricter().height(None, hidden, rows).sound:
             return plan
     return None
+
+
+def planned_chain(hidden: Hidden, rows: Rows, mean: Array, variance: Array, least_cells: int = 0) -> Lattice:
+    """Likewise for a model that absorbs or wraps around. No other filter serves it, so this is the best there is."""
+    if (horizon := _horizon(rows)) is None:
+        raise ValueError(
+            "The longest time between two rows is over 8,000 times the shortest, which the lattice cannot span. Merge "
+            "rows that are nearly simultaneous, or add rows of NaN in the long gaps."
+        )
+    model, first, spread = hidden.model, hidden.first_moments(), np.sqrt(np.maximum(variance, 0))
+    mean, spread = np.append(mean, first[0]), np.append(spread, np.sqrt(first[1][0]))
+    hull = np.clip([np.min(mean - 4 * spread), np.max(mean + 4 * spread)], *model.domain).astype(float_type())
+    # The rough moments know no boundary, so paths may go farther from them than one step takes them.
+    longest = rows.duration.max() * np.geomspace(1, max(np.ptp(rows.time) / rows.duration.max(), 4), 3)
+    durations = np.stack([np.full(3, rows.duration.min()), longest], 1).astype(float_type())
+    windows = [bounded_window(model, hull, own, free=True) for own in durations[: 1 if period_of(model) else 3]]
+    check_window(windows[0])
+    plans = [_blank_plan(own, rows, horizon) for own in windows if np.isnan(own.fault)]
+    for cells in (own for own in (*_CELLS, _LAST_RESORT[-1]) if own >= least_cells):
+        strains = []
+        for plan in (plans := [dataclasses.replace(own, cells=cells) for own in plans]):
+            strains.append(np.nan_to_num(_height(*plan._inputs(hidden, rows))[2], nan=np.inf))
+            if strains[-1] < 1:
+                return plan
+        # Halving the cells quarters the strain, unless the data are impossible at these parameters.
+        if min(strains) > 20 * _LOOSE * (_LAST_RESORT[-1] / cells) ** 2 and cells >= _CELLS[1]:
+            break
+    return plans[np.argmin(strains)]

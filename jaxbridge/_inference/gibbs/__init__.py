@@ -1,5 +1,6 @@
 """Draws from the posterior, by updating bridges and parameters in turn."""
 
+from .emulation import Emulator
 from .marginal import MarginalTarget, run_marginal_chains
 from .planning import most_steps, plan_target, steps_wanted
 from .priors import Prior, check_priors, make_prior

@@ -2,3 +2,4 @@
 
 from .fitting import Options, checked_count, maximise, precision_for
 from .posterior import posterior_peak, posterior_terms
+from .unbounded import Unbounded
