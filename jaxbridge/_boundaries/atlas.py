@@ -16,7 +16,7 @@ _NODES = 1025
 _ROUNDINGS = 64  # the least distance from a bound at which the coefficients are read
 _STEEPEST = 0.99  # A diffusion coefficient with a higher power puts its wall out of reach.
 _TRAP = 1e-3  # Below this dimension no path returns from a wall, whatever it was declared to do.
-_LAYER = 0.003  # the change of the log speed density, less its power law, within a wall's layer
+_LAYER = 0.0007  # the change of the log speed density, less its power law, within a wall's layer
 
 
 @record
@@ -112,13 +112,11 @@ def make_atlas(model: Model, window: Window) -> Atlas:
     drift = rays.drift - (dimensions[0] - 1) / (2 * distances[0]) + (dimensions[1] - 1) / (2 * distances[1])
     steps = xp.sqrt(xp.abs(xp.diff(constant(rays.drift))) * constant(rays.length))
     roughness = running_sum(steps + xp.abs(xp.diff(xp.log(constant(at.sigma)))) / 2)
-    layers = xp.stack(
-        [
-            xp.min(own, where=xp.abs(log_speed - log_speed[end]) > _LAYER, initial=np.inf)
-            for own, end in zip(constant(distances), (0, -1), strict=True)
-        ]
-    )
     absorbs = walls & (dimensions < xp.where(np.array(absorbing_ends(model)), 2 - _TRAP, _TRAP))
+    # The nearer a wall is to being out of reach, or to being a trap, the more its dimension matters.
+    limits = _LAYER * xp.clip(xp.where(absorbs, 2 - dimensions, dimensions), 0.05, 1)
+    departs = xp.abs(log_speed - log_speed[np.array([0, -1]), None]) > limits[:, None]
+    layers = xp.min(xp.stack(constant(distances)), axis=1, where=departs, initial=np.inf)
     return Atlas(
         states,
         positions,

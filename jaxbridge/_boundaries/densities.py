@@ -29,12 +29,12 @@ from .._runtime import (
     to_host,
     xp,
 )
-from .._scalar import check_window
+from .._scalar import check_window, seams
 from .._sde import Intervals, Model, absorbed_side, may_jump, period_of, with_leaves
 from .atlas import Atlas, bounded_window, even_window, make_atlas
 from .circle import Windings, windings_of
-from .green import FEWEST_CELLS, Cells, log_far_tail, log_green, log_green_slopes
-from .meshing import Moves, cells_for
+from .green import FEWEST_CELLS, log_far_tail, log_green, log_green_slopes
+from .meshing import Meshed, Moves, meshed
 
 _MOST_CELLS, _MOST_WINDINGS = 1024, 729
 _BLIND_CELLS, _BLIND_WINDINGS = 64, 9  # under `jit` without a plan
@@ -74,6 +74,7 @@ class Problem(NamedTuple):
     moves: Moves  # with a stand-in for each that needs no solving
     known: Array  # the log density of those, and else NaN
     windings: Windings | None
+    jumps: Array  # whether a coefficient may jump. Extrapolation does not remove the error of that cell.
 
 
 def problem_of(model: Model, intervals: Intervals, cumulative: Any = True) -> Problem:
@@ -113,7 +114,13 @@ def _posed(model: Model, intervals: Intervals, atlas: Atlas, windings: Windings 
         end = start + change
     middle = xp.interp(atlas.span / 2, atlas.positions, atlas.states)
     columns = (xp.where(solved, own, other) for own, other in ((start, middle), (end, middle), (change, 0)))
-    return Problem(atlas, Moves(*columns, intervals.duration, last * solved, cumulative & solved), known, windings)
+    return Problem(
+        atlas,
+        Moves(*columns, intervals.duration, last * solved, cumulative & solved),
+        known,
+        windings,
+        xp.asarray(may_jump(model)) | (windings is not None and seams(constant(model))[0]),
+    )
 
 
 def _turns(windings: int) -> np.ndarray:
@@ -131,34 +138,33 @@ def _wound(problem: Problem, rows: Array, *, windings: int = 1) -> Moves:
 
 
 @compiled_for("cells", effort="least")
-def _prepared(model: Model, atlas: Atlas, moves: Moves, cells: int) -> tuple[Cells, Array, Solution]:
-    own, log_measure = cells_for(model, atlas, moves, cells)
-    return own, log_measure, Solution(*log_far_tail(own))
+def _prepared(model: Model, atlas: Atlas, moves: Moves, cells: int) -> tuple[Meshed, Solution]:
+    mesh = meshed(model, atlas, moves, cells)
+    return mesh, Solution(*log_far_tail(mesh.cells))
 
 
 def _solved(model: Model, atlas: Atlas, moves: Moves, cells: int) -> Solution:
-    own, log_measure, far = _prepared(model, atlas, moves, cells)
-    return _better(Solution(*log_green(own)), far, log_measure, jumps=may_jump(model))
+    mesh, far = _prepared(model, atlas, moves, cells)
+    return _better(Solution(*log_green(mesh.cells)), far, mesh.log_measure, mesh.error)
 
 
 @hybrid
-def _better(near: Solution, far: Solution, log_measure: Array, *, jumps: bool = False) -> Solution:
-    """Extrapolation does not remove the error of a cell with a jump."""
+def _better(near: Solution, far: Solution, log_measure: Array, mesh_error: Array) -> Solution:
     value, error = (xp.where(far.error < near.error, *pair) for pair in zip(far, near, strict=True))
-    return Solution(xp.where(xp.isfinite(error), value + log_measure, _LOG_ZERO), error * (10 if jumps else 1))
+    return Solution(xp.where(xp.isfinite(error), value + log_measure, _LOG_ZERO), error + mesh_error)
 
 
 @compiled_for("cells", effort="least")
 def _pulled_back(model: Model, atlas: Atlas, moves: Moves, slopes: Any, cells: int) -> Any:
     def prepared(params: Any) -> tuple[Any, ...]:
-        own, log_measure, far = _prepared(with_leaves(model, params), atlas, moves, cells)
-        return own, log_measure, far.log_density
+        mesh, far = _prepared(with_leaves(model, params), atlas, moves, cells)
+        return mesh.cells, mesh.log_measure, far.log_density
 
     return jax.vjp(prepared, model.params)[1](slopes)[0]
 
 
 def _chunk_gradient(model: Model, atlas: Atlas, moves: Moves, factors: Array, is_far: Array, cells: int) -> Any:
-    slopes = log_green_slopes(_prepared(model, atlas, moves, cells)[0])
+    slopes = log_green_slopes(_prepared(model, atlas, moves, cells)[0].cells)
     near = jax.tree.map(lambda own: own * (factors * ~is_far), slopes)
     return _pulled_back(model, atlas, moves, (near, factors, factors * is_far), cells)
 
@@ -210,7 +216,7 @@ def _summed(problem: Problem, rows: Array, each: Solution) -> tuple[Array, Array
     found, values = xp.isfinite(each.error), each.log_density
     total = log_sum_exp(values)
     shares, left_out = xp.exp(constant(values - total[:, None])), xp.zeros(len(total))
-    error = xp.sum(shares * xp.minimum(each.error, 1e3), 1)
+    error = xp.sum(shares * xp.minimum(each.error, 1e3), 1) * xp.where(problem.jumps, 10, 1)
     if problem.windings is not None:
         windings, half = jax.tree.map(lambda own: xp.asarray(own)[rows, None], problem.windings), values.shape[1] // 2
         turns = windings.usual + _turns(values.shape[1])
@@ -222,7 +228,7 @@ def _summed(problem: Problem, rows: Array, each: Solution) -> tuple[Array, Array
         left_out = xp.minimum(bounds, shares[:, np.array([0, -1])]).sum(1)
     known = xp.asarray(problem.known)[rows]
     solved = xp.isnan(known)
-    value = xp.where(solved, xp.where(found.any(1), total, xp.nan), known)
+    value = xp.where(solved, xp.where(found.any(1) & (error < 100 - total / _TAIL), total, xp.nan), known)
     return value, xp.where(solved, error, 0), xp.where(solved, left_out, 0)
 
 

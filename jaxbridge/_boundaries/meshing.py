@@ -16,7 +16,7 @@ from .green import Cells
 
 _NEGLIGIBLE = 13.0  # minus the log of the probability that a bridge leaves its cells
 _TRIES, _GROWTH = 14, 1.35  # of the distances tried as a bridge's reach
-_GAP = 0.04  # left between a wall and the cells, in the lengths over which a solution changes
+_GAP = 0.03  # left between a wall and the cells, in the lengths over which a solution changes
 
 
 class Moves(NamedTuple):
@@ -57,6 +57,7 @@ def _outline(atlas: Atlas, move: Moves, cells: int) -> tuple[Array, Array, Array
     ends = jnp.interp(states, atlas.states, atlas.positions)
     scale = jnp.minimum(jnp.minimum(root, move.duration / (ends[1] - ends[0])), atlas.span)
     gaps = jnp.minimum(_GAP * scale, atlas.layers)
+    gaps *= jnp.clip(gaps / (_GAP * root), _GAP, 1)  # their error adds up over a long time
     shores, edges = jnp.stack([gaps[0], atlas.span - gaps[1]]), ends + outward * _reach(atlas, ends, move.duration)
     walled = atlas.walls & (arrives | (outward * edges >= outward * shores))
     edges = jnp.interp(jnp.where(walled, shores, edges), atlas.positions, atlas.states)
@@ -82,8 +83,14 @@ def _following(nodes: Array, moves: Moves) -> Array:
     return nodes + (1 - share) * jnp.stack([0 * end, 0 * end, start]) + share * jnp.stack([end, start, end])
 
 
-def cells_for(model: Model, atlas: Atlas, moves: Moves, cells: int) -> tuple[Cells, Array]:
-    """With so many in each stretch; and the log of the factor that turns a density in Lamperti space into the state's."""
+class Meshed(NamedTuple):
+    cells: Cells
+    log_measure: Array  # of the factor that turns a density in Lamperti space into that of the state
+    error: Array  # of the quadrature within the cells, which merging them does not show
+
+
+def meshed(model: Model, atlas: Atlas, moves: Moves, cells: int) -> Meshed:
+    """With so many cells in each stretch."""
     atlas, fixed = constant((atlas, moves))
     nodes, sides, walled = jax.vmap(lambda move: _outline(atlas, move, cells), out_axes=-1)(fixed)
     nodes, inward = _following(nodes.swapaxes(0, 1), moves), 1 - 2 * sides
@@ -93,13 +100,14 @@ def cells_for(model: Model, atlas: Atlas, moves: Moves, cells: int) -> tuple[Cel
     widths = jnp.diff(nodes, axis=0) * jnp.stack([jnp.ones_like(rounded), jnp.ones_like(rounded), unrounding])
     lengths, rises = integrate(lambda x: integrands(model, x), nodes[:-1], widths)
     sigma = model.diffusion(nodes)
-    lengths, rises = lengths * jnp.concatenate([inward, inward[1:]]), rises - jnp.log(sigma[1:] / sigma[:-1])
+    growth = jnp.log(sigma[1:] / sigma[:-1])
+    lengths, rises = lengths * jnp.concatenate([inward, inward[1:]]), rises - growth
 
     edges, bounds = nodes[0, :2], jnp.asarray(np.nan_to_num(unrolled(model).domain, posinf=0, neginf=0), nodes.dtype)
     laws = wall_laws(edges, jnp.where(walled, bounds[sides], edges), model.drift(edges), *slope(model.diffusion, edges))
     absorbs, arrives = atlas.absorbs[sides], moves.side != 0
     dimensions = jnp.where(absorbs, jnp.minimum(laws[1], 1.9999), jnp.maximum(laws[1], 1e-4))
     flags = (own.astype(nodes.dtype) for own in (absorbs, arrives, arrives & moves.cumulative))
-    return Cells(lengths, rises, laws[0], dimensions, *flags, moves.duration), jnp.where(
-        arrives, 0, -jnp.log(sigma[-1, 2])
-    )
+    own = Cells(lengths, rises, laws[0], dimensions, *flags, moves.duration)
+    error = jnp.sum(jnp.tanh(lax.stop_gradient(growth) / 2) ** 8, (0, 1))  # that of Gauss's rule for a square root
+    return Meshed(own, jnp.where(arrives, 0, -jnp.log(sigma[-1, 2])), error)

@@ -104,7 +104,7 @@ def first_passage(model: Model, start: ArrayLike, times: ArrayLike) -> FirstPass
         shape = np.broadcast_shapes(start.shape, times.shape)
     except ValueError:
         raise ValueError(
-            f"The shapes of start {start.shape} and times {times.shape} do not broadcast. Add axes, as in start[:, None]."
+            f"The shapes of start {start.shape} and times {times.shape} do not broadcast. Add axes: start[:, None]."
         ) from None
     if 0 in shape:
         raise ValueError("start and times broadcast to an empty batch. Give at least one of each.")
@@ -121,7 +121,8 @@ def first_passage(model: Model, start: ArrayLike, times: ArrayLike) -> FirstPass
     elif (doubtful := np.asarray(constant(solution).doubtful).reshape(-1, *shape).any(0)).any():
         place = first_entry("times", np.broadcast_to(constant(times), shape), doubtful)
         warn(
-            f"The law of the passage time may be inaccurate at {doubtful.sum()} times, first at {place}: no mesh resolves it there. Check the parameters."
+            f"The law of the passage time may be inaccurate at {doubtful.sum()} times, first at {place}: no mesh "
+            "resolves it there. Check the parameters."
         )
     return jax.device_put(_law(solution, start, times, absorbs=absorbs))
 

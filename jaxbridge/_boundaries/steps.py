@@ -18,7 +18,7 @@ _CELLS = 4096
 _SHORE = 1e-4  # of the span. Beyond this distance from a wall, the tables' cells grow in proportion to it.
 _PLAIN = 0.01  # from a dimension of 1
 _SCORES = np.linspace(-6, 6, 513)
-_STEP_IN_TIME_SCALES = 0.05
+_STEP_IN_TIME_SCALES = 0.06
 _STEPS_ACROSS, _STEPS_AROUND = 100, 30  # at least: in the time that noise takes between two walls, or drift for a turn
 
 
@@ -162,8 +162,9 @@ def longest_step(terrain: Terrain) -> Array:
     nodes = _nodes(terrain.span, terrain.periodic)
     gaps = terrain.span * 0.7 ** np.arange(2, 34)[:, None]
     first, last = (gaps * own / 2 for own in terrain.walls & (terrain.dimensions != 1))
-    lefts = xp.clip(nodes[::4], first, terrain.span - last - gaps)
-    changes = xp.abs(xp.interp(lefts + gaps, nodes, terrain.drift) - xp.interp(lefts, nodes, terrain.drift)).max(1)
+    lefts = nodes[::4] + 0 * gaps if terrain.periodic else xp.clip(nodes[::4], first, terrain.span - last - gaps)
+    rights = (lefts + gaps) % terrain.span if terrain.periodic else lefts + gaps
+    changes = xp.abs(xp.interp(rights, nodes, terrain.drift) - xp.interp(lefts, nodes, terrain.drift)).max(1)
     steps = _STEP_IN_TIME_SCALES * gaps[:, 0] / xp.maximum(changes, 1e-30)
     step = xp.max(steps, where=(steps >= gaps[:, 0] ** 2) | (np.arange(len(gaps)) == len(gaps) - 1), initial=0)
     crossing = terrain.span / (_STEPS_AROUND * xp.abs(terrain.drift).max() + 1e-30)

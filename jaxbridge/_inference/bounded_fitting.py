@@ -84,6 +84,6 @@ def _starts(
         vector = space.moved(guess.vector, spread * guess.basis @ random.standard_normal(len(own)))[0]
         starts = [(height(vector), vector, guess.basis)]
     raise ValueError(
-        "No parameters were found at which the model can give these values: a series is absorbed at a boundary that its "
-        "paths do not reach. Check the model there, or start at parameters with which they do."
+        "No parameters were found at which the model can give these values: a series is absorbed at a boundary that "
+        "its paths do not reach. Check the model there, or start at parameters with which they do."
     )

@@ -159,7 +159,7 @@ def quantile_residuals(key: Array, model: Model, intervals: Intervals) -> np.nda
 
 
 def _residual(model: Model, start: float, end: float, forecasts: np.ndarray, random: np.random.Generator) -> float:
-    """A circle is cut opposite the forecasts' mean. An absorbed value is drawn from among the forecasts that share it."""
+    """A circle is cut opposite the forecasts' mean. An absorbed value has a random rank among those like it."""
     if (period := period_of(model)) is not None:
         length = period[1] - period[0]
         mean = np.angle(np.exp(2j * np.pi / length * forecasts).sum()) * length / (2 * np.pi)

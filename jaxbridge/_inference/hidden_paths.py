@@ -204,10 +204,10 @@ def _or_exact(observation: Any, initial: Any) -> Any:
 
 
 def _through_gaps(key: Array, model: Model, one: Series, samples: int, steps: int) -> np.ndarray:
-    """For exact values of a model that no particles serve: a bridge over each gap, and free paths after the last value."""
+    """For exact values of a model that no particles serve: a bridge over each gap, and free paths at the end."""
     if (seen := np.flatnonzero(~np.isnan(one.values)))[0] > 0:
         raise ValueError(
-            "values[0] is NaN, but with these boundaries exact values must begin with a known one. Drop the rows before it."
+            "values[0] is NaN, but with these boundaries the first exact value must be known. Drop the rows before it."
         )
     shown, keys = fine_times(one.times, steps), (jax.random.fold_in(key, index) for index in itertools.count())
     check_memory(24.0 * samples * len(shown), "Ask for fewer samples or steps.")

@@ -80,7 +80,7 @@ def restore_model(described: dict[str, Any], model: Model | None) -> Any:
         return with_epoch(model, described.get("epoch"))
     if model.boundaries != boundaries:
         raise ValueError(
-            f"The stored model had boundaries={boundaries}, but yours has {model.boundaries}. Pass the model that was fitted."
+            f"The stored boundaries are {boundaries}, but yours are {model.boundaries}. Pass the fitted model."
         )
     stored, own = ([np.shape(leaf) for leaf in jax.tree.leaves(tree)] for tree in (params, model.params))
     if stored != own or (isinstance(params, dict) and set(params) != set(model.params)):

@@ -98,7 +98,7 @@ def _as_one(model: Model, times: Any, values: Any, label: str) -> Series:
 
 
 def _warn_of_other_units(name: str, values: np.ndarray, period: float) -> None:
-    """Values outside the domain are wrapped. But neither wrapped nor finely unwrapped ones leap by more than a period."""
+    """Any value is read as an angle. But neither wrapped nor finely unwrapped ones leap by more than a period."""
     if (leaps := np.abs(np.diff(values)) > 1.01 * period).any():
         warn(
             f"{name} moves by more than the model's period of {period:g} at {leaps.sum()} rows, first at row "

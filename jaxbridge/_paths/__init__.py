@@ -1,3 +1,4 @@
 """Unconditioned paths."""
 
-from .simulate import run_forward, simulate
+from .forward import run_forward
+from .simulate import simulate

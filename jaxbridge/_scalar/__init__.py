@@ -4,7 +4,7 @@ from . import generator, walls
 from .assessment import GOOD_EFFICIENCY, Assessment, assess, force_changes, killing_potential
 from .bessel_steps import regular_drift, split_step
 from .chart import CHART_CELLS, Chart, locate, make_chart, moves
-from .checks import check_finite_speed, check_states, check_window
+from .checks import check_finite_speed, check_states, check_window, seams
 from .coefficients import coefficients_at, integrands, sigma_at
 from .cover import Charted, chart_cover, lattice_cover, on_chart, stationary_window, window_for
 from .edges import EDGE_TOLERANCE, edge_probability

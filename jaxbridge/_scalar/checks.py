@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._runtime import first_entry, is_traced
-from .._sde import Model, absorbed_side, check_domain
+from .._runtime import Array, first_entry, hybrid, is_traced, xp
+from .._sde import Model, absorbed_side, check_domain, period_of
 from .coefficients import coefficients_at
 from .measures import speed_measure_is_finite
 from .window import Window
@@ -16,6 +16,11 @@ def check_states(model: Model, name: str, states: np.ndarray) -> None:
     check_domain(model, name, states)
     if states.size == 0 or is_traced(model):
         return
+    if period_of(model) and seams(model)[1]:
+        raise ValueError(
+            f"The diffusion coefficient of a periodic model must be the same at both ends of its domain, "
+            f"{model.domain}. Check that the domain is one period of it."
+        )
     (drift, sigma), alive = coefficients_at(model, states)[:2], absorbed_side(model, states) == 0
     if (bad := alive & ~((sigma > 0) & np.isfinite(sigma))).any():
         raise ValueError(
@@ -27,6 +32,13 @@ def check_states(model: Model, name: str, states: np.ndarray) -> None:
             f"The drift is {drift[bad][0]:g} at {first_entry(name, states, bad)}, but must be finite. "
             "Check the parameters and the model's domain."
         )
+
+
+@hybrid
+def seams(model: Model) -> Array:
+    """Whether the drift, and whether the diffusion coefficient, differs between the two ends of a period."""
+    values = xp.stack(coefficients_at(model, xp.linspace(*(period_of(model) or model.domain), 33))[:2])
+    return xp.abs(values[:, 0] - values[:, -1]) > 1e-3 * xp.abs(values).max(1)
 
 
 def check_window(window: Window) -> None:

@@ -34,9 +34,9 @@ def _one_dimensional(method: _F) -> _F:
 class Diffusion(Model):
     """The process dX = drift(X, p) dt + diffusion(X, p) dW.
 
-    The two functions are enough for every method. A model is a pytree whose leaves are its
-    parameters, so it can be passed through `jit`, `grad` and `vmap`. The methods of this class, but for `drift`, `diffusion`
-    and `with_params`, are for one dimension without time.
+    The two functions are enough for every method. A model is a pytree whose leaves are its parameters, so it can be
+    passed through `jit`, `grad` and `vmap`. The methods of this class, but for `drift`, `diffusion` and those that
+    change the parameters, are for one dimension without time.
 
     Args:
         drift: A function of one state and the parameters, written with `jax.numpy`.

@@ -36,8 +36,8 @@ def check_method(hidden: Hidden, method: str) -> None:
         check_reflecting(hidden.model, f"method={method!r}")
     if hidden.exact_places and not reflects(hidden.model):
         raise ValueError(
-            "With absorbing or periodic boundaries, this call cannot take observe.Exact. Drop the rows of NaN, and leave "
-            "out observation=: irregular times are fine."
+            "With absorbing or periodic boundaries, this call cannot take observe.Exact. Drop the rows of NaN, and "
+            "leave out observation=: irregular times are fine."
         )
     if method == "kalman" and not is_exact(hidden):
         raise ValueError('Kalman\'s filter needs a linear model with linear, normal observations. Use method="auto".')
@@ -78,7 +78,7 @@ def choose(
         cloud, is_normal = rough_cloud(hidden, rows, pieces)
         moments = [own[cloud.layout.arrivals, 0].reshape(len(rows)) for own in (cloud.centre, cloud.covariance)]
         if not reflects(hidden.model):
-            return Choice(planned_chain(hidden, rows, moments[0], moments[1], cells))
+            return Choice(planned_chain(hidden, rows, moments[0], moments[1], cells, steady and not settle))
         if is_normal and (lattice := planned_lattice(hidden, rows, moments[0], moments[1], cells)):
             return Choice(lattice)
     pilots = Pilots(hidden, rows, pieces)
@@ -106,9 +106,9 @@ def unsound(choice: Choice, rows: Rows) -> str:
     """Why a filter that was made for these very parameters fails."""
     if choice.filter.name == "lattice":
         return (
-            "No lattice resolves the likelihood, so the result is not to be trusted. The model can hardly give these data "
-            "at these parameters, or the noise or the steps are tiny against the range of the state. Check initial= and "
-            "the parameters; leave out observation= if the noise is negligible."
+            "No lattice resolves the likelihood, so the result is not to be trusted. The model can hardly give these "
+            "data at these parameters, or the noise or the steps are tiny against the range of the state. Check "
+            "initial= and the parameters; leave out observation= if the noise is negligible."
         )
     if choice.pilot is None or not np.isfinite(choice.pilot.heights).all():
         return "The likelihood is not finite. Check the parameters, the noise levels, and the model's domain."

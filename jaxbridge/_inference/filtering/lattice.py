@@ -270,8 +270,13 @@ def planned_lattice(
     return None
 
 
-def planned_chain(hidden: Hidden, rows: Rows, mean: Array, variance: Array, least_cells: int = 0) -> Lattice:
-    """Likewise for a model that absorbs or wraps around. No other filter serves it, so this is the best there is."""
+def planned_chain(
+    hidden: Hidden, rows: Rows, mean: Array, variance: Array, least_cells: int = 0, rough: bool = False
+) -> Lattice:
+    """Likewise for a model that absorbs or wraps around. No other filter serves it, so this is the best there is.
+
+    A `rough` one only judges a first guess.
+    """
     if (horizon := _horizon(rows)) is None:
         raise ValueError(
             "The longest time between two rows is over 8,000 times the shortest, which the lattice cannot span. Merge "
@@ -293,6 +298,8 @@ def planned_chain(hidden: Hidden, rows: Rows, mean: Array, variance: Array, leas
             if strains[-1] < 1:
                 return plan
         # Halving the cells quarters the strain, unless the data are impossible at these parameters.
-        if min(strains) > 20 * _LOOSE * (_LAST_RESORT[-1] / cells) ** 2 and cells >= _CELLS[1]:
+        hopeless = min(strains) > 20 * _LOOSE * (_LAST_RESORT[-1] / cells) ** 2
+        plans = [plans[place] for place in np.argsort(strains) if strains[place] <= 2 * min(strains)]
+        if (rough or hopeless) and cells >= _CELLS[1]:
             break
-    return plans[np.argmin(strains)]
+    return plans[0]
