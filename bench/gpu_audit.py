@@ -26,6 +26,7 @@ from jaxbridge._inference.smoothing import block_sampler, smoother
 from jaxbridge._observations import Integrated, Series
 from jaxbridge._runtime import shaped_for
 
+from boundary_cases import BRANCHING, NEUTRAL, branching_panel
 from cases import PLAIN_OU, exact_series
 from general_cases import LOG_LINEAR, log_linear_series
 from hidden_cases import neuron, noisy_double_well, sunspots
@@ -144,6 +145,20 @@ def general_paths():
     return lambda key: jb.simulate(key, PREDATION[0], PREDATION[1], TIMES[:21], num_samples=MILLION, substeps=2), KEY
 
 
+def absorbed_paths():
+    return lambda key: jb.simulate(key, NEUTRAL, 0.1, np.linspace(0, 2, 21), num_samples=MILLION), KEY
+
+
+def absorbed_bridges():
+    return lambda key: jb.sample_bridges(key, NEUTRAL, 0.1, 1.0, 2.0, num_samples=MILLION).paths, KEY
+
+
+def absorbed_gradient():
+    data = branching_panel(0, 500, 21, 0.5, -0.1, 1.0)
+    plan = jb.plan_likelihood(BRANCHING, *data)
+    return jax.grad(lambda model: jb.log_likelihood(KEY, model, *data, plan=plan)), BRANCHING
+
+
 def program(make, *inputs, **options):
     return functools.partial(make, *inputs, **options)
 
@@ -187,6 +202,9 @@ PROGRAMS = {
     "hidden, Kalman's gradient": (program(hidden_gradient, sunspots), Limits(40_000, 0)),
     "hidden, lattice's gradient": (program(hidden_gradient, noisy_double_well), Limits(38_000, 0)),
     "hidden, particles' gradient": (program(hidden_gradient, neuron), Limits(3_400_000, 0)),
+    "absorbed, simulate": (absorbed_paths, Limits(820, 0)),
+    "absorbed, bridges": (absorbed_bridges, Limits(2850, 0)),
+    "absorbed, likelihood gradient": (absorbed_gradient, Limits(78_000, 27, 1)),
 }
 PROMISED = ["default", "default, traced model and a plan", "lattice"]
 

@@ -5,7 +5,7 @@ import sys
 
 from common import HERE
 
-PARTS = ["speed", "waiting", "scale", "methods", "fitting", "integrated", "spacing", "general", "hidden"]
+PARTS = ["speed", "waiting", "scale", "methods", "fitting", "integrated", "spacing", "general", "hidden", "boundaries"]
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):

@@ -34,7 +34,7 @@ def feller(a, b, t, rate, sigma, immigration=0.0):
     scale, order = sigma**2 * t * special.exprel(rate * t) / 2, 1 - 2 * immigration / sigma**2
     u, v = a * np.exp(rate * t) / scale, np.maximum(b, 1e-300) / scale
     alive = order / 2 * np.log(u / v) - (u**0.5 - v**0.5) ** 2 + np.log(special.ive(order, 2 * (u * v) ** 0.5) / scale)
-    return np.where(b > 0, alive, -u if order == 1 else stats.gamma.logsf(u, order))
+    return np.where(b > 0, alive, stats.gamma.logsf(u, order) if immigration else -u)
 
 
 def cev(a, b, t, gamma):

@@ -1,10 +1,12 @@
-"""One-dimensional models that absorb or wrap around.
+"""One-dimensional models that absorb or wrap around. All of it reads an `atlas`, and a periodic model its `circle`.
 
-All read an `atlas`, and a periodic model its `circle`. `densities` are solved by `green` on cells from `meshing`. Free
-paths take `steps`; bridges and filters move along a `chain`.
+`densities` and the first `passage` pose `problems`, whose moves `solving` takes through `meshing` and then `green`, on
+`sweeps`. Free paths take `steps`. Bridges and filters move along a `chain`.
 """
 
 from . import chain, circle
 from .atlas import Atlas, bounded_window, make_atlas
-from .densities import Group, Problem, Settled, Solution, gradient_of, log_densities, merged, problem_of, settle
+from .densities import Group, Settled, gradient_of, log_densities, merged, settle
+from .problems import Problem, problem_of
+from .solving import Solution
 from .steps import Terrain, is_singular, longest_step, make_terrain

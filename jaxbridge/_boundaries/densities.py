@@ -1,49 +1,32 @@
-"""Log densities of many intervals of a model that absorbs or wraps around, each on as few cells as serve it."""
+"""Log densities of the intervals of a model that absorbs or wraps around, each on the fewest cells that serve it."""
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from .._runtime import (
     Array,
-    compiled_for,
     constant,
     float_type,
-    from_chunks,
     hybrid,
-    in_chunks,
-    in_threads,
     is_traced,
     log_sum_exp,
-    on_cpu,
-    padded_indices,
-    power_of_two,
     record,
     select_rows,
     static,
-    to_host,
     xp,
 )
-from .._scalar import check_window, seams
-from .._sde import Intervals, Model, absorbed_side, may_jump, period_of, with_leaves
-from .atlas import Atlas, bounded_window, even_window, make_atlas
-from .circle import Windings, windings_of
-from .green import FEWEST_CELLS, log_far_tail, log_green, log_green_slopes
-from .meshing import Meshed, Moves, meshed
+from .._sde import Intervals, Model, period_of
+from .green import FEWEST_CELLS
+from .problems import Problem, problem_of, turns_for, wound_moves
+from .solving import TAIL, Solution, gradient_parts, solve_moves
 
 _MOST_CELLS, _MOST_WINDINGS = 1024, 729
 _BLIND_CELLS, _BLIND_WINDINGS = 64, 9  # under `jit` without a plan
-_CHUNK_CELLS = 1024  # of the moves that a CPU solves together
-_TOLERANCE, _TOTAL_TOLERANCE = 2e-3, 0.05  # for the error of one log density, and of the sum of all
+# The error of a log density is to be below the first, and below the second over their number. Most are far below.
+_TOLERANCE, _TOTAL_TOLERANCE = 2e-3, 0.25
 _NEGLIGIBLE = 10.0  # minus the log of the share of a winding that may be left out
-_DOUBTFUL = 0.02  # an error that is reported
-_TAIL = 30.0  # Below minus this, the error that a log density may have grows in proportion to it.
-_LOG_ZERO = -1e30
 
 
 @record
@@ -55,158 +38,10 @@ class Group:
     windings: int = static()
 
 
-class Solution(NamedTuple):
-    """For each interval. It is -inf, with no error, for a move to an end that cannot be reached."""
-
-    log_density: Array
-    error: Array
-
-    def exceeds(self, tolerance: float) -> Array:
-        return ~((self.error < tolerance) | (self.error < tolerance * -self.log_density / _TAIL))
-
-    @property
-    def doubtful(self) -> Array:
-        return self.exceeds(_DOUBTFUL)
-
-
-class Problem(NamedTuple):
-    atlas: Atlas
-    moves: Moves  # with a stand-in for each that needs no solving
-    known: Array  # the log density of those, and else NaN
-    windings: Windings | None
-    jumps: Array  # whether a coefficient may jump. Extrapolation does not remove the error of that cell.
-
-
-def problem_of(model: Model, intervals: Intervals, cumulative: Any = True) -> Problem:
-    """An end on a boundary asks for the probability of absorption by then, or unless `cumulative` for its density."""
-    fixed, known = constant((model, intervals))
-    windings = None if period_of(model) is None else windings_of(fixed, known)
-    check_window(window := _window(fixed, known, windings))
-    return _posed(
-        model,
-        intervals,
-        make_atlas(fixed, window),
-        windings,
-        np.asarray(cumulative) if not is_traced(cumulative) else cumulative,
-    )
-
-
-@hybrid
-def _window(model: Model, intervals: Intervals, windings: Windings | None) -> Any:
-    if windings is None:
-        return bounded_window(model, intervals.ends, intervals.duration)
-    ends = xp.stack([windings.start, windings.start + intervals.change + windings.usual * windings.period])
-    # The outer windings lie about as far from the usual one as a bridge reaches.
-    return even_window(xp.stack([(ends - 3 * windings.reach).min(), (ends + 3 * windings.reach).max()]))
-
-
-@hybrid
-def _posed(model: Model, intervals: Intervals, atlas: Atlas, windings: Windings | None, cumulative: Array) -> Problem:
-    first, last = (xp.asarray(absorbed_side(model, own)) for own in (intervals.start, intervals.end))
-    reached = xp.where(last < 0, atlas.absorbs[0], atlas.absorbs[1])
-    known = xp.where(
-        first != 0, xp.where(cumulative & (first == last), 0, -xp.inf), xp.where((last == 0) | reached, xp.nan, -xp.inf)
-    )
-    start, end, change, solved = intervals.start, intervals.end, intervals.change, xp.isnan(known)
-    if windings is not None:
-        start = windings.start + (start - constant(start))
-        change = change + windings.usual * windings.period
-        end = start + change
-    middle = xp.interp(atlas.span / 2, atlas.positions, atlas.states)
-    columns = (xp.where(solved, own, other) for own, other in ((start, middle), (end, middle), (change, 0)))
-    return Problem(
-        atlas,
-        Moves(*columns, intervals.duration, last * solved, cumulative & solved),
-        known,
-        windings,
-        xp.asarray(may_jump(model)) | (windings is not None and seams(constant(model))[0]),
-    )
-
-
-def _turns(windings: int) -> np.ndarray:
-    return np.arange(windings) - windings // 2
-
-
-@hybrid
-def _wound(problem: Problem, rows: Array, *, windings: int = 1) -> Moves:
-    """A move for each of the rows' windings in turn."""
-    moves = jax.tree.map(lambda own: xp.repeat(xp.asarray(own)[rows], windings), problem.moves)
-    if problem.windings is None:
-        return moves
-    turns = (xp.asarray(problem.windings.period)[rows, None] * _turns(windings)).ravel()
-    return moves._replace(end=moves.end + turns, change=moves.change + turns)
-
-
-@compiled_for("cells", effort="least")
-def _prepared(model: Model, atlas: Atlas, moves: Moves, cells: int) -> tuple[Meshed, Solution]:
-    mesh = meshed(model, atlas, moves, cells)
-    return mesh, Solution(*log_far_tail(mesh.cells))
-
-
-def _solved(model: Model, atlas: Atlas, moves: Moves, cells: int) -> Solution:
-    mesh, far = _prepared(model, atlas, moves, cells)
-    return _better(Solution(*log_green(mesh.cells)), far, mesh.log_measure, mesh.error)
-
-
-@hybrid
-def _better(near: Solution, far: Solution, log_measure: Array, mesh_error: Array) -> Solution:
-    value, error = (xp.where(far.error < near.error, *pair) for pair in zip(far, near, strict=True))
-    return Solution(xp.where(xp.isfinite(error), value + log_measure, _LOG_ZERO), error + mesh_error)
-
-
-@compiled_for("cells", effort="least")
-def _pulled_back(model: Model, atlas: Atlas, moves: Moves, slopes: Any, cells: int) -> Any:
-    def prepared(params: Any) -> tuple[Any, ...]:
-        mesh, far = _prepared(with_leaves(model, params), atlas, moves, cells)
-        return mesh.cells, mesh.log_measure, far.log_density
-
-    return jax.vjp(prepared, model.params)[1](slopes)[0]
-
-
-def _chunk_gradient(model: Model, atlas: Atlas, moves: Moves, factors: Array, is_far: Array, cells: int) -> Any:
-    slopes = log_green_slopes(_prepared(model, atlas, moves, cells)[0].cells)
-    near = jax.tree.map(lambda own: own * (factors * ~is_far), slopes)
-    return _pulled_back(model, atlas, moves, (near, factors, factors * is_far), cells)
-
-
-def _chunk_size(cells: int) -> int:
-    return max(_CHUNK_CELLS // cells, 4) * (1 if on_cpu() else 64)
-
-
-@compiled_for("cells")
-def _solved_in_program(model: Model, atlas: Atlas, moves: Moves, cells: int) -> Solution:
-    chunks = in_chunks(moves, min(_chunk_size(cells), power_of_two(count := len(moves.start))))
-    return from_chunks(lax.map(jax.checkpoint(lambda own: _solved(model, atlas, own, cells)), chunks), count)
-
-
-def _over_chunks(function: Callable[[np.ndarray, int], Any], count: int, cells: int) -> list[Any]:
-    """`function` of some of the rows, padded to one size, and of how many are no padding."""
-
-    def of_chunk(first: int) -> Any:
-        rows = np.arange(first, min(first + size, count))
-        with jax.core.eval_context():
-            return to_host(function(padded_indices(rows, size), len(rows)))
-
-    size = _chunk_size(cells)
-    return in_threads([functools.partial(of_chunk, first) for first in range(0, count, size)])
-
-
 def _each_winding(model: Model, problem: Problem, group: Group) -> Solution:
     """(rows, windings)."""
-    moves = _wound(problem, group.rows, windings=group.windings)
-    count, size = len(moves.start), _chunk_size(group.cells)
-
-    def of_chunk(rows: np.ndarray, _: int = 0) -> Solution:
-        return _solved(model, problem.atlas, select_rows(moves, rows), group.cells)
-
-    if is_traced(constant((model, moves))):
-        result = _solved_in_program(model, problem.atlas, moves, group.cells)
-    elif is_traced(model, moves):
-        # Outside `jit`, a derivative reuses the programs of the values.
-        parts = map(of_chunk, padded_indices(np.arange(count), count + -count % size).reshape(-1, size))
-        result = jax.tree.map(lambda *own: jnp.concatenate(own)[:count], *parts)
-    else:
-        result = jax.tree.map(lambda *own: np.concatenate(own)[:count], *_over_chunks(of_chunk, count, group.cells))
+    moves = wound_moves(problem, group.rows, windings=group.windings)
+    result = solve_moves(model, problem.atlas, moves, group.cells)
     return Solution(*(own.reshape(-1, group.windings) for own in result))
 
 
@@ -219,7 +54,7 @@ def _summed(problem: Problem, rows: Array, each: Solution) -> tuple[Array, Array
     error = xp.sum(shares * xp.minimum(each.error, 1e3), 1) * xp.where(problem.jumps, 10, 1)
     if problem.windings is not None:
         windings, half = jax.tree.map(lambda own: xp.asarray(own)[rows, None], problem.windings), values.shape[1] // 2
-        turns = windings.usual + _turns(values.shape[1])
+        turns = windings.usual + turns_for(values.shape[1])
         best = xp.take_along_axis(turns, xp.argmax(shares, 1)[:, None], 1)
         error += xp.sum(~found * xp.exp(xp.minimum(windings.log_odds_bound(turns, best), 0)), 1)
         beyond = windings.usual + np.array([-half - 1, half + 1])
@@ -228,7 +63,7 @@ def _summed(problem: Problem, rows: Array, each: Solution) -> tuple[Array, Array
         left_out = xp.minimum(bounds, shares[:, np.array([0, -1])]).sum(1)
     known = xp.asarray(problem.known)[rows]
     solved = xp.isnan(known)
-    value = xp.where(solved, xp.where(found.any(1) & (error < 100 - total / _TAIL), total, xp.nan), known)
+    value = xp.where(solved, xp.where(found.any(1) & (error < 100 - total / TAIL), total, xp.nan), known)
     return value, xp.where(solved, error, 0), xp.where(solved, left_out, 0)
 
 
@@ -267,20 +102,11 @@ def settle(model: Model, problem: Problem, strictness: float = 1) -> Settled:
 def gradient_of(model: Model, problem: Problem, settled: Settled) -> Any:
     """Of the sum of the log densities in the parameters, on the host."""
     parts = [jax.tree.map(np.zeros_like, model.params)]
-
-    def add(group: Group, each: Solution) -> None:
+    for group, each in zip(settled.groups, settled.windings, strict=True):
         shares = np.exp(each.log_density - settled.solution.log_density[group.rows, None]).ravel()
-        columns = _wound(problem, group.rows, windings=group.windings), shares, each.error.ravel() >= 1
-        moves, factors, is_far = select_rows(columns, shares > 1e-9)
-
-        def of_chunk(rows: np.ndarray, count: int) -> Any:
-            own = factors[rows] * (np.arange(len(rows)) < count)
-            return _chunk_gradient(model, problem.atlas, select_rows(moves, rows), own, is_far[rows], group.cells)
-
-        parts.extend(_over_chunks(of_chunk, len(factors), group.cells))
-
-    for pair in zip(settled.groups, settled.windings, strict=True):
-        add(*pair)
+        columns = wound_moves(problem, group.rows, windings=group.windings), shares, jax.tree.map(np.ravel, each)
+        moves, shares, each = select_rows(columns, shares > 1e-9)
+        parts += gradient_parts(model, problem.atlas, moves, shares, each, group.cells)
     return jax.tree.map(lambda *own: np.sum(own, 0, np.float64), *parts)
 
 
@@ -294,13 +120,6 @@ def merged(groups: tuple[Group, ...], count: int) -> tuple[Group, ...]:
     )
 
 
-@hybrid
-def _in_order(parts: list[tuple[Array, ...]], rows: list[Array]) -> Solution:
-    order = xp.argsort(xp.concatenate(rows))
-    value, error, left_out = (xp.concatenate(own)[order] for own in zip(*parts, strict=True))
-    return Solution(value, error + left_out)
-
-
 def log_densities(
     model: Model, intervals: Intervals, cumulative: Any = True, groups: tuple[Group, ...] | None = None
 ) -> Solution:
@@ -310,10 +129,17 @@ def log_densities(
         groups = (Group(np.arange(count), _BLIND_CELLS, 1 if period_of(model) is None else _BLIND_WINDINGS),)
     if groups is None:
         with jax.core.eval_context():
-            settled = settle(fixed[0], problem_of(*fixed, constant(cumulative)))
+            settled = settle(fixed[0], problem_of(fixed[0], fixed[1], constant(cumulative)))
         if not is_traced(model, intervals):
             return settled.solution
         groups = merged(settled.groups, count)
     problem = problem_of(model, intervals, cumulative)
     parts = [_summed(problem, group.rows, _each_winding(model, problem, group)) for group in groups]
     return _in_order(parts, [group.rows for group in groups])
+
+
+@hybrid
+def _in_order(parts: list[tuple[Array, ...]], rows: list[Array]) -> Solution:
+    order = xp.argsort(xp.concatenate(rows))
+    value, error, left_out = (xp.concatenate(own)[order] for own in zip(*parts, strict=True))
+    return Solution(value, error + left_out)

@@ -65,9 +65,8 @@ def _inverted(cells: Cells, merges: tuple[int, ...]) -> tuple[Array, Array]:
     brownian = (fixed.lengths[:, 2].sum(0) / fixed.duration) ** 2 / 2 + 1 / fixed.duration
     saddle = find_saddle(lambda s: _transforms(fixed, s, (2,), halvings)[0], fixed.duration, brownian)
     transforms = _transforms(cells, contour(saddle, nodes), merges, halvings)
-    return jax.vmap(lambda own: log_inverse(*own, cells.duration, saddle))(
-        tuple(map(jnp.stack, zip(*transforms, strict=True)))
-    )
+    values, log_factors = map(jnp.stack, zip(*transforms, strict=True))
+    return jax.vmap(log_inverse, (0, 0, None, None))(values, log_factors, cells.duration, saddle)
 
 
 def _extrapolated(cells: Cells) -> tuple[Array, Array]:
@@ -84,14 +83,18 @@ def _slopes(cells: Cells) -> Cells:
     return jax.tree.map(lambda own: jnp.where(jnp.isfinite(own), own, 0), slopes)
 
 
-_PROGRAMS = {_extrapolated: compiled(_extrapolated, effort="least"), _slopes: compiled(_slopes, effort="least")}
+def _curvatures(pair: tuple[Cells, Cells]) -> Cells:
+    return jax.jvp(_slopes, pair[:1], pair[1:])[1]
 
 
-def _in_float64(function: Callable[[Cells], Any], cells: Cells) -> Any:
+_PROGRAMS: dict[Any, Any] = {own: compiled(own, effort="least") for own in (_extrapolated, _slopes, _curvatures)}
+
+
+def _in_float64(function: Callable[[Any], Any], cells: Any) -> Any:
     """Rounding the cells only perturbs the model, but the inversion needs float64 whatever the working precision."""
     dtype = float_type()
 
-    def converted(program: Callable[[Cells], Any], numbers: Any, cells: Cells) -> Any:
+    def converted(program: Callable[[Any], Any], numbers: Any, cells: Any) -> Any:
         result = program(jax.tree.map(lambda own: numbers.asarray(own, np.float64), cells))
         return jax.tree.map(lambda own: numbers.asarray(own).astype(dtype), result)
 
@@ -99,7 +102,11 @@ def _in_float64(function: Callable[[Cells], Any], cells: Cells) -> Any:
         # These programs know no model, so all models share them.
         with in_float64(), jax.core.eval_context():
             return converted(_PROGRAMS[function], np, cells)
-    return call_in_float64(functools.partial(converted, function, jnp), cells) if is_float32() else function(cells)
+    return (
+        call_in_float64(functools.partial(converted, function, jnp), cells, portable=True)
+        if is_float32()
+        else function(cells)
+    )
 
 
 @jax.custom_jvp
@@ -108,8 +115,15 @@ def log_green(cells: Cells) -> tuple[Array, Array]:
     return _in_float64(_extrapolated, cells)
 
 
+@jax.custom_jvp
 def log_green_slopes(cells: Cells) -> Cells:
     return _in_float64(_slopes, cells)
+
+
+@log_green_slopes.defjvp
+def _(primals: tuple[Cells], changes: tuple[Cells]) -> tuple[Cells, Cells]:
+    """It serves `jax.hessian`. In float32 it cannot be transposed, as a gradient of a gradient would need."""
+    return log_green_slopes(*primals), _in_float64(_curvatures, (*primals, *changes))
 
 
 @log_green.defjvp

@@ -14,7 +14,7 @@ from .._sde import Model, unrolled
 from .atlas import Atlas, wall_laws
 from .green import Cells
 
-_NEGLIGIBLE = 13.0  # minus the log of the probability that a bridge leaves its cells
+_NEGLIGIBLE = 18.0  # minus the log of the probability that a bridge leaves its cells. Derivatives magnify it.
 _TRIES, _GROWTH = 14, 1.35  # of the distances tried as a bridge's reach
 _GAP = 0.03  # left between a wall and the cells, in the lengths over which a solution changes
 
@@ -107,7 +107,7 @@ def meshed(model: Model, atlas: Atlas, moves: Moves, cells: int) -> Meshed:
     laws = wall_laws(edges, jnp.where(walled, bounds[sides], edges), model.drift(edges), *slope(model.diffusion, edges))
     absorbs, arrives = atlas.absorbs[sides], moves.side != 0
     dimensions = jnp.where(absorbs, jnp.minimum(laws[1], 1.9999), jnp.maximum(laws[1], 1e-4))
-    flags = (own.astype(nodes.dtype) for own in (absorbs, arrives, arrives & moves.cumulative))
-    own = Cells(lengths, rises, laws[0], dimensions, *flags, moves.duration)
+    flags = [own.astype(nodes.dtype) for own in (absorbs, arrives, arrives & moves.cumulative)]
+    own = Cells(lengths, rises, laws[0], dimensions, flags[0], flags[1], flags[2], moves.duration)
     error = jnp.sum(jnp.tanh(lax.stop_gradient(growth) / 2) ** 8, (0, 1))  # that of Gauss's rule for a square root
     return Meshed(own, jnp.where(arrives, 0, -jnp.log(sigma[-1, 2])), error)

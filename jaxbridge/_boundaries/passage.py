@@ -1,5 +1,6 @@
 """The law of the time at which a path is absorbed."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -13,7 +14,6 @@ from .._runtime import (
     Tabular,
     as_numbers,
     constant,
-    first_entry,
     hybrid,
     is_traced,
     record,
@@ -23,7 +23,8 @@ from .._runtime import (
 )
 from .._scalar import check_states
 from .._sde import Intervals, Model, absorbing_ends, check_scalar, valid_intervals
-from .densities import Solution, log_densities
+from .densities import log_densities
+from .solving import Solution
 
 _SHOWN_ROWS = 8
 
@@ -60,7 +61,7 @@ class FirstPassage(Tabular):
     def _table(self) -> Table:
         columns = [np.ravel(own) for own in (self.times, self.density, self.cdf)]
         columns += [np.ravel(own.cdf) for own in (self.lower, self.upper) if own is not None]
-        shown = np.unique(np.linspace(0, len(columns[0]) - 1, _SHOWN_ROWS).astype(int)) if len(columns[0]) else []
+        shown = np.unique(np.linspace(0, len(columns[0]) - 1, _SHOWN_ROWS).astype(int))
         header = ("time", "density", "cdf", "at the lower end", "at the upper end")[: len(columns)]
         return Table(
             f"First passage, times {self.times.shape}", header, [[float(own[i]) for own in columns] for i in shown], []
@@ -108,21 +109,18 @@ def first_passage(model: Model, start: ArrayLike, times: ArrayLike) -> FirstPass
         ) from None
     if 0 in shape:
         raise ValueError("start and times broadcast to an empty batch. Give at least one of each.")
-    check_states(constant(model), "start", np.asarray(fixed) if not is_traced(fixed := constant(start)) else fixed)
+    check_states(constant(model), "start", fixed if is_traced(fixed := constant(start)) else np.asarray(fixed))
     ends = tuple(end for end, own in zip(model.domain, absorbs, strict=True) if own)
     intervals, cumulative = _arrivals(start, times, ends=ends)
     solution = log_densities(model, intervals, cumulative)
-    if is_traced(fixed := constant((model, intervals))):
-        own = Intervals(fixed[1].start, fixed[1].start, 0 * fixed[1].start, fixed[1].duration)
-        solution = solution._replace(
-            log_density=solution.log_density
-            * jnp.where(valid_intervals(fixed[0], own) & ~constant(solution).doubtful, 1, jnp.nan)
-        )
-    elif (doubtful := np.asarray(constant(solution).doubtful).reshape(-1, *shape).any(0)).any():
-        place = first_entry("times", np.broadcast_to(constant(times), shape), doubtful)
+    doubtful, (own, known) = constant(solution).doubtful, constant((model, intervals))
+    if is_traced(doubtful):
+        valid = valid_intervals(own, dataclasses.replace(known, end=known.start)) & ~doubtful
+        solution = solution._replace(log_density=solution.log_density * jnp.where(valid, 1, jnp.nan))
+    elif doubtful.any():
         warn(
-            f"The law of the passage time may be inaccurate at {doubtful.sum()} times, first at {place}: no mesh "
-            "resolves it there. Check the parameters."
+            f"The law of the passage time may be inaccurate at {len(np.unique(known.duration[doubtful]))} times, "
+            f"first at {known.duration[doubtful][0]:g}: no mesh resolves it there. Check the parameters."
         )
     return jax.device_put(_law(solution, start, times, absorbs=absorbs))
 

@@ -63,8 +63,8 @@ class Terrain:
             push = self.read(self.drift, y) * duration
             return (free + (push + self.read(self.drift, free + push) * duration) / 2) % self.span
         upper = self.walls[1] & (~self.walls[0] | (y > self.span / 2))
-        dimension, far = (jnp.where(upper, *self.dimensions[::order]) for order in (-1, 1))
-        walled, absorbs = (jnp.where(upper, own[1], own[0]) for own in (self.walls, self.absorbs))
+        tables = self.dimensions, self.dimensions[::-1], self.walls, self.absorbs
+        dimension, far, walled, absorbs = (jnp.where(upper, own[1], own[0]) for own in tables)
 
         def drift(distance: Array) -> Array:
             """Away from the wall. Within a step of a singular one, the rest is taken to vanish at it."""

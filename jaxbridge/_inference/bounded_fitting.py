@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._boundaries import Problem, Settled, gradient_of, problem_of, settle
-from .._sde import Intervals, Model, may_jump, with_leaves
+from .._sde import Intervals, Model, may_jump, nearest_turn, period_of, with_leaves
 from . import em
 from .parameters import ParameterSpace, flattened
 
+_MOST_PHASES = 8
 _TRIES = 60  # of parameters about the first guess, if no path reaches an observed boundary there
 
 
@@ -62,12 +63,27 @@ def maximise(
             progress,
         )
 
+    if (period := period_of(model)) is not None:
+        guess = guess._replace(
+            vector=_with_near_phases(height, space, guess.vector, space.vector(model.params), period)
+        )
     first, *others = _starts(height, space, guess, space.vector(model.params))
     ascent = ascend(*first)
     if not ascent.failure or len(ascent.history) == iterations or not others:
         return ascent
     other = ascend(*others[0])
     return other if height(other.vector) > height(ascent.vector) + 0.1 else ascent
+
+
+def _with_near_phases(
+    height: Callable[[np.ndarray], float], space: ParameterSpace, vector: np.ndarray, own: np.ndarray, period: Any
+) -> np.ndarray:
+    """A parameter that is itself an angle may have been found any number of turns from the user's `own`."""
+    near = nearest_turn(vector, own, period)
+    for place in np.flatnonzero((near != vector) & space.holds(near))[:_MOST_PHASES]:
+        if height(trial := np.where(np.arange(len(own)) == place, near, vector)) > height(vector) - 0.01:
+            vector = trial
+    return vector
 
 
 def _starts(

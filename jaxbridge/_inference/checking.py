@@ -29,12 +29,13 @@ from .._sde import (
     Model,
     absorbed_side,
     check_scalar,
+    circular_mean,
     is_general,
+    nearest_turn,
     period_of,
     state_shape,
     with_leaves,
     works_in_float64,
-    wrapped,
 )
 from .filtering import is_exact, quantile_residuals_of, rows_of, sound_filter
 from .likelihood import checked_hidden
@@ -66,7 +67,7 @@ def impute(
         batches = [sample_bridges(own, model, values[:-1], values[1:], np.diff(times), **options) for own in keys]
     paths = np.concatenate([np.asarray(bridges.paths).swapaxes(0, 1) for bridges in batches])[:samples]
     joined = np.concatenate([paths[:, :, :-1].reshape(len(paths), -1, *paths.shape[3:]), paths[:, -1, -1:]], axis=1)
-    return PathSample(fine_times(times, paths.shape[2] - 1), joined, names=model.names)
+    return PathSample(fine_times(times, paths.shape[2] - 1), joined, names=model.names, period=period_of(model))
 
 
 @shows_wait
@@ -161,10 +162,10 @@ def quantile_residuals(key: Array, model: Model, intervals: Intervals) -> np.nda
 def _residual(model: Model, start: float, end: float, forecasts: np.ndarray, random: np.random.Generator) -> float:
     """A circle is cut opposite the forecasts' mean. An absorbed value has a random rank among those like it."""
     if (period := period_of(model)) is not None:
-        length = period[1] - period[0]
-        mean = np.angle(np.exp(2j * np.pi / length * forecasts).sum()) * length / (2 * np.pi)
-        around = mean - length / 2, mean + length / 2
-        return _ranked(wrapped(np.float64(end), around), np.sort(wrapped(forecasts, around)))
+        mean = circular_mean(forecasts, period)
+        return _ranked(
+            float(nearest_turn(np.asarray(end), mean, period)), np.sort(nearest_turn(forecasts, mean, period))
+        )
     if absorbed_side(model, start):
         return np.nan
     if side := absorbed_side(model, end):

@@ -28,7 +28,17 @@ from .._observations import (
 )
 from .._paths import simulate
 from .._runtime import as_times, check_concrete, check_count, check_memory, float_type, shows_wait, to_host
-from .._sde import Model, absorbing_ends, first_year, in_years, kept_in_domain, reflects, state_shape, with_epoch
+from .._sde import (
+    Model,
+    absorbing_ends,
+    first_year,
+    in_years,
+    kept_in_domain,
+    period_of,
+    reflects,
+    state_shape,
+    with_epoch,
+)
 from .checking import impute
 from .filtering import rows_of, sound_filter, summaries_of
 from .likelihood import checked_hidden
@@ -252,5 +262,10 @@ def _sample(model: Model, hidden: Hidden, times: np.ndarray, paths: np.ndarray, 
         )
     signal = None if signal is None else signal.reshape(*paths.shape[:2], *hidden.law.row_shape or ())
     return PathSample(
-        times, states.reshape(*paths.shape[:2], *state_shape(model)), names=model.names, signal=signal, data=data
+        times,
+        states.reshape(*paths.shape[:2], *state_shape(model)),
+        names=model.names,
+        signal=signal,
+        data=data,
+        period=period_of(model),
     )

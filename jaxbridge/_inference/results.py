@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from .._observations import Series
 from .._runtime import Table, Tabular, record, static
-from .._sde import named_values
+from .._sde import circular_mean, named_values, nearest_turn
 from .em import Ascent
 from .parameters import ParameterSpace
 from .splicing import method_notes
@@ -178,6 +178,7 @@ class PathSample(Tabular):
         data: The (times, values) that the paths were drawn given. Both are for `smooth`, `forecast` and
             `simulate_observed`.
         names: Of the components.
+        period: The domain of a periodic model. `mean` is then the circular mean, and `band` lies around it.
         acceptance_rate: Of the block updates, for integrated observations.
         block_length: Their mean length, in observations.
         method, num_handed_over, exact: As in `Fit`.
@@ -192,6 +193,7 @@ class PathSample(Tabular):
     names: tuple[str, ...] = static(default=("state",))
     signal: np.ndarray | None = None
     data: Series | None = None
+    period: tuple[float, float] | None = static(default=None)
 
     @property
     def exact(self) -> bool:
@@ -199,11 +201,13 @@ class PathSample(Tabular):
 
     @property
     def mean(self) -> np.ndarray:
-        return np.asarray(self.paths, np.float64).mean(0)
+        paths = np.asarray(self.paths, np.float64)
+        return paths.mean(0) if self.period is None else circular_mean(paths, self.period)
 
     def band(self, level: float = 0.95) -> np.ndarray:
         """The lower and upper pointwise credible limits, (2, points), and then any components."""
-        return np.quantile(self.paths, [tail_probability(level), 1 - tail_probability(level)], axis=0)
+        paths = self.paths if self.period is None else nearest_turn(self.paths, self.mean, self.period)
+        return np.quantile(paths, [tail_probability(level), 1 - tail_probability(level)], axis=0)
 
     def _table(self) -> Table:
         width = float(np.mean(np.diff(self.band(), axis=0)))

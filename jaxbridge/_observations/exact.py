@@ -16,8 +16,10 @@ from .._sde import (
     check_domain,
     check_model,
     check_stays_absorbed,
+    circular_mean,
     in_years,
     is_general,
+    nearest_turn,
     period_of,
     reflects,
     state_shape,
@@ -119,9 +121,8 @@ def plain_moves(model: Model, intervals: Intervals) -> Intervals:
     """On the host, for rough guesses: without the intervals after absorption, and with the windings that seem usual."""
     if (period := period_of(model)) is None:
         return intervals if reflects(model) else select_rows(intervals, absorbed_side(model, intervals.start) == 0)
-    length, start = period[1] - period[0], wrapped(intervals.start, period)
-    usual = np.angle(np.exp(2j * np.pi / length * intervals.change).sum()) * length / (2 * np.pi)
-    change = (intervals.change - length * np.round((intervals.change - usual) / length)).astype(start.dtype)
+    half, start = (period[1] - period[0]) / 2, wrapped(intervals.start, period)
+    change = nearest_turn(intervals.change, circular_mean(intervals.change, (-half, half)), period).astype(start.dtype)
     return Intervals(start, start + change, change, intervals.duration)
 
 

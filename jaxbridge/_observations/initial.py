@@ -171,7 +171,7 @@ def given_exactly(first: FirstState, places: tuple[int, ...], y: Array, seen: Ar
 
 def _on_circle(model: Model) -> Table:
     """Its moments are those about the mode, with the circle cut opposite."""
-    states = np.linspace(*model.domain, _NODES, dtype=float_type())
+    states = np.linspace(model.domain[0], model.domain[1], _NODES, dtype=float_type())
     log_density, length = jnp.asarray(circle.log_stationary_density(model, states)), np.ptp(model.domain)
     mode = jnp.asarray(states)[jnp.argmax(log_density)]
     offsets = (states - mode + length / 2) % length - length / 2

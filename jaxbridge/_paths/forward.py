@@ -28,6 +28,7 @@ _NO_DERIVATIVE = (
     "Whether a path is absorbed has no pathwise derivative, so a gradient through simulate would be biased. "
     "Differentiate first_passage or log_likelihood, or pass the model and start through jax.lax.stop_gradient."
 )
+_GAIN = 4
 _FIRST_ORDER_REFINEMENT = 10  # Euler and Milstein steps must be this much shorter than Heun's
 
 
@@ -46,10 +47,14 @@ def run_forward(
         fixed_chart = make_chart(constant(model), window)
         if scheme == "auto" and not is_traced(fixed_chart) and fixed_chart.has_jump:
             scheme = "euler"  # Lamperti space would need a term for the jump
-        if scheme == "auto" and not is_traced(model, first, steps) and _has_trap(model, window):
-            return _run_bounded(key, model, first, steps, num_samples, scheme, counts)
         if counts is None:
             longest = _longest_step(constant(model), fixed_chart, constant(first))
+            if (
+                scheme == "auto"
+                and not is_traced(model, first, steps)
+                and _gains_by_terrain(model, window, longest, steps)
+            ):
+                return _run_bounded(key, model, first, steps, num_samples, scheme, counts)
             counts = _counts(model, first, constant(steps).max(1), longest, scheme)
         if scheme == "auto":
             chart = make_chart(model, window) if is_traced(model) else fixed_chart
@@ -60,13 +65,15 @@ def run_forward(
     return stepped_paths(key, model, chart, first, num_samples, steps, counts, scheme)
 
 
-def _has_trap(model: Model, window: Window) -> bool:
-    """Whether no path returns from some wall, so that it might as well absorb."""
-    return bool(window.walls.any() and make_atlas(model, window).absorbs.any())
+def _gains_by_terrain(model: Model, window: Window, longest: Array, steps: Array) -> bool:
+    """A chart misjudges a singular wall that the precision cannot approach, and then asks for tiny steps."""
+    if not window.walls.any() or steps.max() < _GAIN * longest:
+        return False
+    return bool(longest_step(make_terrain(model, make_atlas(model, window), singular=False)) > _GAIN * longest)
 
 
 def _run_bounded(key: Array, model: Model, first: Array, steps: Array, samples: int, scheme: str, counts: Any) -> Any:
-    """`run_forward` for a model that absorbs or wraps around."""
+    """`run_forward` on a `Terrain`, which serves any boundaries."""
     if period_of(model) is None:
         model, first, steps = underivable((model, first, steps), _NO_DERIVATIVE)
     fixed = constant(model)

@@ -54,6 +54,8 @@ def stepped_paths(
 ) -> Any:
     """`samples` rows for each of `first`, with each of the `steps` cut into so many `counts`."""
     starts = _Starts(*(column.repeat(samples) for column in _starts(model, chart, first)))
+    if not on_cpu() and not is_traced(counts) and np.ptp(counts) == 0:
+        counts = int(np.max(counts))  # the host would wait at each test of a loop whose length is data
     static = counts if isinstance(counts, int) else None
     if steps.shape[1] > 1:
         return _block(key, 0, model, chart, starts, steps.repeat(samples, axis=1), counts, scheme, static)

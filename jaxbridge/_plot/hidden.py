@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._inference import PathSample, tail_probability
+from .._sde import nearest_turn
 from .draws import BLUE, DARK, ORANGE, panels
 
 _GREEN = "#1b9e77"
@@ -50,6 +51,12 @@ def _panels(sample: PathSample, columns: int) -> list[_Panel]:
     return result
 
 
+def _broken_at_wraps(times: np.ndarray, lines: np.ndarray, angles: np.ndarray, period: Any) -> tuple[np.ndarray, ...]:
+    """With a gap in the `lines` wherever the `angles` wrap around, so that none is drawn across the picture."""
+    wraps: Any = [] if period is None else np.flatnonzero(np.abs(np.diff(angles)) > (period[1] - period[0]) / 2) + 1
+    return np.insert(np.asarray(times, float), wraps, np.nan), np.insert(lines, wraps, np.nan, axis=1)
+
+
 def hidden_path(
     sample: PathSample,
     times: Any = None,
@@ -82,10 +89,13 @@ def hidden_path(
                 _column(own, field, place),
                 (label, "one draw", "mean") if own is sample else (None, None, "forecast"),
             )
-            band = np.quantile(drawn, [tail, 1 - tail], axis=0)
-            ax.fill_between(own.times, *band, color=colour, alpha=0.25, linewidth=0, label=names[0])
-            ax.plot(own.times, drawn[0], color=DARK, alpha=0.5, linewidth=0.5, label=names[1])
-            ax.plot(own.times, drawn.mean(0, dtype=float), color=colour, label=names[2])
+            lines = np.vstack([np.quantile(drawn, [tail, 1 - tail], axis=0), drawn[0], drawn.mean(0, dtype=float)])
+            if field == "paths" and own.period is not None:
+                lines = np.vstack([own.band(level), nearest_turn(drawn[0], own.mean, own.period), own.mean])
+            at, lines = _broken_at_wraps(own.times, lines, lines[-1], own.period if field == "paths" else None)
+            ax.fill_between(at, *lines[:2], color=colour, alpha=0.25, linewidth=0, label=names[0])
+            ax.plot(at, lines[2], color=DARK, alpha=0.5, linewidth=0.5, label=names[1])
+            ax.plot(at, lines[3], color=colour, label=names[2])
         if column is not None:
             ax.plot(times, values[:, column], ".", color=ORANGE, markersize=4, label="observed")
         ax.set(xlabel="time")

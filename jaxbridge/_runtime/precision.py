@@ -72,11 +72,12 @@ def in_pieces(value: Any) -> Any:
     return pieces
 
 
-def call_in_float64(function: Callable[..., Any], *inputs: Any) -> Any:
+def call_in_float64(function: Callable[..., Any], *inputs: Any, portable: bool = False) -> Any:
     """Inside a float32 program, call a function that uses float64 between float32 inputs and outputs.
 
     JAX lowers a program under the setting of its caller, which breaks float64 operations such as argmax.
-    So the function is lowered by itself, and the program calls the result.
+    So the function is lowered by itself, and the program calls the result. That is for the default backend alone,
+    unless the function is `portable`: plain arithmetic and loops.
     """
     with in_float64():
         traced, outputs = jax.make_jaxpr(function, return_shape=True)(*inputs)
@@ -89,7 +90,8 @@ def call_in_float64(function: Callable[..., Any], *inputs: Any) -> Any:
 
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (captured, *inputs))
         with jax.core.eval_context():
-            lowered = jax.export.export(jax.jit(run))(*shapes)
+            unchecked = [jax.export.DisabledSafetyCheck.platform()] * portable
+            lowered = jax.export.export(jax.jit(run), disabled_checks=unchecked)(*shapes)
 
     def pullback(arguments: tuple, cotangents: list[Any]) -> tuple:
         return call_in_float64(lambda arguments, slopes: jax.vjp(run, *arguments)[1](slopes), arguments, cotangents)

@@ -1,7 +1,7 @@
 """A model as functions of (t, x, p) with a state shape: its parameters, its steps, and how a path can fail."""
 
 from .boundaries import KINDS as BOUNDARY_KINDS
-from .boundaries import as_boundaries, wrapped
+from .boundaries import as_boundaries, circular_mean, nearest_turn, wrapped
 from .closed_forms import ClosedForms
 from .coefficients import check_indices
 from .covariates import CALLED, Covariate

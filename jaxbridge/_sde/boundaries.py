@@ -49,3 +49,15 @@ def wrapped(x: Array, period: Bounds) -> Array:
     (lower, upper), numbers = period, jnp if is_traced(x) else np
     moved = numbers.clip(x - (upper - lower) * numbers.floor((x - lower) / (upper - lower)), lower, upper)
     return numbers.where((x >= lower) & (x <= upper), x, moved)
+
+
+def circular_mean(x: np.ndarray, period: Bounds) -> np.ndarray:
+    """Along the first axis, and within the period."""
+    radius = (period[1] - period[0]) / (2 * np.pi)
+    return wrapped(radius * np.angle(np.exp(1j * x / radius).sum(0)), period)
+
+
+def nearest_turn(x: np.ndarray, centre: Any, period: Bounds) -> np.ndarray:
+    """Each state moved by whole periods to within half a period of `centre`."""
+    length = period[1] - period[0]
+    return x - length * np.round((x - centre) / length)

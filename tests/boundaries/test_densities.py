@@ -1,16 +1,17 @@
 """Densities and passage times against closed forms. None is random, so the tolerance is the documented error."""
 
-import boundary_references as exact
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from boundary_cases import BARRIER, BRANCHING, KEY, NEUTRAL, ROTOR, branching_panel
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 import jaxbridge as jb
+
+import boundary_references as exact
+from boundary_cases import BARRIER, BRANCHING, KEY, NEUTRAL, ROTOR, branching_panel
 
 TOLERANCE = 0.005
 
@@ -41,7 +42,6 @@ def test_a_killed_ornstein_uhlenbeck_process_over_short_and_long_times():
     assert error(BARRIER.with_params(theta=2), lambda *own: exact.killed_ou(*own, 2), *grid, floor=-100) < TOLERANCE
 
 
-@settings(max_examples=25, deadline=None, derandomize=True, database=None)
 @given(st.floats(-1, 0.5), st.floats(-0.3, 0.4), st.floats(-6, 6), st.floats(-4, 4))
 def test_fellers_density_and_extinction_in_any_units(rate, immigration, log_size, log_time):
     size, time = 10**log_size, 10**log_time
@@ -163,3 +163,12 @@ def test_a_boundary_out_of_reach_has_no_probability():
     with pytest.warns(jb.AccuracyWarning, match="no path reaches the boundary"):
         assert jb.log_transition_density(KEY, BRANCHING.with_params(immigration=0.6), 1.0, 0.0, 1.0) == -np.inf
     assert jb.log_transition_density(KEY, BRANCHING, 0.0, 0.0, 1.0) == 0
+
+
+@pytest.mark.long
+def test_the_hessian_of_a_passage_time():
+    def height(pair):
+        return jb.first_passage(BARRIER.with_params(mu=pair[0], sigma=pair[1]), 1.0, 2.0).log_density
+
+    truth = jax.hessian(lambda pair: jax.scipy.stats.norm.logpdf(0, 1 + 2 * pair[0], pair[1] * 2**0.5))
+    np.testing.assert_allclose(jax.hessian(height)(point := jnp.array([-0.8, 1.2])), truth(point), rtol=5e-3)

@@ -1,15 +1,15 @@
 """Fits, posteriors and smoothing against closed-form likelihoods and filters on exact transitions."""
 
-import boundary_references as exact
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from boundary_cases import BRANCHING, KEY, ROTOR, branching_panel
 from scipy import special, stats
 
 import jaxbridge as jb
 
+import boundary_references as exact
+from boundary_cases import BRANCHING, KEY, ROTOR, branching_panel
 from cases import assert_fit_matches, maximum
 
 TIMES, PANEL = branching_panel(1, 12, 16, 0.5, -0.2, 1.0)
@@ -104,9 +104,10 @@ def test_counts_of_a_population_that_dies_out_unseen():
         jb.smooth(KEY, model, TIMES, counts[0], num_samples=20_000, num_steps=1, **COUNTED).paths,
         np.flatnonzero(counts[0])[-1] + 1,
     )
-    assert (
-        exact.score(paths[:, silent] == 0, laws[silent - 1][0]) < 4
-        and exact.tabulated_error(paths[:, 1], states, laws[0]) < 1.5
+    assert exact.score(paths[:, silent] == 0, laws[silent - 1][0]) < 4
+    assert np.all(
+        np.abs(paths[:, 1 : silent + 1].mean(0) - laws[:silent] @ states)
+        < 4 * paths[:, 1 : silent + 1].std(0) / 20_000**0.5
     )
 
 
@@ -129,5 +130,10 @@ def test_a_hidden_angle(initial):
     height, laws = smoothed_by(moves(states[:, None], states) * np.pi / 100, first * np.pi / 100, fits)
     options = {"observation": seen, "initial": initial}
     assert abs(jb.log_likelihood(KEY, model, times, values, **options) - height) < 0.02
-    paths = jb.smooth(KEY, model, times, values, num_samples=4000, num_steps=1, **options).paths
-    assert np.abs(np.exp(1j * paths).mean(0) - laws @ np.exp(1j * states)).max() < 4 * 0.6 / 4000**0.5
+    sample = jb.smooth(KEY, model, times, values, num_samples=4000, num_steps=1, **options)
+    resultants = laws @ np.exp(1j * states)
+    assert np.abs(np.exp(1j * sample.paths).mean(0) - resultants).max() < 4 * 0.6 / 4000**0.5
+    assert (
+        np.abs(np.angle(np.exp(1j * sample.mean) / resultants)).max() < 0.05
+        and np.diff(sample.band(), axis=0).max() < 3
+    )

@@ -1,14 +1,14 @@
 """Free paths and bridges against closed forms. A share may be four standard errors off."""
 
-import boundary_references as exact
 import jax
 import numpy as np
 import pytest
-from boundary_cases import BARRIER, BRANCHING, KEY, NEUTRAL, ROTOR
 from scipy import stats
 
 import jaxbridge as jb
 
+import boundary_references as exact
+from boundary_cases import BARRIER, BRANCHING, KEY, NEUTRAL, ROTOR
 from cases import law_error, marginal_error
 
 COUNT = 100_000
@@ -133,7 +133,9 @@ def test_bridges_draw_their_winding():
 def test_a_rotors_bridge_matches_fourier_collocation():
     drawn, (states, widths) = bridges(ROTOR.with_params(w=2.0, k=1.5), 2.0, -1.0, 2.0, 40), exact.cells(-np.pi, np.pi)
     early, late = (exact.on_circle(lambda x: 2 - 1.5 * np.sin(x), np.ones_like, t) for t in (0.5, 1.5))
-    assert exact.tabulated_error(drawn[:, 10], states, early(2.0, states) * late(states, -1.0) * widths) < 1
+    below = np.cumsum(early(2.0, states) * late(states, -1.0) * widths)
+    # The law straddles the seam, so its median lies in a trough and says little. Kolmogorov's distance judges it.
+    assert stats.kstest(drawn[:, 10], lambda x: np.interp(x, states + widths / 2, below / below[-1])).pvalue > 1e-3
 
 
 @pytest.mark.long
@@ -149,3 +151,8 @@ def test_under_jit_paths_and_bridges_are_absorbed_and_bad_ends_are_marked(planne
     assert exact.score(drawn.paths[0, :, 5] == 0, law.cdf(0.5) / law.cdf(1)) < 4
     free = jax.jit(lambda model: jb.simulate(KEY, model, 1.0, [0, 1], num_samples=20_000))(model)
     assert exact.score(free[:, 1] == 0, law.cdf(1)) < 4
+
+
+def test_reflecting_ends_where_the_noise_vanishes_keep_the_beta_law():
+    drawn = paths(jb.models.WrightFisher(0, 0.3, 0.2), 0.1, [0, 14])[:, 1]
+    assert stats.kstest(drawn, stats.beta(0.6, 0.4).cdf).statistic < 0.01

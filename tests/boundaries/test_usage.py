@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from boundary_cases import BARRIER, BRANCHING, KEY, NEUTRAL, ROTOR, branching_panel
 
 import jaxbridge as jb
 from jaxbridge._cli.command import main
+
+from boundary_cases import BARRIER, BRANCHING, KEY, NEUTRAL, ROTOR, branching_panel
 
 SEEN = jb.observe.Normal(lambda x, p: x, 0.1)
 SERIES = np.arange(6), np.array([1, 0.7, 1.2, 0.4, 0.5, 0.3])

@@ -192,3 +192,15 @@ def test_noise_that_runs_to_zero_is_no_converged_fit(constrained):
             KEY, model, np.arange(200), 0.8 * walk[1:] + 0.2 * walk[:-1], observation=with_tau(), initial=(0, 4)
         )
     assert not fit.converged and np.isnan(fit.standard_errors["tau"])
+
+
+def test_forcing_too_fast_for_an_unplanned_filter_is_nan_under_jit():
+    model = jb.Diffusion(
+        lambda t, x, p: 5 * jnp.sin(p["w"] * t) - x, lambda t, x, p: 1.0, {"w": 1.0}, time_dependent=True
+    )
+    seen = jb.observe.Normal(lambda x, p: x, 0.3)
+
+    def height(model):
+        return jb.log_likelihood(jax.random.key(0), model, [0, 1, 2], [0.1, 1.0, 3.0], observation=seen, initial=(0, 1))
+
+    assert abs(jax.jit(height)(model) - height(model)) < 0.01 and np.isnan(jax.jit(height)(model.with_params(w=90.0)))

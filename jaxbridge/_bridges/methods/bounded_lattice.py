@@ -127,10 +127,8 @@ def _error(atlas: Atlas, fine: Chain, coarse: Chain, ends: _Ends, duration: Arra
     """The error of the bridge's mean and deviation near each end and midway, from halving the nodes."""
 
     def moments(chain: Chain) -> tuple[Array, Array]:
-        weights = jax.vmap(functools.partial(end_weights, chain, atlas))(*ends)
-        laws = meeting(
-            chain, *(jnp.tile(own, (3, 1)) for own in weights), checked_times(fine.width, duration, fractions)
-        )
+        first, last = (jnp.tile(own, (3, 1)) for own in jax.vmap(functools.partial(end_weights, chain, atlas))(*ends))
+        laws = meeting(chain, first, last, checked_times(fine.width, duration, fractions))
         radius = atlas.span / (2 * np.pi)
         points = radius * jnp.exp(1j * chain.positions / radius) if chain.periodic else chain.positions
         mean = jnp.sum(laws * points, 1)

@@ -105,7 +105,8 @@ class Surrogate:
         for column in basis.T:
             step = column * min(difference, DIFFERENCE / np.max(np.abs(column) / reach))
             # A step must be well above the rounding of the parameters.
-            step /= min(np.max(np.abs(step) / (30 * np.spacing(np.abs(vector).astype(float_type())))), 1)
+            with np.errstate(over="ignore"):
+                step /= min(np.max(np.abs(step) / (30 * np.spacing(np.abs(vector).astype(float_type())))), 1)
             ends = [space.params(vector + sign * step) for sign in (1, -1)]
             moves.append(space.vector(ends[0]) - space.vector(ends[1]))
             changes.append(self._scores(ends[1]) - self._scores(ends[0]))

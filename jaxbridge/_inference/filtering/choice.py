@@ -72,7 +72,7 @@ def choose(
     """It builds on a choice that is `known` nearby. Unless it is to `settle`, the step stays unchecked."""
     pieces, doubts = pieces_of(hidden, rows)
     if is_exact(hidden) and method in ("auto", "kalman"):
-        return Choice(Kalman(layout_of(rows.opens, 1), pieces), None, doubts)
+        return Choice(Kalman(layout_of(rows.opens, 1), pieces, pieces > 1 and is_traced(hidden, rows)), None, doubts)
     moments, cells = [], getattr(known and known.filter, "cells", 0)
     if not is_general(hidden.model) and not hidden.exact_places and method != "particles":
         cloud, is_normal = rough_cloud(hidden, rows, pieces)

@@ -3,11 +3,14 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtr
 
+from ..._general import varies_fast
 from ..._observations import Hidden
 from ..._runtime import Array, compiled_for, constant, is_traced, record, static
+from ..._sde import Intervals
 from .clouds import Trusts, normal_cloud
 from .guided import along
 from .interface import Filter, Height
@@ -28,11 +31,17 @@ class Kalman(Filter):
 
     layout: Any
     pieces: int = static()
+    is_blind: bool = static(default=False)  # whether the pieces were set without a look at the coefficients
 
     def height(self, seed: Array, hidden: Hidden, rows: Rows) -> Height:
         terms = filtered(hidden, nodes_of(rows, self.layout), self.pieces).term
         value = terms.sum() if is_traced(terms) else np.sum(np.asarray(terms), dtype=float)
-        return Height(value, 0 * abs(constant(value)), abs(constant(value)) < np.inf)
+        sound = abs(constant(value)) < np.inf
+        if self.is_blind:
+            states = jnp.tile(jnp.nan_to_num(hidden.first_state().mean), (len(rows), 1))
+            intervals = Intervals(states, states, 0 * states, rows.duration, rows.time - rows.duration)
+            sound &= ~jnp.any(varies_fast(hidden.model, intervals, self.pieces) & ~rows.opens)
+        return Height(value, 0 * abs(constant(value)), sound)
 
     def score(self, seed: Array, hidden: Hidden, rows: Rows) -> tuple[float, Any]:
         value, gradient = _score(hidden, nodes_of(rows, self.layout), self.pieces)
