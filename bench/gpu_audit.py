@@ -207,6 +207,7 @@ PROGRAMS = {
     "absorbed, likelihood gradient": (absorbed_gradient, Limits(78_000, 27, 1)),
 }
 PROMISED = ["default", "default, traced model and a plan", "lattice"]
+UNCOUNTED = ["absorbed, likelihood gradient"]  # Its open loop is inside a float64 call, where rounds cannot be counted.
 
 
 def audit(name, with_rounds):
@@ -214,7 +215,7 @@ def audit(name, with_rounds):
     make, limits = PROGRAMS[name]
     with shaped_for("gpu"):
         function, *inputs = make()
-    once, cost = cost_on_t4(function, inputs, with_rounds)
+    once, cost = cost_on_t4(function, inputs, with_rounds and name not in UNCOUNTED)
     ratios = once.moved / once.output, once.scratch / once.output, once.overhead_seconds / once.seconds
     found = zip(Limits._fields, (once.launches, once.waits, once.depth, *ratios), limits, strict=True)
     faults = [f"{name}: {field} is {value:,.2f}, over {most}" for field, value, most in found if value > most]
