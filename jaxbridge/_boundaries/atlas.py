@@ -11,10 +11,9 @@ from .._runtime import Array, constant, float_type, hybrid, record, xp
 from .._scalar import Window, coefficients_at, find_window, integrands, survey
 from .._sde import Model, absorbing_ends, period_of, unrolled
 
-INWARD = (1, -1)  # the direction from each wall
 _NODES = 1025
 _ROUNDINGS = 64  # the least distance from a bound at which the coefficients are read
-_STEEPEST = 0.99  # A diffusion coefficient with a higher power puts its wall out of reach.
+_NEAR_ONE = 0.01  # A diffusion coefficient whose power is this near to one puts its wall out of reach.
 _TRAP = 1e-3  # Below this dimension no path returns from a wall, whatever it was declared to do.
 _LAYER = 0.0007  # the change of the log speed density, less its power law, within a wall's layer
 
@@ -39,33 +38,27 @@ class Atlas:
 
     def state_at(self, y: Array, model: Model) -> Array:
         state = xp.interp(y, self.positions, self.states)
-        sides = zip(unrolled(model).domain, (y, self.span - y), _gaps(self.positions, self.span), (0, -1), strict=True)
-        for bound, distance, gap, end in sides:
-            if np.isfinite(bound):
-                fraction = xp.clip(distance / xp.maximum(gap, 1e-30), 1e-30, 1) ** self.powers[end]
-                state = xp.where(
-                    self.walls[end] & (distance < gap), bound + (self.states[end] - bound) * fraction, state
-                )
+        for end, bound, gap in self._finite_ends(model):
+            distance = y if end == 0 else self.span - y
+            fraction = xp.clip(distance / xp.maximum(gap, 1e-30), 1e-30, 1) ** self.powers[end]
+            state = xp.where(self.walls[end] & (distance < gap), bound + (self.states[end] - bound) * fraction, state)
         return state
 
     def locate(self, model: Model, x: Array) -> Array:
         """The position of each state."""
         inner = xp.clip(x, self.states[0], self.states[-1])
         cell = find_cell(self.states, inner)
-        y = self.positions[cell] + integrate(
-            lambda x: integrands(model, x)[0], self.states[cell], inner - self.states[cell]
-        )
-        for bound, sign, gap, end in zip(
-            unrolled(model).domain, INWARD, _gaps(self.positions, self.span), (0, -1), strict=True
-        ):
-            if np.isfinite(bound):
-                fraction = xp.clip((x - bound) / (self.states[end] - bound), 1e-30, 1) ** (1 / self.powers[end])
-                y = y - sign * gap * (1 - fraction)
+        rest = integrate(lambda x: integrands(model, x)[0], self.states[cell], inner - self.states[cell])
+        y = self.positions[cell] + rest
+        for end, bound, gap in self._finite_ends(model):
+            fraction = xp.clip((x - bound) / (self.states[end] - bound), 1e-30, 1) ** (1 / self.powers[end])
+            y = y + (gap if end else -gap) * (1 - fraction)
         return y
 
-
-def _gaps(positions: Array, span: Array) -> tuple[Array, Array]:
-    return positions[0], span - positions[-1]
+    def _finite_ends(self, model: Model) -> list[tuple[int, float, Array]]:
+        """The place of each in the tables, its state, and its distance from the mesh."""
+        ends = zip((0, -1), unrolled(model).domain, (self.positions[0], self.span - self.positions[-1]), strict=True)
+        return [end for end in ends if np.isfinite(end[1])]
 
 
 def _distances(y: Array, span: Array) -> tuple[Array, Array]:
@@ -76,20 +69,29 @@ def _power_laws(dimensions: Array, y: Array, span: Array) -> Array:
     return sum((own - 1) * xp.log(distance) for own, distance in zip(dimensions, _distances(y, span), strict=True))
 
 
-def wall_laws(x: Array, bound: Array, drift: Array, sigma: Array, sigma_slope: Array) -> tuple[Array, Array, Array]:
-    """From the coefficients at `x`: its Lamperti distance from the wall, the wall's dimension, and the power above."""
-    offset = x - bound
-    noise_power = xp.minimum(offset * sigma_slope / sigma, _STEEPEST)
+def wall_laws(
+    model: Model, sides: Array, x: Array, drift: Array, sigma: Array, sigma_slope: Array
+) -> tuple[Array, ...]:
+    """From the coefficients at `x`: its Lamperti distance from the wall, the wall's dimension, and the power above.
+
+    `sides` is 0 for the lower wall and 1 for the upper. Where the noise grows fast enough, an infinite end is a wall.
+    """
+    is_finite = xp.asarray(np.isfinite(unrolled(model).domain))[sides]
+    offset = x - xp.asarray(_origins(model), x.dtype)[sides]
+    noise_power = offset * sigma_slope / sigma
+    noise_power = xp.where(is_finite, xp.minimum(noise_power, 1 - _NEAR_ONE), xp.maximum(noise_power, 1 + _NEAR_ONE))
     scale_power, power = 2 * (offset / sigma) * (drift / sigma), 1 / (1 - noise_power)
-    return xp.abs(offset) / sigma * power, 1 + (scale_power - noise_power) * power, power
+    return xp.abs(offset / sigma * power), 1 + (scale_power - noise_power) * power, power
+
+
+def _origins(model: Model) -> np.ndarray:
+    """That the powers are of the distance from."""
+    return np.nan_to_num(unrolled(model).domain, posinf=0, neginf=0)
 
 
 def _readable(model: Model, x: Array) -> Array:
     lower, upper = unrolled(model).domain
-    margins = [
-        _ROUNDINGS * float(np.finfo(float_type()).eps) * abs(np.nan_to_num(end, posinf=0, neginf=0))
-        for end in (lower, upper)
-    ]
+    margins = (_ROUNDINGS * float(np.finfo(float_type()).eps) * np.abs(_origins(model))).tolist()
     return xp.clip(x, lower + margins[0], upper - margins[1]).astype(float_type()).astype(x.dtype)
 
 
@@ -98,12 +100,11 @@ def make_atlas(model: Model, window: Window) -> Atlas:
     """It is differentiable in the parameters, which may be any near those that the window was made for."""
     states = _readable(model, window.mesh)
     rays, at = survey(model, states), coefficients_at(model, states)
-    finite, ends = np.isfinite(unrolled(model).domain), states[np.array([0, -1])]
-    bounds = xp.where(finite, np.nan_to_num(unrolled(model).domain, posinf=0, neginf=0), ends)
+    ends, origins = states[np.array([0, -1])], _origins(model)
     # From two distances, so that a regular drift does not pass for a power law.
-    probes = xp.stack([ends, xp.where(window.walls, 2 * ends - bounds, ends)])
-    gaps, dimensions, powers = wall_laws(probes, bounds, *coefficients_at(model, probes)[:3])
-    walls = window.walls & finite & (powers[0] < 0.99 / (1 - _STEEPEST))
+    probes = xp.stack([ends, xp.where(window.walls & np.isfinite(unrolled(model).domain), 2 * ends - origins, ends)])
+    gaps, dimensions, powers = wall_laws(model, np.arange(2), probes, *coefficients_at(model, probes)[:3])
+    walls = window.walls & (xp.abs(powers[0]) < 0.99 / _NEAR_ONE)
     gaps, dimensions = xp.where(walls, gaps[0], 0), xp.where(walls, 2 * dimensions[0] - dimensions[1], 1)
     positions = gaps[0] + rays.distance
     span = positions[-1] + gaps[1]
@@ -117,20 +118,8 @@ def make_atlas(model: Model, window: Window) -> Atlas:
     limits = _LAYER * xp.clip(xp.where(absorbs, 2 - dimensions, dimensions), 0.05, 1)
     departs = xp.abs(log_speed - log_speed[np.array([0, -1]), None]) > limits[:, None]
     layers = xp.min(xp.stack(constant(distances)), axis=1, where=departs, initial=np.inf)
-    return Atlas(
-        states,
-        positions,
-        span,
-        log_speed,
-        drift,
-        rays.potential,
-        roughness,
-        walls,
-        dimensions,
-        xp.where(walls, powers[0], 1),
-        absorbs,
-        layers,
-    )
+    tables, powers = (log_speed, drift, rays.potential, roughness), xp.where(walls, powers[0], 1)
+    return Atlas(states, positions, span, *tables, walls, dimensions, powers, absorbs, layers)
 
 
 @hybrid

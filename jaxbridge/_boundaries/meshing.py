@@ -10,7 +10,7 @@ from jax import lax
 from .._numerics import integrate, slope
 from .._runtime import Array, constant
 from .._scalar import integrands
-from .._sde import Model, unrolled
+from .._sde import Model
 from .atlas import Atlas, wall_laws
 from .green import Cells
 
@@ -103,11 +103,12 @@ def meshed(model: Model, atlas: Atlas, moves: Moves, cells: int) -> Meshed:
     growth = jnp.log(sigma[1:] / sigma[:-1])
     lengths, rises = lengths * jnp.concatenate([inward, inward[1:]]), rises - growth
 
-    edges, bounds = nodes[0, :2], jnp.asarray(np.nan_to_num(unrolled(model).domain, posinf=0, neginf=0), nodes.dtype)
-    laws = wall_laws(edges, jnp.where(walled, bounds[sides], edges), model.drift(edges), *slope(model.diffusion, edges))
+    edges = nodes[0, :2]
+    gaps, dimensions, _ = wall_laws(model, sides, edges, model.drift(edges), *slope(model.diffusion, edges))
+    gaps, dimensions = jnp.where(walled, gaps, 0), jnp.where(walled, dimensions, 1)
     absorbs, arrives = atlas.absorbs[sides], moves.side != 0
-    dimensions = jnp.where(absorbs, jnp.minimum(laws[1], 1.9999), jnp.maximum(laws[1], 1e-4))
+    dimensions = jnp.where(absorbs, jnp.minimum(dimensions, 1.9999), jnp.maximum(dimensions, 1e-4))
     flags = [own.astype(nodes.dtype) for own in (absorbs, arrives, arrives & moves.cumulative)]
-    own = Cells(lengths, rises, laws[0], dimensions, flags[0], flags[1], flags[2], moves.duration)
+    own = Cells(lengths, rises, gaps, dimensions, flags[0], flags[1], flags[2], moves.duration)
     error = jnp.sum(jnp.tanh(lax.stop_gradient(growth) / 2) ** 8, (0, 1))  # that of Gauss's rule for a square root
     return Meshed(own, jnp.where(arrives, 0, -jnp.log(sigma[-1, 2])), error)

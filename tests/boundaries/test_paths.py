@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jaxbridge as jb
 
@@ -156,3 +156,13 @@ def test_under_jit_paths_and_bridges_are_absorbed_and_bad_ends_are_marked(planne
 def test_reflecting_ends_where_the_noise_vanishes_keep_the_beta_law():
     drawn = paths(jb.models.WrightFisher(0, 0.3, 0.2), 0.1, [0, 14])[:, 1]
     assert stats.kstest(drawn, stats.beta(0.6, 0.4).cdf).statistic < 0.01
+
+
+@pytest.mark.long
+def test_noise_that_grows_so_fast_that_infinity_is_a_wall():
+    # In Lamperti space, 2 / √X is the distance of a four-dimensional Brownian motion, here within a ball.
+    model, zeros = jb.models.CEV(0, 1, 1.5, domain=(0.5, None), boundaries="absorbing"), special.jn_zeros(1, 50)
+    terms = special.j1(zeros * 0.5**0.5) / (zeros * special.jv(2, zeros)) * np.exp(-(zeros**2) / 16)
+    truth = 1 - 2 * terms.sum() / 0.5**0.5
+    assert abs(jb.first_passage(model, 1.0, 1.0).cdf - truth) < 1e-3
+    assert exact.score(paths(model, 1.0, [0, 1])[:, 1] == 0.5, truth) < 4

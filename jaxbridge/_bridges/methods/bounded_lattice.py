@@ -37,7 +37,7 @@ from .anchors import anchor_gaps, anchors_of
 from .interface import Draws, Job
 from .lattice import TOLERANCE, TRACED_CELLS, LatticeMethod, checked_times, errors_in_chunks
 
-_MOST_NODES = 1024
+_MOST_NODES, _FEWEST_TICKS = 1024, 2**16
 
 
 class _Tables(NamedTuple):
@@ -138,6 +138,8 @@ def _error(atlas: Atlas, fine: Chain, coarse: Chain, ends: _Ends, duration: Arra
     errors = jnp.maximum(jnp.abs(mean - other[0]), 2 * jnp.abs(deviation - other[1]))
     errors = (errors / (3 * jnp.maximum(deviation, 2 * fine.width))).reshape(3, -1).max(0)
     lost = jnp.isnan(errors) | (duration < 2 * generator.MIN_STEP_IN_CELLS * fine.width**2)
+    # A far longer interval in the batch may have made the ladder's tick too coarse for this one's steps.
+    lost |= (4 * fine.tick > fine.width**2) & (duration < _FEWEST_TICKS * fine.tick)
     return jnp.where(ends.sides[:, 0] != 0, 0, jnp.where(lost, jnp.inf, errors))
 
 
