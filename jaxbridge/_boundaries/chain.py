@@ -63,9 +63,8 @@ def _composed(stops: Array, first: Transitions, second: Transitions) -> Transiti
 def _speeds_and_scales(atlas: Atlas, size: int, periodic: bool) -> tuple[Array, Array, Array, Array]:
     """The spacing; the log mean speed density about each node; and the log mean scale density up and down from it."""
     width = atlas.span / (cells := size - (not periodic))
-    log_speed = atlas.log_speed_at(
-        width / 2 * np.clip(np.arange(2 * cells + 1), 1 - periodic, 2 * cells - 1 + periodic)
-    )
+    halves = np.clip(np.arange(2 * cells + 1), 1 - periodic, 2 * cells - 1 + periodic)  # a wall itself is singular
+    log_speed = atlas.log_speed_at(width / 2 * halves)
     scales = log_cell_means(-log_speed)
     if periodic:
         rise = log_speed[-1] - log_speed[0]
@@ -73,9 +72,8 @@ def _speeds_and_scales(atlas: Atlas, size: int, periodic: bool) -> tuple[Array, 
         return width, masses, scales, jnp.append(scales[-1] + rise, scales[:-1])
     # Within the outer cells both densities are powers of the distance.
     dimensions, middles = atlas.dimensions, log_speed[np.array([1, -2])]
-    to_wall = (
-        jnp.where(atlas.absorbs, (1 - dimensions) * np.log(2) - jnp.log(jnp.maximum(2 - dimensions, 1e-4)), 0) - middles
-    )
+    excess = (1 - dimensions) * np.log(2) - jnp.log(jnp.maximum(2 - dimensions, 1e-4))  # of the mean over the middle
+    to_wall = jnp.where(atlas.absorbs, excess, 0) - middles
     outer = middles - jnp.log(2 * jnp.maximum(dimensions, 1e-4))
     masses = jnp.concatenate([outer[:1], log_cell_means(log_speed[1:-1]), outer[1:]])
     scales = jnp.concatenate([to_wall[:1], scales[1:-1], to_wall[1:]])
@@ -130,15 +128,10 @@ def end_weights(chain: Chain, atlas: Atlas, ends: Array, sides: Array) -> tuple[
     above, share = (below + 1) % size, jnp.clip(ends / chain.width - below, 0, 1)
     # Next to a stop, a path gets away with the odds that the scale function gives.
     powers = jnp.maximum(2 - atlas.dimensions, 1e-3)
-    shares = jnp.stack(
-        [
-            jnp.where(chain.stops[above], (1 - share) ** powers[1], 1 - share),
-            jnp.where(chain.stops[below], share ** powers[0], share),
-        ]
-    )
-    shares = jnp.where(
-        jnp.stack([chain.stops[below], chain.stops[above]]), 1 - shares[::-1], jnp.maximum(shares, 1e-20)
-    )
+    down = jnp.where(chain.stops[above], (1 - share) ** powers[1], 1 - share)
+    up = jnp.where(chain.stops[below], share ** powers[0], share)
+    shares, stopped = jnp.stack([down, up]), chain.stops[jnp.stack([below, above])]
+    shares = jnp.where(stopped, 1 - shares[::-1], jnp.maximum(shares, 1e-20))
     first = shares[0, 0] * (nodes == below[0]) + shares[1, 0] * (nodes == above[0])
     ratio = jnp.exp(jnp.clip(chain.log_ratios[below[1]], -20, 20))
     last = (shares[0, 1] * ratio * (nodes == below[1]) + shares[1, 1] * (nodes == above[1])) * ~chain.stops
@@ -151,10 +144,8 @@ def meeting(chain: Chain, first: Array, last: Array, durations: Array) -> Array:
 
     It is NaN where it underflows.
     """
-    ticks, stopped = (
-        jnp.round(durations / chain.tick).astype(jnp.int32),
-        jnp.any((last > 0) & chain.stops, 1, keepdims=True),
-    )
+    ticks = jnp.round(durations / chain.tick).astype(jnp.int32)
+    stopped = jnp.any((last > 0) & chain.stops, 1, keepdims=True)
 
     def advance(pair: Array, rung: tuple[Array, Transitions]) -> tuple[Array, None]:
         (law, ahead), (level, (matrix, log_scale)) = pair, rung
@@ -166,11 +157,8 @@ def meeting(chain: Chain, first: Array, last: Array, durations: Array) -> Array:
         return jnp.where((ticks >> level & 1 == 1)[..., None], moved / moved.max(-1, keepdims=True), pair), None
 
     first = jnp.where(chain.stops & ~stopped, 0, first)
-    pair = lax.scan(
-        advance,
-        jnp.stack([first / first.max(1, keepdims=True), last]),
-        (jnp.arange(generator.LEVELS + 1, dtype=ticks.dtype), chain.ladder),
-    )[0]
+    rungs = jnp.arange(generator.LEVELS + 1, dtype=ticks.dtype), chain.ladder
+    pair = lax.scan(advance, jnp.stack([first / first.max(1, keepdims=True), last]), rungs)[0]
     logs = jnp.where(pair > _UNDERFLOW, jnp.log(pair), -jnp.inf).sum(0)
     joint = jnp.exp(logs - logs.max(1, keepdims=True))
     return joint / joint.sum(1, keepdims=True)

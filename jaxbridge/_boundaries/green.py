@@ -102,11 +102,9 @@ def _in_float64(function: Callable[[Any], Any], cells: Any) -> Any:
         # These programs know no model, so all models share them.
         with in_float64(), jax.core.eval_context():
             return converted(_PROGRAMS[function], np, cells)
-    return (
-        call_in_float64(functools.partial(converted, function, jnp), cells, portable=True)
-        if is_float32()
-        else function(cells)
-    )
+    if not is_float32():
+        return function(cells)
+    return call_in_float64(functools.partial(converted, function, jnp), cells, portable=True)
 
 
 @jax.custom_jvp

@@ -9,7 +9,6 @@ from .._runtime import (
     Array,
     constant,
     hybrid,
-    is_traced,
     xp,
 )
 from .._scalar import check_window, seams
@@ -32,13 +31,7 @@ def problem_of(model: Model, intervals: Intervals, cumulative: Any = True) -> Pr
     fixed, known = constant((model, intervals))
     windings = None if period_of(model) is None else windings_of(fixed, known)
     check_window(window := _window(fixed, known, windings))
-    return _posed(
-        model,
-        intervals,
-        make_atlas(fixed, window),
-        windings,
-        np.asarray(cumulative) if not is_traced(cumulative) else cumulative,
-    )
+    return _posed(model, intervals, make_atlas(fixed, window), windings, cumulative)
 
 
 @hybrid
@@ -54,9 +47,11 @@ def _window(model: Model, intervals: Intervals, windings: Windings | None) -> An
 def _posed(model: Model, intervals: Intervals, atlas: Atlas, windings: Windings | None, cumulative: Array) -> Problem:
     first, last = (xp.asarray(absorbed_side(model, own)) for own in (intervals.start, intervals.end))
     reached = xp.where(last < 0, atlas.absorbs[0], atlas.absorbs[1])
-    known = xp.where(
-        first != 0, xp.where(cumulative & (first == last), 0, -xp.inf), xp.where((last == 0) | reached, xp.nan, -xp.inf)
+    stays, arrives = (
+        xp.where(cumulative & (first == last), 0, -xp.inf),
+        xp.where((last == 0) | reached, xp.nan, -xp.inf),
     )
+    known = xp.where(first != 0, stays, arrives)
     start, end, change, solved = intervals.start, intervals.end, intervals.change, xp.isnan(known)
     if windings is not None:
         start = windings.start + (start - constant(start))

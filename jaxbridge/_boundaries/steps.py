@@ -33,7 +33,9 @@ class Terrain:
     walls: Array
     dimensions: Array
     absorbs: Array
-    log_gammas: Array  # (wall, 2, scores): at normal scores, with the shapes |1 - dimension / 2| and dimension / 2
+    log_gammas: (
+        Array  # quantiles at normal scores: for each wall, with the shapes |1 - dimension / 2| and dimension / 2
+    )
     periodic: bool = static()
     singular: bool = static()  # whether a wall may have a Bessel drift
 
@@ -41,9 +43,8 @@ class Terrain:
         if self.periodic:
             return linear(table, y / self.span % 1 * _CELLS)
         y, shore = jnp.clip(y, 0, self.span), _SHORE * self.span
-        return linear(
-            table, _CELLS / 2 * (1 + jnp.log((y + shore) / (self.span - y + shore)) / float(np.log(1 + 1 / _SHORE)))
-        )
+        log_odds = jnp.log((y + shore) / (self.span - y + shore))
+        return linear(table, _CELLS / 2 * (1 + log_odds / float(np.log(1 + 1 / _SHORE))))
 
     def locate(self, model: Model, x: Array) -> Array:
         side = xp.asarray(absorbed_side(model, x))
@@ -83,9 +84,9 @@ class Terrain:
             bessel, reached = self._bessel_step(seed, upper, dimension, middle, duration, normals)
             after = jnp.where(dimension == 1, after, bessel)
         after = flow(after)
-        lowest = (
-            before + after - jnp.sqrt((after - before) ** 2 - 2 * duration * jnp.log(uniforms(seed, 1, y.shape)))
-        ) / 2
+        # The least value of a Brownian bridge between the two. Lifting the path by it reflects it (Skorokhod).
+        swing = jnp.sqrt((after - before) ** 2 - 2 * duration * jnp.log(uniforms(seed, 1, y.shape)))
+        lowest = (before + after - swing) / 2
         hit = walled & (jnp.where(dimension == 1, lowest <= 0, reached) if self.singular else lowest <= 0)
         after = jnp.where(hit & absorbs, -np.inf, jnp.where(hit & (dimension == 1), after - lowest, after))
         return jnp.where(jnp.isinf(y), y, jnp.where(upper, self.span - after, after))
@@ -103,9 +104,8 @@ class Terrain:
         spent = 2 * duration * gamma(0, scores.real)
         reached = (dimension < 2) & (spent >= distance**2)
         radius = jnp.sqrt(jnp.maximum(distance**2 - spent * (dimension < 2), 0))
-        square = (
-            (radius + jnp.sqrt(duration) * normals.real) ** 2 + duration * normals.imag**2 + spent * (dimension >= 2)
-        )
+        square = (radius + jnp.sqrt(duration) * normals.real) ** 2 + duration * normals.imag**2
+        square += spent * (dimension >= 2)
         returned = 2 * duration * (1 - distance**2 / jnp.maximum(spent, 1e-37)) * gamma(1, scores.imag)
         return jnp.sqrt(jnp.where(reached, returned, square)), reached
 
@@ -141,15 +141,10 @@ def make_terrain(model: Model, atlas: Atlas, *, singular: bool = True) -> Terrai
     dimensions = xp.where(xp.abs(atlas.dimensions - 1) < _PLAIN, 1, atlas.dimensions)
     # Right by a wall the regular drift is a small difference of large numbers.
     clear = xp.clip(nodes, atlas.walls[0] * _SHORE * atlas.span, (1 - atlas.walls[1] * _SHORE) * atlas.span)
-    gammas = (
-        [[_log_gamma_quantiles(shape) for shape in (xp.abs(1 - own / 2), own / 2)] for own in constant(dimensions)]
-        if singular
-        else 0.0
-    )
+    shapes = xp.stack([xp.abs(1 - dimensions / 2), dimensions / 2], 1).ravel() if singular else []
+    gammas = xp.asarray([_log_gamma_quantiles(shape) for shape in constant(shapes)])
     tables = atlas.state_at(nodes, model), xp.interp(clear, atlas.positions, atlas.drift)
-    return Terrain(
-        atlas, atlas.span, *tables, atlas.walls, dimensions, atlas.absorbs, xp.asarray(gammas), periodic, singular
-    )
+    return Terrain(atlas, atlas.span, *tables, atlas.walls, dimensions, atlas.absorbs, gammas, periodic, singular)
 
 
 def is_singular(atlas: Atlas) -> bool:

@@ -189,10 +189,8 @@ def _fit_bounded(
         ascent = bounded_fitting.maximise(working, space, intervals, guess, iterations, optimizer, progress)
         solution = log_densities(fitted := with_leaves(working, space.params(ascent.vector)), intervals)
         doubts = [*doubts_about(solution, intervals), *misfits(key, fitted, series, solution.log_density)]
-        likelihood, count = (
-            (solution.log_density.sum(), solution.error.sum()),
-            len(plain_moves(working, intervals).start),
-        )
+        likelihood = solution.log_density.sum(), solution.error.sum()
+        count = len(plain_moves(working, intervals).start)
         result = make_fit(space, ascent, likelihood, series, count, "points", doubts)
     warn_of_faults(result)
     return dataclasses.replace(result, model=model.with_params(result.params))

@@ -1,6 +1,5 @@
 """Paths of a hidden diffusion: given the data, beyond them, and with data simulated from them."""
 
-import itertools
 from typing import Any
 
 import jax
@@ -8,7 +7,6 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from .._bridges import sample_bridges
 from .._general import bounds
 from .._numerics import as_key, derive, seed_of
 from .._observations import (
@@ -41,6 +39,7 @@ from .._sde import (
 )
 from .checking import impute
 from .filtering import rows_of, sound_filter, summaries_of
+from .gaps import through_gaps
 from .likelihood import checked_hidden
 from .results import PathSample, fine_times
 from .rounding import enough_precision, hidden_precision
@@ -82,16 +81,11 @@ def smooth(
 
     def smoothed(index: int, one: Series) -> PathSample:
         own, shown = jax.random.fold_in(as_key(key), index), fine_times(one.times, steps)
-        if (
-            isinstance(law, Exact)
-            and method == "auto"
-            and not reflects(model)
-            and (len(shown) == 1 or np.isnan(one.values).any())
-        ):
-            return _sample(
-                model, as_hidden(model, law, None), shown, _through_gaps(own, model, one, samples, steps), one
-            )
-        if method == "auto" and not np.isnan(one.values).any() and (plain := seen_in_full(model, law, [one])):
+        has_gaps = np.isnan(one.values).any() or len(shown) == 1
+        if method == "auto" and has_gaps and isinstance(law, Exact) and not reflects(model):
+            paths = through_gaps(own, model, one, samples, steps)
+            return _sample(model, as_hidden(model, law, None), shown, paths, one)
+        if method == "auto" and not has_gaps and (plain := seen_in_full(model, law, [one])):
             paths = impute(own, model, *plain[0], num_samples=samples, num_steps=steps).paths
             return _sample(model, as_hidden(model, law, None), shown, paths, one)
         check_memory(24.0 * samples * len(shown) * len(model.names), "Ask for fewer samples or steps.")
@@ -211,32 +205,6 @@ def simulate_observed(
 def _or_exact(observation: Any, initial: Any) -> Any:
     check_initial(observation, initial)
     return Exact() if observation is None else observation
-
-
-def _through_gaps(key: Array, model: Model, one: Series, samples: int, steps: int) -> np.ndarray:
-    """For exact values of a model that no particles serve: a bridge over each gap, and free paths at the end."""
-    if (seen := np.flatnonzero(~np.isnan(one.values)))[0] > 0:
-        raise ValueError(
-            "values[0] is NaN, but with these boundaries the first exact value must be known. Drop the rows before it."
-        )
-    shown, keys = fine_times(one.times, steps), (jax.random.fold_in(key, index) for index in itertools.count())
-    check_memory(24.0 * samples * len(shown), "Ask for fewer samples or steps.")
-    paths, plain = np.empty((samples, len(shown)), float_type()), seen[:-1][np.diff(seen) == 1]
-    with enough_precision(model, [one]) as model:
-        if len(plain):
-            ends = one.values[plain], one.values[plain + 1], np.diff(one.times)[plain]
-            bridges = sample_bridges(next(keys), model, *ends, num_samples=samples, num_steps=steps)
-            paths[:, steps * plain[:, None] + np.arange(steps + 1)] = np.swapaxes(bridges.paths, 0, 1)
-        for first, last in itertools.pairwise(seen):
-            if last > first + 1:
-                points = slice(steps * first, steps * last + 1)
-                paths[:, points] = sample_bridges(
-                    next(keys), model, *one.values[[first, last]], times=shown[points], num_samples=samples
-                ).paths
-        paths[:, steps * seen[-1] :] = simulate(
-            next(keys), model, one.values[seen[-1]], shown[steps * seen[-1] :], num_samples=samples
-        )
-    return paths
 
 
 def _drawn(key: Array, hidden: Hidden, one: Series, method: str, samples: int, steps: int) -> np.ndarray:

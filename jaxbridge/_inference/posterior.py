@@ -192,9 +192,8 @@ def _for_exact_values(
     if method != "auto" or num_steps is not None:
         check_scalar(model, "num_steps=" if method == "auto" else f"method={method!r}")
     steps = None if num_steps is None else -(-check_count("num_steps", num_steps, least=2) // 2) * 2
-    with enough_precision(
-        model, series, always=(is_general(model) and is_linear(model)) or not reflects(model)
-    ) as model:
+    is_solved = (is_general(model) and is_linear(model)) or not reflects(model)
+    with enough_precision(model, series, always=is_solved) as model:
         intervals = intervals_of(series, general=is_general(model))
         space, seed = parameter_space(model.params, model.constraints, fixed), seed_of(key)
         check_priors(space, priors)

@@ -10,22 +10,16 @@ from .degrees import AFFINE, CONSTANT, degree
 from .intervals import Intervals, flat_intervals, valid_intervals, with_stand_ins
 from .model import (
     Model,
-    absorbed_side,
-    absorbing_ends,
-    check_domain,
     check_model,
     check_reflecting,
     check_scalar,
-    check_stays_absorbed,
     diffusion_at,
     drift_at,
     epoch_of,
     given_params,
-    inner_domain,
     is_additive,
     is_general,
     is_linear,
-    kept_in_domain,
     may_jump,
     period_of,
     reflects,
@@ -37,4 +31,5 @@ from .model import (
 )
 from .parameters import Bounds, entry_name, leaf_name, named_values
 from .schemes import SCHEMES, Step, bounded_step
+from .states import absorbed_side, absorbing_ends, check_domain, check_stays_absorbed, inner_domain, kept_in_domain
 from .status import SKIPPED, Status, explained, flagged

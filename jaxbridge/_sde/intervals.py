@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._runtime import Array, hybrid, record, xp
-from .model import Model, absorbed_side, unrolled
+from .model import Model, unrolled
+from .states import absorbed_side
 
 
 @record

@@ -10,7 +10,8 @@ from jax import Array
 
 from .._numerics import normal_pairs, reflect, seed_of, slope, uniforms
 from .boundaries import wrapped
-from .model import Model, absorbed_side, absorbing_ends, diffusion_at, drift_at, inner_domain, period_of, reflects
+from .model import Model, diffusion_at, drift_at, period_of, reflects
+from .states import absorbed_side, absorbing_ends, inner_domain
 
 Step = Callable[[Array, Array, Array], Array]
 

@@ -22,9 +22,8 @@ _BOUNDED = {method.name: method for method in (BoundedGuided(), BoundedLattice()
 
 
 def methods_for(model: Model) -> list[Method]:
-    return [
-        method for method in (METHODS if reflects(model) else _BOUNDED).values() if method.general == is_general(model)
-    ]
+    table = METHODS if reflects(model) else _BOUNDED
+    return [method for method in table.values() if method.general == is_general(model)]
 
 
 def method_named(model: Model, name: str) -> Method:

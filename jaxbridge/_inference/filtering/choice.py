@@ -14,7 +14,7 @@ from .exact import Kalman
 from .guided import along
 from .interface import Filter
 from .kalman import is_exact
-from .lattice import planned_chain, planned_lattice
+from .lattice_plans import planned_chain, planned_lattice
 from .particles import island_score
 from .piloting import COLLAPSED, PILOT_LANES, Pilot, Pilots
 from .timeline import Rows, layout_of, nodes_of

@@ -12,22 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._boundaries import bounded_window
 from ..._numerics import derive
 from ..._observations import Hidden
-from ..._runtime import Array, branch, compiled_for, constant, float_type, is_traced, map_rows, record, static, to_host
-from ..._scalar import Window, check_window, coefficients_at, find_window, generator, make_chart
-from ..._sde import absorbing_ends, inner_domain, period_of
+from ..._runtime import Array, branch, compiled_for, constant, is_traced, map_rows, record, static, to_host
+from ..._scalar import Window, generator
+from ..._sde import absorbing_ends
 from .grids import Grid, grids_for
 from .interface import Filter, Height, tails_over
 from .timeline import Layout, Rows, layout_of, nodes_of, over_blocks
 
-_CELLS, _LAST_RESORT = (128, 256, 512), (512, 1024)
-_BITS = 10  # of a duration
-_WIDEST_CELL = 0.75  # of the coarser lattice, in the deviations of a step and of the state
+MOST_CELLS = 1024
+BITS = 10  # of a duration
 _TOLERANCE, _ROW_TOLERANCE = 0.6, 0.25  # for the two lattices' difference: in all, for 1,000 rows; and at one row
 _AT_EDGE = 1e-4  # the probability that may lie in the outer cells
-_LOOSE = 3.0  # how much more of each a plan bears once it is made
+LOOSE = 3.0  # how much more of each a plan bears once it is made
 _LEFT_OVER = 0.05  # of that difference, the error that extrapolation leaves
 
 
@@ -99,10 +97,8 @@ def _filter(hidden: Hidden, grid: Grid, moves: Moves, keep: bool) -> tuple[Any, 
         # A law may be singular on the boundary itself, which would leave NaN in the gradient.
         ends = np.array([0, -1])
         finite = jnp.isfinite(at(*constant((states[ends], hidden.model.params))))
-        logs = at(
-            states.at[ends].set(jnp.where(finite, constant(states[ends]), states[np.array([1, -2])])),
-            hidden.model.params,
-        )
+        safe = states.at[ends].set(jnp.where(finite, constant(states[ends]), states[np.array([1, -2])]))
+        logs = at(safe, hidden.model.params)
         return logs.at[ends].set(jnp.where(finite, logs[ends], -jnp.inf))
 
     def run(law: Array, block: Moves) -> tuple[Array, tuple[Any, ...]]:
@@ -148,10 +144,10 @@ def _laws(hidden: Hidden, window: Window, horizon: Array, moves: Moves, cells: i
     return grid.borders, *_filter(hidden, grid, moves, True)[2]
 
 
-def _rungs(rows: Rows, horizon: float, steps: int) -> tuple[Layout, np.ndarray, np.ndarray]:
+def rungs_for(rows: Rows, horizon: float, steps: int) -> tuple[Layout, np.ndarray, np.ndarray]:
     """The nodes for intervals in so many steps, each node's rung, and the nodes at which a step ends."""
     ticks = rows.duration / steps / horizon * 2**generator.LEVELS
-    dropped = np.maximum(np.floor(np.log2(ticks)) - _BITS + 1, 0).astype(int)
+    dropped = np.maximum(np.floor(np.log2(ticks)) - BITS + 1, 0).astype(int)
     ticks = np.where(rows.opens, 1, np.maximum(np.round(ticks / 2.0**dropped).astype(int), 1) << dropped)
     repeats = np.where(rows.opens, 1, steps)
     bits = np.repeat(ticks, repeats)[:, None] >> np.arange(generator.LEVELS + 1) & 1
@@ -180,7 +176,7 @@ class Lattice(Filter):
         return 1
 
     def stricter(self) -> "Lattice":
-        return dataclasses.replace(self, slack=self.slack / _LOOSE)
+        return dataclasses.replace(self, slack=self.slack / LOOSE)
 
     def _inputs(self, hidden: Hidden, rows: Rows) -> tuple[Any, ...]:
         return hidden, self.window, self.horizon, _moves(rows, self.layout, self.rungs), self.cells
@@ -190,14 +186,17 @@ class Lattice(Filter):
         value, difference, strain = result if is_traced(result) else to_host(result)
         return Height(value, (_LEFT_OVER * difference) ** 2, strain < self.slack)
 
+    def strain(self, hidden: Hidden, rows: Rows) -> float:
+        return float(_height(*self._inputs(hidden, rows))[2])
+
     def score(self, seed: Array, hidden: Hidden, rows: Rows) -> tuple[float, Any]:
         (value, strain), gradient = _score(*self._inputs(hidden, rows))
-        return float(value) if strain < 2 * _LOOSE else -np.inf, gradient
+        return float(value) if strain < 2 * LOOSE else -np.inf, gradient
 
     def _finer_laws(self, hidden: Hidden, rows: Rows, steps: int) -> tuple[Any, ...]:
         """No extrapolation helps a law, so it has twice the cells."""
-        layout, rungs, ends = _rungs(rows, float(self.horizon), steps)
-        inputs = hidden, self.window, self.horizon, _moves(rows, layout, rungs), min(2 * self.cells, _LAST_RESORT[-1])
+        layout, rungs, ends = rungs_for(rows, float(self.horizon), steps)
+        inputs = hidden, self.window, self.horizon, _moves(rows, layout, rungs), min(2 * self.cells, MOST_CELLS)
         return rungs, ends, *to_host(_laws(*inputs))
 
     def paths(self, seed: Array, hidden: Hidden, rows: Rows, samples: int, steps: int) -> np.ndarray:
@@ -221,85 +220,3 @@ class Lattice(Filter):
         _, ends, borders, forecasts, *_ = self._finer_laws(hidden, rows, 1)
         states = np.broadcast_to(borders[:, 1:2], (len(rows), forecasts.shape[1], 1))
         return tails_over(seed, hidden, rows, states, forecasts[ends].astype(float))
-
-
-def _window(hidden: Hidden, rows: Rows, mean: np.ndarray, spread: np.ndarray) -> Window | None:
-    """For the states within some deviations of these means, and for all of a stationary law."""
-    model, durations = hidden.model, np.array([rows.duration.min(), rows.duration.max()])
-    lower, upper = inner_domain(model)
-    below, above = np.minimum(3 * spread, 0.9 * (mean - lower)), np.minimum(3 * spread, 0.9 * (upper - mean))
-    hull = np.array([np.min(mean - below), np.max(mean + above)])
-    if hidden.initial.is_stationary:
-        durations[1] *= 1e6
-    window = find_window(model, hull.astype(float_type()), durations.astype(float_type()), free=True)
-    return window if np.isnan(window.fault) and np.isfinite(window.mesh).all() else None
-
-
-def _horizon(rows: Rows) -> float | None:
-    """None if no one ladder spans the durations."""
-    unit = np.median(rows.duration)
-    horizon = unit * 2 ** np.ceil(np.log2(rows.duration.max() / unit) + 1e-3)
-    return None if rows.duration.min() < horizon * 2.0 ** (_BITS - generator.LEVELS) else horizon
-
-
-def _blank_plan(window: Window, rows: Rows, horizon: float) -> Lattice:
-    return Lattice(window, np.asarray(horizon, float_type()), *_rungs(rows, horizon, 1)[:2], np.float32(_LOOSE), 0)
-
-
-def planned_lattice(
-    hidden: Hidden, rows: Rows, mean: Array, variance: Array, least_cells: int = 0, last_resort: bool = False
-) -> Lattice | None:
-    """None where no lattice resolves the steps and the observations. The moments are rough ones of each row's state.
-
-    As a `last_resort` the lattice may be a slow one.
-    """
-    spread = np.sqrt(np.maximum(variance, 0))
-    seen, horizon = rows.seen.any(1), _horizon(rows)
-    if horizon is None:
-        return None
-    if (window := _window(hidden, rows, mean[seen], spread[seen])) is None:
-        return None
-    finest = np.quantile(spread[seen] / coefficients_at(hidden.model, mean[seen]).sigma, 0.1)
-    finest = min(finest, np.sqrt(np.quantile(rows.duration, 0.25)))
-    wanted = 2 * float(make_chart(constant(hidden.model), window).span) / (_WIDEST_CELL * finest + 1e-30)
-    plan = _blank_plan(window, rows, horizon)
-    sizes = [own for own in _CELLS if own >= max(wanted / (1 + (own == _CELLS[-1]) / 2), least_cells)]
-    for cells in _LAST_RESORT[bool(sizes) :] if last_resort else sizes:
-        if (plan := dataclasses.replace(plan, cells=cells)).stricter().height(None, hidden, rows).sound:
-            return plan
-    return None
-
-
-def planned_chain(
-    hidden: Hidden, rows: Rows, mean: Array, variance: Array, least_cells: int = 0, rough: bool = False
-) -> Lattice:
-    """Likewise for a model that absorbs or wraps around. No other filter serves it, so this is the best there is.
-
-    A `rough` one only judges a first guess.
-    """
-    if (horizon := _horizon(rows)) is None:
-        raise ValueError(
-            "The longest time between two rows is over 8,000 times the shortest, which the lattice cannot span. Merge "
-            "rows that are nearly simultaneous, or add rows of NaN in the long gaps."
-        )
-    model, first, spread = hidden.model, hidden.first_moments(), np.sqrt(np.maximum(variance, 0))
-    mean, spread = np.append(mean, first[0]), np.append(spread, np.sqrt(first[1][0]))
-    hull = np.clip([np.min(mean - 4 * spread), np.max(mean + 4 * spread)], *model.domain).astype(float_type())
-    # The rough moments know no boundary, so paths may go farther from them than one step takes them.
-    longest = rows.duration.max() * np.geomspace(1, max(np.ptp(rows.time) / rows.duration.max(), 4), 3)
-    durations = np.stack([np.full(3, rows.duration.min()), longest], 1).astype(float_type())
-    windows = [bounded_window(model, hull, own, free=True) for own in durations[: 1 if period_of(model) else 3]]
-    check_window(windows[0])
-    plans = [_blank_plan(own, rows, horizon) for own in windows if np.isnan(own.fault)]
-    for cells in (own for own in (*_CELLS, _LAST_RESORT[-1]) if own >= least_cells):
-        strains = []
-        for plan in (plans := [dataclasses.replace(own, cells=cells) for own in plans]):
-            strains.append(np.nan_to_num(_height(*plan._inputs(hidden, rows))[2], nan=np.inf))
-            if strains[-1] < 1:
-                return plan
-        # Halving the cells quarters the strain, unless the data are impossible at these parameters.
-        hopeless = min(strains) > 20 * _LOOSE * (_LAST_RESORT[-1] / cells) ** 2
-        plans = [plans[place] for place in np.argsort(strains) if strains[place] <= 2 * min(strains)]
-        if (rough or hopeless) and cells >= _CELLS[1]:
-            break
-    return plans[0]

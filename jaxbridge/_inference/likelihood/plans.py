@@ -86,11 +86,8 @@ class LikelihoodPlan:
             return self if held else _general_plan(model, intervals, self._asked_samples)
         if not reflects(model):
             groups = self._groups if len(intervals.duration) == self.intervals else None
-            return (
-                self
-                if groups and bounded.has_room(model, intervals, groups)
-                else _bounded_plan(model, intervals, self.method)
-            )
+            held = groups is not None and bounded.has_room(model, intervals, groups)
+            return self if held else _bounded_plan(model, intervals, self.method)
         if len(intervals.duration) == self.intervals and self._groups is None and _has_room(model, intervals, self):
             return self
         return _with_limits(model, intervals, make_plan(model, intervals, self._asked_samples, self.method))
