@@ -122,12 +122,11 @@ def grid_likelihood(drift, diffusion, states, values, step, noise):
     return total
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(
     ("truth", "states"),
     [
-        (jb.models.DoubleWell(1, 1, 0.8), np.linspace(-2.4, 2.4, 120)),
-        (jb.models.CIR(0.5, 2, 0.5), np.linspace(0.1, 7, 150)),
+        pytest.param(jb.models.DoubleWell(1, 1, 0.8), np.linspace(-2.4, 2.4, 120), marks=pytest.mark.study),
+        pytest.param(jb.models.CIR(0.5, 2, 0.5), np.linspace(0.1, 7, 150), marks=pytest.mark.long),
     ],
     ids=["double well", "cir"],
 )
