@@ -16,8 +16,6 @@ from .._runtime import Array, branch, record, static
 from .._scalar import generator
 from .atlas import Atlas
 
-_UNDERFLOW, _DURATION_BITS = 1e-34, 11
-
 
 class Transitions(NamedTuple):
     """Between nodes. Those into a stop are as they stand, and the others are to be multiplied by exp(`log_scale`)."""
@@ -44,13 +42,9 @@ class Chain:
         return jnp.where(self.stops, transitions.matrix, transitions.matrix * scale)
 
 
-def times(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
-
-
 def _composed(stops: Array, first: Transitions, second: Transitions) -> Transitions:
     """Each row is made to add up to one again, or rounding would double with every squaring."""
-    product = times(jnp.where(stops, 0, first.matrix), second.matrix)
+    product = generator.matmul(jnp.where(stops, 0, first.matrix), second.matrix)
     stopped = jnp.where(stops, first.matrix + jnp.exp(first.log_scale) * product, 0)
     alive, log_scale = jnp.where(stops, 0, product), first.log_scale + second.log_scale
     survival = alive.sum(1, keepdims=True)
@@ -101,9 +95,7 @@ def make_chain(atlas: Atlas, horizon: Array, size: int, periodic: bool) -> Chain
 
 def log_transitions(chain: Chain, duration: Array) -> Array:
     """The log of the transition matrix."""
-    ticks = jnp.maximum(duration / chain.tick, 1)
-    lowest = jnp.clip(jnp.floor(jnp.log2(ticks)).astype(jnp.int32) - (_DURATION_BITS - 1), 0)
-    ticks = jnp.round(ticks / 2.0**lowest).astype(jnp.int32) << lowest
+    ticks = generator.rounded_ticks(duration, chain.tick)
     highest = 31 - lax.clz(ticks)
 
     def rung(level: Array) -> Transitions:
@@ -114,8 +106,10 @@ def log_transitions(chain: Chain, duration: Array) -> Array:
         is_set = (highest >= drop) & (ticks >> level & 1 == 1)
         return branch(is_set, lambda: _composed(chain.stops, so_far, rung(level)), lambda: so_far)
 
-    matrix, log_scale = lax.fori_loop(1, _DURATION_BITS + 1, extend, rung(highest))
-    return jnp.where(matrix > _UNDERFLOW, jnp.log(matrix) + jnp.where(chain.stops, 0, log_scale), generator.LOG_ZERO)
+    matrix, log_scale = lax.fori_loop(1, generator.DURATION_BITS + 1, extend, rung(highest))
+    return jnp.where(
+        matrix > generator.UNDERFLOW, jnp.log(matrix) + jnp.where(chain.stops, 0, log_scale), generator.LOG_ZERO
+    )
 
 
 def end_weights(chain: Chain, atlas: Atlas, ends: Array, sides: Array) -> tuple[Array, Array]:
@@ -151,15 +145,15 @@ def meeting(chain: Chain, first: Array, last: Array, durations: Array) -> Array:
         (law, ahead), (level, (matrix, log_scale)) = pair, rung
         # Among survivors the scale cancels.
         scale = jnp.where(stopped, jnp.exp(log_scale), 1)
-        moved = times(jnp.where(chain.stops, 0, law), matrix)
+        moved = generator.matmul(jnp.where(chain.stops, 0, law), matrix)
         law = jnp.where(chain.stops, stopped * (law + moved), scale * moved)
-        moved = jnp.stack([law, times(jnp.where(chain.stops, ahead, scale * ahead), matrix.T)])
+        moved = jnp.stack([law, generator.matmul(jnp.where(chain.stops, ahead, scale * ahead), matrix.T)])
         return jnp.where((ticks >> level & 1 == 1)[..., None], moved / moved.max(-1, keepdims=True), pair), None
 
     first = jnp.where(chain.stops & ~stopped, 0, first)
     rungs = jnp.arange(generator.LEVELS + 1, dtype=ticks.dtype), chain.ladder
     pair = lax.scan(advance, jnp.stack([first / first.max(1, keepdims=True), last]), rungs)[0]
-    logs = jnp.where(pair > _UNDERFLOW, jnp.log(pair), -jnp.inf).sum(0)
+    logs = jnp.where(pair > generator.UNDERFLOW, jnp.log(pair), -jnp.inf).sum(0)
     joint = jnp.exp(logs - logs.max(1, keepdims=True))
     return joint / joint.sum(1, keepdims=True)
 

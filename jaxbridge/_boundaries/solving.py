@@ -25,6 +25,7 @@ from .._runtime import (
     to_host,
     xp,
 )
+from .._scalar import generator
 from .._sde import Model, with_leaves
 from .atlas import Atlas
 from .green import log_far_tail, log_green, log_green_slopes
@@ -33,7 +34,6 @@ from .meshing import Meshed, Moves, meshed
 _CHUNK_CELLS = 1024  # of the moves that a CPU solves together
 _DOUBTFUL = 0.02  # an error that is reported
 TAIL = 30.0  # Below minus this, the error that a log density may have grows in proportion to it.
-_LOG_ZERO = -1e30
 
 
 class Solution(NamedTuple):
@@ -64,7 +64,7 @@ def _solved(model: Model, atlas: Atlas, moves: Moves, cells: int) -> Solution:
 @hybrid
 def _better(near: Solution, far: Solution, log_measure: Array, mesh_error: Array) -> Solution:
     value, error = (xp.where(far.error < near.error, *pair) for pair in zip(far, near, strict=True))
-    return Solution(xp.where(xp.isfinite(error), value + log_measure, _LOG_ZERO), error + mesh_error)
+    return Solution(xp.where(xp.isfinite(error), value + log_measure, generator.LOG_ZERO), error + mesh_error)
 
 
 def _chunk_size(cells: int) -> int:

@@ -27,17 +27,16 @@ class Terrain:
     """Tables for stepping. An absorbed path is at minus or plus infinity."""
 
     atlas: Atlas
-    span: Array
     states: Array
     drift: Array  # less the Bessel drifts
-    walls: Array
     dimensions: Array
-    absorbs: Array
-    log_gammas: (
-        Array  # quantiles at normal scores: for each wall, with the shapes |1 - dimension / 2| and dimension / 2
-    )
+    log_gammas: Array  # quantiles at normal scores: for each wall, of the shapes |1 - dimension / 2| and dimension / 2
     periodic: bool = static()
     singular: bool = static()  # whether a wall may have a Bessel drift
+
+    @property
+    def span(self) -> Array:
+        return self.atlas.span
 
     def read(self, table: Array, y: Array) -> Array:
         if self.periodic:
@@ -63,8 +62,8 @@ class Terrain:
             free = y + root * normals.real
             push = self.read(self.drift, y) * duration
             return (free + (push + self.read(self.drift, free + push) * duration) / 2) % self.span
-        upper = self.walls[1] & (~self.walls[0] | (y > self.span / 2))
-        tables = self.dimensions, self.dimensions[::-1], self.walls, self.absorbs
+        upper = self.atlas.walls[1] & (~self.atlas.walls[0] | (y > self.span / 2))
+        tables = self.dimensions, self.dimensions[::-1], self.atlas.walls, self.atlas.absorbs
         dimension, far, walled, absorbs = (jnp.where(upper, own[1], own[0]) for own in tables)
 
         def drift(distance: Array) -> Array:
@@ -144,7 +143,7 @@ def make_terrain(model: Model, atlas: Atlas, *, singular: bool = True) -> Terrai
     shapes = xp.stack([xp.abs(1 - dimensions / 2), dimensions / 2], 1).ravel() if singular else []
     gammas = xp.asarray([_log_gamma_quantiles(shape) for shape in constant(shapes)])
     tables = atlas.state_at(nodes, model), xp.interp(clear, atlas.positions, atlas.drift)
-    return Terrain(atlas, atlas.span, *tables, atlas.walls, dimensions, atlas.absorbs, gammas, periodic, singular)
+    return Terrain(atlas, *tables, dimensions, gammas, periodic, singular)
 
 
 def is_singular(atlas: Atlas) -> bool:
@@ -156,7 +155,7 @@ def longest_step(terrain: Terrain) -> Array:
     """Across the noise of such a step, the regular drift changes little wherever paths go."""
     nodes = _nodes(terrain.span, terrain.periodic)
     gaps = terrain.span * 0.7 ** np.arange(2, 34)[:, None]
-    first, last = (gaps * own / 2 for own in terrain.walls & (terrain.dimensions != 1))
+    first, last = (gaps * own / 2 for own in terrain.atlas.walls & (terrain.dimensions != 1))
     lefts = nodes[::4] + 0 * gaps if terrain.periodic else xp.clip(nodes[::4], first, terrain.span - last - gaps)
     rights = (lefts + gaps) % terrain.span if terrain.periodic else lefts + gaps
     changes = xp.abs(xp.interp(rights, nodes, terrain.drift) - xp.interp(lefts, nodes, terrain.drift)).max(1)
@@ -165,4 +164,6 @@ def longest_step(terrain: Terrain) -> Array:
     crossing = terrain.span / (_STEPS_AROUND * xp.abs(terrain.drift).max() + 1e-30)
     if terrain.periodic:
         return xp.where(xp.ptp(terrain.drift) > 0, xp.minimum(step, crossing), np.inf)
-    return xp.where(terrain.walls.all(), xp.minimum(xp.minimum(step, crossing), terrain.span**2 / _STEPS_ACROSS), step)
+    return xp.where(
+        terrain.atlas.walls.all(), xp.minimum(xp.minimum(step, crossing), terrain.span**2 / _STEPS_ACROSS), step
+    )

@@ -41,6 +41,7 @@ from .._sde import (
     inner_domain,
     is_general,
     period_of,
+    reflects,
     state_shape,
     wrapped,
 )
@@ -171,7 +172,7 @@ def as_intervals(
 
 
 def _check_stays(model: Model, start: Any, end: Any) -> None:
-    if is_traced(start, end):
+    if reflects(model) or is_traced(start, end):
         return
     start, end = np.broadcast_arrays(start, end)
     first, last = absorbed_side(model, start), absorbed_side(model, end)

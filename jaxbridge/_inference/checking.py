@@ -33,6 +33,7 @@ from .._sde import (
     is_general,
     nearest_turn,
     period_of,
+    reflects,
     state_shape,
     with_leaves,
     works_in_float64,
@@ -161,6 +162,8 @@ def quantile_residuals(key: Array, model: Model, intervals: Intervals) -> np.nda
 
 def _residual(model: Model, start: float, end: float, forecasts: np.ndarray, random: np.random.Generator) -> float:
     """A circle is cut opposite the forecasts' mean. An absorbed value has a random rank among those like it."""
+    if reflects(model):
+        return _ranked(end, forecasts)
     if (period := period_of(model)) is not None:
         mean = circular_mean(forecasts, period)
         return _ranked(

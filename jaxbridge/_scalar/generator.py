@@ -35,8 +35,8 @@ LEVELS = 24
 FEWEST_CELLS, MOST_CELLS = 256, 2048
 MIN_STEP_IN_CELLS = 24  # a step must last this many squared cell widths for the cells not to show
 LOG_ZERO = -1e30
-_UNDERFLOW = 1e-34
-_DURATION_BITS = 11
+UNDERFLOW = 1e-34
+DURATION_BITS = 11
 _OCTAVES = 10
 _FEW_PATHS = 64
 
@@ -63,7 +63,8 @@ def cell_masses(chart: Chart, stride: int = 1) -> tuple[Array, Array, Array]:
     return width, log_mass + xp.log(width), log_speed[2:-1:2]
 
 
-def _multiply(left: Array, right: Array) -> Array:
+def matmul(left: Array, right: Array) -> Array:
+    """In full precision, which a recent GPU would not use by itself."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
@@ -77,7 +78,7 @@ def make_lattice(chart: Chart, horizon: Array, stride: int = 1) -> Lattice:
     jumps = jnp.diag(jnp.exp(log_flow - log_mass[:-1]), 1) + jnp.diag(jnp.exp(log_flow - log_mass[1:]), -1)
 
     def square(matrix: Array, _: None) -> tuple[Array, Array]:
-        product = _multiply(matrix, matrix)
+        product = matmul(matrix, matrix)
         return product / product.sum(1, keepdims=True), matrix
 
     _, ladder = lax.scan(square, jumps + jnp.diag(1 - jumps.sum(1)), length=LEVELS + 1)
@@ -110,11 +111,11 @@ def meet(lattice: Lattice, ends: Array, durations: Array) -> Meeting:
 
     def advance(laws: Array, rung: tuple[Array, Array]) -> tuple[Array, None]:
         level, matrix = rung
-        return jnp.where((ticks >> level & 1 == 1)[..., None], _multiply(laws, matrix), laws), None
+        return jnp.where((ticks >> level & 1 == 1)[..., None], matmul(laws, matrix), laws), None
 
     laws, _ = lax.scan(advance, jnp.asarray(laws), (jnp.arange(LEVELS + 1), lattice.ladder))
-    laws += (exact_ticks - ticks)[..., None] * (_multiply(laws, lattice.ladder[0]) - laws)
-    present = jnp.all(laws > _UNDERFLOW, axis=0)
+    laws += (exact_ticks - ticks)[..., None] * (matmul(laws, lattice.ladder[0]) - laws)
+    present = jnp.all(laws > UNDERFLOW, axis=0)
     log_joint = jnp.where(present, jnp.log(jnp.where(present, laws, 1)).sum(0) - lattice.log_mass, LOG_ZERO)
     centres = (jnp.arange(cells) + 0.5) * lattice.width
     joint = jax.nn.softmax(lax.stop_gradient(log_joint))
@@ -143,14 +144,14 @@ def tabulated_log_kernel(lattice: Lattice, ends: Array, durations: Array) -> Arr
         level, quarter, half, whole, double = rungs
 
         def interpolated() -> Array:
-            longer = _multiply(whole, half)
-            matrices = (whole, _multiply(whole, quarter), longer, _multiply(longer, quarter), double)
+            longer = matmul(whole, half)
+            matrices = (whole, matmul(whole, quarter), longer, matmul(longer, quarter), double)
             entries = jnp.stack([take(matrix.ravel(), pairs) for matrix in matrices])
-            logs = jnp.log(jnp.maximum(entries, _UNDERFLOW)) - take(lattice.log_mass, nodes[1])[:, None, :]
+            logs = jnp.log(jnp.maximum(entries, UNDERFLOW)) - take(lattice.log_mass, nodes[1])[:, None, :]
             value = jnp.sum(
                 logs * in_time[..., None, None] * weights[0, :, :, None] * weights[1, :, None, :], (0, 2, 3)
             )
-            return jnp.where(levels == level, jnp.where(jnp.all(entries > _UNDERFLOW, (0, 2, 3)), value, -jnp.inf), 0)
+            return jnp.where(levels == level, jnp.where(jnp.all(entries > UNDERFLOW, (0, 2, 3)), value, -jnp.inf), 0)
 
         return lax.cond(jnp.any(levels == level), interpolated, lambda: jnp.zeros_like(durations))
 
@@ -159,27 +160,32 @@ def tabulated_log_kernel(lattice: Lattice, ends: Array, durations: Array) -> Arr
     return jnp.where(levels < lowest, -jnp.inf, lax.map(in_octave, (jnp.arange(lowest, LEVELS), *rungs)).sum(0))
 
 
+def rounded_ticks(duration: Array, tick: Array) -> Array:
+    """At least one, and to `DURATION_BITS` binary digits. Each that is set costs a product."""
+    ticks = jnp.maximum(duration / tick, 1)
+    lowest = jnp.clip(jnp.floor(jnp.log2(ticks)).astype(jnp.int32) - (DURATION_BITS - 1), 0)
+    return jnp.round(ticks / 2.0**lowest).astype(jnp.int32) << lowest
+
+
 def log_kernel(lattice: Lattice, duration: Array) -> Array:
     """The log of the transition matrix over the masses of its target cells, which is symmetric."""
-    ticks = jnp.maximum(duration / lattice.tick, 1)
-    lowest = jnp.clip(jnp.floor(jnp.log2(ticks)).astype(jnp.int32) - (_DURATION_BITS - 1), 0)
-    ticks = jnp.round(ticks / 2.0**lowest).astype(jnp.int32) << lowest
+    ticks = rounded_ticks(duration, lattice.tick)
 
     def highest(ticks: Array) -> Array:
         return 31 - lax.clz(ticks)
 
     def multiply(state: tuple[Array, Array]) -> tuple[Array, Array]:
         level = highest(state[0])
-        return state[0] - (1 << level), _multiply(state[1], lattice.ladder[level])
+        return state[0] - (1 << level), matmul(state[1], lattice.ladder[level])
 
     first = (ticks - (1 << highest(ticks)), lattice.ladder[highest(ticks)])
     if on_cpu():
         _, matrix = lax.while_loop(lambda state: state[0] > 0, multiply, first)
     else:
         _, matrix = lax.fori_loop(
-            0, _DURATION_BITS, lambda _, x: branch(x[0] > 0, lambda: multiply(x), lambda: x), first
+            0, DURATION_BITS, lambda _, x: branch(x[0] > 0, lambda: multiply(x), lambda: x), first
         )
-    kernel = jnp.where(matrix > _UNDERFLOW, jnp.log(matrix) - lattice.log_mass, LOG_ZERO)
+    kernel = jnp.where(matrix > UNDERFLOW, jnp.log(matrix) - lattice.log_mass, LOG_ZERO)
     # A move against the drift may underflow, but its reverse does not.
     return jnp.maximum(kernel, kernel.T)
 
@@ -227,7 +233,7 @@ def _running_totals(terms: Array) -> Array:
     size = terms.shape[1]
     if on_cpu() or size > 2 * FEWEST_CELLS:
         return jnp.cumsum(terms, axis=1)
-    return _multiply(terms, np.triu(np.ones((size, size), terms.dtype)))
+    return matmul(terms, np.triu(np.ones((size, size), terms.dtype)))
 
 
 def place_in_cell(uniform: Array, chart: Chart, lattice: Lattice, cell: Array) -> Array:

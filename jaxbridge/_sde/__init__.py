@@ -13,6 +13,7 @@ from .model import (
     check_model,
     check_reflecting,
     check_scalar,
+    check_serves_boundaries,
     diffusion_at,
     drift_at,
     epoch_of,

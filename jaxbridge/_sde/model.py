@@ -228,8 +228,7 @@ class Model:
     def with_boundaries(self, boundaries: str | Sequence[str], domain: Sequence[Any] | None = None) -> Self:
         """The same coefficients with other `boundaries`, and on another `domain` if one is given."""
         check_scalar(self, "with_boundaries", any_boundaries=True)
-        model = object.__new__(type(self))
-        vars(model).update(vars(self))
+        model = _copied(self)
         model._bound(boundaries, domain)
         return model
 
@@ -245,6 +244,13 @@ class Model:
         if self.time_dependent and (t is None or np.ndim(t)):
             raise ValueError("This model's coefficients depend on time. Pass one time as t=.")
         return 0.0 if t is None else t
+
+
+def _copied(model: Model, **changes: Any) -> Any:
+    """With these changes to its structure."""
+    other = copy.copy(model)
+    other._structure = dataclasses.replace(model._structure, **changes)
+    return other
 
 
 def _by_code(forms: ClosedForms) -> ClosedForms:
@@ -313,9 +319,7 @@ def unrolled(model: Model) -> Any:
     """A periodic model on the whole line, where its coefficients repeat. Any other stays as it is."""
     if period_of(model) is None:
         return model
-    line = object.__new__(type(model))
-    vars(line).update(vars(model), _structure=dataclasses.replace(model._structure, domain=(-np.inf, np.inf)))
-    return line
+    return _copied(model, domain=(-np.inf, np.inf))
 
 
 def epoch_of(model: Model) -> int | None:
@@ -327,10 +331,9 @@ def with_epoch(model: Any, year: int | None) -> Any:
     """The model with its dated covariates on the clock that starts on 1 January of `year`."""
     if year is None or not model.time_dependent:
         return model
-    own, dated = model._structure, object.__new__(type(model))
+    own = model._structure
     drift, diffusion = (dataclasses.replace(function, epoch=year) for function in (own.drift, own.diffusion))
-    vars(dated).update(vars(model), _structure=dataclasses.replace(own, drift=drift, diffusion=diffusion))
-    return dated
+    return _copied(model, drift=drift, diffusion=diffusion)
 
 
 def given_params(model: Model) -> Any:
@@ -389,3 +392,9 @@ def check_reflecting(model: Model, what: str) -> None:
             f"{what} cannot serve {'a periodic' if period_of(model) else 'an absorbing'} boundary. simulate, "
             'sample_bridges, log_likelihood, fit, sample_posterior and smooth do, with method="auto".'
         )
+
+
+def check_serves_boundaries(model: Model, method: str) -> None:
+    """For bridges, likelihoods and filters alike."""
+    if method not in ("auto", "lattice"):
+        check_reflecting(model, f"method={method!r}")

@@ -8,7 +8,7 @@ import numpy as np
 from ..._general import pieces_for
 from ..._observations import Hidden
 from ..._runtime import Array, check_choice, float_type, is_traced, select_rows, warn
-from ..._sde import Intervals, check_reflecting, is_general, is_linear, reflects
+from ..._sde import Intervals, check_serves_boundaries, is_general, is_linear, reflects
 from .clouds import Trusts, rough_cloud, route_of
 from .exact import Kalman
 from .guided import along
@@ -32,8 +32,7 @@ class Choice(NamedTuple):
 
 def check_method(hidden: Hidden, method: str) -> None:
     check_choice("method for hidden states", method, METHODS)
-    if method not in ("auto", "lattice"):
-        check_reflecting(hidden.model, f"method={method!r}")
+    check_serves_boundaries(hidden.model, method)
     if hidden.exact_places and not reflects(hidden.model):
         raise ValueError(
             "With absorbing or periodic boundaries, this call cannot take observe.Exact. Drop the rows of NaN, and "

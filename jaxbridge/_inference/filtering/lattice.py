@@ -39,15 +39,11 @@ class Moves(NamedTuple):
     live: Array
 
 
-def _times(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
-
-
 def _forward(ladder: Array, first: Array, law: Array, fits: Array, rungs: Array, opens: Array) -> tuple[Array, ...]:
     """The last law; and at each node the law before its observation, and that observation's mean `fits`."""
 
     def advance(law: Array, own: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
-        forecast = jnp.where(own[2], first, _times(law, ladder[own[1]]))
+        forecast = jnp.where(own[2], first, generator.matmul(law, ladder[own[1]]))
         total = jnp.sum(forecast * own[0])
         return forecast * own[0] / total, (forecast, total)
 
@@ -67,7 +63,7 @@ def _backward(kept: tuple[Array, ...], slopes: tuple[Array, ...]) -> tuple[Any, 
         law, fit, total, rung, opens, of_forecast, of_total = own
         of_product = (later - jnp.sum(later * law)) / total + of_total
         of_forecast += of_product * fit
-        return jnp.where(opens, 0, _times(ladder[rung], of_forecast)), (of_product, of_forecast)
+        return jnp.where(opens, 0, generator.matmul(ladder[rung], of_forecast)), (of_product, of_forecast)
 
     inputs = laws, fits, totals, rungs, opens, *slopes[1:]
     of_law, (of_products, of_forecasts) = lax.scan(look_back, slopes[0], inputs, reverse=True)
@@ -75,7 +71,9 @@ def _backward(kept: tuple[Array, ...], slopes: tuple[Array, ...]) -> tuple[Any, 
 
     def of_rung(rung: Array) -> Array:
         used = (rungs == rung) & ~opens
-        return branch(used.any(), lambda: _times(before.T * used, of_forecasts), lambda: jnp.zeros_like(ladder[0]))
+        return branch(
+            used.any(), lambda: generator.matmul(before.T * used, of_forecasts), lambda: jnp.zeros_like(ladder[0])
+        )
 
     of_first = jnp.sum(of_forecasts * opens[:, None], 0)
     return map_rows(of_rung, jnp.arange(len(ladder))), of_first, of_law, of_products * forecasts, None, None

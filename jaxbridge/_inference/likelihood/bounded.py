@@ -5,18 +5,13 @@ import numpy as np
 
 from ..._boundaries import Group, Solution, log_densities, merged, problem_of, settle
 from ..._runtime import constant, is_traced, to_host, warn
-from ..._sde import Intervals, Model, check_reflecting, may_jump, valid_intervals
+from ..._sde import Intervals, Model, may_jump, valid_intervals
 from .densities import Estimate
 from .general import doubting_derivative
 from .hidden import STALE_PLAN
 
 _PLAN_STRICTNESS = 2.0  # so that a plan serves other parameters too
 _RENEWED_ERROR = 0.005  # of one interval
-
-
-def check_bounded_method(model: Model, method: str) -> None:
-    if method not in ("auto", "lattice"):
-        check_reflecting(model, f"method={method!r}")
 
 
 def bounded_plan(model: Model, intervals: Intervals) -> tuple[Group, ...]:

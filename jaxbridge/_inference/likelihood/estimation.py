@@ -26,11 +26,21 @@ from ..._runtime import (
     warn,
 )
 from ..._scalar import assess, chart_cover, generator, walls
-from ..._sde import Intervals, Model, Status, check_scalar, is_general, may_jump, reflects, valid_intervals
+from ..._sde import (
+    Intervals,
+    Model,
+    Status,
+    check_scalar,
+    check_serves_boundaries,
+    is_general,
+    may_jump,
+    reflects,
+    valid_intervals,
+)
 from ..rounding import warn_of_rounding
 from . import general, girsanov, weighings
 from .allocation import suits_weights
-from .bounded import bounded_estimate, check_bounded_method
+from .bounded import bounded_estimate
 from .densities import LEAST_PAIRS, Estimate, closed_density, guided_density, lattice_density
 from .hidden import STALE_PLAN, checked_hidden, hidden_height
 from .identity import crossing_density
@@ -149,7 +159,7 @@ def estimate(
     check_choice("method", method, _METHODS)
     if method != "auto":
         check_scalar(model, f"method={method!r}", any_boundaries=True)
-        check_bounded_method(model, method)
+        check_serves_boundaries(model, method)
     if plan is not None:
         method = _planned_method(plan, method, count)
         if (plan._weighing is None) == is_general(model) or (plan._groups is None) != reflects(model):

@@ -37,7 +37,7 @@ from ..._runtime import (
     with_rows,
     xp,
 )
-from ..._sde import Intervals, Model, check_scalar, is_general, reflects
+from ..._sde import Intervals, Model, check_scalar, check_serves_boundaries, is_general, reflects
 from ..rounding import warn_of_rounding
 from . import bounded, girsanov, weighings
 from .allocation import Allotment, allocate
@@ -121,7 +121,7 @@ def plan_likelihood(
     intervals = _concrete_intervals(model := dated(model, times, values), times, values)
     if method != "auto":
         check_scalar(model, f"method={method!r}", any_boundaries=True)
-        bounded.check_bounded_method(model, method)
+        check_serves_boundaries(model, method)
     if not reflects(model):
         return _bounded_plan(model, intervals, method)
     if is_general(model):
