@@ -1,7 +1,5 @@
 """Solving many moves in chunks of one compiled shape: from the host, under a derivative, or inside a program."""
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,14 +13,14 @@ from .._runtime import (
     constant,
     from_chunks,
     hybrid,
+    in_batches,
     in_chunks,
-    in_threads,
     is_traced,
     on_cpu,
+    over_batches,
     padded_indices,
     power_of_two,
     select_rows,
-    to_host,
     xp,
 )
 from .._scalar import generator
@@ -77,23 +75,11 @@ def _solved_in_program(model: Model, atlas: Atlas, moves: Moves, cells: int) -> 
     return from_chunks(lax.map(jax.checkpoint(lambda own: _solved(model, atlas, own, cells)), chunks), count)
 
 
-def _over_chunks(function: Callable[[np.ndarray, int], Any], count: int, cells: int) -> list[Any]:
-    """`function` of some of the rows, padded to one size, and of how many are no padding."""
-
-    def of_chunk(first: int) -> Any:
-        rows = np.arange(first, min(first + size, count))
-        with jax.core.eval_context():
-            return to_host(function(padded_indices(rows, size), len(rows)))
-
-    size = _chunk_size(cells)
-    return in_threads([functools.partial(of_chunk, first) for first in range(0, count, size)])
-
-
 def solve_moves(model: Model, atlas: Atlas, moves: Moves, cells: int) -> Solution:
     """With so many cells in each stretch. Anything may be traced, and differentiated."""
     count, size = len(moves.start), _chunk_size(cells)
 
-    def of_chunk(rows: np.ndarray, _: int = 0) -> Solution:
+    def of_chunk(rows: np.ndarray) -> Solution:
         return _solved(model, atlas, select_rows(moves, rows), cells)
 
     if is_traced(constant((model, moves))):
@@ -102,7 +88,7 @@ def solve_moves(model: Model, atlas: Atlas, moves: Moves, cells: int) -> Solutio
         # Outside `jit`, a derivative reuses the programs of the values.
         parts = map(of_chunk, padded_indices(np.arange(count), count + -count % size).reshape(-1, size))
         return jax.tree.map(lambda *own: jnp.concatenate(own)[:count], *parts)
-    return jax.tree.map(lambda *own: np.concatenate(own)[:count], *_over_chunks(of_chunk, count, cells))
+    return in_batches(of_chunk, count, size)
 
 
 @compiled_for("cells", effort="least")
@@ -126,4 +112,4 @@ def gradient_parts(
         near = jax.tree.map(lambda slope: slope * (weights * ~is_far[rows]), slopes)
         return _pulled_back(model, atlas, own, (near, weights, weights * is_far[rows]), cells)
 
-    return _over_chunks(of_chunk, len(factors), cells)
+    return over_batches(of_chunk, len(factors), _chunk_size(cells))

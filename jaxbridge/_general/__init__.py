@@ -4,7 +4,7 @@
 `routes`, which the host's `survey` finds by `pilots` and a `search`, before `halving` settles the step.
 """
 
-from .batches import guides_for, in_batches, slots_for, with_room
+from .batches import guides_for, slots_for, with_room
 from .checks import as_rows, check_rows, is_degenerate, rounding_faults
 from .free_paths import FREE_LANES, Schedule, free_paths, stepped
 from .groups import Group, merged

@@ -1,14 +1,11 @@
-"""Running a compiled block over any number of rows, from the host."""
+"""The shapes of compiled blocks of routes, and their guides on the host."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
-from .._runtime import Array, compiled_for, float_type, in_threads, on_cpu, padded_indices, select_rows, to_host
+from .._runtime import Array, compiled_for, float_type, on_cpu, padded_indices, select_rows
 from .._sde import Intervals, Model
 from .guides import Guide, Routes, guide_along
 from .meshes import HALVINGS, Mesh
@@ -22,18 +19,6 @@ def slots_for(lanes: int, room: int, size: int) -> int:
     """How many slots of so many lanes make a block, on a mesh with this room, for states of this size."""
     total = min(_CPU_LANES if on_cpu() else _ACCELERATOR_LANES, _MOST_VALUES * (1 if on_cpu() else 8) // (room * size))
     return max(total // lanes, 1)
-
-
-def in_batches(function: Callable[[np.ndarray], Any], count: int, size: int) -> Any:
-    """`function(rows)` for the rows up to `count`, `size` at a time, on all cores. The results are joined."""
-
-    def run(first: int) -> Any:
-        rows = np.arange(first, min(first + size, count))
-        with jax.core.eval_context():
-            return select_rows(to_host(function(padded_indices(rows, size))), slice(len(rows)))
-
-    parts = in_threads([functools.partial(run, first) for first in range(0, count, size)])
-    return jax.tree.map(lambda *own: np.concatenate(own), *parts)
 
 
 def with_room(routes: Routes, room: int) -> Routes:

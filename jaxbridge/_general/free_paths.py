@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 
 from .._numerics import tag_signs
-from .._runtime import Array, compiled_for, float_type, is_traced, on_cpu, record, static
+from .._runtime import Array, compiled_for, float_type, in_batches, is_traced, on_cpu, record, static
 from .._sde import Model
-from .batches import in_batches, slots_for
+from .batches import slots_for
 from .scheme import drift_of, in_lanes, increment, mirrored, noise_matrix, normals_of, packed, sizes, state_at, unpacked
 
 FREE_LANES = 64

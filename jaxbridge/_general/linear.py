@@ -8,9 +8,8 @@ import numpy as np
 from jax import lax
 
 from .._numerics import applied, inverse_root, lower_root, product
-from .._runtime import Array, capacity, compiled_for, float_type, in_float64, select_rows, to_host
+from .._runtime import Array, capacity, compiled_for, float_type, in_batches, in_float64, select_rows, to_host
 from .._sde import Intervals, Model, Status, works_in_float64
-from .batches import in_batches
 from .checks import unreachable
 from .guides import filtered
 from .local import level_for_time

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._runtime import Array, compiled_for, float_type
+from .._runtime import Array, compiled_for, float_type, in_batches
 from .._sde import Intervals, Model
-from .batches import in_batches
 from .meshes import LEAST_LEVEL, MOST_LEVEL
 from .scheme import drift_of, noise_matrix, sizes
 

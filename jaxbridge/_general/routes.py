@@ -10,9 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._runtime import Array, float_type, is_traced, select_rows
+from .._runtime import Array, float_type, in_batches, is_traced, select_rows
 from .._sde import Intervals, Model
-from .batches import in_batches
 from .guides import Routes, plain_routes
 from .local import local_at
 from .meshes import elapsed_at

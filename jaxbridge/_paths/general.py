@@ -7,23 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._general import (
-    Schedule,
-    in_batches,
-    level_for_time,
-    linear_paths,
-    local_at,
-    pieces_for,
-    rate_at,
-    stepped,
-    varies_fast,
-)
+from .._general import Schedule, level_for_time, linear_paths, local_at, pieces_for, rate_at, stepped, varies_fast
 from .._runtime import (
     Array,
     capacity,
     compiled_for,
     constant,
     float_type,
+    in_batches,
     is_traced,
     on_cpu,
     padded_rows,

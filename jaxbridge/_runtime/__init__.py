@@ -13,6 +13,7 @@ from .arrays import (
     with_rows,
     xp,
 )
+from .batches import in_batches, over_batches
 from .cache import enable_compilation_cache
 from .checks import as_numbers, as_times, check_choice, check_concrete, check_count, first_entry, warn
 from .compiling import compiled, compiled_for, vectorised

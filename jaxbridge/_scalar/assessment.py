@@ -5,10 +5,8 @@ slope `tilt`. A fixed set of pilot paths gives the spread of the weights. Their 
 almost three times too wide, so they also find far valleys that proposals would seldom visit.
 """
 
-import functools
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import lax
 from scipy.special import ndtri
@@ -19,11 +17,10 @@ from .._runtime import (
     compiled,
     from_chunks,
     hybrid,
+    in_batches,
     in_chunks,
-    in_threads,
     is_traced,
     log_sum_exp,
-    padded_rows,
     select_rows,
     to_host,
     tuning,
@@ -162,10 +159,7 @@ def assess(part: Charted) -> Assessment:
             *map(np.concatenate, zip(*(_hybrid(chart, *chunk) for chunk in chunks or [columns]), strict=True))
         )
 
-    def of_call(first: int) -> Assessment:
-        own = padded_rows(select_rows(columns, slice(first, first + _A_CALL)), _A_CALL)
-        with jax.core.eval_context():
-            return to_host(_compiled(chart, jax.tree.map(lambda x: x.reshape(-1, size), own)))
+    def of_call(rows: np.ndarray) -> Assessment:
+        return _compiled(chart, select_rows(to_host(columns), rows.reshape(-1, size)))
 
-    parts = in_threads([functools.partial(of_call, first) for first in range(0, count, _A_CALL)])
-    return Assessment(*(np.concatenate(column)[:count] for column in zip(*parts, strict=True)))
+    return in_batches(of_call, count, _A_CALL)

@@ -6,10 +6,9 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
-from ..._general import in_batches
 from ..._numerics import derive
 from ..._observations import Hidden
-from ..._runtime import Array, capacity, compiled_for, float_type
+from ..._runtime import Array, capacity, compiled_for, float_type, in_batches
 from .timeline import Rows
 
 _STATES_AT_ONCE = 2**15

@@ -4,14 +4,13 @@ Many parameter vectors cost that filter little more than one. So it is searched 
 by scoring with differences, which needs no gradient to be compiled.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ..._observations import Hidden
-from ..._runtime import Array, compiled_for, float_type, in_float64, in_threads, padded_indices, select_rows
+from ..._runtime import Array, compiled_for, float_type, in_batches, in_float64, select_rows
 from ..filtering import Nodes, Rows, is_exact, layout_of, nodes_of, pieces_of, rough_cloud, stand_in_filter
 from ..parameters import with_free
 from .unbounded import Unbounded
@@ -45,13 +44,11 @@ class _Landscape:
     def terms(self, points: np.ndarray) -> np.ndarray:
         vectors = self.scale.vector(points).astype(float_type())
 
-        def batch(first: int) -> np.ndarray:
-            chosen = padded_indices(np.arange(first, min(first + _BATCH, len(points))), _BATCH)
-            terms = _terms(self.hidden, self.scale.space.free, vectors[chosen], self.nodes, self.pieces)
+        def batch(rows: np.ndarray) -> np.ndarray:
+            terms = _terms(self.hidden, self.scale.space.free, vectors[rows], self.nodes, self.pieces)
             return np.asarray(terms, float)[:, self.layout.arrivals]
 
-        parts = in_threads([functools.partial(batch, first) for first in range(0, len(points), _BATCH)])
-        return np.concatenate(parts)[: len(points)]
+        return in_batches(batch, len(points), _BATCH)
 
     def heights(self, points: np.ndarray, origin: np.ndarray, width: float = _PRIOR) -> np.ndarray:
         prior = np.sum((points - origin) ** 2, 1) / (2 * width**2)
