@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._numerics import log_cell_means
+from .._numerics import log_cell_means, matmul
 from .._runtime import Array, branch, record, static
 from .._scalar import generator
 from .atlas import Atlas
@@ -44,7 +44,7 @@ class Chain:
 
 def _composed(stops: Array, first: Transitions, second: Transitions) -> Transitions:
     """Each row is made to add up to one again, or rounding would double with every squaring."""
-    product = generator.matmul(jnp.where(stops, 0, first.matrix), second.matrix)
+    product = matmul(jnp.where(stops, 0, first.matrix), second.matrix)
     stopped = jnp.where(stops, first.matrix + jnp.exp(first.log_scale) * product, 0)
     alive, log_scale = jnp.where(stops, 0, product), first.log_scale + second.log_scale
     survival = alive.sum(1, keepdims=True)
@@ -145,9 +145,9 @@ def meeting(chain: Chain, first: Array, last: Array, durations: Array) -> Array:
         (law, ahead), (level, (matrix, log_scale)) = pair, rung
         # Among survivors the scale cancels.
         scale = jnp.where(stopped, jnp.exp(log_scale), 1)
-        moved = generator.matmul(jnp.where(chain.stops, 0, law), matrix)
+        moved = matmul(jnp.where(chain.stops, 0, law), matrix)
         law = jnp.where(chain.stops, stopped * (law + moved), scale * moved)
-        moved = jnp.stack([law, generator.matmul(jnp.where(chain.stops, ahead, scale * ahead), matrix.T)])
+        moved = jnp.stack([law, matmul(jnp.where(chain.stops, ahead, scale * ahead), matrix.T)])
         return jnp.where((ticks >> level & 1 == 1)[..., None], moved / moved.max(-1, keepdims=True), pair), None
 
     first = jnp.where(chain.stops & ~stopped, 0, first)

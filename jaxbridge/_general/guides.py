@@ -20,9 +20,9 @@ import numpy as np
 from scipy.linalg import hadamard
 
 from .._numerics import applied, inverse_root, product, triangulated
-from .._runtime import Array, hybrid, power_of_two, record, xp
+from .._runtime import Array, entry, hybrid, power_of_two, record, xp
 from .._sde import Intervals, Model
-from .meshes import Mesh, entry, over_steps
+from .meshes import Mesh, over_steps
 from .scheme import bounds, drift_of, in_lanes, increment, is_bounded, noise_matrix, packed, sizes, state_at, unpacked
 from .warps import ito_drift, stretch, unwarped, warped
 

@@ -118,8 +118,3 @@ def over_steps(
 
     blank = jax.tree.map(lambda own: jnp.zeros((room, *own.shape), own.dtype), shapes)
     return lax.fori_loop(jnp.int32(0), mesh.count, advance, (state, blank))
-
-
-def entry(tree: Any, k: Array) -> Any:
-    """Row `k` of every leaf."""
-    return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, k, 0, False, allow_negative_indices=False), tree)

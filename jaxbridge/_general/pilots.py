@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime import Array, compiled_for, float_type, in_batches, select_rows
+from .._runtime import Array, compiled_for, entry, float_type, in_batches, select_rows
 from .._sde import Intervals, Model
 from .batches import guides_for, slots_for, with_room
 from .guides import Guide, Routes
-from .meshes import HALVINGS, Mesh, entry, level_mesh, room_for
+from .meshes import HALVINGS, Mesh, level_mesh, room_for
 from .proposals import LOST, propose
 from .scheme import sizes, unpacked
 from .warps import stretch, unwarped

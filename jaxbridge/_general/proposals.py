@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics import applied, product, tag_signs, uniforms
-from .._runtime import Array
+from .._numerics import applied, matmul, product, tag_signs, uniforms
+from .._runtime import Array, entry
 from .._sde import Intervals, Model
 from .guides import Feedback, Guide
-from .meshes import Mesh, entry, over_steps
+from .meshes import Mesh, over_steps
 from .scheme import in_lanes, increment, mirrored, normals_of, packed, state_at, unpacked
 from .warps import warped, warped_places
 
@@ -123,6 +123,6 @@ def _log_ratios(laws: Feedback, offsets: Any, normals: Any) -> Array:
         [-product(laws.inverse, jnp.concatenate([laws.offset[..., None], laws.gain], -1)), laws.inverse], -1
     )
     inputs = jnp.vstack([jnp.ones_like(offsets[0]), offsets, normals])
-    whitened = jnp.matmul(maps.swapaxes(0, 1).reshape(-1, len(inputs)), inputs, precision="highest")
+    whitened = matmul(maps.swapaxes(0, 1).reshape(-1, len(inputs)), inputs)
     excess = whitened.reshape(len(normals), len(maps), -1) ** 2 - normals[:, None] ** 2
     return (sum(excess) if len(excess) <= 6 else excess.sum(0)) / 2

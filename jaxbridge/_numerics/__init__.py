@@ -9,7 +9,17 @@ from .elementary import decay, slope
 from .fill import brownian_fill
 from .interpolation import clamped, cubic_weights, find_cell, hermite, linear, linear_in_each, quadratic, reflect, take
 from .laplace import contour, find_saddle, log_inverse
-from .matrices import applied, conditioned, inverse_root, lower_root, measured, positive_part, product, triangulated
+from .matrices import (
+    applied,
+    conditioned,
+    inverse_root,
+    lower_root,
+    matmul,
+    measured,
+    positive_part,
+    product,
+    triangulated,
+)
 from .quadrature import (
     endless_mesh,
     graded_mesh,

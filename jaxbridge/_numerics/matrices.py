@@ -12,10 +12,15 @@ from .._runtime import Array
 _WRITTEN_OUT = 4  # the longest sum that is faster as a formula than as a library's product
 
 
+def matmul(left: Array, right: Array) -> Array:
+    """`left @ right` in full precision, which a recent GPU would not use by itself."""
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
 def product(left: Array, right: Array) -> Array:
-    """`left @ right` for matrices or stacks of them, in full precision on every device."""
+    """`left @ right` for matrices or stacks of them: `matmul`, or for small ones a formula."""
     if left.shape[-1] > _WRITTEN_OUT:
-        return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+        return matmul(left, right)
     terms = (left[..., :, i, None] * right[..., None, i, :] for i in range(left.shape[-1]))
     return functools.reduce(operator.add, terms)
 

@@ -12,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._runtime import Array, hybrid, on_cpu, tuning, with_slice, xp
+from .._runtime import Array, entry, hybrid, on_cpu, tuning, with_slice, xp
 from .algebra import linear_recursion
 from .interpolation import find_cell, take
+from .matrices import matmul
 from .random import normal_pairs
+from .walks import later_point
 
 _MOST_BY_PRODUCT = 256  # points. The work of a matrix product grows with their square.
 FILL_ROWS = np.uint32(2**31)  # `filled` reads the rows of its seed from here on, and skeletons read those below
@@ -28,17 +30,9 @@ def _repeat(count: Array, body: Callable[[Array, Any], Any], state: Any) -> Any:
     return lax.scan(lambda x, i: (body(i, x), None), state, rounds, unroll=min(2 * tuning().unroll - 1, count))[0]
 
 
-def _at(table: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(table, index, 0, False, allow_negative_indices=False)
-
-
-def _later(pairs: Array) -> Array:
-    return pairs.imag + 0 * pairs.real
-
-
 def _two_steps(normal: Array, recursion: Array, pair: Array, x: Array) -> Array:
     for k, draw in enumerate((normal.real, normal.imag)):
-        earlier, x = x, _at(recursion[:, k, 0], pair) * x + _at(recursion[:, k, 1], pair) * draw
+        earlier, x = x, entry(recursion[:, k, 0], pair) * x + entry(recursion[:, k, 1], pair) * draw
     return lax.complex(earlier, x)
 
 
@@ -47,9 +41,9 @@ def _stored(count: Array, advance: Callable, shown: Callable, origin: Array, roo
 
     def store(pair: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         last, points = state
-        for row, x in enumerate((last.real + 0 * last.imag, _later(last))):
+        for row, x in enumerate((last.real + 0 * last.imag, later_point(last))):
             points = with_slice(points, shown(2 * pair + row - 1, x)[None], 2 * pair + row)
-        return advance(pair, _later(last)), points
+        return advance(pair, later_point(last)), points
 
     begin = lax.complex(origin, origin), jnp.zeros((room // 2 * 2 + 2, len(origin)))
     return _repeat(count + 1, store, begin)[1]
@@ -81,9 +75,9 @@ class Skeletons(NamedTuple):
 
         def advance(pair: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             last, total = state
-            one, two = (_at(self.times, 2 * pair + k) for k in (1, 2))
+            one, two = (entry(self.times, 2 * pair + k) for k in (1, 2))
             total += function(one, last.real) + jnp.where(two < 1, function(two, last.imag), 0)
-            return self._pair(seed, number, pair + 1, _later(last), first), total
+            return self._pair(seed, number, pair + 1, later_point(last), first), total
 
         zero = jnp.zeros(lanes)
         return _repeat(self.pairs, advance, (self._pair(seed, number, 0, zero, first), zero))[1] / self.steps
@@ -95,7 +89,7 @@ class Skeletons(NamedTuple):
             return self._pair(seed, numbers, pair, x, first)
 
         def shown(point: Array, x: Array) -> Array:
-            return function(_at(self.times, point), x)
+            return function(entry(self.times, point), x)
 
         return _stored(self.pairs, advance, shown, jnp.zeros(len(numbers)), len(self.times))
 
@@ -151,8 +145,8 @@ def filled(
         )
 
     def on_line(point: Array, x: Array) -> Array:
-        cell, ahead, arch = (_at(table, point + 1) for table in plan[:3])
-        return shown((1 - ahead) * _at(known, cell) + ahead * _at(known, cell + 1) + (scale * x - bend * arch))
+        cell, ahead, arch = (entry(table, point + 1) for table in plan[:3])
+        return shown((1 - ahead) * entry(known, cell) + ahead * entry(known, cell + 1) + (scale * x - bend * arch))
 
     if on_cpu():
         return _stored(len(plan.recursion), advance, on_line, jnp.zeros_like(known[0]), points)[1 : points + 1]
@@ -170,4 +164,4 @@ def filled(
     matrix = jnp.concatenate([noise[:, ::2], noise[:, 1::2], line, -arch], axis=1)
     inputs = jnp.concatenate([scale * normal.real, scale * normal.imag, known, jnp.broadcast_to(bend, (1, lanes))])
     # Without the barrier, XLA writes out a full array of constants for the product to add.
-    return shown(lax.optimization_barrier(jnp.matmul(matrix, inputs, precision=lax.Precision.HIGHEST)))
+    return shown(lax.optimization_barrier(matmul(matrix, inputs)))

@@ -62,12 +62,13 @@ def _ticks(seed: Array, stream: int, clock: Clock, lanes: tuple[int, ...]) -> Ca
     return ticks
 
 
-def _earlier(pairs: Array) -> Array:
+def _earlier_point(pairs: Array) -> Array:
     """The real parts. A loop that reads only one part of its pairs leaves its last vector to scalar code."""
     return pairs.real + 0 * pairs.imag
 
 
-def _later(pairs: Array) -> Array:
+def later_point(pairs: Array) -> Array:
+    """Likewise the imaginary parts."""
     return pairs.imag + 0 * pairs.real
 
 
@@ -86,7 +87,7 @@ def backward(seed: Array, step: Callable[[Array, Array, Array], Array], end: Arr
     # Row j + 1 gets the points 2j and 2j + 1, so that `forward_over` can overwrite each row once it has read it.
     def advance(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         (pair, walk), (one, two) = carry, ticks(row := count - 1 - done)
-        second = step(_earlier(pair), two.root, two.normal)
+        second = step(_earlier_point(pair), two.root, two.normal)
         pair = lax.complex(step(second, one.root, one.normal), second)
         return pair, _with_row(walk, row + 1, pair)
 
@@ -101,8 +102,8 @@ def forward_over(seed: Array, rule: Rule, start: Array, walk: Array, clock: Cloc
     def advance(row: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         (pair, walk), (one, two) = carry, ticks(row)
         here, ahead = _two_rows(walk, row + 1)
-        moved = rule(_later(pair), here.real, here.imag, one)
-        pair = lax.complex(moved, rule(moved, here.imag, _earlier(ahead), two))
+        moved = rule(later_point(pair), here.real, here.imag, one)
+        pair = lax.complex(moved, rule(moved, here.imag, _earlier_point(ahead), two))
         return pair, _with_row(walk, row + 1, pair)
 
     return lax.fori_loop(0, len(walk) - 2, advance, (first, walk.at[0].set(first)), unroll=tuning().unroll)[1]
@@ -114,7 +115,7 @@ def beside(seed: Array, rule: Rule, state: tuple[Array, Array], paths: Array, cl
 
     def advance(row: Array, pair: Array) -> Array:
         (behind, here), (one, two) = _two_rows(walk, row), ticks(row)
-        state = rule((pair.real, pair.imag), _later(behind), here.real, one)
+        state = rule((pair.real, pair.imag), later_point(behind), here.real, one)
         return lax.complex(*rule(state, here.real, here.imag, two))
 
     last = lax.fori_loop(0, len(walk) - 1, advance, lax.complex(*state), unroll=tuning().unroll)

@@ -34,7 +34,7 @@ from .devices import (
 )
 from .display import Table, Tabular
 from .identity import ByCode
-from .loops import branch, in_tiles, map_rows, materialised, short_loop, slice_of, tile_rows, with_slice
+from .loops import branch, entry, in_tiles, map_rows, materialised, short_loop, slice_of, tile_rows, with_slice
 from .memory import aligned_empty, check_memory, keep_freed_blocks
 from .precision import FLOAT64_REMEDY, call_in_float64, in_float64, in_pieces, is_float32, lowers_in_float64, widened
 from .progress import progress_bar, shows_wait

@@ -25,6 +25,11 @@ def slice_of(array: Array, first: Array, size: int, axis: int = 0) -> Array:
     return lax.dynamic_slice_in_dim(array, first, size, axis, allow_negative_indices=False)
 
 
+def entry(tree: Any, k: Array) -> Any:
+    """Row `k` of every leaf."""
+    return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, k, 0, False, allow_negative_indices=False), tree)
+
+
 def branch(condition: Array, if_true: Callable[[], _T], if_false: Callable[[], _T]) -> _T:
     """`lax.cond`, but an accelerator computes both sides."""
     if on_cpu():

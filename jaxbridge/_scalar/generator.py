@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._numerics import cubic_weights, log_cell_means, take, uniforms
+from .._numerics import cubic_weights, log_cell_means, matmul, take, uniforms
 from .._runtime import (
     Array,
     branch,
@@ -61,11 +61,6 @@ def cell_masses(chart: Chart, stride: int = 1) -> tuple[Array, Array, Array]:
     at_walls = log_speed[xp.array([2, -3])] - xp.log(xp.maximum(chart.dimensions, 1e-12))
     log_mass = with_ends(log_mass, *xp.where(chart.walls, at_walls, log_mass[xp.array([0, -1])]))
     return width, log_mass + xp.log(width), log_speed[2:-1:2]
-
-
-def matmul(left: Array, right: Array) -> Array:
-    """In full precision, which a recent GPU would not use by itself."""
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
 def make_lattice(chart: Chart, horizon: Array, stride: int = 1) -> Lattice:

@@ -7,9 +7,8 @@ import jax
 import jax.flatten_util
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from ..._numerics import integrate
+from ..._numerics import integrate, matmul
 from ..._runtime import Array, compiled, compiled_for, float_type, to_host
 from ..._scalar import coefficients_at, integrands
 from ..._sde import Intervals, Model, with_leaves
@@ -49,7 +48,7 @@ def path_statistics(model: Model, intervals: Intervals, states: Array, weights: 
 
     gradient, basis = jax.jacfwd(exponent)(flat)
     basis = basis.reshape(-1, len(flat))
-    return gradient, jnp.matmul(basis.T * mass.ravel(), basis, precision=lax.Precision.HIGHEST)
+    return gradient, matmul(basis.T * mass.ravel(), basis)
 
 
 @compiled_for(effort="least")

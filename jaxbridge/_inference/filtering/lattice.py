@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._numerics import derive
+from ..._numerics import derive, matmul
 from ..._observations import Hidden
 from ..._runtime import Array, branch, compiled_for, constant, is_traced, map_rows, record, static, to_host
 from ..._scalar import Window, generator
@@ -43,7 +43,7 @@ def _forward(ladder: Array, first: Array, law: Array, fits: Array, rungs: Array,
     """The last law; and at each node the law before its observation, and that observation's mean `fits`."""
 
     def advance(law: Array, own: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
-        forecast = jnp.where(own[2], first, generator.matmul(law, ladder[own[1]]))
+        forecast = jnp.where(own[2], first, matmul(law, ladder[own[1]]))
         total = jnp.sum(forecast * own[0])
         return forecast * own[0] / total, (forecast, total)
 
@@ -63,7 +63,7 @@ def _backward(kept: tuple[Array, ...], slopes: tuple[Array, ...]) -> tuple[Any, 
         law, fit, total, rung, opens, of_forecast, of_total = own
         of_product = (later - jnp.sum(later * law)) / total + of_total
         of_forecast += of_product * fit
-        return jnp.where(opens, 0, generator.matmul(ladder[rung], of_forecast)), (of_product, of_forecast)
+        return jnp.where(opens, 0, matmul(ladder[rung], of_forecast)), (of_product, of_forecast)
 
     inputs = laws, fits, totals, rungs, opens, *slopes[1:]
     of_law, (of_products, of_forecasts) = lax.scan(look_back, slopes[0], inputs, reverse=True)
@@ -71,9 +71,7 @@ def _backward(kept: tuple[Array, ...], slopes: tuple[Array, ...]) -> tuple[Any, 
 
     def of_rung(rung: Array) -> Array:
         used = (rungs == rung) & ~opens
-        return branch(
-            used.any(), lambda: generator.matmul(before.T * used, of_forecasts), lambda: jnp.zeros_like(ladder[0])
-        )
+        return branch(used.any(), lambda: matmul(before.T * used, of_forecasts), lambda: jnp.zeros_like(ladder[0]))
 
     of_first = jnp.sum(of_forecasts * opens[:, None], 0)
     return map_rows(of_rung, jnp.arange(len(ladder))), of_first, of_law, of_products * forecasts, None, None

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 
 from ..._general import in_lanes, increment, mirrored, normals_of, packed, sizes, state_at, unpacked
-from ..._numerics import applied, derive, measured, product, tag_signs, uniforms
+from ..._numerics import applied, derive, matmul, measured, product, tag_signs, uniforms
 from ..._observations import FirstState, Hidden
 from ..._runtime import Array, branch, compiled_for, in_threads, to_host
 from ..._sde import is_additive, is_linear
@@ -144,7 +144,7 @@ def _moments(weights: Array, offsets: Any) -> tuple[Array, Array]:
     points = jnp.stack(offsets) if isinstance(offsets, list) else offsets.T
     mean = jnp.sum(points * weights, 1)
     points = points - mean[:, None]
-    return mean, jnp.matmul(points * weights, points.T, precision=lax.Precision.HIGHEST)
+    return mean, matmul(points * weights, points.T)
 
 
 def run_island(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, pieces: int, lanes: int, keep: str) -> Any:
