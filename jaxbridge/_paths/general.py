@@ -10,6 +10,7 @@ import numpy as np
 from .._general import Schedule, level_for_time, linear_paths, local_at, pieces_for, rate_at, stepped, varies_fast
 from .._runtime import (
     Array,
+    array_module,
     capacity,
     compiled_for,
     constant,
@@ -122,7 +123,7 @@ def _pieces(model: Model, stretches: Intervals) -> int:
 def _counts_for_rate(rate: Array, schedule: Schedule) -> Array:
     needed = schedule.durations * (rate / _STEP_IN_TIME_SCALES + _FEWEST_STEPS / schedule.durations.sum())
     needed = needed * _FIRST_ORDER_REFINEMENT if schedule.euler else needed
-    numbers: Any = jnp if is_traced(needed) else np
+    numbers = array_module(needed)
     return numbers.clip(numbers.ceil(numbers.nan_to_num(needed)), 1, _MOST_STEPS).astype(np.int32)
 
 

@@ -1,6 +1,7 @@
 """How code is run: on the host or compiled, in what precision and shapes, on which devices, and what the user sees."""
 
 from .arrays import (
+    array_module,
     constant,
     float_type,
     hybrid,

@@ -1,4 +1,4 @@
-"""The one way to choose between NumPy and JAX: a `hybrid` function, written against `xp`.
+"""Choosing between NumPy and JAX: by a `hybrid` function written against `xp`, or by `array_module`.
 
 Planning is hundreds of small operations. Compiling them takes seconds, and NumPy runs them in
 milliseconds. So a hybrid function runs in NumPy on concrete values, and in JAX on traced ones.
@@ -40,6 +40,11 @@ def is_traced(*trees: Any) -> bool:
         return getattr(node, "_captures_tracers", False)
 
     return any(isinstance(x, jax.core.Tracer) or captures(x) for x in jax.tree.leaves(trees, is_leaf=captures))
+
+
+def array_module(*trees: Any) -> Any:
+    """`jax.numpy` if any leaf is traced, else NumPy. Unlike `hybrid`, it converts nothing and compiles nothing."""
+    return jnp if is_traced(*trees) else np
 
 
 def _with_floats(tree: Any, dtype: Any) -> Any:

@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from .._runtime import Array, check_choice, is_traced
+from .._runtime import Array, array_module, check_choice
 from .parameters import Bounds
 
 REFLECTING, ABSORBING, PERIODIC = KINDS = ("reflecting", "absorbing", "periodic")
@@ -46,7 +45,7 @@ def is_at(x: Array, end: float) -> Array:
 
 def wrapped(x: Array, period: Bounds) -> Array:
     """Each state moved by whole periods into this one. Those within it, or on its ends, stay as they are."""
-    (lower, upper), numbers = period, jnp if is_traced(x) else np
+    (lower, upper), numbers = period, array_module(x)
     moved = numbers.clip(x - (upper - lower) * numbers.floor((x - lower) / (upper - lower)), lower, upper)
     return numbers.where((x >= lower) & (x <= upper), x, moved)
 

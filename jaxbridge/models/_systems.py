@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._runtime import as_numbers, check_count, is_traced
+from .._runtime import array_module, as_numbers, check_count
 from ._catalogue import POSITIVE, Entry, positive
 from ._diffusion import Diffusion
 
@@ -31,7 +31,7 @@ def _correlation_root(partial: Array, size: int) -> Array:
 
 def _deviations_and_correlations(noise: Any) -> tuple[Any, Any]:
     """Those of a noise matrix."""
-    numbers: Any = jnp if is_traced(noise) else np
+    numbers = array_module(noise)
     deviations = numbers.sqrt((noise**2).sum(1))
     if numbers is np and (not deviations.all() or np.linalg.matrix_rank(noise / deviations[:, None]) < len(noise)):
         raise ValueError("sigma leaves some direction without noise. Write such a linear model as a plain Diffusion.")

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._runtime import Array, BlockShape, core_count, float_type, is_traced, power_of_two, tuning
+from ..._runtime import Array, BlockShape, array_module, core_count, float_type, power_of_two, tuning
 from ..._sde import SKIPPED, Status
 from ..methods import Draws, Job
 from ..request import Grid, Request
@@ -55,7 +55,7 @@ def bytes_needed(request: Request, in_program: bool) -> float:
 
 def in_slots(job: Job, order: Array, slots: Array, samples: int, shape: BlockShape) -> Job:
     """The job with a row for each of these slots. Those beyond the last are skipped."""
-    numbers: Any = jnp if is_traced(slots) else np
+    numbers = array_module(slots)
     rank, part = numbers.divmod(slots, -(-samples // shape.samples))
     places = order[numbers.minimum(rank, len(order) - 1)]
     own = dataclasses.replace(job, window=None, cost=None).mapped(lambda column: column[places])

@@ -1,18 +1,13 @@
 """What independent islands of particles say together, from their terms of the log-likelihood at each node."""
 
-from typing import Any
-
-import jax.numpy as jnp
-import numpy as np
-
-from ..._runtime import Array, constant, is_traced
+from ..._runtime import Array, array_module, constant
 
 _PILOT_WORTH = 4  # islands
 
 
 def _by_stretch(terms: Array, stretches: int) -> Array:
     """(stretches, islands): the sums over equal parts of the nodes in use, less their means."""
-    numbers: Any = jnp if is_traced(terms) else np
+    numbers = array_module(terms)
     live = (terms != 0).any(0)
     owner = (numbers.cumsum(live) - 1) * stretches // numbers.maximum(live.sum(), 1)
     apart = terms - terms.mean(0)
@@ -24,7 +19,7 @@ def island_variance(terms: Array) -> Array:
 
     An island that falls far short has lost the path. It costs no more than its share, so only the upper half counts.
     """
-    numbers: Any = jnp if is_traced(terms) else np
+    numbers = array_module(terms)
     sums = _by_stretch(terms, max(16 // len(terms), 1))
     above = numbers.maximum(sums - numbers.median(sums, axis=1, keepdims=True), 0)
     return 2 * numbers.sum(above**2) / (len(terms) - 1)
@@ -35,7 +30,7 @@ def combined(terms: Array, expected: Array, stretches: int = 1) -> tuple[Array, 
 
     A long series is taken in `stretches`, within each of which the islands still agree.
     """
-    numbers: Any = jnp if is_traced(terms) else np
+    numbers = array_module(terms)
     sums, count = _by_stretch(terms, stretches), len(terms)
     peaks = constant(sums.max(1, keepdims=True))
     weights = numbers.exp(sums - peaks)

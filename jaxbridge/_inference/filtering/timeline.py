@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from ..._observations import Series
-from ..._runtime import Array, capacity, float_type, is_traced, on_cpu, record
+from ..._runtime import Array, array_module, capacity, float_type, on_cpu, record
 
 BLOCK = 64  # nodes
 _LEAST_ROOM = 1024
@@ -35,7 +35,7 @@ class Rows:
 
 
 def rows_of(series: list[Series]) -> Rows:
-    numbers: Any = jnp if is_traced(series) else np
+    numbers = array_module(series)
     opens = np.concatenate([np.arange(len(times)) == 0 for times, _ in series])
     time = numbers.concatenate([times for times, _ in series])
     # Differences are taken before anything is rounded to the working precision.
@@ -102,7 +102,7 @@ class Nodes:
 
 
 def nodes_of(rows: Rows, layout: Layout) -> Nodes:
-    numbers: Any = jnp if is_traced(rows, layout) else np
+    numbers = array_module(rows, layout)
     time, duration, opens, values, seen = (numbers.asarray(own)[layout.row] for own in jax.tree.leaves(rows))
     live, step = np.arange(len(layout.row)) < layout.count, duration / layout.crowd
     seen = seen & (live & (layout.left == 0))[:, None]
