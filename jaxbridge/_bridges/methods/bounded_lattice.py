@@ -19,12 +19,10 @@ from ..._boundaries.chain import Chain, end_weights, log_transitions, make_chain
 from ..._numerics import derive, filled, filling, reflect, uniforms
 from ..._runtime import (
     Array,
-    BlockShape,
     branch,
     compiled_for,
     hybrid,
     in_tiles,
-    map_rows,
     select_rows,
     slice_of,
     tile_rows,
@@ -34,7 +32,7 @@ from ..._scalar import Window, check_window, generator, lattice_cover
 from ..._sde import Intervals, Model, Status, absorbed_side, flagged, period_of
 from ..request import Grid, Request
 from .anchors import anchor_gaps, anchors_of
-from .interface import Draws, Job
+from .interface import Job
 from .lattice import TOLERANCE, TRACED_CELLS, LatticeMethod, checked_times, errors_in_chunks
 
 _MOST_NODES, _FEWEST_TICKS = 1024, 2**16
@@ -85,20 +83,11 @@ class BoundedLattice(LatticeMethod):
             return super().edge_probability(request, rows, window)
         return np.zeros(len(rows), np.float32)
 
-    def draw(self, seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
-        def draw_one(inputs: tuple[Any, ...]) -> tuple[Array, Array]:
-            slot, skipped, remaining, interval, ends = inputs
-            wanted = jnp.minimum(remaining, shape.samples)
-            return branch(
-                skipped | (ends.sides[0] != 0),
-                lambda: (jnp.full((shape.samples, len(grid.elapsed)), interval.start), jnp.zeros((), bool)),
-                lambda: _bridges(derive(seed, slot), job.tables, grid, interval, ends, shape.samples, wanted),
-            )
+    def _stays(self, ends: _Ends) -> Array:
+        return ends.sides[0] != 0
 
-        paths, lost = map_rows(
-            draw_one, (jnp.arange(shape.slots), job.skipped, job.remaining, job.intervals, job.details)
-        )
-        return Draws(paths, flagged(0, lost[:, None], Status.NOT_FINITE))
+    def _bridges(self, *inputs: Any) -> tuple[Array, Array]:
+        return _bridges(*inputs)
 
 
 _chain_on = compiled_for("size", "periodic", effort="least")(make_chain)

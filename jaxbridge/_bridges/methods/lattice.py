@@ -116,19 +116,26 @@ class LatticeMethod(Method):
         )
 
     def draw(self, seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
-        def draw_one(inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        def draw_one(inputs: tuple[Any, ...]) -> tuple[Array, Array]:
             slot, skipped, remaining, interval, ends = inputs
             wanted = jnp.minimum(remaining, shape.samples)
             return branch(
-                skipped,
-                lambda: (jnp.zeros((shape.samples, len(grid.elapsed))), jnp.zeros((), bool)),
-                lambda: _bridges(derive(seed, slot), job.tables, grid, interval, ends, shape.samples, wanted),
+                skipped | self._stays(ends),
+                lambda: (jnp.full((shape.samples, len(grid.elapsed)), interval.start), jnp.zeros((), bool)),
+                lambda: self._bridges(derive(seed, slot), job.tables, grid, interval, ends, shape.samples, wanted),
             )
 
         paths, lost = map_rows(
             draw_one, (jnp.arange(shape.slots), job.skipped, job.remaining, job.intervals, job.details)
         )
         return Draws(paths, flagged(0, lost[:, None], Status.NOT_FINITE))
+
+    def _stays(self, ends: Any) -> Array:
+        """Whether the bridges between these ends never leave their start."""
+        return False
+
+    def _bridges(self, *inputs: Any) -> tuple[Array, Array]:
+        return _bridges(*inputs)
 
 
 def _kernels(lattice: generator.Lattice, grid: Grid, gaps: Array, usual: _Kernels | None = None) -> _Kernels:
