@@ -52,16 +52,7 @@ def maximise(
     def ascend(start: np.ndarray, basis: np.ndarray) -> em.Ascent:
         if may_jump(model):  # a gradient misses what a jump contributes
             return em.ascend_by_differences(height, space, start, basis, 0, 1)
-        m_step = em.general_m_step(optimizer)
-        return em.run_em(
-            lambda vector, _: em.Surrogate(evaluate, space, vector),
-            m_step,
-            start,
-            basis,
-            em.SampleSizes(),
-            iterations,
-            progress,
-        )
+        return em.ascend_by_scores(evaluate, space, start, basis, iterations, optimizer, progress)
 
     if (period := period_of(model)) is not None:
         guess = guess._replace(

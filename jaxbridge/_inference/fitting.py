@@ -273,14 +273,9 @@ def _maximise(
         ascent = em.run_em(expectation, maximiser, start, basis, sizes, iterations, progress, biased)
         return ascent.without_heights() if biased else ascent, sum(e.num_handed_over for e in latest)
 
-    first, _ = outcome = ascend(guess.vector, guess.basis)
-    if not first.failure or len(first.history) == iterations or not guess.start_is_near or biased:
-        return outcome
-    # Euler's likelihood may have led away from a maximum that the user's start is close to.
-    start = space.vector(model.params)
-    other = ascend(start, em.first_basis(space, start))
-    heights = [one.history[-1].log_likelihood if one.history else -np.inf for one in (first, other[0])]
-    return other if heights[1] > heights[0] + 0.1 else outcome
+    if biased:  # its heights are unknown, so two ascents cannot be compared
+        return ascend(guess.vector, guess.basis)
+    return em.from_either_start(ascend, space, guess, space.vector(model.params), iterations)
 
 
 def _expect(

@@ -177,13 +177,7 @@ def rough_maximum(
     if may_jump(model):
         near = by_differences(guess.vector, guess.basis, _ROUGH_ERROR / 2, 1)[0]
         return by_differences(near.vector, near.basis, 1.5 * _FINAL_ERROR, 2)
-    first = ascend(guess.vector, guess.basis)
-    if not first[0].failure or len(first[0].history) >= options.iterations or not guess.start_is_near:
-        return first
-    # The normal approximation may have led away from a maximum that the user's start is close to.
-    other = ascend(start := space.vector(model.params), em.first_basis(space, start))
-    heights = [own.history[-1].log_likelihood if own.history else -np.inf for own, _ in (first, other)]
-    return other if heights[1] > heights[0] + 0.1 else first
+    return em.from_either_start(ascend, space, guess, space.vector(model.params), options.iterations)
 
 
 def maximise(

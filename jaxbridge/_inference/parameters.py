@@ -21,6 +21,15 @@ def flattened(params: Any) -> np.ndarray:
     return np.concatenate([np.zeros(0), *(np.ravel(leaf) for leaf in jax.tree.leaves(params))])
 
 
+def unflattened(params: Any, flat: Any) -> Any:
+    """Undo `flattened`, for a tree like `params`."""
+    leaves, structure = jax.tree.flatten(params)
+    ends = np.cumsum([np.size(leaf) for leaf in leaves])
+    return jax.tree.unflatten(
+        structure, (flat[end - np.size(x) : end].reshape(np.shape(x)) for x, end in zip(leaves, ends, strict=True))
+    )
+
+
 class ParameterSpace(NamedTuple):
     template: Any  # all parameters, the fixed ones at their values
     free: np.ndarray  # the place of each free number among all of them
@@ -34,17 +43,13 @@ class ParameterSpace(NamedTuple):
 
     def params(self, vector: Any, others: float | None = None) -> Any:
         """The pytree with these free values. The rest keep theirs, or are set to `others`."""
-        leaves, structure = jax.tree.flatten(self.template)
-        flat: Any = flattened(self.template) if others is None else np.full(sum(map(np.size, leaves)), others)
+        flat: Any = flattened(self.template)
+        flat = flat if others is None else np.full(len(flat), others)
         if is_traced(vector):
             flat = jax.numpy.asarray(flat).at[self.free].set(vector)
         else:
             flat[self.free] = vector
-        ends = np.cumsum([np.size(leaf) for leaf in leaves])
-        pieces = [
-            flat[end - np.size(leaf) : end].reshape(np.shape(leaf)) for leaf, end in zip(leaves, ends, strict=True)
-        ]
-        tree = jax.tree.unflatten(structure, [piece.astype(float_type()) for piece in pieces])
+        tree = unflattened(self.template, flat.astype(float_type()))
         return {name: tree[name] for name in self.template} if isinstance(tree, dict) else tree
 
     def spread(self, vector: np.ndarray) -> np.ndarray:

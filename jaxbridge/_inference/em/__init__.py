@@ -1,5 +1,6 @@
 """Maximum likelihood by Monte Carlo EM, from the first guess to the check of the peak."""
 
+from .ascents import ascend_by_scores, from_either_start
 from .crossing import crossing_sizes, expect_by_crossing
 from .differences import ascend_by_differences
 from .euler import Transitions, transitions_of

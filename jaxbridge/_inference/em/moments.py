@@ -16,7 +16,7 @@ from ..._runtime import Array, compiled_for, float_type, in_float64, in_scalars,
 from ..._sde import Intervals, Model, works_in_float64
 from ..parameters import ParameterSpace, with_free
 from .euler import Transitions
-from .scoring import FirstGuess, basis_at, nearest_best, scored, short_of_ridge, starts_from, swept
+from .scoring import FirstGuess, allowed_losses, basis_at, nearest_best, scored, short_of_ridge, starts_from, swept
 
 _PART, _MOST_PARTS = 128, 16  # transitions
 _PIECES = 4
@@ -108,13 +108,10 @@ class _Landscape(NamedTuple):
     rough: bool
 
     def losses(self, vectors: np.ndarray) -> np.ndarray:
-        flat, batch = vectors.reshape(-1, vectors.shape[-1]).astype(float_type()), 256 if self.rough else 12
-        result, allowed = np.full(len(flat), np.inf), np.flatnonzero(self.space.holds(flat).all(1))
-        for first in range(0, len(allowed), batch):
-            rows = padded_indices(allowed[first : first + batch], batch)
-            parts = [_losses(self.model, self.space.free, flat[rows], part, self.rough) for part in self.parts]
-            result[rows] = np.sum(parts, 0)
-        return result.reshape(vectors.shape[:-1])
+        def of_batch(rows: np.ndarray) -> np.ndarray:
+            return np.sum([_losses(self.model, self.space.free, rows, part, self.rough) for part in self.parts], 0)
+
+        return allowed_losses(self.space, vectors, 256 if self.rough else 12, of_batch)
 
     def linearised(self, vectors: np.ndarray) -> list[np.ndarray]:
         """Each row's least-squares problem, reduced to as many equations as it has unknowns."""

@@ -6,11 +6,12 @@ sixty orders of magnitude, and goes on by Fisher scoring, which does not depend 
 """
 
 import collections
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..._runtime import float_type
+from ..._runtime import float_type, padded_indices
 from ..parameters import ParameterSpace
 from .euler import Transitions
 
@@ -47,6 +48,18 @@ class Landscape(Protocol):
 
     def linearised(self, vectors: np.ndarray) -> list[np.ndarray]:
         """The residuals and the design matrices whose least-squares solutions are Fisher's steps."""
+
+
+def allowed_losses(
+    space: ParameterSpace, vectors: np.ndarray, batch: int, losses: Callable[[np.ndarray], Any]
+) -> np.ndarray:
+    """`losses` of `batch` rows at a time, and infinity for a vector outside the constraints."""
+    flat = vectors.reshape(-1, vectors.shape[-1]).astype(float_type())
+    result, allowed = np.full(len(flat), np.inf), np.flatnonzero(space.holds(flat).all(1))
+    for first in range(0, len(allowed), batch):
+        rows = padded_indices(allowed[first : first + batch], batch)
+        result[rows] = losses(flat[rows])
+    return result.reshape(vectors.shape[:-1])
 
 
 def _scanned_places(space: ParameterSpace) -> list[int]:

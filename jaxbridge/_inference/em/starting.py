@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..._runtime import float_type, in_float64, padded_indices, select_rows
+from ..._runtime import float_type, in_float64, select_rows
 from ..._sde import Model, works_in_float64
 from ..parameters import ParameterSpace
 from .euler import POOLS, PooledTransitions, Transitions, linearised, losses, pooled, with_size
-from .scoring import FirstGuess, basis_at, nearest_best, scored, short_of_ridge, starts_from, swept
+from .scoring import FirstGuess, allowed_losses, basis_at, nearest_best, scored, short_of_ridge, starts_from, swept
 
 _BATCH, _MOST_IN_PARTS = 256, 2**12
 
@@ -22,13 +22,10 @@ class _Landscape(NamedTuple):
     rough: bool
 
     def losses(self, vectors: np.ndarray, batch: int = _BATCH) -> np.ndarray:
-        flat = vectors.reshape(-1, vectors.shape[-1]).astype(float_type())
-        result = np.full(len(flat), np.inf)
-        allowed = np.flatnonzero(self.space.holds(flat).all(1))
-        for first in range(0, len(allowed), batch):
-            rows = padded_indices(allowed[first : first + batch], batch)
-            result[rows] = losses(self.model, self.space.free, flat[rows], self.pools, self.rough)
-        return result.reshape(vectors.shape[:-1])
+        def of_batch(rows: np.ndarray) -> np.ndarray:
+            return losses(self.model, self.space.free, rows, self.pools, self.rough)
+
+        return allowed_losses(self.space, vectors, batch, of_batch)
 
     def linearised(self, vectors: np.ndarray) -> list[np.ndarray]:
         parts = linearised(self.model, self.space.free, vectors.astype(float_type()), self.pools, self.rough)

@@ -28,6 +28,7 @@ from ..._runtime import (
 from ..._scalar import CHART_CELLS, Window
 from ..._sde import Intervals, Model, with_leaves
 from ..likelihood import girsanov
+from ..parameters import unflattened
 from .surrogate import Evaluation
 
 # (seed, table, lines, batch) -> (intervals, pairs, 2) log weights
@@ -88,7 +89,9 @@ def weighed(
         direct_score = line_slopes.log_base[wanted].sum(0, dtype=np.float64)
 
         def pullback(factors: np.ndarray, factor: float) -> Any:
-            return _like(model.params, factor * direct_score + factors.ravel() @ scores.reshape(-1, len(direct_score)))
+            return unflattened(
+                model.params, factor * direct_score + factors.ravel() @ scores.reshape(-1, len(direct_score))
+            )
 
     else:
         row, nodes = np.zeros(count, float_type()), np.zeros(CHART_CELLS + 1, float_type())
@@ -113,20 +116,12 @@ def weighed(
     return Evaluation(float(log_bases.sum()), weights.astype(np.float64), pullback), log_bases
 
 
-def _like(params: Any, vector: Array) -> Any:
-    leaves, structure = jax.tree.flatten(params)
-    ends = np.cumsum([np.size(leaf) for leaf in leaves])
-    return jax.tree.unflatten(
-        structure, (vector[end - np.size(x) : end].reshape(np.shape(x)) for x, end in zip(leaves, ends, strict=True))
-    )
-
-
 @compiled_for(effort="least")
 def geometry_and_slopes(model: Model, window: Window, intervals: Intervals) -> tuple[Any, Any]:
     """`girsanov.geometry`, and its derivatives in all parameters along a last axis."""
 
     def along(direction: Array) -> tuple[Any, Any]:
-        tangent = with_leaves(model, _like(model.params, direction))
+        tangent = with_leaves(model, unflattened(model.params, direction))
         return jax.jvp(lambda model: girsanov.geometry(model, window, intervals), (model,), (tangent,))
 
     return jax.vmap(along, out_axes=(None, -1))(jnp.eye(sum(map(np.size, jax.tree.leaves(model)))))

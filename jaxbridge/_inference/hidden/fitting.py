@@ -132,11 +132,7 @@ def _by_scores(
         value, gradient = choice.filter.score(None, hidden.at(params), rows)
         return em.without_paths(value, lambda factor: factor * flattened(gradient))
 
-    def surrogate(vector: np.ndarray, _: int) -> em.Surrogate:
-        return em.Surrogate(evaluate, space, vector)
-
-    m_step = em.general_m_step(options.optimizer)
-    return em.run_em(surrogate, m_step, vector, basis, em.SampleSizes(), options.iterations, options.progress)
+    return em.ascend_by_scores(evaluate, space, vector, basis, options.iterations, options.optimizer, options.progress)
 
 
 def _by_values(
