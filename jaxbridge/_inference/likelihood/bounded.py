@@ -7,8 +7,7 @@ from ..._boundaries import Group, Solution, log_densities, merged, problem_of, s
 from ..._runtime import constant, is_traced, to_host, warn
 from ..._sde import Intervals, Model, may_jump, valid_intervals
 from .densities import Estimate
-from .general import doubting_derivative
-from .hidden import STALE_PLAN
+from .doubts import STALE_PLAN, doubting_derivative
 
 _PLAN_STRICTNESS = 2.0  # so that a plan serves other parameters too
 _RENEWED_ERROR = 0.005  # of one interval

@@ -42,7 +42,8 @@ from . import general, girsanov, weighings
 from .allocation import suits_weights
 from .bounded import bounded_estimate
 from .densities import LEAST_PAIRS, Estimate, closed_density, guided_density, lattice_density
-from .hidden import STALE_PLAN, checked_hidden, hidden_height
+from .doubts import STALE_PLAN, doubting_derivative
+from .hidden import checked_hidden, hidden_height
 from .identity import crossing_density
 from .plans import LikelihoodPlan, checked_samples, fits, make_plan, planned_estimate
 
@@ -168,7 +169,7 @@ def estimate(
         return Estimate(jnp.zeros(0), jnp.zeros(0))
     if is_general(model):
         value, variance = _for_general_model(seed_of(key), model, intervals, samples, plan, summed)
-        return Estimate(general.doubting_derivative(value) if may_jump(model) and is_traced(value) else value, variance)
+        return Estimate(doubting_derivative(value) if may_jump(model) and is_traced(value) else value, variance)
     if not reflects(model):
         return bounded_estimate(model, intervals, None if plan is None else plan._groups)
     fixed = constant((model, intervals))

@@ -25,7 +25,6 @@ from ..._runtime import (
     select_rows,
     spread_map,
     to_host,
-    warn,
     with_rows,
     xp,
 )
@@ -174,21 +173,6 @@ def _gathered(parts: list[tuple[Array, Estimate]], *, count: int = 0) -> tuple[A
 
 def is_sound(result: Estimate) -> Array:
     return constant(result.variance) < _POOR_VARIANCE
-
-
-@jax.custom_jvp
-def doubting_derivative(log_density: Array) -> Array:
-    """The same, with a warning if it is differentiated."""
-    return log_density
-
-
-@doubting_derivative.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    warn(
-        "A coefficient compares or rounds the state. If it jumps there, this gradient is biased: use fit, which allows "
-        "for jumps, or smooth it. If it is continuous, write it with jnp.maximum, jnp.minimum or jnp.abs."
-    )
-    return primals[0], tangents[0]
 
 
 def compile_score(model: Model, intervals: Intervals) -> None:

@@ -12,12 +12,8 @@ from ..._runtime import Array, constant, float_type, is_traced, record, static, 
 from ..._sde import Model, may_jump
 from ..filtering import Filter, Height, Rows, check_method, choose, is_exact, rows_of, unsound
 from ..rounding import hidden_precision, warn_of_coarse_values
-from .general import doubting_derivative
+from .doubts import STALE_PLAN, doubting_derivative
 
-STALE_PLAN = (
-    "The plan no longer fits these parameters or data, so this call made a new one. Under jit the result "
-    "would be NaN. Keep a plan valid with plan = plan.renewed(model, times, values)."
-)
 _SEED = np.array([1, 15], np.uint32)
 _RENEWED_ERROR = 2.0  # a plan is renewed when its error has grown by this factor
 
