@@ -1,6 +1,6 @@
 """The verbs that learn from data, and what their algorithms share. Each algorithm has a folder."""
 
-from .checking import drift_band
+from .bands import drift_band
 from .fitting import fit
 from .hidden_paths import forecast, smooth
 from .integrated import fit_integrated

@@ -1,11 +1,9 @@
-"""Maximum likelihood for a discretely observed diffusion, by Monte Carlo EM."""
+"""`fit`: check the data, maximise the likelihood in the way that suits the model, and report."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -15,9 +13,6 @@ from .._numerics import as_key, derive, seed_of
 from .._observations import (
     Hidden,
     Series,
-    as_series,
-    check_informative,
-    check_values,
     dated,
     intervals_of,
     plain_moves,
@@ -25,31 +20,26 @@ from .._observations import (
     unchecked_series,
 )
 from .._runtime import (
-    Devices,
     agreed,
-    capacity,
     check_concrete,
     check_count,
     chosen_devices,
     in_background,
-    padded_rows,
     running_on,
     shows_wait,
-    warn,
 )
-from .._sde import Intervals, Model, check_scalar, is_general, is_linear, may_jump, reflects, with_leaves
-from . import bounded_fitting, em, general_fitting, hidden
+from .._sde import Model, check_scalar, is_general, is_linear, may_jump, reflects, with_leaves
+from . import em, exact, hidden
 from .filtering import rows_of
-from .likelihood import checked_hidden, doubts_about, estimate
+from .likelihood import checked_hidden, doubts_about
 from .likelihood.general import compile_score
 from .misfit import hidden_misfits, misfits
-from .parameters import ParameterSpace, as_names, parameter_space
-from .results import Fit, make_fit
-from .rounding import enough_precision, warn_of_rounding
+from .parameters import as_names, parameter_space
+from .results import Fit, make_fit, warn_of_faults
+from .rounding import enough_precision
 from .splicing import check_inference_method, warn_if_unused
 
 _MOST_PATHS = 2**22
-_ROUGH_ITERATIONS = 10
 
 
 @shows_wait
@@ -135,21 +125,24 @@ def fit(
         return _fit_bounded(key, model, series, fixed, iterations, optimizer, progress)
     if is_general(model):
         return _fit_general(
-            key, model, series, fixed, general_fitting.Options(iterations, most, optimizer, shared, progress)
+            key, model, series, fixed, exact.general.Options(iterations, most, optimizer, shared, progress)
         )
-    with running_on(shared), enough_precision(model, series, always=_is_closed(model, linear, method)) as working:
+    with (
+        running_on(shared),
+        enough_precision(model, series, always=exact.scalar.is_closed(model, linear, method)) as working,
+    ):
         intervals, space = intervals_of(series), parameter_space(working.params, working.constraints, fixed)
         # The E-step's programs are compiled while the search runs.
-        needs_bridges = method == "auto" and not _is_closed(working, linear, method)
+        needs_bridges = method == "auto" and not exact.scalar.is_closed(working, linear, method)
         wait = in_background(lambda: em.compile_ahead(working, intervals, shared) if needs_bridges else None)
         try:
-            guess = agreed(checked_guess(working, space, series), shared)
+            guess = agreed(exact.checked_guess(working, space, series), shared)
         finally:
             wait()
         options = sizes, iterations, linear, optimizer, shared, progress, method
-        ascent, handed_over = _maximise(seed_of(key), working, space, intervals, guess, *options)
+        ascent, handed_over = exact.scalar.maximise(seed_of(key), working, space, intervals, guess, *options)
         fitted = with_leaves(working, space.params(ascent.vector))
-        terms, variance = _log_densities(key, fitted, intervals)
+        terms, variance = exact.scalar.log_densities(key, fitted, intervals)
         doubts = misfits(key, fitted, series, terms)
         result = make_fit(space, ascent, (terms.sum(), np.sqrt(variance.sum())), series, count, "points", doubts)
     warn_if_unused(method, handed_over, count)
@@ -160,7 +153,7 @@ def fit(
 
 
 def _fit_general(
-    key: Array, model: Model, series: list[Series], fixed: list[str], options: general_fitting.Options
+    key: Array, model: Model, series: list[Series], fixed: list[str], options: exact.general.Options
 ) -> Fit:
     with running_on(options.devices), enough_precision(model, series, always=is_linear(model)) as working:
         intervals = intervals_of(series, general=True)
@@ -168,8 +161,11 @@ def _fit_general(
         needs_score = not (is_linear(model) or may_jump(model) or options.devices)
         # The gradient's program is compiled while the search and the survey run.
         wait = in_background(lambda: compile_score(working, intervals) if needs_score else None)
-        guess, options = agreed(checked_guess(working, space, series), options.devices), options._replace(wait=wait)
-        ascent, terms, variance, doubts = general_fitting.maximise(
+        guess, options = (
+            agreed(exact.checked_guess(working, space, series), options.devices),
+            options._replace(wait=wait),
+        )
+        ascent, terms, variance, doubts = exact.general.maximise(
             seed_of(key), working, space, intervals, guess, options
         )
         fitted = with_leaves(working, space.params(ascent.vector))
@@ -185,8 +181,8 @@ def _fit_bounded(
 ) -> Fit:
     with enough_precision(model, series, always=True) as working:
         intervals, space = intervals_of(series), parameter_space(working.params, working.constraints, fixed)
-        guess = checked_guess(working, space, series)
-        ascent = bounded_fitting.maximise(working, space, intervals, guess, iterations, optimizer, progress)
+        guess = exact.checked_guess(working, space, series)
+        ascent = exact.bounded.maximise(working, space, intervals, guess, iterations, optimizer, progress)
         solution = log_densities(fitted := with_leaves(working, space.params(ascent.vector)), intervals)
         doubts = [*doubts_about(solution, intervals), *misfits(key, fitted, series, solution.log_density)]
         likelihood = solution.log_density.sum(), solution.error.sum()
@@ -211,177 +207,3 @@ def _fit_hidden(
     warn_of_faults(result)
     model = model.with_params(result.params)
     return dataclasses.replace(result, model=model, method=options.method, filter=choice.filter.name)
-
-
-def _log_densities(key: Array, model: Model, intervals: Intervals, samples: int | None = None) -> np.ndarray:
-    """Those of the intervals and their variances, from other draws than EM's."""
-    if model.closed_forms.log_transition_density is not None:
-        return np.asarray(estimate(key, model, intervals), np.float64)
-    return np.asarray(em.log_densities(derive(seed_of(key), np.uint32(2**31)), model, intervals, samples), np.float64)
-
-
-def checked_guess(model: Model, space: ParameterSpace, series: list[Series]) -> em.FirstGuess:
-    """The first guess, or a ValueError if the model cannot be fitted to these series."""
-    intervals = plain_moves(model, intervals_of(series, general=is_general(model)))
-    check_values(model, series, domain_only=True)
-    check_informative([one.values for one in series], intervals.start.size, len(space.names))
-    guess = (
-        em.general_guess(model, space, intervals)
-        if is_general(model)
-        else em.first_guess(model, space, em.transitions_of(intervals))
-    )
-    # The model's own parameters need not suit the data, but the best that were found must.
-    check_values(with_leaves(model, space.params(guess.vector)), series)
-    return guess
-
-
-def _is_closed(model: Model, linear: Iterable[str], method: str) -> bool:
-    return model.closed_forms.log_transition_density is not None and not linear and method == "auto"
-
-
-def _maximise(
-    seed: Array,
-    model: Model,
-    space: ParameterSpace,
-    intervals: Intervals,
-    guess: em.FirstGuess,
-    sizes: em.SampleSizes,
-    iterations: int,
-    linear: Iterable[str] = (),
-    optimizer: Any = None,
-    devices: Devices = (),
-    progress: bool = False,
-    method: str = "auto",
-) -> tuple[em.Ascent, int]:
-    """EM from the guess, and the intervals that its last E-step handed over."""
-    latest: list[em.Expectation] = []
-    count, biased = len(intervals.duration), method == "approximate"
-    data = jax.device_put((padded_rows(intervals, capacity(count)), np.arange(capacity(count)) < count))
-
-    def with_bridges(vector: np.ndarray, samples: int) -> em.Surrogate:
-        latest[:] = [_expect(seed, with_leaves(model, space.params(vector)), intervals, samples, devices, method)]
-        return em.Surrogate(functools.partial(em.evaluate, latest[0]), space, vector)
-
-    def in_closed_form(vector: np.ndarray, _: int) -> em.Surrogate:
-        return em.Surrogate(lambda params: em.summed(em.closed_terms, with_leaves(model, params), *data), space, vector)
-
-    guessed = with_leaves(model, space.params(guess.vector))
-    maximiser = _m_step_for(lambda: latest[0], guessed, space, intervals, linear, optimizer)
-    expectation = in_closed_form if _is_closed(model, linear, method) else with_bridges
-
-    def ascend(start: np.ndarray, basis: np.ndarray) -> tuple[em.Ascent, int]:
-        ascent = em.run_em(expectation, maximiser, start, basis, sizes, iterations, progress, biased)
-        return ascent.without_heights() if biased else ascent, sum(e.num_handed_over for e in latest)
-
-    if biased:  # its heights are unknown, so two ascents cannot be compared
-        return ascend(guess.vector, guess.basis)
-    return em.from_either_start(ascend, space, guess, space.vector(model.params), iterations)
-
-
-def _expect(
-    seed: Array, model: Model, intervals: Intervals, samples: int, devices: Devices, method: str
-) -> em.Expectation:
-    if method == "auto":
-        return em.expect(seed, model, intervals, samples, devices)
-    return em.expect_by_crossing(seed, model, intervals, samples, devices, method)
-
-
-def rough_fit(
-    key: Array, model: Model, space: ParameterSpace, series: list[Series]
-) -> tuple[np.ndarray, np.ndarray, bool]:
-    """An estimate good to a fraction of a standard error, a square root of its covariance, and whether it is a peak.
-
-    Like `fit`, it warns of the residuals.
-    """
-    guess, intervals = checked_guess(model, space, series), intervals_of(series, general=is_general(model))
-    if is_general(model):
-        options = general_fitting.Options(_ROUGH_ITERATIONS)
-        ascent, (weighing, *_) = general_fitting.rough_maximum(seed_of(key), model, space, intervals, guess, options)
-        terms = general_fitting.Objective(seed_of(key), model, intervals, weighing).terms(space.params(ascent.vector))
-    elif not reflects(model):
-        ascent = bounded_fitting.maximise(model, space, intervals, guess, _ROUGH_ITERATIONS)
-        terms = log_densities(with_leaves(model, space.params(ascent.vector)), intervals).log_density
-    else:
-        sizes = em.SampleSizes(em.BATCH, em.BATCH)
-        ascent, _ = _maximise(seed_of(key), model, space, intervals, guess, sizes, _ROUGH_ITERATIONS)
-        terms = _log_densities(key, with_leaves(model, space.params(ascent.vector)), intervals, em.BATCH)[0]
-    for doubt in misfits(key, with_leaves(model, space.params(ascent.vector)), series, terms):
-        warn(doubt)
-    if np.isfinite(ascent.covariance).all():
-        return ascent.vector, np.linalg.cholesky(ascent.covariance), True
-    return guess.vector, guess.basis, False
-
-
-def warn_of_faults(result: Fit) -> None:
-    """What the residuals show may be why a fit failed, so then it joins that warning."""
-    if not result.converged:
-        warn("\n".join([f"The fit did not converge. {result.message}", *result.warnings]))
-        return
-    for message in result.warnings:
-        warn(message)
-
-
-def _m_step_for(
-    expectation: Callable[[], em.Expectation],
-    model: Model,
-    space: ParameterSpace,
-    intervals: Intervals,
-    linear: Iterable[str],
-    optimizer: Any,
-) -> em.MStep:
-    if not as_names(linear):
-        return em.general_m_step(optimizer)
-    return em.linear_m_step(expectation, em.linear_places(model, space, linear, intervals.start), optimizer)
-
-
-@shows_wait
-def e_step(
-    key: Array,
-    model: Model,
-    times: Any,
-    values: Any = None,
-    *,
-    num_samples: int = 64,
-    method: str = "auto",
-    devices: Sequence[Any] | None = None,
-) -> em.Expectation:
-    """Draw `num_samples` weighted bridges for every interval, at the model's parameters. See `fit` for `method`."""
-    check_inference_method(method)
-    check_scalar(model, "e_step")
-    check_concrete("e_step", key, model, times, values)
-    intervals = intervals_of(as_series(model, times, values))
-    warn_of_rounding(model, intervals)
-    shared = () if devices is None else chosen_devices(devices)
-    with running_on(shared):
-        expectation = _expect(seed_of(key), model, intervals, check_count("num_samples", num_samples), shared, method)
-    warn_if_unused(method, expectation.num_handed_over, len(intervals.duration))
-    return expectation
-
-
-def _surrogate(expectation: em.Expectation, fixed: Iterable[str]) -> em.Surrogate:
-    if not isinstance(expectation, em.Expectation):
-        raise ValueError(f"Pass the result of e_step, not {expectation!r}.")
-    model = expectation.model
-    space = parameter_space(model.params, model.constraints, fixed)
-    return em.Surrogate(functools.partial(em.evaluate, expectation), space, space.vector(model.params))
-
-
-@shows_wait
-def m_step(
-    expectation: em.Expectation, *, fixed: Iterable[str] = (), optimizer: Any = None, linear: Iterable[str] = ()
-) -> Any:
-    """The model at the maximum of q, the expected log-likelihood of the bridges. The options are `fit`'s."""
-    surrogate = _surrogate(expectation, fixed)
-    em.check_optimizer(optimizer)
-    model, space = expectation.model, surrogate.space
-    basis = em.first_basis(space, surrogate.vector)
-    basis = basis @ em.whitening(surrogate.informations(basis)[0], basis)
-    maximiser = _m_step_for(lambda: expectation, model, space, expectation._intervals, linear, optimizer)
-    return model.with_params(space.params(maximiser(surrogate, basis)))
-
-
-def linear_statistics(expectation: em.Expectation, linear: Iterable[str]) -> em.LinearStatistics:
-    """H, B and G for the named parameters, in which the drift must be linear. B⁻¹ H maximises q."""
-    surrogate = _surrogate(expectation, ())
-    places = em.linear_places(expectation.model, surrogate.space, linear, expectation._intervals.start)
-    return em.statistics(expectation, surrogate, surrogate.vector, places)

@@ -37,9 +37,8 @@ from .._sde import (
     state_shape,
     with_epoch,
 )
-from .checking import impute
 from .filtering import rows_of, sound_filter, summaries_of
-from .gaps import through_gaps
+from .imputation import impute, through_gaps
 from .likelihood import checked_hidden
 from .results import PathSample, fine_times
 from .rounding import enough_precision, hidden_precision

@@ -22,10 +22,9 @@ from .._scalar import check_finite_speed
 from .._sde import check_scalar, given_params, in_years, inner_domain, with_leaves
 from ..models._diffusion import Diffusion
 from . import em, smoothing
-from .fitting import warn_of_faults
 from .misfit import integrated_misfits
 from .parameters import ParameterSpace, as_names, parameter_space
-from .results import Fit, PathSample, fine_times, make_fit
+from .results import Fit, PathSample, fine_times, make_fit, warn_of_faults
 from .rounding import enough_precision
 from .splicing import check_inference_method, warn_if_unused
 

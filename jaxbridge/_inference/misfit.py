@@ -13,9 +13,9 @@ from .._observations import Custom, Hidden, Series, intervals_of, plain_moves, v
 from .._runtime import select_rows
 from .._scalar import coefficients_at
 from .._sde import Model, absorbed_side, absorbing_ends, is_general, period_of, reflects
-from .checking import general_residuals, quantile_residuals
 from .em import transitions_of
 from .filtering import Filter, quantile_residuals_of, rows_of
+from .residuals import general_residuals, quantile_residuals
 
 _FALSE_ALARMS = 2e-5  # of each check, for a whole series
 _MOST_SIMULATED, _MOST_SUSPECTS, _MOST_LISTED = 4096, 256, 5

@@ -1,6 +1,5 @@
 """`sample_posterior`: set up the sampler, run its chains, and diagnose them."""
 
-import functools
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -15,42 +14,28 @@ from .._runtime import (
     Tabular,
     check_concrete,
     check_count,
-    check_memory,
-    float_type,
-    in_threads,
-    on_cpu,
-    progress_bar,
     record,
     shows_wait,
     static,
-    to_host,
     warn,
 )
 from .._sde import Model, check_scalar, entry_name, is_general, is_linear, leaf_name, reflects
 from . import hidden
-from .chain_settings import Run, Setting, dispersed, impossible
+from .chains import Run, Setting, at_posterior_peak, by_filtered_chains, by_gibbs, by_marginal_chains, by_solved_chains
+from .exact import rough_fit
 from .filtering import rows_of
-from .fitting import rough_fit
-from .general_posterior import at_posterior_peak, by_filtered_chains, by_marginal_chains, by_solved_chains
 from .gibbs import (
     Prior,
-    Target,
     check_priors,
     make_prior,
-    most_steps,
-    plan_target,
-    run_sweeps,
-    start_chain,
-    steps_wanted,
 )
 from .likelihood import checked_hidden
 from .parameters import ParameterSpace, parameter_space
 from .rounding import enough_precision
 from .splicing import check_inference_method, method_notes, warn_if_unused
 
-_SWEEPS_A_CALL, _ROUGH_ITERATIONS = 50, 25
+_ROUGH_ITERATIONS = 25
 _WORST_R_HAT = 1.05
-_PROBED_DRAWS = 4  # at which the steps are checked
 
 
 @record
@@ -203,7 +188,7 @@ def _for_exact_values(
         if not reflects(model):
             run = by_solved_chains(seed, setting)
         else:
-            run = by_marginal_chains(seed, setting) if is_general(model) else _by_gibbs(seed, setting, steps, method)
+            run = by_marginal_chains(seed, setting) if is_general(model) else by_gibbs(seed, setting, steps, method)
     warn_if_unused(method, run.handed_over, len(intervals.duration))
     return setting, run
 
@@ -233,28 +218,6 @@ def _for_hidden_states(
         return setting, by_filtered_chains(seed, setting, working, rows, choice)
 
 
-def _by_gibbs(seed: Array, setting: Setting, steps: int | None, method: str) -> Run:
-    _, space, intervals, prior, centre, root, chains, burn_in, draws, progress = setting
-    given = steps is not None
-    while True:
-        target = plan_target(seed, setting.at(centre), space, intervals, prior, root, steps, method)
-        check_memory(64.0 * chains * len(intervals.duration) * target.steps, "Use fewer chains or steps.")
-        starts = _starts(seed, target, space, centre, root, chains)
-        vectors, (parameter_rate, path_rate) = _run_chains(seed, target, starts, burn_in, draws, progress)
-        # Where the likelihood is flat, the chains may go far from the estimate that the steps were chosen at.
-        probes = vectors.reshape(-1, len(centre))[:: -(-chains * draws // _PROBED_DRAWS)]
-        wanted = max(steps_wanted(target, setting.at(vector)) for vector in probes)
-        if not wanted or given or target.steps >= most_steps(target):
-            break
-        steps = min(wanted, most_steps(target))
-    if wanted:
-        warn(f"The posterior may be biased: its draws need {wanted} steps, not {target.steps}. Raise num_steps.")
-    served = 0 if target.spliced is None else int(target.spliced.sum())
-    conjugate = tuple(name for name, drawn in zip(space.names, target.conjugate.any(0), strict=True) if drawn)
-    rates = float(parameter_rate.mean()), float(path_rate.mean())
-    return Run(vectors, rates, conjugate, 0 if method == "auto" else len(intervals.duration) - served)
-
-
 def _with_normal_priors(
     space: ParameterSpace, centre: np.ndarray, root: np.ndarray, prior: Prior
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -262,44 +225,6 @@ def _with_normal_priors(
     root = root @ np.linalg.cholesky(np.linalg.inv(np.eye(len(root)) + (root.T * prior.precision) @ root))
     step = root @ root.T @ (prior.precision * (prior.mean - centre))
     return np.where(space.holds(centre + step), centre + step, centre), root
-
-
-def _starts(
-    seed: Array, target: Target, space: ParameterSpace, centre: np.ndarray, root: np.ndarray, chains: int
-) -> Any:
-    random = np.random.default_rng(np.asarray(derive(seed, 1)))
-    states = []
-    for chain in range(chains):
-        for start in (dispersed(random, space, centre, root), centre):
-            state = to_host(start_chain(derive(derive(seed, 2), chain), target, start.astype(float_type())))
-            if np.isfinite(state.point.log_prior + state.point.terms.sum()):
-                break
-        else:
-            raise impossible(space, centre)
-        states.append(state)
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *states)
-
-
-def _run_chains(seed: Array, target: Target, states: Any, burn_in: int, draws: int, progress: bool) -> Any:
-    """(chain, draw, ...) records. A CPU runs a chain on each core; an accelerator runs them all as one batch."""
-    chains = len(states.noise)
-    seeds, width = (np.stack([derive(derive(seed, 3), chain) for chain in range(chains)]), 1 if on_cpu() else chains)
-    target = jax.device_put(target)
-    with progress_bar(progress, "Gibbs", chains * (burn_in + draws), " sweeps") as bar:
-
-        def run(own: slice) -> Any:
-            state, records = jax.tree.map(lambda leaf: leaf[own], states), []
-            for first in range(0, burn_in + draws, _SWEEPS_A_CALL):
-                sweeps = np.arange(first, first + _SWEEPS_A_CALL, dtype=np.int32)
-                state, kept = run_sweeps(seeds[own], target, state, sweeps, np.int32(burn_in))
-                records.append(to_host(kept))
-                bar.update(width * min(_SWEEPS_A_CALL, burn_in + draws - first))
-            return jax.tree.map(
-                lambda *parts: np.concatenate(parts)[burn_in : burn_in + draws].swapaxes(0, 1), *records
-            )
-
-        parts = in_threads([functools.partial(run, slice(first, first + width)) for first in range(0, chains, width)])
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *parts)
 
 
 def _by_name(space: ParameterSpace, array: np.ndarray) -> dict[str, np.ndarray]:

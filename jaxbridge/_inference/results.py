@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._observations import Series
-from .._runtime import Table, Tabular, record, static
+from .._runtime import Table, Tabular, record, static, warn
 from .._sde import circular_mean, named_values, nearest_turn
 from .em import Ascent
 from .parameters import ParameterSpace
@@ -158,6 +158,15 @@ def make_fit(
         ascent.failure,
         tuple(warnings),
     )
+
+
+def warn_of_faults(result: Fit) -> None:
+    """What the residuals show may be why a fit failed, so then it joins that warning."""
+    if not result.converged:
+        warn("\n".join([f"The fit did not converge. {result.message}", *result.warnings]))
+        return
+    for message in result.warnings:
+        warn(message)
 
 
 def fine_times(times: np.ndarray, steps: int) -> np.ndarray:

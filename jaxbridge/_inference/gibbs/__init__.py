@@ -1,4 +1,4 @@
-"""Draws from the posterior, by updating bridges and parameters in turn."""
+"""The posterior's kernels: `sweeps` over bridges and parameters in turn, and `marginal` moves without bridges."""
 
 from .emulation import Emulator
 from .marginal import MarginalTarget, run_marginal_chains

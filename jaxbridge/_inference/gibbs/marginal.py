@@ -1,4 +1,4 @@
-"""The posterior of a model with components or with time, by pseudo-marginal Metropolis within Gibbs.
+"""Pseudo-marginal Metropolis within Gibbs, for the models whose chains hold no bridges.
 
 A chain holds the parameters and, for each interval, the draws behind an unbiased estimate of its density. Given the
 draws, the parameters move by Metropolis-Hastings. Given the parameters, each interval takes or refuses fresh draws.

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._sde import Model, with_leaves
-from .gibbs import (
+from ..._sde import Model, with_leaves
+from ..gibbs import (
     Prior,
 )
-from .parameters import ParameterSpace
+from ..parameters import ParameterSpace
 
 
 class Setting(NamedTuple):

@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import _general as general
-from .._numerics import derive
-from .._runtime import Array, Devices, agreed, capacity, compiled_for, padded_rows
-from .._sde import Intervals, Model, Status, is_linear, may_jump, with_leaves
-from . import em
-from .likelihood import general as likelihood
-from .likelihood import weighings
-from .parameters import ParameterSpace, coordinates, flattened
+from ... import _general as general
+from ..._numerics import derive
+from ..._runtime import Array, Devices, agreed, capacity, compiled_for, padded_rows
+from ..._sde import Intervals, Model, Status, is_linear, may_jump, with_leaves
+from .. import em
+from ..likelihood import general as likelihood
+from ..likelihood import weighings
+from ..parameters import ParameterSpace, coordinates, flattened
 
 _ROUGH_ERROR, _FINAL_ERROR = 0.7, 0.1  # of the log-likelihood
 _MOST_SURVEYS, _MOST_CORRECTIONS = 3, 4

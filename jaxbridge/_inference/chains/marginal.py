@@ -7,27 +7,27 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from .._general import scales_of, within_reach
-from .._numerics import derive
-from .._observations import Hidden
-from .._runtime import (
+from ..._general import scales_of, within_reach
+from ..._numerics import derive
+from ..._observations import Hidden
+from ..._runtime import (
     compiled_for,
     float_type,
     progress_bar,
     warn,
 )
-from .bounded_fitting import solved
-from .chain_settings import Run, Setting, dispersed, impossible
-from .filtering import Choice, Rows, choose
-from .general_fitting import Objective, rough_weighing
-from .gibbs import (
+from ..exact.bounded import solved
+from ..exact.general import Objective, rough_weighing
+from ..filtering import Choice, Rows, choose
+from ..gibbs import (
     Emulator,
     MarginalTarget,
     Prior,
     run_marginal_chains,
 )
-from .hidden import Unbounded, posterior_peak, posterior_terms
-from .likelihood.weighings import warn_of_doubts
+from ..hidden import Unbounded, posterior_peak, posterior_terms
+from ..likelihood.weighings import warn_of_doubts
+from .settings import Run, Setting, dispersed, impossible
 
 _FAR_DRAWS = (
     "The posterior may be biased: its draws reach rates or noise levels far from those that the step was "

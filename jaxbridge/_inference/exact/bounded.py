@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._boundaries import Problem, Settled, gradient_of, problem_of, settle
-from .._sde import Intervals, Model, may_jump, nearest_turn, period_of, with_leaves
-from . import em
-from .parameters import ParameterSpace, flattened
+from ..._boundaries import Problem, Settled, gradient_of, problem_of, settle
+from ..._sde import Intervals, Model, may_jump, nearest_turn, period_of, with_leaves
+from .. import em
+from ..parameters import ParameterSpace, flattened
 
 _MOST_PHASES = 8
 _TRIES = 60  # of parameters about the first guess, if no path reaches an observed boundary there

@@ -1,4 +1,4 @@
-"""What a model says about a series: the path between its observations, residuals, and the fitted drift."""
+"""Quantile residuals: each observation ranked in the model's forecast of it."""
 
 import functools
 from typing import Any
@@ -8,18 +8,13 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
-from .._bridges import sample_bridges
 from .._general import FREE_LANES, at_ends, free_paths, level_for_rate, level_for_time
 from .._numerics import as_key, derive, seed_of
 from .._observations import Custom, Hidden, Series, check_values, dated, intervals_of, plain_or_hidden, unchecked_series
 from .._paths import run_forward
 from .._runtime import (
-    SINGLE_DRAW_CHAINS,
     capacity,
     check_concrete,
-    check_count,
-    check_memory,
-    in_float64,
     padded_indices,
     select_rows,
     shows_wait,
@@ -28,47 +23,18 @@ from .._sde import (
     Intervals,
     Model,
     absorbed_side,
-    check_scalar,
     circular_mean,
     is_general,
     nearest_turn,
     period_of,
     reflects,
     state_shape,
-    with_leaves,
-    works_in_float64,
 )
 from .filtering import is_exact, quantile_residuals_of, rows_of, sound_filter
 from .likelihood import checked_hidden
-from .parameters import parameter_space
-from .results import Fit, PathSample, fine_times, tail_probability
 from .rounding import enough_precision, hidden_precision
 
 _FORECASTS, _CHUNK = 1024, 1024
-
-
-@shows_wait
-def impute(
-    key: Array, model: Model, times: Any, values: Any = None, *, num_samples: int = 100, num_steps: int = 10
-) -> PathSample:
-    """Independent draws of the whole path through one series, with `num_steps` steps between observations."""
-    check_concrete("impute", key, model, times, values)
-    series = unchecked_series(model := dated(model, times, values), times, values)
-    if len(series) > 1:
-        raise ValueError("impute takes one series. Call it for each.")
-    (times, values), samples = series[0], check_count("num_samples", num_samples)
-    # In a small call every row is the end of a chain of its own, so no row repeats another.
-    calls = 1 if is_general(model) else -(-samples // SINGLE_DRAW_CHAINS)
-    options: dict[str, Any] = {"num_samples": -(-samples // calls), "num_steps": num_steps}
-    options |= {"start_time": times[:-1]} if model.time_dependent else {}
-    with enough_precision(model, series) as model:
-        check_values(model, series)
-        check_memory(16.0 * samples * values.size * check_count("num_steps", num_steps), "Ask for fewer samples.")
-        keys = [jax.random.fold_in(as_key(key), call) for call in range(calls)]
-        batches = [sample_bridges(own, model, values[:-1], values[1:], np.diff(times), **options) for own in keys]
-    paths = np.concatenate([np.asarray(bridges.paths).swapaxes(0, 1) for bridges in batches])[:samples]
-    joined = np.concatenate([paths[:, :, :-1].reshape(len(paths), -1, *paths.shape[3:]), paths[:, -1, -1:]], axis=1)
-    return PathSample(fine_times(times, paths.shape[2] - 1), joined, names=model.names, period=period_of(model))
 
 
 @shows_wait
@@ -177,23 +143,3 @@ def _residual(model: Model, start: float, end: float, forecasts: np.ndarray, ran
     if (sides := absorbed_side(model, forecasts)).all():  # then their deviation says nothing of a survivor
         return float(ndtri((np.sum(sides < 0) + 0.5) / (len(sides) + 1)))
     return _ranked(end, forecasts)
-
-
-def drift_band(fit: Fit, states: Any, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The states inside the domain, the fitted drift there, and the half-width of its band by the delta method."""
-    model = fit.model
-    if model is None:
-        raise ValueError("This fit has no model. Pass yours to load_fit.")
-    check_scalar(model, "plot.drift", any_boundaries=True)
-    states = np.asarray(states, float)
-    states = states[(states > model.domain[0]) & (states < model.domain[1])]
-    with in_float64(works_in_float64(model)):
-        model = model.with_params()
-        space = parameter_space(model.params, {})
-        slopes = jax.jacfwd(lambda vector: with_leaves(model, space.params(vector)).drift(states))(
-            space.vector(model.params)
-        )
-        drift = np.asarray(model.drift(states))
-    slopes = np.asarray(slopes) @ np.equal.outer(np.array(space.names), np.array(fit.names))
-    deviations = np.sqrt(np.sum(slopes @ fit.covariance * slopes, axis=1))
-    return states, drift, -ndtri(tail_probability(level)) * deviations

@@ -1,0 +1,93 @@
+"""Setting up and running the Gibbs chains that hold a bridge for each interval."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..._numerics import derive
+from ..._runtime import (
+    check_memory,
+    float_type,
+    in_threads,
+    on_cpu,
+    progress_bar,
+    to_host,
+    warn,
+)
+from ..gibbs import (
+    Target,
+    most_steps,
+    plan_target,
+    run_sweeps,
+    start_chain,
+    steps_wanted,
+)
+from ..parameters import ParameterSpace
+from .settings import Run, Setting, dispersed, impossible
+
+_SWEEPS_A_CALL = 50
+_PROBED_DRAWS = 4  # at which the steps are checked
+
+
+def by_gibbs(seed: Array, setting: Setting, steps: int | None, method: str) -> Run:
+    """Unless the `steps` are given, the chains run again with more if their draws need them."""
+    _, space, intervals, prior, centre, root, chains, burn_in, draws, progress = setting
+    given = steps is not None
+    while True:
+        target = plan_target(seed, setting.at(centre), space, intervals, prior, root, steps, method)
+        check_memory(64.0 * chains * len(intervals.duration) * target.steps, "Use fewer chains or steps.")
+        starts = _starts(seed, target, space, centre, root, chains)
+        vectors, (parameter_rate, path_rate) = _run_chains(seed, target, starts, burn_in, draws, progress)
+        # Where the likelihood is flat, the chains may go far from the estimate that the steps were chosen at.
+        probes = vectors.reshape(-1, len(centre))[:: -(-chains * draws // _PROBED_DRAWS)]
+        wanted = max(steps_wanted(target, setting.at(vector)) for vector in probes)
+        if not wanted or given or target.steps >= most_steps(target):
+            break
+        steps = min(wanted, most_steps(target))
+    if wanted:
+        warn(f"The posterior may be biased: its draws need {wanted} steps, not {target.steps}. Raise num_steps.")
+    served = 0 if target.spliced is None else int(target.spliced.sum())
+    conjugate = tuple(name for name, drawn in zip(space.names, target.conjugate.any(0), strict=True) if drawn)
+    rates = float(parameter_rate.mean()), float(path_rate.mean())
+    return Run(vectors, rates, conjugate, 0 if method == "auto" else len(intervals.duration) - served)
+
+
+def _starts(
+    seed: Array, target: Target, space: ParameterSpace, centre: np.ndarray, root: np.ndarray, chains: int
+) -> Any:
+    random = np.random.default_rng(np.asarray(derive(seed, 1)))
+    states = []
+    for chain in range(chains):
+        for start in (dispersed(random, space, centre, root), centre):
+            state = to_host(start_chain(derive(derive(seed, 2), chain), target, start.astype(float_type())))
+            if np.isfinite(state.point.log_prior + state.point.terms.sum()):
+                break
+        else:
+            raise impossible(space, centre)
+        states.append(state)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *states)
+
+
+def _run_chains(seed: Array, target: Target, states: Any, burn_in: int, draws: int, progress: bool) -> Any:
+    """(chain, draw, ...) records. A CPU runs a chain on each core; an accelerator runs them all as one batch."""
+    chains = len(states.noise)
+    seeds, width = (np.stack([derive(derive(seed, 3), chain) for chain in range(chains)]), 1 if on_cpu() else chains)
+    target = jax.device_put(target)
+    with progress_bar(progress, "Gibbs", chains * (burn_in + draws), " sweeps") as bar:
+
+        def run(own: slice) -> Any:
+            state, records = jax.tree.map(lambda leaf: leaf[own], states), []
+            for first in range(0, burn_in + draws, _SWEEPS_A_CALL):
+                sweeps = np.arange(first, first + _SWEEPS_A_CALL, dtype=np.int32)
+                state, kept = run_sweeps(seeds[own], target, state, sweeps, np.int32(burn_in))
+                records.append(to_host(kept))
+                bar.update(width * min(_SWEEPS_A_CALL, burn_in + draws - first))
+            return jax.tree.map(
+                lambda *parts: np.concatenate(parts)[burn_in : burn_in + draws].swapaxes(0, 1), *records
+            )
+
+        parts = in_threads([functools.partial(run, slice(first, first + width)) for first in range(0, chains, width)])
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *parts)
