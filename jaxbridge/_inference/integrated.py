@@ -118,16 +118,16 @@ def smooth_integrated(
     length, steps, sweeps = _checked_options(block_length, num_steps, num_sweeps)
     with enough_precision(model, series + _law(averages).as_averages(series)) as model:
         data = _law(averages).table(series)
-        setting, hidden = smoothing.prepare(model, np.asarray(variance, float_type()), data, steps, method)
+        setting, target = smoothing.prepare(model, np.asarray(variance, float_type()), data, steps, method)
         check_memory(16.0 * samples * len(setting.reference.states), "Ask for fewer samples.")
-        crossing = smoothing.plan_blocks(model, hidden, method, length)
+        crossing = smoothing.plan_blocks(model, target, method, length)
         warn_if_unused(
             method, handed_over := smoothing.count_handed_over(data, method, crossing), count := len(series[0].values)
         )
-        batches = smoothing.draw_batches(seed_of(key), hidden, samples, length, sweeps, crossing)
-        smoothing.check_draws(hidden, batches)
-        steps = hidden.centre.shape[-1] - 1
-        paths = np.concatenate([smoothing.states_at(hidden.chart, batch.positions)[0] for batch in batches])
+        batches = smoothing.draw_batches(seed_of(key), target, samples, length, sweeps, crossing)
+        smoothing.check_draws(target, batches)
+        steps = target.centre.shape[-1] - 1
+        paths = np.concatenate([smoothing.states_at(target.chart, batch.positions)[0] for batch in batches])
         paths = paths[:samples, : count * steps + 1]
         paths = np.clip(paths, *inner_domain(model))
     rate, mean_length = np.mean([(batch.acceptance[:count].mean(), batch.mean_length) for batch in batches], axis=0)
@@ -266,19 +266,19 @@ class _EStep:
 
     def drawn(self, vector: np.ndarray, number: int, samples: int) -> tuple[smoothing.Setting, Any, list]:
         params = self.split(self.space.params(vector))
-        setting, hidden = smoothing.prepare(*params, self.data, self.steps, self.method, self.setting)
-        crossing = smoothing.plan_blocks(params[0], hidden, self.method, self.block_length)
+        setting, target = smoothing.prepare(*params, self.data, self.steps, self.method, self.setting)
+        crossing = smoothing.plan_blocks(params[0], target, self.method, self.block_length)
         self.handed_over = smoothing.count_handed_over(self.data, self.method, crossing)
         options = self.block_length, self.sweeps, crossing
-        return setting, hidden, smoothing.draw_batches(derive(self.seed, number), hidden, samples, *options)
+        return setting, target, smoothing.draw_batches(derive(self.seed, number), target, samples, *options)
 
     def __call__(self, vector: np.ndarray, samples: int) -> em.Surrogate:
         self.calls += 1
-        setting, hidden, batches = self.drawn(vector, self.calls, samples)
+        setting, target, batches = self.drawn(vector, self.calls, samples)
         self.setting = setting
         nowhere = self.space.params(np.full_like(vector, np.nan))
         needed = smoothing.steps_for(self.split(self.space.params(vector))[0], setting)
-        limit = max(2 * (hidden.centre.shape[-1] - 1), 1.5 * needed)
+        limit = max(2 * (target.centre.shape[-1] - 1), 1.5 * needed)
 
         def evaluate(params: Any) -> em.Evaluation:
             if (
@@ -294,7 +294,7 @@ class _EStep:
 
     def log_likelihood(self, vector: np.ndarray) -> tuple[float, float]:
         """With its standard error. It warns if the draws there are doubtful."""
-        _, hidden, batches = self.drawn(vector, 0, 1)
-        smoothing.check_draws(hidden, batches)
-        value, error = smoothing.filtered_likelihood(derive(self.seed, 1), hidden)
+        _, target, batches = self.drawn(vector, 0, 1)
+        smoothing.check_draws(target, batches)
+        value, error = smoothing.filtered_likelihood(derive(self.seed, 1), target)
         return value + np.sum(self.data.seen * np.log(self.data.noise_scale), dtype=np.float64) / 2, error

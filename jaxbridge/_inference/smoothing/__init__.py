@@ -1,7 +1,7 @@
-"""Draws of a hidden path given data that depend on all of it."""
+"""Draws of a hidden path given its noisy integrals, by the block updates of Section 4.2."""
 
 from .crossing import plan_blocks
-from .hidden import LONGEST_BLOCK, states_at
+from .energy import LONGEST_BLOCK, states_at
 from .smoother import (
     Setting,
     chain_batch,

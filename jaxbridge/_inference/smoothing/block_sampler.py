@@ -16,6 +16,17 @@ from jax import lax
 from ..._numerics import derive, normals, uniforms
 from ..._runtime import Array
 from .crossing import CrossingBlocks, crossing_sweep
+from .energy import (
+    LONGEST_BLOCK,
+    PathTarget,
+    Quadratic,
+    approximate_potential,
+    brownian_energy,
+    joined,
+    potential_energy,
+    random_cuts,
+    with_brownian,
+)
 from .gaussian_path import (
     GaussianPath,
     end_chain,
@@ -26,17 +37,6 @@ from .gaussian_path import (
     log_volumes,
     to_normals,
 )
-from .hidden import (
-    LONGEST_BLOCK,
-    Hidden,
-    Quadratic,
-    approximate_potential,
-    brownian_energy,
-    joined,
-    potential_energy,
-    random_cuts,
-    with_brownian,
-)
 
 _TARGET_ACCEPTANCE = 0.6
 _SHORTEST = 2.0
@@ -45,39 +45,39 @@ _PARTICLES, _FILTERS = 256, 4
 
 
 class Approximation(NamedTuple):
-    hidden: Hidden
+    target: PathTarget
     potential: Quadratic
     path: GaussianPath
 
     def excess(self, offsets: Array) -> Array:
         """Each interval's true energy less the approximate one."""
-        return potential_energy(self.hidden, offsets) - self.potential.at(offsets)
+        return potential_energy(self.target, offsets) - self.potential.at(offsets)
 
     def noise(self, seed: Array, samples: int) -> Array:
-        count, nodes = self.hidden.centre.shape
+        count, nodes = self.target.centre.shape
         return normals(seed, 0, (samples, count * (nodes - 1) + 1))
 
 
-def approximation(hidden: Hidden) -> Approximation:
-    potential = approximate_potential(hidden)
-    return Approximation(hidden, potential, gaussian_path(with_brownian(hidden, potential)))
+def approximation(target: PathTarget) -> Approximation:
+    potential = approximate_potential(target)
+    return Approximation(target, potential, gaussian_path(with_brownian(target, potential)))
 
 
-def recentred(hidden: Hidden, rounds: int = 12) -> Hidden:
+def recentred(target: PathTarget, rounds: int = 12) -> PathTarget:
     """Move the reference to the approximation's own mean and spread, by damped Newton steps."""
-    chart = hidden.chart
+    chart = target.chart
 
-    def improve(index: Array, hidden: Hidden) -> Hidden:
-        own = approximation(hidden)
+    def improve(index: Array, target: PathTarget) -> PathTarget:
+        own = approximation(target)
         noise = own.noise(jnp.zeros(2, jnp.uint32), 9).at[0].set(0)
         draws = from_normals(own.path, end_chain(own.path), noise)
-        mean, y = draws[0], hidden.centre
+        mean, y = draws[0], target.centre
         moved = jnp.clip(y + jnp.where(index % 3 == 0, 1, 0.6) * mean, y / 2, (y + chart.span) / 2)
         spread = jnp.sqrt(jnp.mean((draws[1:] - mean) ** 2, axis=(0, 2)))[:, None]
         centre = jnp.clip(moved, 3 * chart.spacing, chart.span - 3 * chart.spacing)
-        return hidden._replace(centre=centre, spread=(hidden.spread + 1.7 * spread) / 2)
+        return target._replace(centre=centre, spread=(target.spread + 1.7 * spread) / 2)
 
-    return lax.fori_loop(0, rounds, improve, hidden)
+    return lax.fori_loop(0, rounds, improve, target)
 
 
 class Blocks(NamedTuple):
@@ -116,7 +116,7 @@ class HiddenDraws(NamedTuple):
 
 def draw_paths(
     seed: Array,
-    hidden: Hidden,
+    target: PathTarget,
     chains: int,
     sweeps: Array,
     mean_length: Array,
@@ -124,11 +124,11 @@ def draw_paths(
     crossing: CrossingBlocks | None,
 ) -> HiddenDraws:
     """The last state of independent chains that start from the approximation."""
-    own = approximation(hidden)
+    own = approximation(target)
     free = end_chain(own.path)
     offsets = from_normals(own.path, free, own.noise(derive(seed, 0), chains))
-    span = hidden.chart.span
-    offsets = jnp.clip(offsets, -0.9 * hidden.centre, 0.9 * (span - hidden.centre))
+    span = target.chart.span
+    offsets = jnp.clip(offsets, -0.9 * target.centre, 0.9 * (span - target.centre))
 
     def advance(index: Array, carry: tuple[Blocks, Array, Array]) -> tuple[Blocks, Array, Array]:
         state, length, total = carry
@@ -138,14 +138,14 @@ def draw_paths(
         if crossing is None:
             state, moves = _sweep(own_seed, own, state, length, memory)
         else:
-            offsets, spliced = crossing_sweep(derive(own_seed, 2), hidden, crossing, state.offsets, length)
+            offsets, spliced = crossing_sweep(derive(own_seed, 2), target, crossing, state.offsets, length)
             # Crossing holds the first and the last point of a series, and whatever it cannot serve.
-            left = ~crossing.served | (hidden.data.opens + hidden.data.closes > 0)
+            left = ~crossing.served | (target.data.opens + target.data.closes > 0)
             state, moves = _sweep(own_seed, own, Blocks(offsets, own.excess(offsets)), _BESIDE_CROSSING, memory, left)
             moves = jnp.where(crossing.served, spliced, moves)
         learning = adapts & (index < sweeps // 2) & ~local
         tuned = jnp.clip(
-            length * jnp.exp(2 * (moves.mean(where=hidden.data.linked > 0) - _TARGET_ACCEPTANCE)),
+            length * jnp.exp(2 * (moves.mean(where=target.data.linked > 0) - _TARGET_ACCEPTANCE)),
             _SHORTEST,
             LONGEST_BLOCK,
         )
@@ -153,37 +153,37 @@ def draw_paths(
 
     begin = (Blocks(offsets, own.excess(offsets)), mean_length, jnp.zeros(offsets.shape[1]))
     state, length, total = lax.fori_loop(0, sweeps, advance, begin)
-    positions = joined(hidden.centre + state.offsets)
+    positions = joined(target.centre + state.offsets)
     return HiddenDraws(to_normals(own.path, free, state.offsets), positions, total / (sweeps - sweeps // 2), length)
 
 
-def complete_terms(hidden: Hidden, noise: Array) -> Array:
+def complete_terms(target: PathTarget, noise: Array) -> Array:
     """Each interval's term of the log joint density of the data and the normals behind a path.
 
     With the path written this way, its law hardly depends on the parameters, so little information is
     missing and EM takes long strides. The paper's centring leaves most of it missing.
     """
-    own = approximation(hidden)
+    own = approximation(target)
     chain = end_chain(own.path)
     offsets = from_normals(own.path, chain, noise)
-    return log_volumes(own.path, chain) - potential_energy(hidden, offsets) - brownian_energy(hidden, offsets)
+    return log_volumes(own.path, chain) - potential_energy(target, offsets) - brownian_energy(target, offsets)
 
 
-def filtered_terms(seed: Array, hidden: Hidden) -> Array:
+def filtered_terms(seed: Array, target: PathTarget) -> Array:
     """(filters, intervals) terms of the log-likelihood, by particle filters that propose from the approximation."""
-    own = approximation(hidden)
+    own = approximation(target)
     chain = end_chain(own.path)
-    count, nodes = hidden.centre.shape
+    count, nodes = target.centre.shape
     middle = from_normals(own.path, chain, jnp.zeros((1, count * (nodes - 1) + 1)))[0]
-    exact_part = log_volumes(own.path, chain) - own.potential.at(middle) - brownian_energy(hidden, middle)
+    exact_part = log_volumes(own.path, chain) - own.potential.at(middle) - brownian_energy(target, middle)
     exact_part = (exact_part + (nodes - 1) / 2 * jnp.log(2 * jnp.pi)).at[0].add(jnp.log(2 * jnp.pi) / 2)
     shape = (_FILTERS, _PARTICLES)
 
     def advance(before: Array, j: Array) -> tuple[Array, Array]:
         data, centre, spread, potential, path = jax.tree.map(
-            lambda x: x[j][None], (hidden.data, hidden.centre, hidden.spread, own.potential, own.path)
+            lambda x: x[j][None], (target.data, target.centre, target.spread, own.potential, own.path)
         )
-        local = Approximation(hidden._replace(data=data, centre=centre, spread=spread), potential, path)
+        local = Approximation(target._replace(data=data, centre=centre, spread=spread), potential, path)
         noise = normals(derive(seed, j + 1), 0, (*shape, 1, nodes - 1))
         after = chain.shift[j + 1] + chain.carry[j + 1] * before + chain.spread[j + 1] * noise[..., 0, 0]
         offsets = inner_nodes(path, jnp.stack([before, after], -1)[..., None, :], noise[..., 1:])

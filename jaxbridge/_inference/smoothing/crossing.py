@@ -21,7 +21,7 @@ from ..._runtime import Array, power_of_two, record, static, to_host
 from ..._scalar import fastest_rate, unit_process, walls
 from ..._sde import Model
 from ..splicing import Splicer, likely_hit, make_splicer
-from .hidden import Hidden, joined, observation_energy, random_cuts, states_at
+from .energy import PathTarget, joined, observation_energy, random_cuts, states_at
 
 CROSSING_STEP = 0.08  # in the model's time scales; an interval is served up to twice that
 # How much an observation says: the variance that the process adds to an integral in the interval's own time, over
@@ -44,14 +44,14 @@ def information(data: Integrals, sigma: np.ndarray, noise_variance: Any) -> np.n
         return np.where(data.seen > 0, sigma**2 * data.duration**3 / (noise_variance * data.noise_scale), 0)
 
 
-def plan_blocks(model: Model, hidden: Hidden, method: str, mean_length: float | None) -> CrossingBlocks | None:
+def plan_blocks(model: Model, target: PathTarget, method: str, mean_length: float | None) -> CrossingBlocks | None:
     """Which intervals crossing serves, judged along the reference path; None if it serves none."""
     if method == "auto":
         return None
-    chart, data, noise_variance, centre, _ = to_host(hidden)
+    chart, data, noise_variance, centre, _ = to_host(target)
     ends, step = np.stack([centre[:, 0], centre[:, -1]]), data.duration / (centre.shape[-1] - 1)
     rate = fastest_rate(chart, chart.drift, ends).max(0)
-    known = information(data, np.asarray(states_at(hidden.chart, hidden.centre)[1]).mean(1), noise_variance)
+    known = information(data, np.asarray(states_at(target.chart, target.centre)[1]).mean(1), noise_variance)
     served = (data.linked > 0) & (known <= MOST_INFORMATION) & (rate * step <= 2 * CROSSING_STEP)
     served &= likely_hit(chart, ends, data.duration)[1] & ~walls.steps_graze(chart, ends, step)
     # A point between two intervals moves only if a block can hold both.
@@ -70,7 +70,7 @@ def plan_blocks(model: Model, hidden: Hidden, method: str, mean_length: float | 
 
 
 def crossing_sweep(
-    seed: Array, hidden: Hidden, blocks: CrossingBlocks, offsets: Array, mean_length: Array
+    seed: Array, target: PathTarget, blocks: CrossingBlocks, offsets: Array, mean_length: Array
 ) -> tuple[Array, Array]:
     """New (chains, intervals, nodes) offsets, and the fraction of the chains in which each interval moved."""
     (chains, count, nodes), served = offsets.shape, blocks.served
@@ -84,9 +84,9 @@ def crossing_sweep(
     length = following[first] - first
     usable = (jnp.arange(blocks.room) < jnp.sum(cut & served)) & (length <= longest)
     node = first[:, None] * steps + jnp.minimum(jnp.arange(longest * steps + 1), length[:, None] * steps)
-    durations = jnp.diff(node) * hidden.data.duration[jnp.minimum(node[:, :-1] // steps, count - 1)] / steps
+    durations = jnp.diff(node) * target.data.duration[jnp.minimum(node[:, :-1] // steps, count - 1)] / steps
 
-    y = hidden.centre + offsets
+    y = target.centre + offsets
     clock = walks.Clock(jnp.tile(durations.T, chains), jnp.ones(chains * blocks.room))
     current = joined(y)[:, node].reshape(chains * blocks.room, -1)
     paths, log_ratio = blocks.splicer.proposed(derive(seed, 1), current, clock, jnp.tile(~usable, chains))
@@ -96,7 +96,7 @@ def crossing_sweep(
     inside = served & usable[block] & (within >= 0) & (within < length[block])
     points = jnp.clip(within, 0, longest - 1)[:, None] * steps + jnp.arange(nodes)
     proposed = jnp.where(inside[:, None], paths.reshape(chains, blocks.room, -1)[:, block[:, None], points], y)
-    gains = jnp.where(inside, observation_energy(hidden, y) - observation_energy(hidden, proposed), 0)
+    gains = jnp.where(inside, observation_energy(target, y) - observation_energy(target, proposed), 0)
     gain = jax.ops.segment_sum(gains.T, block, blocks.room, indices_are_sorted=True).T + log_ratio.reshape(chains, -1)
     moves = (jnp.log(uniforms(seed, 0, gain.shape)) < gain)[:, block] & inside
-    return jnp.where(moves[..., None], proposed - hidden.centre, offsets), moves.mean(0)
+    return jnp.where(moves[..., None], proposed - target.centre, offsets), moves.mean(0)

@@ -11,7 +11,7 @@ from jax import Array
 
 from ..._numerics import cholesky_and_inverse, continued_fractions, linear_recursion
 from ..._runtime import map_rows
-from .hidden import Quadratic
+from .energy import Quadratic
 
 _ENDS = (0, -1)
 

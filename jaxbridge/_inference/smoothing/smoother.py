@@ -26,7 +26,7 @@ from ..._scalar import Chart, Window, check_window, coefficients_at, fastest_rat
 from ..._sde import Model
 from .block_sampler import HiddenDraws, complete_terms, draw_paths, filtered_terms, recentred
 from .crossing import CROSSING_STEP, MOST_INFORMATION, CrossingBlocks, information
-from .hidden import CELLS, Hidden, ReferencePath, joined, make_hidden, states_at
+from .energy import CELLS, PathTarget, ReferencePath, joined, make_target, states_at
 
 _FEWEST_STEPS, _MOST_STEPS, _STEP_IN_TIME_SCALES = 4, 32, 0.5
 _FIRST_BLOCK_LENGTH, _SWEEPS = 11.0, 30
@@ -46,14 +46,14 @@ class Setting(NamedTuple):
 
 
 @compiled_for(effort="least")
-def _recentred(model: Model, noise_variance: Array, setting: Setting) -> tuple[Hidden, ReferencePath]:
-    hidden = recentred(make_hidden(model, noise_variance, *setting))
-    return hidden, ReferencePath(states_at(hidden.chart, joined(hidden.centre))[0], hidden.spread)
+def _recentred(model: Model, noise_variance: Array, setting: Setting) -> tuple[PathTarget, ReferencePath]:
+    target = recentred(make_target(model, noise_variance, *setting))
+    return target, ReferencePath(states_at(target.chart, joined(target.centre))[0], target.spread)
 
 
 def prepare(
     model: Model, noise_variance: Any, data: Integrals, steps: int | None, method: str, before: Setting | None = None
-) -> tuple[Setting, Hidden]:
+) -> tuple[Setting, PathTarget]:
     """The window, the grid and the reference for these parameters. A grid is never coarser than `before`."""
     states = rough_states(model, data) if before is None else before.reference.states
     durations = np.array([data.duration.min(), 1e30])
@@ -69,8 +69,8 @@ def prepare(
     states = np.interp(np.linspace(0, 1, count * steps + 1), np.linspace(0, 1, len(states)), states)
     spread = np.sqrt(data.duration)[:, None] / 2 if before is None else before.reference.spread
     setting = Setting(window, data, ReferencePath(states.astype(float_type()), spread))
-    hidden, reference = _recentred(model, noise_variance, setting)
-    return setting._replace(reference=to_host(reference)), hidden
+    target, reference = _recentred(model, noise_variance, setting)
+    return setting._replace(reference=to_host(reference)), target
 
 
 @hybrid
@@ -89,7 +89,7 @@ _draw_paths = compiled(draw_paths, ("chains",))
 
 def draw_batches(
     seed: Array,
-    hidden: Hidden,
+    target: PathTarget,
     samples: int,
     block_length: float | None,
     sweeps: int | None,
@@ -100,12 +100,12 @@ def draw_batches(
 
     def draw(index: int, sweeps: int, length: Any) -> HiddenDraws:
         options = np.int32(sweeps), np.asarray(length, float_type()), np.bool_(block_length is None), crossing
-        return to_host(_draw_paths(derive(seed, index), hidden, chain_batch(), *options))
+        return to_host(_draw_paths(derive(seed, index), target, chain_batch(), *options))
 
     first = draw(0, sweeps or _SWEEPS, block_length or _FIRST_BLOCK_LENGTH)
     enough = sweeps or int(
         np.clip(
-            8 / (np.quantile(first.acceptance[np.asarray(hidden.data.linked) > 0], 0.02) + 1e-3), _SWEEPS, 10 * _SWEEPS
+            8 / (np.quantile(first.acceptance[np.asarray(target.data.linked) > 0], 0.02) + 1e-3), _SWEEPS, 10 * _SWEEPS
         )
     )
     kept = [first] if enough <= (sweeps or 1.3 * _SWEEPS) else []
@@ -113,10 +113,10 @@ def draw_batches(
     return kept + in_threads([functools.partial(draw, index, enough, first.mean_length) for index in rest])
 
 
-def check_draws(hidden: Hidden, batches: list[HiddenDraws]) -> None:
+def check_draws(target: PathTarget, batches: list[HiddenDraws]) -> None:
     """Warn of what makes the draws doubtful."""
-    chart, data = to_host(hidden[:2])
-    steps = hidden.centre.shape[-1] - 1
+    chart, data = to_host(target[:2])
+    steps = target.centre.shape[-1] - 1
     if (rate := np.mean([batch.acceptance[data.linked > 0] for batch in batches])) < _POOR_ACCEPTANCE:
         warn(f"Only {rate:.1%} of the block updates were accepted. Shorten block_length, or raise num_sweeps.")
     if (needed := float(_steps_wanted(chart, data))) > 2 * steps:
@@ -133,7 +133,7 @@ def check_draws(hidden: Hidden, batches: list[HiddenDraws]) -> None:
 @compiled_for(effort="least")
 def _terms_and_gradient(model: Model, noise_variance: Array, setting: Setting, noise: Array, factors: Array) -> Any:
     terms, pullback = jax.vjp(
-        lambda own, variance: complete_terms(make_hidden(own, variance, *setting), noise), model, noise_variance
+        lambda own, variance: complete_terms(make_target(own, variance, *setting), noise), model, noise_variance
     )
     slopes = pullback(jnp.broadcast_to(factors[:, None], terms.shape))
     return terms, {**slopes[0].params, "noise_variance": slopes[1]}
@@ -162,9 +162,9 @@ def complete_likelihood(
 _filtered_terms = compiled(filtered_terms)
 
 
-def filtered_likelihood(seed: Array, hidden: Hidden) -> tuple[float, float]:
+def filtered_likelihood(seed: Array, target: PathTarget) -> tuple[float, float]:
     """The log-likelihood and its standard error."""
-    terms = np.asarray(_filtered_terms(seed, hidden), np.float64)
+    terms = np.asarray(_filtered_terms(seed, target), np.float64)
     variance = terms.var(0, ddof=1).sum()
     return float(terms.sum(1).mean() + variance / 2), float(np.sqrt(variance / len(terms)))
 

@@ -29,7 +29,9 @@ class ReferencePath(NamedTuple):
     spread: Array  # (intervals, 1), in Lamperti space
 
 
-class Hidden(NamedTuple):
+class PathTarget(NamedTuple):
+    """The law of the path given the data, which the block sampler aims at."""
+
     chart: Chart
     data: Integrals
     noise_variance: Array
@@ -48,12 +50,12 @@ def joined(nodes: Array) -> Array:
     return jnp.concatenate([nodes[..., :-1].reshape(*nodes.shape[:-2], -1), nodes[..., -1, -1:]], axis=-1)
 
 
-def make_hidden(
+def make_target(
     model: Model, noise_variance: Array, window: Window, data: Integrals, reference: ReferencePath
-) -> Hidden:
+) -> PathTarget:
     chart = make_chart(model, window, cells=CELLS)
     centre = by_interval(locate(model, chart, reference.states)[0], len(data.duration))
-    return Hidden(chart, data, noise_variance, centre, reference.spread)
+    return PathTarget(chart, data, noise_variance, centre, reference.spread)
 
 
 def _read(chart: Chart, table: Array, y: Array) -> tuple[Array, Array, Array]:
@@ -68,30 +70,30 @@ def states_at(chart: Chart, y: Array) -> tuple[Array, Array]:
     return _read(chart, chart.states, y)[:2]
 
 
-def _action_and_force(hidden: Hidden, y: Array) -> tuple[Array, Array]:
+def _action_and_force(target: PathTarget, y: Array) -> tuple[Array, Array]:
     """Each interval's ∫ V dt, and the force in each of its steps."""
-    chart, step = hidden.chart, (hidden.data.duration / (y.shape[-1] - 1))[:, None]
+    chart, step = target.chart, (target.data.duration / (y.shape[-1] - 1))[:, None]
     # One set of tables serves all steps. They are smoothed for the length at which their errors cancel in the sum.
     nodes = chart.spacing * jnp.arange(len(chart.potential))
-    weights = (hidden.data.linked[:, None] + 1e-9) * (step / step.max()) ** 2
+    weights = (target.data.linked[:, None] + 1e-9) * (step / step.max()) ** 2
     tables = smoothed_potential(chart.potential, chart.spacing, nodes, jnp.sum(weights * step) / weights.sum())
     middle = (y[..., 1:] + y[..., :-1]) / 2
     actions, force = step_action(linear_in_each(tables, middle / chart.spacing), jnp.diff(y), step)
     return jnp.sum(jnp.maximum(actions, -3), axis=-1), force  # beside some walls V falls without bound
 
 
-def observation_energy(hidden: Hidden, y: Array, force: Array = None) -> Array:
+def observation_energy(target: PathTarget, y: Array, force: Array = None) -> Array:
     """Minus the log density of each interval's observation, given its nodes."""
-    force = _action_and_force(hidden, y)[1] if force is None else force
-    misfit, variance = integral_misfit(hidden.data, hidden.noise_variance, *states_at(hidden.chart, y), force)
-    return hidden.data.seen * (misfit**2 / variance + jnp.log(2 * np.pi * variance)) / 2
+    force = _action_and_force(target, y)[1] if force is None else force
+    misfit, variance = integral_misfit(target.data, target.noise_variance, *states_at(target.chart, y), force)
+    return target.data.seen * (misfit**2 / variance + jnp.log(2 * np.pi * variance)) / 2
 
 
-def potential_energy(hidden: Hidden, offsets: Array) -> Array:
+def potential_energy(target: PathTarget, offsets: Array) -> Array:
     """Each interval's energy at `centre + offsets`, without that of Brownian motion."""
-    chart, data, y = hidden.chart, hidden.data, hidden.centre + offsets
-    action, force = _action_and_force(hidden, y)
-    observation = observation_energy(hidden, y, force)
+    chart, data, y = target.chart, target.data, target.centre + offsets
+    action, force = _action_and_force(target, y)
+    observation = observation_energy(target, y, force)
     # The stationary start and Girsanov's end terms leave half the log speed density at each end.
     log_total = jax.nn.logsumexp(log_cell_means(chart.log_speed)) + jnp.log(2 * chart.spacing)
     first, last = (chart.read(chart.log_speed, y[..., end]) - log_total for end in (0, -1))
@@ -99,14 +101,14 @@ def potential_energy(hidden: Hidden, offsets: Array) -> Array:
     return data.linked * (action + observation - (data.opens * first + data.closes * last) / 2 + outside)
 
 
-def brownian_energy(hidden: Hidden, offsets: Array) -> Array:
+def brownian_energy(target: PathTarget, offsets: Array) -> Array:
     steps = offsets.shape[-1] - 1
-    step = hidden.data.duration / steps
-    moves = jnp.diff(hidden.centre) + jnp.diff(offsets)
+    step = target.data.duration / steps
+    moves = jnp.diff(target.centre) + jnp.diff(offsets)
     chained = jnp.sum(moves**2, axis=-1) / (2 * step) + steps / 2 * jnp.log(2 * np.pi * step)
     # A filler row holds independent standard normals that nothing depends on.
-    filler = jnp.sum(hidden.data.free_nodes(steps + 1) * (offsets**2 + np.log(2 * np.pi)), axis=-1) / 2
-    return jnp.where(hidden.data.linked > 0, chained, filler)
+    filler = jnp.sum(target.data.free_nodes(steps + 1) * (offsets**2 + np.log(2 * np.pi)), axis=-1) / 2
+    return jnp.where(target.data.linked > 0, chained, filler)
 
 
 class Quadratic(NamedTuple):
@@ -119,16 +121,16 @@ class Quadratic(NamedTuple):
         return jnp.sum(offsets * (self.gradient + jnp.sum(self.hessian * offsets[..., None, :], axis=-1) / 2), axis=-1)
 
 
-def approximate_potential(hidden: Hidden) -> Quadratic:
+def approximate_potential(target: PathTarget) -> Quadratic:
     """The potential energy to second order, averaged over the spread. For an OU process it is all but exact."""
-    chart, data, y = hidden.chart, hidden.data, hidden.centre
+    chart, data, y = target.chart, target.data, target.centre
     nodes = y.shape[-1]
     mass = data.duration[:, None] * trapezoid_weights(nodes)
-    gap = jnp.maximum(jnp.minimum(hidden.spread, jnp.minimum(y, chart.span - y) / 2), 2 * chart.spacing)
+    gap = jnp.maximum(jnp.minimum(target.spread, jnp.minimum(y, chart.span - y) / 2), 2 * chart.spacing)
     below, here, above = _read(chart, chart.potential, y + jnp.array([-1.0, 0, 1])[:, None, None] * gap)[0]
     force, curvature = (above - below) / (2 * gap), jnp.maximum((above - 2 * here + below) / gap**2, 0)
     states, sigma = states_at(chart, y)
-    misfit, variance = integral_misfit(data, hidden.noise_variance, states, sigma, (force[:, 1:] + force[:, :-1]) / 2)
+    misfit, variance = integral_misfit(data, target.noise_variance, states, sigma, (force[:, 1:] + force[:, :-1]) / 2)
     lever, precision = mass * sigma, (data.seen / variance)[:, None]
     ends = jnp.zeros_like(y).at[:, 0].set(data.opens).at[:, -1].set(data.closes)
     drift, drift_slope, _ = _read(chart, chart.drift, y)
@@ -143,10 +145,10 @@ def _differences(nodes: int) -> np.ndarray:
     return np.diff(np.eye(nodes), axis=0)
 
 
-def with_brownian(hidden: Hidden, potential: Quadratic) -> Quadratic:
-    nodes, data = hidden.centre.shape[-1], hidden.data
+def with_brownian(target: PathTarget, potential: Quadratic) -> Quadratic:
+    nodes, data = target.centre.shape[-1], target.data
     stiffness = (data.linked * (nodes - 1) / data.duration)[:, None]
-    moves = jnp.pad(jnp.diff(hidden.centre), [(0, 0), (1, 1)])
+    moves = jnp.pad(jnp.diff(target.centre), [(0, 0), (1, 1)])
     filler = data.free_nodes(nodes)[..., None] * jnp.eye(nodes)
     hessian = stiffness[..., None] * (_differences(nodes).T @ _differences(nodes)) + filler
     return Quadratic(potential.gradient - stiffness * jnp.diff(moves), potential.hessian + hessian)
