@@ -1,5 +1,7 @@
 """How data arise from a path: as its exact values, through an observation law, or as noisy integrals."""
 
+from .counts import Poisson
+from .custom import Custom
 from .exact import (
     Series,
     as_series,
@@ -34,4 +36,5 @@ from .integrated import (
     rough_states,
     trapezoid_weights,
 )
-from .laws import Custom, Exact, Law, Normal, Poisson, Site
+from .laws import Law, Site
+from .normal import Exact, Normal

@@ -23,7 +23,8 @@ from .exact import Series, values_name
 from .frames import epoch_for, is_rows
 from .initial import REMEDY, FirstState, Initial, as_initial, check_moments, first_state, given_exactly
 from .integrated import Integrated
-from .laws import Exact, Law
+from .laws import Law
+from .normal import Exact
 
 
 @record

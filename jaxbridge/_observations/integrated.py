@@ -16,7 +16,7 @@ from .._runtime import Array, as_numbers, as_times, capacity, float_type
 from .._sde import Model, given_params, in_years
 from ..models._diffusion import Diffusion
 from .exact import Series, paired_rows
-from .laws import Normal
+from .normal import Normal
 
 
 class Integrals(NamedTuple):

@@ -1,4 +1,4 @@
-"""Unconditioned paths."""
+"""`simulate`: check, step, and report."""
 
 from typing import Any
 

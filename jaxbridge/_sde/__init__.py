@@ -13,24 +13,26 @@ from .model import (
     check_model,
     check_reflecting,
     check_scalar,
-    check_serves_boundaries,
     diffusion_at,
     drift_at,
-    epoch_of,
     given_params,
-    is_additive,
     is_general,
-    is_linear,
-    may_jump,
     period_of,
     reflects,
+)
+from .parameters import Bounds, entry_name, leaf_name, named_values
+from .schemes import SCHEMES, Step, bounded_step
+from .states import absorbed_side, absorbing_ends, check_domain, check_stays_absorbed, inner_domain, kept_in_domain
+from .status import SKIPPED, Status, explained, flagged
+from .traits import (
+    check_serves_boundaries,
+    epoch_of,
+    is_additive,
+    is_linear,
+    may_jump,
     state_shape,
     unrolled,
     with_epoch,
     with_leaves,
     works_in_float64,
 )
-from .parameters import Bounds, entry_name, leaf_name, named_values
-from .schemes import SCHEMES, Step, bounded_step
-from .states import absorbed_side, absorbing_ends, check_domain, check_stays_absorbed, inner_domain, kept_in_domain
-from .status import SKIPPED, Status, explained, flagged

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._runtime import Array, hybrid, record, xp
-from .model import Model, unrolled
+from .model import Model
 from .states import absorbed_side
+from .traits import unrolled
 
 
 @record

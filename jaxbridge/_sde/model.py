@@ -19,7 +19,6 @@ from .._runtime import (
     float_type,
     is_float32,
     is_traced,
-    lowers_in_float64,
     vectorised,
     widened,
 )
@@ -28,7 +27,7 @@ from .closed_forms import ClosedForms
 from .coefficients import STATE, Coefficient, as_coefficient, noise_shape, trace
 from .degrees import AFFINE, CONSTANT, MAY_JUMP, degree
 from .domains import as_component_names, as_domain, as_state_shape
-from .parameters import Bounds, as_bounds, as_parameters, check_constraints, rounded_inside, unrounded
+from .parameters import Bounds, as_constraints, as_parameters, check_constraints, rounded_inside, unrounded
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,9 +82,7 @@ class Model:
         boundaries: str | Sequence[str] = REFLECTING,
     ) -> None:
         self._set_params({} if params is None else params)
-        for name in constraints or {}:
-            check_choice("parameter", name, self._names())
-        bounds = tuple((k, as_bounds(f"The constraint on {k!r}", v)) for k, v in (constraints or {}).items())
+        bounds = as_constraints("parameter", constraints, self._names())
         self._constrain(dict(bounds))
         shape = as_state_shape(dimension)
         if closed_forms is not None and (shape or time_dependent):
@@ -216,9 +213,7 @@ class Model:
             raise ValueError("Parameters are added by name, so they and the model's own must be dicts.")
         if taken := [name for name in params if name in self._params]:
             raise ValueError(f"The model has a parameter {taken[0]!r} already. Change it with with_params.")
-        for name in constraints or {}:
-            check_choice("added parameter", name, params)
-        bounds = tuple((k, as_bounds(f"The constraint on {k!r}", v)) for k, v in (constraints or {}).items())
+        bounds = as_constraints("added parameter", constraints, params)
         model = object.__new__(type(self))
         model._structure = dataclasses.replace(self._structure, constraints=self._structure.constraints + bounds)
         model._set_params({**given_params(self), **params})
@@ -228,7 +223,7 @@ class Model:
     def with_boundaries(self, boundaries: str | Sequence[str], domain: Sequence[Any] | None = None) -> Self:
         """The same coefficients with other `boundaries`, and on another `domain` if one is given."""
         check_scalar(self, "with_boundaries", any_boundaries=True)
-        model = _copied(self)
+        model = copied(self)
         model._bound(boundaries, domain)
         return model
 
@@ -246,7 +241,7 @@ class Model:
         return 0.0 if t is None else t
 
 
-def _copied(model: Model, **changes: Any) -> Any:
+def copied(model: Model, **changes: Any) -> Any:
     """With these changes to its structure."""
     other = copy.copy(model)
     other._structure = dataclasses.replace(model._structure, **changes)
@@ -287,23 +282,9 @@ def _for_each_state(
     return mapped(x)
 
 
-def state_shape(model: Model) -> tuple[int, ...]:
-    return model._structure.state_shape
-
-
 def is_general(model: Model) -> bool:
     """Whether the model has components or depends on time, so that no one-dimensional method serves it."""
     return model.dimension is not None or model.time_dependent
-
-
-def is_linear(model: Model) -> bool:
-    """Whether the process is Gaussian: its drift is affine in the state, its noise additive, and it has no bounds."""
-    return model._structure.linear
-
-
-def may_jump(model: Model) -> bool:
-    """Whether a coefficient compares or rounds the state, and so may be discontinuous in it."""
-    return model._structure.may_jump
 
 
 def reflects(model: Model) -> bool:
@@ -315,58 +296,9 @@ def period_of(model: Model) -> Bounds | None:
     return model._structure.period
 
 
-def unrolled(model: Model) -> Any:
-    """A periodic model on the whole line, where its coefficients repeat. Any other stays as it is."""
-    if period_of(model) is None:
-        return model
-    return _copied(model, domain=(-np.inf, np.inf))
-
-
-def epoch_of(model: Model) -> int | None:
-    """The year from whose 1 January the model's t counts, if it has met dated data."""
-    return model._structure.drift.epoch
-
-
-def with_epoch(model: Any, year: int | None) -> Any:
-    """The model with its dated covariates on the clock that starts on 1 January of `year`."""
-    if year is None or not model.time_dependent:
-        return model
-    own = model._structure
-    drift, diffusion = (dataclasses.replace(function, epoch=year) for function in (own.drift, own.diffusion))
-    return _copied(model, drift=drift, diffusion=diffusion)
-
-
 def given_params(model: Model) -> Any:
     """The parameters before they were rounded to the working precision, where those are known."""
     return model._params if model._unrounded is None else model._unrounded
-
-
-def works_in_float64(model: Model) -> bool:
-    """Whether a verb may switch to float64 with this model."""
-    leaves, tree = jax.tree.flatten(model)
-    return _lowers_in_float64(tree, tuple(map(np.shape, leaves)))
-
-
-@functools.lru_cache(maxsize=64)
-def _lowers_in_float64(tree: Any, shapes: tuple[tuple[int, ...], ...]) -> bool:
-    def use(model: Model, x: Array) -> list[Array]:
-        forms, results = model.closed_forms, [drift_at(model, x.sum(), x), diffusion_at(model, x.sum(), x)]
-        if forms.log_transition_density is not None:
-            results.append(forms.log_transition_density(x, x, x, model.params))
-        return results
-
-    model = jax.tree.unflatten(tree, [np.zeros(shape, float_type()) for shape in shapes])
-    return lowers_in_float64(use, model, np.ones((1, *state_shape(model)), float_type()))
-
-
-def with_leaves(model: Model, params: Any) -> Any:
-    """`with_params` without its checks and conversions, for inner loops."""
-    return jax.tree.unflatten(jax.tree.structure(model), jax.tree.leaves(params))
-
-
-def is_additive(model: Model) -> bool:
-    """Whether the diffusion coefficient is written without the state."""
-    return model._structure.additive
 
 
 def check_model(model: Any) -> None:
@@ -392,9 +324,3 @@ def check_reflecting(model: Model, what: str) -> None:
             f"{what} cannot serve {'a periodic' if period_of(model) else 'an absorbing'} boundary. simulate, "
             'sample_bridges, log_likelihood, fit, sample_posterior and smooth do, with method="auto".'
         )
-
-
-def check_serves_boundaries(model: Model, method: str) -> None:
-    """For bridges, likelihoods and filters alike."""
-    if method not in ("auto", "lattice"):
-        check_reflecting(model, f"method={method!r}")

@@ -1,13 +1,13 @@
 """Parameters as arrays, their constraints, and their names."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime import as_numbers, first_entry, float_type, is_traced
+from .._runtime import as_numbers, check_choice, first_entry, float_type, is_traced
 
 Bounds = tuple[float, float]
 
@@ -22,6 +22,13 @@ def as_bounds(what: str, pair: Any) -> Bounds:
     if not bounds[0] < bounds[1]:
         raise ValueError(f"{what} must be a pair (lower, upper) with lower < upper, not {pair!r}.")
     return bounds
+
+
+def as_constraints(kind: str, constraints: Any, names: Iterable[str]) -> tuple[tuple[str, Bounds], ...]:
+    """Each constrained name, which must be among the `names`, with its bounds."""
+    for name in constraints or {}:
+        check_choice(kind, name, names)
+    return tuple((name, as_bounds(f"The constraint on {name!r}", pair)) for name, pair in (constraints or {}).items())
 
 
 def as_parameters(params: Any) -> Any:

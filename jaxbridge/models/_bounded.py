@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 
 from .._runtime import is_traced
 from .._sde import as_boundaries
-from ._catalogue import CIR, POSITIVE, Boundaries, Brownian, Domain, Entry, Jacobi, constant_noise, positive
+from ._catalogue import CIR, Brownian, Jacobi
+from ._entry import POSITIVE, Boundaries, Domain, Entry, constant_noise, positive
 
 
 class WrightFisher(Entry):

@@ -3,25 +3,14 @@
 Each takes `boundaries` as `Diffusion` does, and a `domain` within its own, such as one that ends at a barrier.
 """
 
-import inspect
-from typing import Any, Self
+from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._runtime import check_choice
 from . import _formulas
-from ._diffusion import Diffusion
-
-POSITIVE = (0, np.inf)
-Domain = tuple[float | None, float | None] | None
-Boundaries = str | tuple[str, str]
-
-
-def positive(*names: str) -> dict[str, Any]:
-    return dict.fromkeys(names, POSITIVE)
+from ._entry import POSITIVE, Boundaries, Domain, Entry, constant_noise, positive
 
 
 def _reversion(x: Array, p: Any) -> Array:
@@ -32,25 +21,12 @@ def _growth(x: Array, p: Any) -> Array:
     return p["mu"] * x
 
 
-def constant_noise(x: Array, p: Any) -> Array:
-    return p["sigma"]
-
-
 def _proportional(x: Array, p: Any) -> Array:
     return p["sigma"] * x
 
 
 def _power(x: Array, p: Any) -> Array:
     return p["sigma"] * x ** p["gamma"]
-
-
-class Entry(Diffusion):
-    """Answers a misspelt argument as `with_params` does."""
-
-    def __new__(cls, *args: Any, **named: Any) -> Self:
-        for name in named:
-            check_choice("parameter", name, list(inspect.signature(cls.__init__).parameters)[1:])
-        return super().__new__(cls)
 
 
 class Brownian(Entry):

@@ -11,8 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._runtime import array_module, as_numbers, check_count
-from ._catalogue import POSITIVE, Entry, positive
 from ._diffusion import Diffusion
+from ._entry import POSITIVE, Entry, positive
 
 _CORRELATION = (-1, 1)
 

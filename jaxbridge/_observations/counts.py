@@ -1,0 +1,77 @@
+"""Counts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+from .._runtime import Array, first_entry
+from .._sde import (
+    Model,
+)
+from .functions import user_function
+from .laws import Law, Site, around, logarithmic_mean, masked
+
+
+class Poisson(Law):
+    """Independent counts.
+
+    Args:
+        mean: A positive function of the state and the parameters: a number, or a vector with one for each column.
+
+    Example:
+        >>> counted = Poisson(lambda x, p: jnp.exp(x))
+    """
+
+    label = "counts"
+
+    def __init__(self, mean: Callable[..., Any]) -> None:
+        self._functions = {"mean": user_function("The mean of Poisson", "x, p", mean)}
+
+    def _bind(self, model: Model, row_shape: tuple[int, ...] | None) -> None:
+        self.row_shape = self._trace("mean", model).out_avals[0].shape
+
+    def check(self, model: Model, name: str, values: np.ndarray) -> None:
+        for fault, bad in (("negative", values < 0), ("fractional", np.abs(values - np.round(values)) > 0)):
+            if bad.any():
+                raise ValueError(
+                    f"{first_entry(name, values, bad)} is {fault}, but Poisson counts are whole numbers from 0. Give "
+                    "the raw counts, with NaN for a missing one, or use observe.Normal."
+                )
+
+    def can_give(self, values: Array) -> Array:
+        return (values >= 0) & (values % 1 == 0)
+
+    def mean(self, x: Array, params: Any) -> Array:
+        """A mean that is not positive gives no count but zero."""
+        return jnp.clip(self._call("mean", x, params).reshape(self.columns), 1e-12, 1e25)
+
+    def log_density(self, y: Array, seen: Array, x: Array, params: Any) -> Array:
+        # About its peak, so that large counts do not cancel in float32.
+        mean, count = self.mean(x, params), jnp.maximum(y, 1)
+        excess = (mean - count) / count
+        log_ratio = jnp.where(excess > -0.5, jnp.log1p(jnp.maximum(excess, -0.5)), jnp.log(mean / count))
+        small = jnp.minimum(count, 8)
+        stirling = -jnp.log(2 * np.pi * count) / 2 - 1 / (12 * count) + count**-3.0 / 360
+        peak = jnp.where(count < 8, small * (jnp.log(small) - 1) - jax.lax.lgamma(small + 1), stirling)
+        return jnp.sum(jnp.where(seen, jnp.where(y > 0, peak + count * (log_ratio - excess), -mean), 0))
+
+    def site(self, y: Array, seen: Array, centre: Array, spread: Array, params: Any) -> Site:
+        """In the log of the mean. The weight makes a step from far away land where the mean equals the count."""
+        beside = jax.vmap(jax.vmap(lambda x: self.mean(x, params)))(around(centre, spread))
+        slopes, mean = (jnp.log(beside[0] / beside[1]) / (2 * spread[:, None])).T, self.mean(centre, params)
+        weight = logarithmic_mean(jnp.maximum(y, jnp.minimum(mean, 0.5)), mean)
+        return masked(Site(slopes, (mean - y) / weight, 1 / weight), seen)
+
+    def summary(self, key: Array, x: Array, params: Any) -> tuple[Array, ...]:
+        return (self.mean(x, params),)
+
+    def tails(self, y: np.ndarray, summary: tuple[np.ndarray, ...], weights: np.ndarray) -> np.ndarray:
+        law = stats.poisson(summary[0])
+        return np.sum(np.stack([law.cdf(y - 1), law.pmf(y), law.sf(y)]) * weights, 2)
+
+    def sample(self, key: Array, x: Array, params: Any) -> Array:
+        return jax.random.poisson(key, self.mean(x, params)).astype(x.dtype)

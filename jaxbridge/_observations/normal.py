@@ -1,0 +1,175 @@
+"""Values with normal noise, or with none."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from .._runtime import Array, as_numbers, check_choice
+from .._sde import (
+    AFFINE,
+    CONSTANT,
+    Model,
+    check_domain,
+    check_stays_absorbed,
+    degree,
+    reflects,
+)
+from .functions import UserFunction, user_function
+from .laws import Law, Site, around, logarithmic_mean, masked
+
+
+class _AboutMean(Law):
+    """Independent normal values."""
+
+    def mean(self, x: Array, params: Any) -> Array:
+        raise NotImplementedError
+
+    def deviation(self, x: Array, params: Any) -> Array:
+        raise NotImplementedError
+
+    def log_density(self, y: Array, seen: Array, x: Array, params: Any) -> Array:
+        deviation = jnp.where(seen, self.deviation(x, params), 1)
+        squares = ((y - self.mean(x, params)) / deviation) ** 2
+        return -jnp.sum(jnp.where(seen, squares / 2 + jnp.log(deviation * np.sqrt(2 * np.pi)), 0))
+
+    def _tangent_site(self, y: Array, seen: Array, centre: Array, spread: Array, params: Any) -> Site:
+        """Where the mean curves, what its tangent misses counts as noise."""
+        mean, variance = self.mean(centre, params), self.deviation(centre, params) ** 2
+        if not self.is_gaussian:
+            beside = jax.vmap(jax.vmap(lambda x: self.mean(x, params)))(around(centre, spread))
+            variance += 2 * jnp.sum(jnp.nan_to_num(beside.mean(0) - mean) ** 2, 0)
+        return masked(Site(jax.jacfwd(self.mean)(centre, params), mean - y, variance), seen)
+
+    site = _tangent_site
+
+    def summary(self, key: Array, x: Array, params: Any) -> tuple[Array, ...]:
+        return self.mean(x, params), self.deviation(x, params)
+
+    def tails(self, y: np.ndarray, summary: tuple[np.ndarray, ...], weights: np.ndarray) -> np.ndarray:
+        # Noise too small to join up the states is widened, and the means are drawn in to keep the variance.
+        means, deviations = summary
+        centre = np.sum(weights * means, 1, keepdims=True)
+        variance = np.sum(weights * (means - centre) ** 2, 1, keepdims=True) + 1e-300
+        added = np.maximum(variance * np.sum(weights**2, 1, keepdims=True) ** 0.4 - deviations**2, 0)
+        means = centre + (means - centre) * np.sqrt(np.maximum(1 - added / variance, 0))
+        scores = (y - means) / np.sqrt(deviations**2 + added + 1e-300)
+        tails = np.sum(np.stack([special.ndtr(scores), 0 * scores, special.ndtr(-scores)]) * weights, 2)
+        # Beyond the states' range their tails are too thin. A normal law with their moments is the better guess.
+        score = (y - centre) / np.sqrt(variance + np.sum(weights * deviations**2, 1, keepdims=True))
+        tails[::2] = np.maximum(
+            tails[::2], special.ndtr(-np.maximum(np.abs(score[:, 0]), 3.2)) * (np.abs(score[:, 0]) > 3.2)
+        )
+        return tails
+
+    def sample(self, key: Array, x: Array, params: Any) -> Array:
+        return self.mean(x, params) + self.deviation(x, params) * jax.random.normal(key, (self.columns,))
+
+
+def _of_state(name: str, given: Any) -> UserFunction:
+    """A function, or the numbers that it always gives."""
+    if callable(given):
+        return user_function(name, "x, p", given)
+    numbers = as_numbers(f"{name}, unless it is a function of (x, p),", given)
+    plain = numbers.tolist() if isinstance(numbers, np.ndarray) else numbers
+    return user_function(name, "x, p", lambda x, p: jnp.asarray(plain))
+
+
+class Normal(_AboutMean):
+    """Values with normal noise: y = mean(x, p) + deviation(x, p) e, for independent standard normals e.
+
+    Args:
+        mean: A function of the state and the parameters. It gives a number, or a vector with one for each column.
+        deviation: Likewise, or plain numbers if it is known.
+
+    Example:
+        >>> seen = Normal(lambda x, p: x[0], lambda x, p: p["tau"])
+    """
+
+    label = "noisy values"
+    is_even = True  # whether the deviation is the same in all states
+
+    def __init__(self, mean: Callable[..., Any], deviation: Any) -> None:
+        if not callable(deviation) and np.any(np.asarray(deviation, dtype=object) < 0):
+            raise ValueError(f"The deviation of Normal cannot be negative, but is {deviation!r}.")
+        self._functions = {
+            "mean": user_function("The mean of Normal", "x, p", mean),
+            "deviation": _of_state("The deviation of Normal", deviation),
+        }
+
+    def _bind(self, model: Model, row_shape: tuple[int, ...] | None) -> None:
+        mean, deviation = self._trace("mean", model), self._trace("deviation", model)
+        shapes = mean.out_avals[0].shape, deviation.out_avals[0].shape
+        try:
+            self.row_shape = np.broadcast_shapes(*shapes)
+        except ValueError:
+            raise ValueError("The mean of Normal has the shape {}, but its deviation {}.".format(*shapes)) from None
+        self.is_even = degree(deviation.jaxpr, 0) == CONSTANT
+        self.is_gaussian = self.is_even and degree(mean.jaxpr, 0) <= AFFINE
+
+    def mean(self, x: Array, params: Any) -> Array:
+        return jnp.broadcast_to(self._call("mean", x, params), (self.columns,))
+
+    def deviation(self, x: Array, params: Any) -> Array:
+        return jnp.broadcast_to(jnp.abs(self._call("deviation", x, params)), (self.columns,))
+
+    def site(self, y: Array, seen: Array, centre: Array, spread: Array, params: Any) -> Site:
+        site = self._tangent_site(y, seen, centre, spread, params)
+        if self.is_even:
+            return site
+        # The size of a misfit tells of the deviation, and so of the state. Its log is weighed like a Poisson mean's.
+        ratio = (site.offset**2 + jnp.sum((site.slopes * spread) ** 2, 1)) / site.variance
+        slopes = jax.jacfwd(lambda x: 2 * jnp.log(self.deviation(x, params)))(centre)
+        weight = logarithmic_mean(ratio + 0.3, 1.0)
+        sizes = masked(Site(slopes, (1 - ratio) / weight, 2 / weight), seen)
+        return Site(*(jnp.concatenate(pair) for pair in zip(site, sizes, strict=True)))
+
+
+class Exact(_AboutMean):
+    """These components of the state, without noise. The likelihood is conditional on the first row.
+
+    Args:
+        components: Their numbers or names, in the order of the data's columns. By default all of them.
+
+    Example:
+        >>> Exact([0])
+        Exact([0])
+    """
+
+    label, is_gaussian = "exact values", True
+    places: tuple[int, ...] = ()
+
+    def __init__(self, components: Sequence[int | str] | int | str | None = None) -> None:
+        single = isinstance(components, str) or not np.iterable(components)
+        given: Any = None if components is None else [components] if single else components
+        self._functions = {}
+        self.components = given if given is None else tuple(np.asarray(own).item() for own in given)
+
+    def __repr__(self) -> str:
+        return f"Exact({'' if self.components is None else list(self.components)})"
+
+    def _bind(self, model: Model, row_shape: tuple[int, ...] | None) -> None:
+        size, places = len(model.names), []
+        for own in range(size) if self.components is None else self.components:
+            if isinstance(own, str):
+                check_choice("component", own, model.names)
+            elif type(own) is not int or not -size <= own < size:
+                raise ValueError(f"Exact names the component {own!r}, but the model has {size}, counted from 0.")
+            places.append(model.names.index(own) if isinstance(own, str) else own % size)
+        if not places or len(set(places)) < len(places):
+            raise ValueError(f"Exact must name at least one component, and each only once, not {self.components}.")
+        self.places, self.row_shape = tuple(places), (len(places),) if len(places) > 1 else ()
+
+    def check(self, model: Model, name: str, values: np.ndarray) -> None:
+        check_domain(model, name, values, self.places)
+        if not reflects(model):
+            check_stays_absorbed(model, name, values)
+
+    def mean(self, x: Array, params: Any) -> Array:
+        return jnp.stack([x[place] for place in self.places])
+
+    def deviation(self, x: Array, params: Any) -> Array:
+        return jnp.zeros(len(self.places), x.dtype)

@@ -1,0 +1,84 @@
+"""What the library reads off a model, and the variants of it that the algorithms work with."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._runtime import (
+    float_type,
+    lowers_in_float64,
+)
+from .model import Model, check_reflecting, copied, diffusion_at, drift_at, period_of
+
+
+def state_shape(model: Model) -> tuple[int, ...]:
+    return model._structure.state_shape
+
+
+def is_linear(model: Model) -> bool:
+    """Whether the process is Gaussian: its drift is affine in the state, its noise additive, and it has no bounds."""
+    return model._structure.linear
+
+
+def may_jump(model: Model) -> bool:
+    """Whether a coefficient compares or rounds the state, and so may be discontinuous in it."""
+    return model._structure.may_jump
+
+
+def is_additive(model: Model) -> bool:
+    """Whether the diffusion coefficient is written without the state."""
+    return model._structure.additive
+
+
+def unrolled(model: Model) -> Any:
+    """A periodic model on the whole line, where its coefficients repeat. Any other stays as it is."""
+    if period_of(model) is None:
+        return model
+    return copied(model, domain=(-np.inf, np.inf))
+
+
+def epoch_of(model: Model) -> int | None:
+    """The year from whose 1 January the model's t counts, if it has met dated data."""
+    return model._structure.drift.epoch
+
+
+def with_epoch(model: Any, year: int | None) -> Any:
+    """The model with its dated covariates on the clock that starts on 1 January of `year`."""
+    if year is None or not model.time_dependent:
+        return model
+    own = model._structure
+    drift, diffusion = (dataclasses.replace(function, epoch=year) for function in (own.drift, own.diffusion))
+    return copied(model, drift=drift, diffusion=diffusion)
+
+
+def with_leaves(model: Model, params: Any) -> Any:
+    """`with_params` without its checks and conversions, for inner loops."""
+    return jax.tree.unflatten(jax.tree.structure(model), jax.tree.leaves(params))
+
+
+def works_in_float64(model: Model) -> bool:
+    """Whether a verb may switch to float64 with this model."""
+    leaves, tree = jax.tree.flatten(model)
+    return _lowers_in_float64(tree, tuple(map(np.shape, leaves)))
+
+
+@functools.lru_cache(maxsize=64)
+def _lowers_in_float64(tree: Any, shapes: tuple[tuple[int, ...], ...]) -> bool:
+    def use(model: Model, x: Array) -> list[Array]:
+        forms, results = model.closed_forms, [drift_at(model, x.sum(), x), diffusion_at(model, x.sum(), x)]
+        if forms.log_transition_density is not None:
+            results.append(forms.log_transition_density(x, x, x, model.params))
+        return results
+
+    model = jax.tree.unflatten(tree, [np.zeros(shape, float_type()) for shape in shapes])
+    return lowers_in_float64(use, model, np.ones((1, *state_shape(model)), float_type()))
+
+
+def check_serves_boundaries(model: Model, method: str) -> None:
+    """For bridges, likelihoods and filters alike."""
+    if method not in ("auto", "lattice"):
+        check_reflecting(model, f"method={method!r}")
