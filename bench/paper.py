@@ -68,9 +68,9 @@ def bias(ax, ends):
         "as printed": chain_draws(0, *map(float, ends), stationary_start=False, between_points=False, steps=100)[:, 50],
         "corrected": draw(OU, ends, "crossing", num_samples=100_000).paths[:, 50],
     }
-    chances = np.linspace(0.02, 0.98, 49)
+    levels = np.linspace(0.02, 0.98, 49)
     for label, sample in samples.items():
-        ax.plot(chances, (np.quantile(sample, chances) - law.ppf(chances)) / law.std(), label=label)
+        ax.plot(levels, (np.quantile(sample, levels) - law.ppf(levels)) / law.std(), label=label)
     ax.axhline(0, color="black", linewidth=0.8)
     ax.set(title=f"OU {ends[0]} → {ends[1]}, t = 0.5", xlabel="quantile level", ylabel="error, in deviations")
     ax.legend(frameon=False)

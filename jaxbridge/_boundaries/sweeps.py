@@ -63,9 +63,11 @@ def _(halvings: int, squares: tuple[_Pair], changes: tuple[_Pair]) -> tuple[Any,
 def _through_cell(s: _Pair, halvings: int, state: tuple[Any, ...], cell: _Pair) -> tuple[tuple[Any, ...], None]:
     (u, slope, valid), (length, rise) = state, cell
     square = rise**2 / 4 + s[0] * (2 * length**2), s[1] * (2 * length**2)
-    (cosh, sinhc), pull = _cosh_and_sinhc(square, halvings), _times(s, u)
+    (cosh, sinhc), source = _cosh_and_sinhc(square, halvings), _times(s, u)
     for_u = _times(sinhc, (rise / 2 * u[0] + length * slope[0], rise / 2 * u[1] + length * slope[1]))
-    for_slope = _times(sinhc, (2 * length * pull[0] - rise / 2 * slope[0], 2 * length * pull[1] - rise / 2 * slope[1]))
+    for_slope = _times(
+        sinhc, (2 * length * source[0] - rise / 2 * slope[0], 2 * length * source[1] - rise / 2 * slope[1])
+    )
     u, slope = jax.tree.map(jnp.add, (_times(cosh, u), _times(cosh, slope)), (for_u, for_slope))
     valid &= (u[0][0] > 0) & (square[0][0] > -(np.pi**2)) & (square[0][0] < (_WIDEST * 2**halvings) ** 2)
     return (u, slope, valid), None

@@ -6,8 +6,8 @@ factors only I + G G' with G = R S, which has no units, so it holds in float32 f
 
 A linear model forgets: it reaches the end even from the wrong side of a barrier that the route crossed long before. So
 a route may be *tethered*, by a quadratic cost for straying from it, and *tilted*, so that its own control is the
-normals' mean. It also misses the pull of a wall or of a jump in the drift, which a *damped* route makes up for. None of
-these changes the weights' mean.
+normals' mean. It also misses the repulsion of a wall or of a jump in the drift, which a *damped* route makes up for.
+None of these changes the weights' mean.
 """
 
 import dataclasses
@@ -103,8 +103,10 @@ def filtered(
     _, shrink, _ = inverse_root(jnp.eye(len(reach)) + product(reach, reach.T), 1.0)
     inverse, spread, log_determinant = inverse_root(jnp.eye(reach.shape[1]) + product(reach.T, reach), 1.0)
     root, shift = product(shrink, product(root, transition)), applied(shrink, applied(root, constant) + shift)
-    pull = -product(shrink, reach).T
-    return (root, shift), Feedback(applied(pull, shift), product(pull, root), spread.T, inverse.T, log_determinant)
+    steering = -product(shrink, reach).T
+    return (root, shift), Feedback(
+        applied(steering, shift), product(steering, root), spread.T, inverse.T, log_determinant
+    )
 
 
 def _sigma_points(size: int) -> np.ndarray:

@@ -70,8 +70,8 @@ def _status(known: Verdict, coarse: Pilot, fine: Pilot, excess: np.ndarray) -> n
     thin = (coarse.efficiency < _LEAST_EFFICIENCY) | (coarse.effective < _LEAST_EFFECTIVE)
     heavy = (np.minimum(coarse.tail_index, fine.tail_index) > _HEAVY_TAIL) & (coarse.efficiency < 0.1)
     # The search's last and widest mixture is an independent run.
-    chance = 3.5 * np.sqrt(known.variance + 1 / np.maximum(coarse.effective, 1))
-    apart = np.abs(coarse.log_density - known.log_density) > _DOUBTFUL_ERROR + chance
+    noise = 3.5 * np.sqrt(known.variance + 1 / np.maximum(coarse.effective, 1))
+    apart = np.abs(coarse.log_density - known.log_density) > _DOUBTFUL_ERROR + noise
     faults = {
         Status.NOT_FINITE: coarse.effective == 0,
         Status.NEAR_BOUNDARY: coarse.lost > _LOST_SHARE,

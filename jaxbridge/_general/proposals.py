@@ -68,18 +68,20 @@ def propose(
         t = interval.start_time + interval.duration * elapsed
         lengths = (interval.duration * step, jnp.sqrt(interval.duration) * root)
 
-        bent = offsets
+        transformed = offsets
         if warped_places(model):
-            bent = in_lanes(model, lambda x: packed(model, warped(model, guide.powers, anchor, unpacked(x))))(offsets)
+            transformed = in_lanes(model, lambda x: packed(model, warped(model, guide.powers, anchor, unpacked(x))))(
+                offsets
+            )
 
-        def take_step(offset: Any, bent: Any, draws: list[Any], sign: Array, chosen: Any) -> tuple[Any, ...]:
+        def take_step(offset: Any, transformed: Any, draws: list[Any], sign: Array, chosen: Any) -> tuple[Any, ...]:
             offset, fresh = unpacked(offset), unpacked(draws[0])
             signs = unpacked(jax.tree.map(tag_signs, draws[0]))
             if mesh.doubled is not None:
                 fresh = jnp.where(k < mesh.doubled, (fresh + unpacked(draws[1])) * 0.5**0.5, fresh)
             normals = applied(
                 unpacked(chosen).reshape(len(fresh), -1),
-                jnp.hstack([np.ones(1, fresh.dtype), unpacked(bent), sign * fresh]),
+                jnp.hstack([np.ones(1, fresh.dtype), unpacked(transformed), sign * fresh]),
             )
             change = increment(model, t, state_at(model, anchor, offset), *lengths, normals, signs)
             moved = mirrored(model, later, offset + (change - (later - anchor)))
@@ -96,11 +98,13 @@ def propose(
         # A product with each lane's indicator is faster than a look-up, on every device.
         chosen = table[0] if count == 1 else packed(model, product(jnp.nan_to_num(table).T, indicator).T)
         moved, normals, ratio, alive = in_lanes(model, take_step, (0, 0, 0, 0, None if count == 1 else 0))(
-            offsets, bent, noise, sign, chosen
+            offsets, transformed, noise, sign, chosen
         )
-        by_route += (ratio if count == 1 else _log_ratios(laws, bent, normals)) - laws.log_determinant[:, None]
+        by_route += (ratio if count == 1 else _log_ratios(laws, transformed, normals)) - laws.log_determinant[:, None]
         # Drawing a step ahead gives the draws a kernel of their own, which XLA needs to vectorise them.
-        return (moved, by_route, living & alive, noise_of(k + 1)), observe(offsets, bent, normals, living & alive)
+        return (moved, by_route, living & alive, noise_of(k + 1)), observe(
+            offsets, transformed, normals, living & alive
+        )
 
     def miss_of(offset: Any) -> Array:
         return jnp.sum(applied(guide.arrival, unpacked(offset) - guide.target) ** 2)

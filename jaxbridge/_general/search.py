@@ -153,9 +153,9 @@ class _Mixtures:
     def __init__(self, pilot: Pilot) -> None:
         weights = pilot.weights[0]
         # The rare heavy proposals decide a second moment, so they are sure to be among the judges.
-        chances = np.minimum(_JUDGES / 2 * (weights + weights**2 / np.sum(weights**2)), 1)
-        rows = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0) > 0)
-        self._weights = weights[rows] / chances[rows]
+        inclusion = np.minimum(_JUDGES / 2 * (weights + weights**2 / np.sum(weights**2)), 1)
+        rows = np.flatnonzero(np.diff(np.floor(np.cumsum(inclusion) + 0.5), prepend=0) > 0)
+        self._weights = weights[rows] / inclusion[rows]
         self._densities = np.exp(np.clip(pilot.log_density[0] - pilot.by_route[0, rows], -30, 30))
         every = np.arange(self._densities.shape[1])
         self.least = self.cost(self._balanced(every, np.full(len(every), 1 / len(every)), 40))

@@ -89,7 +89,7 @@ def blind_routes(model: Model, intervals: Intervals) -> tuple[Routes, Array]:
 
 
 def varies_fast(model: Model, intervals: Intervals, pieces: int) -> Array:
-    """Whether the coefficients bend in time too much for so many pieces of each interval."""
+    """Whether the coefficients curve in time too much for so many pieces of each interval."""
     if not model.time_dependent:
         return jnp.zeros(len(intervals.duration), bool)
     offsets = np.array([0, 0.382, 1], np.float32)  # no season fits this division twice
@@ -100,11 +100,11 @@ def varies_fast(model: Model, intervals: Intervals, pieces: int) -> Array:
             return jnp.append(drift_of(model, t, own.start), jnp.sum(noise_matrix(model, t, own.start) ** 2, 1))
 
         values = jax.vmap(jax.vmap(at))(own.start_time + own.duration * elapsed)
-        bends = jnp.abs(values[:, 1] - (1 - offsets[1]) * values[:, 0] - offsets[1] * values[:, 2]).mean(0)
+        curvatures = jnp.abs(values[:, 1] - (1 - offsets[1]) * values[:, 0] - offsets[1] * values[:, 2]).mean(0)
         drift, variance = jnp.split(values, 2, -1)
         level = variance.mean((0, 1))
         scale = jnp.where(level > 0, jnp.sqrt(level / own.duration), jnp.abs(drift).mean((0, 1)))
-        return jnp.any(bends > 0.02 * jnp.append(scale, level))
+        return jnp.any(curvatures > 0.02 * jnp.append(scale, level))
 
     model, intervals = constant((model, intervals))
     return jax.vmap(for_one)(intervals)

@@ -74,8 +74,8 @@ class ParameterSpace(NamedTuple):
         gap = self.ahead(vector, step)
         with np.errstate(all="ignore"):
             slope = np.exp(np.clip(1 - 2 * np.abs(step) / gap, -20, 0))
-            bent = np.where(step < 0, self.lower + gap * slope / 2, self.upper - gap * slope / 2)
-        return np.where(slope < 1, bent, vector + step), slope
+            approaching = np.where(step < 0, self.lower + gap * slope / 2, self.upper - gap * slope / 2)
+        return np.where(slope < 1, approaching, vector + step), slope
 
     def holds(self, vectors: np.ndarray) -> np.ndarray:
         """Whether each number lies inside its constraint."""

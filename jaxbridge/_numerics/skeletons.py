@@ -105,9 +105,8 @@ def skeletons_of(steps: Array, room: int) -> Skeletons:
 class Filling(NamedTuple):
     """Each point of a grid is the line between the known points around it, plus a Brownian bridge between them."""
 
-    cells: (
-        Array  # the row of the known point before it. This and the next two begin one point early, as stored pairs do.
-    )
+    # The first three begin one point early, as stored pairs do.
+    cells: Array  # the row of the known point before it
     ahead: Array  # how far it is on the way to the next known point
     arch: Array  # the product of the times to the two
     recursion: Array  # (pairs, 2, 2): each step's factors on the bridge's last point and on its draw
@@ -131,11 +130,18 @@ def filling(known_times: Array, fractions: Array) -> Filling:
 
 
 def filled(
-    seed: Array, plan: Filling, known: Array, shown: Callable, points: int, first: Array, scale: Array, bend: Array = 0
+    seed: Array,
+    plan: Filling,
+    known: Array,
+    shown: Callable,
+    points: int,
+    first: Array,
+    scale: Array,
+    quadratic: Array = 0,
 ) -> Array:
     """(points, lanes) of `shown(x)`, for paths x through `known`, which is (1 + known points, lanes).
 
-    Between those they are `bend` t² plus `scale` times Brownian motion. The lanes are the seed's from `first` on.
+    Between those they are `quadratic` t² plus `scale` times Brownian motion. The lanes are the seed's from `first` on.
     """
     rows = FILL_ROWS + jnp.arange(len(plan.recursion), dtype=jnp.uint32)
 
@@ -146,7 +152,7 @@ def filled(
 
     def on_line(point: Array, x: Array) -> Array:
         cell, ahead, arch = (entry(table, point + 1) for table in plan[:3])
-        return shown((1 - ahead) * entry(known, cell) + ahead * entry(known, cell + 1) + (scale * x - bend * arch))
+        return shown((1 - ahead) * entry(known, cell) + ahead * entry(known, cell + 1) + (scale * x - quadratic * arch))
 
     if on_cpu():
         return _stored(len(plan.recursion), advance, on_line, jnp.zeros_like(known[0]), points)[1 : points + 1]
@@ -157,11 +163,11 @@ def filled(
         draws = jnp.stack([normal.real, normal.imag], axis=1).reshape(-1, lanes)
         bridges = jnp.pad(linear_recursion(kept[:, None], spread[:, None] * draws), [(1, 0), (0, 0)])[:points]
         line = (1 - ahead) * take(known, cell[:, 0]) + ahead * take(known, cell[:, 0] + 1)
-        return shown(line + (scale * bridges - bend * arch))
+        return shown(line + (scale * bridges - quadratic * arch))
     # All of it is linear, so an accelerator needs one matrix product and no loop over time.
     noise = jnp.pad(linear_recursion(kept[:, None], jnp.diag(spread)), [(1, 0), (0, 0)])[:points]
     line = (1 - ahead) * (cell == jnp.arange(len(known))) + ahead * (cell + 1 == jnp.arange(len(known)))
     matrix = jnp.concatenate([noise[:, ::2], noise[:, 1::2], line, -arch], axis=1)
-    inputs = jnp.concatenate([scale * normal.real, scale * normal.imag, known, jnp.broadcast_to(bend, (1, lanes))])
+    inputs = jnp.concatenate([scale * normal.real, scale * normal.imag, known, jnp.broadcast_to(quadratic, (1, lanes))])
     # Without the barrier, XLA writes out a full array of constants for the product to add.
     return shown(lax.optimization_barrier(matmul(matrix, inputs)))

@@ -129,9 +129,9 @@ class Law:
         return (self.sample(key, x, params),)
 
     def tails(self, y: np.ndarray, summary: tuple[np.ndarray, ...], weights: np.ndarray) -> np.ndarray:
-        """(3, rows, columns): the chances of less than, just, and more than `y`, over weighted states along axis 1."""
-        chances = np.stack([summary[0] < y, summary[0] == y, summary[0] > y])
-        return np.sum(chances * weights, 2) + np.array([0.5, 0, 0.5])[:, None, None] * np.sum(weights**2, 1)
+        """(3, rows, columns): P(below `y`), P(at it) and P(above it), over weighted states along axis 1."""
+        probabilities = np.stack([summary[0] < y, summary[0] == y, summary[0] > y])
+        return np.sum(probabilities * weights, 2) + np.array([0.5, 0, 0.5])[:, None, None] * np.sum(weights**2, 1)
 
     def sample(self, key: Array, x: Array, params: Any) -> Array:
         raise NotImplementedError

@@ -126,7 +126,7 @@ def lattice_cover(
 
 
 def stationary_window(model: Model, intervals: Intervals, need: str, remedy: str) -> Window:
-    """The window of stationary paths, or a ValueError that says what has this `need` for them."""
+    """The window of stationary paths, or a ValueError that names the method with the `need` for them."""
     try:
         window = window_for(model, intervals, True)
     except ValueError:  # paths with no stationary law run off, and that is the cause to name

@@ -78,12 +78,12 @@ class _Proposal(NamedTuple):
 
     origin: Array
     velocity: Array  # of its mean at first. Time runs from 0 to 1.
-    bend: Array  # half its mean's acceleration: the potential's slope, times half the squared duration
+    quadratic: Array  # half its mean's acceleration: the potential's slope, times half the squared duration
     root: Array  # of the duration
     count: Array  # of the proposals in a chain
 
     def at(self, time: Array, skeleton: Array) -> Array:
-        return self.origin + time * (self.velocity + time * self.bend) + self.root * skeleton
+        return self.origin + time * (self.velocity + time * self.quadratic) + self.root * skeleton
 
 
 class _Chains(NamedTuple):
@@ -147,7 +147,7 @@ class Guided(ChartMethod):
         skeletons = skeletons._replace(steps=job.size.room) if job.size.proposals else skeletons
         duration = proposal.root**2
         level = chart.read(chart.potential, proposal.at(0.5, 0))
-        linear_part = 2 * proposal.bend / (duration * proposal.root)
+        linear_part = 2 * proposal.quadratic / (duration * proposal.root)
 
         def excess(time: Array, x: Array) -> Array:
             """What the proposal leaves out of the potential."""
@@ -166,7 +166,7 @@ class Guided(ChartMethod):
         empty = jnp.full(lanes, complex(-np.inf, 0))
         chains = lax.fori_loop(jnp.int32(0), count, advance, _Chains(empty, empty))
         known = skeletons.points(seed, chains.held.imag.astype(jnp.int32) - 1, proposal.at, first)
-        return filled(seed, plan, known, shown, len(grid.elapsed), first, proposal.root, proposal.bend), chains
+        return filled(seed, plan, known, shown, len(grid.elapsed), first, proposal.root, proposal.quadratic), chains
 
     def draw(self, seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
         proposal = job.details._replace(count=jnp.where(job.skipped, 0, job.details.count))
@@ -216,11 +216,11 @@ class _Needs(NamedTuple):
 
 @hybrid
 def _needs(part: Charted, assessment: Assessment) -> _Needs:
-    (ends, force, bend), scale = force_changes(part.chart, part.ends), part.duration**1.5 / _MEAN_ERROR
+    (ends, force, curvature), scale = force_changes(part.chart, part.ends), part.duration**1.5 / _MEAN_ERROR
     # Between a skeleton's points the force is taken for the tilt. That shows most by the ends, where paths are close.
     by_ends = (xp.abs(ends - assessment.tilt).max(0) * scale / 32**0.5) ** (2 / 3)
     # The force's effect on those points is a trapezoidal sum.
-    inside = xp.sqrt(xp.maximum(force / 6, bend * xp.abs(part.move) / 48) * scale)
+    inside = xp.sqrt(xp.maximum(force / 6, curvature * xp.abs(part.move) / 48) * scale)
     steps = xp.maximum(assessment.rate * part.duration / _STEP_IN_TIME_SCALES, xp.maximum(by_ends, inside))
     steps = xp.clip(xp.nan_to_num(steps, nan=1e9), _FEWEST_STEPS, 1e9)
     efficiency = xp.clip(assessment.efficiency, 1e-6, 1)
@@ -278,6 +278,6 @@ def _settled(
     if not (options.weighted or _given_proposals(options)):
         status = flagged(status, needs.proposals > 1.25 * count, Status.POOR_MIXING)
     cost = _cost(samples, shown_steps, steps, count) * xp.where(needs.efficiency < GOOD_EFFICIENCY, LAST_RESORT, 1)
-    bend = needs.tilt * part.duration**2 / 2
-    proposal = _Proposal(part.origin, part.move - bend, bend, xp.sqrt(part.duration), count.astype(xp.int32))
+    quadratic = needs.tilt * part.duration**2 / 2
+    proposal = _Proposal(part.origin, part.move - quadratic, quadratic, xp.sqrt(part.duration), count.astype(xp.int32))
     return skeletons_of(steps, size.room), status, proposal, cost

@@ -121,7 +121,7 @@ class Guided(Filter):
         counts = -(-self.layout.counts // max(steps, 1)) * max(steps, 1)
         own = self._on(hidden, rows, layout_of(rows.opens, counts, tight=True))
         layout, nodes = own.layout, nodes_of(rows, own.layout)
-        shown = np.flatnonzero((layout.left * max(steps, 1) % layout.crowd == 0)[: int(layout.count)])
+        shown = np.flatnonzero((layout.left * max(steps, 1) % layout.substeps == 0)[: int(layout.count)])
         shown = shown if steps else shown[-1:]
 
         def drawn(number: int, taken: int) -> tuple[np.ndarray, float]:

@@ -82,7 +82,7 @@ def _local(
     if not hidden.law.is_gaussian:
         rows = jnp.nan_to_num(rows, posinf=0, neginf=0)
 
-    opening = Linearised(mean - centre, -jnp.eye(len(centre)), _widened(root, columns), 0 * move.bends)
+    opening = Linearised(mean - centre, -jnp.eye(len(centre)), _widened(root, columns), 0 * move.remainder)
     onward = move._replace(shift=move.shift - (centre - before[0]), loadings=_widened(move.loadings, columns))
     chosen = jax.tree.map(lambda *both: jnp.where(node.opens, *both), opening, onward)
     slopes = None
@@ -96,7 +96,7 @@ def _through(aim: Array, move: Linearised, loadings: Array) -> tuple[Array, Arra
     """The potential a step earlier, and the log of the factor that it leaves out."""
     slopes = aim[:, :-1]
     misfits = jnp.column_stack([slopes + product(slopes, move.growth), applied(slopes, move.shift) + aim[:, -1]])
-    *_, log_determinant, rows = measured(product(slopes, jnp.hstack([loadings, move.bends])), misfits)
+    *_, log_determinant, rows = measured(product(slopes, jnp.hstack([loadings, move.remainder])), misfits)
     return rows, log_determinant
 
 

@@ -88,8 +88,8 @@ def _moved(hidden: Hidden, own: tuple[Any, ...], offset: Any, normals: Any, sign
         own_share, share = (jnp.sum(rows**2, 1) for rows in (reach, product(slopes, move.loadings)))
         scale = lax.rsqrt(1 + (own_share - share) * (node.left / jnp.maximum(node.left * share / 0.98, 1)))
         reach, misfits = reach * scale[:, None], misfits * scale
-    pull, root, log_determinant, _ = measured(reach, misfits[:, None])
-    driving = pull[:, 0] + applied(root, normals)
+    shift, root, log_determinant, _ = measured(reach, misfits[:, None])
+    driving = shift[:, 0] + applied(root, normals)
     free = mean + applied(loadings, driving)
     if not is_additive(model):
         # The step onto an observation stays normal. The others have the skewness that such noise gives.

@@ -49,7 +49,7 @@ def stand_in_filter(hidden: Hidden, nodes: Nodes, pieces: int) -> Filtered:
 
     def take_interval(state: tuple[Array, Any, _Tables]) -> tuple[Array, Any, _Tables]:
         begin, start, tables = state
-        steps = jnp.asarray(nodes.crowd)[begin].astype(jnp.int32)
+        steps = jnp.asarray(nodes.substeps)[begin].astype(jnp.int32)
         end = _at(nodes, last := begin + steps - 1)
         steps = jnp.where(end.opens, 0, steps)
 

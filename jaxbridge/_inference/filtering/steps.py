@@ -38,7 +38,7 @@ class Linearised(NamedTuple):
     shift: Array
     growth: Array
     loadings: Array
-    bends: Array  # like the loadings, for what the stand-in misses
+    remainder: Array  # like the loadings, for what the linear stand-in misses
 
     def strain(self, size: int) -> Array:
         """The squared step, in the time scales of the first components. It has no units."""
@@ -46,7 +46,7 @@ class Linearised(NamedTuple):
 
 
 def factors_at(hidden: Hidden, node: Nodes) -> tuple[Array, Array] | None:
-    return hidden.law.factors(hidden.size, node.left == node.crowd - 1, node.left == 0, node.step * node.crowd)
+    return hidden.law.factors(hidden.size, node.left == node.substeps - 1, node.left == 0, node.step * node.substeps)
 
 
 def linearised(
@@ -80,11 +80,13 @@ def _of_model(model: Model, node: Nodes, centre: Array, root: Array, pieces: int
     reach = jnp.sqrt(size * jnp.sum(root**2, 1)) + 1e-30
     axes = root.T * (size**0.5 * jnp.minimum(within_bounds(model, centre, reach) / reach, 1))
     slopes, changes = jax.vmap(jax.jacfwd(change, has_aux=True))(jnp.vstack([0 * centre, axes, -axes]))
-    bends = ((changes[1 : size + 1] + changes[size + 1 :]) / 2 - changes[0]) / size
+    remainder = ((changes[1 : size + 1] + changes[size + 1 :]) / 2 - changes[0]) / size
     shift, loadings = normal_step(model, node.time, centre, node.step)
     # What is missed in one step is missed again in the next, so over an interval it adds up in step.
-    missed = bends.T * jnp.sqrt(2 * node.crowd) * caution
-    return Linearised(shift + bends.sum(0), slopes[0] + caution * (slopes[1:].mean(0) - slopes[0]), loadings, missed)
+    missed = remainder.T * jnp.sqrt(2 * node.substeps) * caution
+    return Linearised(
+        shift + remainder.sum(0), slopes[0] + caution * (slopes[1:].mean(0) - slopes[0]), loadings, missed
+    )
 
 
 def root_of(covariance: Array) -> Array:

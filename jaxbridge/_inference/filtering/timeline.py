@@ -53,7 +53,7 @@ class Layout:
 
     row: Array  # that the step to this node heads for
     left: Array  # the steps that remain until that row
-    crowd: Array  # the steps of its interval
+    substeps: Array  # the steps of its interval
     count: Array
 
     @property
@@ -63,12 +63,12 @@ class Layout:
 
     @property
     def counts(self) -> np.ndarray:
-        return self.crowd[self.arrivals]
+        return self.substeps[self.arrivals]
 
     @property
     def clock(self) -> np.ndarray:
         """Each node's place, in rows."""
-        return (self.row - self.left / self.crowd)[: int(self.count)]
+        return (self.row - self.left / self.substeps)[: int(self.count)]
 
 
 def _room_for(nodes: int, spare: int, tight: bool) -> int:
@@ -84,15 +84,15 @@ def layout_of(opens: np.ndarray, counts: Any, room: int = 0, spare: int = 1, tig
     row = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
     left = (np.cumsum(counts)[row] - 1 - np.arange(len(row))).astype(np.int32)
     padding = (room if on_cpu() and room >= len(row) else _room_for(len(row), spare, tight)) - len(row)
-    row, left, crowd = (np.pad(own, (0, padding), "edge") for own in (row, left, counts[row]))
-    return Layout(row, left, crowd, np.int32(counts.sum()))
+    row, left, substeps = (np.pad(own, (0, padding), "edge") for own in (row, left, counts[row]))
+    return Layout(row, left, substeps, np.int32(counts.sum()))
 
 
 @record
 class Nodes:
     time: Array  # at which the step to this node begins
     step: Array
-    crowd: Array
+    substeps: Array
     left: Array
     opens: Array  # there is no step: a series begins here
     closes: Array  # something is observed here
@@ -104,11 +104,11 @@ class Nodes:
 def nodes_of(rows: Rows, layout: Layout) -> Nodes:
     numbers = array_module(rows, layout)
     time, duration, opens, values, seen = (numbers.asarray(own)[layout.row] for own in jax.tree.leaves(rows))
-    live, step = np.arange(len(layout.row)) < layout.count, duration / layout.crowd
+    live, step = np.arange(len(layout.row)) < layout.count, duration / layout.substeps
     seen = seen & (live & (layout.left == 0))[:, None]
     begins = numbers.where(opens, time, time - (layout.left + 1) * step)
-    begins, step, crowd, left = (own.astype(float_type()) for own in (begins, step, layout.crowd, layout.left))
-    return Nodes(begins, step, crowd, left, opens | ~live, seen.any(1), live, values.astype(float_type()), seen)
+    begins, step, substeps, left = (own.astype(float_type()) for own in (begins, step, layout.substeps, layout.left))
+    return Nodes(begins, step, substeps, left, opens | ~live, seen.any(1), live, values.astype(float_type()), seen)
 
 
 def over_blocks(run: Callable[[Any, Any], Any], carry: Any, inputs: Any, live: Array, reverse: bool = False) -> Any:

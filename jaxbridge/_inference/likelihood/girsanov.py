@@ -54,7 +54,7 @@ class Guide(NamedTuple):
 
     duration: Array
     tilt: Array  # the potential's slope at the middle
-    twist: Array  # the change in that slope from one end to the other
+    tilt_change: Array  # the change in that slope from one end to the other
     curvature: Array
 
 
@@ -74,12 +74,12 @@ def offsets_from(guide: Guide, noise: Array) -> tuple[Array, Array]:
     """Offsets at the inner points from (modes, ..., intervals) normals, and their log Brownian odds."""
     steps = len(noise) + 1
     modes, times = _modes(steps), np.arange(1, steps) / steps
-    mass, area, lever = (
+    mass, area, moment = (
         xp.asarray(x).reshape(-1, *[1] * (noise.ndim - 1))
         for x in ((modes**2).sum(0) / steps, modes.sum(0) / steps, (times - 0.5) @ modes / steps)
     )
     variance = 1 / xp.clip(1 + guide.curvature * guide.duration**2 * mass, 0.5, None)
-    mean = -(guide.duration**1.5) * (guide.tilt * area + guide.twist * lever * variance)
+    mean = -(guide.duration**1.5) * (guide.tilt * area + guide.tilt_change * moment * variance)
     spread = xp.sqrt(xp.maximum(variance, _NARROWEST))
     drawn = mean + spread * noise
     log_odds = xp.sum((noise - drawn) * (noise + drawn) / 2 + xp.log(spread), axis=0)

@@ -131,12 +131,12 @@ def approximate_potential(target: PathTarget) -> Quadratic:
     force, curvature = (above - below) / (2 * gap), jnp.maximum((above - 2 * here + below) / gap**2, 0)
     states, sigma = states_at(chart, y)
     misfit, variance = integral_misfit(data, target.noise_variance, states, sigma, (force[:, 1:] + force[:, :-1]) / 2)
-    lever, precision = mass * sigma, (data.seen / variance)[:, None]
+    loadings, precision = mass * sigma, (data.seen / variance)[:, None]
     ends = jnp.zeros_like(y).at[:, 0].set(data.opens).at[:, -1].set(data.closes)
     drift, drift_slope, _ = _read(chart, chart.drift, y)
-    gradient = mass * force - lever * precision * misfit[:, None] - ends * drift
+    gradient = mass * force - loadings * precision * misfit[:, None] - ends * drift
     diagonal = mass * curvature + ends * (jnp.maximum(-drift_slope, 0) + 10 / chart.span**2)
-    hessian = diagonal[..., None] * jnp.eye(nodes) + (lever * precision)[..., None] * lever[:, None]
+    hessian = diagonal[..., None] * jnp.eye(nodes) + (loadings * precision)[..., None] * loadings[:, None]
     return Quadratic(gradient * data.linked[:, None], hessian * data.linked[:, None, None])
 
 
