@@ -1,6 +1,8 @@
 """Timing and printing, and the tests' reference cases, for all benchmarks."""
 
 import platform
+import re
+import resource
 import sys
 import time
 from pathlib import Path
@@ -15,6 +17,13 @@ HERE = Path(__file__).parent
 sys.path.append(str(HERE.parent / "tests"))  # for `cases`, which the scripts import after this module
 
 KEY = jax.random.key(0)
+
+
+def peak_mebibytes():
+    """Of this process. On Linux `ru_maxrss` would start from the peak of its parent."""
+    if sys.platform == "linux":
+        return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def seconds(function):

@@ -1,6 +1,5 @@
 """Hidden states: the likelihood's variance for its time beside pypomp's particle filter, and growth with the data."""
 
-import resource
 import subprocess
 import sys
 
@@ -8,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from common import KEY, seconds, show, timed
+from common import KEY, peak_mebibytes, seconds, show, timed
 
 import jaxbridge as jb
 from jaxbridge._general import drift_of, noise_matrix
@@ -130,7 +129,7 @@ def one_size(name, rows):
         law = case.observation if name == "lattice" else jb.observe.Normal(lambda x, p: x, 0.3)
         case = cases.simulated(case.model, case.times, law, None, 0)
     _, time, (_, error) = timed(lambda: cases.height(case), 1)
-    print(time, error, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    print(time, error, peak_mebibytes())
 
 
 def growth():

@@ -1,10 +1,8 @@
 """Memory and speed of jobs written to disk."""
 
-import resource
-import sys
 import tempfile
 
-from common import KEY, seconds, show
+from common import KEY, peak_mebibytes, seconds, show
 
 import jaxbridge as jb
 
@@ -18,7 +16,7 @@ if __name__ == "__main__":
                     f"{folder}/b.npy", KEY, jb.models.Hyperbolic(), 0, 0, 1, **job
                 )
             )
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (20 if sys.platform == "darwin" else 10)
+        peak = peak_mebibytes()
         rows.append([f"{count:,}", count * 33 * 4 / 2**20, time, peak, peak / (rows[0][3] if rows else peak)])
     show(
         "Writing bridges of 32 steps to a .npy file",
