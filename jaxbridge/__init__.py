@@ -1,4 +1,10 @@
-"""Exact diffusion bridges in large batches, and likelihood inference for SDEs, in JAX."""
+"""Exact diffusion bridges in large batches, and likelihood inference for SDEs, in JAX.
+
+Write a model as a `Diffusion`, or take one from `models`. Then `simulate` draws its paths and `sample_bridges` its
+bridges. `log_likelihood`, `fit` and `sample_posterior` learn its parameters from data, and `smooth` and `forecast` draw
+the path given those. `observe` has the laws of noisy data, `plot` the pictures, and `kernels` pure functions to build
+on. Every function that draws takes a JAX key first.
+"""
 
 from . import kernels, models, observe, plot
 from ._boundaries.passage import FirstPassage, first_passage

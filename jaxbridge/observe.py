@@ -1,4 +1,8 @@
-"""How data arise from a hidden path. Pass one of these as `observation=`."""
+"""How data arise from a hidden path. Pass one of these as `observation=`.
+
+The parameters that their functions read stand in the model's `params`. Their methods are the library's own, and no
+part of its interface.
+"""
 
 from ._observations import Custom, Exact, Integrated, Normal, Poisson
 

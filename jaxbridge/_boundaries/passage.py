@@ -31,12 +31,22 @@ _SHOWN_ROWS = 8
 
 @record
 class FirstPassage(Tabular):
-    """The law of a first passage time, at some times. Every array has the shape that `start` and `times` broadcast to.
+    """The law of a first passage time at some times, as `first_passage` returns it.
+
+    Every array has the shape that `start` and `times` broadcast to.
 
     Attributes:
+        times: Since the start.
         log_density: Of the time. A time that is not positive has no density.
         log_cdf: Of the probability of passage by then. It need not reach one: a path may never be absorbed.
-        lower, upper: The same for the paths that end at that boundary. The two add up to this law.
+        lower: The same for the paths that end at the lower boundary, as a `FirstPassage`.
+        upper: Likewise for the upper one. The two add up to this law.
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> law = jb.first_passage(jb.models.DriftDiffusion(mu=0.5), 0.0, [0.5, 100.0])
+        >>> bool(abs(law.lower.cdf + law.upper.cdf - law.cdf).max() < 1e-4)
+        True
     """
 
     times: Array
@@ -47,10 +57,12 @@ class FirstPassage(Tabular):
 
     @property
     def density(self) -> Array:
+        """The density of the time of absorption."""
         return jnp.exp(self.log_density)
 
     @property
     def cdf(self) -> Array:
+        """The probability of absorption by each time."""
         return jnp.exp(self.log_cdf)
 
     @property
@@ -70,7 +82,7 @@ class FirstPassage(Tabular):
 
 @shows_wait
 def first_passage(model: Model, start: ArrayLike, times: ArrayLike) -> FirstPassage:
-    """The law of the time at which a path from `start` first meets an absorbing end of the domain.
+    """The law of the time at which a path first meets an absorbing end of the domain.
 
     It is solved for, not simulated, and keeps its relative accuracy far into both tails of the density. `jax.grad`
     differentiates it in the parameters, the start and the times.
@@ -88,9 +100,15 @@ def first_passage(model: Model, start: ArrayLike, times: ArrayLike) -> FirstPass
         ValueError: If no end absorbs, or `start` is outside the domain. Under `jit`, bad input and a value that is not
             resolved are NaN instead.
 
+    Warns:
+        AccuracyWarning: If no mesh resolves the law at some time.
+
+    References:
+        Weideman and Trefethen (2007), for the inversion of the Laplace transform.
+
     Example:
         >>> import jaxbridge as jb
-        >>> law = first_passage(jb.models.DriftDiffusion(mu=0.5), 0.0, [0.5, 100.0])
+        >>> law = jb.first_passage(jb.models.DriftDiffusion(mu=0.5), 0.0, [0.5, 100.0])
         >>> round(float(law.upper.cdf[1]), 3)  # the probability of the upper choice, 1 / (1 + exp(-1))
         0.731
     """

@@ -19,7 +19,18 @@ _CHUNK = 1024  # paths. One size lets one program serve any number.
 
 @record
 class HitProbability:
-    """The probability pi that a stationary path hits the bridge, and its standard error, for each interval."""
+    """The probability π that a stationary path hits the bridge, as `hit_probability` returns it.
+
+    Attributes:
+        probability: The estimate, for each interval.
+        standard_error: Its Monte Carlo error.
+
+    Example:
+        >>> import jax, jaxbridge as jb
+        >>> hit = jb.hit_probability(jax.random.key(0), jb.models.OrnsteinUhlenbeck(theta=0.5), 0, 0, 1)
+        >>> round(float(hit.probability), 1), bool(hit.standard_error < 0.01)
+        (0.7, True)
+    """
 
     probability: Array
     standard_error: Array
@@ -44,10 +55,35 @@ def hit_probability(
     num_samples: int = 2000,
     num_hits: int = 10,
 ) -> HitProbability:
-    """Estimate pi from `num_samples` exact bridges and `num_hits` stationary paths for each.
+    """Estimate how close `method="approximate"` comes to the bridge's law.
 
-    A spliced path is a bridge given that a stationary path hits it. So 1 - pi bounds the total
-    variation distance of the approximate method from the bridge law, apart from its step error.
+    A spliced path is a bridge given that a stationary path hits it, which happens with some probability π. So 1 - π
+    bounds the total variation distance of the approximate method from the bridge law, apart from its step error.
+
+    Args:
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        model: A one-dimensional model without time, whose ends reflect and which has a stationary law.
+        start: The state at the start.
+        end: The state at the end.
+        duration: The time between the two. It broadcasts with them to a batch of intervals.
+        num_samples: Exact bridges for each interval.
+        num_hits: Stationary paths for each of those.
+
+    Returns:
+        A `HitProbability`, whose arrays have the shape of the batch.
+
+    Raises:
+        ValueError: For any other model, for an end outside the domain, and under `jit`.
+
+    References:
+        Bladt and Sørensen (2014), Theorem 2.1, with Bladt, Mider and Sørensen (2021).
+
+    Example:
+        >>> import jax, jaxbridge as jb
+        >>> model = jb.models.OrnsteinUhlenbeck(theta=0.5)
+        >>> hit = jb.hit_probability(jax.random.key(0), model, [0, -3], [0, -2], 1)
+        >>> [round(float(pi), 1) for pi in hit.probability]  # fair in the bulk, and poor in a tail
+        [0.7, 0.1]
     """
     check_scalar(model, "hit_probability")
     batch, intervals = as_intervals(model, start, end, duration)

@@ -20,33 +20,115 @@ from .sampling import sample_bridges
 
 
 class ChainState(NamedTuple):
-    path: Array  # (num_steps + 1,)
+    """Where a `Chain` on bridges stands.
+
+    Attributes:
+        path: The bridge, (num_steps + 1,).
+        log_weight: Of that path as a proposal, up to a constant.
+        positions: The path in Lamperti space, with any inner steps.
+
+    Example:
+        >>> import jax, jaxbridge as jb
+        >>> chain = jb.kernels.guided_chain(jb.models.DoubleWell(), -1.0, 1.0, 0.5, num_steps=10)
+        >>> state = jax.jit(chain.init)(jax.random.key(0))
+        >>> float(state.path[0]), float(state.path[-1])
+        (-1.0, 1.0)
+    """
+
+    path: Array
     log_weight: Array
-    positions: Array  # the path in Lamperti space, with any inner steps
+    positions: Array
 
 
 class ChainInfo(NamedTuple):
+    """What happened in one step of a `Chain`.
+
+    Attributes:
+        accepted: Whether the proposal was taken.
+        status: The `Status` of the proposal.
+
+    Example:
+        >>> import jax, jaxbridge as jb
+        >>> chain = jb.kernels.guided_chain(jb.models.DoubleWell(), -1.0, 1.0, 0.5, num_steps=10)
+        >>> _, info = jax.jit(chain.step)(jax.random.key(1), jax.jit(chain.init)(jax.random.key(0)))
+        >>> jb.Status(int(info.status)).name
+        'OK'
+    """
+
     accepted: Array
     status: Array
 
 
 class Chain(NamedTuple):
-    """A Markov chain on bridges: `init(key) -> state`, `step(key, state) -> (state, info)`."""
+    """A Markov chain on the bridges of one interval, as two pure functions.
+
+    Attributes:
+        init: `init(key)` gives a first `ChainState`: a proposal, which does not yet have the bridge's law.
+        step: `step(key, state)` gives the next `ChainState` and a `ChainInfo`.
+
+    Example:
+        >>> import jax, jaxbridge as jb
+        >>> chain = jb.kernels.guided_chain(jb.models.DoubleWell(), -1.0, 1.0, 0.5, num_steps=10)
+        >>> first, keys = jax.jit(chain.init)(jax.random.key(0)), jax.random.split(jax.random.key(1), 100)
+        >>> last, info = jax.lax.scan(lambda state, key: chain.step(key, state), first, keys)
+        >>> bool(info.accepted.mean() > 0.5)
+        True
+    """
 
     init: Callable[[Array], ChainState]
     step: Callable[[Array, ChainState], tuple[ChainState, ChainInfo]]
 
 
 class Splice(NamedTuple):
-    path: Array  # NaN if the two did not meet
+    """One try at splicing, as `splice` returns it. Each path has num_steps + 1 points.
+
+    Attributes:
+        path: The spliced path, or NaN if the two did not meet.
+        forward: The path from the start.
+        reversed_path: The path from the end, with time reversed.
+        meeting: The last point that `path` takes from `forward`.
+        met: Whether the two met.
+
+    Example:
+        >>> import jax, jaxbridge as jb
+        >>> tried = jb.kernels.splice(jax.random.key(0), jb.models.OrnsteinUhlenbeck(), 0.0, 1.0, 1.0)
+        >>> float(tried.forward[0]), float(tried.reversed_path[-1])
+        (0.0, 1.0)
+    """
+
+    path: Array
     forward: Array
     reversed_path: Array
-    meeting: Array  # the last point that `path` takes from `forward`
+    meeting: Array
     met: Array
 
 
 def step(key: Array, model: Model, x: ArrayLike, duration: ArrayLike, *, scheme: str = "euler") -> Array:
-    """One "euler" or "milstein" step from each `x`, mirrored at the ends of the domain."""
+    r"""One step of a plain scheme from each state, mirrored at the ends of the domain.
+
+    .. math:: x' = x + b(x)\,\Delta + \sigma(x) \sqrt{\Delta}\,Z + \frac{1}{2} \sigma(x) \sigma'(x)\,\Delta\,(Z^2 - 1)
+
+    The last term is Milstein's, and Euler's step lacks it.
+
+    Args:
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        model: A one-dimensional model without time, whose ends reflect.
+        x: States, in any shape. Each gets its own normal draw Z.
+        duration: The length Δ of the step.
+        scheme: "euler" or "milstein".
+
+    Returns:
+        The new states.
+
+    Raises:
+        ValueError: For any other model or scheme.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxbridge as jb
+        >>> moved = jb.kernels.step(jax.random.key(0), jb.models.OrnsteinUhlenbeck(), jnp.ones(10_000), 0.1)
+        >>> round(float(moved.mean()), 1)
+        0.9
+    """
     check_scalar(model, "kernels.step")
     check_choice("scheme", scheme, SCHEMES)
     x = jnp.asarray(x, float_type())
@@ -64,7 +146,34 @@ def splice(
     scheme: str = "euler",
     last: bool = False,
 ) -> Splice:
-    """One try of Section 2.1: a forward path, a reversed one, and their splice at the first or `last` crossing."""
+    """One try of the approximate sampler: a forward path, a reversed one, and their splice where they cross.
+
+    Args:
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        model: A one-dimensional model without time, whose ends reflect.
+        start: The state at the start: one number.
+        end: The state at the end.
+        duration: The time between the two.
+        num_steps: Equal steps of each path.
+        scheme: "euler" or "milstein".
+        last: Splice at the last crossing, not the first.
+
+    Returns:
+        A `Splice`. If the paths did not meet, try again with another key.
+
+    Raises:
+        ValueError: For any other model or scheme.
+
+    References:
+        Bladt and Sørensen (2014), Section 2.1.
+
+    Example:
+        >>> import jax, jaxbridge as jb
+        >>> model, keys = jb.models.OrnsteinUhlenbeck(theta=0.5), jax.random.split(jax.random.key(0), 4000)
+        >>> tries = jax.jit(jax.vmap(lambda key: jb.kernels.splice(key, model, 0.0, 1.0, 1.0)))(keys)
+        >>> round(1 - float(tries.met.mean()), 1)  # the rejection probability in the paper's Table 1 is 0.41
+        0.4
+    """
     check_scalar(model, "kernels.splice")
     check_choice("scheme", scheme, SCHEMES)
     count, seed, order = check_count("num_steps", num_steps), seed_of(key), slice(None, None, -1 if last else 1)
@@ -91,7 +200,29 @@ def splice(
 def draw(
     key: Array, model: Model, start: ArrayLike, end: ArrayLike, duration: ArrayLike, *, method: str, **options: Any
 ) -> tuple[Array, Array]:
-    """The `paths` and `status` of `sample_bridges` with these options, for any method, without raising or warning."""
+    """`sample_bridges` as a pure, compiled function that gives plain arrays and never warns.
+
+    Args:
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        model: A `Diffusion`, or one of `jaxbridge.models`.
+        start: The state at the start. If the model has a `dimension`, its last axis holds the components.
+        end: The state at the end, likewise.
+        duration: The time between the two. It broadcasts with them to a batch of intervals.
+        method: Any of `sample_bridges`.
+        **options: Any others of `sample_bridges`.
+
+    Returns:
+        The `paths` and the `status` of `Bridges`. A bad end or duration gives NaN, with the status `INVALID_INPUT`.
+
+    Raises:
+        ValueError: Only on what is known without the values, such as an unknown method.
+
+    Example:
+        >>> import jax, jaxbridge as jb
+        >>> paths, status = jb.kernels.draw(jax.random.key(0), jb.models.Brownian(), 0, 1, [1, -1], method="analytic")
+        >>> paths.shape, [jb.Status(code).name for code in status[:, 0].tolist()]
+        ((2, 1000, 101), ['OK', 'INVALID_INPUT'])
+    """
     interval = [jnp.asarray(x, float_type()) for x in (start, end, duration)]
     settings = tuple(sorted({**options, "method": method}.items()))
     if is_traced(options) or not _is_hashable(settings):  # an array of times cannot name a compiled program
@@ -116,7 +247,35 @@ _compiled_draw = compiled(_paths_and_status, ("settings",))
 
 
 def guided_chain(model: Model, start: ArrayLike, end: ArrayLike, duration: ArrayLike, *, num_steps: int = 100) -> Chain:
-    """Metropolis-Hastings with guided proposals."""
+    r"""An independence Metropolis-Hastings chain on Brownian proposals in Lamperti space.
+
+    A proposal Y has the weight below, for the Lamperti drift μ. No stationary law is needed.
+
+    .. math:: \exp\left(-\frac{1}{2} \int (\mu^2 + \mu')(Y_t)\,dt\right)
+
+    Args:
+        model: A one-dimensional model without time, whose ends reflect.
+        start: The state at the start: one number.
+        end: The state at the end.
+        duration: The time between the two.
+        num_steps: Equal steps shown.
+
+    Returns:
+        A `Chain`.
+
+    Raises:
+        ValueError: For any other model, an end outside the domain, or a batch of intervals: use `jax.vmap`.
+
+    References:
+        Roberts and Stramer (2001).
+
+    Example:
+        >>> import jax, jaxbridge as jb
+        >>> chain = jb.kernels.guided_chain(jb.models.DoubleWell(), -1.0, 1.0, 0.5, num_steps=10)
+        >>> state, info = jax.jit(chain.step)(jax.random.key(1), jax.jit(chain.init)(jax.random.key(0)))
+        >>> state.path.shape
+        (11,)
+    """
     method = Guided()
     job, grid = _one_job(method, model, start, end, duration, num_steps, Options(weighted=True))
 
@@ -137,7 +296,35 @@ def crossing_chain(
     substeps: int = 1,
     num_hits: int = 1,
 ) -> Chain:
-    """The corrected pseudo-marginal chain of Section 2.3, each proposal weighed by `num_hits` draws of T."""
+    """The paper's exact sampler, corrected: a pseudo-marginal chain on spliced paths.
+
+    Each proposal is weighed by the number T of stationary paths drawn until one hits it, and is accepted with the
+    probability min(1, T′ / T).
+
+    Args:
+        model: A one-dimensional model without time, whose ends reflect.
+        start: The state at the start: one number.
+        end: The state at the end.
+        duration: The time between the two.
+        num_steps: Equal steps shown.
+        substeps: Internal steps for each one shown. If they are too few, the status is `COARSE_STEP`.
+        num_hits: Draws of T to average. More make the chain mix faster, and each step dearer.
+
+    Returns:
+        A `Chain`. If the model has no stationary law, its paths are NaN with the status `NO_STATIONARY_LAW`.
+
+    Raises:
+        ValueError: For any other model, an end outside the domain, or a batch of intervals: use `jax.vmap`.
+
+    References:
+        Bladt and Sørensen (2014), Section 2.3, with Bladt, Mider and Sørensen (2021).
+
+    Example:
+        >>> import jax, jaxbridge as jb
+        >>> chain = jb.kernels.crossing_chain(jb.models.OrnsteinUhlenbeck(), 0.0, 1.0, 1.0, num_steps=20)
+        >>> jax.jit(chain.init)(jax.random.key(0)).path.shape
+        (21,)
+    """
     return _crossing_chain(Crossing(), model, start, end, duration, num_steps, substeps, num_hits)
 
 
@@ -151,7 +338,35 @@ def mcwm_chain(
     substeps: int = 1,
     num_hits: int = MCWM_HITS,
 ) -> Chain:
-    """Monte Carlo within Metropolis: both paths are weighed anew at each step. It is nearly exact."""
+    """Monte Carlo within Metropolis on spliced paths. It is nearly exact.
+
+    Both the current path and the proposal are weighed anew at each step, by one over the fraction of stationary paths
+    that hit them.
+
+    Args:
+        model: A one-dimensional model without time, whose ends reflect.
+        start: The state at the start: one number.
+        end: The state at the end.
+        duration: The time between the two.
+        num_steps: Equal steps shown.
+        substeps: Internal steps for each one shown.
+        num_hits: Stationary paths behind each weight. The bias falls with their number.
+
+    Returns:
+        A `Chain`.
+
+    Raises:
+        ValueError: For any other model, an end outside the domain, or a batch of intervals: use `jax.vmap`.
+
+    References:
+        Bladt and Sørensen (2014), Section 2.3, with Bladt, Mider and Sørensen (2021).
+
+    Example:
+        >>> import jax, jaxbridge as jb
+        >>> chain = jb.kernels.mcwm_chain(jb.models.OrnsteinUhlenbeck(), 0.0, 1.0, 1.0, num_steps=20)
+        >>> jax.jit(chain.init)(jax.random.key(0)).path.shape
+        (21,)
+    """
     return _crossing_chain(MCWM(), model, start, end, duration, num_steps, substeps, num_hits)
 
 

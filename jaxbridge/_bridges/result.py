@@ -17,15 +17,21 @@ from .request import Request
 
 @record
 class BridgeInfo:
-    """How each interval was drawn. Every array has the shape of the batch.
+    """How each interval was drawn: the `info` of `Bridges`. Every array has the shape of the batch.
 
     Attributes:
-        rejection_rate: The fraction of tries thrown away by a rejection sampler; 0 for other methods.
-            For "particles", of the proposals that became no row.
+        rejection_rate: The fraction of tries thrown away by a rejection sampler; 0 for other methods. For "particles",
+            of the proposals that became no row.
         acceptance_rate: The fraction of proposals that the chains accepted; 1 for independent draws.
         effective_sample_size: For the middle of the path, or of the weights if there are any.
         r_hat: Split R-hat at the middle; 1 for independent draws, NaN for chains under four draws.
         num_chains: Consecutive rows come from this many different chains.
+
+    Example:
+        >>> import jax, jaxbridge as jb
+        >>> bridges = jb.sample_bridges(jax.random.key(0), jb.models.OrnsteinUhlenbeck(), 0.0, 1.0, 1.0)
+        >>> bridges.info.method, float(bridges.info.effective_sample_size)
+        ('analytic', 1000.0)
     """
 
     _method_codes: Array
@@ -53,15 +59,22 @@ class BridgeInfo:
 
 @record
 class Bridges(Tabular):
-    """A batch of bridges.
+    """A batch of bridges, as `sample_bridges` returns it. It is a pytree, and shows as a table.
 
     Attributes:
-        paths: (*batch, num_samples, points), and then the components if the model has a `dimension`. With
-            `keep`, its results stand in place of each path.
-        times: (*batch, points), in float64 on the host.
-        status: (*batch, num_samples), a `Status` for each bridge.
-        log_weights: (*batch, num_samples), up to a constant, if weighted draws were asked for.
+        paths: `(*batch, num_samples, points)`, and then the components if the model has a `dimension`. With `keep`, its
+            results stand in place of each path.
+        times: `(*batch, points)`, in float64 on the host.
+        status: `(*batch, num_samples)`, a `Status` for each bridge.
+        info: A `BridgeInfo`, with the method and the diagnostics of each interval.
+        log_weights: `(*batch, num_samples)`, up to a constant, if weighted draws were asked for.
         names: Of the components.
+
+    Example:
+        >>> import jax, jaxbridge as jb
+        >>> bridges = jb.sample_bridges(jax.random.key(0), jb.models.OrnsteinUhlenbeck(), 0.0, 1.0, 1.0)
+        >>> bridges.paths.shape, bridges.times.shape, bool(bridges.ok.all())
+        ((1000, 101), (101,), True)
     """
 
     paths: Array
@@ -84,7 +97,23 @@ class Bridges(Tabular):
         return jax.nn.softmax(self.log_weights, axis=-1)
 
     def expectation(self, function: Callable[[Array], Array] = lambda path: path) -> Array:
-        """The weighted mean of a `function` of one path, for each interval."""
+        """The mean of a function of the path, for each interval. It uses the weights if there are any.
+
+        Args:
+            function: Of one path, written with `jax.numpy`. By default the path itself.
+
+        Returns:
+            An array with the shape of the batch, followed by that of the function's result.
+
+        Raises:
+            TypeError: From JAX, if it cannot trace the function, as when that calls NumPy.
+
+        Example:
+            >>> import jax, jaxbridge as jb
+            >>> bridges = jb.sample_bridges(jax.random.key(0), jb.models.OrnsteinUhlenbeck(), 0.0, 1.0, 1.0)
+            >>> round(float(bridges.expectation(lambda path: path[50] > 0.443)), 1)  # 0.443 is the median there
+            0.5
+        """
         for _ in self.status.shape:
             function = jax.vmap(function)
         values = function(self.paths)
@@ -92,7 +121,18 @@ class Bridges(Tabular):
         return jnp.sum(weights * values, axis=self.status.ndim - 1)
 
     def by_chain(self) -> Array:
-        """`paths` as (*batch, chain, draw, ...), without the last rows if they do not fill their chains."""
+        """The paths, arranged by the Markov chain that drew them.
+
+        Returns:
+            `paths` as `(*batch, chain, draw, ...)`, without the last rows if they do not fill their chains.
+
+        Example:
+            >>> import jax, jaxbridge as jb
+            >>> bridges = jb.sample_bridges(jax.random.key(0), jb.models.OrnsteinUhlenbeck(), 0.0, 1.0, 1.0)
+            >>> chains, draws, points = bridges.by_chain().shape
+            >>> chains * draws <= 1000, points
+            (True, 101)
+        """
         axis, chains = self.status.ndim - 1, self.info.num_chains
         draws = min(self.info._block_draws, self.status.shape[-1] // chains)
         batch, rest = self.paths.shape[:axis], self.paths.shape[axis + 1 :]

@@ -67,24 +67,27 @@ def sample_bridges(
     devices: Sequence[Any] | None = None,
     progress: bool = True,
 ) -> Bridges:
-    """Draw paths of `model` that leave `start` and reach `end` after `duration`.
+    """Draw paths of a model that leave `start` and reach `end` after `duration`.
 
-    The three broadcast to a batch, apart from a last axis of components if the model has a `dimension`.
-    Bad input raises ValueError, as does a call that draws no bridge at all; missing or doubtful bridges
-    give an `AccuracyWarning`. Under `jit` nothing raises or warns, and `status` alone tells.
+    By default every row has the bridge's law, up to a step error that is kept small. Under `jit` nothing raises or
+    warns, and `status` alone tells of a missing or doubtful bridge.
 
     Args:
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        model: A `Diffusion`, or one of `jaxbridge.models`.
+        start: The state at the start. If the model has a `dimension`, its last axis holds the components.
+        end: The state at the end, likewise.
+        duration: The time between the two. It broadcasts with them to a batch of intervals.
         start_time: The time at `start`, 0 by default. It broadcasts too.
         num_samples: Bridges for each interval.
         num_steps: Equal steps shown, 100 by default. Exact methods refine them as the model needs.
-        method: "auto" picks an exact method for each interval. The exact ones are "analytic",
-            "guided", "crossing", "lattice" and "ea1"; "approximate" and "mcwm" are not.
-            Intervals that "crossing" or "mcwm" cannot serve are left to "auto", with a warning.
-            Models with components or with time have "linear" and "particles" instead.
-        times: Output times in place of `num_steps`. Without a duration, the bridge runs from the
-            first to the last. With one, they may be any times from `start_time` to the end.
-        keep: A function of `(path)` or `(times, path)` to store in place of each path. It sees the
-            points shown, in float64 if the times lie far from zero.
+        method: "auto" picks an exact method for each interval. The exact ones are "analytic", "guided", "crossing",
+            "lattice" and "ea1"; "approximate" and "mcwm" are not. Intervals that "crossing" or "mcwm" cannot serve are
+            left to "auto", with a warning. Models with components or with time have "linear" and "particles" instead.
+        times: Output times in place of `num_steps`. Without a duration, the bridge runs from the first to the last.
+            With one, they may be any times from `start_time` to the end.
+        keep: A function of `(path)` or `(times, path)` to store in place of each path. It sees the points shown, in
+            float64 if the times lie far from zero.
         weighted: Return independent proposals with `log_weights`, instead of running chains.
         splice: Join the two paths at their "first" or "last" crossing.
         scheme: "euler" or "milstein" steps, for "approximate".
@@ -93,18 +96,33 @@ def sample_bridges(
         burn_in: Steps that each chain discards.
         thinning: Steps of a chain between two rows. In "guided" each row has a chain of its own, which this lengthens.
         max_tries: Fruitless tries in a row after which an interval is given up.
-        plan: From `plan_bridges`, to skip the planning or to have its choices under `jit`. The other
-            arguments must agree with its method.
-        devices: Share the blocks among these, such as `jax.devices()` across hosts. By default all
-            cores of a CPU or all local accelerators are used.
+        plan: From `plan_bridges`, to skip the planning or to have its choices under `jit`. The other arguments must
+            agree with its method.
+        devices: Share the blocks among these, such as `jax.devices()` across hosts. By default all cores of a CPU or
+            all local accelerators are used.
         progress: In a terminal or a notebook, show a bar once the work has taken three seconds.
 
+    Returns:
+        A `Bridges`. Its `paths` have the shape `(*batch, num_samples, points)`, and then any components.
+
+    Raises:
+        ValueError: If an end is outside the domain, a duration is not positive, the method cannot serve the model or
+            has no use for an option, the result would not fit in memory, or no bridge at all could be drawn.
+
+    Warns:
+        AccuracyWarning: If some bridges are missing or doubtful. `Status` has the causes.
+
+    References:
+        Bladt and Sørensen (2014), Sections 2.1 and 2.3, with Bladt, Mider and Sørensen (2021), for "approximate",
+        "crossing" and "mcwm". Roberts and Stramer (2001) for "guided". Beskos,
+        Papaspiliopoulos and Roberts (2006) for "ea1". Schauer, van der Meulen and van Zanten (2017) for "particles".
+
     Example:
-        >>> import jaxbridge as jb
-        >>> well = jb.models.DoubleWell(sigma=0.7)
-        >>> bridges = sample_bridges(jax.random.key(0), well, -1.0, [0.0, 1.0], 0.5, num_samples=10)
-        >>> bridges.paths.shape
-        (2, 10, 101)
+        >>> import jax, jaxbridge as jb
+        >>> well = jb.Diffusion(lambda x, p: x - x**3, lambda x, p: 0.7)
+        >>> bridges = jb.sample_bridges(jax.random.key(0), well, -1.0, [0.0, 1.0], 0.5, num_samples=10)
+        >>> bridges.paths.shape, bridges.paths[:, 0, -1].tolist(), bool(bridges.ok.all())
+        ((2, 10, 101), [0.0, 1.0], True)
     """
     seed: Any = seed_of(key)
     method = method if plan is None else plan_method(plan, method)
@@ -166,8 +184,33 @@ def plan_bridges(
 ) -> BridgePlan:
     """Choose the methods, steps and tables of a `sample_bridges` call once, for use under `jit`.
 
-    The plan serves other parameters and ends near these, in a batch of the same shape. Where their
-    paths would leave its range, they are NaN with the status `OUTSIDE_PLAN`.
+    The plan serves other parameters and ends near these, in a batch of the same shape. Where their paths would leave
+    its range, they are NaN with the status `OUTSIDE_PLAN`.
+
+    Args:
+        model: A `Diffusion`, or one of `jaxbridge.models`.
+        start: The state at the start. If the model has a `dimension`, its last axis holds the components.
+        end: The state at the end, likewise.
+        duration: The time between the two. It broadcasts with them to a batch of intervals.
+        start_time: The time at `start`, 0 by default. It broadcasts too.
+        num_samples: The bridges that each interval will get. It bears on which method is the cheapest.
+        num_steps: Equal steps shown, 100 by default.
+        method: As for `sample_bridges`.
+        times: Output times in place of `num_steps`, likewise.
+
+    Returns:
+        A `BridgePlan`, to pass to `sample_bridges` as `plan=`.
+
+    Raises:
+        ValueError: On the input that `sample_bridges` refuses, and on traced values: plan outside `jit`.
+
+    Example:
+        >>> import jax, jaxbridge as jb
+        >>> model = jb.models.OrnsteinUhlenbeck()
+        >>> plan = jb.plan_bridges(model, 0.0, 1.0, 1.0)
+        >>> draw = jax.jit(lambda key, end: jb.sample_bridges(key, model, 0.0, end, 1.0, plan=plan))
+        >>> bool(draw(jax.random.key(0), 1.2).ok.all())
+        True
     """
     request = _asking(
         as_request(model, start, end, duration, num_steps, times, start_time), num_samples, method, Options()

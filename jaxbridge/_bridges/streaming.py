@@ -20,10 +20,19 @@ _CHUNK_VALUES = 2**24
 
 
 class Chunk(NamedTuple):
-    """Bridges for these ranges of the flattened batch and of the samples.
+    """One piece of a large job, as `stream_bridges` yields it.
 
-    `bridges.paths` is (intervals, samples, points), or (samples, points) if there is no batch, and then any
-    components.
+    Attributes:
+        intervals: The slice of the flattened batch that it holds.
+        samples: The slice of the samples that it holds.
+        bridges: Those `Bridges`. Their `paths` are (intervals, samples, points), or (samples, points) if there is no
+            batch, and then any components.
+
+    Example:
+        >>> import jax, jaxbridge as jb
+        >>> chunks = jb.stream_bridges(jax.random.key(0), jb.models.Brownian(), 0, 0, 1, num_samples=30, chunk_size=20)
+        >>> [chunk.samples for chunk in chunks]
+        [slice(0, 15, None), slice(15, 30, None)]
     """
 
     intervals: slice
@@ -117,13 +126,30 @@ def stream_bridges(
     devices: Sequence[Any] | None = None,
     **options: Any,
 ) -> Iterator[Chunk]:
-    """Like `sample_bridges`, whose options it takes, but in chunks of at most `chunk_size` bridges.
+    """Draw more bridges than memory holds, one chunk at a time.
 
-    The default chunk holds 64 MiB. The paths depend on the key and the chunk size, not on the number of devices.
+    The paths depend on the key and the chunk size, not on the number of devices.
+
+    Args:
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        model: A `Diffusion`, or one of `jaxbridge.models`.
+        start: The state at the start. If the model has a `dimension`, its last axis holds the components.
+        end: The state at the end, likewise.
+        duration: The time between the two. It broadcasts with them to a batch of intervals.
+        num_samples: Bridges for each interval, in all.
+        chunk_size: The most bridges in a chunk. By default it holds 64 MiB.
+        devices: Draw a chunk on each of these at a time. By default all local ones.
+        **options: Any others of `sample_bridges`.
+
+    Returns:
+        An iterator of `Chunk`, which draws each when it is asked for.
+
+    Raises:
+        ValueError: On the input that `sample_bridges` refuses. A bad option is found with the first chunk.
 
     Example:
-        >>> import jaxbridge as jb
-        >>> chunks = stream_bridges(jax.random.key(0), jb.models.Brownian(), 0, 0, 1, num_samples=30, chunk_size=10)
+        >>> import jax, jaxbridge as jb
+        >>> chunks = jb.stream_bridges(jax.random.key(0), jb.models.Brownian(), 0, 0, 1, num_samples=30, chunk_size=10)
         >>> [chunk.bridges.paths.shape for chunk in chunks]
         [(10, 101), (10, 101), (10, 101)]
     """

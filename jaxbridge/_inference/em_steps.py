@@ -36,7 +36,36 @@ def e_step(
     method: str = "auto",
     devices: Sequence[Any] | None = None,
 ) -> em.Expectation:
-    """Draw `num_samples` weighted bridges for every interval, at the model's parameters. See `fit` for `method`."""
+    """The E-step of EM: draw weighted bridges for every interval, at the model's parameters.
+
+    `fit` alternates this with `m_step`, and also accelerates and stops the iteration.
+
+    Args:
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        model: A one-dimensional model without time, whose ends reflect.
+        times: Increasing numbers or dates, or a pandas Series in place of both `times` and `values`.
+        values: One for each time. Rows, or a list of arrays, are independent series.
+        num_samples: Bridges for each interval. It is rounded up to whole batches.
+        method: "auto", "crossing" or "approximate", as for `fit`.
+        devices: Share the bridges among these.
+
+    Returns:
+        An `Expectation`, for `m_step` or `linear_statistics`.
+
+    Raises:
+        ValueError: For any other model, on the data that `fit` refuses, and under `jit`.
+
+    References:
+        Bladt and Sørensen (2014), Section 4.1.
+
+    Example:
+        >>> import jax, numpy as np, jaxbridge as jb
+        >>> key, times = jax.random.key(0), np.arange(500) / 4
+        >>> model = jb.Diffusion(lambda x, p: p["a"] - p["b"] * x, lambda x, p: 0.5, {"a": 2.0, "b": 1.0})
+        >>> values = jb.simulate(key, model, 2.0, times)[0]
+        >>> jb.e_step(key, model, times, values)
+        Expectation(Diffusion(a=2, b=1), intervals=499, num_samples=64)
+    """
     check_inference_method(method)
     check_scalar(model, "e_step")
     check_concrete("e_step", key, model, times, values)
@@ -63,7 +92,35 @@ def _surrogate(expectation: em.Expectation, fixed: Iterable[str]) -> em.Surrogat
 def m_step(
     expectation: em.Expectation, *, fixed: Iterable[str] = (), optimizer: Any = None, linear: Iterable[str] = ()
 ) -> Any:
-    """The model at the maximum of q, the expected log-likelihood of the bridges. The options are `fit`'s."""
+    """The M-step of EM: maximise q, the expected log-likelihood of the bridges that `e_step` drew.
+
+    Args:
+        expectation: From `e_step`.
+        fixed: Names of parameters to hold at the model's values.
+        optimizer: Any optax optimiser for the M-step; L-BFGS by default. It moves in units of about one standard error,
+            so a learning rate near 0.1 suits Adam.
+        linear: Names of parameters in which the drift is linear, for the closed-form M-step.
+
+    Returns:
+        The model at the maximum.
+
+    Raises:
+        ValueError: If `expectation` is something else, a name is unknown, or the drift is not linear in `linear`.
+
+    References:
+        Bladt and Sørensen (2014), Section 4.1.
+
+    Example:
+        >>> import jax, numpy as np, jaxbridge as jb
+        >>> key, times = jax.random.key(0), np.arange(500) / 4
+        >>> model = jb.Diffusion(lambda x, p: p["a"] - p["b"] * x, lambda x, p: 0.5, {"a": 2.0, "b": 1.0})
+        >>> values = jb.simulate(key, model, 2.0, times)[0]
+        >>> model = model.with_params(a=1.0)
+        >>> for _ in range(3):
+        ...     model = jb.m_step(jb.e_step(key, model, times, values))
+        >>> round(float(model.params["a"] / model.params["b"]))  # the long-run mean
+        2
+    """
     surrogate = _surrogate(expectation, fixed)
     em.check_optimizer(optimizer)
     model, space = expectation.model, surrogate.space
@@ -74,7 +131,33 @@ def m_step(
 
 
 def linear_statistics(expectation: em.Expectation, linear: Iterable[str]) -> em.LinearStatistics:
-    """H, B and G for the named parameters, in which the drift must be linear. B⁻¹ H maximises q."""
+    r"""The statistics that give q in closed form, for parameters α in which the drift is linear.
+
+    .. math:: q(\alpha) = \alpha^\top H - \frac{1}{2} \alpha^\top B\,\alpha + G
+
+    Args:
+        expectation: From `e_step`.
+        linear: The names of those parameters. The diffusion coefficient must not depend on them.
+
+    Returns:
+        The `LinearStatistics`. B⁻¹ H maximises q.
+
+    Raises:
+        ValueError: If `expectation` is something else, or the drift is not jointly linear in those parameters.
+
+    References:
+        Bladt and Sørensen (2014), Section 4.1.
+
+    Example:
+        >>> import jax, numpy as np, jaxbridge as jb
+        >>> key, times = jax.random.key(0), np.arange(500) / 4
+        >>> model = jb.Diffusion(lambda x, p: p["a"] - p["b"] * x, lambda x, p: 0.5, {"a": 2.0, "b": 1.0})
+        >>> values = jb.simulate(key, model, 2.0, times)[0]
+        >>> statistics = jb.linear_statistics(jb.e_step(key, model, times, values), ["a", "b"])
+        >>> a, b = np.linalg.solve(statistics.B, statistics.H)
+        >>> round(a / b)  # the long-run mean
+        2
+    """
     surrogate = _surrogate(expectation, ())
     places = em.linear_places(expectation.model, surrogate.space, linear, expectation._intervals.start)
     return em.statistics(expectation, surrogate, surrogate.vector, places)

@@ -62,40 +62,62 @@ def fit(
 ) -> Fit:
     """Estimate the parameters by maximum likelihood, conditioning on each first value.
 
-    A global search on Euler's likelihood gives a first guess, whatever the units and the model's own
-    values, and EM goes on from there. A model with a closed-form density needs no bridges. A fit that
-    does not converge warns, and says why in `message`. So do residuals that the model cannot explain.
+    A global search on Euler's likelihood gives a first guess, whatever the units and the model's own values, and Monte
+    Carlo EM goes on from there. A model with a closed-form density needs no bridges.
 
-    For a model with components or with time, the likelihood itself is maximised: in closed form if the model is
-    linear, else by guided particles. It takes neither `method` nor `linear`. Nor does a model that absorbs or wraps
-    around, whose likelihood is solved for. Its series may end on an absorbing boundary and stay there.
+    For a model with components or with time, the likelihood itself is maximised: in closed form if the model is linear,
+    else by guided particles. It takes neither `method` nor `linear`. Nor does a model that absorbs or wraps around,
+    whose likelihood is solved for. Its series may end on an absorbing boundary and stay there.
 
     Args:
-        times: Increasing numbers or dates (counted in years), or a pandas Series in place of both arguments.
-        values: One for each time. Rows, or a list of arrays, are independent series. If the model has a
-            `dimension`, a series is (times, components) or a DataFrame.
-        observation, initial: For hidden states; see `log_likelihood`, which also lists their methods. The observation's
-            parameters stand in `model.params`. Particles are climbed by Newton's method, whatever the `optimizer`,
-            and `max_samples` caps their number. `linear` and `devices` do not apply.
-        method: How the E-step gets its bridges. "auto" weighs Gaussian bridges, or solves for the density on a
-            lattice, and is the fastest. "crossing" is Section 4.1 of the paper, on its exact sampler.
-            "approximate" uses the sampler of Section 2.1, and is inexact. Intervals that these two cannot
-            serve are left to "auto", and counted in `num_handed_over`.
-        fixed: Names of parameters to hold at their values.
-        optimizer: Any optax optimiser for the M-step; L-BFGS by default. It moves in units of about
-            one standard error, so a learning rate near 0.1 suits Adam.
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        model: A `Diffusion` with parameters, or one of `jaxbridge.models`. An observation's parameters stand among
+            them.
+        times: Increasing numbers, or dates, which count in years. A pandas Series or DataFrame that is indexed by time
+            may stand for both `times` and `values`.
+        values: One for each time. Rows, or a list of arrays, are independent series. If the model has a `dimension`, a
+            series is (times, components) or a DataFrame.
+        observation: One of `jaxbridge.observe`, if the state is hidden. `values` then has a row for each time, with NaN
+            for what is missing. Particles are climbed by Newton's method, whatever the `optimizer`. `linear` and
+            `devices` do not apply.
+        initial: With an `observation`: the normal law of the state at the first time, as (mean, covariance) or as a
+            function of the parameters that gives them. The covariance may be singular. By default it is the stationary
+            law.
+        method: How the E-step gets its bridges. "auto" weighs Gaussian bridges, or solves for the density on a lattice,
+            and is the fastest. "crossing" is the paper's EM on its exact sampler. "approximate" uses its approximate
+            one, and is inexact. Intervals that these two cannot serve are left to "auto", and counted in
+            `num_handed_over`. For hidden states it is "auto", "kalman", "lattice" or "particles".
+        fixed: Names of parameters to hold at the model's values.
+        optimizer: Any optax optimiser for the M-step; L-BFGS by default. It moves in units of about one standard error,
+            so a learning rate near 0.1 suits Adam.
         linear: Names of parameters in which the drift is linear, for the closed-form M-step.
-        max_samples: A cap on the bridges for each interval. Their number grows until the Monte Carlo
-            error is a fortieth of a standard error, or a twentieth with spliced bridges.
+        max_iterations: After so many the fit ends, unconverged.
+        max_samples: A cap on the bridges for each interval, or on the particles. Bridges grow in number until the Monte
+            Carlo error is a fortieth of a standard error, or a twentieth with spliced ones.
         devices: Share the E-step among these, such as `jax.devices()` across hosts.
+        progress: In a terminal or a notebook, show a bar once the work has taken three seconds.
+
+    Returns:
+        A `Fit`, with the estimates, their standard errors and the fitted `model`.
+
+    Raises:
+        ValueError: If the times do not increase, a value is outside the domain or is NaN without an `observation`, the
+            series is constant or too short, an option does not suit the model, or it is called under `jit`.
+
+    Warns:
+        AccuracyWarning: If the fit did not converge, or the residuals show what the model cannot explain. `message` and
+            `warnings` keep the reasons.
+
+    References:
+        Bladt and Sørensen (2014), Section 4.1; Louis (1982) for the standard errors.
 
     Example:
-        >>> import jaxbridge as jb
-        >>> times = np.arange(1000) / 4
-        >>> values = jb.simulate(jax.random.key(0), jb.models.CIR(1.0, 2.0, 0.5), 2.0, times)[0]
-        >>> result = fit(jax.random.key(1), jb.models.CIR(), times, values)
-        >>> result.converged, round(result.params["sigma"], 1)
-        (True, 0.5)
+        >>> import jax, numpy as np, jaxbridge as jb
+        >>> key, model, times = jax.random.key(0), jb.models.OrnsteinUhlenbeck(1.0, 2.0, 0.5), np.arange(500) / 4
+        >>> values = jb.simulate(key, model, 2.0, times)[0]
+        >>> result = jb.fit(key, jb.models.OrnsteinUhlenbeck(), times, values)
+        >>> result.converged, round(result.params["mu"]), round(result.params["sigma"], 1)
+        (True, 2, 0.5)
     """
     key = as_key(key)
     check_concrete("fit", model, times, values)

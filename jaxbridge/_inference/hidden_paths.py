@@ -57,22 +57,39 @@ def smooth(
     num_steps: int = 4,
     method: str = "auto",
 ) -> Any:
-    """Draws of the path given all the data, at the observations and between them.
+    """Draw the path given all the data, at the observations and between them.
 
     Args:
-        times, values, observation, initial, method: As for `log_likelihood`. Without an `observation` the values are
-            the whole state, exactly. For the path at further times, add rows of NaN.
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        model: Usually a fitted one, `fit.model`. Its parameters are taken as known.
+        times: Increasing numbers, or dates, which count in years. A pandas Series or DataFrame that is indexed by time
+            may stand for both `times` and `values`.
+        values: A row for each time, with NaN for what is missing. For the path at further times, add rows of NaN. A
+            list holds independent series.
+        observation: One of `jaxbridge.observe`. By default the values are the whole state, exactly.
+        initial: With an `observation`: the normal law of the state at the first time, as (mean, covariance) or as a
+            function of the parameters that gives them. The covariance may be singular. By default it is the stationary
+            law.
+        num_samples: Paths.
         num_steps: Even steps shown from each time to the next. With 1 the points are the `times`.
+        method: The filter: "auto", "kalman", "lattice" or "particles".
 
     Returns:
-        A `PathSample`, or a list of them for a list of series. Its `paths[:, ::num_steps]` are at the `times`.
+        A `PathSample`, or a list of them for several series. Its `paths[:, ::num_steps]` are at the `times`.
+
+    Raises:
+        ValueError: On the data that `log_likelihood` refuses, if `initial` is needed and missing, if the result would
+            not fit in memory, or under `jit`.
+
+    Warns:
+        AccuracyWarning: If the filter does not resolve the data, or the particles share most of their ancestors.
 
     Example:
-        >>> import jaxbridge as jb
-        >>> seen = jb.observe.Normal(lambda x, p: x, 0.3)
-        >>> values = [0.1, np.nan, 0.9, 1.2]
-        >>> smooth(jax.random.key(0), jb.models.OrnsteinUhlenbeck(), [0, 1, 2, 3], values, observation=seen).paths.shape
-        (1000, 13)
+        >>> import jax, numpy as np, jaxbridge as jb
+        >>> model, seen = jb.models.OrnsteinUhlenbeck(), jb.observe.Normal(lambda x, p: x, 0.3)
+        >>> sample = jb.smooth(jax.random.key(0), model, [0, 1, 2, 3], [0.1, np.nan, 0.9, 1.2], observation=seen)
+        >>> sample.paths.shape, sample.band().shape
+        ((1000, 13), (2, 13))
     """
     check_concrete("smooth", key, model, times, values)
     samples, steps = check_count("num_samples", num_samples), check_count("num_steps", num_steps)
@@ -108,20 +125,38 @@ def forecast(
     num_samples: int = 1000,
     method: str = "auto",
 ) -> PathSample:
-    """Draws of the path at `future_times`, given one series. The parameters are taken as known.
+    """Draw the path at later times, given one series.
 
     Args:
-        times, values, observation, initial, method: As for `smooth`.
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        model: Usually a fitted one, `fit.model`. Its parameters are taken as known.
+        times: Increasing numbers, or dates, which count in years. A pandas Series or DataFrame that is indexed by time
+            may stand for both `times` and `values`.
+        values: A row for each time, with NaN for what is missing.
         future_times: Increasing, and not before the last of the `times`: numbers if those are, and else dates.
+        observation: One of `jaxbridge.observe`. By default the values are the whole state, exactly.
+        initial: With an `observation`: the normal law of the state at the first time, as (mean, covariance) or as a
+            function of the parameters that gives them. The covariance may be singular. By default it is the stationary
+            law.
+        num_samples: Paths.
+        method: The filter: "auto", "kalman", "lattice" or "particles".
 
     Returns:
-        A `PathSample` at the `future_times`. Dates become years, on the clock of `smooth`.
+        A `PathSample` at the `future_times`. Dates become years, on the clock of `smooth`. Its paths are the state,
+        without the observation's noise.
+
+    Raises:
+        ValueError: On several series, on `future_times` that are missing or too early, and on the input that `smooth`
+            refuses.
+
+    Warns:
+        AccuracyWarning: If the filter does not resolve the data, or paths explode.
 
     Example:
-        >>> import jaxbridge as jb
-        >>> ahead = forecast(jax.random.key(0), jb.models.OrnsteinUhlenbeck(), [0, 1], [0.1, 2.0], [1.5, 2, 9])
-        >>> ahead.mean.round(0)
-        array([1., 1., 0.])
+        >>> import jax, jaxbridge as jb
+        >>> ahead = jb.forecast(jax.random.key(0), jb.models.OrnsteinUhlenbeck(mu=1.0), [0, 1], [0.1, 9.0], [1.7, 9])
+        >>> ahead.mean.round().tolist()
+        [5.0, 1.0]
     """
     if future_times is None and isinstance(times, pd.Series | pd.DataFrame):
         values, future_times = None, values
@@ -157,19 +192,26 @@ def forecast(
 def simulate_observed(
     key: Array, model: Model, times: Any, *, observation: Any, initial: Any = None, num_steps: int = 1
 ) -> tuple[np.ndarray, PathSample]:
-    """Simulate a hidden path and what is seen of it.
+    """Simulate a hidden path, and what is seen of it.
 
     Args:
-        observation, initial: As for `log_likelihood`. For a known first state x, give `initial=(x, 0)`.
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        model: A `Diffusion`, or one of `jaxbridge.models`.
+        times: Increasing numbers or dates, at which it is seen.
+        observation: One of `jaxbridge.observe`.
+        initial: The normal law of the first state, as for `log_likelihood`. For a known first state x, give `(x, 0)`.
         num_steps: Even steps of the path that are kept from each time to the next.
 
     Returns:
-        The values, with a row for each time, and a `PathSample` of the one path.
+        A pair: the values, with a row for each time, and a `PathSample` of the one path.
+
+    Raises:
+        ValueError: If `initial` is needed and missing, for a `Custom` law without `sample`, or under `jit`.
 
     Example:
-        >>> import jaxbridge as jb
-        >>> counted = jb.observe.Poisson(lambda x, p: 10 * x)
-        >>> values, truth = simulate_observed(jax.random.key(0), jb.models.CIR(), np.arange(50), observation=counted)
+        >>> import jax, jaxbridge as jb
+        >>> model, seen = jb.models.OrnsteinUhlenbeck(), jb.observe.Normal(lambda x, p: x, 0.3)
+        >>> values, truth = jb.simulate_observed(jax.random.key(0), model, range(50), observation=seen)
         >>> values.shape, truth.paths.shape
         ((50,), (1, 50))
     """

@@ -32,7 +32,35 @@ from .rounding import enough_precision
 def impute(
     key: Array, model: Model, times: Any, values: Any = None, *, num_samples: int = 100, num_steps: int = 10
 ) -> PathSample:
-    """Independent draws of the whole path through one series, with `num_steps` steps between observations."""
+    """Draw the whole path through one series of exact values: a bridge between every two.
+
+    For noisy values, or values with gaps, use `smooth`.
+
+    Args:
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        model: A `Diffusion`, or one of `jaxbridge.models`.
+        times: Increasing numbers, or dates, which count in years. A pandas Series or DataFrame that is indexed by time
+            may stand for both `times` and `values`.
+        values: One for each time, or a row of components.
+        num_samples: Independent paths.
+        num_steps: Even steps shown from each time to the next.
+
+    Returns:
+        A `PathSample`. Its `paths[:, ::num_steps]` are the values.
+
+    Raises:
+        ValueError: On several series, a value that is NaN or outside the domain, times that do not increase, a result
+            that would not fit in memory, or under `jit`.
+
+    Warns:
+        AccuracyWarning: If some bridges are missing or doubtful.
+
+    Example:
+        >>> import jax, jaxbridge as jb
+        >>> sample = jb.impute(jax.random.key(0), jb.models.OrnsteinUhlenbeck(), [0, 1, 3], [0.5, 1.0, -1.0])
+        >>> sample.paths.shape, sample.paths[0, ::10].tolist()
+        ((100, 21), [0.5, 1.0, -1.0])
+    """
     check_concrete("impute", key, model, times, values)
     series = unchecked_series(model := dated(model, times, values), times, values)
     if len(series) > 1:

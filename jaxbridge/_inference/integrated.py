@@ -80,7 +80,29 @@ def simulate_integrated(
     averages: bool = False,
     num_steps: int = 64,
 ) -> tuple[np.ndarray, PathSample]:
-    """Noisy integrals of a stationary path between `edges`, and that path on `num_steps` steps an interval."""
+    """Simulate a stationary path, and its noisy integrals over intervals.
+
+    Args:
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        model: A one-dimensional model without time, whose ends reflect and which has a stationary law.
+        edges: n + 1 increasing numbers or dates, which bound the n intervals.
+        noise_variance: Of the normal noise that is added to each value.
+        averages: Give averages over the intervals, not integrals.
+        num_steps: Even steps of the path in each interval, over which the trapezoid rule runs.
+
+    Returns:
+        A pair: the n values, and a `PathSample` of the one path.
+
+    Raises:
+        ValueError: For any other model, a negative variance, edges that do not increase, or under `jit`.
+
+    Example:
+        >>> import jax, numpy as np, jaxbridge as jb
+        >>> key, model, edges = jax.random.key(0), jb.models.OrnsteinUhlenbeck(0.5, 2.0, 1.0), np.arange(301)
+        >>> values, truth = jb.simulate_integrated(key, model, edges, noise_variance=0.1)
+        >>> values.shape, truth.paths.shape
+        ((300,), (1, 19201))
+    """
     variance = _checked("simulate_integrated", model, noise_variance, edges)
     edges, steps = as_times("edges", in_years(edges)), check_count("num_steps", num_steps)
     keys = jax.random.split(as_key(key), 3)
@@ -106,9 +128,42 @@ def smooth_integrated(
     num_steps: int | None = None,
     num_sweeps: int | None = None,
 ) -> PathSample:
-    """Independent draws of the hidden path given one series, with its `mean` and credible `band`.
+    """Draw the path of a stationary diffusion, given one series of its noisy integrals.
 
-    The parameters are the model's. For the options see `fit_integrated`.
+    Args:
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        model: A one-dimensional model without time, whose ends reflect and which has a stationary law. Its parameters
+            are taken as known.
+        edges: n + 1 increasing numbers or dates.
+        values: n observations, NaN where one is missing.
+        noise_variance: Of their normal noise. It may be 0.
+        method: How blocks of the path are proposed: "auto", "crossing" or "approximate". See `fit_integrated`.
+        averages: The values are averages over their intervals, not integrals.
+        num_samples: Independent paths.
+        block_length: The mean length of the blocks of the path that are updated, in observations. By default it adapts.
+        num_steps: Steps of the path in each interval. By default they follow the model's time scale.
+        num_sweeps: Updates of the whole path behind each draw. By default they follow the acceptance rate.
+
+    Returns:
+        A `PathSample`, with the `mean` path and a credible `band`.
+
+    Raises:
+        ValueError: For any other model, several series, edges that are not one more than the values, or under `jit`.
+
+    Warns:
+        AccuracyWarning: If few updates are accepted, the steps are too coarse, or the path grazes a boundary.
+
+    References:
+        Bladt and Sørensen (2014), Section 4.2.
+
+    Example:
+        >>> import jax, numpy as np, jaxbridge as jb
+        >>> key, model, edges = jax.random.key(0), jb.models.OrnsteinUhlenbeck(0.5, 2.0, 1.0), np.arange(301)
+        >>> values, truth = jb.simulate_integrated(key, model, edges, noise_variance=0.1)
+        >>> sample = jb.smooth_integrated(key, model, edges, values, noise_variance=0.1, num_samples=64)
+        >>> errors = sample.mean - np.interp(sample.times, truth.times, truth.paths[0])
+        >>> bool(errors.std() < 0.5)  # the process itself has the deviation 1
+        True
     """
     variance = _checked("smooth_integrated", model, noise_variance, key, edges, values)
     series, samples = as_integrated_series(edges, values), check_count("num_samples", num_samples)
@@ -154,23 +209,56 @@ def fit_integrated(
     max_samples: int | None = None,
     progress: bool = True,
 ) -> Fit:
-    """Estimate a stationary diffusion from values[j] = ∫ X dt from edges[j] to edges[j + 1], plus normal noise.
+    r"""Estimate a stationary diffusion and the noise variance from noisy integrals, by Monte Carlo EM.
+
+    .. math:: y_j = \int_{t_j}^{t_{j+1}} X_t\,dt + \varepsilon_j
+
+    For other models, or a first state that is not stationary, use `fit` with `observe.Integrated`.
 
     Args:
-        edges: n + 1 increasing numbers or dates. Lists of rows give independent series.
-        values: n observations, NaN where one is missing.
-        noise_variance: The known value, if "noise_variance" is in `fixed`. Otherwise it is estimated from any
-            start, like the model's parameters. It joins `params`.
-        method: How blocks of the path are proposed. "auto" draws from a normal approximation that has seen the
-            data. "crossing" is Section 4.2 of the paper, on its exact sampler. "approximate" uses the sampler of
-            Section 2.1, and is inexact. Intervals that these two cannot serve are left to "auto".
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        model: A one-dimensional model without time, whose ends reflect. Its parameters are a dict, and need not be near
+            the truth.
+        edges: The n + 1 increasing times t, as numbers or dates. Lists of rows give independent series.
+        values: The n observations y, NaN where one is missing.
+        noise_variance: That of ε, if "noise_variance" is in `fixed`. Otherwise it is estimated from any start, like the
+            model's parameters.
+        method: How blocks of the path are proposed. "auto" draws from a normal approximation that has seen the data.
+            "crossing" is the paper's algorithm on its exact sampler. "approximate" uses its approximate one, and is
+            inexact. Intervals that these two cannot serve are left to "auto".
         averages: The values are averages over their intervals, not integrals.
-        block_length: The mean length of the blocks of the path that are updated, in observations. By
-            default it adapts to the acceptance rate or, for spliced blocks, follows the noise.
+        fixed: Names of parameters to hold at the model's values.
+        optimizer: Any optax optimiser for the M-step; L-BFGS by default. It moves in units of about one standard error,
+            so a learning rate near 0.1 suits Adam.
+        block_length: The mean length of the blocks of the path that are updated, in observations. By default it adapts
+            to the acceptance rate or, for spliced blocks, follows the noise.
         num_steps: Steps of the path in each interval. By default they follow the model's time scale.
         num_sweeps: Updates of the whole path behind each draw. By default they follow the acceptance rate.
+        max_iterations: After so many the fit ends, unconverged.
+        max_samples: A cap on the paths of one E-step.
+        progress: In a terminal or a notebook, show a bar once the work has taken three seconds.
 
-    For the other options see `fit`.
+    Returns:
+        A `Fit`. Its `params` include "noise_variance".
+
+    Raises:
+        ValueError: For any other model, edges that are not one more than the values, data that are too few or mostly
+            outside the domain, or under `jit`.
+
+    Warns:
+        AccuracyWarning: If the fit did not converge, the path's draws are doubtful, or the values hold outliers or many
+            repeats.
+
+    References:
+        Bladt and Sørensen (2014), Section 4.2.
+
+    Example:
+        >>> import jax, numpy as np, jaxbridge as jb
+        >>> key, model, edges = jax.random.key(0), jb.models.OrnsteinUhlenbeck(0.5, 2.0, 1.0), np.arange(301)
+        >>> values, truth = jb.simulate_integrated(key, model, edges, noise_variance=0.1)
+        >>> result = jb.fit_integrated(key, model, edges, values, noise_variance=0.1, fixed=["noise_variance"])
+        >>> result.converged, round(result.params["mu"]), result.observed
+        (True, 2, 'integrals')
     """
     seed = seed_of(key)
     variance = _checked("fit_integrated", model, noise_variance, seed, edges, values)

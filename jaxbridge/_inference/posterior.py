@@ -40,14 +40,27 @@ _WORST_R_HAT = 1.05
 
 @record
 class Posterior(Tabular):
-    """Draws from the posterior. Each dict is by parameter name, and leaves out the fixed ones.
+    """Draws from the posterior, as `sample_posterior` returns them. It shows as a table.
+
+    Each dict is by parameter name, and leaves out the fixed ones.
 
     Attributes:
         samples: (chain, draw), followed by the parameter's own shape.
+        r_hat: Split R-hat, which is near 1 if the chains agree.
+        effective_sample_size: What all the chains are worth in independent draws.
         acceptance_rate: Of the parameter updates.
         path_acceptance_rate: Of the bridge updates.
         conjugate: The parameters that were drawn from their normal conditional law.
-        method, num_handed_over, exact: As in `Fit`.
+        method: The one that was asked for.
+        num_handed_over: The intervals that this method could not serve, and left to the default.
+
+    Example:
+        >>> import jax, numpy as np, jaxbridge as jb
+        >>> key, model, times = jax.random.key(0), jb.models.OrnsteinUhlenbeck(1.0, 2.0, 0.5), np.arange(500) / 4
+        >>> values = jb.simulate(key, model, 2.0, times)[0]
+        >>> posterior = jb.sample_posterior(key, model, times, values)
+        >>> posterior.samples["mu"].shape, bool(posterior.r_hat["mu"] < 1.05)
+        ((4, 1000), True)
     """
 
     samples: dict[str, np.ndarray]
@@ -61,10 +74,23 @@ class Posterior(Tabular):
 
     @property
     def exact(self) -> bool:
+        """False if the approximate sampler was used, which biases the draws."""
         return self.method != "approximate"
 
     def summary(self) -> str:
-        """Means, deviations, credible intervals and diagnostics, as text."""
+        """Means, deviations, credible intervals and diagnostics.
+
+        Returns:
+            A table as text.
+
+        Example:
+            >>> import jax, numpy as np, jaxbridge as jb
+            >>> key, model, times = jax.random.key(0), jb.models.OrnsteinUhlenbeck(1.0, 2.0, 0.5), np.arange(500) / 4
+            >>> values = jb.simulate(key, model, 2.0, times)[0]
+            >>> posterior = jb.sample_posterior(key, model, times, values)
+            >>> print(posterior.summary().splitlines()[0])
+            Posterior from 4 chains of 1000 draws
+        """
         return self._table().text()
 
     def _table(self) -> Table:
@@ -99,24 +125,59 @@ def sample_posterior(
     num_steps: int | None = None,
     progress: bool = True,
 ) -> Posterior:
-    """Gibbs sampling of the parameters and the bridges between the observations.
+    """Draw the parameters from their posterior, by Gibbs sampling of them and the bridges between the observations.
 
-    Parameters with a normal prior in which the drift is linear are found, and get conjugate updates.
-    The others get Metropolis updates. The chains start around the maximum likelihood estimate.
+    Parameters with a normal prior in which the drift is linear are found, and get conjugate updates. The others get
+    Metropolis updates. The chains start around the maximum likelihood estimate.
+
     For a model with components, time, hidden states or other boundaries than reflecting ones, all parameters move
     together, by Metropolis-Hastings on the likelihood or on an unbiased estimate of it.
 
     Args:
-        method: "auto" moves the bridges by Gaussian proposals, and "crossing" by the paper's pseudo-marginal
-            chains. "approximate" takes the paths of Section 2.1 as they come, and is inexact.
-        priors: For each name, a `NormalPrior` or a log density written with `jax.numpy`. The default is
-            normal about zero, ten times as wide as the estimate plus its standard error. All are cut
-            off at the constraints.
-        num_samples: Draws kept from each chain, after `burn_in` sweeps that also tune the proposals.
-        num_steps: Steps of each bridge. By default they follow the model's time scale, and the chains run
-            again with more if their draws need them.
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        model: A `Diffusion`, or one of `jaxbridge.models`.
+        times: Increasing numbers, or dates, which count in years. A pandas Series or DataFrame that is indexed by time
+            may stand for both `times` and `values`.
+        values: One for each time. Rows, or a list of arrays, are independent series. If the model has a `dimension`, a
+            series is (times, components) or a DataFrame.
+        observation: One of `jaxbridge.observe`, if the state is hidden. `values` then has a row for each time, with NaN
+            for what is missing.
+        initial: With an `observation`: the normal law of the state at the first time, as (mean, covariance) or as a
+            function of the parameters that gives them. The covariance may be singular. By default it is the stationary
+            law.
+        method: "auto" moves the bridges by Gaussian proposals, and "crossing" by the paper's pseudo-marginal chains.
+            "approximate" takes the paper's approximate bridges as they come, and is inexact. For hidden states it is
+            "auto", "kalman", "lattice" or "particles".
+        priors: For each name, a `NormalPrior` or a log density written with `jax.numpy`. The default is normal about
+            zero, ten times as wide as the estimate plus its standard error. All are cut off at the constraints.
+        fixed: Names of parameters to hold at the model's values.
+        num_samples: Draws kept from each chain.
+        num_chains: Independent chains.
+        burn_in: Sweeps that each chain discards first. They also tune the proposals.
+        num_steps: Steps of each bridge. By default they follow the model's time scale, and the chains run again with
+            more if their draws need them.
+        progress: In a terminal or a notebook, show a bar once the work has taken three seconds.
 
-    For the other arguments see `fit`.
+    Returns:
+        A `Posterior`.
+
+    Raises:
+        ValueError: On the input that `fit` refuses, on a malformed prior, or if a prior is zero at the estimate.
+
+    Warns:
+        AccuracyWarning: If the chains disagree, the steps are too coarse for their draws, default priors have no peak
+            to follow, or the residuals show what the model cannot explain.
+
+    References:
+        Bladt and Sørensen (2014), Section 4.1; Roberts and Stramer (2001); Andrieu and Roberts (2009).
+
+    Example:
+        >>> import jax, numpy as np, jaxbridge as jb
+        >>> key, model, times = jax.random.key(0), jb.models.OrnsteinUhlenbeck(1.0, 2.0, 0.5), np.arange(500) / 4
+        >>> values = jb.simulate(key, model, 2.0, times)[0]
+        >>> posterior = jb.sample_posterior(key, model, times, values, priors={"theta": jb.NormalPrior(1.0, 0.5)})
+        >>> round(float(posterior.samples["sigma"].mean()), 1)
+        0.5
     """
     seed = seed_of(key)
     check_concrete("sample_posterior", seed, model, times, values)

@@ -41,18 +41,49 @@ _FORECASTS, _CHUNK = 1024, 1024
 def residuals(
     key: Array, model: Model, times: Any, values: Any = None, *, observation: Any = None, initial: Any = None
 ) -> np.ndarray:
-    """Quantile residuals, one for each transition: independent standard normals if the model is right.
+    r"""Quantile residuals, which are independent standard normals if the model is right.
 
-    Each observation is ranked among simulated forecasts, which adds noise of about 0.04. Beyond their
-    range the residual grows by one for each forecast deviation, so that outliers show. The residual of an absorption is
-    randomised, and those after it are NaN.
+    .. math:: r_i = \Phi^{-1}(P(X_{t_i} \le x_i \mid x_{i-1}))
 
-    With a `dimension` the result is (transitions, components). Each component is then ranked after its linear
-    dependence on the earlier ones is taken out, so the columns are nearly uncorrelated.
+    Each observation is ranked among simulated forecasts, which adds noise of about 0.04. Beyond their range the
+    residual grows by one for each forecast deviation, so that outliers show. The residual of an absorption is
+    randomised, and those after it are NaN. Each component is ranked after its linear dependence on the earlier ones is
+    taken out, so the columns are nearly uncorrelated.
 
-    With an `observation` (see `log_likelihood`) there is one for each value, in the shape of the values, and several
-    series follow one another. It ranks the value in its forecast from the rows before, and is NaN for a missing value
-    and for the first row of `Exact`. Columns are ranked each by itself. A count's residual is randomised.
+    With an `observation`, each value is ranked in its forecast from the rows before, each column by itself. A count's
+    residual is randomised.
+
+    Args:
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        model: Usually a fitted one, `fit.model`.
+        times: Increasing numbers, or dates, which count in years. A pandas Series or DataFrame that is indexed by time
+            may stand for both `times` and `values`.
+        values: One for each time. Rows, or a list of arrays, are independent series. If the model has a `dimension`, a
+            series is (times, components) or a DataFrame.
+        observation: One of `jaxbridge.observe`, if the state is hidden. `values` then has a row for each time, with NaN
+            for what is missing.
+        initial: With an `observation`: the normal law of the state at the first time, as (mean, covariance) or as a
+            function of the parameters that gives them. The covariance may be singular. By default it is the stationary
+            law.
+
+    Returns:
+        One for each transition, and then any components. With an `observation` there is one for each value, which is
+        NaN for a missing one and for the first row of `Exact`. Several series follow one another.
+
+    Raises:
+        ValueError: On the data that `log_likelihood` refuses, if forecasts explode, for a `Custom` law without
+            `sample`, or under `jit`.
+
+    References:
+        Dunn and Smyth (1996).
+
+    Example:
+        >>> import jax, numpy as np, jaxbridge as jb
+        >>> key, model, times = jax.random.key(0), jb.models.OrnsteinUhlenbeck(1.0, 2.0, 0.5), np.arange(500) / 4
+        >>> values = jb.simulate(key, model, 2.0, times)[0]
+        >>> scores = jb.residuals(jax.random.key(1), model, times, values)
+        >>> scores.shape, bool(abs(scores.std() - 1) < 0.15)
+        ((499,), True)
     """
     check_concrete("residuals", key, model, times, values)
     model, times, values, law, series = plain_or_hidden(model, times, values, observation, initial, "auto", True)

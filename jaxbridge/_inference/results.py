@@ -22,7 +22,7 @@ def tail_probability(level: float) -> float:
 
 @record
 class History:
-    """EM's iterations, one entry each.
+    """The iterations of a fit, one entry each: the `history` of a `Fit`.
 
     Attributes:
         params: Where each iteration began, by name.
@@ -30,6 +30,14 @@ class History:
         distance: Newton's step to the maximum, in standard errors.
         monte_carlo_error: Of the estimates, in standard errors.
         num_samples: Paths for each interval.
+
+    Example:
+        >>> import jax, numpy as np, jaxbridge as jb
+        >>> key, model, times = jax.random.key(0), jb.models.OrnsteinUhlenbeck(1.0, 2.0, 0.5), np.arange(500) / 4
+        >>> values = jb.simulate(key, model, 2.0, times)[0]
+        >>> history = jb.fit(key, model, times, values).history
+        >>> bool(history.distance[-1] < 0.05), len(history.params["mu"]) == len(history)
+        (True, True)
     """
 
     params: dict[str, np.ndarray]
@@ -44,23 +52,35 @@ class History:
 
 @record
 class Fit(Tabular):
-    """A maximum likelihood fit.
+    """A maximum likelihood fit, as `fit` and `fit_integrated` return it. It shows as a table.
 
     Attributes:
         model: The model at the estimates.
         params: The estimates, fixed parameters included.
         standard_errors: Likewise shaped: zero for a fixed parameter, NaN if the likelihood has no peak.
-        covariance: Of the free parameters, in the order of `names`, by Louis' identity.
-        log_likelihood_error: Its Monte Carlo standard error.
+        covariance: Of the free parameters, in the order of `names`: the inverse of the observed information.
+        log_likelihood: At the estimates.
+        log_likelihood_error: Its Monte Carlo or numerical error.
+        history: The iterations, as a `History`.
         data: (times, values) of each series. For integrated observations the times are the edges.
+        names: Of the free parameters, with one for each entry of an array.
+        num_observations: The transitions or the values that the likelihood counts.
         observed: "points", "integrals" or "averages"; for hidden states "noisy values", "counts", "exact values" or
             "observations".
         converged: Whether the estimates are at a maximum, within a small Monte Carlo error.
         message: Why not, if they are not.
         warnings: What the residuals show that the model does not explain, with the rows and the likely cause.
-        method: The one that was asked for. With "approximate" the fit is not `exact`.
+        method: The one that was asked for.
         num_handed_over: The intervals that this method could not serve at the estimates, and left to the default.
         filter: For hidden states, the one that served at the estimates: "kalman", "lattice" or "particles".
+
+    Example:
+        >>> import jax, numpy as np, jaxbridge as jb
+        >>> key, model, times = jax.random.key(0), jb.models.OrnsteinUhlenbeck(1.0, 2.0, 0.5), np.arange(500) / 4
+        >>> values = jb.simulate(key, model, 2.0, times)[0]
+        >>> result = jb.fit(key, model, times, values, fixed=["mu"])
+        >>> result.names, result.standard_errors["mu"], result.num_observations
+        (('theta', 'sigma'), 0.0, 499)
     """
 
     model: Any
@@ -83,18 +103,39 @@ class Fit(Tabular):
 
     @property
     def exact(self) -> bool:
+        """False if the approximate sampler was used, which biases the estimates."""
         return self.method != "approximate"
 
     @property
     def aic(self) -> float:
+        """Akaike's criterion: twice the number of free parameters, less twice the log-likelihood."""
         return 2 * len(self.names) - 2 * self.log_likelihood
 
     @property
     def bic(self) -> float:
+        """Schwarz's criterion, which charges the log of `num_observations` for each parameter."""
         return len(self.names) * float(np.log(self.num_observations)) - 2 * self.log_likelihood
 
     def confidence_intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
-        """Wald intervals for the free parameters."""
+        """Wald intervals for the free parameters. They take no account of constraints.
+
+        Args:
+            level: The probability that each is to cover, between 0 and 1.
+
+        Returns:
+            A dict from each of `names` to its (lower, upper) limits.
+
+        Raises:
+            ValueError: If the level is not between 0 and 1.
+
+        Example:
+            >>> import jax, numpy as np, jaxbridge as jb
+            >>> key, model, times = jax.random.key(0), jb.models.OrnsteinUhlenbeck(1.0, 2.0, 0.5), np.arange(500) / 4
+            >>> values = jb.simulate(key, model, 2.0, times)[0]
+            >>> lower, upper = jb.fit(key, model, times, values).confidence_intervals(0.999)["mu"]
+            >>> lower < 2 < upper
+            True
+        """
         values = named_values(self.params)
         halves = -ndtri(tail_probability(level)) * np.sqrt(np.diag(self.covariance))
         return {
@@ -103,7 +144,18 @@ class Fit(Tabular):
         }
 
     def summary(self) -> str:
-        """The estimates and the quality of the fit, as text."""
+        """The estimates, the quality of the fit and any warnings.
+
+        Returns:
+            A table as text.
+
+        Example:
+            >>> import jax, numpy as np, jaxbridge as jb
+            >>> key, model, times = jax.random.key(0), jb.models.OrnsteinUhlenbeck(1.0, 2.0, 0.5), np.arange(500) / 4
+            >>> values = jb.simulate(key, model, 2.0, times)[0]
+            >>> print(jb.fit(key, model, times, values).summary().splitlines()[0])
+            OrnsteinUhlenbeck fitted to 499 transitions
+        """
         return self._table().text()
 
     def _table(self) -> Table:
@@ -176,21 +228,28 @@ def fine_times(times: np.ndarray, steps: int) -> np.ndarray:
 
 @record
 class PathSample(Tabular):
-    """Draws of the hidden path given the data.
+    """Draws of a path given data, as `smooth`, `forecast`, `impute` and `smooth_integrated` return them.
 
     Attributes:
         times: (points,).
-        paths: (num_samples, points), and then the components if the model has a `dimension`. They are independent,
-            but that those from particles may share an early stretch with a few others.
-        signal: The mean of the observation along each path, (num_samples, points) and then any columns. None for
-            `Custom` and `Integrated`.
-        data: The (times, values) that the paths were drawn given. Both are for `smooth`, `forecast` and
-            `simulate_observed`.
-        names: Of the components.
-        period: The domain of a periodic model. `mean` is then the circular mean, and `band` lies around it.
-        acceptance_rate: Of the block updates, for integrated observations.
+        paths: (num_samples, points), and then the components if the model has a `dimension`. They are independent, but
+            that those from particles may share an early stretch with a few others.
+        acceptance_rate: Of the block updates, from `smooth_integrated`.
         block_length: Their mean length, in observations.
-        method, num_handed_over, exact: As in `Fit`.
+        method: The one that `smooth_integrated` was asked for.
+        num_handed_over: The intervals that this method could not serve, and left to the default.
+        names: Of the components.
+        signal: The mean of the observation along each path, (num_samples, points) and then any columns. It is given by
+            `smooth`, `forecast` and `simulate_observed`, except for `Custom` and `Integrated`.
+        data: The (times, values) that those three drew the paths for.
+        period: The domain of a periodic model, and else None.
+
+    Example:
+        >>> import jax, numpy as np, jaxbridge as jb
+        >>> model, seen = jb.models.OrnsteinUhlenbeck(), jb.observe.Normal(lambda x, p: x, 0.3)
+        >>> sample = jb.smooth(jax.random.key(0), model, [0, 1, 2, 3], [0.1, np.nan, 0.9, 1.2], observation=seen)
+        >>> sample.times.shape, sample.paths.shape, sample.mean.shape
+        ((13,), (1000, 13), (13,))
     """
 
     times: np.ndarray
@@ -206,15 +265,35 @@ class PathSample(Tabular):
 
     @property
     def exact(self) -> bool:
+        """False if the approximate sampler was used, which biases the paths."""
         return self.method != "approximate"
 
     @property
     def mean(self) -> np.ndarray:
+        """The mean of the paths at each time. For a periodic model it is the circular mean."""
         paths = np.asarray(self.paths, np.float64)
         return paths.mean(0) if self.period is None else circular_mean(paths, self.period)
 
     def band(self, level: float = 0.95) -> np.ndarray:
-        """The lower and upper pointwise credible limits, (2, points), and then any components."""
+        """Pointwise credible limits. For a periodic model they lie around `mean`, and may pass the domain's ends.
+
+        Args:
+            level: The probability between them at each time.
+
+        Returns:
+            The lower and the upper limit, as (2, points) and then any components.
+
+        Raises:
+            ValueError: If the level is not between 0 and 1.
+
+        Example:
+            >>> import jax, numpy as np, jaxbridge as jb
+            >>> model, seen = jb.models.OrnsteinUhlenbeck(), jb.observe.Normal(lambda x, p: x, 0.3)
+            >>> sample = jb.smooth(jax.random.key(0), model, [0, 1, 2, 3], [0.1, np.nan, 0.9, 1.2], observation=seen)
+            >>> lower, upper = sample.band(0.9)
+            >>> float(sample.times[np.argmax(upper - lower)].round())  # it is widest in the gap
+            1.0
+        """
         paths = self.paths if self.period is None else nearest_turn(self.paths, self.mean, self.period)
         return np.quantile(paths, [tail_probability(level), 1 - tail_probability(level)], axis=0)
 

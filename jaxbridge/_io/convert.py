@@ -12,7 +12,24 @@ from .._sde import entry_name, named_values
 
 
 def to_arviz(result: Bridges | Posterior) -> Any:
-    """The chains as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x). Bridges become the variable "path"."""
+    """Hand chains over to ArviZ, for its diagnostics and plots. It needs the `arviz` extra.
+
+    Args:
+        result: A `Posterior`, or unweighted `Bridges`, which become the variable "path".
+
+    Returns:
+        ArviZ's `InferenceData` (0.x) or `DataTree` (1.x), with the group `posterior`.
+
+    Raises:
+        ImportError: If ArviZ is not installed.
+        ValueError: For any other result.
+
+    Example:
+        >>> import jax, jaxbridge as jb
+        >>> bridges = jb.sample_bridges(jax.random.key(0), jb.models.OrnsteinUhlenbeck(), 0.0, 1.0, 1.0)
+        >>> list(jb.to_arviz(bridges).posterior.data_vars)
+        ['path']
+    """
     try:
         import arviz
     except ImportError:
@@ -34,7 +51,25 @@ def to_arviz(result: Bridges | Posterior) -> Any:
 
 
 def to_pandas(result: Fit | Posterior) -> pd.DataFrame:
-    """A fit's estimates with standard errors and 95 % limits, or a posterior's draws."""
+    """A fit's estimates, or a posterior's draws, as a table.
+
+    Args:
+        result: A `Fit` or a `Posterior`.
+
+    Returns:
+        A DataFrame. For a fit it has a row for each parameter, with its standard error and 95 % limits. For a posterior
+        it has a column for each, and is indexed by chain and draw.
+
+    Raises:
+        ValueError: For any other result.
+
+    Example:
+        >>> import jax, numpy as np, jaxbridge as jb
+        >>> key, model, times = jax.random.key(0), jb.models.OrnsteinUhlenbeck(1.0, 2.0, 0.5), np.arange(500) / 4
+        >>> values = jb.simulate(key, model, 2.0, times)[0]
+        >>> list(jb.to_pandas(jb.fit(key, model, times, values)).columns)
+        ['estimate', 'standard_error', 'lower', 'upper', 'fixed']
+    """
     if isinstance(result, Posterior):
         columns = {
             entry_name(name, index): samples[(..., *index)].ravel()

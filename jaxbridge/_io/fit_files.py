@@ -20,7 +20,26 @@ _OPTIONAL = ("method", "num_handed_over", "filter")
 
 
 def save_fit(fit: Fit, path: str | os.PathLike, *, overwrite: bool = False) -> None:
-    """Write the whole fit, data included. The model's functions are not stored."""
+    """Write a whole fit, data included, as versioned JSON. The model's functions are not stored.
+
+    Args:
+        fit: A `Fit`.
+        path: The file. It is never left half written.
+        overwrite: Replace a file that is there.
+
+    Returns:
+        None.
+
+    Raises:
+        FileExistsError: If the file exists, and is not to be overwritten.
+
+    Example:
+        >>> import jax, numpy as np, jaxbridge as jb
+        >>> key, model, times = jax.random.key(0), jb.models.OrnsteinUhlenbeck(1.0, 2.0, 0.5), np.arange(500) / 4
+        >>> values = jb.simulate(key, model, 2.0, times)[0]
+        >>> import tempfile
+        >>> jb.save_fit(jb.fit(key, model, times, values), f"{tempfile.mkdtemp()}/fit.json")
+    """
     if Path(path).exists() and not overwrite:
         raise FileExistsError(f"{path} exists. Choose another name, or ask to overwrite it.")
     content: dict[str, Any] = {"format": _FORMAT, "version": _VERSION, "jaxbridge": __version__}
@@ -36,7 +55,29 @@ def save_fit(fit: Fit, path: str | os.PathLike, *, overwrite: bool = False) -> N
 
 
 def load_fit(path: str | os.PathLike, model: Model | None = None) -> Fit:
-    """Read what `save_fit` wrote. For a model of your own, pass it in, or `fit.model` is None."""
+    """Read what `save_fit` wrote, in this release or an earlier one.
+
+    Args:
+        path: The file.
+        model: The one that was fitted, at any parameters. A model of the catalogue is rebuilt without it.
+
+    Returns:
+        The `Fit`. Its `model` is None if that was your own, and you did not pass it.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If it is damaged, is no fit, is from a newer format, or does not suit `model`.
+
+    Example:
+        >>> import jax, numpy as np, jaxbridge as jb
+        >>> key, model, times = jax.random.key(0), jb.models.OrnsteinUhlenbeck(1.0, 2.0, 0.5), np.arange(500) / 4
+        >>> values = jb.simulate(key, model, 2.0, times)[0]
+        >>> import tempfile
+        >>> result, path = jb.fit(key, model, times, values), f"{tempfile.mkdtemp()}/fit.json"
+        >>> jb.save_fit(result, path)
+        >>> jb.load_fit(path).params == result.params
+        True
+    """
     content = read_json(Path(path), _FORMAT, _VERSION)
     try:
         fields = {name: from_plain(content[name]) for name in _NUMBERS} | {name: content[name] for name in _LABELS}

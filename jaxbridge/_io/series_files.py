@@ -41,30 +41,52 @@ def read_series(
     keep_missing: bool = False,
     calendar: bool = False,
 ) -> tuple[Any, Any]:
-    """The times and values in a delimited text file or an .xlsx workbook of up to 256 MiB, oldest first.
+    r"""Read the times and values in a delimited text file or an .xlsx workbook of up to 256 MiB.
 
-    Dates and coded periods become years since the earliest; numeric times stay as they are. Rows with a
-    missing value ("." or an empty cell, say) are skipped, and counted in a warning. Any other cell that
-    cannot be read, and anything ambiguous, raises a ValueError that names the line or the option.
+    The encoding, the separator, the decimal mark and the spelling of the dates are found from the file. Titles,
+    comments and notes are skipped. What is ambiguous is refused, never guessed.
 
     Args:
-        time_column: A name, or a position from 0; a list for a time in parts, such as ["year", "month"];
-            False if there is none.
-        value_column: Likewise; it is needed if there are several. A list gives values of the shape
-            (times, columns), for a model with a `dimension`. A row is then skipped if any of them is missing.
-        series_column: The column that says which series of a panel each row belongs to. Both results are
-            then lists, in the order in which the series first appear, as `fit` takes them.
-        first: The earliest date or time to keep. Likewise `last`; "1998" or "1998-12" includes all of it.
+        path: The file. A workbook needs the `excel` extra.
+        time_column: A name, or a position from 0; a list for a time in parts, such as ["year", "month"]; False if there
+            is none.
+        value_column: Likewise; it is needed if there are several. A list gives values of the shape (times, columns),
+            for a model with a `dimension`. A row is then skipped if any of them is missing.
+        series_column: The column that says which series of a panel each row belongs to.
+        first: The earliest date or time to keep.
+        last: The latest. "1998" or "1998-12" includes all of it.
         scale: Multiplies the values: 0.01 turns per cent into a rate. A list has one factor for each column.
         step: A fixed time between the rows that are kept, in place of calendar time.
-        time_code: What follows the year in times such as 200004: a "month", "quarter", "half", "week" or
-            "day". "number" says that they are no codes.
-        day_first: Whether 01/02/2000 is the first of February. Likewise `decimal` ("." or ",") and
-            `encoding` are found from the file where it shows them.
+        time_code: What follows the year in times such as 200004: a "month", "quarter", "half", "week" or "day".
+            "number" says that they are no codes.
+        day_first: Whether 01/02/2000 is the first of February, if no date in the file shows that.
+        decimal: The decimal mark, "." or ",", if no number shows it.
+        encoding: Of a text file, if it is neither Unicode nor Windows-1252.
         sheet: Of a workbook with several: a name, or a position from 0.
         table: Of several, one below another: a position from 0. By default the first, with a warning.
         keep_missing: Return NaN for a missing value instead of skipping its row.
         calendar: Count dates from 1 January of the earliest one's year, as a time-dependent model expects.
+
+    Returns:
+        A pair of arrays, the times and the values, oldest first. Dates and coded periods become years since the
+        earliest; numeric times stay as they are. With `series_column` both are lists, in the order in which the series
+        first appear, as `fit` takes them.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If a cell cannot be read, a time repeats, or something is ambiguous. It names the line or the
+            option.
+
+    Warns:
+        UserWarning: If rows with a missing value ("." or an empty cell, say) were skipped, or the rows were sorted.
+
+    Example:
+        >>> import pathlib, tempfile, jaxbridge as jb
+        >>> path = pathlib.Path(tempfile.mkdtemp(), "rates.csv")
+        >>> _ = path.write_text("date;rate\n31.01.2024;5,25\n29.02.2024;5,5\n31.03.2024;5,0\n")
+        >>> times, values = jb.read_series(path)
+        >>> times.round(2).tolist(), values.tolist()
+        ([0.0, 0.08, 0.16], [5.25, 5.5, 5.0])
     """
     for kind, choice, choices in (("decimal mark", decimal, ".,"), ("time_code", time_code, CODES)):
         if choice is not None:

@@ -34,10 +34,23 @@ _FORCE = "force_resume=True (--force-resume)"
 
 @dataclasses.dataclass(frozen=True)
 class StoredBridges:
-    """A complete store. Its arrays are read lazily, and shaped as in `Bridges`; in zarr the batch is flat.
+    """A complete store, as `save_bridges` and `load_bridges` return it.
+
+    Its arrays are read lazily, and shaped as in `Bridges`; in zarr the batch is flat.
 
     Attributes:
+        paths: A memory map or a zarr array.
+        times: Those of the points.
+        status: A `Status` for each bridge.
+        log_weights: For weighted draws, and else None.
         metadata: The model, key, ends, settings and versions that made it.
+
+    Example:
+        >>> import tempfile, jax, jaxbridge as jb
+        >>> path = f"{tempfile.mkdtemp()}/paths.npy"
+        >>> stored = jb.save_bridges(path, jax.random.key(0), jb.models.Brownian(), 0, 0, 1, num_samples=30)
+        >>> stored.paths[:5].shape, stored.metadata["job"]["model"]["name"]
+        ((5, 101), 'Brownian')
     """
 
     paths: Any
@@ -109,16 +122,41 @@ def save_bridges(
     progress: bool = True,
     **options: Any,
 ) -> StoredBridges:
-    """Write the chunks of `stream_bridges` to a `.npy` file or a `.zarr` store.
+    """Draw bridges straight to a `.npy` file or a `.zarr` store, in a way that survives interruption.
 
-    Repeating the call resumes an unfinished job. Each chunk on the disk is verified by its checksum, and
-    drawn again if it fails. On a CPU the result has the same bytes as an unbroken run; on a GPU, the same
-    law. Under `jax.distributed`, call it in every process with a path that they share.
+    Repeating the call resumes an unfinished job. Each chunk on the disk is verified by its checksum, and drawn again if
+    it fails. On a CPU the result has the same bytes as an unbroken run; on a GPU, the same law. Under
+    `jax.distributed`, call it in every process with a path that they share.
 
     Args:
+        path: It ends in `.npy` or `.zarr`. A folder with the suffix `.meta` is made beside it.
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        model: A `Diffusion`, or one of `jaxbridge.models`.
+        start: The state at the start. If the model has a `dimension`, its last axis holds the components.
+        end: The state at the end, likewise.
+        duration: The time between the two. It broadcasts with them to a batch of intervals.
+        num_samples: Bridges for each interval, in all.
+        chunk_size: The most bridges that are held at once. By default a chunk has 64 MiB.
         overwrite: Replace the store at `path`. Other files in its folder stay.
-        force_resume: Also finish a store that another release or kind of device began, or mend a
-            complete one that has lost data. The job must be the same, and sound chunks are kept.
+        force_resume: Also finish a store that another release or kind of device began, or mend a complete one that has
+            lost data. The job must be the same, and sound chunks are kept.
+        devices: Draw a chunk on each of these at a time. By default all are used.
+        progress: In a terminal or a notebook, show a bar once the work has taken three seconds.
+        **options: Any others of `sample_bridges`, but for `plan`.
+
+    Returns:
+        The `StoredBridges`.
+
+    Raises:
+        FileExistsError: If anything but this very job, unfinished, lies at `path`.
+        ValueError: If the suffix is wrong, or on the input that `sample_bridges` refuses. Nothing is written then.
+        OSError: If the disk fails or fills up. Finished chunks are kept.
+
+    Example:
+        >>> import tempfile, jax, jaxbridge as jb
+        >>> path = f"{tempfile.mkdtemp()}/paths.npy"
+        >>> jb.save_bridges(path, jax.random.key(0), jb.models.Brownian(), 0, 0, 1, num_samples=30).paths.shape
+        (30, 101)
     """
     path = Path(path)
     if path.suffix not in (".npy", ".zarr"):
@@ -216,11 +254,26 @@ def _fill(tiling: Tiling, first: Chunk, ledger: Ledger, indices: Iterable[int], 
 
 
 def load_bridges(path: str | os.PathLike, *, verify: bool | None = None) -> StoredBridges:
-    """Open what `save_bridges` wrote. An unfinished store raises ValueError.
+    """Open what `save_bridges` wrote, without holding the paths in memory.
 
     Args:
-        verify: Read every chunk, and raise ValueError if one fails its checksum. By default a store of up to
-            1 GiB is read, and a failure is a warning.
+        path: The `.npy` file or the `.zarr` store, with its `.meta` folder beside it.
+        verify: Read every chunk, and raise ValueError if one fails its checksum. By default a store of up to 1 GiB is
+            read, and a failure is a warning.
+
+    Returns:
+        The `StoredBridges`.
+
+    Raises:
+        FileNotFoundError: If the store or its `.meta` folder is missing.
+        ValueError: If it is unfinished, cannot be read, or is from a newer format.
+
+    Example:
+        >>> import tempfile, jax, jaxbridge as jb
+        >>> path = f"{tempfile.mkdtemp()}/paths.npy"
+        >>> _ = jb.save_bridges(path, jax.random.key(0), jb.models.Brownian(), 0, 0, 1, num_samples=30)
+        >>> jb.load_bridges(path, verify=True).paths.shape
+        (30, 101)
     """
     path = Path(path)
     record = _meta_folder(path) / "job.json"

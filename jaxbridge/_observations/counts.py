@@ -17,13 +17,22 @@ from .laws import Law, Site, around, logarithmic_mean, masked
 
 
 class Poisson(Law):
-    """Independent counts.
+    r"""Counts that are independent given the state.
+
+    .. math:: y \sim \operatorname{Poisson}(m(x, p))
 
     Args:
-        mean: A positive function of the state and the parameters: a number, or a vector with one for each column.
+        mean: The positive function m of the state and the parameters: a number, or a vector with one for each column.
+
+    Raises:
+        ValueError: If `mean` is no function; and where it meets data, if a count is negative or fractional.
 
     Example:
-        >>> counted = Poisson(lambda x, p: jnp.exp(x))
+        >>> import jax, jax.numpy as jnp, jaxbridge as jb
+        >>> counted, model = jb.observe.Poisson(lambda x, p: jnp.exp(x)), jb.models.OrnsteinUhlenbeck(mu=1.0)
+        >>> counts, _ = jb.simulate_observed(jax.random.key(0), model, range(50), observation=counted)
+        >>> bool((counts % 1 == 0).all())
+        True
     """
 
     label = "counts"

@@ -16,15 +16,26 @@ from .laws import Law
 
 
 class Custom(Law):
-    """Any law, by its log density.
+    """Any law of the data given the state, by its log density.
 
     Args:
         log_density: A function of (y, x, p), for one row y of data. It gives a number or, if the columns are
             independent given the state, one for each. Only then may some values of a row be missing.
         sample: A function of (key, x, p) that draws a row. `simulate_observed` and `residuals` need it.
 
+    Raises:
+        ValueError: If either is no function; and where it meets a model, if JAX cannot trace one.
+
     Example:
-        >>> heavy = Custom(lambda y, x, p: jax.scipy.stats.t.logpdf(y, 4, x, p["tau"]))
+        >>> import jax, jaxbridge as jb
+        >>> heavy = jb.observe.Custom(
+        ...     lambda y, x, p: jax.scipy.stats.t.logpdf(y, 4, x, 0.3),
+        ...     sample=lambda key, x, p: x + 0.3 * jax.random.t(key, 4),
+        ... )
+        >>> model = jb.models.OrnsteinUhlenbeck()
+        >>> values, _ = jb.simulate_observed(jax.random.key(0), model, range(50), observation=heavy)
+        >>> values.shape
+        (50,)
     """
 
     label = "observations"

@@ -70,17 +70,28 @@ class _Extended(NamedTuple):
 
 
 class Integrated(Normal):
-    """The integral of a function of the path since the time before, plus normal noise.
+    r"""The integral of a function of the path since the time before, plus normal noise.
 
-    A series begins with the start of its first interval, whose value is NaN.
+    .. math:: y_j = \int_{t_{j-1}}^{t_j} f(X_t, p)\,dt + s\,\varepsilon_j
+
+    A series begins with the start of its first interval, whose value is NaN. Unlike `fit_integrated`, it serves models
+    with components or time, and any first state.
 
     Args:
-        integrand: A function of the state and the parameters. It gives a number, or one for each column.
+        integrand: The function f of the state and the parameters. It gives a number, or one for each column.
         deviation: Of the noise: numbers, which may be 0, or a function of (x, p) that does not use x.
         averages: The values are averages over their intervals, not integrals.
 
+    Raises:
+        ValueError: If `integrand` is no function, the deviation is negative or depends on the state, the first value is
+            not NaN, or the model absorbs or wraps around.
+
     Example:
-        >>> monthly_means = Integrated(lambda x, p: x, lambda x, p: p["tau"], averages=True)
+        >>> import jax, numpy as np, jaxbridge as jb
+        >>> means, model = jb.observe.Integrated(lambda x, p: x, 0.1, averages=True), jb.models.OrnsteinUhlenbeck()
+        >>> values, _ = jb.simulate_observed(jax.random.key(0), model, [0, 1, 2], observation=means)
+        >>> np.isnan(values).tolist()
+        [True, False, False]
     """
 
     def __init__(self, integrand: Callable[..., Any], deviation: Any, *, averages: bool = False) -> None:

@@ -79,14 +79,23 @@ def _of_state(name: str, given: Any) -> UserFunction:
 
 
 class Normal(_AboutMean):
-    """Values with normal noise: y = mean(x, p) + deviation(x, p) e, for independent standard normals e.
+    r"""Values that are measured with independent normal noise.
+
+    .. math:: y = m(x, p) + s(x, p)\,\varepsilon, \quad \varepsilon \sim N(0, 1)
 
     Args:
-        mean: A function of the state and the parameters. It gives a number, or a vector with one for each column.
-        deviation: Likewise, or plain numbers if it is known.
+        mean: The function m of the state and the parameters. It gives a number, or a vector with one for each column.
+        deviation: Likewise s, or plain numbers if it is known.
+
+    Raises:
+        ValueError: If `mean` is no function, or a known deviation is negative.
 
     Example:
-        >>> seen = Normal(lambda x, p: x[0], lambda x, p: p["tau"])
+        >>> import jax, jaxbridge as jb
+        >>> model = jb.models.OrnsteinUhlenbeck().with_added_params({"tau": 0.5}, {"tau": (0, None)})
+        >>> seen = jb.observe.Normal(lambda x, p: x, lambda x, p: p["tau"])
+        >>> round(float(jb.log_likelihood(jax.random.key(0), model, [0, 1], [0.0, 0.0], observation=seen)), 2)
+        -1.52
     """
 
     label = "noisy values"
@@ -129,14 +138,24 @@ class Normal(_AboutMean):
 
 
 class Exact(_AboutMean):
-    """These components of the state, without noise. The likelihood is conditional on the first row.
+    """Some components of the state, without noise. The likelihood is conditional on the first row.
+
+    The other components are hidden. With all of them observed, it serves for exact values with gaps.
 
     Args:
         components: Their numbers or names, in the order of the data's columns. By default all of them.
 
+    Raises:
+        ValueError: Where it meets a model, if that lacks a component or one is named twice.
+
     Example:
-        >>> Exact([0])
-        Exact([0])
+        >>> import jax, numpy as np, jaxbridge as jb
+        >>> values, whole = [0.0, np.nan, 0.5], jb.observe.Exact()
+        >>> drawn = jb.smooth(jax.random.key(0), jb.models.OrnsteinUhlenbeck(), [0, 1, 2], values, observation=whole)
+        >>> (drawn.paths[:, ::4].std(0) > 0.1).tolist()  # only the gap is uncertain
+        [False, True, False]
+        >>> jb.observe.Exact(["log_price"])  # Heston's model from prices alone
+        Exact(['log_price'])
     """
 
     label, is_gaussian = "exact values", True

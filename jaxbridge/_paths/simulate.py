@@ -57,23 +57,37 @@ def simulate(
     scheme: str = "auto",
     substeps: int | None = None,
 ) -> Array:
-    """Paths from `start` at `times[0]`, with the shape (*start.shape, num_samples, len(times)).
+    """Draw unconditioned paths of a model.
 
-    If the model has a `dimension`, the last axis of `start` holds the components, and so does that of the paths.
     A path that meets an absorbing end, at one of the times or between them, stays exactly on it. The paths of a
     periodic model are wrapped into its domain.
 
     Args:
-        times: Increasing times at which the paths are shown.
-        scheme: "exact" for a model with a closed-form step, "euler", "milstein", or "auto": exact
-            steps if there are any, else second-order steps in Lamperti space. A model with components or
-            with time has exact steps if it is linear, and weak second-order steps otherwise.
-        substeps: Steps between two times. By default they follow the model's time scale. Give a
-            number to differentiate under `jit`, or 1 for the plain scheme on your grid.
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        model: A `Diffusion`, or one of `jaxbridge.models`.
+        start: The state at `times[0]`, or an array of them. If the model has a `dimension`, the last axis holds the
+            components.
+        times: Increasing times at which the paths are shown. A model with components or time also takes dates.
+        num_samples: Paths from each start.
+        scheme: "exact" for a model with a closed-form step, "euler", "milstein", or "auto": exact steps if there are
+            any, else second-order steps in Lamperti space. A model with components or with time has exact steps if it
+            is linear, and weak second-order steps otherwise.
+        substeps: Steps between two times. By default they follow the model's time scale. Give a number to differentiate
+            under `jit`, or 1 for the plain scheme on your grid.
+
+    Returns:
+        The paths, with the shape `(*starts, num_samples, len(times))` and then any components.
+
+    Raises:
+        ValueError: If a start is outside the domain, the times do not increase, the model lacks the scheme, or the
+            result would not fit in memory.
+
+    Warns:
+        AccuracyWarning: If paths explode, no step is fine enough, or float32 cannot hold the moves.
 
     Example:
-        >>> import jaxbridge as jb
-        >>> simulate(jax.random.key(0), jb.models.CIR(), 1.0, [0, 0.5, 1], num_samples=4).shape
+        >>> import jax, jaxbridge as jb
+        >>> jb.simulate(jax.random.key(0), jb.models.OrnsteinUhlenbeck(), 1.0, [0, 0.5, 1], num_samples=4).shape
         (4, 3)
     """
     key = as_key(key)

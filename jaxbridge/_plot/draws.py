@@ -8,7 +8,7 @@ import numpy as np
 from .._bridges import Bridges, Splice
 from .._inference import PathSample, Posterior
 from .._numerics import autocorrelation_by_lag
-from .._runtime import check_choice
+from .._runtime import check_choice, check_result
 
 BLUE, ORANGE, DARK = "#1f6fb2", "#d95f02", "#222222"
 _SHOWN_CHAINS = 4
@@ -73,10 +73,28 @@ def _drawn(bridges: Bridges, interval: Any) -> tuple[np.ndarray, np.ndarray, np.
 def paths(
     bridges: Bridges, *, interval: Any = None, component: str | int | None = None, num_paths: int = 8, ax: Any = None
 ) -> Any:
-    """Some paths over the 50 % and 90 % quantile bands. `interval` indexes a batch.
+    """Show some bridges over their median, and their 50 % and 90 % quantile bands.
 
-    Several components get a column of axes, unless one is chosen by its name or number.
+    Args:
+        bridges: From `sample_bridges`.
+        interval: The index of one interval, if the bridges are a batch.
+        component: The name or the number of one to show. By default each gets its own axes.
+        num_paths: The paths drawn as lines.
+        ax: The matplotlib axes to draw on, one for each component shown. By default a new figure is made.
+
+    Returns:
+        The axes: an array of them for several components.
+
+    Raises:
+        ValueError: For anything but `Bridges` that hold paths, or for a batch without `interval`.
+
+    Example:
+        >>> import jax, jaxbridge as jb
+        >>> bridges = jb.sample_bridges(jax.random.key(0), jb.models.OrnsteinUhlenbeck(), 0.0, 1.0, 1.0)
+        >>> jb.plot.paths(bridges).get_xlabel()
+        'time'
     """
+    check_result("bridges", bridges, Bridges, "sample_bridges")
     times, drawn, weights = _drawn(bridges, interval)
     return panels(bridges.names, component, ax, lambda ax, i: _bands(ax, times, drawn[..., i], weights, num_paths))
 
@@ -84,7 +102,28 @@ def paths(
 def phase_plane(
     result: Any, components: Sequence[str | int] = (0, 1), *, interval: Any = None, num_paths: int = 20, ax: Any = None
 ) -> Any:
-    """One component against another, for `Bridges`, a `PathSample`, or an array of (..., points, components)."""
+    """Show one component of some paths against another.
+
+    Args:
+        result: `Bridges`, a `PathSample`, a DataFrame, or an array of (..., points, components).
+        components: The names or the numbers of the two.
+        interval: The index of one interval, if the bridges are a batch.
+        num_paths: The paths drawn.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the paths have one component, or a component is unknown.
+
+    Example:
+        >>> import jax, jaxbridge as jb
+        >>> spiral = jb.models.MultivariateOU(theta=[[1, -4], [4, 1]], sigma=0.3)
+        >>> bridges = jb.sample_bridges(jax.random.key(0), spiral, [2, 0], [0, 0], 2.0, num_samples=20)
+        >>> jb.plot.phase_plane(bridges).get_ylabel()
+        'x[1]'
+    """
     if isinstance(result, Bridges):
         _, drawn, weights = _drawn(result, interval)
         if result.log_weights is not None:
@@ -118,7 +157,26 @@ def _bands(ax: Any, times: np.ndarray, drawn: np.ndarray, weights: np.ndarray, n
 
 
 def splice(tried: Splice, duration: float = 1.0, *, ax: Any = None) -> Any:
-    """The forward path, the reversed path and their splice, from `jaxbridge.kernels.splice`."""
+    """Show a forward path, a reversed path and their splice.
+
+    Args:
+        tried: From `kernels.splice`.
+        duration: That of the paths, for the axis of time.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If `tried` is no `Splice`.
+
+    Example:
+        >>> import jax, jaxbridge as jb
+        >>> tried = jb.kernels.splice(jax.random.key(0), jb.models.OrnsteinUhlenbeck(), 0.0, 1.0, 1.0)
+        >>> jb.plot.splice(tried).get_ylabel()
+        'state'
+    """
+    check_result("tried", tried, Splice, "kernels.splice")
     times, ax = np.linspace(0, duration, len(tried.path)), axes(ax)
     ax.plot(times, tried.path, color=DARK, alpha=0.25, linewidth=6, label="splice" if tried.met else "no crossing")
     ax.plot(times, tried.forward, color=BLUE, linewidth=1.2, label="forward")
@@ -131,7 +189,27 @@ def splice(tried: Splice, duration: float = 1.0, *, ax: Any = None) -> Any:
 
 
 def qq(sample: Any, reference: Any, *, label: str | None = None, ax: Any = None) -> Any:
-    """Quantiles of a sample against those of another, or of a law with a `ppf`, such as SciPy's."""
+    """Show the quantiles of a sample against those of another, or of a law.
+
+    Args:
+        sample: Numbers, in any shape. NaN is left out.
+        reference: Another sample, or a law with a `ppf`, such as one of `scipy.stats`.
+        label: For the legend.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the sample is empty.
+
+    Example:
+        >>> import numpy as np, scipy.stats, jaxbridge as jb
+        >>> jb.plot.qq(np.random.default_rng(0).normal(size=1000), scipy.stats.norm()).get_xlabel()
+        'reference quantile'
+    """
+    if not np.size(sample):
+        raise ValueError("The sample is empty. Give at least one number.")
     count = min(np.size(sample), 200)
     levels, ax = (np.arange(count) + 0.5) / count, axes(ax)
     expected = reference.ppf(levels) if hasattr(reference, "ppf") else np.nanquantile(reference, levels)
@@ -159,9 +237,25 @@ def _chains(result: Any, name: str | None, interval: Any) -> tuple[np.ndarray, s
 
 
 def trace(result: Any, name: str | None = None, *, interval: Any = None, ax: Any = None) -> Any:
-    """The first chains of `Bridges` at their middle, of a `Posterior`'s parameter, or of a (chain, draw) array.
+    """Show the first four chains, draw by draw.
 
-    For bridges, `name` chooses a component.
+    Args:
+        result: `Bridges`, which are shown at their middle; a `Posterior`; or an array of (chain, draw).
+        name: Of the parameter, or for bridges of the component. By default the first.
+        interval: The index of one interval, if the bridges are a batch.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the name is unknown, or for a batch without `interval`.
+
+    Example:
+        >>> import jax, jaxbridge as jb
+        >>> bridges = jb.sample_bridges(jax.random.key(0), jb.models.OrnsteinUhlenbeck(), 0, 1, 1, method="crossing")
+        >>> jb.plot.trace(bridges).get_xlabel()
+        'draw'
     """
     (chains, label), ax = _chains(result, name, interval), axes(ax)
     ax.plot(chains[:_SHOWN_CHAINS].T, linewidth=0.6, alpha=0.8)
@@ -172,7 +266,27 @@ def trace(result: Any, name: str | None = None, *, interval: Any = None, ax: Any
 def autocorrelation(
     result: Any, name: str | None = None, *, interval: Any = None, lags: int = 30, ax: Any = None
 ) -> Any:
-    """The autocorrelation of the chains that `trace` takes."""
+    """Show the autocorrelation of chains by its lag.
+
+    Args:
+        result: `Bridges`, which are judged at their middle; a `Posterior`; or an array of (chain, draw).
+        name: Of the parameter, or for bridges of the component. By default the first.
+        interval: The index of one interval, if the bridges are a batch.
+        lags: The longest lag shown.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the name is unknown, or for a batch without `interval`.
+
+    Example:
+        >>> import jax, jaxbridge as jb
+        >>> bridges = jb.sample_bridges(jax.random.key(0), jb.models.OrnsteinUhlenbeck(), 0, 1, 1, method="crossing")
+        >>> jb.plot.autocorrelation(bridges, lags=10).get_xlabel()
+        'lag'
+    """
     (chains, label), ax = _chains(result, name, interval), axes(ax)
     values = np.asarray(autocorrelation_by_lag(chains))[: lags + 1]
     ax.bar(np.arange(len(values)), values, width=0.6, color=BLUE)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._inference import PathSample, tail_probability
+from .._runtime import check_result
 from .._sde import nearest_turn
 from .draws import BLUE, DARK, ORANGE, panels
 
@@ -67,11 +68,34 @@ def hidden_path(
     level: float = 0.95,
     ax: Any = None,
 ) -> Any:
-    """An imputed, smoothed or forecast path: its mean, its band, one draw, and the observations. See `paths`.
+    """Show an imputed, smoothed or forecast path: its mean, its band, one draw, and the observations.
 
-    The observations are by default those that `smooth` or `forecast` was given. Where they are not a component plus
-    noise, as counts are not, they get axes of their own, with their mean. A `forecast` continues the picture.
+    Observations that are not a component plus noise, as counts are not, get axes of their own, with their mean.
+
+    Args:
+        sample: A `PathSample`.
+        times: Of the observations to show. By default those that `smooth` or `forecast` was given.
+        values: Their values.
+        forecast: A `PathSample` that continues the picture.
+        component: The name or the number of one panel to show. By default all are shown.
+        level: The probability within the band at each time.
+        ax: The matplotlib axes to draw on, one for each panel. By default a new figure is made.
+
+    Returns:
+        The axes: an array of them for several panels.
+
+    Raises:
+        ValueError: If `sample` is something else, or the values or the axes do not match its components.
+
+    Example:
+        >>> import jax, numpy as np, jaxbridge as jb
+        >>> model, seen = jb.models.OrnsteinUhlenbeck(), jb.observe.Normal(lambda x, p: x, 0.3)
+        >>> sample = jb.smooth(jax.random.key(0), model, [0, 1, 2, 3], [0.1, np.nan, 0.9, 1.2], observation=seen)
+        >>> ahead = jb.forecast(jax.random.key(1), model, *sample.data, [3, 4, 5], observation=seen)
+        >>> jb.plot.hidden_path(sample, forecast=ahead).get_xlabel()
+        'time'
     """
+    check_result("sample", sample, PathSample, "smooth, forecast or impute")
     tail, label = tail_probability(level), f"{100 * level:g} % band"
     if times is None and sample.data is not None:
         times, values = sample.data

@@ -16,7 +16,7 @@ from .arrays import (
 )
 from .batches import in_batches, over_batches
 from .cache import enable_compilation_cache
-from .checks import as_numbers, as_times, check_choice, check_concrete, check_count, first_entry, warn
+from .checks import as_numbers, as_times, check_choice, check_concrete, check_count, check_result, first_entry, warn
 from .compiling import compiled, compiled_for, vectorised
 from .devices import (
     Devices,

@@ -13,8 +13,8 @@ _MOST_BYTES = 2**30
 def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     """Keep compiled programs on disk, so that later runs of a program or a notebook start at once.
 
-    This turns on JAX's persistent cache, for all programs however small. Call it first. Whoever can write to the
-    folder can make you run their code, so keep it to yourself. It is safe to delete. The default one is held to 1 GiB.
+    This turns on JAX's persistent cache, for all programs however small. Call it first. Whoever can write to the folder
+    can make you run their code, so keep it to yourself. It is safe to delete. The default one is held to 1 GiB.
 
     Args:
         folder: By default `JAX_COMPILATION_CACHE_DIR` if that is set, or else `jaxbridge` in the user's cache folder.
@@ -24,6 +24,11 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Pa
 
     Raises:
         OSError: If the folder cannot be made or written to.
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> jb.enable_compilation_cache().is_dir()
+        True
     """
     chosen = folder or jax.config.values["jax_compilation_cache_dir"] or _default_folder()
     path = Path(chosen).expanduser()

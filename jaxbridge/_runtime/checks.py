@@ -18,7 +18,19 @@ _PACKAGE = str(Path(__file__).parents[1]) + os.sep
 
 
 class AccuracyWarning(UserWarning):
-    """A result is incomplete or doubtful. The message names the cause and the remedy."""
+    """A result is incomplete or doubtful. The message names the cause and the remedy.
+
+    Nothing warns under `jit`: there a failed result is NaN, and `status` says why.
+
+    Example:
+        >>> import warnings, jax, jaxbridge as jb
+        >>> with warnings.catch_warnings(action="error", category=jb.AccuracyWarning):
+        ...     try:
+        ...         jb.simulate(jax.random.key(0), jb.models.Brownian(), 1e17, [0, 1])
+        ...     except jb.AccuracyWarning as doubt:
+        ...         print("cannot hold these paths" in str(doubt))
+        True
+    """
 
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
@@ -51,6 +63,12 @@ def check_choice(kind: str, value: Any, choices: Iterable[str]) -> None:
         close = difflib.get_close_matches(str(value), names, n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
         raise ValueError(f"Unknown {kind} {value!r}.{hint} The choices are: {', '.join(names) or 'none'}.")
+
+
+def check_result(name: str, value: Any, kind: type, source: str) -> None:
+    """`value` must be the `kind` of result that `source` gives."""
+    if not isinstance(value, kind):
+        raise ValueError(f"{name} must be the {kind.__name__} that {source} returns, not a {type(value).__name__}.")
 
 
 def first_entry(name: str, values: np.ndarray, bad: np.ndarray) -> str:

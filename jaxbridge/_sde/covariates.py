@@ -24,16 +24,23 @@ class Covariate:
     It is never extrapolated. A time outside its range raises ValueError, or gives NaN under `jit`.
 
     Args:
-        times: Increasing numbers, or dates. A pandas Series or DataFrame may stand for both arguments.
-            Dates count as years since 1 January of the first observation's year where the model meets dated
-            data, and otherwise of their own first year.
+        times: Increasing numbers, or dates. A pandas Series or DataFrame may stand for both arguments. Dates count as
+            years since 1 January of the first observation's year where the model meets dated data, and otherwise of
+            their own first year.
         values: A number, or a row of them, for each time.
         interpolation: "linear", or "previous" to hold each value until the next time.
 
+    Raises:
+        ValueError: If the times do not increase, or the values are not finite or not one for each time.
+
     Example:
-        >>> rain = Covariate([0, 1, 2], [0.0, 4.0, 2.0])
+        >>> import jaxbridge as jb
+        >>> rain = jb.Covariate([0, 1, 2], [0.0, 4.0, 2.0])
         >>> float(rain(1.5))
         3.0
+        >>> level = jb.Diffusion(lambda t, x, p: rain(t) - x, lambda t, x, p: 0.2, time_dependent=True)
+        >>> float(level.drift(1.0, t=0.5))
+        1.0
     """
 
     def __init__(self, times: Any, values: Any = None, *, interpolation: str = "linear") -> None:

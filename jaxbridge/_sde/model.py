@@ -181,17 +181,35 @@ class Model:
 
     @property
     def time_dependent(self) -> bool:
+        """Whether the two functions take the time."""
         return self._structure.drift.takes_time
 
     @property
     def closed_forms(self) -> ClosedForms:
+        """The formulas that the model was given, as a `ClosedForms`."""
         return self._structure.closed_forms
 
     def _names(self) -> list[str]:
         return list(self._params) if isinstance(self._params, dict) else []
 
     def with_params(self, params: Any = None, /, **changes: Any) -> Self:
-        """The same model with new parameters, given by name or as a pytree. Nothing recompiles."""
+        """The same model with new parameters. Nothing is compiled again for it.
+
+        Args:
+            params: A dict with some of the names, or a whole pytree like the model's own.
+            **changes: New values by name.
+
+        Returns:
+            The new model.
+
+        Raises:
+            ValueError: If a name is unknown, or a value is not finite or breaks its constraint.
+
+        Example:
+            >>> import jaxbridge as jb
+            >>> jb.models.OrnsteinUhlenbeck().with_params(mu=2.5)
+            OrnsteinUhlenbeck(theta=1, mu=2.5, sigma=1)
+        """
         if isinstance(params, Mapping):
             params, changes = None, {**params, **changes}
         for name in changes:
@@ -208,7 +226,23 @@ class Model:
     def with_added_params(
         self, params: Mapping[str, Any], constraints: Mapping[str, tuple[float | None, float | None]] | None = None
     ) -> Self:
-        """The same model with further parameters, such as an observation's, and their constraints."""
+        """The same model with further parameters, such as those of an observation.
+
+        Args:
+            params: The new ones, by name.
+            constraints: An open interval for some of them.
+
+        Returns:
+            The new model.
+
+        Raises:
+            ValueError: If a name is taken, or the model's parameters are no dict.
+
+        Example:
+            >>> import jaxbridge as jb
+            >>> jb.models.Brownian().with_added_params({"tau": 0.3}, {"tau": (0, None)})
+            Brownian(mu=0, sigma=1, tau=0.3)
+        """
         if not isinstance(self._params, dict) or not isinstance(params, Mapping):
             raise ValueError("Parameters are added by name, so they and the model's own must be dicts.")
         if taken := [name for name in params if name in self._params]:
@@ -221,18 +255,68 @@ class Model:
         return model
 
     def with_boundaries(self, boundaries: str | Sequence[str], domain: Sequence[Any] | None = None) -> Self:
-        """The same coefficients with other `boundaries`, and on another `domain` if one is given."""
+        """The same coefficients with other boundaries. Closed-form densities, steps and bridges are dropped.
+
+        Args:
+            boundaries: As for `Diffusion`.
+            domain: A new domain. None keeps the model's own.
+
+        Returns:
+            The new model.
+
+        Raises:
+            ValueError: If the model has components or time, or the domain lacks the finite ends that are needed.
+
+        Example:
+            >>> import jaxbridge as jb
+            >>> jb.models.Brownian().with_boundaries("absorbing", domain=(0, None))
+            Brownian(mu=0, sigma=1, boundaries='absorbing')
+        """
         check_scalar(self, "with_boundaries", any_boundaries=True)
         model = copied(self)
         model._bound(boundaries, domain)
         return model
 
     def drift(self, x: ArrayLike, params: Any = None, *, t: Any = None) -> Array:
-        """The drift at each state in `x` and the one time `t`, with the model's parameters unless others are given."""
+        """The drift at each of some states.
+
+        Args:
+            x: States. If the model has a `dimension`, the last axis holds the components.
+            params: Parameters to use in place of the model's own.
+            t: One time, which a time-dependent model needs.
+
+        Returns:
+            An array in the shape of `x`.
+
+        Raises:
+            ValueError: If the last axis of `x` is wrong, or `t` is needed and is not one number.
+
+        Example:
+            >>> import jaxbridge as jb
+            >>> jb.models.OrnsteinUhlenbeck(theta=2.0, mu=1.0).drift([0.0, 3.0]).tolist()
+            [2.0, -4.0]
+        """
         return drift_at(self, self._time(t), x, params)
 
     def diffusion(self, x: ArrayLike, params: Any = None, *, t: Any = None) -> Array:
-        """Likewise the diffusion coefficient, in the shape that your function gives it."""
+        """The diffusion coefficient at each of some states.
+
+        Args:
+            x: States. If the model has a `dimension`, the last axis holds the components.
+            params: Parameters to use in place of the model's own.
+            t: One time, which a time-dependent model needs.
+
+        Returns:
+            For each state a number, a diagonal or a matrix, as the model's function gives it.
+
+        Raises:
+            ValueError: If the last axis of `x` is wrong, or `t` is needed and is not one number.
+
+        Example:
+            >>> import jaxbridge as jb
+            >>> jb.models.CIR(sigma=0.5).diffusion([1.0, 4.0]).tolist()
+            [0.5, 1.0]
+        """
         return diffusion_at(self, self._time(t), x, params)
 
     def _time(self, t: Any) -> Any:

@@ -9,9 +9,28 @@ from .._runtime import Array, hybrid, xp
 class Status(enum.IntEnum):
     """The codes in `Bridges.status`. A missing bridge is NaN; a doubtful one is returned as drawn.
 
+    Attributes:
+        OK: The bridge was drawn, and nothing casts doubt on it.
+        POOR_MIXING: Doubtful: a few proposals carry most of the weight.
+        COARSE_STEP: Doubtful: the step is too long for the model's time scale.
+        FAR_TAIL: Doubtful: both ends lie so far in a tail that crossing misses the paths that matter.
+        NEAR_BOUNDARY: Doubtful: paths come near a boundary or a jump, where the method is not valid.
+        UNRESOLVED: Doubtful: the model's tables, or float32 itself, are too coarse.
+        NO_HIT: Doubtful: no stationary path hit a proposal within `max_tries`.
+        NO_MEETING: Missing: the forward and the reversed path never met.
+        ALL_REJECTED: Missing: EA1 rejected every proposal.
+        NOT_FINITE: Missing: the path overflowed, or no proposal had any weight.
+        OUTSIDE_PLAN: Missing: the plan no longer fits.
+        NO_STATIONARY_LAW: Missing: crossing was asked of a model without a stationary law.
+        INVALID_INPUT: Missing: under `jit`, an input that would have raised outside it.
+        UNREACHABLE: Missing: the end is an absorbing boundary that the process cannot reach.
+
     Example:
-        >>> Status(0).message
+        >>> import jaxbridge as jb
+        >>> jb.Status(0).message
         'The bridge was drawn.'
+        >>> jb.Status.NO_MEETING.is_missing
+        True
     """
 
     OK = 0
@@ -31,6 +50,7 @@ class Status(enum.IntEnum):
 
     @property
     def is_missing(self) -> bool:
+        """Whether a bridge with this status is NaN."""
         return self >= Status.NO_MEETING
 
     @property

@@ -1,4 +1,7 @@
-"""The catalogue of ready-made models. Write any other as a `jaxbridge.Diffusion`."""
+"""The catalogue of ready-made models. Write any other as a `jaxbridge.Diffusion`.
+
+Each is a `Diffusion` with its constraints, its domain and the closed forms that are known, and has all its methods.
+"""
 
 from ._bounded import DriftDiffusion, FellerBranching, VonMises, WrightFisher
 from ._catalogue import (

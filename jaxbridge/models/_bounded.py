@@ -14,11 +14,25 @@ from ._entry import POSITIVE, Boundaries, Domain, Entry, constant_noise, positiv
 
 
 class WrightFisher(Entry):
-    """dX = (selection X (1 - X) + mutation_in (1 - X) - mutation_out X) dt + sigma √(X (1 - X)) dW on (0, 1).
+    r"""The frequency of an allele under selection, mutation and genetic drift, on (0, 1).
 
-    X is an allele's frequency, and the mutation rates are those into and out of that allele. With time in generations,
-    sigma² is one over the number of gene copies. By default an end absorbs unless the rates given here lead away from
-    it, and else reflects.
+    .. math:: dX = (s X (1 - X) + u (1 - X) - v X)\,dt + \sigma \sqrt{X (1 - X)}\,dW
+
+    Args:
+        selection: The allele's advantage s.
+        mutation_in: The rate u of mutation into it.
+        mutation_out: The rate v of mutation out of it.
+        sigma: With time in generations, sigma² is one over the number of gene copies.
+        domain: An interval within the model's own, such as one that ends at a barrier. None keeps its own.
+        boundaries: By default an end absorbs unless the rates given here lead away from it, and else reflects.
+
+    Raises:
+        ValueError: If a parameter is not finite, or breaks its constraint.
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> jb.models.WrightFisher().boundaries, jb.models.WrightFisher(mutation_in=0.1).boundaries
+        (('absorbing', 'absorbing'), ('reflecting', 'absorbing'))
     """
 
     @staticmethod
@@ -46,7 +60,25 @@ class WrightFisher(Entry):
 
 
 class FellerBranching(Entry):
-    """dX = rate X dt + sigma √X dW on (0, ∞): a population that dies out at zero."""
+    r"""Feller's branching diffusion on (0, ∞): a population that dies out at zero.
+
+    .. math:: dX = r X\,dt + \sigma \sqrt{X}\,dW
+
+    Args:
+        rate: The rate r of births less that of deaths.
+        sigma: The size of the demographic noise, positive.
+        domain: An interval within the model's own, such as one that ends at a barrier. None keeps its own.
+        boundaries: What happens at the ends of the domain; see `Diffusion`.
+
+    Raises:
+        ValueError: If a parameter is not finite, or breaks its constraint.
+
+    Example:
+        >>> import jax, jaxbridge as jb
+        >>> sizes = jb.simulate(jax.random.key(0), jb.models.FellerBranching(), 1.0, [0, 4], num_samples=2000)
+        >>> round(float((sizes[:, 1] == 0).mean()), 1)  # exp(-2 x / t)
+        0.6
+    """
 
     @staticmethod
     def _drift(x: Array, p: Any) -> Array:
@@ -65,9 +97,29 @@ class FellerBranching(Entry):
 
 
 class DriftDiffusion(Entry):
-    """dX = mu dt + sigma dW, until X reaches an end of `domain`: the model of a decision between two choices.
+    r"""The model of a decision between two choices: evidence adds up until it reaches a bound.
+
+    .. math:: dX = \mu\,dt + \sigma\,dW
 
     The bounds are no parameters. Fitting sigma with fixed bounds is the same as fitting their distance with sigma = 1.
+    `first_passage` gives the law of the choice and of its time.
+
+    Args:
+        mu: The drift towards the upper choice.
+        sigma: The size of the noise, positive.
+        domain: The two bounds.
+        boundaries: What happens at the ends of the domain; see `Diffusion`.
+
+    Raises:
+        ValueError: If a parameter is not finite, or breaks its constraint.
+
+    References:
+        Ratcliff (1978).
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> jb.models.DriftDiffusion(mu=0.5, domain=(0, 2))
+        DriftDiffusion(mu=0.5, sigma=1, boundaries='absorbing')
     """
 
     def __init__(
@@ -83,10 +135,26 @@ class DriftDiffusion(Entry):
 
 
 class VonMises(Entry):
-    """dX = theta sin(mu - X) dt + sigma dW on the circle (-π, π).
+    r"""An angle that reverts to a direction, on the circle.
 
-    Its stationary law is von Mises', about mu and with the concentration 2 theta / sigma². For angles in [0, 2π), give
-    that as the `domain`.
+    .. math:: dX = \theta \sin(\mu - X)\,dt + \sigma\,dW
+
+    Its stationary law is von Mises', about μ and with the concentration 2 θ / σ².
+
+    Args:
+        theta: The rate of reversion, positive.
+        mu: The mean direction, in radians.
+        sigma: The size of the noise, positive.
+        domain: One turn. For angles in [0, 2π), give that.
+        boundaries: What happens at the ends of the domain; see `Diffusion`.
+
+    Raises:
+        ValueError: If a parameter breaks its constraint, or the domain is not 2π long.
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> round(float(jb.models.VonMises(theta=0.5).stationary_density(0.0)), 2)  # e / (2π I₀(1))
+        0.34
     """
 
     @staticmethod

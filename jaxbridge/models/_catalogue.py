@@ -30,7 +30,28 @@ def _power(x: Array, p: Any) -> Array:
 
 
 class Brownian(Entry):
-    """dX = mu dt + sigma dW."""
+    r"""Brownian motion with a drift.
+
+    .. math:: dX = \mu\,dt + \sigma\,dW
+
+    Its density, steps and bridges are in closed form. It has no stationary law.
+
+    Args:
+        mu: The drift.
+        sigma: The size of the noise, positive.
+        domain: An interval within the model's own, such as one that ends at a barrier. None keeps its own.
+        boundaries: What happens at the ends of the domain; see `Diffusion`.
+
+    Raises:
+        ValueError: If a parameter is not finite, or breaks its constraint.
+
+    Example:
+        >>> import jax, jaxbridge as jb
+        >>> model = jb.models.Brownian(sigma=2.0)
+        >>> middles = jb.sample_bridges(jax.random.key(0), model, 0, 0, 1, num_samples=20_000).paths[:, 50]
+        >>> round(float(middles.std()), 1)  # sigma / 2
+        1.0
+    """
 
     @staticmethod
     def _drift(x: Array, p: Any) -> Array:
@@ -55,7 +76,28 @@ class Brownian(Entry):
 
 
 class GeometricBrownian(Entry):
-    """dX = mu X dt + sigma X dW on (0, ∞)."""
+    r"""Geometric Brownian motion on (0, ∞): the price of Black and Scholes.
+
+    .. math:: dX = \mu X\,dt + \sigma X\,dW
+
+    Its density, steps and bridges are in closed form. It has no stationary law.
+
+    Args:
+        mu: The rate of growth of the mean.
+        sigma: The volatility, positive.
+        domain: An interval within the model's own, such as one that ends at a barrier. None keeps its own.
+        boundaries: What happens at the ends of the domain; see `Diffusion`.
+
+    Raises:
+        ValueError: If a parameter is not finite, or breaks its constraint.
+
+    Example:
+        >>> import jax, jaxbridge as jb
+        >>> model = jb.models.GeometricBrownian(mu=0.1, sigma=0.2)
+        >>> prices = jb.simulate(jax.random.key(0), model, 1.0, [0, 1], num_samples=2000)
+        >>> round(float(prices[:, 1].mean()), 1)  # exp(0.1)
+        1.1
+    """
 
     def __init__(
         self,
@@ -74,7 +116,30 @@ class GeometricBrownian(Entry):
 
 
 class OrnsteinUhlenbeck(Entry):
-    """dX = theta (mu - X) dt + sigma dW."""
+    r"""The Ornstein-Uhlenbeck process, or Vasicek's interest rate.
+
+    .. math:: dX = \theta (\mu - X)\,dt + \sigma\,dW
+
+    Its density, steps, bridges and normal stationary law are in closed form.
+
+    Args:
+        theta: The rate of reversion, positive.
+        mu: The long-run mean.
+        sigma: The size of the noise, positive.
+        domain: An interval within the model's own, such as one that ends at a barrier. None keeps its own.
+        boundaries: What happens at the ends of the domain; see `Diffusion`.
+
+    Raises:
+        ValueError: If a parameter is not finite, or breaks its constraint.
+
+    References:
+        Bladt and Sørensen (2014), Lemma 3.1, for the bridges.
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> jb.models.OrnsteinUhlenbeck(theta=0.5, mu=2.0).spectral_gap()
+        0.5
+    """
 
     def __init__(
         self,
@@ -92,7 +157,30 @@ class OrnsteinUhlenbeck(Entry):
 
 
 class CIR(Entry):
-    """dX = theta (mu - X) dt + sigma √X dW on (0, ∞). It reflects at zero if 2 theta mu < sigma²."""
+    r"""The square-root process of Cox, Ingersoll and Ross, on (0, ∞).
+
+    .. math:: dX = \theta (\mu - X)\,dt + \sigma \sqrt{X}\,dW
+
+    It reflects at zero if 2 θ μ < σ². Its density, steps and gamma stationary law are in closed form.
+
+    Args:
+        theta: The rate of reversion, positive.
+        mu: The long-run mean, positive.
+        sigma: The size of the noise, positive.
+        domain: An interval within the model's own, such as one that ends at a barrier. None keeps its own.
+        boundaries: What happens at the ends of the domain; see `Diffusion`.
+
+    Raises:
+        ValueError: If a parameter is not finite, or breaks its constraint.
+
+    References:
+        Cox, Ingersoll and Ross (1985).
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> jb.models.CIR(theta=0.2, mu=0.06, sigma=0.07).reachable_boundaries()
+        (False, False)
+    """
 
     @staticmethod
     def _diffusion(x: Array, p: Any) -> Array:
@@ -115,7 +203,29 @@ class CIR(Entry):
 
 
 class Hyperbolic(Entry):
-    """dX = -theta X / √(1 + X²) dt + sigma dW."""
+    r"""The hyperbolic diffusion, whose drift is bounded and whose stationary tails are exponential.
+
+    .. math:: dX = -\frac{\theta X}{\sqrt{1 + X^2}}\,dt + \sigma\,dW
+
+    It knows the bounds that `method="ea1"` needs.
+
+    Args:
+        theta: The greatest speed of reversion, positive.
+        sigma: The size of the noise, positive.
+        domain: An interval within the model's own, such as one that ends at a barrier. None keeps its own.
+        boundaries: What happens at the ends of the domain; see `Diffusion`.
+
+    Raises:
+        ValueError: If a parameter is not finite, or breaks its constraint.
+
+    References:
+        Bladt and Sørensen (2014), Section 3.
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> round(float(jb.models.Hyperbolic(theta=2.0).drift(100.0)), 2)
+        -2.0
+    """
 
     @staticmethod
     def _drift(x: Array, p: Any) -> Array:
@@ -135,7 +245,29 @@ class Hyperbolic(Entry):
 
 
 class CKLS(Entry):
-    """dX = theta (mu - X) dt + sigma X^gamma dW on (0, ∞)."""
+    r"""The interest rate of Chan, Karolyi, Longstaff and Sanders, on (0, ∞).
+
+    .. math:: dX = \theta (\mu - X)\,dt + \sigma X^\gamma\,dW
+
+    Args:
+        theta: The rate of reversion, positive.
+        mu: The level that it reverts to, positive.
+        sigma: The size of the noise, positive.
+        gamma: The elasticity of the noise, positive. With 1/2 this is `CIR`.
+        domain: An interval within the model's own, such as one that ends at a barrier. None keeps its own.
+        boundaries: What happens at the ends of the domain; see `Diffusion`.
+
+    Raises:
+        ValueError: If a parameter is not finite, or breaks its constraint.
+
+    References:
+        Chan, Karolyi, Longstaff and Sanders (1992).
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> float(jb.models.CKLS(sigma=0.5, gamma=1.5).diffusion(4.0))
+        4.0
+    """
 
     def __init__(
         self,
@@ -153,7 +285,27 @@ class CKLS(Entry):
 
 
 class CEV(Entry):
-    """dX = mu X dt + sigma X^gamma dW on (0, ∞)."""
+    r"""A price with a constant elasticity of variance, on (0, ∞).
+
+    .. math:: dX = \mu X\,dt + \sigma X^\gamma\,dW
+
+    For a price that stays at zero once it is there, give `boundaries="absorbing"`.
+
+    Args:
+        mu: The rate of growth.
+        sigma: The size of the noise, positive.
+        gamma: The elasticity of the noise, positive.
+        domain: An interval within the model's own, such as one that ends at a barrier. None keeps its own.
+        boundaries: What happens at the ends of the domain; see `Diffusion`.
+
+    Raises:
+        ValueError: If a parameter is not finite, or breaks its constraint.
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> jb.models.CEV(gamma=0.25, boundaries="absorbing")
+        CEV(mu=0, sigma=0.5, gamma=0.25, boundaries='absorbing')
+    """
 
     def __init__(
         self,
@@ -170,7 +322,27 @@ class CEV(Entry):
 
 
 class ThreeHalves(Entry):
-    """dX = theta X (mu - X) dt + sigma X^(3/2) dW on (0, ∞)."""
+    r"""The 3/2 model of a variance or an interest rate, on (0, ∞).
+
+    .. math:: dX = \theta X (\mu - X)\,dt + \sigma X^{3/2}\,dW
+
+    Its reciprocal is a `CIR` process, so its density, steps and stationary law are in closed form.
+
+    Args:
+        theta: The rate of reversion for a unit state, positive.
+        mu: The level at which the drift is zero, positive.
+        sigma: The size of the noise, positive.
+        domain: An interval within the model's own, such as one that ends at a barrier. None keeps its own.
+        boundaries: What happens at the ends of the domain; see `Diffusion`.
+
+    Raises:
+        ValueError: If a parameter is not finite, or breaks its constraint.
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> jb.models.ThreeHalves(theta=2.0, mu=0.25).spectral_gap()  # theta mu
+        0.5
+    """
 
     @staticmethod
     def _drift(x: Array, p: Any) -> Array:
@@ -198,10 +370,31 @@ class ThreeHalves(Entry):
 
 
 class Pearson(Entry):
-    """dX = theta (mu - X) dt + √(2 theta (a X² + b X + c)) dW.
+    r"""A Pearson diffusion: a linear drift, and a squared diffusion coefficient that is quadratic.
 
-    The quadratic must be positive on `domain`: pass the interval around mu between its real roots,
-    if it has any. OrnsteinUhlenbeck, CIR, Jacobi and Student are the cases with closed forms.
+    .. math:: dX = \theta (\mu - X)\,dt + \sqrt{2 \theta (a X^2 + b X + c)}\,dW
+
+    `OrnsteinUhlenbeck`, `CIR`, `Jacobi` and `Student` are the cases with closed forms.
+
+    Args:
+        theta: The rate of reversion, positive.
+        mu: The long-run mean.
+        a: The quadratic's leading coefficient.
+        b: Its linear coefficient.
+        c: Its constant.
+        domain: An interval on which the quadratic is positive: that around mu between its real roots, if it has any.
+        boundaries: What happens at the ends of the domain; see `Diffusion`.
+
+    Raises:
+        ValueError: If a parameter is not finite, or breaks its constraint.
+
+    References:
+        Forman and Sørensen (2008).
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> float(jb.models.Pearson(theta=0.5, mu=1.0, a=0.0, b=1.0, c=0.0, domain=(0, None)).diffusion(4.0))
+        2.0
     """
 
     @staticmethod
@@ -225,7 +418,30 @@ class Pearson(Entry):
 
 
 class Jacobi(Entry):
-    """dX = theta (mu - X) dt + sigma √(X (1 - X)) dW on (0, 1): Pearson's beta case."""
+    r"""The Jacobi diffusion on (0, 1), for a proportion.
+
+    .. math:: dX = \theta (\mu - X)\,dt + \sigma \sqrt{X (1 - X)}\,dW
+
+    Its stationary law is a beta law, in closed form.
+
+    Args:
+        theta: The rate of reversion, positive.
+        mu: The long-run mean, between 0 and 1.
+        sigma: The size of the noise, positive.
+        domain: An interval within the model's own, such as one that ends at a barrier. None keeps its own.
+        boundaries: What happens at the ends of the domain; see `Diffusion`.
+
+    Raises:
+        ValueError: If a parameter is not finite, or breaks its constraint.
+
+    References:
+        Forman and Sørensen (2008).
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> round(float(jb.models.Jacobi(theta=1.0, mu=0.5, sigma=1.0).stationary_density(0.3)), 3)  # uniform
+        1.0
+    """
 
     @staticmethod
     def _diffusion(x: Array, p: Any) -> Array:
@@ -247,7 +463,30 @@ class Jacobi(Entry):
 
 
 class Student(Entry):
-    """dX = theta (mu - X) dt + √(sigma² + 2 theta (X - mu)² / (nu - 1)) dW: Pearson's case of a t law."""
+    r"""The Pearson diffusion whose stationary law is Student's t, in closed form.
+
+    .. math:: dX = \theta (\mu - X)\,dt + \sqrt{\sigma^2 + \frac{2 \theta (X - \mu)^2}{\nu - 1}}\,dW
+
+    Args:
+        theta: The rate of reversion, positive.
+        mu: The long-run mean.
+        sigma: The size of the noise at mu, positive.
+        nu: The degrees of freedom of the stationary law, above 1.
+        domain: An interval within the model's own, such as one that ends at a barrier. None keeps its own.
+        boundaries: What happens at the ends of the domain; see `Diffusion`.
+
+    Raises:
+        ValueError: If a parameter is not finite, or breaks its constraint.
+
+    References:
+        Forman and Sørensen (2008).
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> light, heavy = jb.models.Student(nu=30.0), jb.models.Student(nu=3.0)
+        >>> bool(heavy.stationary_density(5.0) > 100 * light.stationary_density(5.0))
+        True
+    """
 
     @staticmethod
     def _diffusion(x: Array, p: Any) -> Array:
@@ -270,7 +509,27 @@ class Student(Entry):
 
 
 class LogisticGrowth(Entry):
-    """dX = rate X (1 - X / capacity) dt + sigma X dW on (0, ∞). Ergodic if sigma² < 2 rate."""
+    r"""Logistic growth in a random environment, on (0, ∞).
+
+    .. math:: dX = r X (1 - X / K)\,dt + \sigma X\,dW
+
+    If σ² < 2 r it is ergodic, with a gamma stationary law in closed form.
+
+    Args:
+        rate: The rate of growth r of a small population, positive.
+        capacity: The carrying capacity K, positive.
+        sigma: The size of the noise, positive.
+        domain: An interval within the model's own, such as one that ends at a barrier. None keeps its own.
+        boundaries: What happens at the ends of the domain; see `Diffusion`.
+
+    Raises:
+        ValueError: If a parameter is not finite, or breaks its constraint.
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> jb.models.LogisticGrowth(sigma=0.5).is_ergodic(), jb.models.LogisticGrowth(sigma=2.0).is_ergodic()
+        (True, False)
+    """
 
     @staticmethod
     def _drift(x: Array, p: Any) -> Array:
@@ -292,7 +551,25 @@ class LogisticGrowth(Entry):
 
 
 class DoubleWell(Entry):
-    """dX = (a X - b X³) dt + sigma dW."""
+    r"""A particle in a quartic potential, with wells at ±√(a / b) if a is positive.
+
+    .. math:: dX = (a X - b X^3)\,dt + \sigma\,dW
+
+    Args:
+        a: The rate at which it leaves the barrier at zero.
+        b: The strength of the confinement, positive.
+        sigma: The size of the noise, positive.
+        domain: An interval within the model's own, such as one that ends at a barrier. None keeps its own.
+        boundaries: What happens at the ends of the domain; see `Diffusion`.
+
+    Raises:
+        ValueError: If a parameter is not finite, or breaks its constraint.
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> jb.models.DoubleWell(a=4.0, b=1.0).drift([-2.0, 1.0, 2.0]).tolist()
+        [0.0, 3.0, 0.0]
+    """
 
     @staticmethod
     def _drift(x: Array, p: Any) -> Array:
@@ -313,7 +590,31 @@ class DoubleWell(Entry):
 
 
 class AitSahalia(Entry):
-    """dX = (a_inv / X + a0 + a1 X + a2 X²) dt + sigma X^gamma dW on (0, ∞): a nonlinear short rate."""
+    r"""A short interest rate that reverts strongly only far from its middle, on (0, ∞).
+
+    .. math:: dX = \left(\frac{a_{-1}}{X} + a_0 + a_1 X + a_2 X^2\right) dt + \sigma X^\gamma\,dW
+
+    Args:
+        a_inv: The repulsion a₋₁ from zero, positive.
+        a0: The constant of the drift.
+        a1: Its linear coefficient.
+        a2: Its quadratic coefficient, negative.
+        sigma: The size of the noise, positive.
+        gamma: The elasticity of the noise, positive.
+        domain: An interval within the model's own, such as one that ends at a barrier. None keeps its own.
+        boundaries: What happens at the ends of the domain; see `Diffusion`.
+
+    Raises:
+        ValueError: If a parameter is not finite, or breaks its constraint.
+
+    References:
+        Aït-Sahalia (1996).
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> (jb.models.AitSahalia().drift([0.01, 0.2]) > 0).tolist()
+        [True, False]
+    """
 
     @staticmethod
     def _drift(x: Array, p: Any) -> Array:

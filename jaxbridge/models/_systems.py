@@ -41,11 +41,29 @@ def _deviations_and_correlations(noise: Any) -> tuple[Any, Any]:
 
 
 class MultivariateOU(Entry):
-    """dX = theta (mu - X) dt + diag(sigma) dB, for a matrix theta and correlated Brownian motions B.
+    r"""The Ornstein-Uhlenbeck process with several components, and correlated Brownian motions B.
 
-    `rho` lists their correlations (1, 0), (2, 0), (2, 1), ..., each (i, j) given the components before j. So any values
-    in (-1, 1) are valid. A matrix `sigma` is turned into both, since data determine no more of it. Numbers stand for
-    all components, of which there are two unless a shape or `dimension` says otherwise.
+    .. math:: dX = \Theta (\mu - X)\,dt + \operatorname{diag}(\sigma)\,dB
+
+    It is linear, so its density, steps and bridges are in closed form.
+
+    Args:
+        theta: The matrix Θ, or its diagonal, or one number for that.
+        mu: The long-run mean of each component, or one for all.
+        sigma: The size of each component's noise, or one for all. A matrix is turned into `sigma` and `rho`, since data
+            determine no more of it.
+        rho: The correlations (1, 0), (2, 0), (2, 1), ..., each (i, j) given the components before j. So any values in
+            (-1, 1) are valid. Zero by default.
+        dimension: The number of components, if no shape shows it. Two by default.
+
+    Raises:
+        ValueError: If the shapes disagree, or `sigma` leaves some direction without noise.
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> spiral = jb.models.MultivariateOU(theta=[[1, -2], [2, 1]])
+        >>> spiral.drift([1.0, 0.0]).tolist()
+        [-1.0, -2.0]
     """
 
     @staticmethod
@@ -78,9 +96,34 @@ class MultivariateOU(Entry):
 
 
 class Heston(Entry):
-    """dR = (mu - V / 2) dt + √V dB, dV = kappa (theta - V) dt + sigma √V dB', with correlation rho.
+    r"""Heston's stochastic volatility: a log price R and its variance V.
 
-    R is the log price. The variance V reflects at zero if 2 kappa theta < sigma².
+    .. math::
+
+        dR = (\mu - V / 2)\,dt + \sqrt{V}\,dB
+
+        dV = \kappa (\theta - V)\,dt + \sigma \sqrt{V}\,dW
+
+    The variance reflects at zero if 2 κ θ < σ².
+
+    Args:
+        mu: The rate of growth of the mean price.
+        kappa: The variance's rate of reversion, positive.
+        theta: Its long-run mean, positive.
+        sigma: The size of its noise, positive.
+        rho: The correlation of B and W, between -1 and 1.
+
+    Raises:
+        ValueError: If a parameter is not finite, or breaks its constraint.
+
+    References:
+        Heston (1993).
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> model = jb.models.Heston()
+        >>> model.names, model.diffusion([0.0, 0.04]).shape
+        (('log_price', 'variance'), (2, 2))
     """
 
     @staticmethod
@@ -105,9 +148,29 @@ class Heston(Entry):
 
 
 class LotkaVolterra(Entry):
-    """The chemical Langevin equation of prey that are born, prey that become predators, and predators that die.
+    r"""Prey X and predators Y, as the chemical Langevin equation of three reactions.
 
-    These happen at the rates birth X, predation X Y and death Y.
+    .. math::
+
+        dX = (a X - b X Y)\,dt + \sqrt{a X}\,dW_1 - \sqrt{b X Y}\,dW_2
+
+        dY = (b X Y - c Y)\,dt + \sqrt{b X Y}\,dW_2 - \sqrt{c Y}\,dW_3
+
+    The states are counts, and the noise is that of their random births and deaths.
+
+    Args:
+        birth: The prey's rate a of births, positive.
+        predation: The rate b at which a prey and a predator become two predators, positive.
+        death: The predators' rate c of deaths, positive.
+
+    Raises:
+        ValueError: If a parameter is not finite, or breaks its constraint.
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> model = jb.models.LotkaVolterra(birth=1.0, predation=0.25, death=0.5)
+        >>> model.names, model.drift([2.0, 4.0]).tolist()  # the equilibrium
+        (('prey', 'predator'), [0.0, 0.0])
     """
 
     @staticmethod
@@ -121,9 +184,25 @@ class LotkaVolterra(Entry):
 
 
 class SIR(Entry):
-    """The chemical Langevin equation of an epidemic: infections at the rate beta S I, and recoveries at gamma I.
+    r"""An epidemic among S susceptible and I infected, as a chemical Langevin equation.
 
-    S and I are counts, so beta is the contact rate over the population.
+    .. math::
+
+        dS = -\beta S I\,dt - \sqrt{\beta S I}\,dW_1
+
+        dI = (\beta S I - \gamma I)\,dt + \sqrt{\beta S I}\,dW_1 - \sqrt{\gamma I}\,dW_2
+
+    Args:
+        beta: The contact rate over the population, since S and I are counts. It is positive.
+        gamma: The rate of recovery, positive.
+
+    Raises:
+        ValueError: If a parameter is not finite, or breaks its constraint.
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> jb.models.SIR(beta=0.001, gamma=0.4).drift([1000.0, 10.0]).round().tolist()
+        [-10.0, 6.0]
     """
 
     @staticmethod
@@ -146,7 +225,29 @@ def _reactions(rates: Callable[..., Array], changes: tuple) -> tuple[Callable[..
 
 
 class FitzHughNagumo(Entry):
-    """dV = (V - V³ - U) / epsilon dt, dU = (gamma V - U + beta) dt + sigma dW: a neuron, with noise in its recovery."""
+    r"""A neuron's voltage V and recovery U, with noise in the recovery alone.
+
+    .. math::
+
+        dV = \frac{V - V^3 - U}{\epsilon}\,dt
+
+        dU = (\gamma V - U + \beta)\,dt + \sigma\,dW
+
+    Args:
+        epsilon: The voltage's time scale against the recovery's, positive.
+        gamma: How strongly the voltage drives the recovery.
+        beta: The recovery's constant input.
+        sigma: The size of the noise, positive.
+
+    Raises:
+        ValueError: If a parameter is not finite, or breaks its constraint.
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> model = jb.models.FitzHughNagumo(sigma=0.5)
+        >>> model.names, model.diffusion([0.0, 0.0]).tolist()
+        (('voltage', 'recovery'), [[0.0], [0.5]])
+    """
 
     @staticmethod
     def _drift(x: Array, p: Any) -> Array:
@@ -165,7 +266,33 @@ class FitzHughNagumo(Entry):
 
 
 class Lorenz63(Entry):
-    """The drift (s (Y - X), X (r - Z) - Y, X Y - b Z), with independent noise sigma dW in each component."""
+    r"""Lorenz's chaotic convection, with independent noise in each component.
+
+    .. math::
+
+        dX = s (Y - X)\,dt + \sigma\,dW_1
+
+        dY = (X (r - Z) - Y)\,dt + \sigma\,dW_2
+
+        dZ = (X Y - b Z)\,dt + \sigma\,dW_3
+
+    Args:
+        s: The Prandtl number, positive.
+        r: The Rayleigh number over its critical value, positive.
+        b: The geometric factor, positive.
+        sigma: The size of the noise, positive.
+
+    Raises:
+        ValueError: If a parameter is not finite, or breaks its constraint.
+
+    References:
+        Lorenz (1963).
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> jb.models.Lorenz63().drift([1.0, 2.0, 0.0]).tolist()
+        [10.0, 26.0, 2.0]
+    """
 
     @staticmethod
     def _drift(x: Array, p: Any) -> Array:
@@ -188,15 +315,29 @@ def _inertial_drift(potential: Callable[..., Any], state: Array, p: Any) -> Arra
 
 
 class Langevin(Diffusion):
-    """dX = -∇U(X) dt + sigma dW; or with `friction`, dX = V dt, dV = -(∇U(X) + friction V) dt + sigma dW.
+    r"""A particle in a potential U of your own: overdamped, or with `friction` γ and a velocity V.
+
+    .. math::
+
+        dX = -\nabla U(X)\,dt + \sigma\,dW
+
+        \text{or}\quad dX = V\,dt, \quad dV = -(\nabla U(X) + \gamma V)\,dt + \sigma\,dW
 
     Args:
         potential: U as a function of (x, p), where x has the shape (dimension,).
         params: The potential's own, as a dict. They stand beside sigma and friction.
+        constraints: An open interval for some of their names.
         dimension: Of x. With friction the state is x and then v, so it has twice as many components.
+        sigma: The size of the noise, positive.
+        friction: Positive, or None for the overdamped equation.
+        names: Of the components.
+
+    Raises:
+        ValueError: If JAX cannot trace the potential, or its parameters are no dict or include sigma or friction.
 
     Example:
-        >>> Langevin(lambda x, p: p["depth"] * jnp.sum((x**2 - 1) ** 2), {"depth": 2}, dimension=2, sigma=0.5)
+        >>> import jax.numpy as jnp, jaxbridge as jb
+        >>> jb.models.Langevin(lambda x, p: p["depth"] * jnp.sum((x**2 - 1) ** 2), {"depth": 2}, dimension=2, sigma=0.5)
         Langevin(depth=2, sigma=0.5)
     """
 
@@ -224,7 +365,27 @@ class Langevin(Diffusion):
 
 
 class SeasonalOU(Entry):
-    """dX = (theta (mu - X) + a cos 2πt + b sin 2πt) dt + sigma dW. The period is 1: with dates, a year."""
+    r"""An Ornstein-Uhlenbeck process that is forced with the period 1: with dates, a year.
+
+    .. math:: dX = (\theta (\mu - X) + a \cos 2 \pi t + b \sin 2 \pi t)\,dt + \sigma\,dW
+
+    It is linear, so its density, steps and bridges are in closed form.
+
+    Args:
+        theta: The rate of reversion, positive.
+        mu: The mean over a period.
+        a: The amplitude of the cosine.
+        b: That of the sine.
+        sigma: The size of the noise, positive.
+
+    Raises:
+        ValueError: If a parameter is not finite, or breaks its constraint.
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> float(jb.models.SeasonalOU(a=3.0).drift(0.0, t=0.5))
+        -3.0
+    """
 
     @staticmethod
     def _drift(t: Array, x: Array, p: Any) -> Array:

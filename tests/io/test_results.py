@@ -142,3 +142,9 @@ def test_every_plot_draws_on_the_given_axes():
         assert call(ax) is ax and ax.has_data() and ax.get_xlabel()
     figure.canvas.draw()
     plt.close(figure)
+
+
+@pytest.mark.parametrize("name", ["paths", "splice", "progress", "drift", "marginals", "hidden_path"])
+def test_a_plot_of_the_wrong_thing_says_what_it_takes(name):
+    with pytest.raises(ValueError, match=r"must be the \w+ that .* returns, not a ndarray"):
+        getattr(jb.plot, name)(DRAWS)

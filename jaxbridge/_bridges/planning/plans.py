@@ -26,7 +26,20 @@ class Assignment:
 
 @record
 class BridgePlan:
-    """The choices that `sample_bridges` makes on the host, kept for use under `jit`. See `plan_bridges`."""
+    """The choices that `sample_bridges` makes on the host, as `plan_bridges` returns them.
+
+    It is a pytree, so it can be an argument of a function under `jit`.
+
+    Attributes:
+        groups: The intervals that share a method and its tables. What a group holds is private.
+        batch: The shape of the batch that it serves.
+        method: The one that was asked for.
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> jb.plan_bridges(jb.models.OrnsteinUhlenbeck(), 0.0, [1.0, 2.0], 1.0)
+        BridgePlan(analytic: 2)
+    """
 
     groups: tuple[Assignment, ...]
     batch: tuple[int, ...] = static()

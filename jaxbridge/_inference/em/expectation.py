@@ -66,13 +66,25 @@ class HeldPaths:
 
 @record
 class Expectation:
-    """Weighted bridges for every interval, as `e_step` returns and `m_step` takes.
+    """Weighted bridges for every interval, as `e_step` returns them and `m_step` takes them.
 
     Memory does not grow with their number: many of the default's are kept as a seed and redrawn when needed, and of
     spliced ones only so many are held. Intervals whose weights would be poor enter with their lattice density.
 
     Attributes:
+        model: The one at whose parameters they were drawn.
+        num_samples: Bridges for each interval.
+        method: The one that was asked for.
         num_handed_over: The intervals that `method` could not serve, and left to the default.
+
+    Example:
+        >>> import jax, numpy as np, jaxbridge as jb
+        >>> key, times = jax.random.key(0), np.arange(500) / 4
+        >>> model = jb.Diffusion(lambda x, p: p["a"] - p["b"] * x, lambda x, p: 0.5, {"a": 2.0, "b": 1.0})
+        >>> values = jb.simulate(key, model, 2.0, times)[0]
+        >>> expectation = jb.e_step(key, model, times, values, num_samples=32)
+        >>> expectation.num_samples, expectation.num_handed_over
+        (32, 0)
     """
 
     model: Model

@@ -21,12 +21,28 @@ from .surrogate import Surrogate
 
 
 class LinearStatistics(NamedTuple):
-    """The paper's statistics. The rows of H and B follow `names`."""
+    """The paper's statistics H, B and G, as `linear_statistics` returns them.
+
+    Attributes:
+        names: Of the linear parameters, in the order of the rows of H and B.
+        H: The vector of q's linear term.
+        B: The matrix of its quadratic term.
+        G: The constant, such that q is zero at the parameters of the E-step.
+
+    Example:
+        >>> import jax, numpy as np, jaxbridge as jb
+        >>> key, times = jax.random.key(0), np.arange(500) / 4
+        >>> model = jb.Diffusion(lambda x, p: p["a"] - p["b"] * x, lambda x, p: 0.5, {"a": 2.0, "b": 1.0})
+        >>> values = jb.simulate(key, model, 2.0, times)[0]
+        >>> names, H, B, G = jb.linear_statistics(jb.e_step(key, model, times, values), ["a", "b"])
+        >>> names, H.shape, B.shape
+        (('a', 'b'), (2,), (2, 2))
+    """
 
     names: tuple[str, ...]
     H: np.ndarray
     B: np.ndarray
-    G: float  # such that q is zero at the parameters of the E-step
+    G: float
 
 
 def _as_function(model: Model) -> tuple[Array, Callable[[Array], Model]]:

@@ -14,7 +14,20 @@ _DEFAULT_WIDTH = 10
 
 
 class NormalPrior(NamedTuple):
-    """A normal prior, which is conjugate for a parameter in which the drift is linear."""
+    """A normal prior for `sample_posterior`. It is conjugate for a parameter in which the drift is linear.
+
+    It is cut off at the parameter's constraint.
+
+    Attributes:
+        mean: A number, or an array in the parameter's shape.
+        deviation: Likewise, and positive.
+
+    Example:
+        >>> import jaxbridge as jb
+        >>> priors = {"theta": jb.NormalPrior(1.0, 0.5), "mu": jb.NormalPrior(mean=0.0, deviation=10.0)}
+        >>> priors["theta"]
+        NormalPrior(mean=1.0, deviation=0.5)
+    """
 
     mean: float
     deviation: float

@@ -64,23 +64,41 @@ def log_transition_density(
     method: str = "auto",
     return_error: bool = False,
 ) -> Any:
-    """The log density of being at `end` after `duration`, from `start`. The three broadcast.
+    """The log density of being at `end` after `duration`, from `start`. `jax.grad` differentiates it.
 
     With an absorbing end it is the density of the paths that survive, and an `end` on the boundary has the probability
     of absorption by then. On a circle it is summed over the windings. Neither is random.
 
     Args:
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        model: A `Diffusion`, or one of `jaxbridge.models`.
+        start: The state at the start. If the model has a `dimension`, its last axis holds the components.
+        end: The state at the end, likewise.
+        duration: The time between the two. It broadcasts with them to a batch of intervals.
         start_time: The time at `start`, 0 by default. It broadcasts too.
         num_samples: Paths for each interval. By default, as many as make the error small.
-        method: "auto" uses a closed form if there is one, else "guided" weights or the "lattice", as
-            each interval needs. "crossing" uses the density identity, with Fisher's identity for gradients.
-            A model with components or with time has only "auto".
+        method: "auto" uses a closed form if there is one, else "guided" weights or the "lattice", as each interval
+            needs. "crossing" uses the density identity, with Fisher's identity for gradients. A model with components
+            or with time has only "auto".
         return_error: Also return the standard error.
 
+    Returns:
+        The log densities, in the shape of the batch. With `return_error`, a pair of those and their errors.
+
+    Raises:
+        ValueError: If an end is outside the domain, a duration is not positive, or the method cannot serve the model.
+            Under `jit`, a bad value gives NaN instead.
+
+    Warns:
+        AccuracyWarning: If no estimator resolves some interval, or float32 cannot hold the moves.
+
+    References:
+        Bladt and Sørensen (2014), Section 4.1; Durham and Gallant (2002).
+
     Example:
-        >>> import jaxbridge as jb
+        >>> import jax, jaxbridge as jb
         >>> ou = jb.Diffusion(lambda x, p: -0.5 * x, lambda x, p: 1.0)
-        >>> round(float(log_transition_density(jax.random.key(0), ou, 0.0, 0.0, 1.0)), 2)
+        >>> round(float(jb.log_transition_density(jax.random.key(0), ou, 0.0, 0.0, 1.0)), 2)
         -0.69
     """
     batch, intervals = as_intervals(model, start, end, duration, start_time)
@@ -104,25 +122,54 @@ def log_likelihood(
     return_error: bool = False,
     plan: LikelihoodPlan | None = None,
 ) -> Any:
-    """The log-likelihood of a series given its first value: a scalar that `jax.grad` differentiates.
+    r"""The log-likelihood of a series given its first value: a scalar that `jax.grad` differentiates.
 
-    With one key and one `plan` it is a smooth function of the parameters. Without a plan, each call
-    chooses its own estimators, and the value may step by about its error where that choice changes.
-    Under `jit` nothing raises: bad input, an interval that no estimator resolves, or a plan that no
-    longer fits gives NaN, in the gradient too.
+    .. math:: \ell = \sum_{i=1}^{n} \log p(t_{i-1}, x_{i-1};\, t_i, x_i)
+
+    For hidden states it comes from a filter, and includes the first row, except with `Exact`.
+
+    With one key and one `plan` it is a smooth function of the parameters. Without a plan, each call chooses its own
+    estimators, and the value may step by about its error where that choice changes. Under `jit`, a bad value, an
+    interval that no estimator resolves, or a plan that no longer fits gives NaN, in the gradient too.
 
     Args:
-        times: Increasing numbers or dates (counted in years), or a pandas Series in place of both arguments.
-        values: One for each time. Rows, or a list of arrays, are independent series. If the model has a
-            `dimension`, a series is (times, components) or a DataFrame.
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        model: A `Diffusion`, or one of `jaxbridge.models`.
+        times: Increasing numbers, or dates, which count in years. A pandas Series or DataFrame that is indexed by time
+            may stand for both `times` and `values`.
+        values: One for each time. Rows, or a list of arrays, are independent series. If the model has a `dimension`, a
+            series is (times, components) or a DataFrame.
         observation: One of `jaxbridge.observe`, if the state is hidden. `values` then has a row for each time, with NaN
-            for what is missing. The likelihood includes the first row, except with `Exact`. `method` is "auto",
-            "kalman", "lattice" or "particles", and `num_samples` counts all the particles. Under `jit`, only Kalman's
-            filter does without a plan.
-        initial: The normal law of the hidden state at the first time: (mean, covariance), or a function of the
-            parameters that gives them. The covariance may be singular. By default it is the stationary law.
-        plan: From `plan_likelihood`. Under `jit` it compiles and runs faster. For the other options,
-            see `log_transition_density`.
+            for what is missing.
+        initial: With an `observation`: the normal law of the state at the first time, as (mean, covariance) or as a
+            function of the parameters that gives them. The covariance may be singular. By default it is the stationary
+            law.
+        num_samples: Paths for each interval, or for hidden states all the particles. By default, as many as make the
+            error small.
+        method: As for `log_transition_density`. For hidden states it is "auto", "kalman", "lattice" or "particles".
+        return_error: Also return the standard error.
+        plan: From `plan_likelihood`. Under `jit` it compiles and runs faster, and every filter but Kalman's needs one.
+
+    Returns:
+        The log-likelihood. With `return_error`, a pair of that and its error.
+
+    Raises:
+        ValueError: If the times do not increase, a value is outside the domain or is NaN without an `observation`, the
+            shapes disagree, or the plan is for other data.
+
+    Warns:
+        AccuracyWarning: If the value may be inaccurate, or the plan no longer fits and a new one was made.
+
+    References:
+        Bladt and Sørensen (2014), Section 4.1. For the particles, Guarniero, Johansen and Lee (2017).
+
+    Example:
+        >>> import jax, numpy as np, jaxbridge as jb
+        >>> key, model, times = jax.random.key(0), jb.models.OrnsteinUhlenbeck(1.0, 2.0, 0.5), np.arange(500) / 4
+        >>> values = jb.simulate(key, model, 2.0, times)[0]
+        >>> score = jax.grad(lambda model: jb.log_likelihood(key, model, times, values))
+        >>> bool(score(model.with_params(mu=1.0)).params["mu"] > 0)  # the data ask for a larger mu
+        True
     """
     if plan is not None and not isinstance(plan, LikelihoodPlan):
         raise ValueError(f"plan must come from plan_likelihood, not be {plan!r}.")

@@ -53,9 +53,26 @@ _RENEWED_AT = 0.7  # of the strain that a plan bears, so that one which is kept 
 
 @record
 class LikelihoodPlan:
-    """The choices that `log_likelihood` makes on the host, kept for use under `jit`. See `plan_likelihood`."""
+    """The choices that `log_likelihood` makes on the host, as `plan_likelihood` returns them.
 
-    shares: tuple[Allotment, ...]  # which estimator serves which intervals
+    It is a pytree. Pass it to a function under `jit` as an argument, so that a renewed one takes effect.
+
+    Attributes:
+        shares: Which estimator serves which intervals. What each entry holds is private.
+        intervals: The number of transitions that it is for.
+        num_samples: Paths for each interval, or all the particles. It is 0 where nothing is drawn.
+        method: The one that was asked for.
+
+    Example:
+        >>> import jax, numpy as np, jaxbridge as jb
+        >>> key, times = jax.random.key(0), np.arange(500) / 4
+        >>> model = jb.Diffusion(lambda x, p: p["a"] - p["b"] * x, lambda x, p: 0.5, {"a": 2.0, "b": 1.0})
+        >>> values = jb.simulate(key, model, 2.0, times)[0]
+        >>> jb.plan_likelihood(model, times, values, num_samples=16)
+        LikelihoodPlan(intervals=499, num_samples=16)
+    """
+
+    shares: tuple[Allotment, ...]
     intervals: int = static()
     num_samples: int = static()
     method: str = static(default="auto")
@@ -69,10 +86,30 @@ class LikelihoodPlan:
         return f"LikelihoodPlan(intervals={self.intervals}, num_samples={self.num_samples})"
 
     def renewed(self, model: Model, times: Any, values: Any = None) -> "LikelihoodPlan":
-        """This plan if it still fits `model` and the data, else a new one with the same options.
+        """This plan if it still fits the model and the data, and else a new one with the same options.
 
-        Call it outside `jit` before each step of a training loop, and pass the plan to the step as an
-        argument. The step compiles again only if the new plan uses other estimators or sizes.
+        Call it outside `jit` before each step of a training loop, and pass the plan to the step as an argument. The
+        step compiles again only if the new plan uses other estimators or sizes.
+
+        Args:
+            model: At the present parameters.
+            times: As for `log_likelihood`.
+            values: Likewise.
+
+        Returns:
+            A `LikelihoodPlan`.
+
+        Raises:
+            ValueError: On the data that `log_likelihood` refuses, and on traced values.
+
+        Example:
+            >>> import jax, numpy as np, jaxbridge as jb
+            >>> key, times = jax.random.key(0), np.arange(500) / 4
+            >>> model = jb.Diffusion(lambda x, p: p["a"] - p["b"] * x, lambda x, p: 0.5, {"a": 2.0, "b": 1.0})
+            >>> values = jb.simulate(key, model, 2.0, times)[0]
+            >>> plan = jb.plan_likelihood(model, times, values, num_samples=16)
+            >>> plan.renewed(model.with_params(a=2.01), times, values) is plan
+            True
         """
         if self._hidden is not None:
             model, law, series = hidden_series(model, times, values, self._hidden.seen_as.law)
@@ -106,11 +143,40 @@ def plan_likelihood(
 ) -> LikelihoodPlan:
     """Choose each interval's estimator and proposals once, for parameters and data near these.
 
-    With a plan, `log_likelihood` is smooth in the parameters. Where the plan no longer fits, it is NaN
-    under `jit`; outside, it warns and plans anew. `plan.renewed` keeps a training loop valid.
+    With a plan, `log_likelihood` is smooth in the parameters. Where the plan no longer fits, it is NaN under `jit`;
+    outside, it warns and plans anew. `LikelihoodPlan.renewed` keeps a training loop valid. With particles the
+    likelihood steps by about its error wherever their resampling changes, and its gradient stays consistent.
 
-    For hidden states, give it the `observation` and `initial` that `log_likelihood` will get. Where particles serve,
-    the likelihood then steps by about its error wherever their resampling changes, and its gradient stays consistent.
+    Args:
+        model: A `Diffusion`, or one of `jaxbridge.models`.
+        times: Increasing numbers, or dates, which count in years. A pandas Series or DataFrame that is indexed by time
+            may stand for both `times` and `values`.
+        values: One for each time. Rows, or a list of arrays, are independent series. If the model has a `dimension`, a
+            series is (times, components) or a DataFrame.
+        observation: For hidden states, the one that `log_likelihood` will get.
+        initial: Likewise.
+        num_samples: Paths for each interval, or for hidden states all the particles. By default, as many as make the
+            error small.
+        method: "auto", "guided" or "lattice". For hidden states it is "auto", "kalman", "lattice" or "particles".
+
+    Returns:
+        A `LikelihoodPlan`, to pass to `log_likelihood` as `plan=`.
+
+    Raises:
+        ValueError: On the data that `log_likelihood` refuses, and on traced values: plan outside `jit`.
+
+    Warns:
+        AccuracyWarning: If no estimator resolves some interval.
+
+    Example:
+        >>> import jax, numpy as np, jaxbridge as jb
+        >>> key, times = jax.random.key(0), np.arange(500) / 4
+        >>> model = jb.Diffusion(lambda x, p: p["a"] - p["b"] * x, lambda x, p: 0.5, {"a": 2.0, "b": 1.0})
+        >>> values = jb.simulate(key, model, 2.0, times)[0]
+        >>> plan = jb.plan_likelihood(model, times, values, num_samples=16)
+        >>> likelihood = jax.jit(lambda model, plan: jb.log_likelihood(key, model, times, values, plan=plan))
+        >>> bool(likelihood(model, plan) > likelihood(model.with_params(a=2.3), plan))
+        True
     """
     model, times, values, law, series = plain_or_hidden(model, times, values, observation, initial, method)
     if law is not None:
