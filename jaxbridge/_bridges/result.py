@@ -44,7 +44,7 @@ class BridgeInfo:
 
     @property
     def method(self) -> Any:
-        """The name of the method used: a string, or an array of them for a batch."""
+        """The name of the method used, or an array of names for a batch."""
         names = np.array(list(METHODS))[np.asarray(self._method_codes)]
         return str(names) if names.ndim == 0 else names
 

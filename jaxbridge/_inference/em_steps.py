@@ -14,6 +14,7 @@ from .._observations import (
 from .._runtime import (
     check_concrete,
     check_count,
+    check_result,
     chosen_devices,
     running_on,
     shows_wait,
@@ -81,8 +82,7 @@ def e_step(
 
 
 def _surrogate(expectation: em.Expectation, fixed: Iterable[str]) -> em.Surrogate:
-    if not isinstance(expectation, em.Expectation):
-        raise ValueError(f"Pass the result of e_step, not {expectation!r}.")
+    check_result("expectation", expectation, em.Expectation, "e_step")
     model = expectation.model
     space = parameter_space(model.params, model.constraints, fixed)
     return em.Surrogate(functools.partial(em.evaluate, expectation), space, space.vector(model.params))

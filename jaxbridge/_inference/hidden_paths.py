@@ -203,7 +203,7 @@ def simulate_observed(
         num_steps: Even steps of the path that are kept from each time to the next.
 
     Returns:
-        A pair: the values, with a row for each time, and a `PathSample` of the one path.
+        The values, with a row for each time, and a `PathSample` of the one path.
 
     Raises:
         ValueError: If `initial` is needed and missing, for a `Custom` law without `sample`, or under `jit`.

@@ -91,7 +91,7 @@ def simulate_integrated(
         num_steps: Even steps of the path in each interval, over which the trapezoid rule runs.
 
     Returns:
-        A pair: the n values, and a `PathSample` of the one path.
+        The n values, and a `PathSample` of the one path.
 
     Raises:
         ValueError: For any other model, a negative variance, edges that do not increase, or under `jit`.

@@ -108,7 +108,7 @@ class Fit(Tabular):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion: twice the number of free parameters, less twice the log-likelihood."""
+        """Akaike's criterion, which adds 2 for each free parameter to minus twice the log-likelihood."""
         return 2 * len(self.names) - 2 * self.log_likelihood
 
     @property

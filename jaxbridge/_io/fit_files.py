@@ -9,6 +9,7 @@ import numpy as np
 
 from .._inference import Fit, History
 from .._observations import Series
+from .._runtime import check_result
 from .._sde import Model, given_params
 from .._version import __version__
 from .serialise import describe_model, from_plain, read_json, restore_model, to_plain, write_json
@@ -32,14 +33,15 @@ def save_fit(fit: Fit, path: str | os.PathLike, *, overwrite: bool = False) -> N
 
     Raises:
         FileExistsError: If the file exists, and is not to be overwritten.
+        ValueError: If `fit` is something else.
 
     Example:
-        >>> import jax, numpy as np, jaxbridge as jb
+        >>> import tempfile, jax, numpy as np, jaxbridge as jb
         >>> key, model, times = jax.random.key(0), jb.models.OrnsteinUhlenbeck(1.0, 2.0, 0.5), np.arange(500) / 4
         >>> values = jb.simulate(key, model, 2.0, times)[0]
-        >>> import tempfile
         >>> jb.save_fit(jb.fit(key, model, times, values), f"{tempfile.mkdtemp()}/fit.json")
     """
+    check_result("fit", fit, Fit, "fit or fit_integrated")
     if Path(path).exists() and not overwrite:
         raise FileExistsError(f"{path} exists. Choose another name, or ask to overwrite it.")
     content: dict[str, Any] = {"format": _FORMAT, "version": _VERSION, "jaxbridge": __version__}
@@ -69,10 +71,9 @@ def load_fit(path: str | os.PathLike, model: Model | None = None) -> Fit:
         ValueError: If it is damaged, is no fit, is from a newer format, or does not suit `model`.
 
     Example:
-        >>> import jax, numpy as np, jaxbridge as jb
+        >>> import tempfile, jax, numpy as np, jaxbridge as jb
         >>> key, model, times = jax.random.key(0), jb.models.OrnsteinUhlenbeck(1.0, 2.0, 0.5), np.arange(500) / 4
         >>> values = jb.simulate(key, model, 2.0, times)[0]
-        >>> import tempfile
         >>> result, path = jb.fit(key, model, times, values), f"{tempfile.mkdtemp()}/fit.json"
         >>> jb.save_fit(result, path)
         >>> jb.load_fit(path).params == result.params

@@ -102,11 +102,12 @@ class Normal(_AboutMean):
     is_even = True  # whether the deviation is the same in all states
 
     def __init__(self, mean: Callable[..., Any], deviation: Any) -> None:
+        name = type(self).__name__
         if not callable(deviation) and np.any(np.asarray(deviation, dtype=object) < 0):
-            raise ValueError(f"The deviation of Normal cannot be negative, but is {deviation!r}.")
+            raise ValueError(f"The deviation of {name} cannot be negative, but is {deviation!r}.")
         self._functions = {
-            "mean": user_function("The mean of Normal", "x, p", mean),
-            "deviation": _of_state("The deviation of Normal", deviation),
+            "mean": user_function(f"The mean of {name}", "x, p", mean),
+            "deviation": _of_state(f"The deviation of {name}", deviation),
         }
 
     def _bind(self, model: Model, row_shape: tuple[int, ...] | None) -> None:

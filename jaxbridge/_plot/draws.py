@@ -83,7 +83,7 @@ def paths(
         ax: The matplotlib axes to draw on, one for each component shown. By default a new figure is made.
 
     Returns:
-        The axes: an array of them for several components.
+        The axes, or an array of them for several components.
 
     Raises:
         ValueError: For anything but `Bridges` that hold paths, or for a batch without `interval`.
@@ -241,7 +241,7 @@ def trace(result: Any, name: str | None = None, *, interval: Any = None, ax: Any
 
     Args:
         result: `Bridges`, which are shown at their middle; a `Posterior`; or an array of (chain, draw).
-        name: Of the parameter, or for bridges of the component. By default the first.
+        name: Of the parameter, or of the component if bridges have several. By default the first.
         interval: The index of one interval, if the bridges are a batch.
         ax: The matplotlib axes to draw on. By default a new figure is made.
 
@@ -249,7 +249,7 @@ def trace(result: Any, name: str | None = None, *, interval: Any = None, ax: Any
         The axes.
 
     Raises:
-        ValueError: If the name is unknown, or for a batch without `interval`.
+        ValueError: If the name is no parameter or component, or for a batch without `interval`.
 
     Example:
         >>> import jax, jaxbridge as jb
@@ -270,7 +270,7 @@ def autocorrelation(
 
     Args:
         result: `Bridges`, which are judged at their middle; a `Posterior`; or an array of (chain, draw).
-        name: Of the parameter, or for bridges of the component. By default the first.
+        name: Of the parameter, or of the component if bridges have several. By default the first.
         interval: The index of one interval, if the bridges are a batch.
         lags: The longest lag shown.
         ax: The matplotlib axes to draw on. By default a new figure is made.
@@ -279,7 +279,7 @@ def autocorrelation(
         The axes.
 
     Raises:
-        ValueError: If the name is unknown, or for a batch without `interval`.
+        ValueError: If the name is no parameter or component, or for a batch without `interval`.
 
     Example:
         >>> import jax, jaxbridge as jb

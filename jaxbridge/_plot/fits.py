@@ -99,7 +99,7 @@ def residuals(values: Any, times: Any = None, *, ax: Any = None) -> Any:
         ax: The matplotlib axes to draw on, one for each column. By default a new figure is made.
 
     Returns:
-        The axes: an array of them for several columns.
+        The axes, or an array of them for several columns.
 
     Raises:
         ValueError: If `ax` does not have one axes for each column.

@@ -30,6 +30,8 @@ def _panels(sample: PathSample, columns: int) -> list[_Panel]:
         if columns not in (0, len(result)):
             raise ValueError(f"The values have {columns} columns, but the paths have {len(result)} components.")
         return [own._replace(column=own.place if columns else None) for own in result]
+    if sample.signal is not None and columns > (observed := sample.signal[0, 0].size):
+        raise ValueError(f"The values have {columns} columns, but the sample's observation has {observed}.")
     for column in range(columns):
         signal = None if sample.signal is None else _column(sample, "signal", column)
         for place, own in enumerate(result[: len(sample.names)]):
@@ -82,7 +84,7 @@ def hidden_path(
         ax: The matplotlib axes to draw on, one for each panel. By default a new figure is made.
 
     Returns:
-        The axes: an array of them for several panels.
+        The axes, or an array of them for several panels.
 
     Raises:
         ValueError: If `sample` is something else, or the values or the axes do not match its components.

@@ -148,3 +148,13 @@ def test_every_plot_draws_on_the_given_axes():
 def test_a_plot_of_the_wrong_thing_says_what_it_takes(name):
     with pytest.raises(ValueError, match=r"must be the \w+ that .* returns, not a ndarray"):
         getattr(jb.plot, name)(DRAWS)
+
+
+def test_a_result_of_the_wrong_kind_or_shape_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="must be the Fit"):
+        jb.save_fit(PLAIN_OU, tmp_path / "fit.json")
+    with pytest.raises(ValueError, match="must be the Expectation that e_step returns"):
+        jb.m_step(PLAIN_OU)
+    sample = jb.PathSample(np.arange(50), DRAWS, signal=DRAWS, data=(np.arange(50), DRAWS[0]))
+    with pytest.raises(ValueError, match="2 columns, but the sample's observation has 1"):
+        jb.plot.hidden_path(sample, np.arange(50), DRAWS[:2].T)
