@@ -104,7 +104,9 @@ def _lettered(cells: list[str]) -> tuple[list[str], str] | None:
             ]
             days = [int(match.groupdict().get("day") or 1) - 1 if match else 0 for match in matches]
             dates = zip(_dates(periods, _LETTERS[letter]), days, strict=True)
-            return [date and str(np.datetime64(date) + day) for date, day in dates], _LETTERS[letter]
+            return [date and str(np.datetime64(date) + np.timedelta64(day, "D")) for date, day in dates], _LETTERS[
+                letter
+            ]
     return None
 
 
