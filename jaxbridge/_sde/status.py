@@ -48,6 +48,11 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 12
     UNREACHABLE = 13
 
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        """An entry of `Bridges.status` is an array, which not every Python looks up by its value."""
+        return next((status for status in cls if status.value == value), None)
+
     @property
     def is_missing(self) -> bool:
         """Whether a bridge with this status is NaN."""
