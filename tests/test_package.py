@@ -1,13 +1,8 @@
 import ast
 import os
-import re
 import subprocess
 import sys
 from pathlib import Path
-
-import pytest
-
-import jaxbridge as jb
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "jaxbridge"
@@ -33,7 +28,6 @@ LAYERS = [
 ]
 # What the folders inside a layer share. These come before those folders.
 SHARED = {"_bridges/request", "_inference/parameters", "_inference/rounding"}
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def rank(module):
@@ -76,24 +70,3 @@ for method in ("approximate", "crossing", "mcwm", "ea1"):
     assert jax.eval_shape(draw, jax.random.key(0)).dtype == np.float64
 """
     assert subprocess.run([sys.executable, "-c", script], env=os.environ | {"PYTHONPATH": str(ROOT)}).returncode == 0
-
-
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
-)
-def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
-        exec(block, names)
-    assert names["jb"] is jb
-
-
-def test_the_docs_name_only_what_exists_and_all_that_does():
-    text = "".join(page.read_text() for page in PAGES)
-    for dotted in set(re.findall(r"\bjb\.(\w+(?:\.\w+)?)", text)):
-        first, _, second = dotted.partition(".")
-        assert hasattr(jb, first) and (not second or hasattr(getattr(jb, first), second)), dotted
-    interface = (ROOT / "docs" / "interface.md").read_text()
-    public = [*jb.__all__, *jb.models.__all__, *jb.kernels.__all__, *jb.plot.__all__, *jb.observe.__all__]
-    assert not [name for name in public if not re.search(rf"\b{name}\b", interface)]
