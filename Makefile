@@ -10,7 +10,7 @@ unexport PYTHONDONTWRITEBYTECODE
 test test-long test-studies test-oldest notebooks: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/.jax_cache
 test test-long test-studies test-oldest notebooks: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS ?= 0.2
 
-.PHONY: demo test test-long test-studies test-oldest lint notebooks paper bench gpu-audit wheel-check
+.PHONY: demo test test-long test-studies test-oldest lint docs notebooks gallery paper bench gpu-audit install-check
 
 demo: .venv/with-base
 	$(BIN)/jaxbridge demo
@@ -33,9 +33,15 @@ lint: .venv/with-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: .venv/with-dev
+	$(BIN)/python -m docs.builder
+
 # JAXBRIDGE_SMALL=1 runs them at small sizes.
 notebooks: .venv/with-dev
 	$(BIN)/python notebooks/run.py
+
+gallery: .venv/with-dev
+	$(BIN)/python notebooks/run.py --store
 
 paper: .venv/with-base
 	$(BIN)/python bench/paper.py
@@ -55,11 +61,9 @@ gpu-audit: .venv/cuda/ready
 		jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version "nvidia-cuda-nvcc==13.0.*" "nvidia-nvvm==13.0.*"
 	touch $@
 
-# The README's example from a wheel, in an empty environment outside the checkout.
-wheel-check: .venv/with-base
-	folder=$$(mktemp -d) && $(BIN)/pip wheel -q --no-deps -w $$folder . && $(PYTHON) -m venv $$folder/venv && \
-	sed -n '/^```python/,/^```$$/{/^```/!p}' README.md > $$folder/example.py && cd $$folder && \
-	venv/bin/pip install -q *.whl && venv/bin/python example.py && venv/bin/jaxbridge demo && rm -r $$folder
+# FLAGS="--source git --jax 0.7.2" chooses how. By default it is a wheel, and the newest JAX that PYTHON can run.
+install-check:
+	$(PYTHON) .ci/install_check.py $(FLAGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
