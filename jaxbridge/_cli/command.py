@@ -130,6 +130,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             enable_compilation_cache()
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
+        # One thread may read a program while another writes it. JAX then compiles it, and nothing is wrong.
+        warnings.filterwarnings("ignore", "Error reading persistent compilation cache entry")
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         try:
             return {"demo": _demo, "sample": _sample, "fit": _fit}[arguments.command](arguments)
