@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._runtime import Array, xp
+from .._runtime import Array, on_cpu, xp
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _LOG_REACH = 60.0  # an endless mesh spans e^60 first steps
@@ -17,7 +17,12 @@ def integrate(function: Callable[[Array], Any], lower: Array, width: Array) -> A
     nodes = ((_NODES + 1) / 2).reshape(-1, *[1] * xp.ndim(width))
     weights = (_WEIGHTS / 2).reshape(nodes.shape)
     values = function(lower + width * nodes)
-    return jax.tree.map(lambda value: width * xp.sum(value * weights, axis=0), values)
+    return jax.tree.map(lambda value: width * _sum_of_nodes(value * weights), values)
+
+
+def _sum_of_nodes(terms: Array) -> Array:
+    """Inside a user's `jit` on a CPU, jaxlib 0.10.2 may miscompile this sum over many intervals, but not additions."""
+    return sum(terms[1:], terms[0]) if on_cpu() else xp.sum(terms, axis=0)
 
 
 def running_sum(increments: Array) -> Array:
