@@ -295,6 +295,8 @@ def fit_integrated(
             ascent = ascent._replace(vector=start, failure=_ONLY_NOISE, covariance=ascent.covariance * np.nan)
         elif ascent.failure and _noise_vanishes(space, ascent):
             ascent = ascent._replace(failure=_NO_NOISE)
+        if method == "approximate":
+            ascent = ascent.suspecting_bias()
         likelihood = e_step.log_likelihood(ascent.vector)
         fitted, noise = e_step.split(space.params(ascent.vector))
 

@@ -230,8 +230,19 @@ def test_steps_follow_a_posterior_that_lies_far_from_the_estimate():
 
 @pytest.mark.long
 def test_an_approximate_fit_without_a_fixed_point_says_so():
+    """Chance decides why EM gives up, and each reason must point to the bias."""
     times = np.arange(500) * 2.0
     values = exact_series("ou", 0, times, **TRUTH)
-    with pytest.warns(jb.AccuracyWarning, match="approximate sampler's bias"):
-        fit = jb.fit(KEY, PLAIN_OU, times, values, method="approximate", max_samples=512, progress=False)
-    assert not fit.converged and len(fit.history) < 20
+    for key in (KEY, jax.random.key(1)):
+        with pytest.warns(jb.AccuracyWarning, match="approximate sampler's bias"):
+            fit = jb.fit(key, PLAIN_OU, times, values, method="approximate", max_samples=512, progress=False)
+        assert not fit.converged and len(fit.history) < 20
+
+
+@pytest.mark.long
+def test_an_approximate_fit_to_integrals_that_fails_suspects_the_bias():
+    table = pd.read_csv(REFERENCE / "integrated_ou.csv")
+    edges, options = np.append(table.time[0] - 1, table.time), {"max_iterations": 1, "progress": False}
+    with pytest.warns(jb.AccuracyWarning, match="approximate sampler's bias.*Raise max_iterations"):
+        fit = jb.fit_integrated(KEY, PLAIN_OU, edges, table.value, method="approximate", **options)
+    assert not fit.converged and not fit.exact

@@ -26,6 +26,7 @@ _NO_FIXED_POINT = (
     "Its steps come no closer to a fixed point: the approximate sampler's bias is large against what these data "
     'determine. Use method="auto" or "crossing".'
 )
+_PERHAPS_BIAS = 'The approximate sampler\'s bias can cause that, so first try method="auto" or "crossing". Otherwise:'
 _CURVATURE_ERROR = 0.1  # as a fraction of the curvature, and so 5 % of a standard error
 _MOST_POLISHES = 4
 _PRESSED = 1e-3  # this close to a constraint, against its standard error and its start, a parameter is on it
@@ -49,6 +50,12 @@ class Ascent(NamedTuple):
     def without_heights(self) -> "Ascent":
         """For E-steps whose draws say nothing of the height of the likelihood."""
         return self._replace(history=[step._replace(log_likelihood=np.nan) for step in self.history])
+
+    def suspecting_bias(self) -> "Ascent":
+        """For the approximate sampler, whose bias can lead EM to any of its failures, and blame the data for it."""
+        if self.failure in ("", _NO_FIXED_POINT):
+            return self
+        return self._replace(failure=f"{_PERHAPS_BIAS} {self.failure}")
 
 
 class SampleSizes(NamedTuple):

@@ -56,7 +56,8 @@ def maximise(
 
     def ascend(start: np.ndarray, basis: np.ndarray) -> tuple[em.Ascent, int]:
         ascent = em.run_em(expectation, maximiser, start, basis, sizes, iterations, progress, biased)
-        return ascent.without_heights() if biased else ascent, sum(e.num_handed_over for e in latest)
+        handed_over = sum(e.num_handed_over for e in latest)
+        return ascent.without_heights().suspecting_bias() if biased else ascent, handed_over
 
     if biased:  # its heights are unknown, so two ascents cannot be compared
         return ascend(guess.vector, guess.basis)
