@@ -16,7 +16,7 @@ def check(folder: Path, source: str, jax: str | None) -> None:
         subprocess.run([folder / "venv" / "bin" / program, *map(str, arguments)], cwd=folder, check=True)
 
     subprocess.run([sys.executable, "-m", "venv", folder / "venv"], check=True)
-    package = f"git+{ROOT.as_uri()}"
+    package = "git+" + ROOT.as_uri().replace("///", "//localhost/", 1)  # pip 23 wants a host in `name @ url`
     if source == "wheel":
         run("pip", "wheel", "-q", "--no-deps", package)
         package = next(folder.glob("*.whl")).as_uri()
