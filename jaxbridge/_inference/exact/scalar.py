@@ -56,11 +56,11 @@ def maximise(
 
     def ascend(start: np.ndarray, basis: np.ndarray) -> tuple[em.Ascent, int]:
         ascent = em.run_em(expectation, maximiser, start, basis, sizes, iterations, progress, biased)
-        handed_over = sum(e.num_handed_over for e in latest)
-        return ascent.without_heights().suspecting_bias() if biased else ascent, handed_over
+        return ascent, sum(e.num_handed_over for e in latest)
 
     if biased:  # its heights are unknown, so two ascents cannot be compared
-        return ascend(guess.vector, guess.basis)
+        ascent, handed_over = ascend(guess.vector, guess.basis)
+        return ascent.without_heights().suspecting_bias(), handed_over
     return em.from_either_start(ascend, space, guess, space.vector(model.params), iterations)
 
 
