@@ -9,7 +9,20 @@ import numpy as np
 from jax import Array
 
 from .._numerics import weight_efficiency
-from .._runtime import Table, Tabular, chain_layout, hybrid, is_traced, record, static, warn, with_rows, xp
+from .._runtime import (
+    Table,
+    Tabular,
+    chain_layout,
+    hybrid,
+    is_traced,
+    precise_products,
+    record,
+    reshaped_in_place,
+    static,
+    warn,
+    with_rows,
+    xp,
+)
 from .._sde import SKIPPED, Status, explained, flagged
 from .methods import METHODS, Draws, Job
 from .request import Request
@@ -116,7 +129,8 @@ class Bridges(Tabular):
         """
         for _ in self.status.shape:
             function = jax.vmap(function)
-        values = function(self.paths)
+        with precise_products():
+            values = function(self.paths)
         weights = self.weights.reshape(*self.status.shape, *[1] * (values.ndim - self.status.ndim))
         return jnp.sum(weights * values, axis=self.status.ndim - 1)
 
@@ -190,7 +204,7 @@ def as_bridges(draws: Draws, jobs: list[Job], request: Request, rounded: Array, 
         draws = draws._replace(status=flagged(draws.status, rounded[:, None], Status.UNRESOLVED))
     owners = [(list(METHODS).index(job.method.name), job.rows, job.status) for job in jobs]
     arrays = (draws[:3], _summary(draws._replace(paths=None), owners))
-    arrays = jax.tree.map(lambda x: x.reshape((*request.batch, *x.shape[1:])), arrays)
+    arrays = jax.tree.map(lambda x: reshaped_in_place(x, (*request.batch, *x.shape[1:])), arrays)
     (paths, status, log_weights), summary = jax.device_put(arrays, device)
     times = request.times.__array_namespace__().broadcast_to(request.times, (*request.batch, request.times.shape[-1]))
     info = BridgeInfo(*summary, *chain_layout(request.samples, request.steps + 1))  # type: ignore[call-arg]

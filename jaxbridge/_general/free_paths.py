@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._numerics import tag_signs
+from .._numerics import applied, tag_signs
 from .._runtime import Array, compiled_for, float_type, in_batches, is_traced, on_cpu, record, static
 from .._sde import Model
 from .batches import slots_for
@@ -59,7 +59,7 @@ def stepped(
             if doubled is not None:
                 normals = jnp.where(doubled, (normals + unpacked(draws[1])) * 0.5**0.5, normals)
             if schedule.euler:
-                change = drift_of(model, t, x) * step + noise_matrix(model, t, x) @ (jnp.sqrt(step) * normals)
+                change = drift_of(model, t, x) * step + applied(noise_matrix(model, t, x), jnp.sqrt(step) * normals)
             else:
                 change = increment(model, t, x, step, jnp.sqrt(step) * gain, normals, signs)
             # What rounding drops of one change is added to the next, so that small steps of a large state add up.

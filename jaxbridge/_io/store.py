@@ -20,7 +20,7 @@ from jax.experimental.multihost_utils import sync_global_devices
 from jax.typing import ArrayLike
 
 from .._bridges import Chunk, Layout, Tiling
-from .._runtime import chosen_devices, progress_bar, warn
+from .._runtime import chosen_devices, default_platform, progress_bar, warn
 from .._sde import Model
 from .array_files import ArrayFile, draft_of, open_array
 from .ledger import Ledger, checksum, clear_markers
@@ -164,7 +164,7 @@ def save_bridges(
     if overwrite and force_resume:
         raise ValueError("overwrite discards a store, and force_resume keeps it. Ask for one of the two.")
     tiling = Tiling(key, model, start, end, duration, num_samples, chunk_size, options)
-    shared = jax.devices() if devices is None else chosen_devices(devices)
+    shared = jax.devices(default_platform()) if devices is None else chosen_devices(devices)
     local = None if devices is None else [device for device in shared if device.process_index == jax.process_index()]
     job, leads = describe_job(tiling, shared), jax.process_index() == 0
     # Drawing before anything is written or removed lets bad options fail harmlessly.

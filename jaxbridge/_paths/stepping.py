@@ -31,6 +31,7 @@ from .._sde import SCHEMES, Model, bounded_step, inner_domain, reflects
 
 _BLOCK_ROWS = 2048
 _MOST_PADDED = 2**23  # plain steps of a block that may be spent on padding
+_MOST_WASTE = 4  # the factor by which an accelerator may take more steps, to take as many between all times
 _DEAREST_STEP = 32  # in plain steps: one that draws gamma and Poisson variables, or calls the user's functions
 
 
@@ -54,32 +55,33 @@ def stepped_paths(
 ) -> Any:
     """`samples` rows for each of `first`, with each of the `steps` cut into so many `counts`."""
     starts = _Starts(*(column.repeat(samples) for column in _starts(model, chart, first)))
-    if not on_cpu() and not is_traced(counts) and np.ptp(counts) == 0:
+    if not on_cpu() and not is_traced(counts) and np.max(counts) <= _MOST_WASTE * np.mean(counts):
         counts = int(np.max(counts))  # the host would wait at each test of a loop whose length is data
     static = counts if isinstance(counts, int) else None
     if steps.shape[1] > 1:
         return _block(key, 0, model, chart, starts, steps.repeat(samples, axis=1), counts, scheme, static)
     if is_traced(key, model, first, steps) or (not on_cpu() and len(starts.state) > _BLOCK_ROWS):
         return _in_program(key, model, chart, starts, steps, counts, scheme, static)
-    counts = np.broadcast_to(counts, len(steps)).astype(np.int32)
     return _from_host(key, model, chart, *to_host((starts, steps)), counts, scheme)
 
 
 def _from_host(key: Array, model: Model, chart: Tables, starts: _Starts, steps: Any, counts: Any, scheme: str) -> Any:
     """Where padding costs less than compiling, all numbers of rows and similar lengths share one program."""
     count, length = len(starts.state), len(steps)
+    static = counts if isinstance(counts, int) and not on_cpu() else None
+    counts = np.broadcast_to(counts, length).astype(np.int32)
     work = max(counts.sum(), capacity(length)) * (1 if scheme == "auto" else _DEAREST_STEP)
     width = _BLOCK_ROWS if count > 1 and work * _BLOCK_ROWS < _MOST_PADDED else min(count, _BLOCK_ROWS)
     if length > 1 and length * width < _MOST_PADDED:
         steps, counts = padded_rows((steps, counts), capacity(length))
-        counts[length:] = 0
+        counts[length:] = static or 0
     paths = aligned_empty((count, length + 1), steps.dtype)
 
     def draw(index: int) -> None:
         rows = np.arange(index * _BLOCK_ROWS, min((index + 1) * _BLOCK_ROWS, count))
         own = select_rows(starts, padded_indices(rows, width))
         with jax.core.eval_context():
-            block = _block(key, index, model, chart, own, steps, counts, scheme, None)
+            block = _block(key, index, model, chart, own, steps, counts, scheme, static)
         paths[rows[0] : rows[-1] + 1] = np.asarray(block)[: len(rows), : length + 1]
 
     in_threads([functools.partial(draw, index) for index in range(-(-count // _BLOCK_ROWS))])

@@ -36,8 +36,17 @@ from .devices import (
 from .display import Table, Tabular
 from .identity import ByCode
 from .loops import branch, entry, in_tiles, map_rows, materialised, short_loop, slice_of, tile_rows, with_slice
-from .memory import aligned_empty, check_memory, keep_freed_blocks
-from .precision import FLOAT64_REMEDY, call_in_float64, in_float64, in_pieces, is_float32, lowers_in_float64, widened
+from .memory import aligned_empty, check_memory, keep_freed_blocks, reshaped_in_place
+from .precision import (
+    FLOAT64_REMEDY,
+    call_in_float64,
+    in_float64,
+    in_pieces,
+    is_float32,
+    lowers_in_float64,
+    precise_products,
+    widened,
+)
 from .progress import progress_bar, shows_wait
 from .records import (
     Array,
@@ -59,6 +68,7 @@ from .shapes import (
     block_rows,
     chain_block,
     chain_layout,
+    default_platform,
     on_cpu,
     platform,
     shaped_for,

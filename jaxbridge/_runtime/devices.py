@@ -43,17 +43,21 @@ def in_threads(calls: Sequence[Callable[[], _T]], threads: int | None = None) ->
 def _in_this_context(call: Callable[[], _T]) -> Callable[[], _T]:
     """JAX's contexts hold for one thread, so a worker must enter those of the caller."""
     wide, device, asked = not is_float32(), jax.default_device.value, asked_platform()
+    products = jax.default_matmul_precision.value
 
     def run() -> _T:
-        with enable_x64(wide), jax.default_device(device), shaped_for(asked):
+        with enable_x64(wide), jax.default_device(device), shaped_for(asked), jax.default_matmul_precision(products):
             return call()
 
     return run
 
 
 def chosen_devices(devices: Sequence[Any] | None) -> Devices:
-    """The devices asked for, or all of this process's."""
-    chosen = tuple(jax.local_devices() if devices is None else devices)
+    """The devices asked for, or the one set by `jax.default_device`, or all of this process's."""
+    if devices is None:
+        default = jax.default_device.value
+        devices = [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)
+    chosen = tuple(devices)
     if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
         raise ValueError(f"devices must be a non-empty list such as jax.devices(), not {devices!r}.")
     return chosen
@@ -88,7 +92,7 @@ def is_shared(devices: Devices) -> bool:
 
 def placed(function: Callable[..., _T], devices: Devices) -> Callable[..., _T]:
     """`function` on the one device chosen, even inside a program for another. Several share work by themselves."""
-    if len(devices) != 1 or is_shared(devices) or devices[0] == jax.local_devices()[0]:
+    if len(devices) != 1 or is_shared(devices) or devices[0] == chosen_devices(None)[0]:
         return function
     mesh, whole = Mesh(np.array(devices), ("devices",)), PartitionSpec()
     return jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)

@@ -17,6 +17,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from .precision import precise_products
+
 _LIBRARIES = {"builtins", "functools", "jax", "jaxlib", "math", "numpy", "operator", "optax", "scipy", "jaxbridge"}
 _LARGEST_ARRAY = 2**18  # numbers that are worth reading at every trace
 _MOST_DEPTH = 24
@@ -41,7 +43,8 @@ class ByCode:
         # Python reads a global when it runs the function. What is traced now must not serve later functions.
         if self._print is not None and _fingerprint(self.function) != self._print:
             _spoilt[self._print] += 1
-        return self.function(*inputs, **named)
+        with precise_products():
+            return self.function(*inputs, **named)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ByCode) and self._hash == other._hash and self._key == other._key

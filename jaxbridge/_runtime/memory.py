@@ -10,10 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from .devices import is_present
+from .arrays import is_traced
+from .devices import chosen_devices, is_present
 
 # The rest is left to the system and the user's own arrays, or is lost between allocations.
 _USABLE_ON_HOST, _USABLE_ON_DEVICE = 0.75, 0.9
+_WORTH_COMPILING = 2**24  # bytes
 
 
 @functools.cache
@@ -34,6 +36,15 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return memory[offset : offset + size].view(dtype).reshape(shape)
 
 
+def reshaped_in_place(array: Any, shape: tuple[int, ...]) -> Any:
+    """On a device, a plain `reshape` would hold the array twice. This one uses it up."""
+    is_large = isinstance(array, jax.Array) and not is_traced(array) and array.nbytes > _WORTH_COMPILING
+    return _donating_reshape(array, shape) if is_large and array.shape != shape else array.reshape(shape)
+
+
+_donating_reshape = jax.jit(lambda array, shape: array.reshape(shape), static_argnums=1, donate_argnums=0)
+
+
 def check_memory(num_bytes: float, remedy: str, devices: Sequence[Any] = ()) -> None:
     """Refuse a call that needs more than the devices have. Those not named are JAX's default."""
     limit = _memory_limit(devices)
@@ -45,7 +56,7 @@ def check_memory(num_bytes: float, remedy: str, devices: Sequence[Any] = ()) -> 
 
 
 def _memory_limit(devices: Sequence[Any]) -> float:
-    devices = [device for device in devices or jax.local_devices()[:1] if is_present(device)]
+    devices = [device for device in devices or chosen_devices(None)[:1] if is_present(device)]
     stats = [stats for device in devices if "bytes_limit" in (stats := device.memory_stats() or {})]
     if stats:
         return _USABLE_ON_DEVICE * min(own["bytes_limit"] - own.get("bytes_in_use", 0) for own in stats)

@@ -35,7 +35,7 @@ def _deviations_and_correlations(noise: Any) -> tuple[Any, Any]:
     deviations = numbers.sqrt((noise**2).sum(1))
     if numbers is np and (not deviations.all() or np.linalg.matrix_rank(noise / deviations[:, None]) < len(noise)):
         raise ValueError("sigma leaves some direction without noise. Write such a linear model as a plain Diffusion.")
-    root = numbers.linalg.cholesky(noise @ noise.T / deviations / deviations[:, None])
+    root = numbers.linalg.cholesky((noise[:, None] * noise).sum(-1) / deviations / deviations[:, None])
     left = numbers.sqrt(numbers.maximum(1 - numbers.cumsum(root**2, 1) + root**2, 1e-30))
     return deviations, (root / left)[np.tril_indices(len(noise), -1)]
 

@@ -18,6 +18,7 @@ from .slots import PER_ROW, allocated, in_slots, layout_of, verdict
 
 _MOST_SLOTS = 2**15
 _SMALL_RESULT = 2**23  # values, which an accelerator sends to the host and back far sooner than it compiles anything
+_COPIED_BLOCK = 2**21  # values. An accelerator's own blocks would be far larger than such a result.
 
 
 def suits_host(request: Request, devices: Devices) -> bool:
@@ -54,7 +55,8 @@ class _HostRun:
 
     def __init__(self, job: Job, seed: Array, request: Request, into: Draws) -> None:
         self.shape, self.samples, self.into = job.method.block_shape(job, request), request.samples, into
-        self.shape = self.shape._replace(slots=min(self.shape.slots, _MOST_SLOTS))
+        most = _MOST_SLOTS if on_cpu() else min(_COPIED_BLOCK // (self.shape.samples * request.values), _MOST_SLOTS)
+        self.shape = self.shape._replace(slots=min(self.shape.slots, max(most, 1)))
         tables, self.grid = jax.device_put((job.tables, request.grid))
         self.job = dataclasses.replace(job, tables=tables).mapped(np.asarray)
         self.order = np.argsort(job.cost, kind="stable")
