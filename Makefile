@@ -10,7 +10,7 @@ unexport PYTHONDONTWRITEBYTECODE
 test test-long test-studies test-oldest notebooks: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/.jax_cache
 test test-long test-studies test-oldest notebooks: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS ?= 0.2
 
-.PHONY: demo test test-long test-studies test-oldest lint docs notebooks gallery paper bench gpu-audit install-check
+.PHONY: demo test test-long test-studies test-oldest lint docs notebooks gallery paper bench gpu-check gpu-audit install-check
 
 demo: .venv/with-base
 	$(BIN)/jaxbridge demo
@@ -49,6 +49,10 @@ paper: .venv/with-base
 # PARTS="speed methods" runs some of them.
 bench: .venv/with-bench
 	$(BIN)/python bench/run.py $(PARTS)
+
+# Installs nothing: PYTHON must have JAX and the library's other dependencies.
+gpu-check:
+	$(PYTHON) bench/gpu_check.py $(FLAGS)
 
 # Needs Linux, but no GPU. FLAGS=--one-round is quicker, and holds the same limits.
 gpu-audit: .venv/cuda/ready

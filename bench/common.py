@@ -57,7 +57,7 @@ def show(title, header, rows):
     print(f"\n{title}\n\n{markdown(header, rows)}", flush=True)
 
 
-def hardware():
+def show_hardware():
     info = Path("/proc/cpuinfo")
     names = (
         [line.split(":")[1].strip() for line in info.read_text().splitlines() if "model name" in line]
@@ -65,7 +65,7 @@ def hardware():
         else []
     )
     devices = jax.local_devices()
-    return (
+    print(
         f"{(names or [platform.machine()])[0]}, {core_count()} threads; "
         f"JAX {jax.__version__} on {len(devices)} x {devices[0].device_kind}"
     )

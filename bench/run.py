@@ -5,12 +5,24 @@ import sys
 
 from common import HERE
 
-PARTS = ["speed", "waiting", "scale", "methods", "fitting", "integrated", "spacing", "general", "hidden", "boundaries"]
+PARTS = [
+    "speed",
+    "intervals",
+    "waiting",
+    "scale",
+    "methods",
+    "fitting",
+    "integrated",
+    "spacing",
+    "general",
+    "hidden",
+    "boundaries",
+]
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):
         sys.exit(f"Unknown parts: {', '.join(unknown)}. The choices are: {', '.join(PARTS)}.")
     # A process for each part keeps compile times honest, and leaves a GPU free for it.
-    subprocess.run([sys.executable, "-c", "import common; print(common.hardware())"], cwd=HERE, check=True)
+    subprocess.run([sys.executable, "-c", "import common; common.show_hardware()"], cwd=HERE, check=True)
     for part in sys.argv[1:] or PARTS:
         subprocess.run([sys.executable, HERE / f"{part}.py"], check=True)

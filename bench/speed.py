@@ -1,17 +1,14 @@
 """Bridges a second beside scalar and vectorised C on all cores, plain JAX and diffrax."""
 
 import functools
-import platform
-import subprocess
 import sys
-import tempfile
 import timeit
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import HERE, KEY, geometric_mean, seconds, show, timed
+from c_samplers import FOLDER, run_c, run_vector
+from common import KEY, geometric_mean, seconds, show, timed
 from paper_tables import REJECTIONS
 
 import jaxbridge as jb
@@ -27,15 +24,6 @@ TRIES = 2**20 if on_cpu() else 2**22
 ROUNDS = 3
 
 
-def run_c(folder, source, name, *arguments):
-    program = folder / f"{source}_{name}"
-    if not program.exists():
-        flags = f"-O3 -march=native -ffast-math -fopenmp -DHYPERBOLIC={int(name == 'hyperbolic')}"
-        flags += " -mprefer-vector-width=512" * (source == "vector" and platform.machine() == "x86_64")
-        subprocess.run(["cc", *flags.split(), HERE / f"{source}.c", "-o", program, "-lm"], check=True)
-    return float(subprocess.check_output([program, *map(str, arguments)]).split()[0])
-
-
 def draw(name, start, end, count, method):
     return jb.sample_bridges(KEY, plain_model(name), start, end, 1, num_samples=count, method=method, progress=False)
 
@@ -45,7 +33,7 @@ def race(ours, theirs):
 
     A shared machine's speed drifts, so of several such pairs the one with the median ratio is kept.
     """
-    turns = [(timed(ours), theirs()) for _ in range(ROUNDS)]
+    turns = [(timed(ours), theirs()[0]) for _ in range(ROUNDS)]
     first, _, bridges = turns[0][0]
     rates = [(bridges.status.size / best, c_rate) for (_, best, _), c_rate in turns]
     rate, c_rate = sorted(rates, key=lambda pair: pair[0] / pair[1])[ROUNDS // 2]
@@ -64,12 +52,12 @@ def with_mean(rows, *columns):
     return [*rows, ["geometric mean", *means]]
 
 
-def default(folder):
+def default():
     rows = []
     for name, start, end, _ in table_cases():
         _, bridges, rate, c_rate = race(
             functools.partial(draw, name, start, end, TRIES, "auto"),
-            functools.partial(run_c, folder, "vector", name, 0, 0, TRIES),
+            functools.partial(run_vector, name, 0, 0, 1, TRIES),
         )
         rate *= float(bridges.info.effective_sample_size) / TRIES
         rows.append([f"{name} {start} → {end}", rate, c_rate, rate / c_rate])
@@ -78,22 +66,22 @@ def default(folder):
     )
 
 
-def approximate(folder):
+def approximate():
     rows = []
     for name, start, end, rejection in table_cases():
         count = int(TRIES * (1 - rejection))
         _, _, rate, c_rate = race(
             functools.partial(draw, name, start, end, count, "approximate"),
-            functools.partial(run_c, folder, "vector", name, start, end, count),
+            functools.partial(run_vector, name, start, end, 1, count),
         )
-        scalar = run_c(folder, "baseline", name, start, end, count // 4)
+        scalar = run_c("baseline.c", name, start, end, count // 4)[0]
         rows.append([f"{name} {start} → {end}", rate, c_rate, rate / c_rate, scalar, rate / scalar])
     header = ["case", "jaxbridge", "vector.c", "ratio", "baseline.c", "ratio"]
     show("Approximate bridges a second", header, with_mean(rows, 3, 5))
     return rows[0][1]
 
 
-def crossing(folder):
+def crossing():
     rows = []
     for name, start, end, count in [
         ("ornstein_uhlenbeck", 0, 0, 2**19),
@@ -102,10 +90,10 @@ def crossing(folder):
     ]:
         compiling, bridges, rate, c_rate = race(
             functools.partial(draw, name, start, end, count, "crossing"),
-            functools.partial(run_c, folder, "crossing", name, start, end, count, folder / "middles"),
+            functools.partial(run_c, "crossing.c", name, start, end, count, FOLDER / "middles"),
         )
         # One estimator serves both sides.
-        middles = bridges.by_chain()[..., 50], np.fromfile(folder / "middles", np.float32).reshape(4, -1)
+        middles = bridges.by_chain()[..., 50], np.fromfile(FOLDER / "middles", np.float32).reshape(4, -1)
         ours, theirs = (
             r * float(effective_sample_size(x)) / x.size for r, x in zip((rate, c_rate), middles, strict=True)
         )
@@ -175,8 +163,7 @@ def others(rate):
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as temporary:
-        parts = {part.__name__: part for part in (default, approximate, crossing)}
-        rates = {name: parts[name](Path(temporary)) for name in sys.argv[1:] or parts}
+    parts = {part.__name__: part for part in (default, approximate, crossing)}
+    rates = {name: parts[name]() for name in sys.argv[1:] or parts}
     if not sys.argv[1:]:
         others(rates["approximate"])

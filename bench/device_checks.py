@@ -1,0 +1,266 @@
+"""The checks of `gpu_check.py`: each public function here sets part of the library against an independent answer.
+
+The slowest come first, so that they overlap with the others.
+"""
+
+import functools
+import tempfile
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import KEY
+from scipy import stats
+
+import jaxbridge as jb
+from jaxbridge._runtime import in_float64, on_cpu
+
+import boundary_cases
+import boundary_references
+import cases
+import general_cases
+import hidden_cases
+import hidden_references
+from cases import PLAIN_OU, law_error, ou_bridge_law
+
+warnings.simplefilter("error", jb.AccuracyWarning)
+DRAWS = 100_000 if on_cpu() else 400_000
+TIMES = np.arange(300) / 4
+SERIES = cases.exact_series("ou", 0, TIMES, 1.0, 3.0, 0.5)
+TRUE_OU = PLAIN_OU.with_params(theta=1.0, mu=3.0, sigma=0.5)
+
+
+def _check(function):
+    """The function yields errors as multiples of their tolerances."""
+
+    @functools.wraps(function)
+    def run():
+        errors = [float(error) for error in function()]
+        assert errors and all(error < 1 for error in errors), errors
+        print(f"{max(errors):.2f}")
+
+    return run
+
+
+def _draw(*problem, **options):
+    return jb.sample_bridges(KEY, *problem, **{"num_samples": DRAWS, "num_steps": 20, **options})
+
+
+def _reference_error(name, method):
+    bridges = _draw(*cases.problem(case := cases.find(name)), method=method)
+    assert bridges.ok.all() and method in ("auto", bridges.info.method)
+    return cases.reference_error(np.asarray(bridges.paths), case)
+
+
+def _fit_error(fit, estimates, errors, log_likelihood, within=0.1):
+    assert fit.converged, fit.message
+    found, spreads = (np.array([own[name] for name in fit.names]) for own in (fit.params, fit.standard_errors))
+    shift, stretch = np.abs((found - estimates) / errors).max(), np.abs(spreads / errors - 1).max()
+    return max(shift / within, stretch / within, abs(fit.log_likelihood - log_likelihood) / 0.5)
+
+
+def _moments_error(draws, mean, deviation):
+    """For normal draws, in units of 4.5 Monte Carlo errors."""
+    scores = (np.asarray(draws, float) - mean) / deviation
+    return max(np.abs(scores.mean(0)).max(), np.abs(scores.std(0) - 1).max() * 2**0.5) * len(scores) ** 0.5 / 4.5
+
+
+def _general_errors(name):
+    case = general_cases.find(name)
+    problem, clock = general_cases.problem(case), {"start_time": case["start_time"]}
+    yield general_cases.reference_error(np.asarray(_draw(*problem, num_samples=20_000, **clock).paths), case)
+    yield abs(jb.log_transition_density(KEY, *problem, num_samples=100_000, **clock) - case["log_density"]) / 0.05
+
+
+def _filter_errors(method):
+    params, times = hidden_cases.FITS["discoveries"]["params"], np.arange(40.0)
+    values = np.random.default_rng(0).poisson(3, len(times)).astype(float)
+    expected = hidden_references.ou_on_grid(params, times, lambda x: stats.poisson.logpmf(values[:, None], np.exp(x)))
+    value, error = hidden_cases.height(hidden_cases.counted(values), method=method)
+    yield abs(value - expected[0]) / (4.5 * error + 0.005)
+    yield error / 0.05
+
+
+@_check
+def integrated_data():
+    edges, params = np.arange(41.0), {"theta": 0.5, "mu": 0.0, "sigma": 1.0}
+    values = cases.gaussian_series(0, edges, **params, noise=0.05)
+    sample = jb.smooth_integrated(KEY, PLAIN_OU, edges, values, noise_variance=0.05, num_samples=1024)
+    mean, variance = cases.gaussian_smoother(edges, values, sample.times, **params, noise=0.05)
+    yield _moments_error(sample.paths, mean, np.sqrt(variance))
+
+
+@_check
+def particle_bridges():
+    yield from _general_errors("bent_oscillator")
+
+
+@_check
+def particle_filter():
+    yield from _filter_errors("particles")
+
+
+@_check
+def posterior():
+    yield cases.posterior_error("ou", "auto")[1]
+
+
+@_check
+def kalman_filter():
+    model, times = hidden_cases.ou({"theta": 1.0, "mu": 3.0, "sigma": 0.5}), TIMES[:42]
+    values, options = np.append(SERIES[:40], [np.nan] * 2), {"observation": jb.observe.Normal(lambda x, p: x, 0.2)}
+    law = hidden_references.joint_law(-1.0, 3.0, 0.5, times, 3.0, 0.125)
+    expected, mean, covariance = hidden_references.normal_answer(law, np.eye(42), values, 0.04)
+    data, deviation = (model, times[:40], values[:40]), np.sqrt(np.diag(covariance))
+    yield abs(jb.log_likelihood(KEY, *data, **options) - expected) / 1e-3
+    yield _moments_error(jb.smooth(KEY, *data, **options, num_steps=1).paths, mean[:40], deviation[:40])
+    yield _moments_error(jb.forecast(KEY, *data, times[40:], **options).paths, mean[40:], deviation[40:])
+
+
+@_check
+def lattice_filter():
+    yield from _filter_errors("lattice")
+
+
+@_check
+def fit():
+    exact = cases.exact_fit(cases.ou_log_density, TIMES, SERIES, [1, 3, 0.5])
+    yield _fit_error(jb.fit(KEY, PLAIN_OU, TIMES, SERIES), *exact)
+
+
+@_check
+def likelihood_gradient():
+    def exact(params):
+        return cases.ou_log_density(SERIES[:-1], SERIES[1:], 0.25, **params).sum()
+
+    params = {"theta": 1.3, "mu": 2.8, "sigma": 0.55}
+    plan = jb.plan_likelihood(model := PLAIN_OU.with_params(params), TIMES, SERIES)
+    value, slopes = jax.jit(jax.value_and_grad(lambda own: jb.log_likelihood(KEY, own, TIMES, SERIES, plan=plan)))(
+        model
+    )
+    yield abs(value - exact(params)) / 0.1
+    for name, slope in hidden_references.slopes_of(exact, params).items():
+        yield abs(slopes.params[name] / slope - 1) / 0.03
+
+
+@_check
+def residuals_and_imputation():
+    exact = cases.ou_residuals(SERIES[:-1], SERIES[1:], 0.25, 1.0, 3.0, 0.5)
+    yield np.abs(stats.norm.cdf(jb.residuals(KEY, TRUE_OU, TIMES, SERIES)) - stats.norm.cdf(exact)).max() / 0.12
+    law = ou_bridge_law(SERIES[:-1], SERIES[1:], 0.25, 0.125, 1.0, 3.0, 0.5)
+    paths = jb.impute(KEY, TRUE_OU, TIMES, SERIES, num_samples=1000, num_steps=2).paths
+    yield _moments_error(paths[:, 1::2], law.mean(), law.std())
+
+
+@_check
+def crossing():
+    yield _reference_error("ornstein_uhlenbeck 0 to 2", "crossing")
+
+
+@_check
+def mcwm():
+    bridges, law = _draw(PLAIN_OU, 0, 1, 1, method="mcwm", num_samples=2000), ou_bridge_law(0, 1, 1, 0.5)
+    yield abs(bridges.paths[:, 10].mean() - law.mean()) / (4.5 * law.std() / bridges.info.effective_sample_size**0.5)
+
+
+@_check
+def lattice():
+    yield _reference_error("double_well -1 to 1 in 4", "lattice")
+
+
+@_check
+def absorbing_and_periodic():
+    model, law = boundary_cases.BARRIER.with_params(mu=-1.0), boundary_references.passage_time(1, -1)
+    yield boundary_references.score(np.asarray(_draw(model, 1, 0, 1).paths)[:, 10] == 0, law.cdf(0.5) / law.cdf(1)) / 4
+    yield (
+        boundary_references.score(
+            np.asarray(jb.simulate(KEY, model, 1, [0, 2], num_samples=DRAWS))[:, 1] == 0, law.cdf(2)
+        )
+        / 4
+    )
+    angles = np.asarray(_draw(boundary_cases.ROTOR, 3, -3, 0.1).paths)[:, 10] % (2 * np.pi)
+    yield law_error(angles, stats.norm(np.pi, 0.025**0.5))
+
+
+@_check
+def first_passage():
+    model, times = boundary_cases.BARRIER.with_params(mu=-1.0), np.array([0.1, 1, 5])
+    exact = boundary_references.passage_time(1, -1).logpdf(times)
+    yield np.abs(jb.first_passage(model, 1.0, times).log_density - exact).max() / 0.005
+
+
+@_check
+def linear_bridges():
+    yield from _general_errors("rotating_ou")
+
+
+@_check
+def guided():
+    yield _reference_error("cir 0.3 to 4", "guided")
+
+
+@_check
+def analytic_and_ea1():
+    yield law_error(_draw(jb.models.OrnsteinUhlenbeck(0.5), 0, 1, 1).paths[:, 10], ou_bridge_law(0, 1, 1, 0.5))
+    yield _reference_error("hyperbolic -1 to 2", "ea1")
+
+
+@_check
+def approximate():
+    rate = _draw(PLAIN_OU, 0, 1, 1, method="approximate", num_steps=100).info.rejection_rate
+    yield abs(rate - 0.41) / 0.015  # the paper's Table 1
+
+
+@_check
+def simulate():
+    for count in (2000, DRAWS):
+        states = jb.simulate(KEY, PLAIN_OU, 2.0, [0, 0.3, 1], num_samples=count)[:, 2]
+        yield _moments_error(states, 2 * np.exp(-0.5), np.sqrt(-np.expm1(-1))) * min(1, (20_000 / count) ** 0.5)
+
+
+@_check
+def matrix_products():
+    """Eight cells near 300. With products rounded to ten bits, their differences spread twice too wide."""
+    coupling = np.float32(5 * (np.roll(np.eye(8), 1, 0) + np.roll(np.eye(8), -1, 0) - 2 * np.eye(8)))
+    model = jb.Diffusion(lambda x, p: jnp.asarray(coupling) @ x, lambda x, p: 0.05, domain=(0, None), dimension=8)
+    states = np.asarray(jb.simulate(KEY, model, np.full(8, 300.0), [0, 1], num_samples=20_000)[:, 1], float)
+    covariance = general_cases.linear_moments(coupling.astype(float), 0.05 * np.eye(8), 1.0)[1]
+    exact = np.sqrt(covariance[0, 0] + covariance[1, 1] - 2 * covariance[0, 1])
+    yield abs(np.std(states[:, 0] - states[:, 1]) / exact - 1) / 0.04
+
+
+@_check
+def streams_and_stores():
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"num_samples": DRAWS, "num_steps": 20, "chunk_size": DRAWS // 2}
+        jb.save_bridges(f"{folder}/paths.npy", KEY, PLAIN_OU, 0, 1, 1, **options)
+        stored = np.array(jb.load_bridges(f"{folder}/paths.npy", verify=True).paths)
+    streamed = np.concatenate([chunk.bridges.paths for chunk in jb.stream_bridges(KEY, PLAIN_OU, 0, 1, 1, **options)])
+    yield law_error(stored[:, 10], ou_bridge_law(0, 1, 1, 0.5))
+    yield np.abs(stored - streamed).max() / 1e-4
+
+
+@_check
+def float64():
+    with in_float64():
+        paths = _draw(jb.Diffusion(lambda x, p: -0.5 * (x - 1e9), lambda x, p: 1.0), 1e9, 1e9 + 1, 1).paths
+    yield law_error(np.asarray(paths)[:, 10] - 1e9, ou_bridge_law(0, 1, 1, 0.5))
+
+
+@_check
+def the_cpu_beside_the_device():
+    with jax.default_device(cpu := jax.devices("cpu")[0]):
+        (chunk,) = jb.stream_bridges(KEY, PLAIN_OU, 0, 1, 1, num_samples=DRAWS, num_steps=20)
+        late = {"times": 1.7e9 + np.arange(3.0), "keep": lambda times, path: times[-1] - times[0]}
+        durations = jb.sample_bridges(KEY, jb.models.Brownian(), 0, 0, **late).paths
+    assert chunk.bridges.paths.devices() == durations.devices() == {cpu} and np.all(np.asarray(durations) == 2)
+    yield law_error(chunk.bridges.paths[:, 10], ou_bridge_law(0, 1, 1, 0.5))
+
+
+@_check
+def a_large_result_stands_once():
+    count = 2**17 if on_cpu() else 2**23
+    paths = jb.sample_bridges(KEY, jb.models.Brownian(), 0, 0, 1, num_samples=count).paths
+    yield (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0) / (1.9 * paths.nbytes)
+    yield law_error(paths[-DRAWS:, 50], stats.norm(0, 0.5))

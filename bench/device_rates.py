@@ -1,0 +1,44 @@
+"""The timings of `gpu_check.py`: each public function here prints a table."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import KEY, show, timed
+from intervals import batches, matching_step
+
+import jaxbridge as jb
+from jaxbridge._runtime import on_cpu
+
+from cases import PLAIN_OU, exact_series
+
+COUNT = 2**14 if on_cpu() else 2**20
+
+
+def one_pair():
+    """Beside the rate at which the device could write the paths, if it did nothing else."""
+    array, copy = jnp.ones(256 * COUNT), jax.jit(lambda x: x + 1)
+    bandwidth = 2 * array.nbytes / timed(lambda: copy(array), 10)[1]
+    rows = []
+    for method, count in [("auto", COUNT), ("auto", 8 * COUNT), ("lattice", COUNT), ("approximate", COUNT)]:
+        options = {"num_samples": count, "method": method, "progress": False}
+        first, best, _ = timed(lambda own=options: jb.sample_bridges(KEY, PLAIN_OU, 0, 0, 1, **own).status)
+        rows.append([method, f"{count:,}", first, 1000 * best, count / best, f"{404 * count / best / bandwidth:.1%}"])
+    header = ["method", "bridges", "first call, s", "ms", "bridges/s", "of the bandwidth"]
+    show(f"OU 0 → 0 in 100 steps, planning included. A copy moves {bandwidth / 1e9:,.0f} GB/s", header, rows)
+
+
+def different_intervals():
+    batches(COUNT, "vector.c" if on_cpu() else "vector.cu")
+
+
+def bridge_matching():
+    matching_step()
+
+
+def likelihood():
+    times = np.arange(COUNT // 100) / 10
+    values = exact_series("ou", 0, times, 0.5, 0.0, 1.0)
+    plan = jb.plan_likelihood(PLAIN_OU, times, values, num_samples=64)
+    score = jax.jit(jax.grad(lambda model: jb.log_likelihood(KEY, model, times, values, plan=plan)))
+    first, best, _ = timed(lambda: score(PLAIN_OU))
+    show(f"A likelihood's gradient over {len(times):,} values", ["first call, s", "ms"], [[first, 1000 * best]])
