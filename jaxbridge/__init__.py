@@ -8,11 +8,13 @@ on. Every function that draws takes a JAX key first.
 
 from . import kernels, models, observe, plot
 from ._boundaries.passage import FirstPassage, first_passage
+from ._bridges.barriers import barrier_probability
 from ._bridges.hit_probability import HitProbability, hit_probability
 from ._bridges.planning.plans import BridgePlan
 from ._bridges.result import BridgeInfo, Bridges
 from ._bridges.sampling import plan_bridges, sample_bridges
 from ._bridges.streaming import Chunk, stream_bridges
+from ._inference.bridge_drift import bridge_drift
 from ._inference.em.expectation import Expectation
 from ._inference.em.linear import LinearStatistics
 from ._inference.em_steps import e_step, linear_statistics, m_step
@@ -61,6 +63,8 @@ __all__ = [
     "Status",
     "StoredBridges",
     "__version__",
+    "barrier_probability",
+    "bridge_drift",
     "e_step",
     "enable_compilation_cache",
     "first_passage",

@@ -5,7 +5,7 @@
 """
 
 from . import chain, circle
-from .atlas import Atlas, bounded_window, make_atlas
+from .atlas import Atlas, bounded_window, even_window, make_atlas, wall_origins
 from .densities import Group, Settled, gradient_of, log_densities, merged, settle
 from .problems import Problem, problem_of
 from .solving import Solution

@@ -77,21 +77,21 @@ def wall_laws(
     `sides` is 0 for the lower wall and 1 for the upper. Where the noise grows fast enough, an infinite end is a wall.
     """
     is_finite = xp.asarray(np.isfinite(unrolled(model).domain))[sides]
-    offset = x - xp.asarray(_origins(model), x.dtype)[sides]
+    offset = x - xp.asarray(wall_origins(model), x.dtype)[sides]
     noise_power = offset * sigma_slope / sigma
     noise_power = xp.where(is_finite, xp.minimum(noise_power, 1 - _NEAR_ONE), xp.maximum(noise_power, 1 + _NEAR_ONE))
     scale_power, power = 2 * (offset / sigma) * (drift / sigma), 1 / (1 - noise_power)
     return xp.abs(offset / sigma * power), 1 + (scale_power - noise_power) * power, power
 
 
-def _origins(model: Model) -> np.ndarray:
+def wall_origins(model: Model) -> np.ndarray:
     """That the powers are of the distance from."""
     return np.nan_to_num(unrolled(model).domain, posinf=0, neginf=0)
 
 
 def _readable(model: Model, x: Array) -> Array:
     lower, upper = unrolled(model).domain
-    margins = (_ROUNDINGS * float(np.finfo(float_type()).eps) * np.abs(_origins(model))).tolist()
+    margins = (_ROUNDINGS * float(np.finfo(float_type()).eps) * np.abs(wall_origins(model))).tolist()
     return xp.clip(x, lower + margins[0], upper - margins[1]).astype(float_type()).astype(x.dtype)
 
 
@@ -100,7 +100,7 @@ def make_atlas(model: Model, window: Window) -> Atlas:
     """It is differentiable in the parameters, which may be any near those that the window was made for."""
     states = _readable(model, window.mesh)
     rays, at = survey(model, states), coefficients_at(model, states)
-    ends, origins = states[np.array([0, -1])], _origins(model)
+    ends, origins = states[np.array([0, -1])], wall_origins(model)
     # From two distances, so that a regular drift does not pass for a power law.
     probes = xp.stack([ends, xp.where(window.walls & np.isfinite(unrolled(model).domain), 2 * ends - origins, ends)])
     gaps, dimensions, powers = wall_laws(model, np.arange(2), probes, *coefficients_at(model, probes)[:3])
@@ -131,7 +131,9 @@ def even_window(ends: Array) -> Window:
 
 
 @hybrid
-def bounded_window(model: Model, states: Array, durations: Array, *, free: bool = False) -> Window:
+def bounded_window(
+    model: Model, states: Array, durations: Array, *, free: bool = False, finite_speed: bool | None = None
+) -> Window:
     """`find_window` for states that may be absorbed. A periodic model's is its period."""
     if (period := period_of(model)) is not None:
         return even_window(xp.asarray(period))
@@ -141,4 +143,4 @@ def bounded_window(model: Model, states: Array, durations: Array, *, free: bool 
     hull = _readable(
         model, xp.where(hull <= lower, lower + 1e-14 * room, xp.where(hull >= upper, upper - 1e-14 * room, hull))
     )
-    return find_window(model, hull, durations, free=free)
+    return find_window(model, hull, durations, free=free, finite_speed=finite_speed)

@@ -28,6 +28,10 @@ def _stationary(circle: Atlas) -> tuple[Array, Array]:
     return log_density - log_total, flux
 
 
+def turning_rate(circle: Atlas) -> Array:
+    return _stationary(circle)[1]
+
+
 def log_stationary_at(circle: Atlas, y: Array) -> Array:
     """The log density of these positions."""
     return xp.interp(y, circle.positions, _stationary(circle)[0])
@@ -78,5 +82,5 @@ def windings_of(model: Model, intervals: Intervals) -> Windings:
     # The second term allows for a jump in the drift, which the potential does not show.
     slack = duration * xp.ptp(circle.potential) + xp.sqrt(duration) * xp.ptp(circle.drift)
     reach = period * (2 + xp.ceil(4 * xp.sqrt(duration) / circle.span))
-    usual = xp.round(_stationary(circle)[1] * duration - move)
+    usual = xp.round(turning_rate(circle) * duration - move)
     return Windings(usual, rise / (2 * precision) - move, precision, slack, ends[0], period + 0 * duration, reach)

@@ -1,6 +1,7 @@
 """A call for bridges, checked and flattened: what the methods, the planner and the runner all read."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,6 +14,8 @@ from .._runtime import (
     FLOAT64_REMEDY,
     Array,
     ByCode,
+    Deferred,
+    array_module,
     as_numbers,
     as_times,
     check_choice,
@@ -25,6 +28,7 @@ from .._runtime import (
     is_traced,
     lowers_in_float64,
     record,
+    select_rows,
     static,
     warn,
     widened,
@@ -47,6 +51,8 @@ from .._sde import (
 )
 
 _DEFAULT_STEPS = 100
+_SLACK = 1e-6  # by which rounding may put a time beyond the duration
+_SHORTEST_STEP = 1e-12  # of the duration. It stands for none, between two equal times.
 _LATE = 2**14  # steps from zero, beyond which float32 rounds a time by over a thousandth of a step
 
 
@@ -61,6 +67,7 @@ class Options(NamedTuple):
     burn_in: int | None = None
     thinning: int | None = None
     max_tries: int | None = None
+    scored: bool = False  # Not the user's: each row is to come with the score of its discrete choices.
 
     @property
     def time_order(self) -> slice:
@@ -105,6 +112,19 @@ class Grid:
         return jnp.where(point == 0, start, jnp.where(point == len(self.fractions), end, self.inside(states)))
 
 
+@record
+class EvenTimes(Deferred):
+    """For a large batch, the times in float64 would take twice the memory of the paths."""
+
+    start: Array
+    duration: Array
+    points: int = static()
+
+    @functools.cached_property
+    def value(self) -> Array:
+        return self.start[..., None] + self.duration[..., None] * np.linspace(0, 1, self.points)
+
+
 class Request(NamedTuple):
     """One call."""
 
@@ -112,11 +132,16 @@ class Request(NamedTuple):
     batch: tuple[int, ...]
     intervals: Intervals
     status: Array  # what is known of each interval before planning: under `jit`, that it is invalid or skipped
-    times: Array  # (*batch, points), or what broadcasts to it
+    clock: Array  # the times as (*batch, points), or what broadcasts to it, or `EvenTimes`
     grid: Grid
     samples: int = 1
     method: str = "auto"
     options: Options = Options()
+    needs_derivative: bool = False
+
+    @property
+    def times(self) -> Array:
+        return self.clock.value if isinstance(self.clock, EvenTimes) else self.clock
 
     @property
     def size(self) -> int:
@@ -134,6 +159,10 @@ class Request(NamedTuple):
     @property
     def traced(self) -> bool:
         return is_traced(self.model, self.intervals, self.grid.fractions)
+
+    def intervals_at(self, rows: Array) -> Intervals:
+        """`rows` increase, so all of them need no copy."""
+        return self.intervals if len(rows) == self.size else select_rows(self.intervals, rows)
 
 
 @hybrid
@@ -184,15 +213,35 @@ def _check_stays(model: Model, start: Any, end: Any) -> None:
 
 
 def as_request(
-    model: Model, start: Any, end: Any, duration: Any, num_steps: Any = None, times: Any = None, start_time: Any = None
+    model: Model,
+    start: Any,
+    end: Any,
+    duration: Any,
+    num_steps: Any = None,
+    times: Any = None,
+    start_time: Any = None,
+    at: Any = None,
 ) -> Request:
     clock = as_numbers("start_time", 0.0 if start_time is None else start_time)
-    if times is None:
+    if at is not None:
+        if duration is None or times is not None or num_steps is not None:
+            raise ValueError("With at, give the duration, and neither times nor num_steps.")
+        at, duration = _checked_times(as_numbers("at", at), as_numbers("duration", duration))
+        batch, intervals = as_intervals(model, start, end, duration, clock)
+        count, times = at.shape[-1], clock[..., None] + at
+        at = array_module(at).broadcast_to(at.astype(float_type()), (*batch, count)).reshape(-1, count)
+        intervals = dataclasses.replace(intervals, at=at)
+        fractions, shown = np.full(count + 1, 1 / (count + 1)), (1, count + 1)  # The steps only stand in.
+    elif times is None:
         if duration is None:
             raise ValueError("Give the duration of the bridges, or their output times.")
         count = check_count("num_steps", _DEFAULT_STEPS if num_steps is None else num_steps)
         batch, intervals = as_intervals(model, start, end, duration, clock)
-        times = clock[..., None] + as_numbers("duration", duration)[..., None] * np.linspace(0, 1, count + 1)
+        parts = clock, as_numbers("duration", duration)
+        if is_traced(parts) or max(own.size for own in parts) <= 1:
+            times = EvenTimes(*parts, count + 1).value
+        else:
+            times = EvenTimes(*(np.broadcast_to(own.copy(), batch) for own in parts), count + 1)
         fractions, shown = np.full(count, 1 / count), (0, count + 1)
     else:
         if num_steps is not None:
@@ -217,6 +266,50 @@ def as_request(
     first_time = in_pieces(0.0 if clock.ndim else clock)
     grid = Grid(fractions.astype(float_type()), _elapsed(fractions), first_time, domain, shown, even, **layout)
     return Request(model, batch, intervals, np.zeros(len(intervals.duration), np.int8), times, grid)
+
+
+def _checked_times(at: Array, duration: Array) -> tuple[Array, Array]:
+    """Each bridge's own times, and the durations in a shape that has the times' batch too."""
+    try:
+        shape = np.broadcast_shapes(duration.shape, at.shape[:-1]) if at.ndim and at.shape[-1] else None
+    except ValueError:
+        shape = None
+    if shape is None:
+        raise ValueError(
+            f"at must have the shape (*batch, points), but is {at.shape} for durations of the shape {duration.shape}. "
+            "For one time in each bridge, write at=t[:, None]."
+        )
+    if not is_traced(at) and (bad := np.diff(at, prepend=0) < 0).any():
+        raise ValueError(f"at must rise from 0 along its last axis, but {first_entry('at', at, bad)}. Sort each row.")
+    if (
+        not is_traced(at, duration)
+        and (bad := (at > duration[..., None] * (1 + _SLACK)) & (duration[..., None] > 0)).any()
+    ):
+        raise ValueError(
+            f"{first_entry('at', np.broadcast_to(at, bad.shape), bad)} is beyond the bridge's duration. "
+            "at counts the time since the bridge's start."
+        )
+    return at, array_module(duration).broadcast_to(duration, shape)
+
+
+def has_valid_times(intervals: Intervals) -> Array:
+    """What `_checked_times` would let through."""
+    if intervals.at is None:
+        return True
+    rises = jnp.diff(intervals.at, prepend=0) >= 0
+    return rises.all(1) & (intervals.at[:, -1] <= intervals.duration * (1 + _SLACK))
+
+
+def own_fractions(intervals: Intervals) -> Array:
+    """(intervals, steps) of the duration between the times `at`. For a time on an end, another stands in."""
+    elapsed = intervals.at / intervals.duration[:, None]
+    inner = (elapsed > 0) & (elapsed < 1)
+    inner, known = inner | ~inner.any(1, keepdims=True), jnp.where(inner, elapsed, 0.5)
+    first, last = (
+        extreme(known, 1, where=inner, initial=own, keepdims=True) for extreme, own in ((jnp.min, 1), (jnp.max, 0))
+    )
+    elapsed = jnp.where(inner, known, jnp.where(elapsed >= 1, last, first))
+    return jnp.maximum(jnp.diff(elapsed, prepend=0, append=1), _SHORTEST_STEP)
 
 
 def _grid_around(times: Array, duration: Any) -> tuple[Any, tuple[int, int]]:
@@ -259,10 +352,12 @@ def with_times(keep: Callable[..., Any]) -> Callable[[Array, Array], Any]:
 
 def keeping(request: Request, keep: Callable[..., Any]) -> Request:
     """The request with `keep`, which runs in float64 if float32 would lose the steps in the times."""
-    both, times, first_time = with_times(keep), request.times, request.grid.first_time
-    late = both is keep and is_float32() and not is_traced(times, first_time)
+    if (both := with_times(keep)) is not keep:
+        return request._replace(grid=dataclasses.replace(request.grid, keep=both))
+    times, first_time = request.times, request.grid.first_time
+    late = is_float32() and not is_traced(times, first_time)
     late = late and bool(abs(first_time[0]) > _LATE * np.diff(times).min(initial=np.inf))
-    known = both is keep and is_float32() and not is_traced(times)
+    known = is_float32() and not is_traced(times)
     if known and request.grid.staggered and np.abs(times).max() > _LATE * np.diff(times).min(initial=np.inf):
         warn(f"float32 rounds the times that keep sees. Count time from a later origin, or {FLOAT64_REMEDY}.")
     row = np.zeros(times.shape[-1], float_type())
@@ -273,6 +368,4 @@ def keeping(request: Request, keep: Callable[..., Any]) -> Request:
             f"float32 cannot hold these times, and keep does not run in float64. "
             f"Subtract the first time, or {FLOAT64_REMEDY}."
         )
-    return request._replace(
-        grid=dataclasses.replace(request.grid, keep=ByCode(keep) if both is keep else both, late=late)
-    )
+    return request._replace(grid=dataclasses.replace(request.grid, keep=ByCode(keep), late=late))

@@ -10,15 +10,20 @@ from jax import Array
 
 from .._numerics import weight_efficiency
 from .._runtime import (
+    Deferred,
     Table,
     Tabular,
     chain_layout,
+    compiled,
+    constant,
     hybrid,
     is_traced,
+    lazy_record,
     precise_products,
     record,
     reshaped_in_place,
     static,
+    underivable,
     warn,
     with_rows,
     xp,
@@ -26,6 +31,11 @@ from .._runtime import (
 from .._sde import SKIPPED, Status, explained, flagged
 from .methods import METHODS, Draws, Job
 from .request import Request
+
+_ONLY_EXPECTATIONS = (
+    "These bridges involve a discrete choice, of a winding or among weighted proposals, so the derivative of their "
+    "paths alone would be biased. Differentiate bridges.expectation(function)."
+)
 
 
 @record
@@ -71,6 +81,18 @@ class BridgeInfo:
 
 
 @record
+class _ScoredPaths(Deferred):
+    """Paths that were resampled, or whose winding was drawn. A derivative must count how likely that choice was."""
+
+    paths: Array
+    scores: Array  # zeros, with the derivative of the choice's log probability
+
+    @property
+    def value(self) -> Array:
+        return underivable(self.paths, _ONLY_EXPECTATIONS)
+
+
+@lazy_record
 class Bridges(Tabular):
     """A batch of bridges, as `sample_bridges` returns it. It is a pytree, and shows as a table.
 
@@ -112,6 +134,8 @@ class Bridges(Tabular):
     def expectation(self, function: Callable[[Array], Array] = lambda path: path) -> Array:
         """The mean of a function of the path, for each interval. It uses the weights if there are any.
 
+        `jax.grad` differentiates it in the parameters, the ends and the times, if the function is continuous.
+
         Args:
             function: Of one path, written with `jax.numpy`. By default the path itself.
 
@@ -129,10 +153,16 @@ class Bridges(Tabular):
         """
         for _ in self.status.shape:
             function = jax.vmap(function)
+        held, axis, count = vars(self)["paths"], self.status.ndim - 1, self.status.shape[-1]
         with precise_products():
-            values = function(self.paths)
-        weights = self.weights.reshape(*self.status.shape, *[1] * (values.ndim - self.status.ndim))
-        return jnp.sum(weights * values, axis=self.status.ndim - 1)
+            values = function(held.paths if isinstance(held, _ScoredPaths) else held)
+        shape = *self.status.shape, *[1] * (values.ndim - self.status.ndim)
+        if isinstance(held, _ScoredPaths):
+            # The mean of the other rows is a baseline that adds no bias.
+            values = values * 1.0
+            others = (values.sum(axis, keepdims=True) - values) / max(count - 1, 1)
+            values += held.scores.reshape(shape) * constant(jnp.nan_to_num(values - others))
+        return jnp.sum(self.weights.reshape(shape) * values, axis=axis)
 
     def by_chain(self) -> Array:
         """The paths, arranged by the Markov chain that drew them.
@@ -185,27 +215,46 @@ def report(status: np.ndarray, batch: tuple[int, ...], general: bool = False) ->
     warn("\n".join(lines))
 
 
+def method_codes(jobs: list[Job], size: int) -> Array:
+    """For each interval, the place in `METHODS` of the last job's method that drew it."""
+    return _codes(
+        np.zeros(size, np.int8), [(list(METHODS).index(job.method.name), job.rows, job.status) for job in jobs]
+    )
+
+
 @hybrid
-def _summary(draws: Draws, owners: list[tuple[int, Array, Array]]) -> tuple[Array, ...]:
-    """The arrays of `BridgeInfo`, from the method's code, the rows and the status of each job in turn."""
-    codes = xp.zeros(len(draws.status), xp.int8)
+def _codes(codes: Array, owners: list[tuple[int, Array, Array]]) -> Array:
     for code, rows, status in owners:
-        codes = with_rows(codes, rows, xp.where(status == SKIPPED, codes[rows], code))
+        if len(rows) == len(codes):
+            codes = xp.where(status == SKIPPED, codes, code).astype(xp.int8)
+        else:
+            codes = with_rows(codes, rows, xp.where(status == SKIPPED, codes[rows], code))
+    return codes
+
+
+def _summary(draws: Draws) -> tuple[Array, ...]:
+    """The diagnostics of `BridgeInfo`."""
     drawn, weights = (draws.status < Status.NO_MEETING).sum(1), draws.log_weights
     fraction = draws.effective_fraction if weights is None else weight_efficiency(weights)
     rejection = 1 - draws.successes / xp.maximum(draws.tries, 1e-30)
-    effective = xp.where(drawn > 0, fraction * drawn, 0)
-    return codes, rejection, draws.acceptance_rate, effective, draws.r_hat
+    return rejection, draws.acceptance_rate, xp.where(drawn > 0, fraction * drawn, 0), draws.r_hat
 
 
-def as_bridges(draws: Draws, jobs: list[Job], request: Request, rounded: Array, device: Any = None) -> Bridges:
+_hybrid_summary, _device_summary = hybrid(_summary), compiled(_summary)
+
+
+def as_bridges(draws: Draws, codes: Array, request: Request, rounded: Array, device: Any = None) -> Bridges:
     """The result of a call. `rounded` marks the intervals whose paths the working precision cannot hold."""
     if is_traced(rounded) or rounded.any():
         draws = draws._replace(status=flagged(draws.status, rounded[:, None], Status.UNRESOLVED))
-    owners = [(list(METHODS).index(job.method.name), job.rows, job.status) for job in jobs]
-    arrays = (draws[:3], _summary(draws._replace(paths=None), owners))
+    weighed = draws._replace(paths=None, log_weights=None if request.options.scored else draws.log_weights)
+    summarise = _device_summary if isinstance(draws.status, jax.Array) else _hybrid_summary
+    arrays = (draws[:3], (codes, *summarise(weighed)))
     arrays = jax.tree.map(lambda x: reshaped_in_place(x, (*request.batch, *x.shape[1:])), arrays)
     (paths, status, log_weights), summary = jax.device_put(arrays, device)
-    times = request.times.__array_namespace__().broadcast_to(request.times, (*request.batch, request.times.shape[-1]))
+    if request.options.scored:
+        paths, log_weights = _ScoredPaths(paths, jnp.where(status < Status.NO_MEETING, log_weights, 0)), None
+    if not isinstance(times := request.clock, Deferred):
+        times = times.__array_namespace__().broadcast_to(times, (*request.batch, times.shape[-1]))
     info = BridgeInfo(*summary, *chain_layout(request.samples, request.steps + 1))  # type: ignore[call-arg]
     return Bridges(paths, times, status, info, log_weights, request.model.names)

@@ -1,18 +1,15 @@
 """`sample_bridges`: check, plan, run, and report."""
 
-import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._general import input_status, rounding_faults
-from .._numerics import derive, seed_of
+from .._general import rounding_faults
+from .._numerics import seed_of
 from .._runtime import (
-    Devices,
     check_count,
     check_memory,
     chosen_devices,
@@ -23,21 +20,18 @@ from .._runtime import (
     progress_bar,
     running_on,
     shows_wait,
-    underivable,
     warn,
 )
-from .._scalar import default_centre, is_too_coarse, rounding_message
-from .._sde import Intervals, Model, Status, flagged, is_general, valid_intervals, with_stand_ins
-from .execution import bytes_needed, run_from_host, run_on_devices, suits_host
-from .methods import METHODS, Draws, Job, check_method
-from .planning import BridgePlan, candidates, plan_jobs, plan_method, plan_of, planned_jobs, recent_jobs, second_choices
+from .._scalar import is_too_coarse, rounding_message
+from .._sde import Intervals, Model, hull, is_general
+from .drawing import drawn_from_host, drawn_in_program, has_discrete_choices, warn_if_handed_over
+from .execution import bytes_needed, suits_host
+from .methods import METHODS, check_method
+from .planning import BridgePlan, plan_method, plan_of, recent_jobs
 from .request import Options, Request, as_request, keeping
-from .result import Bridges, as_bridges, report
+from .result import Bridges, as_bridges, method_codes
 
-_NO_DERIVATIVE = (
-    "Bridges drawn by rejection or chains have no pathwise derivative. Differentiate log_likelihood or "
-    "log_transition_density, or pass the model and ends through jax.lax.stop_gradient."
-)
+_SCREENED = 2048
 _STREAM = "Use jaxbridge.stream_bridges or save_bridges, or keep= to store a function of each path."
 
 
@@ -54,6 +48,7 @@ def sample_bridges(
     num_steps: int | None = None,
     method: str = "auto",
     times: ArrayLike | None = None,
+    at: ArrayLike | None = None,
     keep: Callable[..., Any] | None = None,
     weighted: bool = False,
     splice: str = "first",
@@ -70,7 +65,8 @@ def sample_bridges(
     """Draw paths of a model that leave `start` and reach `end` after `duration`.
 
     By default every row has the bridge's law, up to a step error that is kept small. Under `jit` nothing raises or
-    warns, and `status` alone tells of a missing or doubtful bridge.
+    warns, and `status` alone tells of a missing or doubtful bridge. `jax.grad` differentiates the result's
+    `expectation` in the parameters, the ends and the times.
 
     Args:
         key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
@@ -82,12 +78,15 @@ def sample_bridges(
         num_samples: Bridges for each interval.
         num_steps: Equal steps shown, 100 by default. Exact methods refine them as the model needs.
         method: "auto" picks an exact method for each interval. The exact ones are "analytic", "guided", "crossing",
-            "lattice" and "ea1"; "approximate" and "mcwm" are not. Intervals that "crossing" or "mcwm" cannot serve are
-            left to "auto", with a warning. Models with components or with time have "linear" and "particles" instead.
+            "table", "lattice" and "ea1"; "approximate" and "mcwm" are not. Intervals that "crossing" or "mcwm" cannot
+            serve are left to "auto", with a warning. Models with components or with time have "linear" and "particles".
         times: Output times in place of `num_steps`. Without a duration, the bridge runs from the first to the last.
             With one, they may be any times from `start_time` to the end.
+        at: Times of each bridge's own, in place of both: the time since its start, `(*batch, points)`, rising along the
+            last axis. In one dimension the cost follows the number of points.
         keep: A function of `(path)` or `(times, path)` to store in place of each path. It sees the points shown, in
-            float64 if the times lie far from zero.
+            float64 if the times lie far from zero. Their least or greatest misses what happens between them: ask
+            `barrier_probability` whether a bridge reaches a level.
         weighted: Return independent proposals with `log_weights`, instead of running chains.
         splice: Join the two paths at their "first" or "last" crossing.
         scheme: "euler" or "milstein" steps, for "approximate".
@@ -128,10 +127,12 @@ def sample_bridges(
     method = method if plan is None else plan_method(plan, method)
     options = Options(weighted, splice, scheme, num_hits, substeps, burn_in, thinning, max_tries).checked()
     request = _asking(
-        as_request(model, start, end, duration, num_steps, times, start_time), num_samples, method, options
+        as_request(model, start, end, duration, num_steps, times, start_time, at), num_samples, method, options
     )
     if plan is not None and plan.batch != request.batch:
         raise ValueError(f"The plan is for a batch of shape {plan.batch}, not {request.batch}. Make a new plan.")
+    if plan is not None and at is not None and not all(METHODS[group.method].takes_own_times for group in plan.groups):
+        raise ValueError("The plan shows all bridges at the same times. Give at= to plan_bridges as well.")
     request = request if keep is None else keeping(request, keep)
     shared = () if devices is None else chosen_devices(devices)
     with running_on(shared):
@@ -139,34 +140,14 @@ def sample_bridges(
         traced = request.traced or is_traced(seed, plan)
         check_memory(bytes_needed(request, in_program=traced or not suits_host(request, shared)), _STREAM, shared)
         if traced:
-            request = _made_safe(request, plan) if request.traced else request
-            jobs = _jobs_for(request, plan)
-            return as_bridges(run_on_devices(jobs, seed, request, shared), jobs, request, rounded)
+            is_scored = has_discrete_choices(model) and request.traced and not options.weighted
+            request = request._replace(options=options._replace(scored=is_scored))
+            return as_bridges(*drawn_in_program(seed, request, plan, shared), request, rounded)
         if rounded.any():
             warn(fault)
         with progress_bar(progress, "bridges", request.size * request.samples, "") as bar:
-            draws, jobs = _drawn(np.asarray(seed), request, plan, shared, bar.update)
-        return as_bridges(draws, jobs, request, rounded, first_local(shared))
-
-
-def _drawn(
-    seed: Any, request: Request, plan: BridgePlan | None, devices: Devices, advance: Callable[[int], Any]
-) -> tuple[Draws, list[Job]]:
-    """The draws of a concrete request, and the jobs that made them."""
-    jobs, done = _jobs_for(request, plan), list[Job]()
-    draws: Any = None
-    _warn_if_handed_over(request, jobs if plan is None else [])
-    while jobs:
-        if suits_host(request, devices):
-            draws = run_from_host(jobs, seed, request, advance, draws)
-        else:
-            draws = run_on_devices(jobs, seed, request, chosen_devices(devices or None), draws)
-        # The chains' own diagnostics may find what the plan did not foresee.
-        done, status = done + jobs, np.asarray(draws.status)
-        jobs = second_choices(request, jobs, status.max(1)) if plan is None else []
-        seed = derive(seed, np.uint32(2**31))
-    report(status, request.batch, is_general(request.model))
-    return draws, done
+            draws, jobs = drawn_from_host(np.asarray(seed), request, plan, shared, bar.update)
+        return as_bridges(draws, method_codes(jobs, request.size), request, rounded, first_local(shared))
 
 
 @shows_wait
@@ -181,6 +162,7 @@ def plan_bridges(
     num_steps: int | None = None,
     method: str = "auto",
     times: ArrayLike | None = None,
+    at: ArrayLike | None = None,
 ) -> BridgePlan:
     """Choose the methods, steps and tables of a `sample_bridges` call once, for use under `jit`.
 
@@ -197,6 +179,7 @@ def plan_bridges(
         num_steps: Equal steps shown, 100 by default.
         method: As for `sample_bridges`.
         times: Output times in place of `num_steps`, likewise.
+        at: Each bridge's own times, likewise.
 
     Returns:
         A `BridgePlan`, to pass to `sample_bridges` as `plan=`.
@@ -213,16 +196,18 @@ def plan_bridges(
         True
     """
     request = _asking(
-        as_request(model, start, end, duration, num_steps, times, start_time), num_samples, method, Options()
+        as_request(model, start, end, duration, num_steps, times, start_time, at), num_samples, method, Options()
     )
     if request.traced:
         raise ValueError("plan_bridges needs concrete values. Call it outside jit, and pass the plan in.")
-    _warn_if_handed_over(request, jobs := recent_jobs(request))
+    warn_if_handed_over(request, jobs := recent_jobs(request))
     return plan_of(request, jobs)
 
 
 def _asking(request: Request, samples: Any, method: str, options: Options) -> Request:
     check_method(request.model, method, options)
+    if request.intervals.at is not None and method != "auto" and not METHODS[method].takes_own_times:
+        raise ValueError(f'method={method!r} shows all bridges at the same times. With at=, use method="auto".')
     if request.size == 0:
         raise ValueError("start, end and duration broadcast to an empty batch. Give at least one interval.")
     return request._replace(samples=check_count("num_samples", samples), method=method, options=options)
@@ -236,6 +221,12 @@ def _rounding(model: Model, intervals: Intervals, fractions: Array) -> tuple[Any
             if is_traced(model, intervals)
             else rounding_faults(model, intervals)
         )
+    if not is_traced(model, intervals) and len(intervals.duration) > _SCREENED:
+        # The shortest interval's verdict at states all over the range spares most batches one for each interval.
+        (lowest, highest), durations = hull(intervals)
+        states = np.linspace(lowest, highest, _SCREENED)
+        if not _rounded_away(model, Intervals(states, states, states, durations[:1]), constant(fractions)).any():
+            return np.zeros(len(intervals.duration), bool), ""
     rounded = _rounded_away(model, intervals, fractions)
     if is_traced(rounded) or not rounded.any():
         return rounded.any(0), ""
@@ -246,31 +237,3 @@ def _rounding(model: Model, intervals: Intervals, fractions: Array) -> tuple[Any
 def _rounded_away(model: Model, intervals: Intervals, fractions: Array) -> Array:
     """(2, intervals): whether the working precision is too coarse for the bridges at either end."""
     return is_too_coarse(model, intervals.ends, intervals.duration / 4, intervals.duration * (fractions**2).sum())
-
-
-def _jobs_for(request: Request, plan: BridgePlan | None) -> list[Job]:
-    if plan is None:
-        return plan_jobs(request) if request.traced else recent_jobs(request)
-    with contextlib.nullcontext() if request.traced or is_traced(plan) else jax.core.eval_context():
-        return list(planned_jobs(request, plan))
-
-
-def _warn_if_handed_over(request: Request, jobs: list[Job]) -> None:
-    if request.method != "auto" and (count := sum(len(j.rows) for j in jobs if j.method.name != request.method)):
-        warn(
-            f"method={request.method!r} cannot serve {count} of {request.size} intervals: "
-            f'{METHODS[request.method].declines}. method="auto" draws them instead, as info.method shows.'
-        )
-
-
-def _made_safe(request: Request, plan: BridgePlan | None) -> Request:
-    """A traced request whose bad intervals are marked and replaced, and which refuses derivatives that it lacks."""
-    model, intervals = request.model, request.intervals
-    methods = candidates(request) if plan is None else [METHODS[group.method] for group in plan.groups]
-    if not all(method.differentiable for method in methods):
-        model, intervals = underivable((model, intervals), _NO_DERIVATIVE)
-    if is_general(model):
-        return request._replace(model=model, intervals=intervals, status=input_status(model, intervals))
-    valid = valid_intervals(model, intervals)
-    intervals = with_stand_ins(intervals, valid, default_centre(model))
-    return request._replace(model=model, intervals=intervals, status=flagged(0, ~valid, Status.INVALID_INPUT))

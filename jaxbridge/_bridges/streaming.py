@@ -80,14 +80,19 @@ class Tiling:
         options: dict[str, Any],
     ) -> None:
         self.key, self.model = as_key(key), model
-        self.options = {name: value for name, value in options.items() if name != "start_time"}
-        grid = (options.get(name) for name in ("num_steps", "times", "start_time"))
+        self.options = {name: value for name, value in options.items() if name not in ("start_time", "at")}
+        grid = (options.get(name) for name in ("num_steps", "times", "start_time", "at"))
         self.request = as_request(model, start, end, duration, *grid)
         self.samples = check_count("num_samples", num_samples)
         default = max(_CHUNK_VALUES // self.request.values, 1)
         self.chunk_size = check_count("chunk_size", default if chunk_size is None else chunk_size)
         self.layout = Layout(self.request.size, self.samples, self.chunk_size)
-        given = {"start": start, "end": end, "duration": duration, "start_time": options.get("start_time")}
+        given = {
+            "start": start,
+            "end": end,
+            "duration": duration,
+        }
+        given |= {name: options.get(name) for name in ("start_time", "at")}
         self.ends = {name: as_numbers(name, value) for name, value in given.items() if value is not None}
 
     def draw(self, index: int, device: Any = None) -> Chunk:
@@ -97,6 +102,7 @@ class Tiling:
         for name, value in self.ends.items() if batch else ():
             if name in ("start", "end") or value.ndim or self.options.get("times") is None:
                 last = self.request.grid.state_shape if name in ("start", "end") else ()
+                last = value.shape[-1:] if name == "at" else last
                 places = np.unravel_index(np.arange(intervals.start, intervals.stop), batch)
                 ends[name] = np.broadcast_to(value, batch + last)[places]
         options = {**self.options, "num_samples": samples.stop - samples.start, "progress": False}

@@ -75,7 +75,7 @@ def mesh_through(fractions: Array, *, level: int = 0, even: bool = False, graded
     left, places = left[order], xp.argsort(order)[: len(fractions)].astype(xp.int32)
     steps, noisy = left[:-1] - left[1:], xp.arange(2, len(left) + 1) < len(left)
     blurred = xp.minimum(4 / level, xp.minimum(shown[-1], 0.5) if graded else 0.5)
-    return Mesh(1 - left, steps, xp.sqrt(steps) * noisy, closing, blurred), places
+    return Mesh(1 - left, steps, xp.sqrt(xp.maximum(steps, 1e-30)) * (noisy & (steps > 0)), closing, blurred), places
 
 
 def padded_mesh(mesh: Mesh) -> Mesh:

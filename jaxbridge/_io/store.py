@@ -300,6 +300,7 @@ def load_bridges(path: str | os.PathLike, *, verify: bool | None = None) -> Stor
         times = from_plain(content["times"])
     else:
         times = np.multiply.outer(from_plain(job["ends"]["duration"]), np.linspace(0, 1, content["num_steps"] + 1))
+        times = from_plain(job["ends"]["at"]) if "at" in job["ends"] else times
         times = times + np.asarray(from_plain(job["ends"].get("start_time", 0.0)))[..., None]
     times = np.broadcast_to(times, (*job["batch"], times.shape[-1]))
     return StoredBridges(arrays["paths"], times, arrays["status"], arrays.get("log_weights"), content)

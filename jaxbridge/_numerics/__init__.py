@@ -7,12 +7,26 @@ from .chains import MOST_BURN_IN, TRIAL_STEPS, Pool, accepts, run_chains, thinni
 from .diagnostics import autocorrelation_by_lag, effective_sample_size, log_mean_weight, r_hat, weight_efficiency
 from .elementary import decay, slope
 from .fill import brownian_fill
-from .interpolation import clamped, cubic_weights, find_cell, hermite, linear, linear_in_each, quadratic, reflect, take
+from .interpolation import (
+    clamped,
+    cubic_weights,
+    find_cell,
+    hermite,
+    linear,
+    linear_in_each,
+    neighbours,
+    quadratic,
+    reflect,
+    stencil,
+    take,
+)
+from .inversion import log_integral, quantile_position
 from .laplace import contour, find_saddle, log_inverse
 from .matrices import (
     applied,
     conditioned,
     inverse_root,
+    log_gram,
     lower_root,
     matmul,
     measured,

@@ -1,8 +1,10 @@
 """Look-ups in tables. Positions count nodes, and are clamped to the table."""
 
+import math
+
 import numpy as np
 
-from .._runtime import Array, constant, on_cpu, on_host, xp
+from .._runtime import Array, constant, on_cpu, on_host, power_of_two, xp
 
 
 def take(table: Array, index: Array) -> Array:
@@ -10,6 +12,15 @@ def take(table: Array, index: Array) -> Array:
     if on_host():
         return table[index]
     return xp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def neighbours(table: Array, index: Array, count: int) -> list[Array]:
+    """The `count` entries of the flattened table from each `index` on.
+
+    If its size is a power of two, masking the index shows XLA that it need not clamp, which halves the cost.
+    """
+    mask = np.uint32(power_of_two(table.size) - 1)
+    return [take(table.ravel(), (index.astype(xp.uint32) + np.uint32(k)) & mask) for k in range(count)]
 
 
 def linear(table: Array, position: Array) -> Array:
@@ -59,17 +70,22 @@ def hermite(points: Array, nodes: Array, values: Array, slopes: Array) -> Array:
     return values[cell] + t * (rise + (1 - t) * cubic)
 
 
+def _lagrange_weights(t: Array, count: int = 4) -> list[Array]:
+    """Of an even number of nodes, of which the middle two are at 0 and 1."""
+    nodes = range(1 - count // 2, 1 + count // 2)
+    return [math.prod((t - j) * (1 / (i - j)) for j in nodes if j != i) for i in nodes]
+
+
 def cubic_weights(position: Array) -> tuple[Array, Array]:
     """The four nodes around each position (not clamped) and their Lagrange weights."""
     below = xp.floor(constant(position))
-    t = position - below
-    weights = [
-        -t * (t - 1) * (t - 2) / 6,
-        (t + 1) * (t - 1) * (t - 2) / 2,
-        -(t + 1) * t * (t - 2) / 2,
-        (t + 1) * t * (t - 1) / 6,
-    ]
-    return below.astype(xp.int32)[..., None] + xp.arange(-1, 3), xp.stack(weights, axis=-1)
+    return below.astype(xp.int32)[..., None] + xp.arange(-1, 3), xp.stack(_lagrange_weights(position - below), axis=-1)
+
+
+def stencil(position: Array, size: int, count: int = 4) -> tuple[Array, list[Array]]:
+    """The first of the `count` nearest of `size` nodes, and their Lagrange weights."""
+    below = xp.clip(position.astype(xp.int32), count // 2 - 1, size - 1 - count // 2)
+    return below - (count // 2 - 1), _lagrange_weights(position - below, count)
 
 
 def reflect(x: Array, lower: Array | float, upper: Array | float) -> Array:

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._runtime import Array
+from .._runtime import Array, materialised
 
 _WRITTEN_OUT = 4  # the longest sum that is faster as a formula than as a library's product
+_GRAM_BLOCK = 16  # rows, which may be a deviation apart before float32 overflows
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -120,3 +121,21 @@ def positive_part(matrix: Array) -> Array:
     sign = lax.scan(sharpen, lax.stop_gradient(matrix / norm), length=16)[0]
     kept = (identity + sign) / 2
     return product(product(kept, matrix), kept) + 4e-4 * norm * identity
+
+
+def log_gram(logs: Array) -> Array:
+    """The log of A Aᵀ from that of A, for a stack of kernels whose entries span far more than the precision's range.
+
+    Two far rows overlap only where both would underflow. So for each two blocks of rows, the columns are scaled to
+    make the blocks' middle rows equal, and each row is divided by its entry where those overlap most.
+    """
+    blocks = logs.reshape(len(logs), -1, _GRAM_BLOCK, logs.shape[-1])
+    middles = lax.stop_gradient(blocks[:, :, _GRAM_BLOCK // 2])
+    meetings = jnp.argmax(middles[:, :, None] + middles[:, None], -1)
+    tilted = blocks[:, :, None] - (middles[:, :, None] - middles[:, None])[:, :, :, None] / 2
+    levels = jnp.take_along_axis(lax.stop_gradient(tilted), meetings[..., None, None], -1, mode="promise_in_bounds")
+    terms = jnp.exp(jnp.minimum(tilted - levels, 80))
+    sums = jnp.einsum("nabik,nbajk->nabij", terms, terms, precision=lax.Precision.HIGHEST)
+    # In one kernel with the change of layout, the logarithms would be taken one by one.
+    result = materialised(lambda: jnp.log(jnp.clip(sums, 0.5, 1e38)) + levels, meetings.ravel()[0] + 1)
+    return (result.swapaxes(2, 3) + levels[..., 0].transpose(0, 2, 1, 3)[:, :, None]).reshape(logs.shape)

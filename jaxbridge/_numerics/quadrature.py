@@ -33,7 +33,8 @@ def running_sum(increments: Array) -> Array:
 def sum_outward(increments: Array) -> Array:
     """Cumulative sums that are zero at the middle node, so that huge far terms cost no precision."""
     left, right = xp.split(increments, 2)
-    return xp.concatenate([-xp.cumsum(left[::-1])[::-1], running_sum(right)])
+    sums = running_sum(xp.stack([-left[::-1], right]))
+    return xp.concatenate([sums[0, :0:-1], sums[1]])
 
 
 def endless_mesh(origin: Array, first_step: Array, size: int) -> Array:

@@ -50,9 +50,11 @@ from .precision import (
 from .progress import progress_bar, shows_wait
 from .records import (
     Array,
+    Deferred,
     capacity,
     from_chunks,
     in_chunks,
+    lazy_record,
     padded_indices,
     padded_rows,
     power_of_two,

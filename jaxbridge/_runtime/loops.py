@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from .records import Array
@@ -56,24 +57,31 @@ def tile_rows(rows: int) -> int:
     return min(tuning().tile_rows, rows)
 
 
-def in_tiles(function: Callable[[Array], _T], result: _T, wanted: Array, axis: int = 0) -> _T:
-    """Fill the rows of `result` by `function(first row)`, a tile at a time, until the first `wanted` are done."""
-    rows = jax.tree.leaves(result)[0].shape[axis]
-    if (width := tile_rows(rows)) == rows:
+def in_tiles(function: Callable[[Array], _T], result: _T, wanted: Array, width: int = 0) -> _T:
+    """Fill the rows of `result` by `function(first row)`, a tile at a time, until the first `wanted` are done.
+
+    None wants all, by a loop of fixed length, as derivatives need.
+    """
+    rows = len(jax.tree.leaves(result)[0])
+    if (width := width or tile_rows(rows)) == rows:
         return function(0)
 
     def add_tile(index: Array, result: _T) -> _T:
-        return jax.tree.map(lambda old, new: with_slice(old, new, index * width, axis), result, function(index * width))
+        return jax.tree.map(lambda old, new: with_slice(old, new, index * width), result, function(index * width))
 
+    if wanted is None:
+        return lax.fori_loop(np.int32(0), np.int32(rows // width), add_tile, result)
     return lax.fori_loop(jnp.int32(0), lax.div(jnp.int32(wanted) + (width - 1), jnp.int32(width)), add_tile, result)
 
 
-def materialised(function: Callable[[Array], Array], shape: tuple[int, ...], dtype: Any, one: Array) -> Array:
-    """`function(0)`, computed by a kernel of its own. `one` is the number 1, which the compiler must not know.
+def materialised(function: Callable[[], Array], positive: Array) -> Array:
+    """`function()`, computed by a kernel of its own. The compiler must not know that the number is `positive`.
 
-    XLA's CPU back end fuses across optimisation barriers, and then runs random draws as scalar code. It does
-    not fuse across the end of a loop.
+    XLA's CPU back end fuses across optimisation barriers. It then runs random draws as scalar code, and repeats the
+    work for each look-up in the result. It does not fuse across a branch.
     """
     if not on_cpu():
-        return lax.optimization_barrier(function(0))
-    return lax.fori_loop(jnp.int32(0), one, lambda zero, _: function(zero), jnp.zeros(shape, dtype))
+        return lax.optimization_barrier(function())
+    function = jax.jit(function)  # so that it is traced once
+    result = jax.eval_shape(function)
+    return lax.cond(positive > 0, function, lambda: jnp.zeros(result.shape, result.dtype))

@@ -25,6 +25,36 @@ def record(cls: type[_T]) -> type[_T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False, repr=not inherits_repr)(cls))
 
 
+class Deferred:
+    """What a `lazy_record` holds in place of a field's `value`, which is worked out when the field is read."""
+
+    @property
+    def value(self) -> Any:
+        raise NotImplementedError
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def lazy_record(cls: type[_T]) -> type[_T]:
+    """A `record` whose fields may be `Deferred`. As a pytree it holds them as they are."""
+    own: Any = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+    data, fixed = ([f.name for f in dataclasses.fields(own) if bool(f.metadata) == kind] for kind in (False, True))
+
+    def read(self: Any, name: str) -> Any:
+        held = object.__getattribute__(self, name)
+        return held.value if isinstance(held, Deferred) else held
+
+    def flatten(self: Any) -> tuple[list, tuple]:
+        held = vars(self)
+        return [(jax.tree_util.GetAttrKey(name), held[name]) for name in data], tuple(held[name] for name in fixed)
+
+    def unflatten(statics: tuple, children: Any) -> Any:
+        return own(**dict(zip(data + fixed, (*children, *statics), strict=True)))
+
+    own.__getattribute__ = read
+    jax.tree_util.register_pytree_with_keys(own, flatten, unflatten)
+    return own
+
+
 def to_host(tree: _T) -> _T:
     return jax.tree.map(np.asarray, tree)
 

@@ -1,12 +1,17 @@
 """Host checks that states suit a model."""
 
+import functools
+
+import jax.numpy as jnp
 import numpy as np
 
-from .._runtime import Array, first_entry, hybrid, is_traced, xp
+from .._runtime import Array, compiled, first_entry, float_type, hybrid, is_traced, over_batches, xp
 from .._sde import Model, absorbed_side, check_domain, period_of
 from .coefficients import coefficients_at
 from .measures import speed_measure_is_finite
 from .window import Window
+
+_MANY_STATES, _A_CALL = 2**15, 2**18  # So many repay a program that judges them on the device.
 
 
 def check_states(model: Model, name: str, states: np.ndarray) -> None:
@@ -21,6 +26,10 @@ def check_states(model: Model, name: str, states: np.ndarray) -> None:
             f"The diffusion coefficient of a periodic model must be the same at both ends of its domain, "
             f"{model.domain}. Check that the domain is one period of it."
         )
+    if states.size > _MANY_STATES and all(
+        over_batches(functools.partial(_are_usable, model, states.ravel()), states.size, _A_CALL)
+    ):
+        return
     (drift, sigma), alive = coefficients_at(model, states)[:2], absorbed_side(model, states) == 0
     if (bad := alive & ~((sigma > 0) & np.isfinite(sigma))).any():
         raise ValueError(
@@ -32,6 +41,16 @@ def check_states(model: Model, name: str, states: np.ndarray) -> None:
             f"The drift is {drift[bad][0]:g} at {first_entry(name, states, bad)}, but must be finite. "
             "Check the parameters and the model's domain."
         )
+
+
+def _are_usable(model: Model, states: np.ndarray, rows: np.ndarray, _: int) -> Array:
+    return _all_usable(model, states[rows].astype(float_type()))
+
+
+@compiled
+def _all_usable(model: Model, states: Array) -> Array:
+    sigma = model.diffusion(states)
+    return jnp.all((sigma > 0) & jnp.isfinite(sigma + model.drift(states)) | (absorbed_side(model, states) != 0))
 
 
 @hybrid

@@ -81,12 +81,12 @@ def chart_cover(
     resolved = np.asarray(part.status) == Status.OK
     if resolved.any():
         yield part.only(resolved)
-    for rest in [rows[~resolved]] if resolved.any() else _halves(own, rows):
+    for rest in [rows[~resolved]] if resolved.any() else halves(own, rows):
         if len(rest):
             yield from chart_cover(model, intervals, rest, free, depth + 1)
 
 
-def _halves(intervals: Intervals, rows: np.ndarray) -> list[np.ndarray]:
+def halves(intervals: Intervals, rows: np.ndarray) -> list[np.ndarray]:
     """Split by duration if those differ much, else by place."""
     durations = np.log(intervals.duration)
     if np.ptp(durations) > np.log(30):
@@ -117,7 +117,7 @@ def lattice_cover(
         yield result, done
     # Fewer intervals have a narrower window, and so finer cells.
     if depth < _DEEPEST_LATTICE_SPLIT and len(rows) > 1 and (done.any() or np.isinf(errors).any()):
-        rests, depth = [rows[~done]] if done.any() else _halves(own, rows), depth + 1
+        rests, depth = [rows[~done]] if done.any() else halves(own, rows), depth + 1
     else:
         rests, cells = [rows[~done]], 2 * cells
     for rest in rests:

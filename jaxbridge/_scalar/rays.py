@@ -6,7 +6,7 @@ import numpy as np
 
 from .._numerics import endless_mesh, graded_mesh, integrate, log_mean_exp_linear, running_sum
 from .._runtime import Array, float_type, log_sum_exp, xp
-from .._sde import Model
+from .._sde import Model, is_additive
 from .coefficients import coefficients_at, integrands
 
 _TAIL_PARTS = 32  # a ray's tail is the last 1/32 of its nodes
@@ -55,10 +55,10 @@ def outward_nodes(model: Model, origins: Array, first_steps: Array, size: int, d
 def survey(model: Model, x: Array) -> Rays:
     lengths, rises = integrate(lambda x: integrands(model, x), x[..., :-1], xp.diff(x))
     own_drift, sigma, _, drift, potential = coefficients_at(model, x)
-    distance = running_sum(xp.abs(lengths))
+    distance = xp.abs(x - x[..., :1]) / sigma if is_additive(model) else running_sum(xp.abs(lengths))
     log_speed = running_sum(rises) - xp.log(sigma / sigma[..., :1])
     valid = (sigma > 0) & xp.isfinite(distance + log_speed + drift)
-    last = xp.maximum(xp.sum(xp.cumsum(~valid, axis=-1) == 0, axis=-1, keepdims=True) - 1, 0)
+    last = xp.maximum(xp.where(valid, x.shape[-1], xp.arange(x.shape[-1])).min(-1, keepdims=True) - 1, 0)
 
     def at(values: Array, index: Array) -> Array:
         return xp.take_along_axis(values, xp.minimum(index, x.shape[-1] - 1), axis=-1)

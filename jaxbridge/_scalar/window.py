@@ -57,8 +57,13 @@ def _free_reach(rays: Rays, duration: Array) -> Array:
 
 
 @hybrid
-def find_window(model: Model, states: Array, durations: Array, *, free: bool = False) -> Window:
-    """The window for bridges between any of `states`, or for `free` paths that start at them."""
+def find_window(
+    model: Model, states: Array, durations: Array, *, free: bool = False, finite_speed: bool | None = None
+) -> Window:
+    """The window for bridges between any of `states`, or for `free` paths that start at them.
+
+    `finite_speed` says whether the speed measure is, if that is known.
+    """
     model, states, durations = constant((model, states, durations))
     hull = evaluable(model, xp.stack([states.min(), states.max()]))
     room = xp.minimum(hull - model.domain[0], model.domain[1] - hull)
@@ -70,9 +75,10 @@ def find_window(model: Model, states: Array, durations: Array, *, free: bool = F
 
     reached = _free_reach(rays, durations.max()) if free else _bridge_reach(rays, inner, durations.max())
     # A bridge that must survive, or wind, is not held within the bulk of the speed measure. A free path is.
-    finite_speed = has_finite_speed(rays) if reflects(model) else xp.asarray(free)
+    finite_speed = finite_speed if reflects(model) else free
+    is_held = has_finite_speed(rays) if finite_speed is None else xp.asarray(finite_speed)
     climbed = running_max(running_max(rays.log_speed) - rays.log_speed)
-    reached &= ~finite_speed | (climbed < _NEGLIGIBLE)
+    reached &= ~is_held | (climbed < _NEGLIGIBLE)
     edge = xp.max(xp.where(reached, xp.arange(1, _RAY_NODES + 1), 1), axis=1)
     faults = xp.append(xp.where(edge > rays.last, rays.fault, xp.nan), inner.fault)
     edge = xp.minimum(edge, rays.last)
@@ -94,4 +100,4 @@ def find_window(model: Model, states: Array, durations: Array, *, free: bool = F
     measure = running_sum(weights)
     places = xp.interp(xp.linspace(0, measure[-1], _MESH_NODES), measure, xp.arange(len(nodes), dtype=float))
     mesh = with_ends(linear(nodes, places), nodes[0], nodes[-1])
-    return constant(Window(mesh, walls, finite_speed, faults[xp.argmin(xp.isnan(faults))], free))
+    return constant(Window(mesh, walls, is_held, faults[xp.argmin(xp.isnan(faults))], free))

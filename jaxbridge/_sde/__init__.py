@@ -7,7 +7,7 @@ from .coefficients import check_indices
 from .covariates import CALLED, Covariate
 from .dates import first_year, in_years
 from .degrees import AFFINE, CONSTANT, degree
-from .intervals import Intervals, flat_intervals, valid_intervals, with_stand_ins
+from .intervals import Intervals, flat_intervals, hull, valid_intervals, with_stand_ins
 from .model import (
     Model,
     check_model,

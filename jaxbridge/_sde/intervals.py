@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime import Array, hybrid, record, xp
+from .._runtime import Array, array_module, hybrid, record, xp
 from .model import Model
 from .states import absorbed_side
 from .traits import unrolled
@@ -21,6 +21,7 @@ class Intervals:
     change: Array  # end - start, taken before they were rounded
     duration: Array
     start_time: Array = None  # for a general model, or where the intervals' clocks differ
+    at: Array = None  # (intervals, points): the elapsed times that are asked for, if each has its own
 
     @property
     def ends(self) -> Array:
@@ -39,6 +40,13 @@ def flat_intervals(
     return Intervals(*states, *(xp.broadcast_to(own, batch).ravel() for own in times))
 
 
+def hull(intervals: Intervals) -> tuple[Array, Array]:
+    """The least and the greatest state, and likewise duration."""
+    numbers, columns = array_module(intervals), (intervals.start, intervals.end, intervals.duration)
+    lows, highs = (numbers.stack([extreme(own) for own in columns]) for extreme in (numbers.min, numbers.max))
+    return numbers.stack([lows[:2].min(), highs[:2].max()]), numbers.stack([lows[2], highs[2]])
+
+
 def valid_intervals(model: Model, intervals: Intervals) -> Array:
     """What the host's checks would let through."""
     ends, (lower, upper) = intervals.ends, unrolled(model).domain
@@ -52,8 +60,8 @@ def with_stand_ins(intervals: Intervals, kept: Array, fallback: float) -> Interv
     """Traced intervals with the others replaced by a `kept` one, so that they cannot spoil a shared table."""
 
     def replaced(column: Array, default: float) -> Array:
-        return jnp.where(kept, column, jnp.where(kept.any(), jnp.asarray(column)[jnp.argmax(kept)], default))
+        stand_in = jnp.where(kept.any(), jnp.asarray(column)[jnp.argmax(kept)], default)
+        return jnp.where(kept.reshape(-1, *[1] * (column.ndim - 1)), column, stand_in)
 
-    return jax.tree.map(
-        replaced, intervals, Intervals(fallback, fallback, 0.0, 1.0, None if intervals.start_time is None else 0.0)
-    )
+    optional = (None if own is None else 0.0 for own in (intervals.start_time, intervals.at))
+    return jax.tree.map(replaced, intervals, Intervals(fallback, fallback, 0.0, 1.0, *optional))

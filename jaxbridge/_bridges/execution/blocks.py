@@ -20,7 +20,7 @@ from ..._runtime import (
     widened,
 )
 from ..._scalar import ROUNDING_OF_SPREAD
-from ..._sde import Status, flagged
+from ..._sde import Intervals, Status, flagged
 from ..methods import Draws, Job
 from ..request import Grid
 from .slots import PER_ROW
@@ -60,11 +60,18 @@ def _kept(grid: Grid, job: Job, paths: Array, drawn: Array) -> tuple[Array, Arra
         lost = ((spread > 1e-5 * rounding) & (rounding > ROUNDING_OF_SPREAD * spread)).any(1)
         return kept.astype(paths.dtype), lost[owner.astype(int)].reshape(len(kept), -1).astype(paths.dtype)
 
-    since = job.intervals.duration[:, None] * grid.elapsed
+    at = job.intervals.at
+    since = job.intervals.duration[:, None] * grid.elapsed if at is None else jnp.pad(at, [(0, 0), (1, 1)])
     inputs = grid.first_time, since + job.intervals.start_time[:, None] if grid.staggered else since, paths
     if not grid.late:
         return apply(*inputs), 0
     return call_in_float64(apply_and_round, *inputs, job.owners.astype(paths.dtype), drawn.astype(paths.dtype))
+
+
+def _pinned_at_own_times(paths: Array, intervals: Intervals, grid: Grid) -> Array:
+    at = intervals.at.reshape(len(paths), 1, -1, *[1] * len(grid.state_shape))
+    start, end = (own.reshape(len(paths), 1, 1, *grid.state_shape) for own in intervals.ends)
+    return jnp.where(at <= 0, start, jnp.where(at >= intervals.duration.reshape(-1, *[1] * (at.ndim - 1)), end, paths))
 
 
 def _diagnosed(draws: Draws, shape: BlockShape, length: Array) -> Draws:
@@ -107,9 +114,16 @@ def _draw_block(seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
         status = flagged(status, overflowed, Status.NOT_FINITE)
         paths = grid.pinned(jnp.arange(paths.shape[-1]), paths, *job.intervals.ends[..., None, None])
     paths, missing = paths[:, :, slice(*grid.shown)], status >= Status.NO_MEETING
+    if job.intervals.at is not None:
+        paths = _pinned_at_own_times(paths, job.intervals, grid)
     if grid.keep is not None:
         wanted = jnp.arange(shape.samples) < jnp.minimum(job.remaining, shape.chains * job.draws_in_use)[:, None]
         paths, rounded = _kept(grid, job, paths, ~missing & wanted)
         status = flagged(status, rounded > 0, Status.UNRESOLVED)
-    log_weights = jnp.where(missing, -jnp.inf, 0.0 if draws.log_weights is None else draws.log_weights)
-    return draws._replace(paths=paths, status=status, log_weights=log_weights if job.options.weighted else None)
+    options, log_weights = (
+        job.options,
+        jnp.where(missing, -jnp.inf, 0.0 if draws.log_weights is None else draws.log_weights),
+    )
+    return draws._replace(
+        paths=paths, status=status, log_weights=log_weights if options.weighted or options.scored else None
+    )

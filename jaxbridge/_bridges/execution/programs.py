@@ -52,16 +52,25 @@ def _blanked(block: Draws) -> Draws:
 
 
 def _drawn_in_place(
-    seed: Array, job: Job, grid: Grid, into: Draws, shape: BlockShape, devices: Devices, alone: bool, skips: bool
+    seed: Array,
+    job: Job,
+    grid: Grid,
+    into: Draws,
+    shape: BlockShape,
+    devices: Devices,
+    alone: bool,
+    layout: ResultLayout,
 ) -> Draws:
     """`into` with this job's rows drawn. Each block goes straight to its place, so the result never stands twice."""
     (size, samples), count = into.status.shape, len(job.status)
     each, job = -(-samples // shape.samples), job.mapped(jnp.asarray)
     blocks = -(-count * each // shape.slots)
+    has_fixed_loops = layout.traced and job.method.differentiable
     order = jnp.argsort(jnp.where(job.status == SKIPPED, jnp.inf, job.cost)) if blocks > 1 else jnp.arange(count)
 
     def block_job(job: Job, order: Array, index: Array) -> Job:
-        return in_slots(job, order, index * shape.slots + jnp.arange(shape.slots), samples, shape)
+        own = in_slots(job, order, index * shape.slots + jnp.arange(shape.slots), samples, shape)
+        return dataclasses.replace(own, slots_in_use=None) if has_fixed_loops else own
 
     def draw(shared: tuple, index: Array) -> Draws:
         seed, job, order, grid = shared
@@ -86,7 +95,8 @@ def _drawn_in_place(
         by_slot = jax.tree.map(lambda x: x[: count * each], block[PER_ROW:])
     else:
         by_slot = jax.tree.map(lambda x: jnp.ones(count * each, x.dtype), jax.eval_shape(draw, shared, 0)[PER_ROW:])
-        needed = blocks if alone or not skips else -(-jnp.sum(job.status != SKIPPED) * each // shape.slots)
+        is_whole = alone or has_fixed_loops or not layout.skips
+        needed = blocks if is_whole else -(-jnp.sum(job.status != SKIPPED) * each // shape.slots)
         by_row, by_slot = spread_fold(draw, place, shared, (into[:PER_ROW], by_slot), needed, devices)
     status, diagnostics = verdict(job, order, by_slot)
     rows = jnp.where(job.status == SKIPPED, size, job.rows)[order]
@@ -103,7 +113,7 @@ def _draw_jobs(
         alone = into is None and len(jobs) == 1
         into = allocated(grid, layout, jnp.zeros) if into is None else into
         for number, (job, shape) in enumerate(zip(jobs, shapes, strict=True)):
-            into = _drawn_in_place(derive(seed, number), job, grid, into, shape, devices, alone, layout.skips)
+            into = _drawn_in_place(derive(seed, number), job, grid, into, shape, devices, alone, layout)
         return into
 
     return placed(draw, devices)(seed, jobs, grid, into)
@@ -119,5 +129,5 @@ def run_on_devices(
     # Only values on the host can be spread over other processes, or are free to run on any device.
     inputs = inputs if traced else to_host(inputs)
     into = to_host(into) if is_shared(devices) else into
-    drawn = _draw_jobs(*inputs, into, layout_of(request), shapes, devices)
+    drawn = _draw_jobs(*inputs, into, layout_of(request)._replace(traced=traced), shapes, devices)
     return jax.device_put(local(drawn), first_local(devices)) if is_shared(devices) and not traced else drawn

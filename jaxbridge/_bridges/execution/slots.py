@@ -28,10 +28,13 @@ class ResultLayout(NamedTuple):
     samples: int
     weighted: bool
     skips: bool  # whether each job lists all intervals, and skips those of the others
+    traced: bool = False  # whether it is drawn inside the user's program
 
 
 def layout_of(request: Request) -> ResultLayout:
-    return ResultLayout(request.size, request.samples, request.options.weighted, request.traced)
+    return ResultLayout(
+        request.size, request.samples, request.options.weighted or request.options.scored, request.traced
+    )
 
 
 def allocated(grid: Grid, layout: ResultLayout, empty: Callable[..., Any]) -> Draws:

@@ -14,14 +14,14 @@ from ..._runtime import (
     tile_rows,
 )
 from ..._sde import Model
-from ..request import Grid, Request
+from ..request import Grid, Request, own_fractions
 from .interface import Draws, Job, Method
 
 
 class Analytic(Method):
     name = "analytic"
     takes = ("weighted",)
-    automatic = differentiable = True
+    automatic = differentiable = takes_own_times = True
 
     def check(self, model: Model) -> None:
         if model.closed_forms.bridge is None:
@@ -40,13 +40,10 @@ class Analytic(Method):
             own = jax.tree.map(lambda column: slice_of(column, first, width), job.intervals)
             rows = jnp.arange(-(-steps // 2), dtype=jnp.int32)[:, None]
 
-            def draw(zero: Array) -> Array:
-                return normal_pairs(seed, rows + zero, (width,), first)
-
-            pairs = materialised(draw, (len(rows), width), complex, jnp.minimum(wanted, 1))
-            noise, durations = jnp.concatenate([pairs.real, pairs.imag])[:steps], grid.fractions[:, None] * own.duration
+            pairs = materialised(lambda: normal_pairs(seed, rows, (width,), first), job.draws_in_use)
+            fractions = grid.fractions[:, None] if own.at is None else own_fractions(own).T
+            noise, durations = jnp.concatenate([pairs.real, pairs.imag])[:steps], fractions * own.duration
             later = model.closed_forms.bridge(noise, durations, own.start, own.end, model.params)
             return jnp.pad(later, [(1, 0), (0, 0)]).T
 
-        wanted = job.slots_in_use
-        return Draws(in_tiles(draw_tile, jnp.zeros((shape.slots, steps + 1)), wanted)[:, None])
+        return Draws(in_tiles(draw_tile, jnp.zeros((shape.slots, steps + 1)), job.slots_in_use)[:, None])

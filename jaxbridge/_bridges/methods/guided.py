@@ -52,6 +52,9 @@ _UNMIXED = 1e-3  # the distance from the bridge law, in total variation, that a 
 _POOR_EFFICIENCY = 0.03
 _REVIEWED_ROWS = 2**15
 _CPU_COSTS, _ACCELERATOR_COSTS = (5, 6), (0.03, 0.06)  # of a skeleton's point, and of a point shown
+_PILOT_COST = 4000  # of judging an interval, on any device
+# So few samples repay neither judging so many intervals, nor under `jit` compiling this method beside the table.
+_FEW_SAMPLES, _MANY_INTERVALS = 64, 256
 _DEFAULTS = Options()
 
 
@@ -62,8 +65,8 @@ class _Size(NamedTuple):
     proposals: int = 0
 
 
-_UNPLANNED = _Size(24, 12)  # on an accelerator. Intervals that need more are left to the lattice.
-_FEW_INTERVALS = 64  # so many at most, or the lattice might take long
+_UNPLANNED = _Size(24, 12)  # on an accelerator. Intervals that need more are left to the table.
+_FEW_INTERVALS = 64  # so many at most, or the table might take long
 
 
 class _Tables(NamedTuple):
@@ -101,7 +104,9 @@ class Guided(ChartMethod):
     effort = "brisk"
 
     def least_cost(self, request: Request) -> tuple[float, float]:
-        return 0, _cost(request.samples, request.steps, _FEWEST_STEPS, 1)
+        if request.samples <= _FEW_SAMPLES and (request.traced or request.size > _MANY_INTERVALS):
+            return 0, np.inf
+        return 0, _PILOT_COST + _cost(request.samples, request.steps, _FEWEST_STEPS, 1)
 
     def plan(self, request: Request, rows: np.ndarray) -> Iterator[Job]:
         for part in chart_cover(request.model, request.intervals, rows):

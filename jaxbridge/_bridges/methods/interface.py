@@ -11,7 +11,7 @@ import numpy as np
 from ..._numerics import Successes
 from ..._runtime import Array, BlockShape, block_rows, hybrid, is_traced, record, select_rows, static, tuning, xp
 from ..._scalar import Charted, Window, chart_cover, edge_probability, on_chart
-from ..._sde import SKIPPED, Intervals, Model, Status, flagged
+from ..._sde import SKIPPED, Intervals, Model, Status, flagged, period_of
 from ..request import Grid, Options, Request
 
 LAST_RESORT = 1e12  # a factor on the cost of an interval that is to be drawn only if no other method can
@@ -33,7 +33,9 @@ class Job:
     details: Any  # whatever else the method has worked out about each interval
     # In a block, those arrays have a row for each slot, and this counts its interval's samples from that slot on.
     remaining: Array = None
-    slots_in_use: Array = None  # one number: the slots up to the last that has anything to draw
+    # One number: the slots up to the last that has anything to draw. It is None for a differentiable method inside the
+    # user's program, whose loops must then have fixed lengths.
+    slots_in_use: Array = None
     draws_in_use: Array = None  # one number: the draws that each chain is to make, of those it has room for
 
     @property
@@ -93,6 +95,7 @@ class Method:
     automatic = False  # whether "auto" may choose it
     general = False  # whether it serves the models with components or with time, and no others
     differentiable = False  # whether its paths have a derivative in the parameters and the ends
+    takes_own_times = False  # whether it can show each interval at times of its own
     needs_finishing = True  # False if its paths are finite, inside the domain and exact at the ends as drawn
     effort = "full"  # of the compiler, for its blocks
     declines = ""  # why `plan` may leave intervals out, for the user
@@ -111,6 +114,10 @@ class Method:
     def prepare(self, request: Request, rows: Array, window: Any, size: Any) -> Job:
         """The job that `plan` made with this size and window (or `findings`), for the request's parameters and ends."""
         return self.job(request, rows, request.model, size=size)
+
+    def refined(self, request: Request, job: Job, rows: np.ndarray) -> Iterable[Job]:
+        """Jobs that try harder for these `rows`, which proved doubtful when they were drawn. They must run out."""
+        return []
 
     def findings(self, request: Request, job: Job) -> Any:
         """What a plan is to keep of a job that has no window."""
@@ -147,7 +154,7 @@ class Method:
         window: Window | None = None,
         size: Any = 0,
     ) -> Job:
-        intervals, known = select_rows((request.intervals, request.status), rows)
+        intervals, known = request.intervals_at(rows), select_rows(request.status, rows)
         columns = _columns(known, status, float(self.least_cost(request)[1]) if cost is None else cost)
         return Job(self, request.options, size, window, tables, rows, intervals, *columns, details)
 
@@ -171,10 +178,24 @@ class ChartMethod(Method):
         return self.job_on(request, on_chart(request.model, request.intervals, rows, window), size)
 
 
+class AnyBoundaryMethod(Method):
+    """A one-dimensional method that serves reflecting, absorbing and periodic ends alike. Its rows are independent."""
+
+    takes = ("weighted",)
+    automatic = True
+    needs_finishing = False
+    effort = "brisk"
+
+    def edge_probability(self, request: Request, rows: Array, window: Window) -> Array:
+        if period_of(request.model) is None:
+            return super().edge_probability(request, rows, window)
+        return np.zeros(len(rows), np.float32)
+
+
 class GeneralMethod(Method):
     """A method for models with components or with time. A slot holds many rows, which share its interval's guide."""
 
-    automatic = general = True
+    automatic = general = differentiable = takes_own_times = True
     needs_finishing = False
     effort = "brisk"
 

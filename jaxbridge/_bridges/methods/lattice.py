@@ -44,6 +44,7 @@ from .interface import Draws, Job, Method
 TOLERANCE = 0.012  # for the error of a mean or a deviation, in deviations
 _CHECKED_INTERVALS, _TRACED_INTERVALS = 8, 4096
 TRACED_CELLS = 512
+_MOST_INTERVALS = 64  # that "auto" leaves to it for few draws. Each takes a pass of its own.
 _SAME_GAP = 1e-5  # a relative difference that is rounding, and far below a kernel's own resolution in time
 _BATCHED_ENTRIES = 2**24  # of the transition matrices that an accelerator holds for one block
 _MOST_VALUES = 2**24  # of the paths in one block on a CPU
@@ -76,9 +77,11 @@ class LatticeMethod(Method):
 
     def least_cost(self, request: Request) -> tuple[float, float]:
         setup, interval, point, draw = _CPU_COSTS if on_cpu() else _ACCELERATOR_COSTS
-        return setup, interval + request.steps * (point + request.samples * draw)
+        return np.inf if request.traced else setup, interval + request.steps * (point + request.samples * draw)
 
     def plan(self, request: Request, rows: np.ndarray) -> Iterable[Job]:
+        if request.method == "auto" and len(rows) > max(_MOST_INTERVALS, request.samples):
+            return []
         if request.traced:
             return [self.prepare(request, rows, window_for(request.model, request.intervals, False), TRACED_CELLS)]
 

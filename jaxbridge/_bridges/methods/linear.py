@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._general import BLIND_LEVEL, linear_bridges, linear_survey, varies_fast
+from ..._numerics import running_sum
 from ..._runtime import Array, BlockShape, select_rows
 from ..._sde import Intervals, Model, Status, flagged, is_linear
-from ..request import Grid, Request
+from ..request import Grid, Request, own_fractions
 from .interface import Draws, GeneralMethod, Job
 
 
 class Linear(GeneralMethod):
     name = "linear"
     takes = ("weighted",)
-    differentiable = True
 
     def check(self, model: Model) -> None:
         if not is_linear(model):
@@ -43,13 +43,17 @@ class Linear(GeneralMethod):
 
     def draw(self, seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
         model, steps = job.tables, len(grid.fractions)
-        fractions = grid.fractions[:1] if grid.even and not model.time_dependent else grid.fractions
-        pieces = -(-job.size // steps) if grid.even else job.size
+        is_even, slots = grid.even and job.intervals.at is None, jnp.arange(shape.slots, dtype=jnp.uint32)
+        shared = grid.fractions[:1] if is_even and not model.time_dependent else grid.fractions
+        pieces = -(-job.size // steps) if is_even else job.size
 
-        def for_slot(number: Array, interval: Intervals) -> Array:
+        def for_slot(number: Array, interval: Intervals, own: Array) -> Array:
             lanes = number * shape.samples + jnp.arange(shape.samples, dtype=jnp.uint32)
-            return linear_bridges(seed, model, interval, grid.elapsed, fractions, pieces, lanes)
+            elapsed, fractions = (grid.elapsed, shared) if own is None else (running_sum(own), own)
+            return linear_bridges(seed, model, interval, elapsed, fractions, pieces, lanes)
 
-        inner = jax.vmap(for_slot)(jnp.arange(shape.slots, dtype=jnp.uint32), job.intervals)
+        inner = jax.vmap(for_slot)(
+            slots, job.intervals, None if job.intervals.at is None else own_fractions(job.intervals)
+        )
         paths = self.with_ends(inner, job, grid)
         return Draws(paths, flagged(0, ~jnp.isfinite(inner[:, :1].sum((1, 3))), Status.NOT_FINITE))

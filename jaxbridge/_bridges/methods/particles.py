@@ -39,9 +39,9 @@ from ..._general import (
     within_reach,
 )
 from ..._numerics import derive, uniforms
-from ..._runtime import Array, BlockShape, float_type, hybrid, on_cpu, select_rows, to_host, xp
+from ..._runtime import Array, BlockShape, constant, float_type, hybrid, on_cpu, select_rows, to_host, xp
 from ..._sde import Intervals, Model, Status, flagged
-from ..request import Grid, Request
+from ..request import Grid, Options, Request, own_fractions
 from .interface import Draws, GeneralMethod, Job
 
 _POOL_FOR_BIAS = 128  # times the weights' variance. A row's law is then off by about a hundredth of a deviation.
@@ -102,11 +102,10 @@ class Particles(GeneralMethod):
         return self._job(request, rows, found, size).with_flag(~fits, Status.OUTSIDE_PLAN)
 
     def _job(self, request: Request, rows: Array, found: Findings, size: Size) -> Job:
-        grid, substeps = request.grid, request.options.substeps
-        level = size.level if substeps is None else substeps * request.steps
-        mesh, places = mesh_through(grid.fractions, level=level, even=grid.even, graded=bool(size.graded))
+        is_even = request.grid.even and request.intervals.at is None
+        mesh, places = _mesh_for(request.options, size, request.grid.fractions, is_even)
         tables = Tables(request.model, mesh, places, elapsed_at(size.level).astype(float_type()))
-        status = flagged(found.status, level < size.level, Status.COARSE_STEP)
+        status = flagged(found.status, _level(request.options, size, request.steps) < size.level, Status.COARSE_STEP)
         return self.job(request, rows, tables, status, found, size=size)
 
     def block_shape(self, job: Job, request: Request) -> BlockShape:
@@ -118,20 +117,23 @@ class Particles(GeneralMethod):
         return shape._replace(slots=min(shape.slots, lanes))
 
     def draw(self, seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
-        (model, mesh, places, elapsed), rows, weighted = job.tables, shape.samples, job.options.weighted
+        (model, *shared, elapsed), rows, weighted = job.tables, shape.samples, job.options.weighted
         pool = rows if weighted else job.size.pool(rows)
         width = np.gcd(pool, _CPU_WIDTH).item() if on_cpu() else pool
 
-        def for_slot(number: Array, interval: Intervals, found: Findings, turn: Array) -> tuple[Array, ...]:
+        def for_slot(
+            number: Array, interval: Intervals, found: Findings, turn: Array, fractions: Array
+        ) -> tuple[Array, ...]:
+            mesh, places = shared if fractions is None else _mesh_for(job.options, job.size, fractions, False)
+            mesh = dataclasses.replace(mesh, differentiable=job.slots_in_use is None)
             guide = found.guide or guide_along(model, interval, mesh, regridded(found.routes, elapsed, mesh.elapsed))
             inputs = (seed, model, interval, mesh, guide, found.routes.log_share)
             lanes = jnp.arange(pool, dtype=jnp.uint32)
             chosen = lanes
             if not weighted:
-                pooled = lax.map(
-                    lambda own: propose(*inputs, number * pool + own).log_weights, lanes.reshape(-1, width)
-                )
-                chosen = _resampled(pooled := pooled.ravel(), rows, turn)
+                weigh = jax.checkpoint(lambda own: propose(*inputs, number * pool + own).log_weights)
+                pooled = lax.map(weigh, lanes.reshape(-1, width))
+                chosen = _resampled(constant(pooled := pooled.ravel()), rows, turn)
             drawn = propose(*inputs, number * pool + chosen, observe=lambda offsets, *_: offsets)
             offsets = unpacked(jax.tree.map(lambda own: own[places[1:]], drawn.records))
             pooled = drawn.log_weights if weighted else pooled
@@ -139,13 +141,18 @@ class Particles(GeneralMethod):
             return guide.anchors[places[1:], None] + offsets, drawn.log_weights, pooled[chosen], _sums(pooled), distinct
 
         numbers, turns = jnp.arange(shape.slots, dtype=jnp.uint32), uniforms(derive(seed, 0), 0, (shape.slots,))
-        inner, log_weights, weighed, sums, distinct = jax.vmap(for_slot)(numbers, job.intervals, job.details, turns)
+        own = None if job.intervals.at is None else own_fractions(job.intervals)
+        inner, log_weights, weighed, sums, distinct = jax.vmap(for_slot)(
+            numbers, job.intervals, job.details, turns, own
+        )
         # A chaotic model could carry the second walk away from the first by its roundings alone.
         status = flagged(0, jnp.abs(log_weights - weighed) > 1 + 1e-4 * jnp.abs(weighed), Status.UNRESOLVED)
         lost = jnp.broadcast_to(sums[0][:, None], weighed.shape) if weighted else weighed
         status = flagged(status, ~(lost > LOST / 2), Status.NOT_FINITE)
         evidence = *sums, jnp.full(shape.slots, float(pool)), jnp.full(shape.slots, 0.0 if weighted else rows)
-        draws = Draws(self.with_ends(inner, job, grid), status, log_weights, evidence=evidence)
+        if job.options.scored:  # A row is picked in proportion to its weight over the pool's mean.
+            log_weights = (log_weights - sums[0][:, None]) - constant(log_weights - sums[0][:, None])
+        draws = Draws(self.with_ends(inner, job, grid), status, log_weights, evidence=constant(evidence))
         return draws._replace(
             tries=evidence[2], successes=evidence[2] * rows / pool, effective_fraction=distinct / (2 - distinct)
         )
@@ -154,10 +161,19 @@ class Particles(GeneralMethod):
         return _review(job.details.log_density, job.details.variance, *evidence)
 
 
+def _level(options: Options, size: Size, steps: int) -> int:
+    return size.level if options.substeps is None else options.substeps * steps
+
+
+def _mesh_for(options: Options, size: Size, fractions: Array, even: bool) -> tuple[Mesh, Array]:
+    return mesh_through(fractions, level=_level(options, size, len(fractions)), even=even, graded=bool(size.graded))
+
+
 def _with_guides(job: Job) -> Job:
     """Unless they would take much memory, the survey's own program gives the guides, which spares compiling another."""
     model, mesh, _, elapsed = job.tables
-    if job.details.routes.centre.size * len(mesh.steps) / len(elapsed) * max(sizes(model)) > _HOST_GUIDES:
+    numbers = job.details.routes.centre.size * len(mesh.steps) / len(elapsed) * max(sizes(model))
+    if numbers > _HOST_GUIDES or job.intervals.at is not None:
         return job
     routes, count = regridded(job.details.routes, elapsed, mesh.elapsed), len(mesh.steps)
     guide = guides_for(model, padded_mesh(mesh), job.intervals, routes, np.arange(len(job.rows)))

@@ -1,4 +1,4 @@
-"""The table of methods. "auto" tries the automatic ones in this order, so the last of those must serve any interval."""
+"""The table of methods. What one of them draws in doubt, "auto" hands on to the automatic ones after it."""
 
 from ..._runtime import check_choice
 from ..._sde import Model, check_reflecting, check_scalar, check_serves_boundaries, is_general, reflects
@@ -10,15 +10,18 @@ from .bounded_lattice import BoundedLattice
 from .crossing import Crossing
 from .ea1 import EA1
 from .guided import Guided
-from .interface import Method
+from .interface import AnyBoundaryMethod, Method
 from .lattice import LatticeMethod
 from .linear import Linear
 from .mcwm import MCWM
 from .particles import Particles
+from .tabulated import Tabulated
 
-_SCALAR = Analytic(), Guided(), Crossing(), LatticeMethod(), EA1(), Approximate(), MCWM()
+_SCALAR = Analytic(), Guided(), Crossing(), Tabulated(), LatticeMethod(), EA1(), Approximate(), MCWM()
 METHODS: dict[str, Method] = {method.name: method for method in (*_SCALAR, Linear(), Particles())}
-_BOUNDED = {method.name: method for method in (BoundedGuided(), BoundedLattice())}  # for models that absorb or wrap
+_BOUNDED = {
+    method.name: method for method in (BoundedGuided(), Tabulated(), BoundedLattice())
+}  # for models that absorb or wrap
 
 
 def methods_for(model: Model) -> list[Method]:
@@ -35,7 +38,8 @@ def method_named(model: Model, name: str) -> Method:
 def check_method(model: Model, name: str, options: Options) -> None:
     """Refuse an unknown method, one for another kind of model, and options that it would ignore."""
     check_choice("method", name, ("auto", *METHODS))
-    check_serves_boundaries(model, name)
+    if name != "auto" and not isinstance(METHODS[name], AnyBoundaryMethod):
+        check_serves_boundaries(model, name)
     if name != "auto" and METHODS[name].general != is_general(model):
         check_scalar(model, f"method={name!r}")
         raise ValueError(f'method={name!r} is for models with dimension= or time_dependent=True. Use method="auto".')

@@ -1,8 +1,8 @@
 """The one policy by which methods get their intervals, on the host and under `jit`.
 
-The methods are asked in turn. Each plans the intervals where it might beat the best offer so far, and an
-interval goes to the cheapest offer that is beyond doubt. On the host a job then holds only its own intervals.
-Under `jit` shapes are fixed, so every job lists all intervals and skips those of the others.
+The methods are asked in turn, from the one that might be cheapest. Each plans the intervals where it might beat the
+best offer so far, and an interval goes to the cheapest offer that is beyond doubt. On the host a job then holds only
+its own intervals. Under `jit` shapes are fixed, so every job lists all intervals and skips those of the others.
 """
 
 import dataclasses
@@ -22,14 +22,20 @@ _DOUBTFUL, _MISSING = 1e33, 1e35  # costs above that of any sound offer
 
 
 def candidates(request: Request) -> list[Method]:
-    """The method asked for, or those that "auto" is to try."""
+    """The method asked for, or those that "auto" may try, in the table's order."""
     if request.method != "auto":
         return [method_named(request.model, request.method)]
-    costs = {method: method.least_cost(request) for method in methods_for(request.model) if method.automatic}
-    # The last one serves any interval, so nothing dearer is worth planning. Nothing beats one that is free.
-    ceiling = sum(list(costs.values())[-1])
-    free = [method for method, cost in costs.items() if sum(cost) == 0]
-    return free[:1] or [method for method, (_, each) in costs.items() if each <= ceiling]
+    able = [
+        method
+        for method in methods_for(request.model)
+        if method.automatic
+        and (method.differentiable or not request.needs_derivative)
+        and (method.takes_own_times or request.intervals.at is None)
+    ]
+    costs = {method: sum(method.least_cost(request)) for method in able}
+    return [method for method in able if costs[method] == 0][:1] or [
+        method for method in able if costs[method] < np.inf
+    ]
 
 
 def plan_jobs(request: Request) -> list[Job]:
@@ -47,31 +53,44 @@ def plan_jobs(request: Request) -> list[Job]:
 
 
 def second_choices(request: Request, jobs: list[Job], status: np.ndarray) -> list[Job]:
-    """Jobs of later methods for the intervals whose drawn `status` is worse than their plan foresaw."""
-    methods = candidates(request)
-    failures = [(job, job.rows[status[job.rows] > job.status]) for job in jobs if job.method in methods[:-1]]
-    if not (failed := [methods.index(job.method) for job, rows in failures if len(rows)]):
-        return []
-    return _best_offers(request, np.sort(np.concatenate([rows for _, rows in failures])), methods[max(failed) + 1 :])
+    """Finer jobs, or those of later methods, for the intervals whose drawn `status` is worse than was foreseen."""
+    methods, retries = candidates(request), list[Job]()
+    exhausted: dict[Method, list[np.ndarray]] = {}
+    for job in jobs:
+        drawn = status[job.rows]
+        if not len(rows := job.rows[(drawn > job.status) & (drawn < Status.INVALID_INPUT)]):
+            continue
+        if finer := list(job.method.refined(request, job, rows)):
+            retries += finer
+        elif job.method in methods[:-1]:
+            exhausted.setdefault(job.method, []).append(rows)
+    for method, parts in exhausted.items():
+        retries += _best_offers(request, np.sort(np.concatenate(parts)), methods[methods.index(method) + 1 :])
+    return retries
 
 
 def _best_offers(request: Request, rows: np.ndarray, methods: list[Method]) -> list[Job]:
     if len(methods) == 1:
         return [job for job in methods[0].plan(request, rows) if len(job.rows)]
-    offers: list[Job] = []
+    least = {method: tuple(map(float, method.least_cost(request))) for method in methods}
+    methods = sorted(methods, key=lambda method: least[method][0] + len(rows) * least[method][1])
+    offers, refusals = list[Job](), list[ValueError]()
     costs, owners = np.zeros(request.size, float_type()), np.full(request.size, -1, np.int32)
     costs[rows] = np.inf
     for method in methods:
-        wanted = _could_gain(costs, request.status, *map(float, method.least_cost(request))) if offers else costs > 0
+        if not is_traced(costs) and costs.max() <= least[method][1]:
+            continue
+        wanted = _could_gain(costs, request.status, *least[method]) if offers else costs > 0
         try:
             jobs = _offers(method, request, wanted)
-        except ValueError:  # this method cannot serve the model, and the next one may
-            if method is methods[-1]:
-                raise
+        except ValueError as refusal:  # this method cannot serve the model, and the next one may
+            refusals.append(refusal)
             continue
         for job in jobs:
             costs, owners = _after_offer(costs, owners, len(offers), job.rows, job.status, job.cost)
             offers.append(job)
+    if refusals and not is_traced(owners) and (owners[rows] < 0).any():
+        raise refusals[0]
     jobs = [job.only(select_rows(owners, job.rows) == number) for number, job in enumerate(offers)]
     return [job for job in jobs if len(job.rows)]
 

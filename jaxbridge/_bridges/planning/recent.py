@@ -34,9 +34,8 @@ def recent_jobs(request: Request) -> list[Job]:
         if sum(map(np.size, leaves)) > _LARGEST_INPUT:
             return plan_jobs(request)
         contents = tuple((leaf.dtype, leaf.shape, leaf.tobytes()) for leaf in map(np.asarray, leaves))
-        return _remembered(
-            _Key((structure, contents, request.samples, request.method, request.options, platform()), request)
-        )
+        settings = request.samples, request.method, request.options, request.needs_derivative, platform()
+        return _remembered(_Key((structure, contents, *settings), request))
 
 
 forget_plans = _remembered.cache_clear
