@@ -1,11 +1,11 @@
 """One-dimensional models that absorb or wrap around. All of it reads an `atlas`, and a periodic model its `circle`.
 
 `densities` and the first `passage` pose `problems`, whose moves `solving` takes through `meshing` and then `green`, on
-`sweeps`. Free paths take `steps`. Bridges and filters move along a `chain`.
+`sweeps`. Free paths take `steps`.
 """
 
-from . import chain, circle
-from .atlas import Atlas, bounded_window, even_window, make_atlas, wall_origins
+from . import circle
+from .atlas import Atlas, bounded_window, even_window, line_of, make_atlas, wall_origins
 from .densities import Group, Settled, gradient_of, log_densities, merged, settle
 from .problems import Problem, problem_of
 from .solving import Solution

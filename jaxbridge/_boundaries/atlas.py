@@ -8,8 +8,8 @@ import numpy as np
 
 from .._numerics import find_cell, integrate, running_sum
 from .._runtime import Array, constant, float_type, hybrid, record, xp
-from .._scalar import Window, coefficients_at, find_window, integrands, survey
-from .._sde import Model, absorbing_ends, period_of, unrolled
+from .._scalar import Window, coefficients_at, find_window, generator, integrands, survey
+from .._sde import Model, absorbing_ends, period_of, reflects, unrolled
 
 _NODES = 1025
 _ROUNDINGS = 64  # the least distance from a bound at which the coefficients are read
@@ -120,6 +120,16 @@ def make_atlas(model: Model, window: Window) -> Atlas:
     layers = xp.min(xp.stack(constant(distances)), axis=1, where=departs, initial=np.inf)
     tables, powers = (log_speed, drift, rays.potential, roughness), xp.where(walls, powers[0], 1)
     return Atlas(states, positions, span, *tables, walls, dimensions, powers, absorbs, layers)
+
+
+def line_of(model: Model, atlas: Atlas, cells: int) -> generator.Line:
+    """For a lattice with so many cells. Only a model whose ends all reflect is held within the window."""
+    periodic = period_of(model) is not None
+    halves = np.clip(np.arange(2 * cells + 1), 1 - periodic, 2 * cells - 1 + periodic)  # a wall itself is singular
+    absorbs = atlas.absorbs & (not reflects(model))
+    stops = absorbs | (~atlas.walls & (not periodic and not reflects(model)))
+    log_speed = atlas.log_speed_at(atlas.span / (2 * cells) * halves)
+    return generator.Line(atlas.span, log_speed, atlas.dimensions, absorbs, stops, periodic)
 
 
 @hybrid

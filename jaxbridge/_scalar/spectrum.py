@@ -29,8 +29,8 @@ def _tail_potential(model: Model) -> float:
 @hybrid
 def chart_gap(chart: Chart) -> float:
     """The second eigenvalue of the generator on the chart's lattice."""
-    width, log_mass, log_edges = generator.cell_masses(chart)
-    up, down = (np.exp(np.minimum(log_edges - masses, 50)) / (2 * width) for masses in (log_mass[:-1], log_mass[1:]))
+    _, log_mass, log_flow = generator.masses_and_flows(generator.reflecting_line(chart))
+    up, down = (np.exp(np.minimum(log_flow - masses, 50)) for masses in (log_mass[:-1], log_mass[1:]))
     # The chain on edges has the same spectrum without the zero, so a tiny gap is not lost beside it.
     return eigh_tridiagonal(
         up + down, np.sqrt(down[:-1] * up[1:]), eigvals_only=True, select="i", select_range=(0, 0), tol=1e-300

@@ -50,8 +50,7 @@ def window_of(model: Model, intervals: Intervals) -> Window:
     return window
 
 
-def tables_for(model: Model, window: Window, horizon: Array, nodes: int, levels: Array = None) -> Tables:
-    """For durations up to `horizon`. Paths are killed at the lower and upper `levels`, if there are any."""
+def landscape_for(model: Model, window: Window, nodes: int, levels: Array = None) -> Landscape:
     if levels is not None:
         walled: tuple[bool, ...] = True, True
     elif is_traced(window):
@@ -62,7 +61,12 @@ def tables_for(model: Model, window: Window, horizon: Array, nodes: int, levels:
         walled = tuple(window.walls.tolist())
     if not any(walled):  # Then the compiler can drop all that concerns walls.
         window = dataclasses.replace(window, walls=np.zeros(2, bool))
-    landscape = make_landscape(model, make_atlas(model, window), levels, nodes=nodes, walled=walled)
+    return make_landscape(model, make_atlas(model, window), levels, nodes=nodes, walled=walled)
+
+
+def tables_for(model: Model, window: Window, horizon: Array, nodes: int, levels: Array = None) -> Tables:
+    """For durations up to `horizon`. Paths are killed at the lower and upper `levels`, if there are any."""
+    landscape = landscape_for(model, window, nodes, levels)
     kernel = None if landscape.linear else _kernel_of(landscape, constant(horizon))
     return Tables(landscape, kernel, None if period_of(model) is None else circle.circle_atlas(model).span)
 

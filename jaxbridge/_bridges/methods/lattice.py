@@ -1,9 +1,11 @@
-"""Bridges by solving for the transition kernel on a fine lattice, and sampling it step by step.
+"""Many bridges of one interval, by sampling the generator's chain step by step.
 
-This serves where no proposal does: long intervals with ends far in a tail, several wells, stiff
-drifts, and boundaries that reflect. A backward pass gives the probability of reaching the end from each
-cell; a forward pass draws each shown point from the kernel times that probability. Points too close in
-time for the cells to resolve are Brownian between the others. The draws are independent.
+A backward pass gives each node's probability of reaching the end, and a forward pass draws each shown point from the
+transitions times that. The pass is dear and a draw is cheap, so this beats the table where an interval has many
+samples. It also follows a jump in a coefficient. Points too close in time for the nodes are filled in between others.
+
+The chain stops at an absorbing wall, so a bridge to an inner state survives, and one to the wall stops on the way. On a
+circle, the winding is whatever the points make it.
 """
 
 import dataclasses
@@ -11,10 +13,12 @@ import functools
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..._boundaries import Atlas, bounded_window, line_of, make_atlas
 from ..._numerics import derive, filled, filling, reflect, uniforms
 from ..._runtime import (
     Array,
@@ -23,6 +27,7 @@ from ..._runtime import (
     branch,
     compiled_for,
     from_chunks,
+    hybrid,
     in_chunks,
     in_tiles,
     is_traced,
@@ -33,47 +38,39 @@ from ..._runtime import (
     select_rows,
     slice_of,
     tile_rows,
-    tuning,
+    xp,
 )
-from ..._scalar import Chart, Window, generator, lattice_cover, on_chart, walls, window_for
-from ..._sde import Intervals, Status, flagged
+from ..._scalar import Window, check_window, generator, lattice_cover, walls
+from ..._scalar.generator import Lattice, Line
+from ..._sde import Intervals, Model, Status, absorbed_side, flagged, period_of
+from ..._tables import FEWEST_NODES, Landscape, landscape_for
 from ..request import Grid, Request
 from .anchors import anchor_gaps, anchors_of
-from .interface import Draws, Job, Method
+from .interface import AnyBoundaryMethod, Draws, Job
+from .lattice_walks import Ends, Step, drawn_nodes, end_weights, meeting, place_near, steps_over
 
-TOLERANCE = 0.012  # for the error of a mean or a deviation, in deviations
+_TOLERANCE = 0.012  # for the error of a mean or a deviation, in deviations
 _CHECKED_INTERVALS, _TRACED_INTERVALS = 8, 4096
-TRACED_CELLS = 512
+_TRACED_NODES = 512
+_FEWEST_TICKS = 2**16  # in an interval
 _MOST_INTERVALS = 64  # that "auto" leaves to it for few draws. Each takes a pass of its own.
-_SAME_GAP = 1e-5  # a relative difference that is rounding, and far below a kernel's own resolution in time
+_MANY_SAMPLES = 10_000
 _BATCHED_ENTRIES = 2**24  # of the transition matrices that an accelerator holds for one block
 _MOST_VALUES = 2**24  # of the paths in one block on a CPU
 # Of setting up, and of an interval, a point of it, and a draw of that point.
 _CPU_COSTS, _ACCELERATOR_COSTS = (8e7, 5e6, 4e5, 30), (2e7, 3e5, 1e4, 0.3)
 
 
-class _Kernels(NamedTuple):
-    """Over a grid's last gap, and over its others if it is even, since they are then all equal."""
-
-    gaps: Array
-    last: Array
-    others: Array
-
-
 class _Tables(NamedTuple):
-    chart: Chart
-    lattice: generator.Lattice
-    usual: _Kernels | None = None  # for the usual duration
+    landscape: Landscape
+    lattice: Lattice
+    usual: tuple[Step, Step] | None = None  # for the usual duration
 
 
-class LatticeMethod(Method):
-    """A job's `size` is its number of cells, and its `details` are the two ends."""
+class LatticeMethod(AnyBoundaryMethod):
+    """A job's `size` is its number of nodes, and its `details` are its `Ends`."""
 
     name = "lattice"
-    takes = ("weighted",)
-    automatic = True
-    needs_finishing = False
-    effort = "brisk"
 
     def least_cost(self, request: Request) -> tuple[float, float]:
         setup, interval, point, draw = _CPU_COSTS if on_cpu() else _ACCELERATOR_COSTS
@@ -83,27 +80,32 @@ class LatticeMethod(Method):
         if request.method == "auto" and len(rows) > max(_MOST_INTERVALS, request.samples):
             return []
         if request.traced:
-            return [self.prepare(request, rows, window_for(request.model, request.intervals, False), TRACED_CELLS)]
+            return [self.prepare(request, rows, _window_for(request.model, request.intervals), _TRACED_NODES)]
 
-        def attempt(rows: np.ndarray, window: Window, cells: int) -> tuple[Job, np.ndarray]:
-            job, errors = self._job_and_errors(request, rows, window, cells)
-            refine = _fills_by_a_wall(job, request.grid.fractions) & (cells < generator.MOST_CELLS // 2)
-            return job, errors / TOLERANCE + refine
+        def attempt(rows: np.ndarray, window: Window, nodes: int) -> tuple[Job, np.ndarray]:
+            job, errors = self._job_and_errors(request, rows, window, nodes)
+            refine = _fills_by_a_wall(job, request.grid.fractions) & (nodes < generator.MOST_CELLS // 4)
+            return job, errors / _TOLERANCE + refine
 
-        cover = lattice_cover(request.model, request.intervals, rows, attempt, generator.MOST_CELLS)
-        return [_with_usual_kernels(job.only(served), request.grid) for job, served in cover]
+        # The finest takes half a minute, which the table spares "auto" if it has many samples to draw.
+        most = generator.MOST_CELLS // (4 if request.method == "auto" and request.samples > _MANY_SAMPLES else 1)
+        cover = lattice_cover(request.model, request.intervals, rows, attempt, most, window_of=_window_for)
+        return [_with_usual_steps(job.only(served), request.grid) for job, served in cover]
 
     def prepare(self, request: Request, rows: Array, window: Any, size: int) -> Job:
         return self._job_and_errors(request, rows, window, size)[0]
 
-    def _job_and_errors(self, request: Request, rows: Array, window: Window, cells: int) -> tuple[Job, Array]:
-        part = on_chart(request.model, request.intervals, rows, window, 2 * cells)
-        # The lattice has a check of its own, and never reads the tables that `UNRESOLVED` is about.
-        status = flagged(0, part.status == Status.OUTSIDE_PLAN, Status.OUTSIDE_PLAN)
-        tables = _Tables(part.chart, _lattice_on(part.chart, part.duration.max()))
-        job = self.job(request, rows, tables, status, tuple(part.ends), None, window, cells)
-        errors = _errors(job, request.grid.fractions)
-        return job.with_flag(~(errors < 2 * TOLERANCE), Status.UNRESOLVED), errors
+    def _job_and_errors(self, request: Request, rows: Array, window: Window, nodes: int) -> tuple[Job, Array]:
+        model, intervals, fractions = request.model, request.intervals_at(rows), request.grid.fractions
+        atlas, horizon = make_atlas(model, window), intervals.duration.max()
+        fine, coarse = (_lattice_on(_line(model, atlas, nodes=own), horizon) for own in (nodes, nodes // 2))
+        (ends, status), tables = (
+            _placed(model, atlas, intervals),
+            _Tables(landscape_for(model, window, FEWEST_NODES), fine),
+        )
+        job = self.job(request, rows, tables, status, ends, None, window, nodes)
+        errors = _in_chunks(functools.partial(_error, fine, coarse, fractions=fractions), job, fractions)
+        return job.with_flag(~(errors < 2 * _TOLERANCE), Status.UNRESOLVED), errors
 
     def block_shape(self, job: Job, request: Request) -> BlockShape:
         rows = block_rows(request.steps + 1)
@@ -111,8 +113,6 @@ class LatticeMethod(Method):
             # Each block makes its own backward pass, so a finer lattice needs more rows to repay that.
             growth = min((job.size // generator.FEWEST_CELLS) ** 2 // 2, _MOST_VALUES // (rows * (request.steps + 1)))
             return BlockShape(1, 1, rows * max(growth, 1))
-        if request.traced and request.method == "auto":
-            rows = max(rows // 2, 1)  # a fallback's scratch is set aside beside the result, even if it never runs
         samples = min(power_of_two(request.samples), rows)
         return BlockShape(
             max(min(rows // samples, _BATCHED_ENTRIES // job.size**2, power_of_two(len(job.rows))), 1), 1, samples
@@ -123,9 +123,9 @@ class LatticeMethod(Method):
             slot, skipped, remaining, interval, ends = inputs
             wanted = jnp.minimum(remaining, shape.samples)
             return branch(
-                skipped | self._stays(ends),
+                skipped | (ends.sides[0] != 0),
                 lambda: (jnp.full((shape.samples, len(grid.elapsed)), interval.start), jnp.zeros((), bool)),
-                lambda: self._bridges(derive(seed, slot), job.tables, grid, interval, ends, shape.samples, wanted),
+                lambda: _bridges(derive(seed, slot), job.tables, grid, interval, ends, shape.samples, wanted),
             )
 
         paths, lost = map_rows(
@@ -133,131 +133,116 @@ class LatticeMethod(Method):
         )
         return Draws(paths, flagged(0, lost[:, None], Status.NOT_FINITE))
 
-    def _stays(self, ends: Any) -> Array:
-        """Whether the bridges between these ends never leave their start."""
-        return False
 
-    def _bridges(self, *inputs: Any) -> tuple[Array, Array]:
-        return _bridges(*inputs)
+_lattice_on = compiled_for(effort="least")(generator.make_lattice)
 
 
-def _kernels(lattice: generator.Lattice, grid: Grid, gaps: Array, usual: _Kernels | None = None) -> _Kernels:
-    pair = jnp.stack([gaps[-1], gaps[:-1].max(initial=0) if grid.even else gaps[-1]])
-
-    def worked_out() -> _Kernels:
-        last = generator.log_kernel(lattice, pair[0])
-        return _Kernels(pair, last, generator.log_kernel(lattice, pair[1]) if grid.even else last)
-
-    if usual is None:
-        return worked_out()
-    return lax.cond(jnp.all(jnp.abs(pair - usual.gaps) <= _SAME_GAP * pair), lambda: usual, worked_out)
+@hybrid
+def _line(model: Model, atlas: Atlas, *, nodes: int = 0) -> Line:
+    return line_of(model, atlas, nodes - (period_of(model) is None))
 
 
-@compiled_for(effort="least")
-def _kernels_over(lattice: generator.Lattice, grid: Grid, duration: Array) -> _Kernels:
-    return _kernels(lattice, grid, _gaps(lattice, grid, duration))
+def _window_for(model: Model, intervals: Intervals) -> Window:
+    check_window(window := _window_around(model, intervals))
+    return window
 
 
-def _with_usual_kernels(job: Job, grid: Grid) -> Job:
-    """On a CPU, a fine lattice's kernels take longer than the rest of a block. Most intervals can share them."""
-    if not on_cpu() or job.size == generator.FEWEST_CELLS:
-        return job
-    duration = np.sort(job.intervals.duration)[len(job.rows) // 2]
-    return dataclasses.replace(job, tables=job.tables._replace(usual=_kernels_over(job.tables.lattice, grid, duration)))
+@hybrid
+def _window_around(model: Model, intervals: Intervals) -> Window:
+    return bounded_window(model, intervals.ends, intervals.duration)
 
 
-def _bridges(
-    seed: Array, tables: _Tables, grid: Grid, interval: Intervals, ends: tuple[Array, Array], count: int, wanted: Array
-) -> tuple[Array, Array]:
-    """`count` rows of which the first `wanted` are bridges, and whether their probabilities underflowed."""
-    (chart, lattice, usual), (start, goal), duration = tables, ends, interval.duration
-    gaps, width, unroll = _gaps(lattice, grid, duration), tile_rows(count), tuning().unroll if grid.even else 1
-    kernels = _kernels(lattice, grid, gaps, usual)
-    cached = None if grid.even else (gaps[-1], kernels.last)
-
-    def kernel_for(gap: Array, cached: Any) -> tuple[Array, Any]:
-        """The kernel, and what to keep for the next gap."""
-        if grid.even:
-            return kernels.others, None
-        is_same = jnp.abs(gap - cached[0]) < 1e-3 * gap
-        cached = branch(is_same, lambda: cached, lambda: (gap, generator.log_kernel(lattice, gap)))
-        return cached[1], cached
-
-    def row_at(kernel: Array, y: Array) -> Array:
-        position = jnp.clip(y / lattice.width - 0.5, 0, len(kernel) - 1)
-        cell = jnp.minimum(position.astype(jnp.int32), len(kernel) - 2)
-        return kernel[cell] + (position - cell) * (kernel[cell + 1] - kernel[cell])
-
-    def look_back(carry: tuple[Array, Any], gap: Array) -> tuple[tuple, Array]:
-        def through_gap() -> tuple[Array, Any]:
-            kernel, cached = kernel_for(gap, carry[1])
-            # The kernel is symmetric, and sums along its rows are the faster.
-            log_terms = kernel + (carry[0] + lattice.log_mass)
-            peaks = log_terms.max(1)
-            earlier = peaks + jnp.log(jnp.exp(log_terms - peaks[:, None]).sum(1))
-            return jnp.maximum(earlier, generator.LOG_ZERO), cached
-
-        return branch(gap > 0, through_gap, lambda: carry), carry[0] + lattice.log_mass
-
-    (_, cached), later_odds = lax.scan(
-        look_back, (row_at(kernels.last, goal), cached), gaps[:-1], reverse=True, unroll=unroll
+@hybrid
+def _placed(model: Model, atlas: Atlas, intervals: Intervals) -> tuple[Ends, Array]:
+    sides = xp.asarray(absorbed_side(model, intervals.ends))
+    positions = xp.where(sides == 0, atlas.locate(model, intervals.ends), atlas.span * (sides > 0))
+    unreached = (sides[0] == 0) & (sides[1] != 0) & ~xp.where(sides[1] < 0, atlas.absorbs[0], atlas.absorbs[1])
+    beyond = (~atlas.walls[0] & (intervals.ends < atlas.states[0])) | (
+        ~atlas.walls[1] & (intervals.ends > atlas.states[-1])
     )
-
-    def step(carry: tuple[Array, tuple], inputs: tuple[Array, Array, Array]) -> tuple[tuple, Array]:
-        (cell, cached), (index, gap, log_odds) = carry, inputs
-
-        def move() -> tuple[Array, tuple]:
-            kernel, fresh = kernel_for(gap, cached)
-            # An extra row is the start itself, which lies between cells.
-            rows = jnp.concatenate([kernel, row_at(kernel, start)[None]])
-            return generator.jump(seed, index, rows, log_odds, cell, wanted), fresh
-
-        carry = branch(gap > 0, move, lambda: carry)
-        return carry, carry[0]
-
-    numbers, begin = jnp.arange(1, len(gaps), dtype=jnp.int32), jnp.full(count, len(lattice.log_mass), jnp.int32)
-    (last, _), cells = lax.scan(step, (begin, cached), (numbers, gaps[:-1], later_odds), unroll=unroll)
-    anchors = anchors_of(gaps)
-    plan = filling(grid.elapsed[anchors], grid.fractions)
-
-    def finish_tile(first: Array) -> Array:
-        # Points that are filled in repeat the anchor before them, with its draw.
-        uniform = uniforms(seed, (len(gaps) + anchors[1:-1, None]), (width,), first)
-        inner = generator.place_in_cell(uniform, chart, lattice, slice_of(cells, first, width, 1))
-        inner = jnp.where(anchors[1:-1, None] > 0, inner, start)
-        known = jnp.concatenate([jnp.full((1, width), start), inner, jnp.full((1, width), goal)])
-
-        def shown(point: Array, y: Array) -> Array:
-            y = reflect(y, 0, chart.span)
-            states = branch(near_walls, lambda: chart.state_near_walls(y), lambda: chart.state_at(y))
-            return grid.pinned(point, states, interval.start, interval.end)
-
-        def between() -> Array:
-            return filled(
-                seed, plan, jnp.pad(known, [(1, 0), (0, 0)]), lambda y: y, len(known), first, jnp.sqrt(duration)
-            )
-
-        near_walls, points = jnp.any(walls.below(chart, walls.APPROACHED)), jnp.arange(len(known))[:, None]
-        # The filling may shift an anchor by a rounding error in its time, which beside a wall would show.
-        positions = branch(
-            jnp.all(gaps > 0), lambda: known, lambda: jnp.where(anchors[:, None] == points, known, between())
-        )
-        return shown(points, positions).T
-
-    lost = jnp.any((last < 0) & (jnp.arange(count) < wanted))
-    return in_tiles(finish_tile, jnp.zeros((count, len(gaps) + 1)), wanted), lost
+    status = flagged(0, (beyond & (sides == 0)).any(0) & (period_of(model) is None), Status.OUTSIDE_PLAN)
+    return Ends(positions.T, sides.T), flagged(status, unreached, Status.UNREACHABLE)
 
 
-def _gaps(lattice: generator.Lattice, grid: Grid, duration: Array) -> Array:
+def _gaps(lattice: Lattice, grid: Grid, duration: Array) -> Array:
     return anchor_gaps(grid, generator.MIN_STEP_IN_CELLS * lattice.width**2 / duration) * duration
 
 
-@compiled_for("stride", effort="least")
-def _lattice_on(chart: Chart, horizon: Array, stride: int = 1) -> generator.Lattice:
-    return generator.make_lattice(chart, horizon, stride)
+@compiled_for(effort="least")
+def _steps_for(lattice: Lattice, grid: Grid, duration: Array) -> tuple[Step, Step]:
+    return steps_over(lattice, grid, _gaps(lattice, grid, duration))
 
 
-def checked_times(width: Array, duration: Array, fractions: Array) -> Array:
+def _with_usual_steps(job: Job, grid: Grid) -> Job:
+    """On a CPU, a fine lattice's matrices take longer than the rest of a block. Most intervals can share them."""
+    if not on_cpu() or job.size == generator.FEWEST_CELLS:
+        return job
+    duration = np.sort(job.intervals.duration)[len(job.rows) // 2]
+    return dataclasses.replace(job, tables=job.tables._replace(usual=_steps_for(job.tables.lattice, grid, duration)))
+
+
+def _bridges(
+    seed: Array, tables: _Tables, grid: Grid, interval: Intervals, ends: Ends, count: int, wanted: Array
+) -> tuple[Array, Array]:
+    """`count` rows of which the first `wanted` are bridges, and whether their probabilities underflowed."""
+    (landscape, lattice, usual), duration, width, side = tables, interval.duration, tile_rows(count), ends.sides[1]
+    line, gaps, walled = lattice.line, _gaps(lattice, grid, duration), any(landscape.walled)
+    nodes = drawn_nodes(seed, lattice, steps_over(lattice, grid, gaps, usual), grid, gaps, ends, count, wanted)
+    anchors = anchors_of(gaps)
+    points, plan = jnp.arange(len(anchors))[:, None], filling(grid.elapsed[anchors], grid.fractions)
+
+    def finish_tile(first: Array) -> Array:
+        own = slice_of(nodes, first, width, 1)
+        uniform = uniforms(seed, (len(gaps) + anchors[1:-1, None]), (width,), first)
+        inner = jnp.where(anchors[1:-1, None] > 0, place_near(uniform, lattice, own, walled), ends.positions[0])
+        known = jnp.concatenate(
+            [jnp.full((1, width), ends.positions[0]), inner, jnp.full((1, width), ends.positions[1])]
+        )
+
+        def fill(index: int, known: Array) -> Array:
+            padded = jnp.pad(known, [(1, 0), (0, 0)])
+            return filled(derive(seed, index), plan, padded, lambda y: y, len(known), first, jnp.sqrt(duration))
+
+        def between() -> Array:
+            if line.periodic:
+                turns = jnp.cumsum(jnp.round(jnp.diff(known, axis=0, prepend=known[:1]) / line.span), 0)
+                return fill(0, known - turns * line.span)
+            if not walled:
+                return fill(0, known)
+            noises = lax.map(lambda index: fill(index, known * (index == 0)), jnp.arange(3))
+            return _filled_by_walls(line, side, grid.elapsed * duration, anchors, known, noises)
+
+        y = branch(jnp.all(gaps > 0), lambda: known, lambda: jnp.where(anchors[:, None] == points, known, between()))
+        states = grid.pinned(
+            points, landscape.state_at(y % line.span if line.periodic else y), interval.start, interval.end
+        )
+        return jnp.where((side != 0) & (y == ends.positions[1]) & (points > 0), interval.end, states).T
+
+    lost = jnp.any((nodes[-1:] < 0) & (jnp.arange(count) < wanted))
+    return in_tiles(finish_tile, jnp.zeros((count, len(gaps) + 1)), wanted), lost
+
+
+def _filled_by_walls(line: Line, side: Array, times: Array, anchors: Array, known: Array, noises: Array) -> Array:
+    """Points between `known` ones, from a Brownian filling of those and two Brownian bridges between zeros.
+
+    A wall repels survivors like further dimensions do. A path that stops before the next anchor heads for the mean
+    overshoot beyond the wall, and stops where it first passes the wall.
+    """
+    following = lax.cummin(jnp.where(anchors == jnp.arange(len(anchors)), anchors, len(anchors)), reverse=True)
+    gap, wall = (times[following] - times[anchors])[:, None], line.span * (side > 0)
+    stops = (side != 0) & (known[following] == wall)
+    overshoot = (times - times[anchors])[:, None] / (jnp.abs(known - wall) + 1.25 * jnp.sqrt(gap) + 1e-30)
+    passed = stops & ((side * (noises[0] - wall) + overshoot >= 0) | (known == wall))
+    y = noises[0] + stops * side * overshoot
+    upper = y > line.span / 2
+    extra = jnp.where(line.absorbs, 3 - line.dimensions, jnp.maximum(line.dimensions - 1, 0)) / 2
+    sideways = jnp.where(upper, extra[1], extra[0]) * ~stops * (noises[1] ** 2 + noises[2] ** 2)
+    distance = jnp.sqrt(jnp.where(upper, line.span - y, y) ** 2 + sideways)
+    y = reflect(jnp.where(upper, line.span - distance, distance), 0, line.span)
+    return jnp.where(jnp.cumsum(passed, 0) > 0, wall, jnp.clip(y, 1e-7 * line.span, (1 - 1e-6) * line.span))
+
+
+def _checked_times(width: Array, duration: Array, fractions: Array) -> Array:
     """(2, 3 × intervals): the times from either end to an early, a middle and a late point."""
     shortest = jnp.minimum(4 * generator.MIN_STEP_IN_CELLS * width**2 / duration, 0.5)
     early, late = (jnp.clip(fraction, shortest, 0.5) for fraction in (fractions[0], fractions[-1]))
@@ -266,25 +251,27 @@ def checked_times(width: Array, duration: Array, fractions: Array) -> Array:
 
 
 @compiled_for(effort="least")
-def _error(fine: generator.Lattice, coarse: generator.Lattice, ends: Any, duration: Array, fractions: Array) -> Array:
-    """The error of the bridge's mean and deviation near each end and midway, from halving the cells."""
-    ends, durations = jnp.tile(jnp.stack(ends), 3), checked_times(fine.width, duration, fractions)
-    one, other = generator.meet(fine, ends, durations), generator.meet(coarse, ends, durations)
-    errors = jnp.maximum(jnp.abs(one.mean - other.mean), 2 * jnp.abs(one.deviation - other.deviation))
-    errors = errors / (3 * jnp.maximum(one.deviation, 2 * fine.width))
-    errors = jnp.where(jnp.isfinite(one.log_kernel + other.log_kernel), errors, jnp.inf)
-    too_short = duration < 2 * generator.MIN_STEP_IN_CELLS * fine.width**2
-    return jnp.where(too_short, jnp.inf, errors.reshape(3, -1).max(0))
+def _error(fine: Lattice, coarse: Lattice, ends: Ends, duration: Array, fractions: Array) -> Array:
+    """The error of the bridge's mean and deviation near each end and midway, from halving the nodes."""
+
+    def moments(lattice: Lattice) -> tuple[Array, Array]:
+        first, last = (jnp.tile(own, (3, 1)) for own in jax.vmap(functools.partial(end_weights, lattice))(*ends))
+        laws = meeting(lattice, first, last, _checked_times(fine.width, duration, fractions))
+        radius = lattice.line.span / (2 * np.pi)
+        points = radius * jnp.exp(1j * lattice.positions / radius) if lattice.line.periodic else lattice.positions
+        mean = jnp.sum(laws * points, 1)
+        return mean, jnp.sqrt(jnp.sum(laws * jnp.abs(points - mean[:, None]) ** 2, 1))
+
+    (mean, deviation), other = moments(fine), moments(coarse)
+    errors = jnp.maximum(jnp.abs(mean - other[0]), 2 * jnp.abs(deviation - other[1]))
+    errors = (errors / (3 * jnp.maximum(deviation, 2 * fine.width))).reshape(3, -1).max(0)
+    lost = jnp.isnan(errors) | (duration < 2 * generator.MIN_STEP_IN_CELLS * fine.width**2)
+    # A far longer interval in the batch may have made the ladder's tick too coarse for this one's steps.
+    lost |= (4 * fine.tick > fine.width**2) & (duration < _FEWEST_TICKS * fine.tick)
+    return jnp.where(ends.sides[:, 0] != 0, 0, jnp.where(lost, jnp.inf, errors))
 
 
-def _errors(job: Job, fractions: Array) -> Array:
-    chart, fine, _ = job.tables
-    return errors_in_chunks(
-        functools.partial(_error, fine, _lattice_on(chart, fine.horizon, stride=2), fractions=fractions), job, fractions
-    )
-
-
-def errors_in_chunks(error: Callable[[Any, Array], Array], job: Job, fractions: Array) -> Array:
+def _in_chunks(error: Callable[[Any, Array], Array], job: Job, fractions: Array) -> Array:
     """`error(details, durations)` in chunks of one compiled shape. Under `jit`, skipped intervals cost nothing."""
     columns, count = (job.details, job.intervals.duration), len(job.status)
     if is_traced(job, fractions):
@@ -301,7 +288,10 @@ def errors_in_chunks(error: Callable[[Any, Array], Array], job: Job, fractions: 
 
 
 def _fills_by_a_wall(job: Job, fractions: np.ndarray) -> np.ndarray:
-    """Whether shown points would be filled in as Brownian where a wall makes them anything but."""
-    (chart, lattice, _), duration = job.tables, job.intervals.duration
-    filled = duration * np.median(fractions) < generator.MIN_STEP_IN_CELLS * float(lattice.width) ** 2
-    return filled & (walls.visit_probability(chart, np.stack(job.details), duration, walls.GRAZED) > walls.NEGLIGIBLE)
+    """Whether shown points would be filled in beside a wall, which they then feel only roughly."""
+    (landscape, lattice, _), duration, (ends, sides) = job.tables, job.intervals.duration, job.details
+    is_filled = duration * np.median(fractions) < generator.MIN_STEP_IN_CELLS * float(lattice.width) ** 2
+    products = np.stack([ends.prod(1), (float(landscape.span) - ends).prod(1)], 1)
+    felt = landscape.walls & (np.asarray(lattice.line.dimensions) < walls.GRAZED)
+    touched = np.sum(felt * np.exp(-2 * np.maximum(products, 0) / duration[:, None]), 1)
+    return is_filled & (sides[:, 0] == 0) & (touched > walls.NEGLIGIBLE)

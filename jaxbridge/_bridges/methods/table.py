@@ -6,7 +6,6 @@ from ..request import Options
 from .analytic import Analytic
 from .approximate import Approximate
 from .bounded_guided import BoundedGuided
-from .bounded_lattice import BoundedLattice
 from .crossing import Crossing
 from .ea1 import EA1
 from .guided import Guided
@@ -19,9 +18,8 @@ from .tabulated import Tabulated
 
 _SCALAR = Analytic(), Guided(), Crossing(), Tabulated(), LatticeMethod(), EA1(), Approximate(), MCWM()
 METHODS: dict[str, Method] = {method.name: method for method in (*_SCALAR, Linear(), Particles())}
-_BOUNDED = {
-    method.name: method for method in (BoundedGuided(), Tabulated(), BoundedLattice())
-}  # for models that absorb or wrap
+# For models that absorb or wrap around.
+_BOUNDED = {own.name: own for own in (BoundedGuided(), *_SCALAR) if isinstance(own, BoundedGuided | AnyBoundaryMethod)}
 
 
 def methods_for(model: Model) -> list[Method]:

@@ -1,4 +1,4 @@
-"""The states that the lattice filter moves among: a reflecting model's cells, or the nodes of any other's chain."""
+"""The states that the lattice filter moves among: the generator's nodes, each with the cell around it."""
 
 from typing import NamedTuple
 
@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import stats
 
-from ..._boundaries import Atlas, circle, make_atlas
-from ..._boundaries.chain import make_chain
+from ..._boundaries import Atlas, circle, line_of, make_atlas
 from ..._observations import Hidden
 from ..._runtime import Array
-from ..._scalar import Chart, Window, generator, make_chart, sigma_at
-from ..._sde import absorbing_ends, inner_domain, period_of, reflects
+from ..._scalar import Window, generator
+from ..._sde import absorbing_ends, inner_domain, period_of
 
 
 class Grid(NamedTuple):
@@ -28,37 +27,19 @@ class Grid(NamedTuple):
 
 def grids_for(hidden: Hidden, window: Window, horizon: Array, cells: int, strides: tuple[int, ...]) -> list[Grid]:
     """One with `cells / stride` cells for each of the `strides`."""
-    if reflects(hidden.model):
-        chart = make_chart(hidden.model, window, cells=2 * cells)
-        return [_on_chart(hidden, chart, horizon, stride) for stride in strides]
     atlas = make_atlas(hidden.model, window)
-    return [_on_chain(hidden, atlas, horizon, cells // stride) for stride in strides]
+    return [_grid(hidden, atlas, horizon, cells // stride) for stride in strides]
 
 
 def _outer(size: int, is_open: Array) -> Array:
     return ((np.arange(size) < size // 64) & is_open[0]) | ((np.arange(size) >= size * 63 // 64) & is_open[1])
 
 
-def _on_chart(hidden: Hidden, chart: Chart, horizon: Array, stride: int) -> Grid:
-    lattice, points = generator.make_lattice(chart, horizon, stride), chart.states[::stride]
-    states = points[1::2]
-    if hidden.initial.is_stationary:
-        first = jax.nn.softmax(lattice.log_mass)
-    else:
-        (mean,), ((variance,),), _ = hidden.first_state()
-        images = [states, *(2 * end - states for end in hidden.model.domain if np.isfinite(end))]
-        density = sum(jnp.exp(-((x - mean) ** 2) / (2 * variance)) for x in images) / jnp.sqrt(2 * np.pi * variance)
-        first = density * sigma_at(hidden.model, states) * lattice.width
-    return Grid(
-        lattice.ladder, jnp.stack([points[:-1:2], states, points[2::2]], 1), first, _outer(len(states), ~chart.walls)
-    )
-
-
-def _on_chain(hidden: Hidden, atlas: Atlas, horizon: Array, cells: int) -> Grid:
+def _grid(hidden: Hidden, atlas: Atlas, horizon: Array, cells: int) -> Grid:
     model, periodic = hidden.model, period_of(hidden.model) is not None
-    chain = make_chain(atlas, horizon, cells + (not periodic), periodic)
-    places = chain.positions[:, None] + chain.width / 2 * np.array([-1, 0, 1])
-    borders = atlas.state_at(jnp.where(chain.stops[:, None], chain.positions[:, None], places), model)
+    lattice = generator.make_lattice(line_of(model, atlas, cells), horizon)
+    places = lattice.positions[:, None] + lattice.width / 2 * np.array([-1, 0, 1])
+    borders = atlas.state_at(jnp.where(lattice.stops[:, None], lattice.positions[:, None], places), model)
     if periodic:
         borders = borders.at[0, 0].set(borders[-1, 2] - np.ptp(model.domain))
     else:
@@ -68,10 +49,10 @@ def _on_chain(hidden: Hidden, atlas: Atlas, horizon: Array, cells: int) -> Grid:
                 borders.at[place].set(jnp.where(atlas.absorbs[place], end, borders[place])) if absorbs else borders
             )
     if hidden.initial.is_stationary:
-        first = jax.nn.softmax(circle.log_stationary_at(atlas, chain.positions))
+        first = jax.nn.softmax(circle.log_stationary_at(atlas, lattice.positions) if periodic else lattice.log_mass)
     else:
         first = _normal_law(hidden, borders[:, 1])
-    return Grid(chain.probabilities(chain.ladder), borders, first, _outer(len(places), ~atlas.walls & (not periodic)))
+    return Grid(lattice.probabilities, borders, first, _outer(len(places), ~atlas.walls & (not periodic)))
 
 
 def _normal_law(hidden: Hidden, states: Array) -> Array:

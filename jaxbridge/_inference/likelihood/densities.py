@@ -29,6 +29,7 @@ from ..._runtime import (
 from ..._scalar import Chart, Window, generator, locate, make_chart, sigma_at
 from ..._sde import Intervals, Model
 from . import girsanov
+from .lattice_kernels import meet, tabulated_log_kernel
 
 LEAST_PAIRS = 8
 FEW_INTERVALS = 16
@@ -108,15 +109,13 @@ def _lattice_inputs(
 @compiled_for(effort="least")
 def _extrapolated_kernel(chart: Chart, ends: Array, duration: Array, wanted: Array) -> Estimate:
     horizon = jnp.max(duration, where=wanted, initial=duration.min())
-    lattices = [generator.make_lattice(chart, horizon, stride) for stride in (1, 2)]
+    lattices = [generator.make_lattice(generator.reflecting_line(chart, stride), horizon) for stride in (1, 2)]
 
     asked = jnp.where(wanted, duration, horizon)
     if len(duration) > FEW_INTERVALS:
-        kernels = jnp.stack([generator.tabulated_log_kernel(lattice, ends, asked) for lattice in lattices])
+        kernels = jnp.stack([tabulated_log_kernel(lattice, ends, asked) for lattice in lattices])
     else:
-        kernels = jnp.stack(
-            [generator.meet(lattice, ends, jnp.stack([asked / 2] * 2)).log_kernel for lattice in lattices]
-        )
+        kernels = jnp.stack([meet(lattice, ends, jnp.stack([asked / 2] * 2)) for lattice in lattices])
     found = jnp.isfinite(kernels).all(0)
     fine, coarse = jnp.where(found, kernels, 0)
     # Extrapolation removes the second-order error. What is left is about the square of it.
