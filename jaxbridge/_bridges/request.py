@@ -161,8 +161,9 @@ class Request(NamedTuple):
         return is_traced(self.model, self.intervals, self.grid.fractions)
 
     def intervals_at(self, rows: Array) -> Intervals:
-        """`rows` increase, so all of them need no copy."""
-        return self.intervals if len(rows) == self.size else select_rows(self.intervals, rows)
+        """All of them in order need no copy."""
+        is_all = len(rows) == self.size and not is_traced(rows) and bool(np.all(np.diff(rows) > 0))
+        return self.intervals if is_all else select_rows(self.intervals, rows)
 
 
 @hybrid

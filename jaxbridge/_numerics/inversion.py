@@ -14,33 +14,43 @@ from .._runtime import Array, constant
 _FLAT = 0.02  # a rise of the log below which a series is more precise
 
 
-def _cell_masses(logs: Array) -> Array:
-    """For `logs` of at most zero."""
+def _cell_masses(logs: Array, to_ends: bool = False) -> Array:
+    """For `logs` of at most zero. The outer two are mended only `to_ends`, since that slows a CPU down."""
     densities, rises = jnp.exp(logs), jnp.diff(logs, axis=0)
     steep = jnp.abs(rises) > _FLAT
     means = jnp.where(
         steep, jnp.diff(densities, axis=0) / jnp.where(steep, rises, 1), (densities[1:] + densities[:-1]) / 2
     )
-    outer = [(1, 1)] + [(0, 0)] * (logs.ndim - 1)
-    bend = jnp.clip(jnp.pad(rises[:-2] - rises[2:], outer) / 24, -0.2, 0.2)
+    bend = jnp.clip((rises[:-2] - rises[2:]) / 24, -0.2, 0.2)
+    bend = jnp.concatenate([bend[:1], bend, bend[-1:]]) if to_ends else jnp.pad(bend, [(1, 1), (0, 0)])
     return means * (1 + bend * (1 + bend / 2))
 
 
 def log_integral(logs: Array) -> Array:
     """From the first point to the last, in units of their spacing."""
     peak = constant(logs.max(0))
-    return peak + jnp.log(_cell_masses(logs - peak).sum(0))
+    return peak + jnp.log(_cell_masses(logs - peak, to_ends=True).sum(0))
 
 
-def quantile_position(logs: Array, level: Array, powers: list[Array] | None = None) -> Array:
+def _power_law_factors(power: Array, count: int) -> Array:
+    """For a density in proportion to the distance to the `power` less one: each cell's true mass over the rule's."""
+    power, places = jnp.minimum(power, 8), np.arange(count)[:, None] + 0.5  # a steeper one has no mass there
+    logs = (power - 1) * np.log(places / count)
+    return jnp.diff(places * jnp.exp(logs), axis=0) / power / _cell_masses(logs)
+
+
+def quantile_position(logs: Array, level: Array, bounded: list[Array] | None = None, powers: Array = None) -> Array:
     """For (points, lanes): where the distribution function reaches each `level`, counted in points.
 
-    With `powers`, the law goes on for half a spacing beyond either end. The mass within some distance of its bound is
-    that power of the distance.
+    In the lanes that are `bounded` below, or above, the law ends half a spacing beyond the outer point. The mass within
+    some distance of that bound goes as one of the two `powers` of the distance.
     """
     logs, count = jnp.maximum(logs - constant(logs.max(0)), -60), len(logs)
-    masses = _cell_masses(logs)
-    tails = [0.0, 0.0] if powers is None else [jnp.exp(logs[k]) / (2 * powers[k]) for k in (0, -1)]
+    masses, tails = _cell_masses(logs), [0.0, 0.0]
+    for side, own in enumerate(bounded or []):
+        if own is not False:
+            masses *= jnp.where(own, _power_law_factors(powers[side], count)[:: 1 - 2 * side], 1)
+            tails[side] = jnp.where(own, jnp.exp(logs[-side]) / (2 * powers[side]), 0)
     whole = masses.sum(0) + tails[0] + tails[1]
     target = level * whole
     # Written out, the running sum fuses with the count. `cumsum` would cost more than all the rest.
@@ -55,7 +65,7 @@ def quantile_position(logs: Array, level: Array, powers: list[Array] | None = No
     steep = jnp.abs(rise) > _FLAT
     held = jnp.where(steep, jnp.clip(rise, -15, 15), 1)
     inside = cell + jnp.where(steep, jnp.log1p(share * jnp.expm1(held)) / held, share * (1 + (1 - share) * rise / 2))
-    if powers is None:
+    if bounded is None:
         return inside
     is_low, is_high = target < tails[0], target > whole - tails[1]
     mass = jnp.where(is_low, target, (1 - level) * whole)

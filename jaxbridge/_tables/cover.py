@@ -19,13 +19,13 @@ FEWEST_NODES, _MOST_NODES = 128, 512
 _MOST_SPLITS = 5
 _MARGIN = 0.04  # of the ends' range, which keeps the outermost a few nodes away from the table's edge
 _TURNING_DEVIATIONS = 5.5  # of the noise, that a window on a circle allows for
-_ROUNDING = 0.01  # of the deviation of the shortest move, which the rounding of positions may reach
+_ROUNDING = 0.01  # of the deviation of the midpoint, which the rounding of positions may reach
 
 
 class Tables(NamedTuple):
     landscape: Landscape
     kernel: KernelTable | None  # A linear model's bridges need none.
-    period: Array  # in Lamperti space, or None
+    period: Array  # in the landscape's unit, or None
 
 
 @hybrid
@@ -67,8 +67,10 @@ def landscape_for(model: Model, window: Window, nodes: int, levels: Array = None
 def tables_for(model: Model, window: Window, horizon: Array, nodes: int, levels: Array = None) -> Tables:
     """For durations up to `horizon`. Paths are killed at the lower and upper `levels`, if there are any."""
     landscape = landscape_for(model, window, nodes, levels)
-    kernel = None if landscape.linear else _kernel_of(landscape, constant(horizon))
-    return Tables(landscape, kernel, None if period_of(model) is None else circle.circle_atlas(model).span)
+    kernel = None if landscape.linear else _kernel_of(landscape, constant(horizon) / landscape.unit**2)
+    return Tables(
+        landscape, kernel, None if period_of(model) is None else circle.circle_atlas(model).span / landscape.unit
+    )
 
 
 def _kernel_of(landscape: Landscape, horizon: Array) -> KernelTable:
@@ -81,21 +83,22 @@ def _kernel_of(landscape: Landscape, horizon: Array) -> KernelTable:
 
 class Placed(NamedTuple):
     ends: Array  # (2, lanes) of positions
+    duration: Array
     unresolved: Array  # by the precision, or by the table's times
     outside: Array
 
 
-def placed(tables: Tables, states: Array, sides: Array, shortest: Array, longest: Array) -> Placed:
-    """For (2, lanes) of states, with their `absorbed_side` or None, and the range of times to be looked up."""
+def placed(tables: Tables, intervals: Intervals, sides: Array) -> Placed:
+    """The intervals in the landscape's units. `sides` are their ends' `absorbed_side`, or None."""
     landscape = tables.landscape
-    ends = landscape.locate(states)
+    ends, duration = landscape.locate(intervals.ends), intervals.duration / landscape.unit**2
     outside = (~landscape.walls[0] & (ends <= 0)) | (~landscape.walls[1] & (ends >= landscape.span))
     if sides is not None:
         ends = jnp.where(sides == 0, ends, landscape.span * (sides > 0))
-    unresolved = (landscape.span * np.finfo(float_type()).eps) ** 2 > _ROUNDING**2 * shortest
+    unresolved = (landscape.span * np.finfo(float_type()).eps) ** 2 > _ROUNDING**2 * duration / 4
     if tables.kernel is not None:
-        unresolved |= longest > tables.kernel.longest
-    return Placed(jnp.clip(ends, 0, landscape.span), unresolved, outside.any(0))
+        unresolved |= duration > tables.kernel.longest
+    return Placed(jnp.clip(ends, 0, landscape.span), duration, unresolved, outside.any(0))
 
 
 def sides_of(model: Model, intervals: Intervals) -> Array:

@@ -57,8 +57,8 @@ def _is_unreachable(tables: Tables, sides: Array) -> Array:
 
 @compiled
 def _slopes(tables: Tables, intervals: Intervals, sides: Array) -> tuple[Array, Array]:
-    landscape, duration, sides = tables.landscape, intervals.duration, None if sides is None else sides.T
-    (start, end), doubtful, _ = placed(tables, intervals.ends, sides, duration / 4, duration)
+    landscape, sides = tables.landscape, None if sides is None else sides.T
+    (start, end), duration, doubtful, _ = placed(tables, intervals, sides)
 
     # The drift is the rate at which the mean of the next point leaves the start.
     def law(lapse: Array) -> Array:
@@ -66,7 +66,7 @@ def _slopes(tables: Tables, intervals: Intervals, sides: Array) -> tuple[Array, 
 
     near = slope(law, jnp.zeros_like(start))[1]
     if tables.kernel is None:
-        return near, doubtful
+        return near / landscape.unit, doubtful
     holds = nearly_normal(landscape, Gap(start, end, duration / 2, duration / 2)).holds & (tables.period is None)
     _, far, likeliest = jax.jvp(
         lambda start: _log_density(tables, jnp.stack([start, end]), sides, duration),
@@ -78,15 +78,15 @@ def _slopes(tables: Tables, intervals: Intervals, sides: Array) -> tuple[Array, 
     is_rough = linear(landscape.slope_errors, start / landscape.spacing) > allowed
     doubtful |= ~holds & (is_rough | _is_unresolved(tables, start, likeliest, duration))
     slopes = jnp.where(holds, near, far) * jnp.where(_is_unreachable(tables, sides), jnp.nan, 1)
-    return slopes, doubtful & (True if sides is None else sides[0] == 0)
+    return slopes / landscape.unit, doubtful & (True if sides is None else sides[0] == 0)
 
 
 @compiled
 def _log_shares(both: tuple[Tables, Tables], intervals: Intervals, sides: Array) -> tuple[Array, Array]:
-    duration, sides, logs = intervals.duration, None if sides is None else sides.T, []
+    sides, logs = None if sides is None else sides.T, []
     doubtful: Any = False
     for tables in both:
-        ends, is_coarse, _ = placed(tables, intervals.ends, sides, duration / 4, duration)
+        ends, duration, is_coarse, _ = placed(tables, intervals, sides)
         log_density, likeliest = _log_density(tables, ends, sides, duration)
         logs.append(log_density)
         doubtful |= is_coarse | _is_unresolved(tables, ends[0], likeliest, duration)

@@ -117,15 +117,25 @@ def _expansion(landscape: Landscape, times: Array) -> Array:
     return -t * (mean + t * curvature / (12 + 0.4 * stiffness) - (t * slope) ** 2 / (24 + 2.4 * stiffness))
 
 
-def _log_weights(landscape: Landscape, nodes: int) -> Array:
-    """Of the midpoint rule. By a wall the integrand is a power times a smooth function, and one weight mends that."""
-    places, log_weights = np.arange(16) + 0.5, jnp.full(nodes, jnp.log(landscape.span / nodes))
+def _quadrature(landscape: Landscape, nodes: int) -> tuple[Array, Array, Array]:
+    """The midpoint rule's places and log weights, and the log of the speed density's root at those places.
+
+    By a wall the integrand is a power of the distance times an even function. The first place and weight are fitted to
+    that power times two normal densities. The remainder hardly differs between that place and the node.
+    """
+    step, counts, variances = landscape.span / nodes, np.arange(20) + 0.5, np.array([1.5, 5.0])
+    places, log_weights = (np.arange(nodes) + 0.5) * step, jnp.full(nodes, jnp.log(step))
+    root_speed = landscape.log_speed[CELLS_A_NODE // 2 :: CELLS_A_NODE] / 2
     for side in np.flatnonzero(landscape.walled).tolist():
-        power = jnp.minimum(2 * landscape.orders[side] + 1, 4)  # beyond that the first node has no mass
-        terms = places**power * np.exp(-(places**2) / 8)
-        exact = jnp.exp(gammaln((power + 1) / 2) + (power + 1) / 2 * np.log(8)) / 2
-        log_weights = log_weights.at[-side].add(jnp.log((exact - terms[1:].sum()) / terms[0]))
-    return log_weights
+        order, is_first = landscape.orders[side], np.arange(nodes) == side * (nodes - 1)
+        power = jnp.minimum(2 * order + 1, 4)  # beyond that the first node has no mass
+        exact = jnp.exp(gammaln((power + 1) / 2) + (power + 1) / 2 * np.log(2 * variances)) / 2
+        left = jnp.log(exact - jnp.sum(counts[1:] ** power * np.exp(-(counts[1:] ** 2) / (2 * variances[:, None])), 1))
+        square = jnp.maximum(2 * (left[1] - left[0]) / (1 / variances[0] - 1 / variances[1]), 1e-5)
+        places += is_first * ((1 - 2 * side) * (jnp.sqrt(square) - 0.5) * step)
+        log_weights += is_first * (left[1] + square / (2 * variances[1]) - power / 2 * jnp.log(square))
+        root_speed += is_first * ((0.5 + jnp.where(landscape.absorbs[side], -order, order)) * jnp.log(4 * square) / 2)
+    return places, log_weights, root_speed
 
 
 def _leaks(landscape: Landscape, times: Array, places: Array) -> Array:
@@ -140,12 +150,11 @@ def tabulate(landscape: Landscape, horizon: Array, doublings: int) -> KernelTabl
     """For times up to `horizon`."""
     nodes = len(landscape.cubics) // CELLS_A_NODE
     factors = wall_factors(landscape) if any(landscape.walled) else None
-    places, log_weights = (np.arange(nodes) + 0.5) * (landscape.span / nodes), _log_weights(landscape, nodes)
+    places, log_weights, root_speed = _quadrature(landscape, nodes)
     # A step of the squared spacing is the shortest that the nodes integrate. All tables share their times, so that
     # the errors of interpolating between those cancel in a ratio.
     level = jnp.ceil(4 * jnp.log2(constant(landscape.span / nodes)))
     times = 2 ** ((level + np.arange(2 - 2 * _EXPANDED, 2)) / 2)
-    root_speed = landscape.log_speed[CELLS_A_NODE // 2 :: CELLS_A_NODE] / 2
 
     def reference(times: Array) -> Array:
         return log_reference(landscape, factors, times[:, None, None], places[:, None], places)

@@ -2,7 +2,8 @@
 
 There a bridge is a Brownian one weighted by exp(-∫ V dt), for the potential V = (mu² + mu') / 2 of the drift mu. So V
 and the walls are all that a bridge feels. Code that reads a `Landscape` never calls the user's functions, and is
-compiled once for all models.
+compiled once for all models. Positions are in a `unit` near the window's width, and times in its square, so that no
+derivative overflows whatever units the user has.
 """
 
 import numpy as np
@@ -29,6 +30,7 @@ _WALL_DRIFT = 0.25  # nor if the regular drift at a reflecting wall times their 
 class Landscape:
     """Arrays have an entry for each node y = 0, spacing, 2 spacing, ..., or one for each end."""
 
+    unit: Array
     spacing: Array
     states: Array
     cubics: Array  # (cells, 4): the state within each cell, in powers of the fraction of it
@@ -79,12 +81,12 @@ class Landscape:
         fraction = constant(xp.clip((x - cubic[0]) / xp.maximum(sum(cubic[1:]), 1e-30), 0, 1))
         for _ in range(2):  # Newton's steps, of which the last carries the derivatives
             state, slope = _cubic(cubic, fraction := constant(fraction))
-            fraction = fraction + xp.clip((x - state) / xp.maximum(slope, 1e-30), -1, 1)
+            fraction = fraction + xp.clip((x - state) / constant(xp.maximum(slope, 1e-30)), -1, 1)
         place = cell + fraction
         for side in np.flatnonzero(self.walled):
             origin, is_near = self.origins[side], self.walls[side] & (cell == side * (len(self.cubics) - 1))
             share = xp.where(is_near, (x - origin) / (self.states[(1, -2)[side]] - origin), 1)
-            distance = xp.maximum(share, 1e-30) ** (1 / self.powers[side])
+            distance = xp.maximum(share, 1e-18) ** (1 / self.powers[side])
             place = xp.where(is_near, len(self.cubics) - distance if side else distance, place)
         return place * self.spacing
 
@@ -107,32 +109,34 @@ def make_landscape(
     """For a table with so many `nodes`. The lower and the upper of the `levels` absorb."""
     cells, (cuts, is_cut, absorbs) = CELLS_A_NODE * nodes, _cuts(model, atlas, levels)
     edges = xp.where(is_cut, cuts, xp.arange(2) * atlas.span)
-    spacing, walls = (edges[1] - edges[0]) / cells, atlas.walls | is_cut
+    unit = 2 ** xp.round(xp.log2(constant(atlas.span)))
+    spacing, walls = (edges[1] - edges[0]) / (cells * unit), atlas.walls | is_cut
     dimensions = xp.where(is_cut, 1, atlas.dimensions)
     orders = xp.where(absorbs, 1 - dimensions / 2, xp.maximum(dimensions / 2, 1e-4) - 1)
-    states = _states(model, atlas, edges[0] + spacing * xp.arange(cells + 1))
+    states = _states(model, atlas, edges[0] + unit * spacing * xp.arange(cells + 1))
 
     # The coefficients may be singular on a wall, so the outer nodes are extrapolated.
     at = coefficients_at(model, inner := states[1:-1])
     distances = spacing * xp.stack([xp.arange(1, cells), xp.arange(cells - 1, 0, -1)])
     pushes = (dimensions[:, None] - 1) / 2 / distances
-    regular = at.unit_drift - pushes[0] + pushes[1]
+    regular = unit * at.unit_drift - pushes[0] + pushes[1]
     slope = _extended((regular[2:] - regular[:-2]) / (2 * spacing))
     potential = _extended((regular**2 + slope) / 2 + regular * (pushes[0] - pushes[1]) - pushes[0] * pushes[1])
     rises = integrate(lambda x: integrands(model, x)[1], inner[:-1], xp.diff(inner))
     log_speed = sum_outward(rises) - xp.log(at.sigma / at.sigma[cells // 2])
 
     smooth_speed = _extended(log_speed - xp.sum((dimensions[:, None] - 1) * xp.log(distances), 0))
-    regular, drift = _extended(regular), _extended(at.unit_drift)
+    regular, drift = _extended(regular), _extended(unit * at.unit_drift)
     misfits = _misfits(*constant((smooth_speed, regular, spacing)))
     derivatives = _linear_derivatives(drift, spacing) if is_linear(model) else _derivatives(potential, spacing, orders)
     rough, slope_errors = _table_errors(*constant((misfits, regular, spacing)), walls & ~absorbs)
     length = _described_length(*constant((derivatives, spacing)), xp.pad(misfits[1:-1], (1, 2), constant_values=1))
     origins = xp.where(is_cut, states[np.array([0, -1])], xp.asarray(wall_origins(model)))
     return Landscape(
+        unit,
         spacing,
         states,
-        _cubics(states, spacing * xp.maximum(_extended(at.sigma), 0)),
+        _cubics(states, unit * spacing * xp.maximum(_extended(at.sigma), 0)),
         drift,
         _extended(log_speed),
         potential,

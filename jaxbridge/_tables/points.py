@@ -22,6 +22,7 @@ NEGLIGIBLE = 12.0  # minus the log of a density that is left out, against its pe
 _VISITED = 6.0  # likewise of one where the model must be resolved
 _NODES_A_POINT = 4  # of the table, for each point at which a law is evaluated
 _SHARPEST = 2.0  # the second difference of a log density over those points, beyond which they do not resolve it
+_TINY = 1e-18  # a time whose inverse square, which its derivative has, does not overflow
 _NEAR_WALL = 0.15  # of a law's range. A wall so near becomes its end.
 
 
@@ -59,7 +60,7 @@ def nearly_normal(landscape: Landscape, gap: Gap) -> NearlyNormal:
     """Exact for a quadratic potential, and to first order in its next two derivatives."""
     left, right, before, after = gap
     time, move = before + after, right - left
-    early = before / jnp.maximum(time, 1e-30)
+    early = before / jnp.maximum(time, _TINY)
     # A force counts by its covariance with the point, a triangle in time. These are the path's moments under that.
     centre, arch = left + move * ((1 + early) / 3), early * (1 - early)
     spread = move**2 * (1 - arch) / 18 + time * (1 + arch) / 6
@@ -74,17 +75,19 @@ def nearly_normal(landscape: Landscape, gap: Gap) -> NearlyNormal:
     force += off * curvature
     if not landscape.linear:
         force += third * (off**2 + spread) / 2
-        curvature = jnp.maximum(curvature + third * off + fourth * spread / 2, -4 / jnp.maximum(time**2, 1e-30))
+        curvature = jnp.maximum(
+            curvature + third * off + fourth * spread / 2, constant(-4 / jnp.maximum(time, _TINY) ** 2)
+        )
     # With w² the curvature, these are 2 tanh(w t / 2) / w for each of the two times.
     a, b = (own * _tanh_ratio(curvature * own**2 / 4, not landscape.linear) for own in (before, after))
     pull_a, pull_b = curvature * a**2 / 4, curvature * b**2 / 4
-    scale = 1 / jnp.maximum((1 + pull_a) * b + (1 + pull_b) * a, 1e-30)
+    scale = 1 / jnp.maximum((1 + pull_a) * b + (1 + pull_b) * a, _TINY)
     offset = (left - centre) * (1 - pull_a) * b + (right - centre) * (1 - pull_b) * a - force * (a + b) * a * b / 2
     mean, variance = centre + offset * scale, a * b * scale
     if landscape.linear:
         return NearlyNormal(mean, variance, 0.0, True)
     covered = time + move**2 / 5 + 4 * (mean - left - move * early) ** 2
-    is_known = time * arch < (np.finfo(mean.dtype).eps * centre) ** 2 + 1e-30
+    is_known = time * arch < (np.finfo(mean.dtype).eps * centre) ** 2 + 1e3 * _TINY
     holds = ((covered < length**2) & (curvature * time**2 < 100)) | is_known
     return NearlyNormal(mean, variance, -third * variance**2 * time / 4, holds)
 
@@ -147,7 +150,7 @@ def _log_warp_slope(w: np.ndarray, by_lower: Array, by_upper: Array) -> Array:
 def tabulated(table: KernelTable, gap: Gap, normal: Array, is_judged: Array = None) -> tuple[Array, Array]:
     """A draw for each lane, and whether the table fails to resolve its law. A CPU tells that only if `is_judged`."""
     landscape, span, count = table.landscape, table.landscape.span, table.nodes // _NODES_A_POINT
-    ends, times = jnp.stack(gap[:2]), jnp.maximum(jnp.stack(gap[2:]), 1e-18 * span**2)
+    ends, times = jnp.stack(gap[:2]), jnp.maximum(jnp.stack(gap[2:]), 1e2 * _TINY)
     early = times[0] / (times[0] + times[1])
     line, variance = ends[0] + (ends[1] - ends[0]) * early, early * times[1]
     remainders = table.summed_rows(times, ends)
@@ -172,8 +175,9 @@ def tabulated(table: KernelTable, gap: Gap, normal: Array, is_judged: Array = No
         return _is_unresolved(*constant((table, ends, lower + width * _warped(even, *at_walls), logs)), at_walls)
 
     logs = materialised(log_densities, span)
-    powers = [jnp.where(own, 4 * landscape.orders[k] + 4, 1) for k, own in enumerate(at_walls)]
-    position = quantile_position(logs, ndtr(normal), powers if any(landscape.walled) else None)
+    position = quantile_position(
+        logs, ndtr(normal), at_walls if any(landscape.walled) else None, 4 * landscape.orders + 4
+    )
     is_skipped = is_judged is not None and on_cpu()
     unresolved = lax.cond(is_judged, judged, lambda: jnp.zeros(len(line), bool)) if is_skipped else judged()
     return lower + width * _warped((position + 0.5) / count, *at_walls), unresolved

@@ -45,7 +45,7 @@ def distance_from(landscape: Landscape, side: int, y: Array) -> Array:
 def log_wall_factor(factors: WallFactors, side: int, *products: Array) -> Array:
     """The sum of log B over one or two values of u."""
     shares = [u / (u + factors.scales[side]) for u in products]
-    total = factors.powers[side] * jnp.log(jnp.maximum(shares[0] * (shares[1] if len(shares) > 1 else 1), 1e-37))
+    total = factors.powers[side] * jnp.log(jnp.maximum(shares[0] * (shares[1] if len(shares) > 1 else 1), 1e-36))
     for x in (2 * v - 1 for v in shares):  # by Clenshaw's recursion
         later = last = 0.0
         for k in range(_TERMS - 1, 0, -1):

@@ -214,7 +214,10 @@ def _bridges(
 
         y = branch(jnp.all(gaps > 0), lambda: known, lambda: jnp.where(anchors[:, None] == points, known, between()))
         states = grid.pinned(
-            points, landscape.state_at(y % line.span if line.periodic else y), interval.start, interval.end
+            points,
+            landscape.state_at((y % line.span if line.periodic else y) / landscape.unit),
+            interval.start,
+            interval.end,
         )
         return jnp.where((side != 0) & (y == ends.positions[1]) & (points > 0), interval.end, states).T
 
@@ -291,7 +294,7 @@ def _fills_by_a_wall(job: Job, fractions: np.ndarray) -> np.ndarray:
     """Whether shown points would be filled in beside a wall, which they then feel only roughly."""
     (landscape, lattice, _), duration, (ends, sides) = job.tables, job.intervals.duration, job.details
     is_filled = duration * np.median(fractions) < generator.MIN_STEP_IN_CELLS * float(lattice.width) ** 2
-    products = np.stack([ends.prod(1), (float(landscape.span) - ends).prod(1)], 1)
+    products = np.stack([ends.prod(1), (float(lattice.line.span) - ends).prod(1)], 1)
     felt = landscape.walls & (np.asarray(lattice.line.dimensions) < walls.GRAZED)
     touched = np.sum(felt * np.exp(-2 * np.maximum(products, 0) / duration[:, None]), 1)
     return is_filled & (sides[:, 0] == 0) & (touched > walls.NEGLIGIBLE)

@@ -67,7 +67,12 @@ class Tabulated(AnyBoundaryMethod):
         sides, cost = tables.sides_of(model, intervals), None
         if not is_linear(model):
             counts = float(request.samples), float(request.steps)
-            cost = _cost(*constant((own.landscape.lengths, own.landscape.log_speed[:-1], intervals.duration)), *counts)
+            cost = _cost(
+                *constant(
+                    (own.landscape.lengths * own.landscape.unit, own.landscape.log_speed[:-1], intervals.duration)
+                ),
+                *counts,
+            )
         details = None if sides is None else sides.T
         return self.job(request, rows, own, 0, details, cost, window, size)
 
@@ -94,20 +99,21 @@ class Tabulated(AnyBoundaryMethod):
         return Draws(*in_tiles(draw_tile, blank, job.slots_in_use, width))
 
 
-def _times(grid: Grid, intervals: Intervals) -> tables.Times:
+def _times(grid: Grid, intervals: Intervals, unit: Array) -> tables.Times:
     if intervals.at is None:
         until = jnp.append(jnp.cumsum(grid.fractions[::-1])[::-1], 0)
-        return tables.Times(grid.elapsed[:, None], until[:, None] / until[0], intervals.duration)
+        return tables.Times(grid.elapsed[:, None], until[:, None] / until[0], intervals.duration * unit)
     since = jnp.vstack([0 * intervals.duration, jnp.minimum(intervals.at.T, intervals.duration), intervals.duration])
-    return tables.Times(since, intervals.duration - since, 1.0)
+    return tables.Times(since, intervals.duration - since, unit)
 
 
 def _bridges(
     job: Job, grid: Grid, intervals: Intervals, sides: Array, skipped: Array, normals: Array, uniform: Array
 ) -> tuple[Array, ...]:
     """The paths, their status, and the scores of their windings."""
-    (landscape, kernel, period), duration, times = job.tables, intervals.duration, _times(grid, intervals)
-    ends, doubtful, outside = tables.placed(job.tables, intervals.ends, sides, duration / 4, duration)
+    landscape, kernel, period = job.tables
+    ends, duration, doubtful, outside = tables.placed(job.tables, intervals, sides)
+    times = _times(grid, intervals, landscape.unit**-2)
     status: Any = flagged(0, outside, Status.OUTSIDE_PLAN)
     score, stopped = jnp.zeros_like(duration), False
     if period is not None:
