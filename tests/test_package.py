@@ -7,7 +7,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "jaxbridge"
 LAYERS = [
-    *["_version", "_runtime", "_numerics", "_sde", "_scalar", "_boundaries", "_general", "models", "_paths"],
+    *["_version", "_runtime", "_numerics", "_sde", "_scalar", "_boundaries", "_tables", "_general", "models", "_paths"],
     *["_bridges/methods", "_bridges/planning", "_bridges/execution", "_bridges", "_observations"],
     *[
         "_inference/filtering",

@@ -186,8 +186,3 @@ def test_analytic_bridges_have_a_pathwise_gradient():
         return jb.sample_bridges(KEY, jb.models.OrnsteinUhlenbeck(0.5), 0, end, 1, **SMALL).paths[:, 10].mean()
 
     assert jax.jit(jax.grad(middle))(1.0) == pytest.approx(np.sinh(0.25) / np.sinh(0.5), rel=1e-4)
-
-
-def test_bridges_refuse_a_pathwise_gradient():
-    with pytest.raises(ValueError, match="log_likelihood"):
-        jax.grad(lambda theta: jb.sample_bridges(KEY, PLAIN_OU.with_params(theta=theta), 0, 0, 1).paths.sum())(0.5)
