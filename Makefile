@@ -6,27 +6,45 @@ OLDEST := jax==0.7.2 numpy==2.0.2 pandas==2.2.2 arviz==0.22.0
 # pip compiles no bytecode here, so Python must keep its own, or every process pays seconds to import JAX.
 unexport PYTHONDONTWRITEBYTECODE
 
-# Test processes share what they compile.
-test test-long test-studies test-oldest notebooks: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/.jax_cache
-test test-long test-studies test-oldest notebooks: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS ?= 0.2
+# Test processes share what they compile, and a later run finds it again, even in a fresh clone.
+CHECKS := test test-all test-long test-studies test-pages test-oldest notebooks
+$(CHECKS): export JAX_COMPILATION_CACHE_DIR ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/jaxbridge-tests
+$(CHECKS): export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS ?= 0.05
 
-.PHONY: demo test test-long test-studies test-oldest lint docs notebooks gallery paper bench gpu-check gpu-audit install-check
+# Three quarters of the tests' time is compilation. These flags shorten it, where this XLA knows them.
+QUICK_XLA := --xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 \
+	--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1
+QUICKLY = XLA_FLAGS="$(shell XLA_FLAGS="$(QUICK_XLA)" $(BIN)/python -c "import jax; jax.devices()" 2>/dev/null && echo $(QUICK_XLA))"
+
+.PHONY: demo $(CHECKS) check-release lint docs gallery paper bench gpu-check gpu-audit install-check
 
 demo: .venv/with-base
 	$(BIN)/jaxbridge demo
 
 test: .venv/with-dev
-	$(BIN)/python $(PYTEST)
+	$(QUICKLY) $(BIN)/python $(PYTEST)
+
+test-all: .venv/with-dev
+	$(QUICKLY) $(BIN)/python $(PYTEST) -m "not study and not pages"
 
 test-long: .venv/with-dev
-	$(BIN)/python $(PYTEST) -m long
+	$(QUICKLY) $(BIN)/python $(PYTEST) -m long
 
 test-studies: .venv/with-dev
 	$(BIN)/python $(PYTEST) -m study
 
+test-pages: .venv/with-dev
+	$(BIN)/python $(PYTEST) -m pages
+
 # SELECT="-m oldest" runs the quick subset.
 test-oldest: .venv-oldest/ready
 	.venv-oldest/bin/python $(PYTEST) $(SELECT)
+
+# What a release needs besides .ci/run and install-check.
+check-release: test-pages gpu-audit
+	JAXBRIDGE_SMALL=1 $(MAKE) notebooks
+	$(MAKE) test-oldest SELECT="-m oldest"
+	$(MAKE) gpu-check PYTHON=$(BIN)/python
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .

@@ -23,6 +23,7 @@ def empty_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.pages
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_of_a_page_run(page):
     names = {}
