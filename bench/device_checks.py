@@ -22,6 +22,7 @@ import cases
 import general_cases
 import hidden_cases
 import hidden_references
+import interval_cases
 from cases import PLAIN_OU, law_error, ou_bridge_law
 
 warnings.simplefilter("error", jb.AccuracyWarning)
@@ -151,6 +152,57 @@ def residuals_and_imputation():
     law = ou_bridge_law(SERIES[:-1], SERIES[1:], 0.25, 0.125, 1.0, 3.0, 0.5)
     paths = jb.impute(KEY, TRUE_OU, TIMES, SERIES, num_samples=1000, num_steps=2).paths
     yield _moments_error(paths[:, 1::2], law.mean(), law.std())
+
+
+@_check
+def table():
+    first, last, ticks = interval_cases.on_nodes(0, 2000, (20, 40, 160))
+    columns = interval_cases.STATES[first], interval_cases.STATES[last], ticks * interval_cases.TICK
+    laws = interval_cases.point_laws(interval_cases.kernels("double_well"), first, last, ticks // 4, 3 * ticks // 4)
+    paths = _draw(interval_cases.WELL, *columns, num_samples=32).paths
+    yield interval_cases.standardised_error(paths[..., 5], interval_cases.STATES, laws)
+
+
+@_check
+def own_times_and_drifts_under_jit():
+    model, *columns = interval_cases.cir_intervals(0, 2000)
+    start, end, duration = columns
+
+    @jax.jit
+    def both(start, end, duration):
+        bridges = jb.sample_bridges(KEY, model, start, end, duration, at=duration[:, None] / 5, num_samples=32)
+        return bridges.paths[..., 0], jb.bridge_drift(KEY, model, start, end, duration)
+
+    (points, drifts), (states, laws) = (
+        both(*columns),
+        interval_cases.cir_point_laws(start, end, duration / 5, 0.8 * duration),
+    )
+    yield interval_cases.standardised_error(np.sqrt(points), np.sqrt(states), laws)
+    up, down = (
+        interval_cases.cir_log_density(start * own, end, duration, **interval_cases.NEAR_FELLER)
+        for own in (1.0001, 0.9999)
+    )
+    exact = 0.5 * (1 - start) + 0.95**2 * (up - down) / 2e-4
+    yield np.max(np.abs(drifts - exact) * np.sqrt(duration / start) / (0.02 * 0.95))
+
+
+@_check
+def bridge_gradient():
+    def truth(a):
+        half = interval_cases.kernels("double_well", a)(20)
+        return np.average(interval_cases.STATES**2, weights=half[280] * half[420])
+
+    def found(model):
+        return _draw(model, -1.0, 0.75, 1.0, num_steps=4).expectation(lambda path: path[2] ** 2)
+
+    slope = jax.jit(jax.grad(found))(interval_cases.WELL).params["a"]
+    yield abs(slope * 2e-3 / (truth(1.001) - truth(0.999)) - 1) / 0.05
+
+
+@_check
+def barrier():
+    found = jb.barrier_probability(jb.models.GeometricBrownian(0.05, 0.3), 100, 105, 0.5, lower=85)
+    yield abs(found - np.exp(-2 * np.log(100 / 85) * np.log(105 / 85) / 0.045)) / 1e-3
 
 
 @_check

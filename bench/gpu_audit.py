@@ -27,7 +27,7 @@ from jaxbridge._observations import Integrated, Series
 from jaxbridge._runtime import shaped_for
 
 from boundary_cases import BRANCHING, NEUTRAL, branching_panel
-from cases import PLAIN_OU, exact_series
+from cases import PLAIN_CIR, PLAIN_OU, exact_series
 from general_cases import LOG_LINEAR, log_linear_series
 from hidden_cases import neuron, noisy_double_well, sunspots
 
@@ -61,6 +61,17 @@ def traced_bridges(planned):
         KEY,
         PLAIN_OU,
     )
+
+
+def different_intervals(model, traced=True):
+    """With ends that are known only when the program runs, or with ends that it is compiled for."""
+    columns = np.random.default_rng(0).uniform(0.1, 2, (3, MILLION)).astype(np.float32)
+
+    def draw(key, given):
+        drawn = jb.sample_bridges(key, model, *(given if traced else columns), num_samples=1)
+        return drawn.paths, drawn.status
+
+    return draw, KEY, columns
 
 
 class _Caught(BaseException):
@@ -172,6 +183,10 @@ PROGRAMS = {
         program(bridges, "auto", end=np.linspace(-1, 1, 4096), samples=1, steps=10_000),
         Limits(85, 0, scratch=4),
     ),
+    "different intervals, OU": (program(different_intervals, PLAIN_OU), Limits(2000, 4)),
+    "different intervals, double well": (program(different_intervals, jb.models.DoubleWell()), Limits(2000, 4)),
+    "different intervals, CIR": (program(different_intervals, PLAIN_CIR), Limits(2000, 4)),
+    "different intervals, fixed ends": (program(different_intervals, PLAIN_CIR, traced=False), Limits(2000, 4)),
     "analytic": (program(bridges, "analytic", jb.models.OrnsteinUhlenbeck(0.5)), Limits(440, 0, scratch=4)),
     "lattice": (program(bridges, "lattice"), Limits(1500, 4, scratch=4)),
     "lattice, 64 intervals of 1,000": (
@@ -206,7 +221,6 @@ PROGRAMS = {
     "absorbed, bridges": (absorbed_bridges, Limits(2850, 0)),
     "absorbed, likelihood gradient": (absorbed_gradient, Limits(78_000, 27, 1)),
 }
-PROMISED = ["default", "default, traced model and a plan", "lattice"]
 UNCOUNTED = ["absorbed, likelihood gradient"]  # Its open loop is inside a float64 call, where rounds cannot be counted.
 
 
@@ -228,12 +242,10 @@ def audit(name, with_rounds):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(PROGRAMS), help="the programs to audit; all by default")
-    parser.add_argument("--promised", action="store_true", help="only the programs whose limits are promises")
     parser.add_argument("--one-round", action="store_true", help="count open loops once, which needs no CPU run")
     arguments = parser.parse_args()
-    names = PROMISED if arguments.promised else arguments.names
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        results = pool.map(functools.partial(audit, with_rounds=not arguments.one_round), names)
+        results = pool.map(functools.partial(audit, with_rounds=not arguments.one_round), arguments.names)
     rows, faults = zip(*results, strict=True)
     sizes = [f"{name} MiB" for name in ("output", "scratch", "moved")]
     header = ["program", "launches", "host waits", "open depth", *sizes, "implied ms", "overhead"]
