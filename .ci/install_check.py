@@ -34,7 +34,7 @@ def check(folder: Path, source: str, jax: str | None) -> None:
     (folder / "tests").mkdir()
     for name in ("README.md", "pyproject.toml", "tests/conftest.py", "tests/test_examples.py"):
         shutil.copy(ROOT / name, folder / name)
-    run("pytest", "-q", "-n", 2)
+    run("pytest", "-q", "-n", 2, "-m", "not study")
     run("python", "notebooks/run.py")
 
 

@@ -14,7 +14,7 @@ import jaxbridge as jb
 
 from cases import BRIDGES, label, plain_model, problem, reference_error
 
-FIXED = sys.argv[1:] or ["guided", "lattice", "crossing", "ea1"]
+FIXED = sys.argv[1:] or ["guided", "table", "lattice", "crossing", "ea1"]
 DRAWS, PILOT = 200_000, 4096
 
 
@@ -27,7 +27,7 @@ def effective_rate(inputs, method):
     """Thousands of effective draws a second, and the draws; a dash for a method that refuses or is in doubt."""
     try:
         _, time, bridges = timed(functools.partial(draw, inputs, method, PILOT), repeats=1)
-        if time < 0.1 or method in ("auto", "lattice"):  # the slow ones are measured on the pilot alone
+        if time < 0.1 or method in ("auto", "table", "lattice"):  # the slow ones are measured on the pilot alone
             _, time, bridges = timed(functools.partial(draw, inputs, method, DRAWS), repeats=2)
     except (ValueError, jb.AccuracyWarning):
         return "–", None

@@ -21,7 +21,6 @@ from .._runtime import (
     lazy_record,
     precise_products,
     record,
-    reshaped_in_place,
     static,
     underivable,
     warn,
@@ -249,9 +248,9 @@ def as_bridges(draws: Draws, codes: Array, request: Request, rounded: Array, dev
         draws = draws._replace(status=flagged(draws.status, rounded[:, None], Status.UNRESOLVED))
     weighed = draws._replace(paths=None, log_weights=None if request.options.scored else draws.log_weights)
     summarise = _device_summary if isinstance(draws.status, jax.Array) else _hybrid_summary
-    arrays = (draws[:3], (codes, *summarise(weighed)))
-    arrays = jax.tree.map(lambda x: reshaped_in_place(x, (*request.batch, *x.shape[1:])), arrays)
-    (paths, status, log_weights), summary = jax.device_put(arrays, device)
+    arrays = draws.status, draws.log_weights, codes, *summarise(weighed)
+    arrays = jax.tree.map(lambda x: x.reshape((*request.batch, *x.shape[1:])), arrays)
+    paths, status, log_weights, *summary = jax.device_put((draws.paths, *arrays), device)
     if request.options.scored:
         paths, log_weights = _ScoredPaths(paths, jnp.where(status < Status.NO_MEETING, log_weights, 0)), None
     if not isinstance(times := request.clock, Deferred):

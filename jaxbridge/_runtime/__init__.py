@@ -36,7 +36,7 @@ from .devices import (
 from .display import Table, Tabular
 from .identity import ByCode
 from .loops import branch, entry, in_tiles, map_rows, materialised, short_loop, slice_of, tile_rows, with_slice
-from .memory import aligned_empty, check_memory, keep_freed_blocks, reshaped_in_place
+from .memory import aligned_empty, check_memory, keep_freed_blocks
 from .precision import (
     FLOAT64_REMEDY,
     call_in_float64,

@@ -7,15 +7,12 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
-from .arrays import is_traced
 from .devices import chosen_devices, is_present
 
 # The rest is left to the system and the user's own arrays, or is lost between allocations.
 _USABLE_ON_HOST, _USABLE_ON_DEVICE = 0.75, 0.9
-_WORTH_COMPILING = 2**24  # bytes
 
 
 @functools.cache
@@ -34,15 +31,6 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     memory = np.empty(size + 64, np.uint8)
     offset = -memory.ctypes.data % 64
     return memory[offset : offset + size].view(dtype).reshape(shape)
-
-
-def reshaped_in_place(array: Any, shape: tuple[int, ...]) -> Any:
-    """On a device, a plain `reshape` would hold the array twice. This one uses it up."""
-    is_large = isinstance(array, jax.Array) and not is_traced(array) and array.nbytes > _WORTH_COMPILING
-    return _donating_reshape(array, shape) if is_large and array.shape != shape else array.reshape(shape)
-
-
-_donating_reshape = jax.jit(lambda array, shape: array.reshape(shape), static_argnums=1, donate_argnums=0)
 
 
 def check_memory(num_bytes: float, remedy: str, devices: Sequence[Any] = ()) -> None:

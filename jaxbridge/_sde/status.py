@@ -78,7 +78,8 @@ _MESSAGES = {
     ),
     Status.UNRESOLVED: (
         "The model's tables, EA1's room for points or float32 itself is too coarse for this interval. Draw it in a "
-        "call of its own and outside jit, split it into shorter intervals, or enable float64 (jax_enable_x64)."
+        'call of its own and outside jit, give method="lattice" if a coefficient jumps, split it into shorter '
+        "intervals, or enable float64 (jax_enable_x64)."
     ),
     Status.NO_HIT: (
         f"No stationary path hit a proposal within max_tries, which biases the weights. Raise max_tries. {_AUTO}"

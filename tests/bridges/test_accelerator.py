@@ -1,15 +1,21 @@
 """The branches and shapes meant for an accelerator, run on the CPU against the same answers."""
 
+import re
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxbridge as jb
+from jaxbridge import _paths
+from jaxbridge._bridges import drawing
+from jaxbridge._bridges.execution import host
 from jaxbridge._bridges.methods import METHODS
 from jaxbridge._bridges.request import as_request
-from jaxbridge._runtime import on_cpu, running_on, shaped_for, shapes
+from jaxbridge._runtime import in_threads, on_cpu, precision, running_on, shaped_for, shapes
 from jaxbridge._scalar import coefficients
 
 from cases import (
@@ -28,7 +34,7 @@ from cases import (
     reference_error,
 )
 
-KEY, long = jax.random.key(0), pytest.mark.long
+KEY, long, pytestmark = jax.random.key(0), pytest.mark.long, pytest.mark.oldest
 
 
 @pytest.fixture(autouse=True)
@@ -52,6 +58,7 @@ def draw(*inputs, **options):
     [
         ("guided", "cir 0.3 to 4"),
         ("lattice", "double_well -1 to 1 in 4"),
+        ("table", "cir 5 to 1"),
         pytest.param("auto", "ornstein_uhlenbeck -3 to -2", marks=long),
         pytest.param("auto", "jacobi 0.9 to 0.9", marks=long),
         pytest.param("crossing", "ornstein_uhlenbeck 0 to 2", marks=long),
@@ -89,7 +96,7 @@ def test_a_batch_on_an_uneven_grid(method, steps):
 def test_a_traced_call_without_a_plan_shares_its_intervals_among_methods():
     starts, durations = np.array([0.0, -6.0]), np.array([1.0, 10.0])
     bridges = jax.jit(lambda x: draw(PLAIN_OU, x, x, durations, num_samples=100_000, num_steps=40))(starts)
-    assert bridges.info.method.tolist() == ["guided", "lattice"] and bridges.ok.all()
+    assert bridges.info.method.tolist() == ["guided", "table"] and bridges.ok.all()
     for paths, start, duration in zip(bridges.paths, starts, durations, strict=True):
         assert law_error(paths[:, 20], ou_bridge_law(start, start, duration, duration / 2)) < 1
 
@@ -132,3 +139,43 @@ def test_shapes_and_costs_follow_the_devices_asked_for():
         with running_on((Accelerator(),)):
             there = choices()
     assert here[0] and not there[0] and there[1] > here[1] and there[2] < here[2] / 10
+
+
+def product_precisions(model):
+    text = str(jax.make_jaxpr(lambda x: model.drift(x))(np.ones(2)))
+    return set(re.findall(r"precision=\(?(?:Precision\.)?(\w+)", text))
+
+
+def test_a_users_products_are_at_full_precision_unless_another_was_chosen():
+    model = jb.Diffusion(lambda x, p: -jnp.eye(2) @ x, lambda x, p: 1.0, dimension=2)
+    assert in_threads([lambda: product_precisions(model)] * 2, 2) == [{"HIGHEST"}] * 2
+    with jax.default_matmul_precision("high"):
+        assert in_threads([lambda: product_precisions(model)] * 2, 2) == [{"HIGH"}] * 2
+
+
+def test_a_large_result_is_the_very_array_that_its_program_made(monkeypatch):
+    made, run = [], drawing.run_on_devices
+    monkeypatch.setattr(drawing, "run_on_devices", lambda *own: made.append(run(*own)) or made[-1])
+    paths = draw(jb.models.Brownian(), np.zeros((2, 3)), 0, 1, num_samples=2**15, num_steps=50).paths
+    assert paths.shape == (2, 3, 2**15, 51) and paths.unsafe_buffer_pointer() == made[0].paths.unsafe_buffer_pointer()
+
+
+def test_a_small_call_copies_a_small_block_to_the_host(monkeypatch):
+    monkeypatch.setattr(shapes, "_ACCELERATOR", shapes._ACCELERATOR._replace(block_values=2**27))
+    with mock.patch.object(host, "draw_block", wraps=host.draw_block) as spy:
+        jb.sample_bridges(KEY, jb.models.SeasonalOU(), 0.0, 1.0, 1.0, num_samples=10)
+    shape = spy.call_args.args[-1]
+    assert 4 * 101 * shape.slots * shape.samples < 2**24
+
+
+def test_a_few_simulated_paths_take_steps_that_the_compiler_can_count():
+    with mock.patch.object(_paths.stepping, "_block", wraps=_paths.stepping._block) as spy:
+        paths = jb.simulate(KEY, PLAIN_OU, 2.0, [0, 1, 2.5], num_samples=2000)
+    assert isinstance(spy.call_args.args[-1], int)
+    assert stats.kstest(paths[:, 2], stats.norm(2 * np.exp(-1.25), (1 - np.exp(-2.5)) ** 0.5).cdf).pvalue > 1e-3
+
+
+def test_a_device_without_float64_says_so(monkeypatch):
+    monkeypatch.setattr(precision, "default_platform", lambda: "tpu")
+    with pytest.raises(ValueError, match=r"tpu device lacks.*default_device"):
+        jb.first_passage(jb.models.FellerBranching(), 1.0, 2.0)

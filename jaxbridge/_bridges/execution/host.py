@@ -14,7 +14,7 @@ from ..._sde import Status
 from ..methods import Draws, Job
 from ..request import Request
 from .blocks import draw_block
-from .slots import PER_ROW, allocated, in_slots, layout_of, verdict
+from .slots import PER_ROW, allocated, batched, flattened, in_slots, layout_of, verdict
 
 _MOST_SLOTS = 2**15
 _SMALL_RESULT = 2**23  # values, which an accelerator sends to the host and back far sooner than it compiles anything
@@ -33,7 +33,8 @@ def run_from_host(
     jobs: list[Job], seed: Array, request: Request, advance: Callable[[int], Any], into: Draws | None = None
 ) -> Draws:
     """On a CPU, Python threads fill the result, because one XLA loop keeps only one core busy."""
-    into = allocated(request.grid, layout_of(request), aligned_empty) if into is None else into
+    layout = layout_of(request)
+    into = allocated(request.grid, layout, aligned_empty) if into is None else flattened(into, layout)
     runs = [_HostRun(job, derive(seed, number), request, into) for number, job in enumerate(jobs)]
     keep_freed_blocks()
     in_threads([functools.partial(run.draw, index, advance) for run in runs for index in range(len(run.seeds))])
@@ -41,7 +42,7 @@ def run_from_host(
         run.conclude()
     if into.status.max() >= Status.NO_MEETING:
         into.paths[into.status >= Status.NO_MEETING] = np.nan
-    return into
+    return batched(into, layout)
 
 
 def _whole_block(job: Job, order: Array, samples: int, shape: BlockShape, rank: int) -> Job:

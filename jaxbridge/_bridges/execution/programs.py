@@ -26,7 +26,7 @@ from ..._sde import SKIPPED, Status
 from ..methods import Draws, Job
 from ..request import Grid, Request
 from .blocks import draw_block
-from .slots import PER_ROW, ResultLayout, allocated, in_slots, layout_of, verdict
+from .slots import PER_ROW, ResultLayout, allocated, batched, flattened, in_slots, layout_of, verdict
 
 
 def _trimmed_shape(job: Job, request: Request, traced: bool) -> BlockShape:
@@ -111,10 +111,10 @@ def _draw_jobs(
 ) -> Draws:
     def draw(seed: Array, jobs: list[Job], grid: Grid, into: Any) -> Draws:
         alone = into is None and len(jobs) == 1
-        into = allocated(grid, layout, jnp.zeros) if into is None else into
+        into = allocated(grid, layout, jnp.zeros) if into is None else flattened(into, layout)
         for number, (job, shape) in enumerate(zip(jobs, shapes, strict=True)):
             into = _drawn_in_place(derive(seed, number), job, grid, into, shape, devices, alone, layout)
-        return into
+        return batched(into, layout)
 
     return placed(draw, devices)(seed, jobs, grid, into)
 

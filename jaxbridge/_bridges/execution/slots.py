@@ -2,6 +2,7 @@
 
 A job's intervals are sorted by their cost, because a block runs as long as its hardest one needs. They then take
 slots in turn, and each block takes the next so many slots. The result is `Draws` with a row for each interval.
+Its paths leave in the shape of the batch, since on a device a later reshape would hold them twice.
 """
 
 import dataclasses
@@ -24,7 +25,7 @@ _SCRATCH = 4  # a block's temporary arrays, in multiples of its paths
 
 
 class ResultLayout(NamedTuple):
-    intervals: int
+    batch: tuple[int, ...]
     samples: int
     weighted: bool
     skips: bool  # whether each job lists all intervals, and skips those of the others
@@ -33,12 +34,12 @@ class ResultLayout(NamedTuple):
 
 def layout_of(request: Request) -> ResultLayout:
     return ResultLayout(
-        request.size, request.samples, request.options.weighted or request.options.scored, request.traced
+        request.batch, request.samples, request.options.weighted or request.options.scored, request.traced
     )
 
 
 def allocated(grid: Grid, layout: ResultLayout, empty: Callable[..., Any]) -> Draws:
-    rows = layout.intervals, layout.samples
+    rows = math.prod(layout.batch), layout.samples
     times = jax.ShapeDtypeStruct((grid.shown[1] - grid.shown[0],), dtype := grid.fractions.dtype)
     row = jax.ShapeDtypeStruct(times.shape + grid.state_shape, dtype)
     if (keep := grid.keep) is not None:
@@ -48,10 +49,18 @@ def allocated(grid: Grid, layout: ResultLayout, empty: Callable[..., Any]) -> Dr
     return Draws(empty((*rows, *row.shape), dtype), empty(rows, np.int8), log_weights, *diagnostics)
 
 
+def flattened(draws: Draws, layout: ResultLayout) -> Draws:
+    return draws._replace(paths=draws.paths.reshape(len(draws.status), *draws.paths.shape[len(layout.batch) :]))
+
+
+def batched(draws: Draws, layout: ResultLayout) -> Draws:
+    return draws._replace(paths=draws.paths.reshape(*layout.batch, *draws.paths.shape[1:]))
+
+
 def bytes_needed(request: Request, in_program: bool) -> float:
     """The most memory that a call holds at once: its result, each row's bookkeeping, and the blocks being drawn."""
     rows, size, grid = request.size * request.samples, float_type().itemsize, request.grid
-    row = allocated(grid, ResultLayout(1, 1, False, False), lambda shape, _: math.prod(shape)).paths
+    row = allocated(grid, ResultLayout((), 1, False, False), lambda shape, _: math.prod(shape)).paths
     block = min(tuning().block_values, power_of_two(rows) * request.values) * (1 if in_program else core_count())
     return size * (rows * (row + _BOOKKEEPING) + request.size * _PLANNING + _SCRATCH * block)
 
