@@ -7,7 +7,7 @@ from pathlib import Path
 
 def write(notebooks: Path, folder: Path) -> None:
     (folder / "notebooks").mkdir()
-    files = sorted(notebooks.glob("*.ipynb"))
+    files = sorted(notebooks.glob("*.ipynb"), key=lambda file: (len(file.stem.partition("_")[0]), file.stem))
     cards = "\n".join(_card(file, folder / "notebooks") for file in files)
     contents = "".join(f"notebooks/{file.stem}\n" for file in files)
     (folder / "notebooks.md").write_text(

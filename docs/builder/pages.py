@@ -12,6 +12,7 @@ CONTENTS = {
     "Start": ["docs/quickstart", "notebooks", "docs/coming-from"],
     "Guides": [
         "docs/which-method",
+        "docs/bridge-matching",
         "docs/fitting",
         "docs/general-models",
         "docs/hidden-states",

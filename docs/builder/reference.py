@@ -9,7 +9,7 @@ GROUPS = {
     "Models": "Diffusion ClosedForms Covariate",
     "Paths and bridges": (
         "simulate sample_bridges Bridges BridgeInfo Status plan_bridges BridgePlan hit_probability HitProbability "
-        "first_passage FirstPassage"
+        "bridge_drift barrier_probability first_passage FirstPassage"
     ),
     "Large jobs": "stream_bridges Chunk save_bridges load_bridges StoredBridges",
     "Inference": (

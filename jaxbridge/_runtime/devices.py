@@ -92,7 +92,7 @@ def is_shared(devices: Devices) -> bool:
 
 def placed(function: Callable[..., _T], devices: Devices) -> Callable[..., _T]:
     """`function` on the one device chosen, even inside a program for another. Several share work by themselves."""
-    if len(devices) != 1 or is_shared(devices) or devices[0] == chosen_devices(None)[0]:
+    if len(devices) != 1 or is_shared(devices) or devices[0] == jax.local_devices()[0]:
         return function
     mesh, whole = Mesh(np.array(devices), ("devices",)), PartitionSpec()
     return jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
