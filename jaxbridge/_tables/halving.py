@@ -20,6 +20,7 @@ from .landscape import Landscape
 from .points import Gap, nearly_normal, tabulated
 
 _CPU_POINTS, _ACCELERATOR_POINTS = 512, 2**19  # that a round should draw at least
+_FEWEST_A_ROUND = 4  # points of each lane, on an accelerator: a round that reads the table takes some 40 launches
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 64, 2**17  # points that are read from the table together
 
 
@@ -99,7 +100,9 @@ def bridge_points(
     If `traced`, all loops have fixed lengths, as derivatives need.
     """
     points, lanes = len(times.since), ends.shape[1]
-    width = int(np.clip((_CPU_POINTS if on_cpu() else _ACCELERATOR_POINTS) // lanes, 1, max(points // 3, 1)))
+    width = (_CPU_POINTS if on_cpu() else _ACCELERATOR_POINTS) // lanes
+    width = width if on_cpu() or table is None else max(width, _FEWEST_A_ROUND)
+    width = int(np.clip(width, 1, max(points // 3, 1)))
     whole = times.until[0] * times.unit if times.arrival is None else times.arrival
     since, until = (jnp.concatenate([own, times.until[:1] / 2]) for own in times[:2])
 
