@@ -85,7 +85,7 @@ def barrier_probability(
     clear = ((ends > levels[:, :1]) & (ends < levels[:, 1:])).all(1)
     moving = absorbed_side(model, intervals.start) == 0
     if is_traced(model, intervals, levels):
-        logs = _in_program(model, intervals, levels, clear & moving, is_shared)
+        logs: Any = _in_program(model, intervals, levels, clear & moving, is_shared)
     else:
         logs = _from_host(model, intervals, levels, clear & moving)
     numbers = array_module(logs)

@@ -61,7 +61,7 @@ def drawn_in_program(seed: Array, request: Request, plan: BridgePlan | None, dev
     """The draws and their `method_codes`. Under a derivative, "auto" takes only the methods that have one."""
     inputs = seed, request.model, request.intervals, request.grid
 
-    def run(seed: Array, model: Model, intervals: Any, grid: Any, derived: bool) -> tuple[Draws, Array]:
+    def run(derived: bool, seed: Array, model: Model, intervals: Any, grid: Any) -> tuple[Draws, Array]:
         own, followed = request._replace(model=model, intervals=intervals, grid=grid, needs_derivative=derived), plan
         if derived and plan is None and not is_traced(fixed := constant((seed, model, intervals, grid))):
             followed = _tried_plan(own, *fixed)
@@ -73,13 +73,13 @@ def drawn_in_program(seed: Array, request: Request, plan: BridgePlan | None, dev
     is_derived = request.traced and not is_traced(constant(inputs))
     is_settled = plan is not None or request.method != "auto" or all(own.differentiable for own in candidates(request))
     if is_derived or is_settled or not request.traced or request.model._captures_tracers:
-        return run(*inputs, is_derived or request.model._captures_tracers)
+        return run(is_derived or request.model._captures_tracers, *inputs)
 
     leaves, structure = jax.tree.flatten(inputs)
 
     def of_tracers(derived: bool, *tracers: Array) -> tuple[Draws, Array]:
         given = iter(tracers)
-        return run(*jax.tree.unflatten(structure, [next(given) if is_traced(own) else own for own in leaves]), derived)
+        return run(derived, *jax.tree.unflatten(structure, [next(given) if is_traced(own) else own for own in leaves]))
 
     either = jax.custom_jvp(lambda *tracers: of_tracers(False, *tracers))
     either.defjvp(lambda tracers, changes: jax.jvp(lambda *own: of_tracers(True, *own), tracers, changes))

@@ -242,7 +242,8 @@ def as_request(
         if is_traced(parts) or max(own.size for own in parts) <= 1:
             times = EvenTimes(*parts, count + 1).value
         else:
-            times = EvenTimes(*(np.broadcast_to(own.copy(), batch) for own in parts), count + 1)
+            starts, durations = (np.broadcast_to(own.copy(), batch) for own in parts)
+            times = EvenTimes(starts, durations, count + 1)
         fractions, shown = np.full(count, 1 / count), (0, count + 1)
     else:
         if num_steps is not None:

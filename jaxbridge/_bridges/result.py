@@ -216,13 +216,12 @@ def report(status: np.ndarray, batch: tuple[int, ...], general: bool = False) ->
 
 def method_codes(jobs: list[Job], size: int) -> Array:
     """For each interval, the place in `METHODS` of the last job's method that drew it."""
-    return _codes(
-        np.zeros(size, np.int8), [(list(METHODS).index(job.method.name), job.rows, job.status) for job in jobs]
-    )
+    owners = [(list(METHODS).index(job.method.name), job.rows, job.status) for job in jobs]
+    return _codes(np.zeros(size, np.int8), owners)
 
 
 @hybrid
-def _codes(codes: Array, owners: list[tuple[int, Array, Array]]) -> Array:
+def _codes(codes: Any, owners: list[tuple[int, Array, Array]]) -> Array:
     for code, rows, status in owners:
         if len(rows) == len(codes):
             codes = xp.where(status == SKIPPED, codes, code).astype(xp.int8)

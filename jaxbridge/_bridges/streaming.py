@@ -87,11 +87,7 @@ class Tiling:
         default = max(_CHUNK_VALUES // self.request.values, 1)
         self.chunk_size = check_count("chunk_size", default if chunk_size is None else chunk_size)
         self.layout = Layout(self.request.size, self.samples, self.chunk_size)
-        given = {
-            "start": start,
-            "end": end,
-            "duration": duration,
-        }
+        given = {"start": start, "end": end, "duration": duration}
         given |= {name: options.get(name) for name in ("start_time", "at")}
         self.ends = {name: as_numbers(name, value) for name, value in given.items() if value is not None}
 

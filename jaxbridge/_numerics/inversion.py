@@ -46,7 +46,7 @@ def quantile_position(logs: Array, level: Array, bounded: list[Array] | None = N
     some distance of that bound goes as one of the two `powers` of the distance.
     """
     logs, count = jnp.maximum(logs - constant(logs.max(0)), -60), len(logs)
-    masses, tails = _cell_masses(logs), [0.0, 0.0]
+    masses, tails = _cell_masses(logs), list[Array]([0.0, 0.0])
     for side, own in enumerate(bounded or []):
         if own is not False:
             masses *= jnp.where(own, _power_law_factors(powers[side], count)[:: 1 - 2 * side], 1)
@@ -55,7 +55,7 @@ def quantile_position(logs: Array, level: Array, bounded: list[Array] | None = N
     target = level * whole
     # Written out, the running sum fuses with the count. `cumsum` would cost more than all the rest.
     totals = itertools.accumulate(constant(masses[k]) for k in range(count - 2))
-    cell = sum((own < constant(target - tails[0])).astype(jnp.int32) for own in totals)
+    cell: Array = sum((own < constant(target - tails[0])).astype(jnp.int32) for own in totals)
     below = jnp.where(np.arange(count - 1, dtype=np.int32)[:, None] < cell, masses, 0).sum(0) + tails[0]
 
     def at(table: Array, shift: int = 0) -> Array:
@@ -69,6 +69,6 @@ def quantile_position(logs: Array, level: Array, bounded: list[Array] | None = N
         return inside
     is_low, is_high = target < tails[0], target > whole - tails[1]
     mass = jnp.where(is_low, target, (1 - level) * whole)
-    share = jnp.clip(mass / jnp.maximum(jnp.where(is_low, *tails), 1e-18), 1e-12, 1)
-    distance = share ** (1 / jnp.where(is_low, *powers)) / 2
+    share = jnp.clip(mass / jnp.maximum(jnp.where(is_low, tails[0], tails[1]), 1e-18), 1e-12, 1)
+    distance = share ** (1 / jnp.where(is_low, powers[0], powers[1])) / 2
     return jnp.where(is_low, distance - 0.5, jnp.where(is_high, count - 0.5 - distance, inside))

@@ -47,12 +47,14 @@ def _log_density(tables: Tables, ends: Array, sides: Array, duration: Array) -> 
 
 def _is_unresolved(tables: Tables, start: Array, end: Array, duration: Array) -> Array:
     assert tables.kernel is not None
-    return tabulated(*constant((tables.kernel, Gap(start, end, duration / 2, duration / 2))), jnp.zeros_like(start))[1]
+    return tabulated(*constant((tables.kernel, Gap(start, end, duration / 2, duration / 2), 0 * start)))[1]
 
 
 def _is_unreachable(tables: Tables, sides: Array) -> Array:
+    if sides is None:
+        return False
     absorbs = tables.landscape.absorbs
-    return False if sides is None else (sides[0] == 0) & (sides[1] != 0) & ~jnp.where(sides[1] < 0, *absorbs)
+    return (sides[0] == 0) & (sides[1] != 0) & ~jnp.where(sides[1] < 0, absorbs[0], absorbs[1])
 
 
 @compiled

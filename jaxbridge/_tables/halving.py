@@ -38,7 +38,7 @@ def schedule(points: int, width: int) -> np.ndarray:
 
     The point numbered `points` is the exact midpoint. It comes first, and pads the rounds.
     """
-    spare, rounds, gaps = (points, 0, points - 1), [], [(0, points - 1)]
+    spare, rounds, gaps = (points, 0, points - 1), list[tuple](), [(0, points - 1)]
     level = [spare]
     while gaps := [(left, right) for left, right in gaps if right - left > 1]:
         level += [((left + right) // 2, left, right) for left, right in gaps]
@@ -86,7 +86,7 @@ def _drawn(
 
     def from_table(results: Any) -> Any:
         return _where_needed(
-            lambda *own: tabulated(table, *own, is_judged), results[0] < 0, (gap, normal), results, traced
+            lambda gap, normal: tabulated(table, gap, normal, is_judged), results[0] < 0, (gap, normal), results, traced
         )
 
     return lax.cond(point.min() < 0, from_table, lambda results: results, results) if on_cpu() else from_table(results)
@@ -120,14 +120,15 @@ def bridge_points(
 
     @jax.checkpoint
     def draw(gap: Gap, normal: Array, is_first: Array) -> tuple[Array, Array]:
-        flat = jax.tree.map(lambda own: jnp.broadcast_to(own, normal.shape).ravel(), (gap, normal))
-        return jax.tree.map(lambda own: own.reshape(normal.shape), _drawn(landscape, table, *flat, is_first, traced))
+        gap = jax.tree.map(lambda own: jnp.broadcast_to(own, normal.shape).ravel(), gap)
+        drawn = _drawn(landscape, table, gap, normal.ravel(), is_first, traced)
+        return jax.tree.map(lambda own: own.reshape(normal.shape), drawn)
 
     def advance(state: tuple[Array, Array], own: Array) -> tuple[tuple[Array, Array], None]:
         (path, doubtful), (middle, left, right) = state, own
-        lapses, is_first = (between(left, middle), between(middle, right)), middle[0] == points
+        lapses, is_first = [between(left, middle), between(middle, right)], middle[0] == points
         if times.arrival is not None:
-            lapses = tuple(jnp.where(middle[:, None] == points, whole / 2, own) for own in lapses)
+            lapses = [jnp.where(middle[:, None] == points, whole / 2, own) for own in lapses]
         # Until a point is drawn, its row holds its normal number.
         drawn, unresolved = draw(Gap(rows(path, left), rows(path, right), *lapses), rows(path, middle), is_first)
         if width == 1:

@@ -70,11 +70,11 @@ class KernelTable:
         (level, weights), place = self._levels(times), places / self.spacing - 0.5
         node = jnp.clip(place.astype(jnp.int32), 0, self.nodes - 2)
         flat, first, ahead = self.remainders.reshape(-1, self.nodes), level * self.nodes + node, place - node
-        weights = jnp.stack(weights)
+        in_time = jnp.stack(weights)
 
         def total() -> Array:
             return sum(
-                (weights[k, side] * share)[:, None] * take(flat, first[side] + (k * self.nodes + i))
+                (in_time[k, side] * share)[:, None] * take(flat, first[side] + (k * self.nodes + i))
                 for side in range(2)
                 for k in range(4)
                 for i, share in enumerate((1 - ahead[side], ahead[side]))
@@ -90,7 +90,7 @@ class KernelTable:
         column, in_y = stencil(y / self.spacing - 0.5, self.nodes)
         steps = np.arange(6, dtype=np.int32).reshape(6, *[1] * time.ndim)
         first = ((level + steps[:, None]) * self.nodes + row + steps) * self.nodes + column
-        values = sum(weight * take(self.remainders.ravel(), first + k) for k, weight in enumerate(in_y))
+        values: Array = sum(weight * take(self.remainders.ravel(), first + k) for k, weight in enumerate(in_y))
         values = sum(weight * values[:, k] for k, weight in enumerate(in_x))
         values = sum(weight * values[k] for k, weight in enumerate(in_time))
         offset = sum(weight * take(self.offsets, level + k) for k, weight in enumerate(in_time))

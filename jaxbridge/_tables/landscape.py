@@ -129,8 +129,8 @@ def make_landscape(
     regular, drift = _extended(regular), _extended(unit * at.unit_drift)
     misfits = _misfits(*constant((smooth_speed, regular, spacing)))
     derivatives = _linear_derivatives(drift, spacing) if is_linear(model) else _derivatives(potential, spacing, orders)
-    rough, slope_errors = _table_errors(*constant((misfits, regular, spacing)), walls & ~absorbs)
-    length = _described_length(*constant((derivatives, spacing)), xp.pad(misfits[1:-1], (1, 2), constant_values=1))
+    rough, slope_errors = _table_errors(misfits, constant(regular), constant(spacing), walls & ~absorbs)
+    length = _described_length(*constant((derivatives, spacing, xp.pad(misfits[1:-1], (1, 2), constant_values=1))))
     origins = xp.where(is_cut, states[np.array([0, -1])], xp.asarray(wall_origins(model)))
     return Landscape(
         unit,

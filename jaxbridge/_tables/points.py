@@ -65,7 +65,7 @@ def nearly_normal(landscape: Landscape, gap: Gap) -> NearlyNormal:
     centre, arch = left + move * ((1 + early) / 3), early * (1 - early)
     spread = move**2 * (1 - arch) / 18 + time * (1 + arch) / 6
     if landscape.linear:
-        node = len(landscape.cubics) // 2
+        node: Array = len(landscape.cubics) // 2
         force, curvature = landscape.derivatives[node, :2]
     else:
         node = jnp.clip((centre * (1 / landscape.spacing) + 0.5).astype(jnp.int32), 0, len(landscape.cubics) - 1)
@@ -172,7 +172,7 @@ def tabulated(table: KernelTable, gap: Gap, normal: Array, is_judged: Array = No
         return logs + _log_walls(log_wall_factor, table, ends, times, distances) + _log_warp_slope(even, *at_walls)
 
     def judged() -> Array:
-        return _is_unresolved(*constant((table, ends, lower + width * _warped(even, *at_walls), logs)), at_walls)
+        return _is_unresolved(*constant((table, ends, lower + width * _warped(even, *at_walls), logs, at_walls)))
 
     logs = materialised(log_densities, span)
     position = quantile_position(

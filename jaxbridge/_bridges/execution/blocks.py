@@ -120,10 +120,6 @@ def _draw_block(seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
         wanted = jnp.arange(shape.samples) < jnp.minimum(job.remaining, shape.chains * job.draws_in_use)[:, None]
         paths, rounded = _kept(grid, job, paths, ~missing & wanted)
         status = flagged(status, rounded > 0, Status.UNRESOLVED)
-    options, log_weights = (
-        job.options,
-        jnp.where(missing, -jnp.inf, 0.0 if draws.log_weights is None else draws.log_weights),
-    )
-    return draws._replace(
-        paths=paths, status=status, log_weights=log_weights if options.weighted or options.scored else None
-    )
+    log_weights = jnp.where(missing, -jnp.inf, 0.0 if draws.log_weights is None else draws.log_weights)
+    is_weighed = job.options.weighted or job.options.scored
+    return draws._replace(paths=paths, status=status, log_weights=log_weights if is_weighed else None)

@@ -4,6 +4,7 @@ The work belongs to the model and is done once. An interval then costs only look
 points is a smooth function of the parameters, the ends and one normal number. `_tables` has the mathematics.
 """
 
+import functools
 from collections.abc import Iterable
 from typing import Any
 
@@ -66,12 +67,9 @@ class Tabulated(AnyBoundaryMethod):
         own = tables.tables_for(model, window, intervals.duration.max(), size.nodes)
         sides, cost = tables.sides_of(model, intervals), None
         if not is_linear(model):
-            counts = float(request.samples), float(request.steps)
+            lengths, log_speed = own.landscape.lengths * own.landscape.unit, own.landscape.log_speed[:-1]
             cost = _cost(
-                *constant(
-                    (own.landscape.lengths * own.landscape.unit, own.landscape.log_speed[:-1], intervals.duration)
-                ),
-                *counts,
+                *constant((lengths, log_speed, intervals.duration, float(request.samples), float(request.steps)))
             )
         details = None if sides is None else sides.T
         return self.job(request, rows, own, 0, details, cost, window, size)
@@ -117,13 +115,14 @@ def _bridges(
     status: Any = flagged(0, outside, Status.OUTSIDE_PLAN)
     score, stopped = jnp.zeros_like(duration), False
     if period is not None:
-        end, score, is_cut = tables.winding(*tables.images(kernel, *ends, duration, period), uniform)
+        end, score, is_cut = tables.winding(*tables.images(kernel, ends[0], ends[1], duration, period), uniform)
         ends, doubtful = ends.at[1].set(end), doubtful | is_cut
     if sides is not None:
         arrives = (sides[0] == 0) & (sides[1] != 0)
         is_reached = jnp.where(sides[1] < 0, landscape.absorbs[0], landscape.absorbs[1])
         status = flagged(status * (sides[0] == 0), arrives & ~is_reached, Status.UNREACHABLE)
-        arrival = branch(arrives.any(), lambda: tables.arrival(kernel, *ends, duration, uniform), lambda: duration)
+        drawn = functools.partial(tables.arrival, kernel, ends[0], ends[1], duration, uniform)
+        arrival = branch(arrives.any(), drawn, lambda: duration)
         times = times._replace(arrival=jnp.where(arrives, arrival, duration * (sides[0] == 0)))
         stopped = (sides[1] != 0) & (times.since * times.unit >= times.arrival)
     # A lane that is not wanted should not ask for the table.
