@@ -25,10 +25,12 @@ from .._runtime import (
 from .._sde import Intervals, Model
 from .cover import FEWEST_NODES, Resolution, Tables, placed, refinements, sides_of, tables_for, window_of
 from .endings import images, log_arrived
+from .landscape import Landscape
 from .points import Gap, nearly_normal, tabulated
 
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 1024, 2**17
 _SLOPE_TOLERANCE = 0.02  # over the root of the duration
+_MARGIN = 0.003  # times that root
 
 
 def _log_density(tables: Tables, ends: Array, sides: Array, duration: Array) -> tuple[Array, Array]:
@@ -57,6 +59,16 @@ def _is_unreachable(tables: Tables, sides: Array) -> Array:
     return (sides[0] == 0) & (sides[1] != 0) & ~jnp.where(sides[1] < 0, absorbs[0], absorbs[1])
 
 
+def _clear_of_arrival(landscape: Landscape, start: Array, side: Array, duration: Array) -> Array:
+    """By a regular wall, the drift towards it is a small sum of huge terms. It is the same a little way off."""
+    margin = _MARGIN * jnp.minimum(jnp.sqrt(duration), landscape.span / 8)
+    lower, upper = (
+        margin * (side == own) * (jnp.abs(order - 0.5) < 1e-3)
+        for own, order in zip((-1, 1), landscape.orders, strict=True)
+    )
+    return jnp.clip(start, lower, landscape.span - upper)
+
+
 @compiled
 def _slopes(tables: Tables, intervals: Intervals, sides: Array) -> tuple[Array, Array]:
     landscape, sides = tables.landscape, None if sides is None else sides.T
@@ -72,7 +84,7 @@ def _slopes(tables: Tables, intervals: Intervals, sides: Array) -> tuple[Array, 
     holds = nearly_normal(landscape, Gap(start, end, duration / 2, duration / 2)).holds & (tables.period is None)
     _, far, likeliest = jax.jvp(
         lambda start: _log_density(tables, jnp.stack([start, end]), sides, duration),
-        (start,),
+        (start if sides is None else _clear_of_arrival(landscape, start, sides[1], duration),),
         (jnp.ones_like(start),),
         has_aux=True,
     )

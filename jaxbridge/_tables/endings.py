@@ -39,34 +39,35 @@ def winding(ends: Array, logs: Array, uniform: Array) -> tuple[Array, Array, Arr
     return end, score - constant(score), jnp.maximum(logs[0], last) > -NEGLIGIBLE / 2
 
 
-def _arrival_law(table: KernelTable, start: Array, wall: Array, duration: Array) -> tuple[Array, Array, Array]:
-    """The log density of the log of the time at even points; the first of those, and their spacing.
+def _arrival_law(table: KernelTable, start: Array, wall: Array, duration: Array, count: int) -> tuple[Array, ...]:
+    """The log density of the log of the time at `count` even points; the first of those, and their spacing.
 
     The flux into a wall is in proportion to the kernel beside it.
     """
 
     def law(first: Array, last: Array, table: KernelTable, start: Array) -> tuple[Array, Array, Array]:
-        spacing = (last - first) / (_TIMES - 1)
-        logs = first + spacing * np.arange(_TIMES, dtype=first.dtype)[:, None]
+        spacing = (last - first) / (count - 1)
+        logs = first + spacing * np.arange(count, dtype=first.dtype)[:, None]
         return table.log_kernel(jnp.exp(logs), start, wall) + logs, first, spacing
 
     last = jnp.log(duration)
     first = jnp.minimum(2 * jnp.log(jnp.maximum(jnp.abs(wall - start), 1e-9 * table.landscape.span)), last) - _EARLIEST
-    logs, first, spacing = constant(law(*constant((first, last, table, start))))
-    counts, numbers = logs >= logs.max(0) - NEGLIGIBLE, np.arange(_TIMES, dtype=first.dtype)[:, None]
-    earliest, latest = jnp.where(counts, numbers, _TIMES).min(0) - 1, jnp.where(counts, numbers, 0).max(0) + 1
-    return law(first + spacing * earliest, jnp.where(latest < _TIMES - 1, first + spacing * latest, last), table, start)
+    # The points move with the start. By the wall, the least error in their sum would else swamp its slope.
+    logs, _, spacing = constant(law(*constant((first, last, table, start))))
+    counts, numbers = logs >= logs.max(0) - NEGLIGIBLE, np.arange(count, dtype=first.dtype)[:, None]
+    earliest, latest = jnp.where(counts, numbers, count).min(0) - 1, jnp.where(counts, numbers, 0).max(0) + 1
+    return law(first + spacing * earliest, jnp.where(latest < count - 1, first + spacing * latest, last), table, start)
 
 
 def arrival(table: KernelTable, start: Array, wall: Array, duration: Array, uniform: Array) -> Array:
     """The time at which a path that meets the wall within the `duration` does so."""
-    logs, first, spacing = _arrival_law(table, start, wall, duration)
+    logs, first, spacing = _arrival_law(table, start, wall, duration, _TIMES)
     return jnp.minimum(jnp.exp(first + spacing * quantile_position(logs, uniform)), duration)
 
 
 def log_arrived(table: KernelTable, start: Array, wall: Array, duration: Array) -> Array:
     """What stands for the log kernel when the end is absorbed."""
-    logs, _, spacing = _arrival_law(table, start, wall, duration)
+    logs, _, spacing = _arrival_law(table, start, wall, duration, 3 * _TIMES)
     landscape, upper = table.landscape, wall > 0
     nearest = jnp.where(upper, distance_from(landscape, 1, wall), distance_from(landscape, 0, wall))
     power = jnp.where(upper, landscape.orders[1], landscape.orders[0]) + 0.5

@@ -35,6 +35,7 @@ def wall_factors(landscape: Landscape) -> WallFactors:
     log_factor = jnp.log(2 * np.pi * u) / 2 + log_poisson_gamma_density(u / 2, u / 2, order + 1, -order - 1)
     rests = (log_factor - (order + 0.5) * np.log(v)) * landscape.walls[:, None]
     basis = np.cos(np.arange(_TERMS)[:, None] * _ANGLES) * (2 - (np.arange(_TERMS)[:, None] == 0)) / _TERMS
+    basis[-1] = -basis[:-1].sum(0)  # Far from the wall the factor must be exactly 1, or every step would add its error.
     return WallFactors(order[:, 0] + 0.5, scale[:, 0], jnp.sum(rests[:, None] * basis, -1))
 
 
