@@ -106,8 +106,11 @@ def _could_gain(costs: Array, status: Array, setup: float, each: float) -> Array
 def _after_offer(costs: Array, owners: Array, number: int, rows: Array, status: Array, cost: Array) -> tuple:
     """The best costs and whose they are. Of two doubtful offers the later wins, as the more general method."""
     cost = xp.where(status == Status.OK, cost, xp.where(status < Status.NO_MEETING, _DOUBTFUL, _MISSING))
-    better = (status != SKIPPED) & (cost <= costs[rows] * (1 + 1e-6))
-    pairs = ((costs, cost), (owners, number))
+    pairs = (costs, cost), (owners, number)
+    is_whole = len(rows) == len(costs) and not is_traced(rows) and bool(np.all(rows[1:] > rows[:-1]))
+    better = (status != SKIPPED) & (cost <= (costs if is_whole else costs[rows]) * (1 + 1e-6))
+    if is_whole:  # look-ups would take longer than an accelerator takes to draw
+        return tuple(xp.where(better, new, old) for old, new in pairs)
     return tuple(with_rows(old, rows, xp.where(better, new, old[rows])) for old, new in pairs)
 
 
