@@ -5,7 +5,18 @@ of single `points` and of a bridge's `endings`, by `halving` whole paths, and `d
 `cover` makes the tables for a batch.
 """
 
-from .cover import FEWEST_NODES, Resolution, Tables, landscape_for, placed, refinements, sides_of, tables_for, window_of
+from .cover import (
+    FEWEST_NODES,
+    Resolution,
+    Tables,
+    landscape_for,
+    placed,
+    refinements,
+    sides_of,
+    tables_for,
+    window_of,
+    with_kernel,
+)
 from .densities import log_share_between, unit_bridge_drift
 from .endings import arrival, images, log_arrived, winding
 from .halving import Times, bridge_points

@@ -65,20 +65,25 @@ def landscape_for(model: Model, window: Window, nodes: int, levels: Array = None
 
 
 def tables_for(model: Model, window: Window, horizon: Array, nodes: int, levels: Array = None) -> Tables:
-    """For durations up to `horizon`. Paths are killed at the lower and upper `levels`, if there are any."""
+    """For durations up to `horizon`, or with no kernel yet if that is None. Paths are killed at the two `levels`."""
     landscape = landscape_for(model, window, nodes, levels)
-    kernel = None if landscape.linear else _kernel_of(landscape, constant(horizon) / landscape.unit**2)
-    return Tables(
-        landscape, kernel, None if period_of(model) is None else circle.circle_atlas(model).span / landscape.unit
+    tables = Tables(
+        landscape, None, None if period_of(model) is None else circle.circle_atlas(model).span / landscape.unit
     )
+    return tables if horizon is None else with_kernel(tables, horizon)
 
 
-def _kernel_of(landscape: Landscape, horizon: Array) -> KernelTable:
-    """With a plan and a fixed model, the table is made once, outside the user's program."""
+def with_kernel(tables: Tables, horizon: Array) -> Tables:
+    """With a plan and a fixed model, the kernel's table is made once, outside the user's program."""
+    if (landscape := tables.landscape).linear or tables.kernel is not None:
+        return tables
+    horizon = constant(horizon) / landscape.unit**2
     if is_traced(landscape):
-        return tabulate(landscape, horizon, TRACED_DOUBLINGS if is_traced(constant(landscape)) else DOUBLINGS)
+        doublings = TRACED_DOUBLINGS if is_traced(constant(landscape)) else DOUBLINGS
+        return tables._replace(kernel=tabulate(landscape, horizon, doublings))
     with jax.core.eval_context():
-        return tabulate(landscape, np.asarray(np.inf if is_traced(horizon) else horizon, float_type()), DOUBLINGS)
+        horizon = np.asarray(np.inf if is_traced(horizon) else horizon, float_type())
+        return tables._replace(kernel=tabulate(landscape, horizon, DOUBLINGS))
 
 
 class Placed(NamedTuple):

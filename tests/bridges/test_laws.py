@@ -11,6 +11,7 @@ from printed_sampler import chain_draws, is_hit
 from scipy import stats
 
 import jaxbridge as jb
+from jaxbridge._bridges.methods import tabulated
 
 from cases import (
     BRIDGES,
@@ -245,15 +246,24 @@ def test_models_without_a_stationary_law():
 
 
 @pytest.mark.long
-def test_a_mixed_batch_reports_each_choice():
-    start, end, duration = np.array([[1, 0, -6], [1, 1, -6], [0.05, 30, 10]])
-    copies = 60  # many long intervals with few draws each are crossing's case
+def test_a_mixed_batch_reports_each_choice(monkeypatch):
+    """OU's own points are so cheap from the table that crossing could not win, unless they are costed like others."""
+    monkeypatch.setattr(tabulated, "_CPU_COSTS", (3e7, 900, 900))
+    start, end, duration = np.array([[1, 0, -6], [1, 1, -6], [0.05, 12, 10]])
+    copies = 60  # many long intervals with some hundreds of draws each are crossing's case
     batch = [np.repeat(x, [copies, copies, 1]) for x in (start, end, duration)]
-    bridges = draw(plain_model("ornstein_uhlenbeck"), *batch, num_samples=32)
-    assert bridges.info.method[[0, copies, -1]].tolist() == ["guided", "crossing", "lattice"]
+    bridges = draw(plain_model("ornstein_uhlenbeck"), *batch, num_samples=256)
+    assert bridges.info.method[[0, copies, -1]].tolist() == ["guided", "crossing", "table"]
     for index, rows in enumerate([slice(copies), slice(copies, -1), slice(-1, None)]):
         law = ou_bridge_law(start[index], end[index], duration[index], duration[index] / 4)
-        assert stats.kstest(np.ravel(bridges.paths[rows, :, 5]), law.cdf).pvalue > 1e-4
+        assert stats.kstest(np.ravel(bridges.paths[rows, ::7, 5]), law.cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize(("samples", "method"), [(1, "table"), (256, "crossing")])
+def test_crossing_wins_the_long_intervals_that_repay_its_chains(samples, method):
+    start, end = np.random.default_rng(0).uniform(-1, 1, (2, 256))
+    plan = jb.plan_bridges(plain_model("hyperbolic"), start, end, 30, num_samples=samples)
+    assert [group.method for group in plan.groups] == [method]
 
 
 @pytest.mark.parametrize("method", ["guided", slow("crossing")])
@@ -320,7 +330,7 @@ def test_chains_that_prove_too_short_are_flagged_and_drawn_again():
     model, start, end, duration = problem(find("no_closed_lamperti -1 to 2"))
     assert [group.method for group in jb.plan_bridges(model, start, end, duration, num_steps=20).groups] == ["guided"]
     bridges = draw(model, start, end, duration, **options)
-    assert bridges.ok.all() and bridges.info.method == "lattice"
+    assert bridges.ok.all() and bridges.info.method == "table"
 
 
 def test_guided_rows_are_independent_and_a_chain_of_one_proposal_is_wrong():

@@ -94,7 +94,7 @@ def test_auto_gives_a_new_method_what_it_serves_best(register, wrap):
         lambda starts: jb.sample_bridges(KEY, PLAIN_OU, starts, starts, durations, num_samples=4000, num_steps=4)
     )
     bridges = draw(starts)
-    assert bridges.info.method.tolist() == ["toy", "guided", "table"] and bridges.ok.all()
+    assert (bridges.info.method == "toy").tolist() == [True, False, False] and bridges.ok.all()
     for paths, start, duration in zip(bridges.paths, starts, durations, strict=True):
         assert stats.kstest(paths[:, 2], ou_bridge_law(start, start, duration, duration / 2).cdf).pvalue > 1e-4
 

@@ -30,10 +30,10 @@ from ..._numerics import (
     weighted_draws,
 )
 from ..._runtime import (
-    SINGLE_DRAW_CHAINS,
     Array,
     BlockShape,
     chain_block,
+    chain_layout,
     hybrid,
     on_cpu,
     power_of_two,
@@ -258,7 +258,7 @@ def _efficiency(job: Job, log_weights: Array, count: Array) -> Array:
 
 def _cost(samples: int, steps: int) -> float:
     step_cost = _CPU_STEP_COST if on_cpu() else _ACCELERATOR_STEP_COST
-    return (1.5 * samples + TRIAL_STEPS * min(samples, SINGLE_DRAW_CHAINS)) * steps * step_cost
+    return (1.5 * samples + TRIAL_STEPS * chain_layout(samples, steps + 1)[0]) * steps * step_cost
 
 
 def _is_long_and_central(part: Charted) -> np.ndarray:

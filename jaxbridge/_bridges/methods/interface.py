@@ -115,6 +115,10 @@ class Method:
         """The job that `plan` made with this size and window (or `findings`), for the request's parameters and ends."""
         return self.job(request, rows, request.model, size=size)
 
+    def completed(self, request: Request, job: Job) -> Job:
+        """A planned job that has won its intervals, with any tables that were too dear to make for a mere offer."""
+        return job
+
     def refined(self, request: Request, job: Job, rows: np.ndarray) -> Iterable[Job]:
         """Jobs that try harder for these `rows`, which proved doubtful when they were drawn. They must run out."""
         return []

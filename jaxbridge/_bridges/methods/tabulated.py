@@ -4,6 +4,7 @@ The work belongs to the model and is done once. An interval then costs only look
 points is a smooth function of the parameters, the ends and one normal number. `_tables` has the mathematics.
 """
 
+import dataclasses
 import functools
 from collections.abc import Iterable
 from typing import Any
@@ -37,7 +38,7 @@ from .interface import AnyBoundaryMethod, Draws, Job
 _TILES = 4  # that are drawn together on a CPU. A point's loop is short, so it needs more lanes than others do.
 _FEW_INTERVALS = 64  # Under `jit` no table can be refined, so these get a finer one at once.
 # Of setting up, of a nearly normal point, and of one from the table.
-_CPU_COSTS, _ACCELERATOR_COSTS = (3e7, 20, 700), (2e7, 0.3, 20)
+_CPU_COSTS, _ACCELERATOR_COSTS = (3e7, 20, 900), (2e7, 0.3, 20)
 
 
 class Tabulated(AnyBoundaryMethod):
@@ -51,20 +52,24 @@ class Tabulated(AnyBoundaryMethod):
         return setup, request.samples * request.steps * point
 
     def plan(self, request: Request, rows: np.ndarray) -> Iterable[Job]:
-        is_finer = request.traced and request.size <= _FEW_INTERVALS
-        return [self._planned(request, rows, tables.Resolution(tables.FEWEST_NODES * (1 + is_finer)))]
+        is_finer, window = request.traced and request.size <= _FEW_INTERVALS, _window_for(request, rows)
+        make = self.prepare if request.traced else self._offer
+        return [make(request, rows, window, tables.Resolution(tables.FEWEST_NODES * (1 + is_finer)))]
 
     def refined(self, request: Request, job: Job, rows: np.ndarray) -> Iterable[Job]:
         parts = tables.refinements(request.model, request.intervals, rows, job.size)
-        return [self._planned(request, *own) for own in parts]
-
-    def _planned(self, request: Request, rows: np.ndarray, resolution: tables.Resolution) -> Job:
-        window = tables.window_of(request.model, request.intervals_at(rows))
-        return self.prepare(request, rows, window, resolution)
+        return [self.prepare(request, own, _window_for(request, own), size) for own, size in parts]
 
     def prepare(self, request: Request, rows: Array, window: Window, size: tables.Resolution) -> Job:
+        return self.completed(request, self._offer(request, rows, window, size))
+
+    def completed(self, request: Request, job: Job) -> Job:
+        return dataclasses.replace(job, tables=tables.with_kernel(job.tables, job.intervals.duration.max()))
+
+    def _offer(self, request: Request, rows: Array, window: Window, size: tables.Resolution) -> Job:
+        """The cost follows from the landscape, which needs no compiling."""
         model, intervals = request.model, request.intervals_at(rows)
-        own = tables.tables_for(model, window, intervals.duration.max(), size.nodes)
+        own = tables.tables_for(model, window, None, size.nodes)
         sides, cost = tables.sides_of(model, intervals), None
         if not is_linear(model):
             lengths, log_speed = own.landscape.lengths * own.landscape.unit, own.landscape.log_speed[:-1]
@@ -95,6 +100,10 @@ class Tabulated(AnyBoundaryMethod):
 
         blank = jnp.zeros((shape.slots, 1, points)), jnp.zeros((shape.slots, 1), jnp.int8), jnp.zeros((shape.slots, 1))
         return Draws(*in_tiles(draw_tile, blank, job.slots_in_use, width))
+
+
+def _window_for(request: Request, rows: np.ndarray) -> Window:
+    return tables.window_of(request.model, request.intervals_at(rows))
 
 
 def _times(grid: Grid, intervals: Intervals, unit: Array) -> tables.Times:

@@ -71,7 +71,7 @@ def second_choices(request: Request, jobs: list[Job], status: np.ndarray) -> lis
 
 def _best_offers(request: Request, rows: np.ndarray, methods: list[Method]) -> list[Job]:
     if len(methods) == 1:
-        return [job for job in methods[0].plan(request, rows) if len(job.rows)]
+        return [job.method.completed(request, job) for job in methods[0].plan(request, rows) if len(job.rows)]
     least = {method: tuple(map(float, method.least_cost(request))) for method in methods}
     methods = sorted(methods, key=lambda method: least[method][0] + len(rows) * least[method][1])
     offers, refusals = list[Job](), list[ValueError]()
@@ -92,7 +92,7 @@ def _best_offers(request: Request, rows: np.ndarray, methods: list[Method]) -> l
     if refusals and not is_traced(owners) and (owners[rows] < 0).any():
         raise refusals[0]
     jobs = [job.only(select_rows(owners, job.rows) == number) for number, job in enumerate(offers)]
-    return [job for job in jobs if len(job.rows)]
+    return [job.method.completed(request, job) for job in jobs if len(job.rows)]
 
 
 @hybrid
