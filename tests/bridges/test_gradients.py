@@ -27,7 +27,8 @@ def middle(model, start, end, duration, function=lambda x: x, **options):
     return jb.sample_bridges(KEY, model, start, end, duration, **options).expectation(lambda path: function(path[2]))
 
 
-@pytest.mark.parametrize("wrap", [jax.jit, pytest.param(lambda f: f, marks=long)], ids=["jit", "eager"])
+@long
+@pytest.mark.parametrize("wrap", [jax.jit, lambda f: f], ids=["jit", "eager"])
 def test_the_double_well_in_its_parameters_and_ends(wrap):
     def truth(a, sigma, first=280, last=420):
         half = kernels("double_well", a, sigma)(20)

@@ -158,6 +158,7 @@ def test_a_circle(duration):
     assert stats.kstest(paths[:, 5], lambda x: np.interp(x, states + widths / 2, below / below[-1])).pvalue > 1e-3
 
 
+@long
 def test_a_jump_in_the_noise_is_flagged_or_handed_to_the_lattice():
     model = jb.Diffusion(lambda x, p: -x, lambda x, p: jnp.where(x > 0, 2.0, 1.0))
     with pytest.warns(jb.AccuracyWarning, match="UNRESOLVED"):
