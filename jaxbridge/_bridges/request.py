@@ -162,8 +162,12 @@ class Request(NamedTuple):
 
     def intervals_at(self, rows: Array) -> Intervals:
         """All of them in order need no copy."""
-        is_all = len(rows) == self.size and not is_traced(rows) and bool(np.all(np.diff(rows) > 0))
-        return self.intervals if is_all else select_rows(self.intervals, rows)
+        return self.intervals if is_whole_batch(rows, self.size) else select_rows(self.intervals, rows)
+
+
+def is_whole_batch(rows: Array, size: int) -> bool:
+    """Whether these are known to be all of `size` rows, in order."""
+    return len(rows) == size and not is_traced(rows) and bool(np.all(rows[1:] > rows[:-1]))
 
 
 @hybrid

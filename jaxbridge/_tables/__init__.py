@@ -18,7 +18,6 @@ from .cover import (
     with_kernel,
 )
 from .densities import log_share_between, unit_bridge_drift
-from .endings import arrival, images, log_arrived, winding
+from .endings import arrival, images, winding
 from .halving import Times, bridge_points
 from .landscape import Landscape
-from .points import Gap, nearly_normal, tabulated

@@ -16,7 +16,7 @@ from ..._runtime import Array, float_type, hybrid, is_traced, select_rows, with_
 from ..._scalar import default_centre
 from ..._sde import SKIPPED, Status, with_stand_ins
 from ..methods import Job, Method, method_named, methods_for
-from ..request import Request
+from ..request import Request, is_whole_batch
 
 _DOUBTFUL, _MISSING = 1e33, 1e35  # costs above that of any sound offer
 
@@ -107,7 +107,7 @@ def _after_offer(costs: Array, owners: Array, number: int, rows: Array, status: 
     """The best costs and whose they are. Of two doubtful offers the later wins, as the more general method."""
     cost = xp.where(status == Status.OK, cost, xp.where(status < Status.NO_MEETING, _DOUBTFUL, _MISSING))
     pairs = (costs, cost), (owners, number)
-    is_whole = len(rows) == len(costs) and not is_traced(rows) and bool(np.all(rows[1:] > rows[:-1]))
+    is_whole = is_whole_batch(rows, len(costs))
     better = (status != SKIPPED) & (cost <= (costs if is_whole else costs[rows]) * (1 + 1e-6))
     if is_whole:  # look-ups would take longer than an accelerator takes to draw
         return tuple(xp.where(better, new, old) for old, new in pairs)
