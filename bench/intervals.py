@@ -50,22 +50,38 @@ def batches(count, source):
     return rows[0][2]
 
 
-def matching_step():
-    model = MODELS["double_well"]
+def _matching_step(is_planned):
+    """The first call's seconds, a later one's on the clock and on the CPU in ms, and the drifts that are NaN."""
+    model, began = MODELS["double_well"], time.perf_counter()
+    extremes = np.linspace(-5, 5, 1024)
+    plan = jb.plan_bridges(model, extremes, extremes, 1.0, at=[0.5], num_samples=1) if is_planned else None
+    planning = time.perf_counter() - began
 
     @jax.jit
     def step(key):
         keys = jax.random.split(key, 4)
         (start, end), t = jax.random.normal(keys[0], (2, 1024)), jax.random.uniform(keys[1], (1024,), maxval=0.99)
-        x = jb.sample_bridges(keys[2], model, start, end, 1.0, at=t[:, None], num_samples=1).paths[:, 0, 0]
-        return x, jb.bridge_drift(keys[3], model, x, end, 1 - t)
+        x = jb.sample_bridges(keys[2], model, start, end, 1.0, at=t[:, None], num_samples=1, plan=plan).paths[:, 0, 0]
+        return x, jb.bridge_drift(keys[3], model, x, end, 1 - t, plan=plan)
 
     first, best, _ = timed(lambda: step(KEY))
     keys, began = list(jax.random.split(KEY, 50)), time.process_time()
     drifts = np.array([step(key)[1] for key in keys])
-    figures = [[first, 1000 * best, 1000 * (time.process_time() - began) / len(keys), int(np.isnan(drifts).sum())]]
-    header = ["first call, s", "a step, ms", "CPU ms", f"NaN in {drifts.size:,}"]
-    show("A jitted step: 1,024 fresh points of the double well's bridges, with their drifts", header, figures)
+    return [
+        planning + first,
+        1000 * best,
+        1000 * (time.process_time() - began) / len(keys),
+        int(np.isnan(drifts).sum()),
+    ]
+
+
+def matching_step():
+    rows = []
+    for is_planned in (False, True):
+        jax.clear_caches()
+        rows.append(["yes" if is_planned else "no", *_matching_step(is_planned)])
+    header = ["plan", "first call, s", "a step, ms", "CPU ms", "NaN in 51,200"]
+    show("A jitted step: 1,024 fresh points of the double well's bridges, with their drifts", header, rows)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,8 @@
 
 from .kernels import Splice
 from .methods import METHODS, Stationary, count_until_hit, crossing_status, needed_steps, spliced_paths
-from .request import as_intervals, with_times
+from .planning import BridgePlan, check_plan, planned_jobs
+from .request import as_intervals, as_request, with_times
 from .result import Bridges
 from .sampling import sample_bridges
 from .streaming import Chunk, Layout, Tiling

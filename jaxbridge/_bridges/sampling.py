@@ -27,7 +27,7 @@ from .._sde import Intervals, Model, hull, is_general
 from .drawing import drawn_from_host, drawn_in_program, has_discrete_choices, warn_if_handed_over
 from .execution import bytes_needed, suits_host
 from .methods import METHODS, check_method
-from .planning import BridgePlan, plan_method, plan_of, recent_jobs
+from .planning import BridgePlan, check_plan, plan_method, plan_of, recent_jobs
 from .request import Options, Request, as_request, keeping
 from .result import Bridges, as_bridges, method_codes
 
@@ -129,8 +129,8 @@ def sample_bridges(
     request = _asking(
         as_request(model, start, end, duration, num_steps, times, start_time, at), num_samples, method, options
     )
-    if plan is not None and plan.batch != request.batch:
-        raise ValueError(f"The plan is for a batch of shape {plan.batch}, not {request.batch}. Make a new plan.")
+    if plan is not None:
+        check_plan(plan, request.batch)
     if plan is not None and at is not None and not all(METHODS[group.method].takes_own_times for group in plan.groups):
         raise ValueError("The plan shows all bridges at the same times. Give at= to plan_bridges as well.")
     request = request if keep is None else keeping(request, keep)

@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._bridges import as_intervals
+from .._bridges import BridgePlan, as_intervals, as_request, check_plan, planned_jobs
 from .._general import drift_of, noise_matrix
 from .._numerics import applied, as_key
 from .._runtime import constant, hybrid, is_traced, shows_wait, warn, xp
 from .._scalar import coefficients_at, default_centre
-from .._sde import Intervals, Model, absorbed_side, is_general, state_shape, valid_intervals, with_stand_ins
-from .._tables import unit_bridge_drift
+from .._sde import Intervals, Model, Status, absorbed_side, is_general, state_shape, valid_intervals, with_stand_ins
+from .._tables import drift_from, unit_bridge_drift
 from .likelihood.estimation import estimate
 from .rounding import warn_of_rounding
 
@@ -23,7 +23,14 @@ _PROPOSALS = 4096  # for each state of a nonlinear model with components or time
 
 @shows_wait
 def bridge_drift(
-    key: Array, model: Model, x: ArrayLike, end: ArrayLike, remaining: ArrayLike, *, start_time: ArrayLike = 0
+    key: Array,
+    model: Model,
+    x: ArrayLike,
+    end: ArrayLike,
+    remaining: ArrayLike,
+    *,
+    start_time: ArrayLike = 0,
+    plan: BridgePlan | None = None,
 ) -> Array:
     r"""The drift of a bridge that is at `x`, and must reach `end` in the time `remaining`.
 
@@ -39,12 +46,14 @@ def bridge_drift(
         end: The state at the end, likewise.
         remaining: The time until then. It broadcasts with the two.
         start_time: The time now. It broadcasts too.
+        plan: From `plan_bridges` with `at=`, for a batch of the same shape. Under `jit` its table is then made once,
+            and not at every call. Beyond its range the drift is NaN.
 
     Returns:
         The drifts, in the shape of the batch, and then any components. An absorbed state has none.
 
     Raises:
-        ValueError: If a state is outside the domain, or the time remaining is not positive.
+        ValueError: If a state is outside the domain, `remaining` is not positive, or the plan is for another batch.
 
     Warns:
         AccuracyWarning: If no table or estimator resolves some of them.
@@ -56,11 +65,13 @@ def bridge_drift(
         [2.0, -4.0]
     """
     key, (batch, intervals) = as_key(key), as_intervals(model, x, end, remaining, start_time)
+    if plan is not None:
+        check_plan(plan, batch)
     if 0 in batch:
         return jnp.zeros(batch + state_shape(model))
     intervals = intervals if is_general(model) else dataclasses.replace(intervals, start_time=None)
     warn_of_rounding(model, intervals)
-    drifts = _from_density(key, model, intervals) if is_general(model) else _from_table(model, intervals)
+    drifts = _from_density(key, model, intervals) if is_general(model) else _from_table(model, intervals, plan)
     return jax.device_put(drifts.reshape(batch + state_shape(model)))
 
 
@@ -76,11 +87,11 @@ def _from_density(key: Array, model: Model, intervals: Intervals) -> Array:
     return jax.vmap(of_one)(intervals.start_time, intervals.start, jax.grad(log_density)(jnp.asarray(intervals.start)))
 
 
-def _from_table(model: Model, intervals: Intervals) -> Array:
+def _from_table(model: Model, intervals: Intervals, plan: BridgePlan | None) -> Array:
     if is_traced(model, intervals):
         valid = valid_intervals(*constant((model, intervals)))
-        slopes, doubtful = unit_bridge_drift(
-            model, intervals := with_stand_ins(intervals, valid, default_centre(model))
+        slopes, doubtful = _traced_slopes(
+            model, intervals := with_stand_ins(intervals, valid, default_centre(model)), plan
         )
         return _in_states(model, intervals.start, slopes) * jnp.where(valid & ~doubtful, 1, jnp.nan)
     slopes, doubtful = unit_bridge_drift(model, intervals)
@@ -91,6 +102,14 @@ def _from_table(model: Model, intervals: Intervals) -> Array:
             "be reached. Check the parameters, or smooth the jump."
         )
     return _in_states(model, intervals.start, slopes)
+
+
+def _traced_slopes(model: Model, intervals: Intervals, plan: BridgePlan | None) -> tuple[Array, Array]:
+    if plan is None or [group.method for group in plan.groups] != ["table"]:
+        return unit_bridge_drift(model, intervals)
+    (job,) = planned_jobs(as_request(model, intervals.start, intervals.end, intervals.duration, 1), plan)
+    slopes, doubtful = drift_from(job.tables, model, intervals)
+    return slopes, doubtful | (job.status != Status.OK)
 
 
 @hybrid

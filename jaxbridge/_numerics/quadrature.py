@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._runtime import Array, on_cpu, xp
+from .._runtime import Array, cumulative_sum, on_cpu, xp
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _LOG_REACH = 60.0  # an endless mesh spans e^60 first steps
@@ -27,7 +27,7 @@ def _sum_of_nodes(terms: Array) -> Array:
 
 def running_sum(increments: Array) -> Array:
     """Zero, then the cumulative sums along the last axis."""
-    return xp.pad(xp.cumsum(increments, axis=-1), [(0, 0)] * (increments.ndim - 1) + [(1, 0)])
+    return xp.pad(cumulative_sum(increments), [(0, 0)] * (increments.ndim - 1) + [(1, 0)])
 
 
 def sum_outward(increments: Array) -> Array:

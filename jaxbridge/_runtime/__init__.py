@@ -8,7 +8,6 @@ from .arrays import (
     is_traced,
     log_sum_exp,
     on_host,
-    running_max,
     underivable,
     with_ends,
     with_rows,
@@ -35,7 +34,19 @@ from .devices import (
 )
 from .display import Table, Tabular
 from .identity import ByCode
-from .loops import branch, entry, in_tiles, map_rows, materialised, short_loop, slice_of, tile_rows, with_slice
+from .loops import (
+    branch,
+    cumulative_sum,
+    entry,
+    in_tiles,
+    map_rows,
+    materialised,
+    running_max,
+    short_loop,
+    slice_of,
+    tile_rows,
+    with_slice,
+)
 from .memory import aligned_empty, check_memory, keep_freed_blocks
 from .precision import (
     FLOAT64_REMEDY,

@@ -95,10 +95,6 @@ def underivable(tree: Any, reason: str) -> Any:
     return jax.tree.map(lambda leaf: _refusing(leaf, reason) if is_traced(leaf) else leaf, tree)
 
 
-def running_max(x: Any) -> Any:
-    return np.maximum.accumulate(x, axis=-1) if on_host() else lax.cummax(x, axis=x.ndim - 1)
-
-
 def log_sum_exp(x: Any) -> Any:
     peak = xp.clip(constant(x.max(-1)), -1e37, 1e37)
     return peak + xp.log(xp.exp(x - peak[..., None]).sum(-1))

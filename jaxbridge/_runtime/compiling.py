@@ -28,7 +28,7 @@ _OWN_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # How hard the compiler works. Full effort runs a sixth faster and compiles that much longer. With the
 # least it compiles a third sooner again, but cannot vectorise random draws.
 _EFFORTS: dict[str, dict[str, Any]] = {
-    "full": _OWN_CORE,
+    "full": _OWN_CORE | {"xla_backend_optimization_level": 3},
     "brisk": _OWN_CORE | {"xla_backend_optimization_level": 1},  # as fast for simple vector loops
     "light": _LIGHT,
     "least": _LIGHT | {"xla_cpu_use_fusion_emitters": False},

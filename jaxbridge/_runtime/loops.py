@@ -12,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .arrays import on_host, xp
 from .records import Array
 from .shapes import on_cpu, tuning
 
 _T = TypeVar("_T")
+_FEW_ROWS = 4
 
 
 def with_slice(array: Array, part: Array, first: Array, axis: int = 0) -> Array:
@@ -47,6 +49,48 @@ def short_loop(first: int, stop: int, body: Callable[[Array, _T], _T], state: _T
     return loop(False)(state) if on_cpu() else lax.platform_dependent(state, cpu=loop(False), default=loop(True))
 
 
+def _along_last_axis(advance: Callable[[Any, Array], tuple[Any, Array]], state: Any, x: Array) -> Array:
+    """A scan that a CPU compiles as one kernel. Its own cumulative operations take six, at 30 ms each."""
+
+    def step(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        state, value = advance(carry[0], slice_of(x, index, 1, x.ndim - 1))
+        return state, with_slice(carry[1], value, index, x.ndim - 1)
+
+    return lax.fori_loop(0, x.shape[-1], step, (state, x))[1]
+
+
+def _is_few_rows(x: Array) -> bool:
+    return on_cpu() and 0 < x.size <= _FEW_ROWS * x.shape[-1]
+
+
+def running_max(x: Array) -> Array:
+    """Along the last axis. It has no derivative."""
+    if on_host():
+        return np.maximum.accumulate(x, axis=-1)
+    if not _is_few_rows(x := lax.stop_gradient(jnp.asarray(x))):
+        return lax.cummax(x, axis=x.ndim - 1)
+    return _along_last_axis(lambda peak, value: (jnp.maximum(peak, value),) * 2, x[..., :1], x)
+
+
+def cumulative_sum(x: Array) -> Array:
+    """Along the last axis."""
+    return _compensated_sums(jnp.asarray(x)) if not on_host() and _is_few_rows(x) else xp.cumsum(x, axis=-1)
+
+
+@jax.custom_jvp
+def _compensated_sums(x: Array) -> Array:
+    """By Kahan's method. The roundings of a thousand equal terms would else add up."""
+
+    def add(state: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], Array]:
+        total = state[0] + (term := term - state[1])
+        return (total, jnp.where(jnp.isfinite(total), (total - state[0]) - term, 0)), total
+
+    return _along_last_axis(add, (jnp.zeros_like(x[..., :1]),) * 2, x)
+
+
+_compensated_sums.defjvp(lambda x, change: (_compensated_sums(*x), jnp.cumsum(*change, axis=-1)))
+
+
 def map_rows(function: Callable[[Any], Any], rows: Any) -> Any:
     """`function` of each row: in turn on a CPU, and all at once on an accelerator."""
     return lax.map(function, rows) if on_cpu() else jax.vmap(function)(rows)
@@ -75,7 +119,7 @@ def in_tiles(function: Callable[[Array], _T], result: _T, wanted: Array, width: 
 
 
 def materialised(function: Callable[[], Array], positive: Array) -> Array:
-    """`function()`, computed by a kernel of its own. The compiler must not know that the number is `positive`.
+    """`function()`, computed by a kernel of its own. It stands in a branch on any `positive` number.
 
     XLA's CPU back end fuses across optimisation barriers. It then runs random draws as scalar code, and repeats the
     work for each look-up in the result. It does not fuse across a branch.
@@ -84,4 +128,8 @@ def materialised(function: Callable[[], Array], positive: Array) -> Array:
         return lax.optimization_barrier(function())
     function = jax.jit(function)  # so that it is traced once
     result = jax.eval_shape(function)
-    return lax.cond(positive > 0, function, lambda: jnp.zeros(result.shape, result.dtype))
+    return lax.cond(
+        lax.optimization_barrier(lax.stop_gradient(positive)) > 0,
+        function,
+        lambda: jnp.zeros(result.shape, result.dtype),
+    )

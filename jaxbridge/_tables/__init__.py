@@ -17,7 +17,7 @@ from .cover import (
     window_of,
     with_kernel,
 )
-from .densities import log_share_between, unit_bridge_drift
-from .endings import arrival, images, winding
+from .densities import drift_from, log_share_between, unit_bridge_drift
+from .endings import arrival, images, is_unreachable, winding
 from .halving import Times, bridge_points
 from .landscape import Landscape

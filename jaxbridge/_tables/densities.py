@@ -24,7 +24,7 @@ from .._runtime import (
 )
 from .._sde import Intervals, Model
 from .cover import FEWEST_NODES, Resolution, Tables, placed, refinements, sides_of, tables_for, window_of
-from .endings import images, log_arrived
+from .endings import images, is_unreachable, log_arrived
 from .landscape import Landscape
 from .points import Gap, nearly_normal, tabulated
 
@@ -50,13 +50,6 @@ def _log_density(tables: Tables, ends: Array, sides: Array, duration: Array) -> 
 def _is_unresolved(tables: Tables, start: Array, end: Array, duration: Array) -> Array:
     assert tables.kernel is not None
     return tabulated(*constant((tables.kernel, Gap(start, end, duration / 2, duration / 2), 0 * start)))[1]
-
-
-def _is_unreachable(tables: Tables, sides: Array) -> Array:
-    if sides is None:
-        return False
-    absorbs = tables.landscape.absorbs
-    return (sides[0] == 0) & (sides[1] != 0) & ~jnp.where(sides[1] < 0, absorbs[0], absorbs[1])
 
 
 def _clear_of_arrival(landscape: Landscape, start: Array, side: Array, duration: Array) -> Array:
@@ -91,7 +84,7 @@ def _slopes(tables: Tables, intervals: Intervals, sides: Array) -> tuple[Array, 
     allowed = _SLOPE_TOLERANCE / jnp.minimum(jnp.sqrt(duration), landscape.span / 4)
     is_rough = linear(landscape.slope_errors, start / landscape.spacing) > allowed
     doubtful |= ~holds & (is_rough | _is_unresolved(tables, start, likeliest, duration))
-    slopes = jnp.where(holds, near, far) * jnp.where(_is_unreachable(tables, sides), jnp.nan, 1)
+    slopes = jnp.where(holds, near, far) * jnp.where(is_unreachable(landscape.absorbs, sides), jnp.nan, 1)
     return slopes / landscape.unit, doubtful & (True if sides is None else sides[0] == 0)
 
 
@@ -104,7 +97,7 @@ def _log_shares(both: tuple[Tables, Tables], intervals: Intervals, sides: Array)
         log_density, likeliest = _log_density(tables, ends, sides, duration)
         logs.append(log_density)
         doubtful |= is_coarse | _is_unresolved(tables, ends[0], likeliest, duration)
-    return (logs[1] - logs[0]) * jnp.where(_is_unreachable(both[0], sides), jnp.nan, 1), doubtful
+    return (logs[1] - logs[0]) * jnp.where(is_unreachable(both[0].landscape.absorbs, sides), jnp.nan, 1), doubtful
 
 
 def _in_chunks(function: Callable[..., Any], tables: Any, model: Model, intervals: Intervals) -> tuple[Array, Array]:
@@ -135,6 +128,11 @@ def _resolved(evaluate: Callable[..., tuple[Array, Array]], model: Model, interv
 
 def _slopes_on(model: Model, intervals: Intervals, nodes: int) -> tuple[Array, Array]:
     tables = tables_for(model, window_of(model, intervals), intervals.duration.max(), nodes)
+    return drift_from(tables, model, intervals)
+
+
+def drift_from(tables: Tables, model: Model, intervals: Intervals) -> tuple[Array, Array]:
+    """`unit_bridge_drift` from given tables, with no refinement."""
     return _in_chunks(_slopes, tables, model, intervals)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics import linear, log_integral, quantile_position
-from .._runtime import Array, constant
+from .._runtime import Array, constant, xp
 from .kernel import KernelTable
 from .points import NEGLIGIBLE
 from .reference import distance_from
@@ -37,6 +37,13 @@ def winding(ends: Array, logs: Array, uniform: Array) -> tuple[Array, Array, Arr
     end, score = (jnp.take_along_axis(own, chosen, 0)[0] for own in (ends, logs))
     last = jnp.take_along_axis(logs, jnp.sum(logs > -1e29, 0, keepdims=True) - 1, 0)[0]
     return end, score - constant(score), jnp.maximum(logs[0], last) > -NEGLIGIBLE / 2
+
+
+def is_unreachable(absorbs: Array, sides: Array) -> Array:
+    """Whether each bridge is to end on a wall that no path reaches. `sides` are its ends' `absorbed_side`, or None."""
+    if sides is None:
+        return False
+    return (sides[0] == 0) & (sides[1] != 0) & ~xp.where(sides[1] < 0, absorbs[0], absorbs[1])
 
 
 def _arrival_law(table: KernelTable, start: Array, wall: Array, duration: Array, count: int) -> tuple[Array, ...]:

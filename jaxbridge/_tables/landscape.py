@@ -9,7 +9,7 @@ derivative overflows whatever units the user has.
 import numpy as np
 
 from .._boundaries import Atlas, wall_origins
-from .._numerics import find_cell, hermite, integrate, neighbours, sum_outward, take
+from .._numerics import find_cell, hermite, integrate, neighbours, running_sum, sum_outward, take
 from .._runtime import Array, constant, hybrid, record, running_max, static, xp
 from .._scalar import coefficients_at, integrands, sigma_at
 from .._scalar.walls import REACHED
@@ -142,7 +142,7 @@ def make_landscape(
         potential,
         xp.stack(derivatives, 1)[:-1],
         length[:-1],
-        xp.pad(xp.cumsum(rough), (1, 0)).astype(xp.int32),
+        running_sum(rough.astype(xp.int32)).astype(xp.int32),
         slope_errors,
         walls,
         absorbs,

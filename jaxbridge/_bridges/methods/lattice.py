@@ -43,7 +43,7 @@ from ..._runtime import (
 from ..._scalar import Window, check_window, generator, lattice_cover, walls
 from ..._scalar.generator import Lattice, Line
 from ..._sde import Intervals, Model, Status, absorbed_side, flagged, period_of
-from ..._tables import FEWEST_NODES, Landscape, landscape_for
+from ..._tables import FEWEST_NODES, Landscape, is_unreachable, landscape_for
 from ..request import Grid, Request
 from .anchors import anchor_gaps, anchors_of
 from .interface import AnyBoundaryMethod, Draws, Job
@@ -156,12 +156,11 @@ def _window_around(model: Model, intervals: Intervals) -> Window:
 def _placed(model: Model, atlas: Atlas, intervals: Intervals) -> tuple[Ends, Array]:
     sides = xp.asarray(absorbed_side(model, intervals.ends))
     positions = xp.where(sides == 0, atlas.locate(model, intervals.ends), atlas.span * (sides > 0))
-    unreached = (sides[0] == 0) & (sides[1] != 0) & ~xp.where(sides[1] < 0, atlas.absorbs[0], atlas.absorbs[1])
     beyond = (~atlas.walls[0] & (intervals.ends < atlas.states[0])) | (
         ~atlas.walls[1] & (intervals.ends > atlas.states[-1])
     )
     status = flagged(0, (beyond & (sides == 0)).any(0) & (period_of(model) is None), Status.OUTSIDE_PLAN)
-    return Ends(positions.T, sides.T), flagged(status, unreached, Status.UNREACHABLE)
+    return Ends(positions.T, sides.T), flagged(status, is_unreachable(atlas.absorbs, sides), Status.UNREACHABLE)
 
 
 def _gaps(lattice: Lattice, grid: Grid, duration: Array) -> Array:

@@ -128,8 +128,7 @@ def _bridges(
         ends, doubtful = ends.at[1].set(end), doubtful | is_cut
     if sides is not None:
         arrives = (sides[0] == 0) & (sides[1] != 0)
-        is_reached = jnp.where(sides[1] < 0, landscape.absorbs[0], landscape.absorbs[1])
-        status = flagged(status * (sides[0] == 0), arrives & ~is_reached, Status.UNREACHABLE)
+        status = flagged(status * (sides[0] == 0), tables.is_unreachable(landscape.absorbs, sides), Status.UNREACHABLE)
         drawn = functools.partial(tables.arrival, kernel, ends[0], ends[1], duration, uniform)
         arrival = branch(arrives.any(), drawn, lambda: duration)
         times = times._replace(arrival=jnp.where(arrives, arrival, duration * (sides[0] == 0)))

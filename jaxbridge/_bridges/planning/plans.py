@@ -49,10 +49,16 @@ class BridgePlan:
         return f"BridgePlan({', '.join(f'{group.method}: {len(group.rows)}' for group in self.groups)})"
 
 
-def plan_method(plan: BridgePlan, method: str) -> str:
-    """The method of a call with this plan, or a ValueError if it asks for another."""
+def check_plan(plan: BridgePlan, batch: tuple[int, ...] | None = None) -> None:
     if not isinstance(plan, BridgePlan):
         raise ValueError(f"plan must come from plan_bridges, not be {plan!r}.")
+    if batch is not None and plan.batch != batch:
+        raise ValueError(f"The plan is for a batch of shape {plan.batch}, not {batch}. Make a new plan.")
+
+
+def plan_method(plan: BridgePlan, method: str) -> str:
+    """The method of a call with this plan, or a ValueError if it asks for another."""
+    check_plan(plan)
     check_choice("method", method, ("auto", *METHODS))
     used = sorted({group.method for group in plan.groups})
     if method not in ("auto", plan.method) and used != [method]:

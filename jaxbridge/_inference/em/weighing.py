@@ -35,7 +35,10 @@ from .surrogate import Evaluation
 Weigh = Callable[[Array, girsanov.Potential, girsanov.Lines, Any], Array]
 
 _MOST_FORWARD = 8  # parameters
-_CPU_TILE, _ACCELERATOR_TILE = 176, 176 * 2**8  # intervals weighed together. They divide any longer `capacity`.
+_CPU_TILE, _ACCELERATOR_TILE = (
+    176,
+    176 * 2**8,
+)  # the most intervals weighed together. They divide any longer `capacity`.
 
 
 def has_few_parameters(model: Model) -> bool:
@@ -64,7 +67,8 @@ def weighed(
 ) -> tuple[Evaluation, np.ndarray]:
     """The `wanted` intervals' part of the complete log-likelihood, and the term of each that needs no path."""
     count, forward = len(wanted), has_few_parameters(model)
-    width = min(count, _CPU_TILE if on_cpu() else _ACCELERATOR_TILE)
+    tiles = -(-count // (_CPU_TILE if on_cpu() else _ACCELERATOR_TILE))
+    width = -(-count // tiles)
 
     def tiled(tree: Any) -> Any:
         rows = padded_rows(tree, count + -count % width) if count % width else to_host(tree)
