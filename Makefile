@@ -10,10 +10,13 @@ unexport PYTHONDONTWRITEBYTECODE
 CHECKS := test test-all test-long test-studies test-pages test-oldest notebooks
 $(CHECKS): export JAX_COMPILATION_CACHE_DIR ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/jaxbridge-tests
 $(CHECKS): export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS ?= 0.05
+$(CHECKS): export OPENBLAS_NUM_THREADS ?= 1
 
 # Most of the tests' time is compilation. Where XLA knows these flags they halve it, though the programs then run slower.
+# tests/conftest.py adapts the effort to each test.
 QUICK_XLA := --xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 \
-	--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1
+	--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1 \
+	--xla_backend_extra_options=xla_cpu_disable_loop_unrolling=1,xla_cpu_disable_slp_vectorizer=1
 QUICKLY = XLA_FLAGS="$(shell XLA_FLAGS="$(QUICK_XLA)" $(BIN)/python -c "import jax; jax.devices()" 2>/dev/null && echo $(QUICK_XLA))"
 
 .PHONY: demo $(CHECKS) check-release lint docs gallery paper bench gpu-check gpu-audit install-check

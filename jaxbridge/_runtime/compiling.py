@@ -28,7 +28,7 @@ _OWN_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # How hard the compiler works. Full effort runs a sixth faster and compiles that much longer. With the
 # least it compiles a third sooner again, but cannot vectorise random draws.
 _EFFORTS: dict[str, dict[str, Any]] = {
-    "full": _OWN_CORE | {"xla_backend_optimization_level": 3},
+    "full": _OWN_CORE,
     "brisk": _OWN_CORE | {"xla_backend_optimization_level": 1},  # as fast for simple vector loops
     "light": _LIGHT,
     "least": _LIGHT | {"xla_cpu_use_fusion_emitters": False},
@@ -59,15 +59,16 @@ def compiled(function: _F, static: tuple[str, ...] = (), effort: str = "light", 
     nested = jax.jit(function, static_argnames=static)
 
     @functools.cache
-    def outermost(is_cpu: bool) -> Any:
-        options = _options(effort if is_cpu else "")
-        return jax.jit(function, static_argnames=static, donate_argnames=donated, compiler_options=options)
+    def outermost(*options: tuple[str, Any]) -> Any:
+        return jax.jit(function, static_argnames=static, donate_argnames=donated, compiler_options=dict(options))
 
     @functools.wraps(function)
     def run(*args: Any, **named: Any) -> Any:
         # Under `jit`, even an operation on a constant gives a tracer.
-        inside = is_traced(args, named, lax.stop_gradient(np.float32(0)))
-        return (nested if inside else outermost(platform() == default_platform() == "cpu"))(*args, **named)
+        if is_traced(args, named, lax.stop_gradient(np.float32(0))):
+            return nested(*args, **named)
+        options = _options(effort if platform() == default_platform() == "cpu" else "")
+        return outermost(*options.items())(*args, **named)
 
     return cast(_F, run)
 

@@ -29,6 +29,7 @@ def middle(model, start, end, duration, function=lambda x: x, **options):
 
 @long
 @pytest.mark.parametrize("wrap", [jax.jit, lambda f: f], ids=["jit", "eager"])
+@pytest.mark.own_program
 def test_the_double_well_in_its_parameters_and_ends(wrap):
     def truth(a, sigma, first=280, last=420):
         half = kernels("double_well", a, sigma)(20)
@@ -40,6 +41,7 @@ def test_the_double_well_in_its_parameters_and_ends(wrap):
 
 
 @long
+@pytest.mark.own_program
 def test_cir_by_its_wall_with_own_times():
     def truth(theta, mu, sigma, start, t):
         params = {"theta": theta, "mu": mu, "sigma": sigma}
@@ -69,6 +71,7 @@ def test_a_batch_of_ou_bridges(model):
 
 
 @long
+@pytest.mark.own_program
 def test_a_bridge_to_an_absorbing_end():
     states, widths = exact.cells(0, 6)
 
@@ -78,11 +81,14 @@ def test_a_bridge_to_an_absorbing_end():
         )
         return masses @ states / exact.passage_time(start, mu).cdf(1)
 
-    slopes = jax.jit(jax.grad(lambda mu, start: middle(BARRIER.with_params(mu=mu), start, 0.0, 1.0), (0, 1)))(-1.5, 1.0)
+    slopes = jax.jit(
+        jax.grad(lambda mu, start: middle(BARRIER.with_params(mu=mu), start, 0.0, 1.0, num_samples=8000), (0, 1))
+    )(-1.5, 1.0)
     np.testing.assert_allclose(slopes, differences(truth, -1.5, 1.0), rtol=0.05)
 
 
 @long
+@pytest.mark.own_program
 def test_on_a_circle_the_odds_of_the_windings_count():
     def truth(w):
         moves = 2 + 2 * np.pi * np.arange(-4, 5)
@@ -138,6 +144,7 @@ def test_components_at_their_own_times_and_their_drift(model, forth, back):
 
 
 @pytest.mark.parametrize(("model", "forth", "back"), KINDS, ids=["linear", "particles"])
+@pytest.mark.own_program
 def test_components_in_their_parameters_and_ends(model, forth, back):
     def truth(a, s, *end):
         mean, covariance = linear_point(*log_linear(a, s), START, np.array(end), 0.4, 0.4)

@@ -196,6 +196,19 @@ def test_own_times_and_drifts(wrap):
     assert np.all(np.abs(drifts - 0.64 * slopes) < 0.02 * 0.8 / np.sqrt(ticks * TICK))
 
 
+def test_a_plan_lends_its_table_to_a_jitted_step_and_has_a_range():
+    (first, last, ticks), power = on_nodes(2, 256, (4, 16, 40)), kernels("double_well")
+    extremes, start, duration = np.linspace(-3, 3, 256), STATES[first], ticks * TICK
+    plan = jb.plan_bridges(WELL, extremes, extremes, 1.0, at=[0.5], num_samples=1)
+    drift = jax.jit(lambda x: jb.bridge_drift(KEY, WELL, x, STATES[last], duration, plan=plan))
+    logs = np.log([power(n)[i + np.array([-2, -1, 1, 2]), j] for i, j, n in zip(first, last, ticks, strict=True)])
+    slopes = logs @ [1, -8, 8, -1] / (12 * (STATES[1] - STATES[0]))
+    assert np.all(np.abs(drift(start) - 0.64 * slopes) < 0.02 * 0.8 / np.sqrt(duration))
+    assert np.isnan(drift(np.append(30, start[1:]))).tolist() == [True] + [False] * 255
+    with pytest.raises(ValueError, match="batch of shape"):
+        jb.bridge_drift(KEY, WELL, 0, 0, 1, plan=plan)
+
+
 @given(st.lists(st.sampled_from([0.0, 1e-6, 0.2, 0.5, 0.9999, 1.0]), min_size=3, max_size=3), st.floats(0.01, 5))
 def test_own_times_may_repeat_or_lie_on_the_ends(shares, duration):
     at = duration * np.sort(shares)

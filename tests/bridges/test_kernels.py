@@ -19,6 +19,7 @@ HYPERBOLIC = jb.models.Hyperbolic()
 
 @pytest.mark.long
 @pytest.mark.parametrize("make", [jb.kernels.guided_chain, jb.kernels.crossing_chain, jb.kernels.mcwm_chain])
+@pytest.mark.own_program
 def test_chains_under_jit_and_vmap_reach_the_bridge_law(make):
     model = PLAIN_OU.with_params(theta=2.0)
     chain = make(model, -1, -1, 1, num_steps=16)

@@ -62,6 +62,7 @@ def test_auto_matches_the_reference(case):
         ("ea1", "hyperbolic -1 to 2"),
     ],
 )
+@pytest.mark.run_bound
 def test_a_fixed_method_matches_the_reference(method, name):
     bridges = draw(*problem(find(name)), method=method)
     assert bridges.info.method == method and reference_error(bridges.paths, find(name)) < 1

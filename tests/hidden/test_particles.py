@@ -45,6 +45,7 @@ def short_curved():
 
 
 @pytest.mark.long
+@pytest.mark.run_bound
 def test_the_curved_sunspot_model_has_the_linear_ones_likelihood():
     value, error = height(case := sunspots(curved=True))
     assert error < 0.3 and abs(value - linear_answer(case)[0]) < 4.5 * error
@@ -68,6 +69,7 @@ def test_what_particles_cannot_do_is_said():
 
 
 @pytest.mark.long
+@pytest.mark.run_bound
 def test_curved_paths_and_residuals_are_the_linear_ones():
     case = short_curved()
     smoothed, values = jb.smooth(KEY, *case.data, **case.options, num_steps=2), np.full(119, np.nan)

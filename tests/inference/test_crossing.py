@@ -28,6 +28,7 @@ from cases import (
     regression_fit,
 )
 
+pytestmark = pytest.mark.run_bound
 KEY, TRUTH = jax.random.key(0), {"theta": 1.0, "mu": 2.0, "sigma": 0.7}
 CROSSING = {"method": "crossing", "progress": False}
 TIMES = np.arange(200) / 2

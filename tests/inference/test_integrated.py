@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import numpy as np
 import pandas as pd
@@ -74,11 +76,8 @@ def decade_averages():
     return gaussian_series(0, DECADES, 0.02, 280.0, 1.5, 1600) / 10
 
 
-@pytest.mark.long
-@pytest.mark.parametrize(
-    ("time", "state", "level", "wide"), [(1, 1, 0, False), (3e7, 1e-3, 5400, False), (1e-3, 10, 0, True)]
-)
-def test_ten_year_averages_in_any_units_and_precision(time, state, level, wide):
+@functools.cache
+def decade_maximum():
     values = decade_averages()
 
     def log_likelihood(theta, mu, sigma, noise):
@@ -89,7 +88,15 @@ def test_ten_year_averages_in_any_units_and_precision(time, state, level, wide):
             - np.log(np.diag(factor)).sum()
         )
 
-    estimates, errors, top = maximum(log_likelihood, [0.02, 280, 1.5, 16])
+    return maximum(log_likelihood, [0.02, 280, 1.5, 16])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("time", "state", "level", "wide"), [(1, 1, 0, False), (3e7, 1e-3, 5400, False), (1e-3, 10, 0, True)]
+)
+def test_ten_year_averages_in_any_units_and_precision(time, state, level, wide):
+    values, (estimates, errors, top) = decade_averages(), decade_maximum()
     units = np.array([1 / time, state, state / time**0.5, state**2])
     with enable_x64(wide):
         model, edges, seen = jb.models.OrnsteinUhlenbeck(), time * DECADES, level + state * values

@@ -95,6 +95,7 @@ def test_the_score_away_from_the_maximum(mode):
 
 
 @pytest.mark.long
+@pytest.mark.own_program
 def test_a_neural_drift_trains_in_a_jitted_loop():
     times = np.arange(2000) / 4
     values = exact_series("ou", 2, times, 0.5, 0.0, 1.0)
