@@ -88,7 +88,7 @@ def _compensated_sums(x: Array) -> Array:
     return _along_last_axis(add, (jnp.zeros_like(x[..., :1]),) * 2, x)
 
 
-_compensated_sums.defjvp(lambda x, change: (_compensated_sums(*x), jnp.cumsum(*change, axis=-1)))
+_compensated_sums.defjvp(lambda x, change: (_compensated_sums(x[0]), jnp.cumsum(change[0], axis=-1)))
 
 
 def map_rows(function: Callable[[Any], Any], rows: Any) -> Any:
