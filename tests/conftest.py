@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from hypothesis import settings
 
 from jaxbridge._runtime import compiling
 
+gc.set_threshold(100_000, 20, 100)  # Tracing makes many objects that live long, and collecting them often is dear.
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -38,6 +40,6 @@ def compiler_effort(request):
     with pytest.MonkeyPatch.context() as patch:
         if COMPILES_QUICKLY:
             options = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": "run_bound" in marks}
-            patch.setattr(compiling, "_CPU_OPTIONS", compiling._CPU_OPTIONS | options)
+            patch.setattr(compiling, "_options", lambda effort, usual=compiling._options: options | usual(effort))
             jax.config.update("jax_disable_most_optimizations", not marks & {"run_bound", "own_program"})
         yield

@@ -34,7 +34,6 @@ from cases import (
     reference_error,
 )
 
-pytestmark = pytest.mark.own_program
 KEY, long, pytestmark = jax.random.key(0), pytest.mark.long, pytest.mark.oldest
 
 

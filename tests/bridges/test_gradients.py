@@ -81,9 +81,7 @@ def test_a_bridge_to_an_absorbing_end():
         )
         return masses @ states / exact.passage_time(start, mu).cdf(1)
 
-    slopes = jax.jit(
-        jax.grad(lambda mu, start: middle(BARRIER.with_params(mu=mu), start, 0.0, 1.0, num_samples=8000), (0, 1))
-    )(-1.5, 1.0)
+    slopes = jax.jit(jax.grad(lambda mu, start: middle(BARRIER.with_params(mu=mu), start, 0.0, 1.0), (0, 1)))(-1.5, 1.0)
     np.testing.assert_allclose(slopes, differences(truth, -1.5, 1.0), rtol=0.05)
 
 

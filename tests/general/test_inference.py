@@ -44,7 +44,6 @@ def test_the_seasonal_sea():
 
 
 @pytest.mark.long
-@pytest.mark.run_bound
 def test_a_nonlinear_fit_and_posterior_match_the_closed_form(tmp_path):
     start, frame = LOG_LINEAR.with_params(a=3.5, s=0.15), pd.DataFrame(DATA[1], DATA[0], ["u", "v"])[["v", "u"]]
     fit = jb.fit(KEY, start, frame)
@@ -190,7 +189,6 @@ def test_each_system_recovers_its_parameters(model, start, step):
 
 
 @pytest.mark.long
-@pytest.mark.run_bound
 def test_a_drift_that_jumps_is_fitted_to_its_closed_form_maximum():
     start, times = {"pull": 1.5, "sigma": 1.0}, np.arange(100) / 4
     scalar = jb.Diffusion(lambda x, p: -p["pull"] * jnp.sign(x), lambda x, p: p["sigma"], start)

@@ -70,7 +70,6 @@ def mixed_drift(x, p):
 
 
 @pytest.mark.long
-@pytest.mark.run_bound
 def test_a_deep_well_is_left_early_and_late(monkeypatch):
     """Two one-dimensional models, mixed and in very unequal units. One route alone misses most of the law."""
     model = jb.Diffusion(mixed_drift, lambda x, p: np.float32(MIX * [0.24, 1]), dimension=2)
@@ -137,7 +136,6 @@ def test_no_nonlinear_drift_passes_for_linear(drift):
 
 
 @pytest.mark.long
-@pytest.mark.own_program
 def test_the_accelerators_shapes_give_the_same_law():
     case = find("bent_oscillator")
     with shaped_for("gpu"):
