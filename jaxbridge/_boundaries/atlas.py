@@ -15,6 +15,7 @@ _NODES = 1025
 _ROUNDINGS = 64  # the least distance from a bound at which the coefficients are read
 _NEAR_ONE = 0.01  # A diffusion coefficient whose power is this near to one puts its wall out of reach.
 _TRAP = 1e-3  # Below this dimension no path returns from a wall, whatever it was declared to do.
+_SWEEPING = 4.0  # the drift times the length over which it changes, beyond which it outruns the noise there
 _LAYER = 0.0007  # the change of the log speed density, less its power law, within a wall's layer
 
 
@@ -27,6 +28,7 @@ class Atlas:
     drift: Array  # likewise less the walls' Bessel drifts
     potential: Array
     roughness: Array  # a running sum of what asks for short cells: changes of the drift and of the noise
+    roughness_in_transit: Array  # less, where the drift sweeps paths through too fast to feel the changes
     walls: Array  # this and the rest are for the lower and the upper side
     dimensions: Array  # 1 where there is no wall
     powers: Array  # of the distance in Lamperti space, which give that in the state
@@ -112,13 +114,15 @@ def make_atlas(model: Model, window: Window) -> Atlas:
     log_speed = rays.log_speed - _power_laws(dimensions, positions, span)
     drift = rays.drift - (dimensions[0] - 1) / (2 * distances[0]) + (dimensions[1] - 1) / (2 * distances[1])
     steps = xp.sqrt(xp.abs(xp.diff(constant(rays.drift))) * constant(rays.length))
-    roughness = running_sum(steps + xp.abs(xp.diff(xp.log(constant(at.sigma)))) / 2)
+    steps += xp.abs(xp.diff(xp.log(constant(at.sigma)))) / 2
+    sweep = constant(xp.abs(drift[1:] + drift[:-1]) * rays.length) / (2 * _SWEEPING)
+    roughness = running_sum(xp.stack([steps, steps * xp.where(sweep > steps, steps / sweep, 1)]))
     absorbs = walls & (dimensions < xp.where(np.array(absorbing_ends(model)), 2 - _TRAP, _TRAP))
     # The nearer a wall is to being out of reach, or to being a trap, the more its dimension matters.
     limits = _LAYER * xp.clip(xp.where(absorbs, 2 - dimensions, dimensions), 0.05, 1)
     departs = xp.abs(log_speed - log_speed[np.array([0, -1]), None]) > limits[:, None]
     layers = xp.min(xp.stack(constant(distances)), axis=1, where=departs, initial=np.inf)
-    tables, powers = (log_speed, drift, rays.potential, roughness), xp.where(walls, powers[0], 1)
+    tables, powers = (log_speed, drift, rays.potential, *roughness), xp.where(walls, powers[0], 1)
     return Atlas(states, positions, span, *tables, walls, dimensions, powers, absorbs, layers)
 
 

@@ -18,11 +18,11 @@ from .._runtime import (
     xp,
 )
 from .._sde import Intervals, Model, period_of
-from .green import FEWEST_CELLS
+from .green import FEWEST_CELLS, MOST_CELLS
 from .problems import Problem, problem_of, turns_for, wound_moves
 from .solving import TAIL, Solution, gradient_parts, solve_moves
 
-_MOST_CELLS, _MOST_WINDINGS = 1024, 729
+_MOST_WINDINGS = 729
 _BLIND_CELLS, _BLIND_WINDINGS = 64, 9  # under `jit` without a plan
 # The error of a log density is to be below the first, and below the second over their number. Most are far below.
 _TOLERANCE, _TOTAL_TOLERANCE = 2e-3, 0.25
@@ -51,7 +51,9 @@ def _summed(problem: Problem, rows: Array, each: Solution) -> tuple[Array, Array
     found, values = xp.isfinite(each.error), each.log_density
     total = log_sum_exp(values)
     shares, left_out = xp.exp(constant(values - total[:, None])), xp.zeros(len(total))
-    error = xp.sum(shares * xp.minimum(each.error, 1e3), 1) * xp.where(problem.jumps, 10, 1)
+    error = xp.sum(shares * xp.minimum(each.error, 1e3 + found * xp.abs(constant(values))), 1) * xp.where(
+        problem.jumps, 10, 1
+    )
     if problem.windings is not None:
         windings, half = jax.tree.map(lambda own: xp.asarray(own)[rows, None], problem.windings), values.shape[1] // 2
         turns = windings.usual + turns_for(values.shape[1])
@@ -89,7 +91,7 @@ def settle(model: Model, problem: Problem, strictness: float = 1) -> Settled:
         # Each further level costs four times as much, so it is allowed a larger share of the error.
         allowed = min(tolerance * cells / FEWEST_CELLS, _TOLERANCE / strictness)
         narrow = (left_out > np.exp(-_NEGLIGIBLE) / strictness**2) & (windings < _MOST_WINDINGS)
-        coarse = Solution(values[rows], error).exceeds(allowed) & (cells < _MOST_CELLS) & ~(narrow & (error < 1))
+        coarse = Solution(values[rows], error).exceeds(allowed) & (cells < MOST_CELLS) & ~(narrow & (error < 1))
         narrow &= ~coarse
         for wanted, larger in ((coarse, (4 * cells, windings)), (narrow, (cells, 3 * windings))):
             waiting[larger] = np.append(waiting.get(larger, rows[:0]), rows[wanted])

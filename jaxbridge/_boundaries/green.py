@@ -18,7 +18,9 @@ from .._numerics import contour, find_saddle, log_inverse
 from .._runtime import Array, call_in_float64, compiled, float_type, in_float64, is_float32, is_traced
 from .sweeps import solutions
 
-FEWEST_CELLS = 16  # in each stretch
+FEWEST_CELLS, MOST_CELLS = 16, 1024  # in each stretch
+# By the number of cells: the contour's nodes, and the halvings of a series. Finer meshes serve any strength of drift.
+_EFFORTS: dict[int, tuple[int, int | None]] = {FEWEST_CELLS: (16, 1), 4 * FEWEST_CELLS: (28, 4)}
 _FAR = 5000  # squared deviations
 _HELD = 1e12  # over the root of the duration: a slope that holds a solution at zero
 
@@ -40,7 +42,7 @@ class Cells(NamedTuple):
     duration: Array
 
 
-def _transforms(cells: Cells, s: Array, merges: tuple[int, ...], halvings: int) -> list[tuple[Array, Array]]:
+def _transforms(cells: Cells, s: Array, merges: tuple[int, ...], halvings: int | None) -> list[tuple[Array, Array]]:
     """As `log_inverse` takes them, for each of the meshes on which so many cells are merged into one."""
     # Between an edge and its wall the solution is a Bessel function, here to first order in s.
     walled, absorbs, arrives = cells.gaps > 0, cells.absorbs > 0, cells.arrives > 0
@@ -61,9 +63,26 @@ def _transforms(cells: Cells, s: Array, merges: tuple[int, ...], halvings: int) 
 
 def _inverted(cells: Cells, merges: tuple[int, ...]) -> tuple[Array, Array]:
     """The log and its error from the inversion, for each mesh."""
-    fixed, (nodes, halvings) = lax.stop_gradient(cells), (16, 1) if len(cells.lengths) == FEWEST_CELLS else (28, 4)
+    if len(cells.lengths) < MOST_CELLS:
+        return _on_one_contour(cells, merges, 2)
+    # After a very long time, each mesh's slowest rate of decay lies too far from the others' to share a contour.
+    meshes = [cells._replace(lengths=_merged(cells.lengths, own), rises=_merged(cells.rises, own)) for own in merges]
+    results = _on_one_contour(jax.tree.map(lambda *own: jnp.concatenate(own, -1), *meshes), (1,), 1)
+    return results[0].reshape(len(merges), -1), results[1].reshape(len(merges), -1)
+
+
+def _merged(column: Array, merged: int) -> Array:
+    """Sums of so many cells, followed by empty cells."""
+    sums = column.reshape(-1, merged, *column.shape[1:]).sum(1)
+    return jnp.pad(sums, [(0, len(column) - len(sums)), (0, 0), (0, 0)])
+
+
+def _on_one_contour(cells: Cells, merges: tuple[int, ...], leader: int) -> tuple[Array, Array]:
+    """It passes by the saddle of the mesh on which `leader` cells are merged."""
+    fixed, (nodes, halvings) = lax.stop_gradient(cells), _EFFORTS.get(len(cells.lengths), (28, None))
     brownian = (fixed.lengths[:, 2].sum(0) / fixed.duration) ** 2 / 2 + 1 / fixed.duration
-    saddle = find_saddle(lambda s: _transforms(fixed, s, (2,), halvings)[0], fixed.duration, brownian)
+    exponent = jnp.abs(fixed.rises).sum((0, 1)) if halvings is None else None
+    saddle = find_saddle(lambda s: _transforms(fixed, s, (leader,), halvings)[0], fixed.duration, brownian, exponent)
     transforms = _transforms(cells, contour(saddle, nodes), merges, halvings)
     values, log_factors = map(jnp.stack, zip(*transforms, strict=True))
     return jax.vmap(log_inverse, (0, 0, None, None))(values, log_factors, cells.duration, saddle)

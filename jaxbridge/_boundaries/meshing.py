@@ -16,6 +16,7 @@ from .green import Cells
 
 _NEGLIGIBLE = 18.0  # minus the log of the probability that a bridge leaves its cells. Derivatives magnify it.
 _TRIES, _GROWTH = 14, 1.35  # of the distances tried as a bridge's reach
+_ROUNDINGS = 32  # of a position, that are added to the reach, lest an edge fall on an end
 _GAP = 0.03  # left between a wall and the cells, in the lengths over which a solution changes
 
 
@@ -58,7 +59,8 @@ def _outline(atlas: Atlas, move: Moves, cells: int) -> tuple[Array, Array, Array
     scale = jnp.minimum(jnp.minimum(root, move.duration / (ends[1] - ends[0])), atlas.span)
     gaps = jnp.minimum(_GAP * scale, atlas.layers)
     gaps *= jnp.clip(gaps / (_GAP * root), _GAP, 1)  # their error adds up over a long time
-    shores, edges = jnp.stack([gaps[0], atlas.span - gaps[1]]), ends + outward * _reach(atlas, ends, move.duration)
+    reach = _reach(atlas, ends, move.duration) + _ROUNDINGS * jnp.finfo(ends.dtype).eps * atlas.span
+    shores, edges = jnp.stack([gaps[0], atlas.span - gaps[1]]), ends + outward * reach
     walled = atlas.walls & (arrives | (outward * edges >= outward * shores))
     edges = jnp.interp(jnp.where(walled, shores, edges), atlas.positions, atlas.states)
     inner = jnp.where(arrives, states[::-1], states)
@@ -67,7 +69,12 @@ def _outline(atlas: Atlas, move: Moves, cells: int) -> tuple[Array, Array, Array
     end = jnp.where(move.side == 0, move.end, edges[sides[0]])
     firsts, lasts = jnp.append(edges[sides], move.start), jnp.stack([end, move.start, end])
     # Cells are even in a measure that grows with the distance, and with the changes of the coefficients.
-    measure = atlas.positions / root + atlas.roughness
+    # Where a strong drift takes most of that measure, half of them go to the places at which paths linger.
+    whole, lingering = (
+        jnp.diff(jnp.interp(edges, atlas.states, own))[0] for own in (atlas.roughness, atlas.roughness_in_transit)
+    )
+    share = jnp.where(whole > lingering, lingering / whole, 1)
+    measure = share * (atlas.positions / root + atlas.roughness) + (1 - share) * atlas.roughness_in_transit
     begins, stops = (jnp.interp(own, atlas.states, measure)[:, None] for own in (firsts, lasts))
     nodes = jnp.interp(begins + (stops - begins) * np.arange(1, cells) / cells, measure, atlas.states)
     nodes = jnp.clip(nodes, jnp.minimum(firsts, lasts)[:, None], jnp.maximum(firsts, lasts)[:, None])
@@ -86,7 +93,7 @@ def _following(nodes: Array, moves: Moves) -> Array:
 class Meshed(NamedTuple):
     cells: Cells
     log_measure: Array  # of the factor that turns a density in Lamperti space into that of the state
-    error: Array  # of the quadrature within the cells, which merging them does not show
+    error: Array  # of the quadrature within the cells and of rounding a long move, which merging cells does not show
 
 
 def meshed(model: Model, atlas: Atlas, moves: Moves, cells: int) -> Meshed:
@@ -99,16 +106,17 @@ def meshed(model: Model, atlas: Atlas, moves: Moves, cells: int) -> Meshed:
     unrounding = jnp.where(is_kept, 1, fixed.change / jnp.where(is_kept, 1, rounded))
     widths = jnp.diff(nodes, axis=0) * jnp.stack([jnp.ones_like(rounded), jnp.ones_like(rounded), unrounding])
     lengths, rises = integrate(lambda x: integrands(model, x), nodes[:-1], widths)
-    sigma = model.diffusion(nodes)
+    sigma = model._diffusion_at(nodes)
     growth = jnp.log(sigma[1:] / sigma[:-1])
     lengths, rises = lengths * jnp.concatenate([inward, inward[1:]]), rises - growth
 
     edges = nodes[0, :2]
-    gaps, dimensions, _ = wall_laws(model, sides, edges, model.drift(edges), *slope(model.diffusion, edges))
+    gaps, dimensions, _ = wall_laws(model, sides, edges, model._drift_at(edges), *slope(model._diffusion_at, edges))
     gaps, dimensions = jnp.where(walled, gaps, 0), jnp.where(walled, dimensions, 1)
     absorbs, arrives = atlas.absorbs[sides], moves.side != 0
     dimensions = jnp.where(absorbs, jnp.minimum(dimensions, 1.9999), jnp.maximum(dimensions, 1e-4))
     flags = [own.astype(nodes.dtype) for own in (absorbs, arrives, arrives & moves.cumulative)]
     own = Cells(lengths, rises, gaps, dimensions, flags[0], flags[1], flags[2], moves.duration)
     error = jnp.sum(jnp.tanh(lax.stop_gradient(growth) / 2) ** 8, (0, 1))  # that of Gauss's rule for a square root
+    error += lax.stop_gradient(jnp.finfo(nodes.dtype).eps * lengths[:, 2].sum(0) / jnp.sqrt(moves.duration))
     return Meshed(own, jnp.where(arrives, 0, -jnp.log(sigma[-1, 2])), error)

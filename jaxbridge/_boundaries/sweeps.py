@@ -60,26 +60,42 @@ def _(halvings: int, squares: tuple[_Pair], changes: tuple[_Pair]) -> tuple[Any,
     return (cosh, sinhc), (_times((sinhc[0] / 2, sinhc[1] / 2), change), _times(slope, change))
 
 
-def _through_cell(s: _Pair, halvings: int, state: tuple[Any, ...], cell: _Pair) -> tuple[tuple[Any, ...], None]:
-    (u, slope, valid), (length, rise) = state, cell
-    square = rise**2 / 4 + s[0] * (2 * length**2), s[1] * (2 * length**2)
-    (cosh, sinhc), source = _cosh_and_sinhc(square, halvings), _times(s, u)
+def _of_long_cell(square: _Pair) -> tuple[_Pair, _Pair, Array]:
+    """cosh x and sinh x / x over exp(Re x), and that real part. It is slower than the series, but serves any x."""
+    is_short = jnp.hypot(*lax.stop_gradient(square)) < 1
+    x = jnp.sqrt(jnp.where(is_short, 1, lax.complex(*square)))
+    growth = lax.stop_gradient(x.real)
+    rising, falling = jnp.exp(x - growth), jnp.exp(-x - growth)
+    short = _cosh_and_sinhc(jax.tree.map(lambda own: jnp.where(is_short, own, 0), square), 0)
+    long = tuple((own.real, own.imag) for own in ((rising + falling) / 2, (rising - falling) / (2 * x)))
+    cosh, sinhc = jax.tree.map(lambda *both: jnp.where(is_short, *both), short, long)
+    return cosh, sinhc, jnp.where(is_short, 0, growth)
+
+
+def _through_cell(s: _Pair, halvings: int | None, state: tuple[Any, ...], cell: _Pair) -> tuple[tuple[Any, ...], None]:
+    (u, slope, valid, growth), (length, rise) = state, cell
+    square, source = (rise**2 / 4 + s[0] * (2 * length**2), s[1] * (2 * length**2)), _times(s, u)
+    if halvings is None:
+        cosh, sinhc, grown = _of_long_cell(square)
+        growth += grown
+    else:
+        cosh, sinhc = _cosh_and_sinhc(square, halvings)
+        valid &= square[0][0] < (_WIDEST * 2**halvings) ** 2
     for_u = _times(sinhc, (rise / 2 * u[0] + length * slope[0], rise / 2 * u[1] + length * slope[1]))
     for_slope = _times(
         sinhc, (2 * length * source[0] - rise / 2 * slope[0], 2 * length * source[1] - rise / 2 * slope[1])
     )
     u, slope = jax.tree.map(jnp.add, (_times(cosh, u), _times(cosh, slope)), (for_u, for_slope))
-    valid &= (u[0][0] > 0) & (square[0][0] > -(np.pi**2)) & (square[0][0] < (_WIDEST * 2**halvings) ** 2)
-    return (u, slope, valid), None
+    return (u, slope, valid & (u[0][0] > 0) & (square[0][0] > -(np.pi**2)), growth), None
 
 
 def solutions(
-    s: Array, meshes: list[list[Array]], at_zero: Array, delays: Array, duration: Array, halvings: int
+    s: Array, meshes: list[list[Array]], at_zero: Array, delays: Array, duration: Array, halvings: int | None
 ) -> list[tuple[Solved, Solved]]:
     """For each mesh, the solution through its first stretch, and that through the other two in turn.
 
     `s` is (points, moves), and its first row is real. A mesh is the lengths and the rises of (cells, 3, moves). The
-    two solutions begin at 1, with the slopes `at_zero + delays s`.
+    two solutions begin at 1, with the slopes `at_zero + delays s`. Without `halvings`, cells may have any length.
     """
     counts, pair = [len(lengths) // _BLOCK for lengths, _ in meshes], (s.real, s.imag)
     blocks = [
@@ -87,31 +103,31 @@ def solutions(
         for column in zip(*meshes, strict=True)
     ]
     stretch = np.concatenate([np.arange(3).repeat(count) for count in counts])
-    opens, shares = np.diff(stretch, prepend=-1) != 0, (stretch == 2) / np.repeat(counts, 3 * np.array(counts))
+    opens = np.diff(stretch, prepend=-1) != 0
 
     def advance(state: tuple[Any, ...], block: tuple[Array, ...]) -> tuple[Any, Any]:
-        (u, slope, scale, log_factor), (lengths, rises, stretch, opens, share) = state, block
+        (u, slope, log_scale, log_factor), (lengths, rises, stretch, opens) = state, block
         edge, delay = (jnp.where(stretch == 0, *own) for own in (at_zero, delays))
         fresh = (1.0, 0.0), (edge + delay * pair[0], delay * pair[1]), 0.0
         u, slope, log_factor = jax.tree.map(
             lambda new, old: jnp.where(opens & (stretch < 2), new, old), fresh, (u, slope, log_factor)
         )
         through = jax.checkpoint(functools.partial(_through_cell, pair, halvings), prevent_cse=False)
-        (u, slope, valid), _ = lax.scan(through, (u, slope, jnp.ones(len(duration), bool)), (lengths, rises))
+        first = u, slope, jnp.ones(len(duration), bool), jnp.zeros_like(pair[0])
+        (u, slope, valid, growth), _ = lax.scan(through, first, (lengths, rises))
         shrink = lax.stop_gradient(1 / (jnp.abs(u[0]) + jnp.abs(u[1])))
         u, slope = jax.tree.map(lambda own: own * shrink, (u, slope))
-        # Each block takes a share of the exponential, lest the scale overflow.
-        scale = jnp.where(
-            stretch < 2, 1, scale * jnp.exp((pair[0] - pair[0][0]) * duration * share) * shrink / shrink[0]
-        )
-        log_factor += jnp.where(valid, jnp.log(shrink[0]) * (stretch == 2), jnp.nan)
-        return (u, slope, scale, log_factor), (u, slope, scale, log_factor)
+        logs = jnp.log(shrink) - growth
+        log_scale = jnp.where(stretch < 2, 0, log_scale + (logs - logs[0]))
+        log_factor += jnp.where(valid, logs[0] * (stretch == 2), jnp.nan)
+        return (u, slope, log_scale, log_factor), (u, slope, log_scale, log_factor)
 
     blank = pair, pair, pair[0], duration
-    u, slope, scale, log_factor = lax.scan(advance, blank, (*blocks, stretch, opens, shares))[1]
+    u, slope, log_scale, log_factor = lax.scan(advance, blank, (*blocks, stretch, opens))[1]
     results = []
     for beyond, start, end in np.flatnonzero(np.append(opens[1:], True)).reshape(-1, 3):
         value, gradient = ([lax.complex(own[0][k], own[1][k]) for k in (beyond, start, end)] for own in (u, slope))
-        toward = Solved(value[2], gradient[2], value[1] * scale[end], log_factor[end])
+        scale = jnp.exp(log_scale[end] + (pair[0] - pair[0][0]) * duration)
+        toward = Solved(value[2], gradient[2], value[1] * scale, log_factor[end])
         results.append((Solved(value[0], gradient[0], None, log_factor[beyond]), toward))
     return results

@@ -15,6 +15,7 @@ from jax import lax
 from .._runtime import Array
 
 _NUDGE = 1e-3  # an imaginary step, in inverse times, which gives two derivatives
+_WIDE_NUDGE = 0.03  # in widths of the saddle
 _MOST_STEPS, _NEAR = 60, 0.25  # of the search for a saddle, and how near it must come, in widths
 
 
@@ -39,20 +40,24 @@ class Saddle(NamedTuple):
     width: Array
 
 
-def find_saddle(transform: Callable[[Array], tuple[Array, Array]], time: Array, guess: Array) -> Saddle:
+def find_saddle(
+    transform: Callable[[Array], tuple[Array, Array]], time: Array, guess: Array, exponent: Array = None
+) -> Saddle:
     """Of s time + log F(s), elementwise. `guess` lies right of the singularities of F.
 
     There the function, tilted by exp(-s t), has the mean `time`. Newton's method runs on that mean's inverse square,
     which is linear in s for a Brownian passage time. `transform` gives what `log_inverse` takes, and NaN as the
-    factor left of the singularities.
+    factor left of the singularities. An `exponent` is the size of the terms of log F, if those may be huge. Their
+    rounding asks for a longer step in s, and for the variance a longer one still.
     """
-    nudge = _NUDGE / time
+    nudge = _NUDGE / time * (1 if exponent is None else jnp.clip(jnp.sqrt(exponent / 10), 1, 100))
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, s, low, high, found, done = state
-        values, log_factor = transform(s + np.array([[0], [1j]]) * nudge)
-        change = jnp.log(values[1] / values[0])
-        mean, variance = -change.imag / nudge, -2 * change.real / nudge**2
+        count, s, low, high, width, found, done = state
+        steps = jnp.stack([0 * nudge, nudge, *[jnp.fmax(_WIDE_NUDGE * width, nudge)] * (exponent is not None)])
+        values, log_factor = transform(s + 1j * steps)
+        changes = jnp.log(values[1:] / values[0])
+        mean, variance = -changes[0].imag / nudge, -2 * changes[-1].real / steps[-1] ** 2
         valid = jnp.isfinite(log_factor + variance)
         width = 1 / jnp.minimum(jnp.sqrt(jnp.abs(variance) + (time - mean) ** 2), time)
         near = valid & ((time - mean) ** 2 < _NEAR**2 * jnp.minimum(variance, time**2))
@@ -64,11 +69,11 @@ def find_saddle(transform: Callable[[Array], tuple[Array, Array]], time: Array, 
             jnp.isfinite(low + high), (low + high) / 2, s + jnp.where(is_right, -1, 1) * 4**count / time
         )
         s = jnp.where(valid & (newton > low) & (newton < high), newton, fallback)
-        return count + 1, s, low, high, found, done | near | (high - low < _NEAR / time) | jnp.isnan(guess)
+        return count + 1, s, low, high, width, found, done | near | (high - low < _NEAR / time) | jnp.isnan(guess)
 
     far = jnp.full_like(guess, np.inf)
-    state = jnp.zeros(()), guess, -far, far, Saddle(guess, 1 / time), jnp.zeros(guess.shape, bool)
-    return lax.while_loop(lambda state: (state[0] < _MOST_STEPS) & ~state[-1].all(), advance, state)[4]
+    state = jnp.zeros(()), guess, -far, far, 1 / time, Saddle(guess, 1 / time), jnp.zeros(guess.shape, bool)
+    return lax.while_loop(lambda state: (state[0] < _MOST_STEPS) & ~state[-1].all(), advance, state)[5]
 
 
 def _offsets_and_weights(nodes: int) -> tuple[np.ndarray, np.ndarray]:
@@ -95,4 +100,6 @@ def log_inverse(values: Array, log_factor: Array, time: Array, saddle: Saddle) -
         jnp.log(jnp.where(total > 0, total, 1) * saddle.width) + (saddle.place + saddle.width * offsets[0].real) * time
     )
     error = (_HYPERBOLAS[len(values)].error * sizes.sum(0) + sizes[-1] / 10) / lax.stop_gradient(total)
+    # Every other node gives half as many digits, unless the contour is far too wide for the saddle.
+    error += lax.stop_gradient(2 * terms.real[::2].sum(0) / total - 1) ** 4
     return value + log_factor, jnp.where(total > 0, error, jnp.inf)

@@ -172,3 +172,26 @@ def test_the_hessian_of_a_passage_time():
 
     truth = jax.hessian(lambda pair: jax.scipy.stats.norm.logpdf(0, 1 + 2 * pair[0], pair[1] * 2**0.5))
     np.testing.assert_allclose(jax.hessian(height)(point := jnp.array([-0.8, 1.2])), truth(point), rtol=5e-3)
+
+
+@pytest.mark.parametrize("start", [1e4, 1e6])
+def test_a_large_population_dies_out(start):
+    times = np.array([16.0, 30])
+    law, rate = jb.first_passage(jb.models.FellerBranching(rate=-1, sigma=1), start, times), 2 * start / np.expm1(times)
+    np.testing.assert_allclose(law.log_cdf, -rate, atol=TOLERANCE)
+    np.testing.assert_allclose(law.log_density, np.log(rate / -np.expm1(-times)) - rate, atol=TOLERANCE)
+
+
+@pytest.mark.parametrize("drift", [3690.0, -36_090.0, 360_090.0])
+def test_many_turns_with_little_noise(drift):
+    model = jb.Diffusion(lambda x, p: p["w"], lambda x, p: 10.0, {"w": drift}, domain=(0, 360), boundaries="periodic")
+    ends, rounding = (drift + np.array([0, 25, -40])) % 360, np.spacing(np.float32(abs(drift))) / 10  # in deviations
+    found = jb.log_transition_density(KEY, model, 0, ends, 1)
+    np.testing.assert_allclose(found, stats.norm.logpdf([0, 25, -40], 0, 10), atol=TOLERANCE + 4 * rounding)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("time", [1e4, 1e7])
+def test_fixation_is_read_at_a_very_long_time(time):
+    law = jb.first_passage(jb.models.WrightFisher(selection=2.0), 0.3, time)
+    assert law.upper.cdf == pytest.approx(np.expm1(-4 * 0.3) / np.expm1(-4), abs=1e-4) and law.density == 0
