@@ -14,6 +14,11 @@ from .text_tables import starts_like_data
 _TIME_NAME = re.compile(r"date|datum|time|zeit|fecha|year|month|quarter|week|period|yyyy|^day$|^t$", re.IGNORECASE)
 # Such a name means the time even if the rows are shuffled. "lifetime" and "monthly_return" do not.
 _SURE_TIME_NAME = re.compile(r"(date|datum|time(stamp)?|zeit|fecha|year|month|period|day|t)(\W.*|_\w{1,3})?", re.I)
+# These names choose no column. They only make a doubt worth a question.
+_COUNTER_NAME = re.compile(r"(^|[\W_])(id|uid|idx|index|key|label|no|nr|number|row)($|[\W_])|(?-i:[a-z]I[Dd]$)", re.I)
+_CLOCKLIKE_NAME = re.compile(
+    r"(^|[\W_])(t|time|frames?|slice|step|tick|age|[mn]?s|sec|min|hours?|days?)($|[\W_])", re.I
+)
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[AP]M)?", re.IGNORECASE)
 _ORDERLY = 0.8  # the `_direction` of a column of times with a few faults
 
@@ -64,16 +69,51 @@ def _given_times(sheet: Sheet, given: Any) -> dict[str, int]:
     return dict(zip(named if "year" in named and all(named) else usual, places, strict=False))
 
 
-def _direction(sheet: Sheet, column: int, series: int | None) -> float:
-    """The fraction of the steps that go up, less the fraction that go down."""
+def _within_series(sheet: Sheet, column: int, series: int | None, in_order: bool = False) -> np.ndarray:
+    """The steps from each row to the next of its series; if `in_order`, after sorting by the column."""
     rows = sheet.rows[:5000]
     cells = [row.cells[column] for row in rows]
     numbers = as_floats(cells, "", "," if any(re.fullmatch(r"-?\d+,\d+", cell) for cell in cells) else ".", [])
     labels = np.array(["" if series is None else row.cells[series] for row in rows])
-    order = np.argsort(labels, kind="stable")
-    signs = np.sign(np.diff(numbers[order]))[labels[order][1:] == labels[order][:-1]]
-    signs = signs[np.isfinite(signs) & (signs != 0)]
-    return float(signs.mean()) if len(signs) else 0.0
+    order = np.lexsort((numbers, labels)) if in_order else np.argsort(labels, kind="stable")
+    steps = np.diff(numbers[order])[labels[order][1:] == labels[order][:-1]]
+    return steps[np.isfinite(steps)]
+
+
+def _direction(sheet: Sheet, column: int, series: int | None) -> float:
+    """The fraction of the steps that go up, less the fraction that go down."""
+    signs = np.sign(_within_series(sheet, column, series))
+    return float(signs[signs != 0].mean()) if signs.any() else 0.0
+
+
+def _ticks(sheet: Sheet, column: int, series: int | None) -> bool:
+    """Whether the column counts like a clock once it is sorted: never twice the same, and mostly by one step."""
+    steps = _within_series(sheet, column, series, in_order=True)
+    return bool(len(steps) > 1 and steps.min() > 0 and np.mean(steps < 1.01 * steps.min()) > 0.6)
+
+
+def _check_no_rival(sheet: Sheet, chosen: int | None, others: list[int], series: int | None, stepped: bool) -> None:
+    """Raise if another column might hold the times, rather than the one `chosen` for its place, or than none."""
+    name = "" if chosen is None else sheet.names[chosen]
+    if _CLOCKLIKE_NAME.search(name) and not _COUNTER_NAME.search(name):
+        return
+
+    def is_rival(column: int) -> bool:
+        is_named, direction = _CLOCKLIKE_NAME.search(sheet.names[column]), _direction(sheet, column, series)
+        if stepped and direction == (1 if chosen is None else _direction(sheet, chosen, series)):
+            return False  # The order is all that counts, and it is the same.
+        if (_COUNTER_NAME.search(sheet.names[column]) and not is_named) or (column == 0 and sheet.has_row_numbers):
+            return False
+        suspect = is_named or (_COUNTER_NAME.search(name) and not stepped)
+        return _ticks(sheet, column, series) or bool(suspect and abs(direction) > _ORDERLY)
+
+    if rivals := [column for column in others if column != chosen and is_rival(column)]:
+        names = ", ".join(sheet.names[column] for column in [*([] if chosen is None else [chosen]), *rivals])
+        raise ValueError(
+            f"It is in doubt which column holds the times: {names}. Choose one with time_column= (--time-column)"
+            + ", or pass time_column=False (--no-time-column) to keep the order of the file" * stepped
+            + "."
+        )
 
 
 def _is_grid(sheet: Sheet, column: int) -> bool:
@@ -109,21 +149,29 @@ def _found_times(
         return {"time": (dated or named)[0]}
     if not others or len(numeric) < 2:
         return {}
-    first, direction = others[0], _direction(sheet, others[0], series)
+    chosen = _leading_time(sheet, sample, others[0], what, series, stepped)
+    if what and (stepped or chosen is not None):
+        _check_no_rival(sheet, chosen, others, series, stepped)
+    return {} if chosen is None else {"time": chosen}
+
+
+def _leading_time(
+    sheet: Sheet, sample: list[list[str]], first: int, what: tuple[int, ...], series: int | None, stepped: bool
+) -> int | None:
+    """The `first` column that is not the values', if its order shows it to be the times'."""
+    direction = _direction(sheet, first, series)
     if not stepped:
-        return {"time": first} if abs(direction) > _ORDERLY or _is_grid(sheet, first) else {}
+        return first if abs(direction) > _ORDERLY or _is_grid(sheet, first) else None
     # With a step, the order of the file stands unless a leading column shows that the newest row comes first.
-    if (what and first > min(what)) or abs(direction) < 1:
-        return {}
-    if direction < 0 and sheet.has_row_numbers:
-        return {}
+    if (what and first > min(what)) or abs(direction) < 1 or (direction < 0 and sheet.has_row_numbers):
+        return None
     if direction < 0 and not (_is_grid(sheet, first) or decoded(sample[first], "", None, True)):
         raise ValueError(
             f"{sheet.names[first]} falls from row to row, so it may hold the times of a file whose newest row comes "
             "first. If it does, say so with time_column= (--time-column); if not, pass time_column=False "
             "(--no-time-column)."
         )
-    return {"time": first}
+    return first
 
 
 def choose_columns(sheet: Sheet, time_column: Any, value_column: Any, series_column: Any, stepped: bool) -> Columns:

@@ -64,7 +64,7 @@ def read_series(
         encoding: Of a text file, if it is neither Unicode nor Windows-1252.
         sheet: Of a workbook with several: a name, or a position from 0.
         table: Of several, one below another: a position from 0. By default the first, with a warning.
-        keep_missing: Return NaN for a missing value instead of skipping its row.
+        keep_missing: Return NaN for a missing value instead of skipping its row, unless another row has its time.
         calendar: Count dates from 1 January of the earliest one's year, as a time-dependent model expects.
 
     Returns:
@@ -126,15 +126,15 @@ def read_series(
     labels = [""] * len(lines) if columns.series is None else column(columns.series)
     if columns.series is not None:
         _refuse(path, lines, labels, np.array(labels) == "", "the name of a series. Fill it in on every row")
-    groups = _in_order(path, times, lines, labels, _within(times, first, last))
-    wanted = np.concatenate(list(groups.values()))
+    groups = _in_order(path, times, lines, labels, inside := _within(times, first, last), absent)
+    wanted = np.flatnonzero(inside)
     if absent[wanted].all():
         raise ValueError(f"{path} has no values" + " in the range asked for" * (len(wanted) < len(lines)) + ".")
     if not keep_missing and len(skipped := wanted[absent[wanted]]):
         message = f"skipped {len(skipped)} rows with a missing value, the first on line {lines[skipped].min()}"
         warn(f"{path}: {message}.", UserWarning)
         groups = {label: rows[~absent[rows]] for label, rows in groups.items()}
-    kept = list(groups.values()) if columns.series is None else _long_enough(path, groups, absent)
+    kept = list(groups.values()) if columns.series is None else _with_values(path, groups, absent)
     used = times[np.concatenate(kept)]
     clock = np.array(in_years(used, year := first_year(used) if calendar else None), float)
     clocks = np.split(clock, np.cumsum(list(map(len, kept)))[:-1])
@@ -188,11 +188,13 @@ def _refuse(path: Path, lines: np.ndarray, cells: list[str], bad: np.ndarray, wh
 
 
 def _in_order(
-    path: Path, times: pd.Index, lines: np.ndarray, labels: list[str], inside: np.ndarray
+    path: Path, times: pd.Index, lines: np.ndarray, labels: list[str], inside: np.ndarray, absent: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """The rows of each series that are `inside`, oldest first."""
+    """The rows of each series that are `inside`, oldest first. One without a value yields to another at its time."""
     groups, shuffled, moments = {}, False, times.to_numpy()
     for label, rows in pd.Series(labels).groupby(labels, sort=False).indices.items():
+        by_value = rows[np.argsort(absent[rows], kind="stable")]
+        rows = np.setdiff1d(rows, by_value[pd.Index(moments[by_value]).duplicated() & absent[by_value]])
         order = rows[np.argsort(moments[rows], kind="stable")]
         if (repeats := np.flatnonzero(moments[order][1:] == moments[order][:-1])).size:
             one, other = order[repeats[0] : repeats[0] + 2]
@@ -212,17 +214,14 @@ def _in_order(
     return {label: groups[label] for label in dict.fromkeys(labels)}
 
 
-def _long_enough(path: Path, groups: dict[str, np.ndarray], absent: np.ndarray) -> list[np.ndarray]:
-    """The series of a panel that have a transition."""
-    short = {label: rows for label, rows in groups.items() if np.sum(~absent[rows]) < 2}
-    if len(short) == len(groups):
+def _with_values(path: Path, groups: dict[str, np.ndarray], absent: np.ndarray) -> list[np.ndarray]:
+    """The series of a panel that have any. Even a single value tells of hidden states."""
+    counts = {label: np.sum(~absent[rows]) for label, rows in groups.items()}
+    if max(counts.values()) < 2:
         raise ValueError(f"{path}: no series has two values. Check series_column.")
-    if short:
-        warn(
-            f"{path}: left out {len(short)} series with fewer than two values, such as {next(iter(short))!r}.",
-            UserWarning,
-        )
-    return [groups[label] for label in groups if label not in short]
+    if empty := [label for label, count in counts.items() if not count]:
+        warn(f"{path}: left out {len(empty)} series without a value, such as {empty[0]!r}.", UserWarning)
+    return [groups[label] for label in groups if counts[label]]
 
 
 def _within(times: pd.Index, first: Any, last: Any) -> np.ndarray:

@@ -230,8 +230,42 @@ def test_a_long_format_panel(read, by_date):
     assert [own.tolist() for own in read(text.replace("b,", "3M,"), series_column="id")[1]] == [X, Y[:-1]]
     with pytest.raises(ValueError, match="series_column"):
         read(text)
+    assert read(text + "c,2024-01-02,1\n", series_column="id")[1][2].tolist() == [1]
     with pytest.warns(UserWarning, match="left out 1 series.*'c'"):
-        assert len(read(text + "c,2024-01-02,1\n", series_column="id")[1]) == 2
+        assert len(read(text + "c,2024-01-02,.\n", series_column="id", keep_missing=True)[1]) == 2
+
+
+def test_a_doubt_about_the_column_of_times_is_a_question(read):
+    options = {"value_column": "X", "series_column": "TRACK_ID"}
+    header, tracks = "ID,TRACK_ID,X,POSITION_T,FRAME", [7] * 4
+    rising = lines(header, [11, 15, 16, 30], tracks, X[:4], [0, 0.5, 1, 1.5], range(4))
+    with pytest.raises(ValueError, match="ID, POSITION_T, FRAME.*time_column="):
+        read(rising, **options)
+    assert read(rising, time_column="POSITION_T", **options)[0][0].tolist() == [0, 0.5, 1, 1.5]
+    assert read(rising, step=2, **options)[1][0].tolist() == X[:4]
+    for text in (
+        lines(header, range(4), tracks, X[:4], [1, 0, 1.5, 0.5], [2, 0, 3, 1]),
+        lines("TRACK_ID,X,FRAME", tracks, X[:4], [2, 0, 3, 1]),
+    ):
+        with pytest.raises(ValueError, match="FRAME.*time_column=False"):
+            read(text, step=2, **options)
+        with pytest.warns(UserWarning, match="sorted"):
+            assert read(text, step=2, time_column="FRAME", **options)[1][0].tolist() == [X[1], X[3], X[0], X[2]]
+
+
+@pytest.mark.parametrize("header", ["n,x,total", "age,x,weight", "s,x,counter"])
+def test_another_rising_column_is_no_doubt(read, header):
+    assert read(lines(header, range(6), X, np.cumsum(Y)), value_column="x")[0].tolist() == list(range(6))
+
+
+@pytest.mark.parametrize("rows", ["1,0,300,.\n1,0,.,0.2\n", "1,0,.,0.2\n1,0,300,.\n"])
+def test_a_row_without_a_value_may_share_its_time(read, rows):
+    text, options = f"ID,TIME,AMT,DV\n{rows}1,1,.,5\n1,2,.,.\n", {"value_column": "DV", "series_column": "ID"}
+    with pytest.warns(UserWarning, match="skipped 2 rows"):
+        np.testing.assert_array_equal(read(text, **options), [[[0, 1]], [[0.2, 5]]])
+    np.testing.assert_array_equal(read(text, keep_missing=True, **options), [[[0, 1, 2]], [[0.2, 5, np.nan]]])
+    with pytest.raises(ValueError, match="same time"):
+        read(text.replace("300,.", "300,1"), **options)
 
 
 def test_workbooks(tmp_path):

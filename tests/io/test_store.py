@@ -235,3 +235,31 @@ def test_devices_and_processes_change_nothing(tmp_path, layout, method):
     # A fit stops within a hundredth of a standard error, the least of which is 0.02.
     for result, tolerance in (("sharded.npy", 1e-5), ("weights.npy", 1e-5), ("estimates.npy", 2e-4)):
         np.testing.assert_allclose(np.load(shared / result), np.load(alone / result), atol=tolerance)
+
+
+@pytest.mark.parametrize("refused", [["unlink"], ["unlink", "replace"]])
+@pytest.mark.parametrize("name", ["paths.npy", "status.npy"])
+def test_a_store_that_is_still_mapped_is_replaced_or_left_whole(tmp_path, monkeypatch, name, refused):
+    """As on Windows, where such a file can be neither removed nor, as a rule, renamed."""
+    old = np.array(jb.save_bridges(path := tmp_path / "paths.npy", KEY, MODEL, **JOB).paths)
+    mapped = next(tmp_path.rglob(name)).stat().st_ino
+
+    def refusing(action):
+        def act(file, *inputs, **options):
+            if file.exists() and file.stat().st_ino == mapped:
+                raise PermissionError(errno.EACCES, "The file is being used by another process")
+            return action(file, *inputs, **options)
+
+        return act
+
+    for action in refused:
+        monkeypatch.setattr(Path, action, refusing(getattr(Path, action)))
+    if "replace" in refused:
+        with pytest.raises(PermissionError, match="left as it was"):
+            jb.save_bridges(path, jax.random.key(1), MODEL, overwrite=True, **JOB)
+    else:
+        jb.save_bridges(path, jax.random.key(1), MODEL, overwrite=True, **JOB)
+    assert np.array_equal(jb.load_bridges(path, verify=True).paths, old) == ("replace" in refused)
+    monkeypatch.undo()
+    jb.save_bridges(path, KEY, MODEL, overwrite=True, **JOB)
+    assert not list(tmp_path.rglob("*.old"))
