@@ -145,8 +145,9 @@ def test_a_long_gap_does_not_mislead_the_first_guess():
         optax.adam(optax.warmup_cosine_decay_schedule(0.0, 0.1, 10, 100)),
         optax.sgd(optax.linear_schedule(0.0, 0.5, 5000)),
         optax.MultiSteps(optax.adam(0.1), 8),
+        optax.polyak_sgd(),
     ],
-    ids=["warm-up", "long warm-up", "MultiSteps"],
+    ids=["warm-up", "long warm-up", "MultiSteps", "Polyak"],
 )
 def test_an_optimiser_whose_first_step_is_zero(optimizer):
     values, exact = cir_case()

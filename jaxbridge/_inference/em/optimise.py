@@ -72,9 +72,11 @@ def maximise(objective: Objective, size: int, optimizer: Any = None) -> np.ndarr
         step = np.zeros(size)
         least = 0 if optimizer is None else _WORTH_A_LOOK * min(float(np.linalg.norm(gradient)), 1)
         for _ in updates:
-            slope, here, loss = (np.asarray(x, float_type()) for x in (-gradient, point + step, level - value))
+            # Polyak's step needs the loss above its least value. In these coordinates the slope tells that.
+            inputs = -gradient, point + step, level - value, gradient @ gradient / 2
+            slope, here, loss, excess = (np.asarray(x, float_type()) for x in inputs)
             try:
-                change, state = update(slope, state, here, value=loss, grad=slope)
+                change, state = update(slope, state, here, value=excess, grad=slope)
             except TypeError:  # the optimiser has a line search of its own, and asks for the function
                 with jax.disable_jit():
                     arguments = {"value": loss, "grad": slope, "value_fn": _as_loss(objective, level)}
