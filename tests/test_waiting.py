@@ -3,6 +3,7 @@
 import gc
 import io
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -14,7 +15,8 @@ import numpy as np
 import pytest
 
 import jaxbridge as jb
-from jaxbridge._runtime import memory, progress, shaped_for
+from jaxbridge._inference.chains import augmented
+from jaxbridge._runtime import memory, progress, shaped_for, verbs
 
 from cases import PLAIN_OU, exact_series, gaussian_series, no_compilation
 
@@ -174,7 +176,7 @@ def test_a_wait_shows_in_a_terminal_only(monkeypatch, terminal, asked):
     monkeypatch.setattr(progress, "_DELAY", 0.01)
     monkeypatch.setattr(progress, "_TICK", 0.01)
 
-    @progress.shows_wait
+    @verbs.verb
     def verb(progress):
         jax.monitoring.record_scalar(event := "/jax/core/compile/backend_compile_duration", 0.0)
         deadline = time.monotonic() + (10 if terminal and asked else 0.3)
@@ -226,3 +228,62 @@ def test_a_dropped_result_is_freed_without_collecting_garbage():
         tracemalloc.stop()
         gc.enable()
     assert peak - before > size > 10 * (after - before)
+
+
+SERIES, SYSTEM = (np.arange(10.0), np.sin(np.arange(10))), jb.models.MultivariateOU()
+SEEN, EDGES = {"observation": jb.observe.Normal(lambda x, p: x, 0.3)}, (np.arange(11.0), SERIES[1])
+
+
+@pytest.mark.parametrize(
+    ("verb", "inputs", "options", "counts"),
+    [
+        (jb.sample_posterior, SERIES, {}, "num_samples num_chains burn_in num_steps"),
+        (jb.sample_posterior, SERIES, SEEN, "num_samples"),
+        (jb.forecast, (*SERIES, [11.0]), {}, "num_samples"),
+        (jb.smooth, SERIES, SEEN, "num_samples num_steps"),
+        (jb.impute, SERIES, {}, "num_samples num_steps"),
+        (jb.simulate_observed, SERIES[:1], SEEN, "num_steps"),
+        (jb.simulate, (0.0, SERIES[0]), {}, "num_samples substeps"),
+        (jb.sample_bridges, (0, 0, 1), {}, "num_samples num_steps substeps burn_in thinning"),
+        (jb.log_likelihood, SERIES, {}, "num_samples"),
+        (jb.log_transition_density, (0, 0, 1), {}, "num_samples"),
+        (jb.e_step, SERIES, {}, "num_samples"),
+        (jb.hit_probability, (0, 0, 1), {}, "num_samples num_hits"),
+        (jb.simulate_integrated, EDGES[:1], {}, "num_steps"),
+        (jb.smooth_integrated, EDGES, {"noise_variance": 0.1}, "num_samples num_steps num_sweeps"),
+        (jb.fit_integrated, EDGES, {}, "num_steps"),
+    ],
+)
+def test_absurd_counts_are_refused_before_anything_is_allocated(verb, inputs, options, counts):
+    for name in counts.split():
+        tracemalloc.start()
+        try:
+            with pytest.raises(ValueError, match="GiB of memory|would not end"):
+                verb(KEY, PLAIN_OU, *inputs, **options, **{name: 10**9 if name == "num_steps" else 10**12})
+            assert tracemalloc.get_traced_memory()[1] < 10**8
+        finally:
+            tracemalloc.stop()
+
+
+def test_so_are_the_steps_of_general_bridges():
+    with pytest.raises(ValueError, match="GiB of memory"):
+        jb.sample_bridges(KEY, SYSTEM, [0, 0], [0, 0], 1, num_steps=10**9)
+
+
+def test_the_chains_hear_ctrl_c(monkeypatch):
+    calls = []
+
+    def interrupting(*inputs, sweeps=augmented.run_sweeps):
+        calls.append(None)
+        assert len(calls) < 100
+        if len(calls) == 9:
+            signal.raise_signal(signal.SIGINT)
+        return sweeps(*inputs)
+
+    monkeypatch.setattr(augmented, "run_sweeps", interrupting)
+    times = np.arange(100) / 2
+    with pytest.raises(KeyboardInterrupt):
+        jb.sample_posterior(
+            KEY, jb.models.OrnsteinUhlenbeck(), times, exact_series("ou", 0, times, 0.5, 0.0, 1.0), num_samples=10**5
+        )
+    assert len(calls) <= 16

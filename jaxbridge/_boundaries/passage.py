@@ -17,7 +17,7 @@ from .._runtime import (
     hybrid,
     is_traced,
     record,
-    shows_wait,
+    verb,
     warn,
     xp,
 )
@@ -80,7 +80,7 @@ class FirstPassage(Tabular):
         )
 
 
-@shows_wait
+@verb
 def first_passage(model: Model, start: ArrayLike, times: ArrayLike) -> FirstPassage:
     """The law of the time at which a path first meets an absorbing end of the domain.
 

@@ -17,7 +17,7 @@ from .._runtime import (
     float_type,
     is_traced,
     select_rows,
-    shows_wait,
+    verb,
     warn,
 )
 from .._scalar import default_centre
@@ -26,7 +26,7 @@ from .._tables import log_share_between
 from .request import as_intervals
 
 
-@shows_wait
+@verb
 def barrier_probability(
     model: Model,
     start: ArrayLike,

@@ -6,7 +6,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics import as_key, derive, seed_of, walks
-from .._runtime import check_count, compiled, hybrid, is_traced, padded_rows, record, select_rows, shows_wait
+from .._runtime import (
+    check_count,
+    check_effort,
+    check_memory,
+    compiled,
+    hybrid,
+    is_traced,
+    padded_rows,
+    record,
+    select_rows,
+    verb,
+)
 from .._scalar import chart_cover, check_finite_speed, locate, quantile_table, unit_process
 from .._sde import Model, check_scalar
 from .methods import Stationary, hit_fractions, needed_steps, rounded_substeps
@@ -44,7 +55,7 @@ def _hit_fractions(seed: Array, stationary: Stationary, paths: Array, clock: wal
 _positions = hybrid(locate)
 
 
-@shows_wait
+@verb
 def hit_probability(
     key: Array,
     model: Model,
@@ -90,9 +101,10 @@ def hit_probability(
     if is_traced(key, model, intervals):
         raise ValueError("hit_probability plans on the host, and cannot run under jit.")
     check_finite_speed(model, "The hit probability", "The approximate method does not apply.")
-    samples, hits = check_count("num_samples", num_samples, least=2), check_count("num_hits", num_hits)
+    samples, hits = check_count("num_samples", num_samples, least=2), check_effort("num_hits", num_hits)
     (part,) = chart_cover(model, intervals, np.arange(len(intervals.duration)), free=True)
     steps = rounded_substeps(max(needed_steps(part).max(), _LEAST_STEPS), 1)
+    check_memory(32.0 * samples * max(steps, hits), "Ask for fewer samples or hits.")
     stationary = Stationary(unit_process(model, part.chart), quantile_table(part.chart))
     results = []
     for row in part.rows:

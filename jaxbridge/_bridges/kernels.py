@@ -11,9 +11,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics import accepts, derive, normals, seed_of, uniforms, walks
-from .._runtime import check_choice, check_count, compiled, float_type, is_traced
+from .._runtime import (
+    check_choice,
+    check_count,
+    check_effort,
+    check_memory,
+    compiled,
+    float_type,
+    is_traced,
+    reads_model,
+)
 from .._scalar import Chart, chart_cover
-from .._sde import SCHEMES, Model, Status, check_scalar
+from .._sde import SCHEMES, Model, Status, check_scalar, digest_of
 from .methods import MCWM, MCWM_HITS, ChartMethod, Crossing, Guided, Job, until_meeting
 from .request import Grid, Options, as_request
 from .sampling import sample_bridges
@@ -103,6 +112,7 @@ class Splice(NamedTuple):
     met: Array
 
 
+@reads_model
 def step(key: Array, model: Model, x: ArrayLike, duration: ArrayLike, *, scheme: str = "euler") -> Array:
     r"""One step of a plain scheme from each state, mirrored at the ends of the domain.
 
@@ -135,6 +145,7 @@ def step(key: Array, model: Model, x: ArrayLike, duration: ArrayLike, *, scheme:
     return SCHEMES[scheme](model, 0.0, x, jnp.sqrt(duration), normals(seed_of(key), 0, (x.size,)).reshape(x.shape))
 
 
+@reads_model
 def splice(
     key: Array,
     model: Model,
@@ -177,6 +188,7 @@ def splice(
     check_scalar(model, "kernels.splice")
     check_choice("scheme", scheme, SCHEMES)
     count, seed, order = check_count("num_steps", num_steps), seed_of(key), slice(None, None, -1 if last else 1)
+    check_memory(64.0 * count, "Ask for fewer steps.")
     move = functools.partial(SCHEMES[scheme], model, 0.0)
     first, final = jnp.array([start, end], float_type())[order, None]
     clock = walks.Clock(jnp.full(count, 1 / count), jnp.asarray(duration, float_type()))
@@ -197,6 +209,7 @@ def splice(
     return Splice(path, alone, other, meeting, met)
 
 
+@reads_model
 def draw(
     key: Array, model: Model, start: ArrayLike, end: ArrayLike, duration: ArrayLike, *, method: str, **options: Any
 ) -> tuple[Array, Array]:
@@ -225,7 +238,8 @@ def draw(
     """
     interval = [jnp.asarray(x, float_type()) for x in (start, end, duration)]
     settings = tuple(sorted({**options, "method": method}.items()))
-    if is_traced(options) or not _is_hashable(settings):  # an array of times cannot name a compiled program
+    # Neither an array of times nor a function, whose globals may change, can name a compiled program.
+    if is_traced(options) or not _is_hashable(settings) or options.get("keep") is not None:
         return jax.jit(functools.partial(_paths_and_status, settings=settings))(key, model, interval)
     return _compiled_draw(key, model, interval, settings)
 
@@ -246,6 +260,7 @@ def _paths_and_status(key: Array, model: Model, interval: list[Array], settings:
 _compiled_draw = compiled(_paths_and_status, ("settings",))
 
 
+@reads_model
 def guided_chain(model: Model, start: ArrayLike, end: ArrayLike, duration: ArrayLike, *, num_steps: int = 100) -> Chain:
     r"""An independence Metropolis-Hastings chain on Brownian proposals in Lamperti space.
 
@@ -283,9 +298,10 @@ def guided_chain(model: Model, start: ArrayLike, end: ArrayLike, duration: Array
         positions, chains = method.rows(seed, job, grid, job.details, lambda y: y, 0)
         return positions[:, 0], chains.held.real[0], job.status[0]
 
-    return _chain(job, job.tables.chart, grid, propose)
+    return _chain(model, job, job.tables.chart, grid, propose)
 
 
+@reads_model
 def crossing_chain(
     model: Model,
     start: ArrayLike,
@@ -328,6 +344,7 @@ def crossing_chain(
     return _crossing_chain(Crossing(), model, start, end, duration, num_steps, substeps, num_hits)
 
 
+@reads_model
 def mcwm_chain(
     model: Model,
     start: ArrayLike,
@@ -384,7 +401,7 @@ def _one_job(
 def _crossing_chain(
     method: Crossing, model: Model, start: Any, end: Any, duration: Any, num_steps: int, substeps: int, num_hits: int
 ) -> Chain:
-    options = Options(substeps=check_count("substeps", substeps), num_hits=check_count("num_hits", num_hits))
+    options = Options(substeps=check_effort("substeps", substeps), num_hits=check_effort("num_hits", num_hits))
     job, grid = _one_job(method, model, start, end, duration, num_steps, options)
     clock = method.clock(job, grid.fractions)
 
@@ -396,15 +413,20 @@ def _crossing_chain(
     def weigh(seed: Array, positions: Array) -> Array:
         return method.weigh(seed, job, walks.packed(positions[None]), clock, job.skipped)[0][0]
 
-    return _chain(job, job.tables.process.chart, grid, propose, weigh if method.weighs_anew else None)
+    return _chain(model, job, job.tables.process.chart, grid, propose, weigh if method.weighs_anew else None)
 
 
-def _chain(job: Job, chart: Chart, grid: Grid, propose: Callable, weigh_anew: Callable | None = None) -> Chain:
+def _chain(
+    model: Model, job: Job, chart: Chart, grid: Grid, propose: Callable, weigh_anew: Callable | None = None
+) -> Chain:
     """Metropolis-Hastings on independent proposals. `propose(seed)` gives positions, their log weight and a status."""
 
-    start, end = job.intervals.ends[:, 0]
+    (start, end), digest = job.intervals.ends[:, 0], digest_of(model)
 
     def proposal(seed: Array) -> tuple[ChainState, Array]:
+        model._retrace()
+        if digest_of(model) != digest:
+            raise ValueError("What the model's functions read has changed since this chain was made. Make it again.")
         positions, log_weight, status = propose(seed)
         path = grid.pinned(
             jnp.arange(len(grid.elapsed)), chart.state_at(positions[:: job.options.substeps]), start, end

@@ -13,13 +13,15 @@ from .._general import as_rows, check_rows
 from .._runtime import (
     FLOAT64_REMEDY,
     Array,
-    ByCode,
+    ByProgram,
     Deferred,
     array_module,
     as_numbers,
     as_times,
     check_choice,
     check_count,
+    check_effort,
+    check_memory,
     first_entry,
     float_type,
     hybrid,
@@ -31,7 +33,6 @@ from .._runtime import (
     select_rows,
     static,
     warn,
-    widened,
     xp,
 )
 from .._scalar import check_states
@@ -82,7 +83,8 @@ class Options(NamedTuple):
         check_choice("splice", self.splice, ("first", "last"))
         check_choice("scheme", self.scheme, SCHEMES)
         given = {name: value for name, value in self._asdict().items() if self._field_defaults[name] is None}
-        counts: Any = {k: check_count(k, v, least=int(k != "burn_in")) for k, v in given.items() if v is not None}
+        checks = {name: check_count if name == "max_tries" else check_effort for name in given}
+        counts: Any = {k: checks[k](k, v, least=int(k != "burn_in")) for k, v in given.items() if v is not None}
         return self._replace(weighted=bool(self.weighted), **counts)
 
 
@@ -242,6 +244,8 @@ def as_request(
             raise ValueError("Give the duration of the bridges, or their output times.")
         count = check_count("num_steps", _DEFAULT_STEPS if num_steps is None else num_steps)
         batch, intervals = as_intervals(model, start, end, duration, clock)
+        # Even one path needs its grid, and with components a filter along it.
+        check_memory(count * (64.0 + 256 * is_general(model) * len(model.names) ** 2), "Ask for fewer steps.")
         parts = clock, as_numbers("duration", duration)
         if is_traced(parts) or max(own.size for own in parts) <= 1:
             times = EvenTimes(*parts, count + 1).value
@@ -337,14 +341,6 @@ def _grid_around(times: Array, duration: Any) -> tuple[Any, tuple[int, int]]:
     return np.concatenate([before, times, after]), (len(before), len(before) + len(times))
 
 
-@dataclasses.dataclass(frozen=True)
-class _OfPath:
-    function: ByCode
-
-    def __call__(self, times: Array, path: Array) -> Any:
-        return self.function(path)
-
-
 def with_times(keep: Callable[..., Any]) -> Callable[[Array, Array], Any]:
     """`keep` as a function of both."""
     if not callable(keep):
@@ -353,12 +349,18 @@ def with_times(keep: Callable[..., Any]) -> Callable[[Array, Array], Any]:
         inspect.signature(keep).bind(None)
     except TypeError:
         return keep
-    return _OfPath(ByCode(keep))
+    return lambda times, path: keep(path)
+
+
+def traced_keep(request: Request, keep: Callable[..., Any]) -> ByProgram:
+    row = np.zeros(request.grid.shown[1] - request.grid.shown[0], float_type())
+    return ByProgram(with_times(keep)).traced(row, np.zeros(row.shape + request.grid.state_shape, row.dtype))[0]
 
 
 def keeping(request: Request, keep: Callable[..., Any]) -> Request:
     """The request with `keep`, which runs in float64 if float32 would lose the steps in the times."""
-    if (both := with_times(keep)) is not keep:
+    both = traced_keep(request, keep)
+    if with_times(keep) is not keep:
         return request._replace(grid=dataclasses.replace(request.grid, keep=both))
     times, first_time = request.times, request.grid.first_time
     late = is_float32() and not is_traced(times, first_time)
@@ -367,11 +369,9 @@ def keeping(request: Request, keep: Callable[..., Any]) -> Request:
     if known and request.grid.staggered and np.abs(times).max() > _LATE * np.diff(times).min(initial=np.inf):
         warn(f"float32 rounds the times that keep sees. Count time from a later origin, or {FLOAT64_REMEDY}.")
     row = np.zeros(times.shape[-1], float_type())
-    if late and not (
-        late := lowers_in_float64(widened(keep), row, np.zeros(row.shape + request.grid.state_shape, row.dtype))
-    ):
+    if late and not (late := lowers_in_float64(both, row, np.zeros(row.shape + request.grid.state_shape, row.dtype))):
         warn(
             f"float32 cannot hold these times, and keep does not run in float64. "
             f"Subtract the first time, or {FLOAT64_REMEDY}."
         )
-    return request._replace(grid=dataclasses.replace(request.grid, keep=ByCode(keep), late=late))
+    return request._replace(grid=dataclasses.replace(request.grid, keep=both, late=late))

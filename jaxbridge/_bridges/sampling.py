@@ -19,7 +19,7 @@ from .._runtime import (
     is_traced,
     progress_bar,
     running_on,
-    shows_wait,
+    verb,
     warn,
 )
 from .._scalar import is_too_coarse, rounding_message
@@ -35,7 +35,7 @@ _SCREENED = 2048
 _STREAM = "Use jaxbridge.stream_bridges or save_bridges, or keep= to store a function of each path."
 
 
-@shows_wait
+@verb
 def sample_bridges(
     key: Array,
     model: Model,
@@ -150,7 +150,7 @@ def sample_bridges(
         return as_bridges(draws, method_codes(jobs, request.size), request, rounded, first_local(shared))
 
 
-@shows_wait
+@verb
 def plan_bridges(
     model: Model,
     start: ArrayLike,

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics import as_key
-from .._runtime import as_numbers, check_count, chosen_devices, in_threads
+from .._runtime import as_numbers, check_count, chosen_devices, in_threads, reads_model
 from .._sde import Model
 from .request import as_request
 from .result import Bridges
@@ -116,6 +116,7 @@ class Tiling:
             yield from zip(own, in_threads(calls, len(calls)), strict=True)
 
 
+@reads_model
 def stream_bridges(
     key: Array,
     model: Model,

@@ -1,11 +1,13 @@
 """The engine for general models: those with several components, or with time in their coefficients.
 
 `linear` has the closed forms. Any other model is stepped by `scheme` on `meshes`. `guides` steer its `proposals` along
-`routes`, which the host's `survey` finds by `pilots` and a `search`, before `halving` settles the step.
+`routes`, which the host's `survey` finds by `pilots` and a `search`, before `halving` settles the step. With
+time, `clock` makes steps end at breaks, and `pace` judges whether they follow the coefficients.
 """
 
 from .batches import guides_for, slots_for, with_room
 from .checks import as_rows, check_rows, is_degenerate, rounding_faults
+from .clock import FEWEST_CELLS, breaks_within, clock_of, has_breaks, just_inside, rounding_at, steps_through
 from .free_paths import FREE_LANES, Schedule, free_paths, stepped
 from .groups import Group, merged
 from .guides import Guide, Routes, guide_along, regridded
@@ -18,8 +20,9 @@ from .linear import (
     pieces_for,
     stationary_moments,
 )
-from .local import Local, at_ends, level_for_rate, level_for_time, local_at
+from .local import Local, at_ends, level_for_rate, local_at
 from .meshes import HALVINGS, LEAST_LEVEL, MOST_LEVEL, Mesh, elapsed_at, level_mesh, mesh_through, padded_mesh, room_for
+from .pace import Pace, level_for_time, pace_of, varies_fast
 from .pilots import pilot_block, slot_lanes
 from .proposals import LOST, propose
 from .routes import straight_routes
@@ -40,4 +43,4 @@ from .scheme import (
     unpacked,
 )
 from .survey import survey
-from .traced import BLIND_LEVEL, Scales, blind_routes, input_status, rate_at, scales_of, varies_fast, within_reach
+from .traced import BLIND_LEVEL, Scales, blind_routes, input_status, rate_at, scales_of, within_reach

@@ -6,15 +6,17 @@ import jax
 import numpy as np
 
 from .._runtime import FLOAT64_REMEDY, Array, first_entry, float_type, in_float64, is_traced, select_rows
-from .._sde import CALLED, Intervals, Model, check_domain, state_shape, works_in_float64
+from .._sde import CALLED, Intervals, Model, breaks_of, check_domain, state_shape, works_in_float64
 from .free_paths import free_paths
-from .local import Local, at_ends, level_for_rate, level_for_time, local_at
+from .local import Local, at_ends, level_for_rate, local_at
+from .pace import level_for_time
 from .pilots import Pilot
 from .scheme import drift_of, noise_matrix, sizes
 
 _PROBED = 8  # intervals on which the reach of the noise is tested
 _FAR_MISS = 400  # a squared distance from the end, in deviations of the closing step
 _ROUNDING_OF_SPREAD = 0.02
+_SHORTEST_PULSE = 64  # roundings of its time
 _ROUNDING_OF_TIME = 0.005  # the change of a path, in its deviations, that one rounding of the time may make
 
 
@@ -134,7 +136,11 @@ def rounding_faults(model: Model, intervals: Intervals) -> tuple[np.ndarray, str
             f"{float_type()} is too coarse for moves this small beside {first_entry('the state', ends, coarse)}. "
             f"Subtract a constant from that component, or {FLOAT64_REMEDY}."
         )
-    late = _late(model, intervals, spread) if model.time_dependent else coarse.any(1)
+    late = (
+        _late(model, intervals, spread) | _blurs_pulses(model, intervals, spread)
+        if model.time_dependent
+        else coarse.any(1)
+    )
     time = intervals.start_time[np.argmax(late)]
     return late, (
         f"At t = {time:.10g}, {float_type()} rounds the time by {np.spacing(np.abs(time)):.2g}, which changes the "
@@ -155,3 +161,20 @@ def _late(model: Model, intervals: Intervals, spread: Array) -> np.ndarray:
     # The median leaves out a jump that happens to fall between two neighbouring times.
     late[rows] |= np.median(np.nan_to_num(np.maximum(moved, scaled)).max(-1), axis=1) > _ROUNDING_OF_TIME
     return late
+
+
+def _blurs_pulses(model: Model, intervals: Intervals, spread: Array) -> np.ndarray:
+    """Whether two breaks are so few roundings apart that steps may miss a pulse between them."""
+    breaks, blurred = breaks_of(model), np.zeros(len(intervals.duration), bool)
+    begins, widths = breaks[:-1], np.diff(breaks)
+    is_short = widths < _SHORTEST_PULSE * np.spacing(np.abs(begins).astype(float_type()))
+    begins, widths, order = begins[is_short], widths[is_short], np.argsort(intervals.start_time)
+    rows = order[np.maximum(np.searchsorted(intervals.start_time[order], begins, "right") - 1, 0)]
+    since = begins - intervals.start_time[rows]
+    if (inside := (since >= 0) & (since < intervals.duration[rows])).any():
+        rows, widths = rows[inside], widths[inside, None]
+        times = begins[inside, None] + widths * np.array([-0.5, 0.5, 1.5])
+        before, during, after = local_at(model, times, intervals.start[rows, None]).drift.swapaxes(0, 1)
+        doses = np.abs(during - (before + after) / 2) * widths
+        blurred[rows[(doses > _ROUNDING_OF_SPREAD * spread[rows]).any(1)]] = True
+    return blurred

@@ -12,6 +12,8 @@ from .._numerics import applied, tag_signs
 from .._runtime import Array, compiled_for, float_type, in_batches, is_traced, on_cpu, record, static
 from .._sde import Model
 from .batches import slots_for
+from .clock import just_inside, steps_through
+from .meshes import MOST_LEVEL
 from .scheme import drift_of, in_lanes, increment, mirrored, noise_matrix, normals_of, packed, sizes, state_at, unpacked
 
 FREE_LANES = 64
@@ -52,13 +54,14 @@ def stepped(
         return [normals_of(model, seed, row, lanes) for row in rows]
 
     def stretch(state: tuple[Any, ...], own: tuple[Array, Array, Array]) -> tuple[tuple[Any, ...], Any]:
-        step = own[1] / jnp.maximum(own[2], 1)
+        step_of = steps_through(model, *own[:2], jnp.maximum(own[2], 1), schedule.static_count or MOST_LEVEL)
 
-        def take_step(t: Array, x: Any, lost: Any, draws: list[Any]) -> tuple[Any, Any]:
+        def take_step(t: Array, step: Array, x: Any, lost: Any, draws: list[Any]) -> tuple[Any, Any]:
             x, normals, signs = unpacked(x), unpacked(draws[0]), unpacked(jax.tree.map(tag_signs, draws[0]))
             if doubled is not None:
                 normals = jnp.where(doubled, (normals + unpacked(draws[1])) * 0.5**0.5, normals)
             if schedule.euler:
+                t = just_inside(model, t, step)[0]
                 change = drift_of(model, t, x) * step + applied(noise_matrix(model, t, x), jnp.sqrt(step) * normals)
             else:
                 change = increment(model, t, x, step, jnp.sqrt(step) * gain, normals, signs)
@@ -69,7 +72,7 @@ def stepped(
 
         def advance(i: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
             x, lost, k, noise = state
-            moved = in_lanes(model, take_step, (None, 0, 0, 0))(own[0] + i * step, x, lost, noise)
+            moved = in_lanes(model, take_step, (None, None, 0, 0, 0))(*step_of(i), x, lost, noise)
             return *moved, k + 1, noise_of(k + 1)
 
         state = lax.fori_loop(0, schedule.static_count or own[2], advance, state)

@@ -22,7 +22,8 @@ from scipy.linalg import hadamard
 from .._numerics import applied, inverse_root, product, triangulated
 from .._runtime import Array, entry, hybrid, power_of_two, record, xp
 from .._sde import Intervals, Model
-from .meshes import Mesh, over_steps
+from .clock import clock_of, has_breaks, just_inside
+from .meshes import Mesh, over_steps, timing_of
 from .scheme import bounds, drift_of, in_lanes, increment, is_bounded, noise_matrix, packed, sizes, state_at, unpacked
 from .warps import ito_drift, stretch, unwarped, warped
 
@@ -130,7 +131,7 @@ def _linearised(
         offset = unwarped(model, powers, anchor, unpacked(point))
         x = state_at(model, anchor, offset)
         change = increment(model, clock[0], x, *clock[1:], unpacked(driving))
-        change += ito_drift(model, powers, clock[0], x) * clock[2] ** 2
+        change += ito_drift(model, powers, just_inside(model, *clock[:2])[0], x) * clock[2] ** 2
         return packed(model, warped(model, powers, later, offset + (change - (later - anchor))))
 
     def mean(shift: Array) -> tuple[Array, Array]:
@@ -143,8 +144,10 @@ def _linearised(
 
 def _closing_covariance(model: Model, interval: Intervals, mesh: Mesh) -> Array:
     """That of the noise at the end. A component without noise gets a trace of what it receives through the drift."""
-    t, end = interval.start_time + interval.duration, interval.end
-    step, span = interval.duration * mesh.closing, interval.duration * mesh.blurred
+    t, end, duration = just_inside(model, interval.start_time, interval.duration)[1], interval.end, interval.duration
+    if has_breaks(model):
+        duration *= clock_of(model, interval.start_time, duration, mesh.level, len(mesh.steps)).speed_at(1.0)
+    step, span = duration * mesh.closing, duration * mesh.blurred
     noise = noise_matrix(model, t, end)
     covariance = step * product(noise, noise.T)
     # Slopes that vanish at the very end do not vanish beside it.
@@ -183,13 +186,10 @@ def guide_along(model: Model, interval: Intervals, mesh: Mesh, routes: Routes, l
     # The change was taken before the ends were rounded.
     target = (interval.end - anchors[-1]) + (interval.change - (interval.end - interval.start))
 
+    timing = timing_of(model, interval, mesh)
+
     def look_back(later: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Feedback]:
-        elapsed, step, root, anchor = entry((mesh.elapsed, mesh.steps, mesh.roots, anchors), k)
-        clock = (
-            interval.start_time + interval.duration * elapsed,
-            interval.duration * step,
-            jnp.sqrt(interval.duration) * root,
-        )
+        (step, root, anchor), clock = entry((mesh.steps, mesh.roots, anchors), k), timing(k)
 
         def for_route(later: tuple[Array, Array], centre: Array, spread: Array, control: Array, holds: tuple) -> tuple:
             normals, tether, tilt = control * root, holds[0] * jnp.sqrt(step), holds[1] * root * held

@@ -11,9 +11,10 @@ from .._numerics import applied, inverse_root, lower_root, product
 from .._runtime import Array, capacity, compiled_for, float_type, in_batches, in_float64, select_rows, to_host
 from .._sde import Intervals, Model, Status, works_in_float64
 from .checks import unreachable
+from .clock import steps_through
 from .guides import filtered
-from .local import level_for_time
 from .meshes import MOST_LEVEL
+from .pace import level_for_time
 from .scheme import drift_of, in_lanes, noise_matrix, normals_of, packed, sizes, unpacked
 
 _SQUARINGS, _PIECE_SQUARINGS, _LASTING = 22, 12, 36
@@ -54,10 +55,11 @@ def flow_of(model: Model, origin: Array, t: Array, duration: Array, pieces: int)
     """Coefficients that vary with time are followed in so many `pieces`."""
     if not model.time_dependent:
         return _exponential(_rates(model, t, origin), duration, _SQUARINGS)
-    size, step = len(origin), duration / pieces
+    size, piece = len(origin), steps_through(model, t, duration, pieces, pieces)
 
     def add_half(flow: Flow, k: Array) -> tuple[Flow, None]:
-        rates = jax.vmap(_rates, (None, 0, None))(model, t + step * (k // 2 + _NODES.astype(step.dtype)), origin)
+        begin, step = piece(k // 2)
+        rates = jax.vmap(_rates, (None, 0, None))(model, begin + step * _NODES.astype(step.dtype), origin)
         weights = jnp.asarray(_MAGNUS.astype(step.dtype))[k % 2]
         mixed = Flow(*(weights[0] * own[0] + weights[1] * own[1] for own in rates))
         return flow.then(_exponential(mixed, step / 2, _PIECE_SQUARINGS)), None

@@ -11,8 +11,6 @@ from .meshes import LEAST_LEVEL, MOST_LEVEL
 from .scheme import drift_of, noise_matrix, sizes
 
 _STEP_IN_TIME_SCALES = 0.5
-_QUADRATURE_ERROR = 0.02  # of the integral of a coefficient over time, against its variation or the noise
-_TIMES_IN_ALL, _FEWEST_TIMES = 2**17, 32
 
 
 class Local(NamedTuple):
@@ -59,30 +57,3 @@ def as_level(steps: Array) -> np.ndarray:
 
 def level_for_rate(rate: Array, duration: Array) -> np.ndarray:
     return as_level(rate * duration / _STEP_IN_TIME_SCALES)
-
-
-def level_for_time(model: Model, start_time: Array, duration: Array, states: Array) -> np.ndarray:
-    """The level that follows the coefficients' changes in time, at one state for each interval.
-
-    Halving the step would not notice a season that both meshes meet in the same phase, or a pulse between points.
-    """
-    levels = np.full(len(duration), LEAST_LEVEL)
-    if not model.time_dependent:
-        return levels
-    finest = max(int(as_level(_TIMES_IN_ALL / len(duration))), _FEWEST_TIMES)
-    elapsed = np.linspace(0, 1, 2 * finest + 1)
-    elapsed[1::2] += np.random.default_rng(0).uniform(-0.5, 0.5, finest) / finest
-    elapsed[-1] -= 0.01 / finest  # an input may jump at the very end
-    for rows in np.array_split(np.arange(len(duration)), -(-len(duration) * finest // _TIMES_IN_ALL)):
-        own = local_at(model, start_time[rows, None] + duration[rows, None] * elapsed, states[rows, None])
-        values, variance = np.concatenate([own.drift, own.variance], -1), own.variance.mean(1)
-        scales = np.hstack([np.maximum(own.drift.std(1), np.sqrt(variance / duration[rows, None])), variance])
-        values = values - values[:, :1]
-        level = LEAST_LEVEL
-        while level <= finest:
-            points = values[:, :: 2 * finest // level]
-            means = values[:, 1::2].reshape(len(rows), level, -1, values.shape[-1]).mean(2)
-            errors = np.abs(np.cumsum((points[:, 1:] + points[:, :-1]) / 2 - means, axis=1)).max(1) / level
-            level *= 2
-            levels[rows[(errors > _QUADRATURE_ERROR * scales).any(1)]] = min(level, MOST_LEVEL)
-    return levels

@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._runtime import Array, float_type, hybrid, on_cpu, power_of_two, record, static, xp
+from .._runtime import Array, entry, float_type, hybrid, on_cpu, power_of_two, record, static, xp
+from .._sde import Intervals, Model
+from .clock import clock_of, has_breaks
 
 HALVINGS = 6
 LEAST_LEVEL, MOST_LEVEL = 8, 4096
@@ -27,6 +29,7 @@ class Mesh:
     roots: Array  # of the steps that have noise
     closing: Array
     blurred: Array  # the last stretch, over which the end's blur is judged
+    level: Array
     # To follow the Brownian motions of the mesh of twice the level, this many first steps take two normals each.
     doubled: Array = None
     count: Array = None  # if known only at run time
@@ -45,7 +48,7 @@ def level_mesh(level: Any, room: int, doubled: Any = None, differentiable: bool 
     lengths = (numbers.asarray(x, dtype) for x in (1 - left, steps, roots))
     ends = (numbers.asarray(x / level, dtype) for x in (0.5**HALVINGS, 4))
     count = numbers.asarray(level + HALVINGS, np.int32) if on_cpu() else None
-    return Mesh(*lengths, *ends, doubled, count, differentiable)  # type: ignore[call-arg]
+    return Mesh(*lengths, *ends, numbers.asarray(level, np.int32), doubled, count, differentiable)  # type: ignore[call-arg]
 
 
 def elapsed_at(level: int) -> np.ndarray:
@@ -75,7 +78,14 @@ def mesh_through(fractions: Array, *, level: int = 0, even: bool = False, graded
     left, places = left[order], xp.argsort(order)[: len(fractions)].astype(xp.int32)
     steps, noisy = left[:-1] - left[1:], xp.arange(2, len(left) + 1) < len(left)
     blurred = xp.minimum(4 / level, xp.minimum(shown[-1], 0.5) if graded else 0.5)
-    return Mesh(1 - left, steps, xp.sqrt(xp.maximum(steps, 1e-30)) * (noisy & (steps > 0)), closing, blurred), places
+    return Mesh(
+        1 - left,
+        steps,
+        xp.sqrt(xp.maximum(steps, 1e-30)) * (noisy & (steps > 0)),
+        closing,
+        blurred,
+        xp.asarray(level, np.int32),
+    ), places
 
 
 def padded_mesh(mesh: Mesh) -> Mesh:
@@ -83,12 +93,31 @@ def padded_mesh(mesh: Mesh) -> Mesh:
     count = len(mesh.steps)
     gap = 0, room_for(count - HALVINGS) + HALVINGS - count
     parts = np.pad(mesh.elapsed, gap, "edge"), np.pad(mesh.steps, gap), np.pad(mesh.roots, gap)
-    return Mesh(*parts, mesh.closing, mesh.blurred, None, np.int32(count) if on_cpu() else None)  # type: ignore[call-arg]
+    return Mesh(*parts, mesh.closing, mesh.blurred, mesh.level, None, np.int32(count) if on_cpu() else None)  # type: ignore[call-arg]
 
 
 def room_for(level: int) -> int:
     """A CPU skips the padding, so one program serves many levels."""
     return next(room for room in (128, 1024, power_of_two(level)) if room >= level) if on_cpu() else level
+
+
+def timing_of(model: Model, interval: Intervals, mesh: Mesh) -> Callable[[Array], tuple[Array, Array, Array]]:
+    """For a step's number: its first time, its length, and the root of that if it has noise."""
+    elapsed, steps, roots = mesh.elapsed, mesh.steps, mesh.roots
+    if has_breaks(model):
+        clock = clock_of(model, interval.start_time, interval.duration, mesh.level, len(steps))
+        speeds = clock.speed_at(elapsed[:-1] + steps / 2)
+        elapsed, steps, roots = clock.at(elapsed), steps * speeds, roots * jnp.sqrt(speeds)
+
+    def timing(k: Array) -> tuple[Array, Array, Array]:
+        since, step, root = entry((elapsed, steps, roots), k)
+        return (
+            interval.start_time + interval.duration * since,
+            interval.duration * step,
+            jnp.sqrt(interval.duration) * root,
+        )
+
+    return timing
 
 
 def over_steps(

@@ -17,7 +17,7 @@ from .._numerics import applied, matmul, product, tag_signs, uniforms
 from .._runtime import Array, entry
 from .._sde import Intervals, Model
 from .guides import Feedback, Guide
-from .meshes import Mesh, over_steps
+from .meshes import Mesh, over_steps, timing_of
 from .scheme import in_lanes, increment, mirrored, normals_of, packed, state_at, unpacked
 from .warps import warped, warped_places
 
@@ -56,6 +56,8 @@ def propose(
     route = jnp.sum(choice > jnp.cumsum(jnp.exp(log_shares))[:-1, None], axis=0, dtype=jnp.int32)
     indicator = (route == jnp.arange(count)[:, None]).astype(log_shares.dtype)
 
+    timing = timing_of(model, interval, mesh)
+
     def noise_of(k: Array) -> Any:
         if mesh.doubled is None:
             return [normals_of(model, seed, k, numbers)]
@@ -63,10 +65,8 @@ def propose(
 
     def advance(state: tuple[Any, ...], k: Array) -> tuple[tuple[Any, ...], Any]:
         offsets, by_route, living, noise = state
-        elapsed, step, root = entry((mesh.elapsed, mesh.steps, mesh.roots), k)
+        t, step, root = timing(k)
         laws, anchor, later = entry(guide.feedback, k), *(entry(guide.anchors, i) for i in (k, k + 1))
-        t = interval.start_time + interval.duration * elapsed
-        lengths = (interval.duration * step, jnp.sqrt(interval.duration) * root)
 
         transformed = offsets
         if warped_places(model):
@@ -83,7 +83,7 @@ def propose(
                 unpacked(chosen).reshape(len(fresh), -1),
                 jnp.hstack([np.ones(1, fresh.dtype), unpacked(transformed), sign * fresh]),
             )
-            change = increment(model, t, state_at(model, anchor, offset), *lengths, normals, signs)
+            change = increment(model, t, state_at(model, anchor, offset), step, root, normals, signs)
             moved = mirrored(model, later, offset + (change - (later - anchor)))
             squares = jnp.sum(normals**2)
             alive = (squares < _ABSURD) & (jnp.abs(moved).sum() < -LOST)

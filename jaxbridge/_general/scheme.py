@@ -10,6 +10,7 @@ import numpy as np
 from .._numerics import applied, tagged_normals
 from .._runtime import Array, float_type, in_scalars
 from .._sde import Model, diffusion_at, drift_at, inner_domain, is_additive, state_shape, unrolled
+from .clock import just_inside
 
 _FEW = 6  # components and Brownian motions, up to which each has arrays of its own
 
@@ -124,11 +125,12 @@ def increment(model: Model, t: Any, x: Array, step: Array, root: Array, normals:
     random `signs` standing in for the Levy areas. Without them the result is the smooth part of the step, which
     guides linearise: it lacks the areas, and the term that cancels the mean of the normals' squares.
     """
-    drift, moves = drift_of(model, t, x), root * normals
+    first, last = just_inside(model, t, step)
+    drift, moves = drift_of(model, first, x), root * normals
     if is_additive(model):
         kick = spread = _driven(_noise_of(model, t + step / 2, x), moves)
     else:
-        noise, along = jax.linearize(lambda x: _noise_of(model, t, x), x)
+        noise, along = jax.linearize(lambda x: _noise_of(model, first, x), x)
         kick = _driven(noise, moves)
 
         def halfway(shift: Array) -> Array:
@@ -141,7 +143,7 @@ def increment(model: Model, t: Any, x: Array, step: Array, root: Array, normals:
             aside = _driven(noise, areas)
             spread = _driven(0.75 * halfway(aside) + 0.25 * halfway(-aside), moves)
             spread += (_driven(along(kick), moves - areas) - root**2 * _ito_term(model, noise, along)) / 2
-    return (drift + drift_of(model, t + step, ahead(model, x, drift * step + kick))) * (step / 2) + spread
+    return (drift + drift_of(model, last, ahead(model, x, drift * step + kick))) * (step / 2) + spread
 
 
 def _ito_term(model: Model, noise: Array, along: Callable[[Array], Array]) -> Array:

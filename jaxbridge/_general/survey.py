@@ -12,8 +12,9 @@ from .checks import check_reach
 from .groups import FEW_INTERVALS, SEED, Group, blank_verdict, merged
 from .guides import Routes
 from .halving import with_steps
-from .local import as_level, at_ends, level_for_rate, level_for_time, local_at
+from .local import as_level, at_ends, level_for_rate, local_at
 from .meshes import MOST_LEVEL, elapsed_at
+from .pace import level_for_time
 from .pilots import run_pilot
 from .routes import improved, straight_routes
 from .scheme import bounds, sizes

@@ -12,6 +12,7 @@ from .._runtime import Array, compiled_for, constant
 from .._sde import Intervals, Model, Status, flagged
 from .guides import Routes, guide_along
 from .meshes import elapsed_at, level_mesh
+from .pace import varies_fast
 from .pilots import cloud_of
 from .routes import straight_routes
 from .scheme import bounds, drift_of, noise_matrix
@@ -86,25 +87,3 @@ def blind_routes(model: Model, intervals: Intervals) -> tuple[Routes, Array]:
     rates = jax.vmap(jax.vmap(lambda t, x: rate_at(model, t, x)))(times, routes.centre[:, ::4, 0])
     too_long = (rates.max(1) * intervals.duration > _LONGEST_BLIND) | varies_fast(model, intervals, BLIND_LEVEL)
     return routes, flagged(0, too_long, Status.COARSE_STEP)
-
-
-def varies_fast(model: Model, intervals: Intervals, pieces: int) -> Array:
-    """Whether the coefficients curve in time too much for so many pieces of each interval."""
-    if not model.time_dependent:
-        return jnp.zeros(len(intervals.duration), bool)
-    offsets = np.array([0, 0.382, 1], np.float32)  # no season fits this division twice
-    elapsed = (np.arange(pieces, dtype=np.float32)[:, None] + 0.999 * offsets) / pieces
-
-    def for_one(own: Intervals) -> Array:
-        def at(t: Array) -> Array:
-            return jnp.append(drift_of(model, t, own.start), jnp.sum(noise_matrix(model, t, own.start) ** 2, 1))
-
-        values = jax.vmap(jax.vmap(at))(own.start_time + own.duration * elapsed)
-        curvatures = jnp.abs(values[:, 1] - (1 - offsets[1]) * values[:, 0] - offsets[1] * values[:, 2]).mean(0)
-        drift, variance = jnp.split(values, 2, -1)
-        level = variance.mean((0, 1))
-        scale = jnp.where(level > 0, jnp.sqrt(level / own.duration), jnp.abs(drift).mean((0, 1)))
-        return jnp.any(curvatures > 0.02 * jnp.append(scale, level))
-
-    model, intervals = constant((model, intervals))
-    return jax.vmap(for_one)(intervals)

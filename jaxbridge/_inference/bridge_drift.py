@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from .._bridges import BridgePlan, as_intervals, as_request, check_plan, planned_jobs
 from .._general import drift_of, noise_matrix
 from .._numerics import applied, as_key
-from .._runtime import constant, hybrid, is_traced, shows_wait, warn, xp
+from .._runtime import constant, hybrid, is_traced, verb, warn, xp
 from .._scalar import coefficients_at, default_centre
 from .._sde import Intervals, Model, Status, absorbed_side, is_general, state_shape, valid_intervals, with_stand_ins
 from .._tables import drift_from, unit_bridge_drift
@@ -21,7 +21,7 @@ from .rounding import warn_of_rounding
 _PROPOSALS = 4096  # for each state of a nonlinear model with components or time
 
 
-@shows_wait
+@verb
 def bridge_drift(
     key: Array,
     model: Model,

@@ -13,11 +13,12 @@ from .._observations import (
 )
 from .._runtime import (
     check_concrete,
-    check_count,
+    check_effort,
     check_result,
     chosen_devices,
+    reads_model,
     running_on,
-    shows_wait,
+    verb,
 )
 from .._sde import Model, check_scalar
 from . import em, exact
@@ -26,7 +27,7 @@ from .rounding import warn_of_rounding
 from .splicing import check_inference_method, warn_if_unused
 
 
-@shows_wait
+@verb
 def e_step(
     key: Array,
     model: Model,
@@ -75,7 +76,7 @@ def e_step(
     shared = () if devices is None else chosen_devices(devices)
     with running_on(shared):
         expectation = exact.scalar.expect(
-            seed_of(key), model, intervals, check_count("num_samples", num_samples), shared, method
+            seed_of(key), model, intervals, check_effort("num_samples", num_samples), shared, method
         )
     warn_if_unused(method, expectation.num_handed_over, len(intervals.duration))
     return expectation
@@ -88,7 +89,7 @@ def _surrogate(expectation: em.Expectation, fixed: Iterable[str]) -> em.Surrogat
     return em.Surrogate(functools.partial(em.evaluate, expectation), space, space.vector(model.params))
 
 
-@shows_wait
+@verb
 def m_step(
     expectation: em.Expectation, *, fixed: Iterable[str] = (), optimizer: Any = None, linear: Iterable[str] = ()
 ) -> Any:
@@ -130,6 +131,7 @@ def m_step(
     return model.with_params(space.params(maximiser(surrogate, basis)))
 
 
+@reads_model
 def linear_statistics(expectation: em.Expectation, linear: Iterable[str]) -> em.LinearStatistics:
     r"""The statistics that give q in closed form, for parameters α in which the drift is linear.
 

@@ -26,7 +26,7 @@ from .._runtime import (
     chosen_devices,
     in_background,
     running_on,
-    shows_wait,
+    verb,
 )
 from .._sde import Model, check_scalar, is_general, is_linear, may_jump, reflects, with_leaves
 from . import em, exact, hidden
@@ -42,7 +42,7 @@ from .splicing import check_inference_method, warn_if_unused
 _MOST_PATHS = 2**22
 
 
-@shows_wait
+@verb
 def fit(
     key: Array,
     model: Model,

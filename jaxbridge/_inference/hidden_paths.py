@@ -25,7 +25,7 @@ from .._observations import (
     with_future,
 )
 from .._paths import simulate
-from .._runtime import as_times, check_concrete, check_count, check_memory, float_type, shows_wait, to_host
+from .._runtime import as_times, check_concrete, check_count, check_memory, float_type, to_host, verb
 from .._sde import (
     Model,
     absorbing_ends,
@@ -44,7 +44,7 @@ from .results import PathSample, fine_times
 from .rounding import enough_precision, hidden_precision
 
 
-@shows_wait
+@verb
 def smooth(
     key: Array,
     model: Model,
@@ -96,7 +96,7 @@ def smooth(
     model, law, series = hidden_series(model, times, values, _or_exact(observation, initial))
 
     def smoothed(index: int, one: Series) -> PathSample:
-        own, shown = jax.random.fold_in(as_key(key), index), fine_times(one.times, steps)
+        own, shown = jax.random.fold_in(as_key(key), index), fine_times(one.times, steps, samples * len(model.names))
         has_gaps = np.isnan(one.values).any() or len(shown) == 1
         if method == "auto" and has_gaps and isinstance(law, Exact) and not reflects(model):
             paths = through_gaps(own, model, one, samples, steps)
@@ -104,7 +104,6 @@ def smooth(
         if method == "auto" and not has_gaps and (plain := seen_in_full(model, law, [one])):
             paths = impute(own, model, *plain[0], num_samples=samples, num_steps=steps).paths
             return _sample(model, as_hidden(model, law, None), shown, paths, one)
-        check_memory(24.0 * samples * len(shown) * len(model.names), "Ask for fewer samples or steps.")
         hidden = checked_hidden(model, law, initial, [one], method)
         return _sample(model, hidden, shown, _drawn(own, hidden, one, method, samples, steps), one)
 
@@ -112,7 +111,7 @@ def smooth(
     return results if len(results) > 1 else results[0]
 
 
-@shows_wait
+@verb
 def forecast(
     key: Array,
     model: Model,
@@ -170,6 +169,7 @@ def forecast(
         raise ValueError("forecast takes one series. Call it for each.")
     (one,), keys = series, jax.random.split(as_key(key))
     future, known = with_future(given, one.times, future_times), len(one.times) - 1
+    check_memory(32.0 * samples * (len(future) + 1) * len(model.names), "Ask for fewer samples or times.")
     if isinstance(law, Exact) and not reflects(model):
         known = np.flatnonzero(~np.isnan(one.values))[-1]
     if (
@@ -188,7 +188,7 @@ def forecast(
     return _sample(model, hidden, future, paths, one)
 
 
-@shows_wait
+@verb
 def simulate_observed(
     key: Array, model: Model, times: Any, *, observation: Any, initial: Any = None, num_steps: int = 1
 ) -> tuple[np.ndarray, PathSample]:
@@ -222,7 +222,7 @@ def simulate_observed(
     year, steps = first_year(times) if model.time_dependent else None, check_count("num_steps", num_steps)
     hidden, times = as_hidden(with_epoch(model, year), law, initial), as_times("times", in_years(times, year), least=1)
     check_first_state(hidden)
-    hidden, shown = hidden.in_working_precision(), fine_times(times, steps)
+    hidden, shown = hidden.in_working_precision(), fine_times(times, steps, len(hidden.model.names))
     first, random = to_host(first_state_of(hidden)), np.random.default_rng(np.asarray(seed_of(keys[0])))
     start = random.multivariate_normal(first.mean, first.covariance, check_valid="ignore")
     if first.table is not None:

@@ -17,7 +17,7 @@ from .._runtime import (
     check_count,
     check_memory,
     float_type,
-    shows_wait,
+    verb,
 )
 from .._sde import (
     Model,
@@ -28,7 +28,7 @@ from .results import PathSample, fine_times
 from .rounding import enough_precision
 
 
-@shows_wait
+@verb
 def impute(
     key: Array, model: Model, times: Any, values: Any = None, *, num_samples: int = 100, num_steps: int = 10
 ) -> PathSample:
@@ -90,7 +90,6 @@ def through_gaps(key: Array, model: Model, one: Series, samples: int, steps: int
             "values[0] is NaN, but with these boundaries the first exact value must be known. Drop the rows before it."
         )
     shown, keys = fine_times(one.times, steps), (jax.random.fold_in(key, index) for index in itertools.count())
-    check_memory(24.0 * samples * len(shown), "Ask for fewer samples or steps.")
     paths, plain = np.empty((samples, len(shown)), float_type()), seen[:-1][np.diff(seen) == 1]
     with enough_precision(model, [one]) as model:
         if len(plain):

@@ -17,7 +17,17 @@ from .._observations import (
     check_informative,
 )
 from .._paths import simulate
-from .._runtime import as_numbers, as_times, capacity, check_concrete, check_count, check_memory, float_type, shows_wait
+from .._runtime import (
+    as_numbers,
+    as_times,
+    capacity,
+    check_concrete,
+    check_count,
+    check_effort,
+    check_memory,
+    float_type,
+    verb,
+)
 from .._scalar import check_finite_speed
 from .._sde import check_scalar, given_params, in_years, inner_domain, with_leaves
 from ..models._diffusion import Diffusion
@@ -63,14 +73,15 @@ def _checked_options(block_length: Any, num_steps: Any, num_sweeps: Any) -> tupl
     if block_length is not None and not 1 <= as_numbers("block_length", block_length) <= smoothing.LONGEST_BLOCK:
         raise ValueError(f"block_length must lie between 1 and 100 observations, not {block_length!r}.")
     steps = None if num_steps is None else check_count("num_steps", num_steps, least=2)
+    check_memory(64.0 * (steps or 0) ** 2, "Ask for fewer steps.")  # an interval's nodes have a full matrix
     return (
         block_length and float(block_length),
         steps,
-        None if num_sweeps is None else check_count("num_sweeps", num_sweeps, least=2),
+        None if num_sweeps is None else check_effort("num_sweeps", num_sweeps, least=2),
     )
 
 
-@shows_wait
+@verb
 def simulate_integrated(
     key: Array,
     model: Diffusion,
@@ -113,7 +124,7 @@ def simulate_integrated(
     return means + noise, PathSample(times, path)
 
 
-@shows_wait
+@verb
 def smooth_integrated(
     key: Array,
     model: Diffusion,
@@ -171,6 +182,7 @@ def smooth_integrated(
         raise ValueError("smooth_integrated takes one series. Call it for each.")
     check_inference_method(method)
     length, steps, sweeps = _checked_options(block_length, num_steps, num_sweeps)
+    check_memory(16.0 * len(series[0].times) * (steps or 2) * samples, "Ask for fewer samples or steps.")
     with enough_precision(model, series + _law(averages).as_averages(series)) as model:
         data = _law(averages).table(series)
         setting, target = smoothing.prepare(model, np.asarray(variance, float_type()), data, steps, method)
@@ -190,7 +202,7 @@ def smooth_integrated(
     return PathSample(times, paths, float(rate), float(mean_length), method, handed_over)
 
 
-@shows_wait
+@verb
 def fit_integrated(
     key: Array,
     model: Diffusion,

@@ -14,12 +14,13 @@ from .._runtime import (
     Tabular,
     check_concrete,
     check_count,
+    check_memory,
     record,
-    shows_wait,
     static,
+    verb,
     warn,
 )
-from .._sde import Model, check_scalar, entry_name, is_general, is_linear, leaf_name, reflects
+from .._sde import Model, check_model, check_scalar, entry_name, is_general, is_linear, leaf_name, reflects
 from . import hidden
 from .chains import Run, Setting, at_posterior_peak, by_filtered_chains, by_gibbs, by_marginal_chains, by_solved_chains
 from .exact import rough_fit
@@ -36,6 +37,7 @@ from .splicing import check_inference_method, method_notes, warn_if_unused
 
 _ROUGH_ITERATIONS = 25
 _WORST_R_HAT = 1.05
+_EMULATED = "Not exact: a polynomial stood in for the log-likelihood. It predicts values left out to within 0.004."
 
 
 @record
@@ -71,11 +73,12 @@ class Posterior(Tabular):
     conjugate: tuple[str, ...] = static()
     method: str = static(default="auto")
     num_handed_over: int = static(default=0)
+    _emulated: bool = static(default=False)
 
     @property
     def exact(self) -> bool:
-        """False if the approximate sampler was used, which biases the draws."""
-        return self.method != "approximate"
+        """False if the approximate sampler was used, or if a polynomial stood in for the likelihood."""
+        return self.method != "approximate" and not self._emulated
 
     def summary(self) -> str:
         """Means, deviations, credible intervals and diagnostics.
@@ -104,10 +107,12 @@ class Posterior(Tabular):
                 rows.append([label, draws.mean(), draws.std(), *np.quantile(draws, [0.025, 0.975]), *diagnostics])
         header = ("parameter", "mean", "deviation", "2.5 %", "97.5 %", "effective draws", "r_hat")
         title = "Posterior from {} chains of {} draws".format(*samples.shape[:2])
-        return Table(title, header, rows, method_notes(self.method, self.num_handed_over))
+        return Table(
+            title, header, rows, method_notes(self.method, self.num_handed_over) + [_EMULATED] * self._emulated
+        )
 
 
-@shows_wait
+@verb
 def sample_posterior(
     key: Array,
     model: Model,
@@ -162,7 +167,8 @@ def sample_posterior(
         A `Posterior`.
 
     Raises:
-        ValueError: On the input that `fit` refuses, on a malformed prior, or if a prior is zero at the estimate.
+        ValueError: On the input that `fit` refuses, on a malformed prior, if a prior is zero at the estimate, or if
+            the draws would not fit in memory.
 
     Warns:
         AccuracyWarning: If the chains disagree, the steps are too coarse for their draws, default priors have no peak
@@ -183,6 +189,9 @@ def sample_posterior(
     check_concrete("sample_posterior", seed, model, times, values)
     draws, chains = check_count("num_samples", num_samples), check_count("num_chains", num_chains)
     lengths = chains, check_count("burn_in", burn_in, least=0), draws, progress
+    check_model(model)
+    numbers = sum(map(np.size, jax.tree.leaves(model))) + 2
+    check_memory(64.0 * chains * (lengths[1] + draws) * numbers, "Ask for fewer samples, chains or sweeps of burn-in.")
     priors = {} if priors is None else priors
     model, times, values, law, series = plain_or_hidden(model, times, values, observation, initial, method)
     if law is None:
@@ -192,7 +201,12 @@ def sample_posterior(
     else:
         given = checked_hidden(model, law, initial, series, method)
         setting, run = _for_hidden_states(seed, given, series, method, priors, fixed, lengths)
-    (vectors, rates, conjugate, handed_over), space, centre, root = run, setting.space, setting.centre, setting.root
+    (vectors, rates, conjugate, handed_over, emulated), space, centre, root = (
+        run,
+        setting.space,
+        setting.centre,
+        setting.root,
+    )
     # The diagnostics may run in float32, so they get the draws centred and scaled.
     by_chain = np.moveaxis((vectors - centre) / np.linalg.norm(root, axis=1), -1, 0)
     agreement, effective = np.asarray(r_hat(by_chain)), np.asarray(effective_sample_size(by_chain))
@@ -200,7 +214,7 @@ def sample_posterior(
         worst = np.argmax(agreement)
         warn(f"The chains disagree on {space.names[worst]} (R-hat {agreement[worst]:.2f}). Raise num_samples.")
     samples, r_hats, sizes = (_by_name(space, x) for x in (vectors, agreement, effective))
-    return Posterior(samples, r_hats, sizes, *rates, conjugate, method, handed_over)
+    return Posterior(samples, r_hats, sizes, *rates, conjugate, method, handed_over, emulated)
 
 
 def _setting(
@@ -238,6 +252,7 @@ def _for_exact_values(
     if method != "auto" or num_steps is not None:
         check_scalar(model, "num_steps=" if method == "auto" else f"method={method!r}")
     steps = None if num_steps is None else -(-check_count("num_steps", num_steps, least=2) // 2) * 2
+    check_memory(64.0 * lengths[0] * sum(len(one.times) for one in series) * (steps or 1), "Use fewer chains or steps.")
     is_solved = (is_general(model) and is_linear(model)) or not reflects(model)
     with enough_precision(model, series, always=is_solved) as model:
         intervals = intervals_of(series, general=is_general(model))

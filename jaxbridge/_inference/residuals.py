@@ -17,7 +17,7 @@ from .._runtime import (
     check_concrete,
     padded_indices,
     select_rows,
-    shows_wait,
+    verb,
 )
 from .._sde import (
     Intervals,
@@ -37,7 +37,7 @@ from .rounding import enough_precision, hidden_precision
 _FORECASTS, _CHUNK = 1024, 1024
 
 
-@shows_wait
+@verb
 def residuals(
     key: Array, model: Model, times: Any, values: Any = None, *, observation: Any = None, initial: Any = None
 ) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._observations import Series
-from .._runtime import Table, Tabular, record, static, warn
+from .._runtime import Table, Tabular, check_memory, record, static, warn
 from .._sde import circular_mean, named_values, nearest_turn
 from .em import Ascent
 from .parameters import ParameterSpace
@@ -221,8 +221,9 @@ def warn_of_faults(result: Fit) -> None:
         warn(message)
 
 
-def fine_times(times: np.ndarray, steps: int) -> np.ndarray:
-    """With so many even steps from each time to the next."""
+def fine_times(times: np.ndarray, steps: int, values: int = 1) -> np.ndarray:
+    """With so many even steps from each time to the next, if there is memory for so many `values` at each point."""
+    check_memory(24.0 * (values + 1) * (len(times) - 1) * steps + 24.0 * values, "Ask for fewer samples or steps.")
     return np.append(times[:-1, None] + np.diff(times)[:, None] * np.arange(steps) / steps, times[-1])
 
 

@@ -5,10 +5,13 @@ and, until the job is complete, a ledger of the finished chunks. The paths keep 
 `.partial` until then.
 """
 
+import contextlib
 import dataclasses
+import glob
 import itertools
 import os
 import shutil
+import uuid
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -20,7 +23,7 @@ from jax.experimental.multihost_utils import sync_global_devices
 from jax.typing import ArrayLike
 
 from .._bridges import Chunk, Layout, Tiling
-from .._runtime import chosen_devices, default_platform, progress_bar, warn
+from .._runtime import chosen_devices, default_platform, progress_bar, reads_model, warn
 from .._sde import Model
 from .array_files import ArrayFile, draft_of, open_array
 from .ledger import Ledger, checksum, clear_markers
@@ -76,6 +79,28 @@ def _remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
+def _set_aside(paths: Iterable[Path]) -> dict[Path, Path]:
+    """Give those that exist other names, all or none. On Windows a file that is mapped into memory refuses."""
+    moved = {}
+    for path in filter(os.path.lexists, paths):
+        try:
+            moved[path] = path.replace(path.with_name(f".{path.name}.{uuid.uuid4().hex}.old"))
+        except OSError as error:
+            _put_back(moved)
+            raise OSError(
+                error.errno,
+                "The old store is in use, and is left as it was. Delete any result that still reads it, as with "
+                "`del stored`, or choose another name",
+                str(path),
+            ) from error
+    return moved
+
+
+def _put_back(moved: dict[Path, Path]) -> None:
+    for path, aside in reversed(moved.items()):
+        aside.replace(path)
+
+
 def _earlier_run(path: Path, new: dict[str, Any], overwrite: bool, force: bool) -> dict[str, Any] | None:
     """The record of this very job, if it lies at `path` to be resumed. Raises if anything else is in the way."""
     folder = _meta_folder(path)
@@ -106,6 +131,7 @@ def _earlier_run(path: Path, new: dict[str, Any], overwrite: bool, force: bool) 
     return stored
 
 
+@reads_model
 def save_bridges(
     path: str | os.PathLike,
     key: Array,
@@ -150,7 +176,8 @@ def save_bridges(
     Raises:
         FileExistsError: If anything but this very job, unfinished, lies at `path`.
         ValueError: If the suffix is wrong, or on the input that `sample_bridges` refuses. Nothing is written then.
-        OSError: If the disk fails or fills up. Finished chunks are kept.
+        OSError: If the disk fails or fills up. Finished chunks are kept. On Windows also if the store to be replaced
+            is still open; it is left whole.
 
     Example:
         >>> import tempfile, jax, jaxbridge as jb
@@ -213,16 +240,20 @@ def _begin(
     path: Path, record: dict[str, Any], earlier: dict[str, Any] | None, ledger: Ledger, layout: Layout
 ) -> dict[str, Any]:
     """Make the store ready for chunks, and return its record. A crash at any point leaves it fit to resume."""
-    folder = _meta_folder(path)
+    folder, arrays = _meta_folder(path), _array_paths(path, True).values()
     if earlier is None:
-        arrays = _array_paths(path, True).values()
-        for old in (
-            (folder / "job.json", *arrays, *map(draft_of, arrays)) if folder.is_dir() else (path, draft_of(path))
-        ):
-            _remove(old)
+        olds = (folder / "job.json", *arrays, *map(draft_of, arrays)) if folder.is_dir() else (path, draft_of(path))
+        _set_aside(olds)
+        for old in olds:
+            for aside in old.parent.glob(f".{glob.escape(old.name)}.{'[0-9a-f]' * 32}.old"):
+                with contextlib.suppress(
+                    PermissionError
+                ):  # It is still mapped, and goes when the store is next replaced.
+                    _remove(aside)
         clear_markers(ledger.folder)
         folder.mkdir(parents=True, exist_ok=True)
     else:
+        _put_back(_set_aside(arrays))  # Nothing is changed unless all of them can be.
         ledger.folder.mkdir(exist_ok=True)
         if "checksums" not in earlier:
             ledger.adopt(layout.chunks, not record["job"]["options"].get("keep") and record["num_steps"] > 1)

@@ -1,6 +1,5 @@
 """What identifies the job behind a store, and how two jobs differ."""
 
-import hashlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,39 +7,27 @@ import jax
 import jaxlib
 import numpy as np
 
-from .._bridges import Tiling, with_times
+from .._bridges import Tiling, traced_keep, with_times
 from .._general import local_at
 from .._runtime import float_type
-from .._sde import is_general, state_shape
+from .._sde import digest_of, is_general, state_shape
 from .._version import __version__
 from .serialise import describe_model, from_plain, to_plain
 
 _PROBES = 9
 
 
-def _digest(function: Any, *inputs: Any) -> str:
-    program = jax.make_jaxpr(function)(*inputs)
-    text = "".join(line for line in str(program).splitlines() if " at 0x" not in line)
-    return hashlib.sha256(text.encode() + b"".join(np.asarray(x).tobytes() for x in program.consts)).hexdigest()
-
-
 def describe_job(tiling: Tiling, devices: Sequence[Any]) -> dict[str, Any]:
     """All that the paths depend on. Functions are known by a digest of their programs."""
     options, model = dict(tiling.options), tiling.model
-    state = np.ones(state_shape(model), float_type())
     if options.get("times") is not None:
         options["times"] = to_plain(np.asarray(options["times"]))
     if options.get("keep") is not None:
-        row = np.zeros(tiling.request.times.shape[-1], float_type())
-        options["keep"] = _digest(with_times(options["keep"]), row, np.zeros(row.shape + state.shape, row.dtype))
+        options["keep"] = traced_keep(tiling.request, options["keep"]).digest
     if options.pop("plan", None) is not None:
         raise ValueError("save_bridges plans each chunk by itself, and takes no plan.")
-    if is_general(model):
-        coefficients = _digest(lambda t, x: (model.drift(x, t=t), model.diffusion(x, t=t)), 0.0, state)
-    else:
-        coefficients = _digest(lambda x: (model.drift(x), model.diffusion(x)), 1.0)
     return {
-        "model": describe_model(model, model.params) | {"digest": coefficients},
+        "model": describe_model(model, model.params) | {"digest": digest_of(model)},
         "key": np.asarray(jax.random.key_data(tiling.key)).tolist(),
         "ends": {name: to_plain(value) for name, value in tiling.ends.items()},
         "batch": list(tiling.request.batch),

@@ -58,6 +58,9 @@ class Poisson(Law):
         """A mean that is not positive gives no count but zero."""
         return jnp.clip(self._call("mean", x, params).reshape(self.columns), 1e-12, 1e25)
 
+    def allows(self, y: Array, seen: Array, x: Array, params: Any) -> Array:
+        return jnp.all((self._call("mean", x, params).reshape(self.columns) > 0) | (y == 0) | ~seen)
+
     def log_density(self, y: Array, seen: Array, x: Array, params: Any) -> Array:
         # About its peak, so that large counts do not cancel in float32.
         mean, count = self.mean(x, params), jnp.maximum(y, 1)

@@ -76,11 +76,13 @@ def unchecked_series(model: Model, times: Any, values: Any) -> list[Series]:
     check_model(model)
     times, values = indexed(model, times, values)
     pairs, epoch = paired_rows(times, values, 2 if model.dimension else 1), epoch_for(model, times)
-    return [_as_one(model, in_years(times, epoch), values, label) for label, (times, values) in pairs]
+    # A series with one value has no transition, and adds nothing to the others.
+    least = 1 if any(np.size(times) > 1 for _, (times, _) in pairs) else 2
+    return [_as_one(model, in_years(times, epoch), values, label, least) for label, (times, values) in pairs]
 
 
-def _as_one(model: Model, times: Any, values: Any, label: str) -> Series:
-    times = as_times(f"times{label}", times)
+def _as_one(model: Model, times: Any, values: Any, label: str, least: int) -> Series:
+    times = as_times(f"times{label}", times, least)
     values = as_numbers(f"values{label}", as_components(model, values, label), allow_nan=True)
     values = values[:, None] if model.dimension == 1 == values.ndim else values
     if values.shape != (shape := times.shape + state_shape(model)):

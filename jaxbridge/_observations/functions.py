@@ -6,32 +6,29 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from .._runtime import ByCode, check_choice, float_type, is_float32, is_traced, widened
+from .._runtime import ByProgram, check_choice, float_type
 
 
 @dataclasses.dataclass(frozen=True)
 class UserFunction:
-    """Two are equal if their code is, and so share compiled programs."""
+    """Once traced, two are equal if their programs are, and so share what is compiled."""
 
     name: str
     inputs: str
-    function: ByCode
-    holds_float32_arrays: bool = False  # of NumPy
-    captures_tracers: bool = False
+    function: ByProgram
+
+    @property
+    def captures_tracers(self) -> bool:
+        return self.function.captures_tracers
 
     def __call__(self, *inputs: Any) -> Any:
-        def run(*inputs: Any) -> Any:
-            result = self.function(*inputs)
-            return jnp.asarray(result, float_type())
-
-        return (widened(run) if self.holds_float32_arrays else run)(*inputs)
+        return jnp.asarray(self.function(*inputs), float_type())
 
     def traced(self, *inputs: Any) -> tuple["UserFunction", Any]:
-        """Itself, knowing what it holds, and its program. Raises a ValueError that says how to make it traceable."""
+        """Itself as it is now, and its program. Raises a ValueError that says how to make it traceable."""
         try:
-            program = jax.make_jaxpr(lambda *own: jnp.asarray(self.function(*own)))(*inputs)
+            function, program = self.function.traced(*inputs)
         except KeyError as error:
             names = inputs[-1] if isinstance(inputs[-1], dict) else []
             try:
@@ -45,13 +42,10 @@ class UserFunction:
             ) from error
         except (TypeError, IndexError) as error:
             raise ValueError(f"{self.name} must be a function of ({self.inputs}) for this model: {error}") from error
-        holds = is_float32() and any(isinstance(own, np.ndarray) for own in program.consts)
-        return dataclasses.replace(
-            self, holds_float32_arrays=holds, captures_tracers=is_traced(program.consts)
-        ), program
+        return dataclasses.replace(self, function=function), program
 
 
 def user_function(name: str, inputs: str, function: Callable[..., Any]) -> UserFunction:
     if not callable(function):
         raise ValueError(f"{name} must be a function of ({inputs}), not {function!r}.")
-    return UserFunction(name, inputs, ByCode(function))
+    return UserFunction(name, inputs, ByProgram(function))

@@ -177,10 +177,10 @@ def seen_in_full(model: Model, law: Law, series: list[Series]) -> list[Series] |
     for times, values in series:
         rows = values.reshape(len(times), -1)[:, np.argsort(law.places)]
         gaps = np.zeros(rows.shape, bool) if is_traced(rows) else np.isnan(rows)
-        if gaps[kept := ~gaps.all(1)].any() or kept.sum() < 2:
+        if gaps[kept := ~gaps.all(1)].any() or not kept.any():
             return None
         result.append(Series(times[kept], rows[kept] if model.dimension else rows[kept, 0]))
-    return result
+    return result if any(len(one.times) > 1 for one in result) else None
 
 
 def check_opening(hidden: Hidden, series: list[Series]) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._general import drift_of, noise_matrix
 from .._runtime import Array, as_numbers, as_times, capacity, float_type
-from .._sde import Model, given_params, in_years
+from .._sde import Model, breaks_of, given_params, in_years
 from ..models._diffusion import Diffusion
 from .exact import Series, paired_rows
 from .normal import Normal
@@ -54,7 +54,7 @@ def as_integrated_series(edges: Any, values: Any) -> list[Series]:
 
 
 class _Extended(NamedTuple):
-    """A model's coefficient, with rows for the running integrals. Equal ones share compiled programs."""
+    """A model's coefficient, with rows for the running integrals."""
 
     structure: Any  # of the model
     law: "Integrated"
@@ -114,6 +114,7 @@ class Integrated(Normal):
             [*np.reshape(model.domain, (-1, 2)), *[None] * self.running],
             dimension=len(model.names) + self.running,
             time_dependent=model.time_dependent,
+            breaks=breaks_of(model) if model.time_dependent else None,
         )
 
     def factors(self, size: int, first: Array, last: Array, duration: Array) -> tuple[Array, Array]:

@@ -112,6 +112,10 @@ class Law:
         """Like `check`, for traced values."""
         return abs(values) < np.inf
 
+    def allows(self, y: Array, seen: Array, x: Array, params: Any) -> Array:
+        """False for a row that is impossible in this state, though `log_density` has a floor there."""
+        return np.True_
+
     def log_density(self, y: Array, seen: Array, x: Array, params: Any) -> Array:
         raise NotImplementedError
 

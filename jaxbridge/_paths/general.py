@@ -7,7 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._general import Schedule, level_for_time, linear_paths, local_at, pieces_for, rate_at, stepped, varies_fast
+from .._general import (
+    Schedule,
+    breaks_within,
+    level_for_time,
+    linear_paths,
+    local_at,
+    pieces_for,
+    rate_at,
+    stepped,
+    varies_fast,
+)
 from .._runtime import (
     Array,
     array_module,
@@ -67,6 +77,8 @@ def general_paths(
         with jax.core.eval_context():
             pieces = _pieces(fixed, _stretches(np.asarray(origins), schedule)) if exact else 0
             counts = _counts(fixed, np.asarray(origins), to_host(schedule)) if chosen else substeps
+    if substeps is not None and not exact and not is_traced(begins, durations):
+        _warn_of_skipped_breaks(model, begins, durations, substeps)
     schedule = Schedule(
         begins, durations, np.zeros(len(begins), np.int32) + (1 if exact else counts), None, schedule.euler
     )
@@ -87,6 +99,14 @@ def general_paths(
         schedule = dataclasses.replace(schedule, counts=np.maximum(needed, schedule.counts))
         later = _from_host(seed, model, starts, schedule, 0)
     return np.concatenate([starts[:, None], later], 1)
+
+
+def _warn_of_skipped_breaks(model: Model, begins: Array, durations: Array, substeps: int) -> None:
+    if (count := breaks_within(model, begins, durations)[1].max()) >= substeps:
+        warn(
+            f"With substeps={substeps}, steps cannot end at the {count} breaks between two of the times, so a pulse "
+            "may be missed. Give more substeps than that, or add the breaks to the times."
+        )
 
 
 def _stretches(first: Array, schedule: Schedule) -> Intervals:
@@ -146,7 +166,8 @@ def _counts(model: Model, first: Array, schedule: Schedule) -> np.ndarray:
     counts = _counts_for_rate(_fastest(model, times[:1], first[:, None]), dataclasses.replace(schedule, euler=False))
     if model.time_dependent:
         levels = level_for_time(model, times, durations, _stretches(first, schedule).start)
-        counts = np.maximum(counts, np.where(levels > 8, levels, 2)).astype(np.int32)
+        least = np.where(breaks_within(model, times, durations)[1] > 0, levels, 2)
+        counts = np.maximum(counts, np.where(levels > 8, levels, least)).astype(np.int32)
     # A few of the starts, each with its share of the lanes.
     probed = first[np.linspace(0, len(first) - 1, min(len(first), 4)).astype(int)]
     starts = np.repeat(np.resize(probed, (4, first.shape[1])), _PILOT_LANES // 4, 0)

@@ -8,18 +8,19 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._general import as_rows, check_rows, rounding_faults
+from .._general import as_rows, check_rows, has_breaks, rounding_faults
 from .._numerics import as_key, seed_of
 from .._runtime import (
     as_numbers,
     as_times,
     check_choice,
     check_count,
+    check_effort,
     check_memory,
     constant,
     float_type,
     is_traced,
-    shows_wait,
+    verb,
     warn,
 )
 from .._scalar import (
@@ -46,7 +47,7 @@ from .forward import run_forward
 from .general import general_paths
 
 
-@shows_wait
+@verb
 def simulate(
     key: Array,
     model: Model,
@@ -106,7 +107,7 @@ def simulate(
     if len(steps) == 0 or start.size == 0:
         return jnp.broadcast_to(first.reshape(*start.shape, 1, 1), (*start.shape, num_samples, len(times)))
     _warn_of_rounding(*constant((model, first, steps)))
-    counts = None if substeps is None else check_count("substeps", substeps)
+    counts = None if substeps is None else check_effort("substeps", substeps)
     paths = run_forward(key, model, first, steps[:, None], num_samples, scheme, counts)
     if not is_traced(paths) and not np.isfinite(np.asarray(paths)).all():
         warn("Some paths exploded, and are not finite. Raise substeps, or check that the drift reverts.")
@@ -132,9 +133,11 @@ def _simulate_general(
         # The last step is the latest, and a typical one shows whether the states' moves survive rounding.
         step, ends = np.median(np.diff(fixed[2])), np.asarray(fixed[1])
         last = flat_intervals(ends, ends, step, fixed[2][-1] - step, rows=True)
+        if has_breaks(model):
+            last = flat_intervals(ends[0], ends[0], np.diff(fixed[2]), fixed[2][:-1], rows=True)
         if (faults := rounding_faults(fixed[0], last))[0].any():
             warn(faults[1])
-    counts = None if substeps is None else check_count("substeps", substeps)
+    counts = None if substeps is None else check_effort("substeps", substeps)
     paths = general_paths(seed_of(key), model, first, times, samples, scheme, counts)
     if not is_traced(paths) and not np.isfinite(paths).all():
         warn("Some paths exploded or met a NaN. Check that the drift reverts, and give the model its domain.")

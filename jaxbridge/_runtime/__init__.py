@@ -15,7 +15,17 @@ from .arrays import (
 )
 from .batches import in_batches, over_batches
 from .cache import enable_compilation_cache
-from .checks import as_numbers, as_times, check_choice, check_concrete, check_count, check_result, first_entry, warn
+from .checks import (
+    as_numbers,
+    as_times,
+    check_choice,
+    check_concrete,
+    check_count,
+    check_effort,
+    check_result,
+    first_entry,
+    warn,
+)
 from .compiling import compiled, compiled_for, vectorised
 from .devices import (
     Devices,
@@ -33,7 +43,7 @@ from .devices import (
     spread_map,
 )
 from .display import Table, Tabular
-from .identity import ByCode
+from .identity import ByProgram
 from .loops import (
     branch,
     cumulative_sum,
@@ -56,9 +66,9 @@ from .precision import (
     is_float32,
     lowers_in_float64,
     precise_products,
-    widened,
 )
-from .progress import progress_bar, shows_wait
+from .presentation import holding_settings, in_order, order_of
+from .progress import progress_bar
 from .records import (
     Array,
     Deferred,
@@ -88,3 +98,4 @@ from .shapes import (
     tuning,
     whole_tiles,
 )
+from .verbs import reads_model, verb

@@ -15,6 +15,7 @@ import numpy as np
 from .arrays import float_type, is_traced
 
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
+_MOST_EFFORT = 10**8
 
 
 class AccuracyWarning(UserWarning):
@@ -50,6 +51,13 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
         hint = " It fixes a shape, so under jit it must be static." if is_traced(value) else ""
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.{hint}")
     return int(value)
+
+
+def check_effort(name: str, value: Any, least: int = 1) -> int:
+    """`check_count` for draws or steps that take no memory, and so only this check keeps from running for ever."""
+    if (count := check_count(name, value, least)) > _MOST_EFFORT:
+        raise ValueError(f"{name} = {count:,} is too many: the call would not end. Give at most {_MOST_EFFORT:,}.")
+    return count
 
 
 def check_concrete(name: str, *inputs: Any) -> None:

@@ -1,125 +1,204 @@
-"""Knowing a function by its code, so that running a notebook's cell again compiles nothing.
+"""Knowing a user's function by what it traces to.
 
-Two functions are the same if their code is, and so is every value that it can reach. Where one of those might
-change unseen, as an object's attribute might, a function is the same only as itself.
+Compiled programs are kept for each function. But a function may read a global, an attribute or an array that has
+changed since, and a notebook's cell that is run again makes a new function with the old meaning. So every verb traces
+the functions anew, and two are the same if their programs are, with all constants and nested programs.
 """
 
 import collections
-import dataclasses
-import dis
-import functools
+import contextlib
+import contextvars
 import hashlib
-import sys
 import types
-from collections.abc import Callable, Hashable, Iterable
+import weakref
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 
-from .precision import precise_products
-
-_LIBRARIES = {"builtins", "functools", "jax", "jaxlib", "math", "numpy", "operator", "optax", "scipy", "jaxbridge"}
-_LARGEST_ARRAY = 2**18  # numbers that are worth reading at every trace
-_MOST_DEPTH = 24
-
-# How often a function was traced after values that it reads had changed since it was fingerprinted.
-_spoilt: collections.Counter = collections.Counter()
+from .arrays import is_traced
+from .precision import enable_x64, is_float32, precise_products
+from .presentation import order_of, presented
 
 
-class _Opaque(Exception):
-    """A value whose contents cannot be known."""
+class _Equals:
+    """The functions with one program. A kept program may hand back an old one, whose globals have changed since."""
+
+    latest: "ByProgram"
 
 
-class ByCode:
-    """A function that equals any other with the same code and values, and so shares its compiled programs."""
+_equals: weakref.WeakValueDictionary[Hashable, _Equals] = weakref.WeakValueDictionary()
+_IN_USER_CODE = contextvars.ContextVar("in_user_code", default=False)
+_retirements: collections.Counter[str] = collections.Counter()
+
+
+class ByProgram:
+    """A function that equals any other with the same program. Until it is `traced`, it is equal to itself alone."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function, self._print = function, _fingerprint(function)
-        self._key = _itself(function) if self._print is None else (self._print, _spoilt[self._print])
-        self._hash = hash(self._key)
+        self.function: Callable[..., Any] = function.function if isinstance(function, ByProgram) else function
+        self.digest, self.captures_tracers = "", False
+        self._key: Hashable = self.function if self.is_fixed else object()
+        self._inputs: tuple[Any, ...] | None = None  # like those that it takes, if it holds NumPy arrays
+        self._order: Any = None  # of the names in its last input
+        self._equals: _Equals | None = None
 
-    def __call__(self, *inputs: Any, **named: Any) -> Any:
-        # Python reads a global when it runs the function. What is traced now must not serve later functions.
-        if self._print is not None and _fingerprint(self.function) != self._print:
-            _spoilt[self._print] += 1
-        with precise_products():
-            return self.function(*inputs, **named)
+    @property
+    def is_fixed(self) -> bool:
+        """Whether it is one of the catalogue's, and reads nothing but its inputs."""
+        return _is_fixed(self.function)
+
+    def traced(self, *inputs: Any) -> tuple["ByProgram", Any]:
+        """Itself as it is now, for inputs like these; and its program, in float64 if it has one there.
+
+        Some verbs switch to float64, where constants that float32 rounds alike differ. So both programs count.
+        """
+        own = ByProgram(self.function)
+        own._order = order_of(inputs[-1])
+        inputs = jax.tree.map(lambda x: _shape_of(x) if hasattr(x, "dtype") else x, inputs)
+        program, digest = own._program(inputs), _Digest()
+        own.captures_tracers = is_traced(program.consts)
+        own._inputs = inputs if not all(isinstance(value, jax.Array) for value in program.consts) else None
+        digest.add(program)
+        if digest.has_own_derivatives:
+            with contextlib.suppress(TypeError, ValueError):
+                digest.add(own._program(inputs, differentiated=True))
+        if is_float32() and not (own.captures_tracers or own.is_fixed):
+            program = _with_copies(program)
+            with contextlib.suppress(TypeError, ValueError), enable_x64(True):
+                digest.add(program := own._program(inputs))
+        own.digest = digest.sum.hexdigest()
+        if not (own.captures_tracers or own.is_fixed):
+            own._key = own.digest, _retirements[own.digest], *digest.callbacks
+            own._equals = _equals.setdefault(own._key, _Equals())
+            own._equals.latest = own
+        return own, program
+
+    def retire(self) -> None:
+        """No later function is to equal this one: the user's own `jit` has kept another program for it."""
+        _retirements[self.digest] += 1
+
+    def _program(self, inputs: tuple[Any, ...], differentiated: bool = False) -> Any:
+        leaves, structure = jax.tree.flatten(inputs)
+        shapes = [_shape_of(leaf) for leaf in leaves if hasattr(leaf, "dtype")]
+
+        def run(*arrays: Any) -> Any:
+            given = iter(arrays)
+            own = jax.tree.unflatten(structure, [next(given) if hasattr(leaf, "dtype") else leaf for leaf in leaves])
+            return jnp.asarray(self._run(*own))
+
+        def with_slopes(*arrays: Any) -> Any:
+            changes = [
+                x if jnp.issubdtype(x.dtype, np.floating) else np.zeros(x.shape, jax.dtypes.float0) for x in arrays
+            ]
+            return jax.jvp(run, arrays, tuple(changes))
+
+        return jax.make_jaxpr(with_slopes if differentiated else run)(*shapes)
+
+    def _run(self, *inputs: Any) -> Any:
+        token = _IN_USER_CODE.set(True)
+        try:
+            with precise_products():
+                return self.function(*inputs[:-1], presented(inputs[-1], self._order))
+        finally:
+            _IN_USER_CODE.reset(token)
+
+    def directly(self, *inputs: Any) -> Any:
+        """This very function's result, from whatever it reads now.
+
+        JAX 0.10 remembers its conversion of a NumPy array while any program holds that. It then misses changes made in
+        place, and fails on the array in the other precision. So programs get copies.
+        """
+        if self._inputs is None:
+            return self._run(*inputs)
+        program, results = jax.make_jaxpr(lambda: self._run(*inputs), return_shape=True)()
+        remembered = []  # as float32, for a program of the user's own
+        if not is_float32():
+            with contextlib.suppress(TypeError, ValueError), enable_x64(False):
+                remembered = self._program(self._inputs).consts
+        program = _with_copies(program, remembered)
+        return jax.tree.unflatten(jax.tree.structure(results), jax.core.eval_jaxpr(program.jaxpr, program.consts))
+
+    def __call__(self, *inputs: Any) -> Any:
+        """By the last function that was seen to have this program."""
+        return (self if self._equals is None or _IN_USER_CODE.get() else self._equals.latest).directly(*inputs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_equals": None}
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, ByCode) and self._hash == other._hash and self._key == other._key
+        return isinstance(other, ByProgram) and self._key == other._key
 
     def __hash__(self) -> int:
-        return self._hash
-
-    def __reduce__(self) -> tuple:
-        return ByCode, (self.function,)
+        return hash(self._key)
 
 
-def _itself(value: Any) -> Hashable:
-    """Whoever keeps this keeps the value too, so its `id` is not reused."""
-    return value if isinstance(value, Hashable) and not dataclasses.is_dataclass(value) else id(value)
-
-
-def _fingerprint(function: Callable[..., Any]) -> Hashable | None:
-    try:
-        return _contents(function, 0)
-    except (_Opaque, ValueError):  # the latter is for a closure's empty cell
-        return None
-
-
-def _is_from_library(value: Any) -> bool:
-    name = value.__name__ if isinstance(value, types.ModuleType) else getattr(value, "__module__", None)
-    return str(name).partition(".")[0] in _LIBRARIES
-
-
-def _contents(value: Any, depth: int) -> Hashable:
-    def of_each(values: Iterable[Any]) -> tuple:
-        return tuple(_contents(own, depth + 1) for own in values)
-
-    if depth > _MOST_DEPTH or isinstance(value, jax.core.Tracer):
-        raise _Opaque
-    if value is None or type(value) in (bool, int, float, complex, str, bytes, range, slice, type(...)):
-        return repr(value)  # unlike ==, it tells 1 from 1.0, and 0.0 from -0.0
-    if type(value) is np.ndarray or isinstance(value, np.generic | jax.Array):
-        if value.size > _LARGEST_ARRAY or not jax.numpy.issubdtype(value.dtype, np.number):
-            raise _Opaque
-        kind = isinstance(value, jax.Array), getattr(value, "weak_type", False), str(value.dtype), value.shape
-        return *kind, hashlib.blake2b(np.asarray(value).tobytes()).digest()
-    if type(value) in (tuple, list, frozenset):
-        return type(value).__name__, of_each(value)
-    if type(value) is dict:
-        return dict, of_each(value.items())
-    if isinstance(value, types.CodeType):
-        signature = value.co_argcount, value.co_kwonlyargcount, value.co_flags, value.co_varnames
-        return value.co_code, value.co_exceptiontable, value.co_names, signature, of_each(value.co_consts)
-    if isinstance(value, functools.partial):
-        return functools.partial, of_each((value.func, value.args, value.keywords))
-    if isinstance(value, types.FunctionType):
-        if _is_library_constant(value):
-            return value
-        cells = of_each(cell.cell_contents for cell in value.__closure__ or ())
-        defaults = of_each((value.__defaults__, value.__kwdefaults__))
-        if value.__globals__.get("__name__", "").partition(".")[0] in _LIBRARIES:
-            return value.__code__, cells, defaults
-        names = sorted(_global_names(value.__code__) & value.__globals__.keys())
-        return _contents(value.__code__, depth), cells, defaults, of_each((k, value.__globals__[k]) for k in names)
-    if isinstance(value, np.ufunc | np.dtype) or _is_library_constant(value):
-        return _itself(value)
-    if isinstance(value, jax.stages.Wrapped) and hasattr(value, "__wrapped__"):
-        return "jit", _contents(value.__wrapped__, depth + 1)
-    raise _Opaque
-
-
-def _is_library_constant(value: Any) -> bool:
-    """A library's module, or something that such a module offers under its own name."""
-    if not _is_from_library(value):
+def _is_fixed(value: Any) -> bool:
+    if not isinstance(value, types.FunctionType) or not value.__module__.startswith("jaxbridge.models."):
         return False
-    module = sys.modules.get(getattr(value, "__module__", ""))
-    return isinstance(value, types.ModuleType) or getattr(module, getattr(value, "__name__", ""), None) is value
+    return "<locals>" not in value.__qualname__ or value.__module__.endswith("_formulas")
 
 
-@functools.lru_cache(maxsize=256)
-def _global_names(code: types.CodeType) -> frozenset[str]:
-    own = {step.argval for step in dis.get_instructions(code) if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
-    return frozenset(own.union(*(_global_names(x) for x in code.co_consts if isinstance(x, types.CodeType))))
+def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
+    """In the working precision."""
+    is_float = jnp.issubdtype(array.dtype, np.floating)
+    return jax.ShapeDtypeStruct(array.shape, jax.dtypes.canonicalize_dtype(np.float64) if is_float else array.dtype)
+
+
+def _with_copies(program: Any, narrow: Any = ()) -> Any:
+    def copy(value: Any) -> Any:
+        is_narrow = any(value is other for other in narrow) and value.dtype.itemsize == 4
+        return np.array(value, f"{value.dtype.kind}8" if is_narrow else value.dtype)
+
+    constants = [value if isinstance(value, jax.Array) else copy(value) for value in program.consts]
+    return core.ClosedJaxpr(program.jaxpr, constants)
+
+
+class _Digest:
+    """Of programs. It is the same in every process."""
+
+    def __init__(self) -> None:
+        self.sum, self.has_own_derivatives = hashlib.sha256(), False
+        self.callbacks: list[Hashable] = []  # Python functions that a program calls as it runs
+
+    def add(self, value: Any) -> None:
+        if isinstance(value, core.ClosedJaxpr) and value.jaxpr is not value:
+            self.add((value.jaxpr, value.consts))
+        elif isinstance(value, core.Jaxpr):
+            self._add_program(value)
+        elif isinstance(value, tuple | list):
+            self.sum.update(f"({len(value)}".encode())
+            for own in value:
+                self.add(own)
+        elif isinstance(value, jax.core.Tracer) or " at 0x" in (text := _text_of(value)):
+            self.sum.update(b"?")
+        else:
+            self.sum.update(f"{text},".encode())
+
+    def _add_program(self, program: Any) -> None:
+        numbers = {variable: number for number, variable in enumerate((*program.constvars, *program.invars))}
+
+        def named(variables: Any) -> list[Any]:
+            return [own.val if isinstance(own, core.Literal) else f"v{numbers[own]}" for own in variables]
+
+        self.add([str(variable.aval) for variable in numbers])
+        self.add(getattr(program, "consts", ()))
+        for equation in program.eqns:
+            self.add((equation.primitive.name, named(equation.invars), sorted(equation.params.items())))
+            self.has_own_derivatives |= equation.primitive.name.startswith("custom_jvp")
+            self.callbacks += [equation.params["callback"]] if "callback" in equation.params else []
+            for variable in equation.outvars:
+                numbers[variable] = len(numbers)
+        self.add(named(program.outvars))
+
+
+def _text_of(value: Any) -> str:
+    if isinstance(value, type) or not (hasattr(value, "dtype") and hasattr(value, "shape")):
+        return repr(value)
+    with jax.core.eval_context():
+        is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+        array = np.asarray(jax.random.key_data(value) if is_key else value)
+    return f"{value.dtype}{value.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"

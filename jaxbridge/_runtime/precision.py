@@ -1,8 +1,7 @@
 """Full precision for matrix products, and float64 for the length of a call, whatever the user's setting.
 
-JAX 0.10 remembers the precision in which it first met a NumPy array, and then fails on that array in the
-other one. So compiled code must take a copy of any 64-bit array that outlives a call, and a user's
-function, which may hold such arrays, goes through `widened`.
+JAX 0.10 remembers the precision in which it first met a NumPy array, and then fails on that array in the other one. So
+compiled code must take a copy of any 64-bit array that outlives a call.
 """
 
 import contextlib
@@ -47,30 +46,14 @@ def is_float32() -> bool:
     return float_type() == np.float32
 
 
-def widened(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Make safe in float64 a function that is also used in float32, and may hold NumPy arrays."""
-
-    def run(*inputs: Any) -> Any:
-        if is_float32():
-            return function(*inputs)
-        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), np.float32), inputs)
-        with enable_x64(False):  # while this program lives, JAX knows the arrays as float32
-            narrow = jax.make_jaxpr(lambda *own: function(*own))(*shapes)
-        wide, outputs = jax.make_jaxpr(lambda *own: function(*own), return_shape=True)(*inputs)
-        stale = {id(value) for value in narrow.consts if isinstance(value, np.ndarray) and value.itemsize == 4}
-        constants = [np.array(c, f"{c.dtype.kind}8") if id(c) in stale else c for c in wide.consts]
-        results = jax.core.eval_jaxpr(wide.jaxpr, constants, *jax.tree.leaves(inputs))
-        return jax.tree.unflatten(jax.tree.structure(outputs), results)
-
-    return run
-
-
 def lowers_in_float64(function: Callable[..., Any], *inputs: Any) -> bool:
     """Whether a function of such inputs compiles in float64. One that feeds float32 constants to `lax` may not."""
     if not _has_float64():
         return False
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), np.float64), inputs)
-    _narrow = jax.make_jaxpr(lambda *own: function(*own))(*inputs)  # kept alive, as in `widened`
+    _narrow = jax.make_jaxpr(lambda *own: function(*own))(
+        *inputs
+    )  # JAX knows the function's arrays as float32 meanwhile
     with in_float64():
         try:
             jax.jit(function).lower(*shapes)

@@ -6,12 +6,11 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import jax
 from tqdm import tqdm
 
-_F = TypeVar("_F", bound=Callable[..., Any])
 _DELAY, _TICK = 3.0, 0.25  # seconds
 
 _waits: dict[int, tuple[float, tqdm]] = {}  # those under way with their starting times, the outermost first
@@ -70,14 +69,3 @@ def progress_bar(show: bool, description: str, total: int | None = None, unit: s
             done.set()
             if ticker is not None:
                 ticker.join()
-
-
-def shows_wait(verb: _F) -> _F:
-    """Name the verb on standard error while a call of it lasts long, unless it is given `progress=False`."""
-
-    @functools.wraps(verb)
-    def run(*inputs: Any, **options: Any) -> Any:
-        with progress_bar(options.get("progress", True), verb.__name__):
-            return verb(*inputs, **options)
-
-    return cast(_F, run)

@@ -49,8 +49,8 @@ def _are_usable(model: Model, states: np.ndarray, rows: np.ndarray, _: int) -> A
 
 @compiled
 def _all_usable(model: Model, states: Array) -> Array:
-    sigma = model.diffusion(states)
-    return jnp.all((sigma > 0) & jnp.isfinite(sigma + model.drift(states)) | (absorbed_side(model, states) != 0))
+    sigma = model._diffusion_at(states)
+    return jnp.all((sigma > 0) & jnp.isfinite(sigma + model._drift_at(states)) | (absorbed_side(model, states) != 0))
 
 
 @hybrid

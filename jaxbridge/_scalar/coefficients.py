@@ -15,8 +15,8 @@ _MANY_POINTS, _LARGE_CHUNK = 2**20, 2**19  # So many points repay compiling a se
 
 def unit_drift(model: Model, x: Array) -> Array:
     """The drift mu of the Lamperti-transformed process, equation (4.3), at the original state `x`."""
-    sigma, sigma_slope = slope(model.diffusion, x)
-    return model.drift(x) / sigma - sigma_slope / 2
+    sigma, sigma_slope = slope(model._diffusion_at, x)
+    return model._drift_at(x) / sigma - sigma_slope / 2
 
 
 class Pointwise(NamedTuple):
@@ -28,9 +28,9 @@ class Pointwise(NamedTuple):
 
 
 def _pointwise(model: Model, x: Array) -> Pointwise:
-    sigma, sigma_slope = slope(model.diffusion, x)
+    sigma, sigma_slope = slope(model._diffusion_at, x)
     mu, mu_slope = jax.jvp(lambda x: unit_drift(model, x), (x,), (sigma,))
-    return Pointwise(model.drift(x), sigma, sigma_slope, mu, (mu**2 + mu_slope) / 2)
+    return Pointwise(model._drift_at(x), sigma, sigma_slope, mu, (mu**2 + mu_slope) / 2)
 
 
 _compiled_pointwise = compiled(_pointwise)
@@ -50,10 +50,10 @@ def coefficients_at(model: Model, x: Any) -> Pointwise:
 
 
 def sigma_at(model: Model, x: Array) -> Array:
-    return coefficients_at(model, x).sigma if on_host() else model.diffusion(x)
+    return coefficients_at(model, x).sigma if on_host() else model._diffusion_at(x)
 
 
 def integrands(model: Model, x: Array) -> tuple[Array, Array]:
     """The derivatives of the Lamperti transform and of minus the log scale density."""
-    drift, sigma = coefficients_at(model, x)[:2] if on_host() else (model.drift(x), model.diffusion(x))
+    drift, sigma = coefficients_at(model, x)[:2] if on_host() else (model._drift_at(x), model._diffusion_at(x))
     return 1 / sigma, 2 * (drift / sigma) / sigma

@@ -20,7 +20,7 @@ class UnitProcess:
     def drift(self, y: Array) -> Array:
         if self.model is None:
             return self.chart.read(self.chart.drift, y)
-        return self.model.drift(self.chart.state_at(y)) * (1 / self.model.diffusion(self.chart.states[0]))
+        return self.model._drift_at(self.chart.state_at(y)) * (1 / self.model._diffusion_at(self.chart.states[0]))
 
     def euler_step(self, y: Array, root: Array, normal: Array) -> Array:
         return self._inside(y + root * normal + self._push(y, root))

@@ -25,7 +25,9 @@ from .schemes import SCHEMES, Step, bounded_step
 from .states import absorbed_side, absorbing_ends, check_domain, check_stays_absorbed, inner_domain, kept_in_domain
 from .status import SKIPPED, Status, explained, flagged
 from .traits import (
+    breaks_of,
     check_serves_boundaries,
+    digest_of,
     epoch_of,
     is_additive,
     is_linear,

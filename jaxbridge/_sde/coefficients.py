@@ -6,30 +6,22 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
-from .._runtime import Array, ByCode, check_choice, float_type
-from .covariates import EPOCH
-
-STATE = 1  # its place among a coefficient's inputs
+from .._runtime import Array, ByProgram, check_choice, float_type
+from .covariates import counting_from
 
 
 @dataclasses.dataclass(frozen=True)
 class Coefficient:
-    """Two are equal if their code is, and so share compiled programs."""
+    """Two are equal if their programs are, and so share what is compiled."""
 
-    function: ByCode
+    function: ByProgram
     takes_time: bool
     epoch: int | None = None  # the year from whose 1 January t counts, if the model was given dated data
 
-    def __call__(self, t: Any, x: Array, params: Any) -> Any:
-        if not self.takes_time:
-            return self.function(x, params)
-        token = EPOCH.set(self.epoch)
-        try:
-            return self.function(t, x, params)
-        finally:
-            EPOCH.reset(token)
+    def __call__(self, t: Any, x: Array, params: Any, directly: bool = False) -> Any:
+        with counting_from(self.epoch):
+            return (self.function.directly if directly else self.function)(*[t] * self.takes_time, x, params)
 
 
 def _takes(function: Callable[..., Any], count: int) -> bool:
@@ -48,14 +40,16 @@ def as_coefficient(name: str, function: Any, takes_time: bool) -> Coefficient:
         raise ValueError(f"The {name} takes three arguments. If they are (t, x, p), pass time_dependent=True.")
     if takes_time and _takes(function, 2) and not _takes(function, 3):
         raise ValueError(f"With time_dependent=True both functions take (t, x, p), but the {name} takes two arguments.")
-    return Coefficient(ByCode(function), takes_time)
+    return Coefficient(ByProgram(function), takes_time)
 
 
-def trace(name: str, coefficient: Coefficient, shape: tuple[int, ...], params: Any) -> Any:
-    """The function's program, or a ValueError that says how to make it traceable."""
+def trace(name: str, coefficient: Coefficient, shape: tuple[int, ...], params: Any) -> tuple[Coefficient, Any]:
+    """The coefficient as it is now and its program, or a ValueError that says how to make it traceable."""
     try:
         time, state = (jax.ShapeDtypeStruct(own, float_type()) for own in ((), shape))
-        return jax.make_jaxpr(lambda t, x, p: jnp.asarray(coefficient(t, x, p)))(time, state, params)
+        with counting_from(coefficient.epoch):
+            function, program = coefficient.function.traced(*[time] * coefficient.takes_time, state, params)
+        return dataclasses.replace(coefficient, function=function), program
     except jax.errors.TracerBoolConversionError as error:
         raise ValueError(
             f"The {name} branches in Python (if, max, min), which JAX cannot trace. With jax.numpy as jnp, "
@@ -77,8 +71,11 @@ def trace(name: str, coefficient: Coefficient, shape: tuple[int, ...], params: A
         ) from error
 
 
-def noise_shape(drift: Any, diffusion: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
-    """The shape of the diffusion coefficient, from the two programs. Raises if either does not suit the state."""
+def noise_shape(drift: Any, diffusion: Any, shape: tuple[int, ...], place: int) -> tuple[int, ...]:
+    """The shape of the diffusion coefficient, from the two programs. Raises if either does not suit the state.
+
+    That is their input number `place`.
+    """
     results = {"drift": drift.out_avals[0], "diffusion": diffusion.out_avals[0]}
     if not shape:
         for name, result in results.items():
@@ -97,11 +94,11 @@ def noise_shape(drift: Any, diffusion: Any, shape: tuple[int, ...]) -> tuple[int
             f"with {size} rows and a column for each Brownian motion. It has the shape {own}."
         )
     for name, program in (("drift", drift), ("diffusion", diffusion)):
-        check_indices(f"The {name}", program.jaxpr, size)
+        check_indices(f"The {name}", program.jaxpr, size, place)
     return own
 
 
-def check_indices(name: str, program: Any, size: int, place: int = STATE) -> None:
+def check_indices(name: str, program: Any, size: int, place: int) -> None:
     """JAX reads the last component for x[5] of a shorter state, where NumPy would raise."""
     makers = {id(variable): equation for equation in program.eqns for variable in equation.outvars}
     for equation in program.eqns:

@@ -50,8 +50,8 @@ def hull(intervals: Intervals) -> tuple[Array, Array]:
 def valid_intervals(model: Model, intervals: Intervals) -> Array:
     """What the host's checks would let through."""
     ends, (lower, upper) = intervals.ends, unrolled(model).domain
-    sigma, sides = model.diffusion(ends), absorbed_side(model, ends)
-    fine = (ends > lower) & (ends < upper) & (sigma > 0) & jnp.isfinite(sigma + model.drift(ends))
+    sigma, sides = model._diffusion_at(ends), absorbed_side(model, ends)
+    fine = (ends > lower) & (ends < upper) & (sigma > 0) & jnp.isfinite(sigma + model._drift_at(ends))
     valid = jnp.all(fine | (sides != 0), axis=0) & ((sides[0] == 0) | (sides[0] == sides[1]))
     return valid & (intervals.duration > 0) & jnp.isfinite(intervals.duration)
 

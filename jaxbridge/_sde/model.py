@@ -12,57 +12,27 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._runtime import (
-    ByCode,
-    as_numbers,
-    check_choice,
-    float_type,
-    is_float32,
-    is_traced,
-    vectorised,
-    widened,
-)
+from .._runtime import as_numbers, check_choice, float_type, in_order, is_traced, order_of, vectorised, warn
 from .boundaries import PERIODIC, REFLECTING, as_boundaries, wrapped
 from .closed_forms import ClosedForms
-from .coefficients import STATE, Coefficient, as_coefficient, noise_shape, trace
-from .degrees import AFFINE, CONSTANT, MAY_JUMP, degree
+from .coefficients import Coefficient, as_coefficient
 from .domains import as_component_names, as_domain, as_state_shape
 from .parameters import Bounds, as_constraints, as_parameters, check_constraints, rounded_inside, unrounded
-
-
-@dataclasses.dataclass(frozen=True)
-class _Structure:
-    """All of a model but its parameter values: what compiled code is keyed on."""
-
-    drift: Coefficient
-    diffusion: Coefficient
-    state_shape: tuple[int, ...]
-    noise_shape: tuple[int, ...]  # of the diffusion coefficient: a number, a diagonal or a matrix
-    names: tuple[str, ...] | None
-    constraints: tuple[tuple[str, Bounds], ...]
-    domain: Any
-    closed_forms: ClosedForms
-    additive: bool
-    linear: bool
-    may_jump: bool
-    captures_tracers: bool
-    holds_float32_arrays: bool  # of NumPy
-    boundaries: tuple[str, str] = (REFLECTING, REFLECTING)
-    period: Bounds | None = None  # with which the coefficients repeat. It outlasts the domain in `unrolled`.
+from .structure import Structure, as_breaks, retraced
 
 
 class Model:
     """The base of `Diffusion`: a pytree whose leaves are the parameters."""
 
-    _structure: _Structure
+    _structure: Structure
     _params: Any
     # The parameters as they were given, for the verbs that work in float64. It is no part of the pytree.
     _unrounded: Any = None
 
     def __init_subclass__(cls) -> None:
-        def unflatten(structure: _Structure, children: Any) -> Model:
+        def unflatten(structure: Structure, children: Any) -> Model:
             model = object.__new__(cls)
-            model._structure, (model._params,) = structure, children
+            model._structure, model._params = structure, in_order(children[0], structure.order)
             return model
 
         jax.tree_util.register_pytree_node(cls, lambda model: ((model._params,), model._structure), unflatten)
@@ -80,6 +50,7 @@ class Model:
         time_dependent: bool = False,
         closed_forms: ClosedForms | None = None,
         boundaries: str | Sequence[str] = REFLECTING,
+        breaks: Any = None,
     ) -> None:
         self._set_params({} if params is None else params)
         bounds = as_constraints("parameter", constraints, self._names())
@@ -90,27 +61,20 @@ class Model:
                 "closed_forms is for one-dimensional models without time. Leave it out: a linear model is "
                 "recognised, and solved in closed form."
             )
-        given = {"drift": drift, "diffusion": diffusion}
-        coefficients = {name: as_coefficient(name, own, bool(time_dependent)) for name, own in given.items()}
-        traces = [trace(name, own, shape, self._params) for name, own in coefficients.items()]
-        additive = degree(traces[1].jaxpr, STATE) == CONSTANT
-        self._structure = _Structure(
-            coefficients["drift"],
-            coefficients["diffusion"],
+        structure = Structure(
+            as_coefficient("drift", drift, bool(time_dependent)),
+            as_coefficient("diffusion", diffusion, bool(time_dependent)),
             shape,
-            noise_shape(traces[0], traces[1], shape),
             as_component_names(names, shape),
             bounds,
-            domain := as_domain(domain, shape),
-            _by_code(closed_forms or ClosedForms()),
-            additive=additive,
-            linear=additive and degree(traces[0].jaxpr, STATE) <= AFFINE and not np.isfinite(domain).any(),
-            may_jump=any(degree(own.jaxpr, STATE) == MAY_JUMP for own in traces),
-            captures_tracers=is_traced([own.consts for own in traces]),
-            holds_float32_arrays=is_float32() and any(isinstance(c, np.ndarray) for t in traces for c in t.consts),
+            as_domain(domain, shape),
+            closed_forms or ClosedForms(),
+            order_of(self._params),
+            as_breaks(breaks, bool(time_dependent)),
         )
+        self._structure = structure = retraced(structure, self._params)
         self._bound(boundaries)
-        if self.closed_forms != _by_code(closed_forms or ClosedForms()):
+        if self.closed_forms != structure.closed_forms:
             raise ValueError(
                 f"Of closed_forms, a model with boundaries={boundaries!r} takes only lamperti and inverse_lamperti. "
                 "Leave out the others: its laws are solved for."
@@ -128,25 +92,41 @@ class Model:
             domain=domain,
             boundaries=boundaries,
             period=domain if PERIODIC in boundaries else None,
-            linear=own.linear and not np.isfinite(domain).any(),
             closed_forms=ClosedForms(
                 lamperti=own.closed_forms.lamperti, inverse_lamperti=own.closed_forms.inverse_lamperti
             ),
         )
 
-    def _set_params(self, params: Any) -> None:
-        self._params = as_parameters(params)
+    def _retrace(self) -> None:
+        """Bring what compiled code is keyed on up to date with whatever the functions read."""
+        before = self._structure
+        if all(function.is_fixed for function in before.functions):
+            return
+        self._structure = retraced(before, self._params)
+        for old, new in zip(before.functions, self._structure.functions, strict=True):
+            if is_traced(self._params) and old.digest != new.digest:
+                old.retire()
+        if self._structure.lacks_breaks:
+            warn(
+                "A coefficient compares or rounds t in a way whose jumps cannot be found, so a short pulse may be "
+                "missed. Give the model breaks=, with the times at which it jumps or bends, or breaks=[] if there are "
+                "none. A parameter that moves a jump has no derivative: smooth that jump."
+            )
+
+    def _set_params(self, params: Any, order: Any = None) -> None:
+        self._params = in_order(as_parameters(params), order)
         if not is_traced(params):
-            self._unrounded = unrounded(params)
+            self._unrounded = in_order(unrounded(params), order)
 
     def _constrain(self, constraints: Mapping[str, Bounds]) -> None:
         check_constraints(given_params(self), constraints)
         for name, bounds in constraints.items():
-            self._params[name] = jax.tree.map(functools.partial(rounded_inside, bounds=bounds), self._params[name])
+            inside = jax.tree.map(functools.partial(rounded_inside, bounds=bounds), self._params[name])
+            self._params[name] = in_order(inside, order_of(self._params[name]))
 
     @property
     def _captures_tracers(self) -> bool:
-        return self._structure.captures_tracers
+        return self._structure.drift.function.captures_tracers or self._structure.diffusion.function.captures_tracers
 
     @property
     def params(self) -> Any:
@@ -219,7 +199,7 @@ class Model:
         model = object.__new__(type(self))
         model._structure = self._structure
         params = given_params(self) if params is None else params
-        model._set_params({**params, **changes} if changes else params)
+        model._set_params({**params, **changes} if changes else params, self._structure.order)
         model._constrain(self.constraints)
         return model
 
@@ -249,8 +229,9 @@ class Model:
             raise ValueError(f"The model has a parameter {taken[0]!r} already. Change it with with_params.")
         bounds = as_constraints("added parameter", constraints, params)
         model = object.__new__(type(self))
-        model._structure = dataclasses.replace(self._structure, constraints=self._structure.constraints + bounds)
         model._set_params({**given_params(self), **params})
+        constraints_now, order = self._structure.constraints + bounds, order_of(model._params)
+        model._structure = dataclasses.replace(self._structure, constraints=constraints_now, order=order)
         model._constrain(model.constraints)
         return model
 
@@ -296,7 +277,7 @@ class Model:
             >>> jb.models.OrnsteinUhlenbeck(theta=2.0, mu=1.0).drift([0.0, 3.0]).tolist()
             [2.0, -4.0]
         """
-        return drift_at(self, self._time(t), x, params)
+        return self._as_written(self._structure.drift, self._structure.state_shape, t, x, params)
 
     def diffusion(self, x: ArrayLike, params: Any = None, *, t: Any = None) -> Array:
         """The diffusion coefficient at each of some states.
@@ -317,12 +298,23 @@ class Model:
             >>> jb.models.CIR(sigma=0.5).diffusion([1.0, 4.0]).tolist()
             [0.5, 1.0]
         """
-        return diffusion_at(self, self._time(t), x, params)
+        return self._as_written(self._structure.diffusion, self._structure.noise_shape, t, x, params)
 
-    def _time(self, t: Any) -> Any:
+    def _as_written(
+        self, coefficient: Coefficient, result: tuple[int, ...], t: Any, x: ArrayLike, params: Any
+    ) -> Array:
         if self.time_dependent and (t is None or np.ndim(t)):
             raise ValueError("This model's coefficients depend on time. Pass one time as t=.")
-        return 0.0 if t is None else t
+        if is_traced(self._params):
+            self._retrace()
+        return _for_each_state(self, functools.partial(coefficient, directly=True), result, t, x, params)
+
+    def _drift_at(self, x: ArrayLike) -> Array:
+        """For the library's own use, on a model without time."""
+        return drift_at(self, 0.0, x)
+
+    def _diffusion_at(self, x: ArrayLike) -> Array:
+        return diffusion_at(self, 0.0, x)
 
 
 def copied(model: Model, **changes: Any) -> Any:
@@ -330,12 +322,6 @@ def copied(model: Model, **changes: Any) -> Any:
     other = copy.copy(model)
     other._structure = dataclasses.replace(model._structure, **changes)
     return other
-
-
-def _by_code(forms: ClosedForms) -> ClosedForms:
-    return ClosedForms(
-        **{name: f if f is None or isinstance(f, ByCode) else ByCode(f) for name, f in vars(forms).items()}
-    )
 
 
 def drift_at(model: Model, t: Any, x: ArrayLike, params: Any = None) -> Array:
@@ -349,16 +335,15 @@ def diffusion_at(model: Model, t: Any, x: ArrayLike, params: Any = None) -> Arra
 
 
 def _for_each_state(
-    model: Model, coefficient: Coefficient, result: tuple[int, ...], t: Any, x: ArrayLike, params: Any
+    model: Model, coefficient: Callable[..., Any], result: tuple[int, ...], t: Any, x: ArrayLike, params: Any
 ) -> Array:
     x, shape = jnp.asarray(x, float_type()), model._structure.state_shape
     if x.shape[x.ndim - len(shape) :] != shape:
         raise ValueError(f"The last axis of x must hold the {shape[0]} components, but x has the shape {x.shape}.")
     x = x if (period := period_of(model)) is None else wrapped(x, period)
-    safe = widened(coefficient) if model._structure.holds_float32_arrays else coefficient
 
     def for_one(x: Array) -> Array:
-        return jnp.asarray(safe(t, x, model._params if params is None else params), x.dtype).reshape(result)
+        return jnp.asarray(coefficient(t, x, model._params if params is None else params), x.dtype).reshape(result)
 
     mapped: Callable[[Array], Array] = for_one
     for _ in range(x.ndim - len(shape)):

@@ -7,7 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime import as_numbers, check_choice, first_entry, float_type, is_traced
+from .._runtime import (
+    as_numbers,
+    check_choice,
+    first_entry,
+    float_type,
+    holding_settings,
+    in_order,
+    is_traced,
+    order_of,
+)
 
 Bounds = tuple[float, float]
 
@@ -35,6 +44,11 @@ def as_parameters(params: Any) -> Any:
     """Every leaf as an array of the working precision, so that 1 and 1.0 share compiled code."""
 
     def convert(path: Any, leaf: Any) -> Any:
+        if callable(leaf):
+            raise ValueError(
+                f"The parameter {leaf_name(path)} is a function, but params holds numbers. Let the drift close over "
+                "it, or split a network's arrays from the rest, as eqx.partition does."
+            )
         array = as_numbers(f"The parameter {leaf_name(path)}", leaf)
         if is_traced(array):
             return jnp.asarray(array, float_type())
@@ -50,10 +64,8 @@ def unrounded(params: Any) -> Any:
 
 
 def _mapped(convert: Callable[[Any, Any], Any], params: Any) -> Any:
-    if isinstance(params, Mapping):  # JAX would sort the names; the user's order reads better
-        converted = jax.tree_util.tree_map_with_path(convert, dict(params))
-        return {name: converted[name] for name in params}
-    return jax.tree_util.tree_map_with_path(convert, params)
+    params = dict(params) if isinstance(params, Mapping) else params
+    return in_order(jax.tree_util.tree_map_with_path(convert, holding_settings(params)), order_of(params))
 
 
 def check_constraints(params: Any, constraints: Mapping[str, Bounds]) -> None:

@@ -41,7 +41,7 @@ def bounded_step(scheme: Callable[..., Array], model: Model, key: Array, x: Arra
     free = scheme(model, 0.0, x, jnp.sqrt(duration), normal_pairs(seed, 0, x.shape).real)
     if (period := period_of(model)) is not None:
         return wrapped(free, period)
-    after, variance = reflect(free, *inner_domain(model)), model.diffusion(x) ** 2 * duration
+    after, variance = reflect(free, *inner_domain(model)), model._diffusion_at(x) ** 2 * duration
     for row, (end, absorbs) in enumerate(zip(model.domain, absorbing_ends(model), strict=True), 1):
         if absorbs:
             after = jnp.where(

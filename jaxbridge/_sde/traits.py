@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import hashlib
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from .._runtime import (
     lowers_in_float64,
 )
 from .model import Model, check_reflecting, copied, diffusion_at, drift_at, period_of
+from .structure import retraced
 
 
 def state_shape(model: Model) -> tuple[int, ...]:
@@ -21,7 +23,8 @@ def state_shape(model: Model) -> tuple[int, ...]:
 
 def is_linear(model: Model) -> bool:
     """Whether the process is Gaussian: its drift is affine in the state, its noise additive, and it has no bounds."""
-    return model._structure.linear
+    own = model._structure
+    return own.additive and own.affine and own.period is None and not np.isfinite(own.domain).any()
 
 
 def may_jump(model: Model) -> bool:
@@ -48,11 +51,24 @@ def epoch_of(model: Model) -> int | None:
 
 def with_epoch(model: Any, year: int | None) -> Any:
     """The model with its dated covariates on the clock that starts on 1 January of `year`."""
-    if year is None or not model.time_dependent:
+    if year in (None, epoch_of(model)) or not model.time_dependent:
         return model
     own = model._structure
     drift, diffusion = (dataclasses.replace(function, epoch=year) for function in (own.drift, own.diffusion))
-    return copied(model, drift=drift, diffusion=diffusion)
+    dated = copied(model, drift=drift, diffusion=diffusion)
+    dated._structure = retraced(dated._structure, model.params)
+    return dated
+
+
+def breaks_of(model: Model) -> np.ndarray:
+    """The times at which a coefficient jumps or bends, in order."""
+    return np.frombuffer(model._structure.breaks)
+
+
+def digest_of(model: Model) -> str:
+    """Of the programs of its functions, and of its breaks. The catalogue's closed forms go by the release."""
+    own = model._structure
+    return hashlib.sha256("".join(function.digest for function in own.functions).encode() + own.breaks).hexdigest()
 
 
 def with_leaves(model: Model, params: Any) -> Any:

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from .._boundaries import circle as _circle
 from .._numerics import as_key
-from .._runtime import float_type, is_traced
+from .._runtime import float_type, is_traced, reads_model
 from .._scalar import check_finite_speed
 from .._scalar import measures as _measures
 from .._scalar import spectrum as _spectrum
@@ -28,7 +28,7 @@ def _one_dimensional(method: _F) -> _F:
         check_scalar(model, method.__name__, any_boundaries=True)
         return method(model, *inputs, **options)
 
-    return cast(_F, run)
+    return reads_model(cast(_F, run))
 
 
 class Diffusion(Model):
@@ -43,7 +43,8 @@ class Diffusion(Model):
         drift: The function b of one state and the parameters, written with `jax.numpy`.
         diffusion: Likewise σ, which is positive inside the domain. With a `dimension` d, it gives a (d, m) matrix for m
             Brownian motions, a (d,) diagonal, or one number for all components. Rows may be zero.
-        params: A dict of numbers, arrays or pytrees, or any other pytree.
+        params: A dict of numbers, arrays or pytrees, or any other pytree, such as an Equinox module. The functions get
+            a dict in the order that it has here.
         constraints: An open interval (lower, upper) for some of the names in `params`. Fits stay inside it.
         domain: The open interval that the state lives in. None is an infinite end. With a `dimension`, give one for
             each component, or one for all.
@@ -55,6 +56,8 @@ class Diffusion(Model):
         boundaries: What the process does where it reaches a finite end of the domain, in one dimension without time:
             "reflecting", "absorbing" or "periodic", or a pair for the lower and the upper end. A periodic model's
             domain is one period, and its functions are called only within it.
+        breaks: Times at which a coefficient jumps or bends, as numbers or dates. Steps end there. Those of a
+            `Covariate`, and of a comparison of t with numbers, are found without this.
 
     Raises:
         ValueError: If JAX cannot trace a function, one gives the wrong shape, a parameter breaks its constraint, or the

@@ -32,6 +32,7 @@ def test_a_fit_to_series_that_die_out():
 def test_their_posterior_matches_quadrature():
     priors = {"rate": jb.NormalPrior(0.0, 0.2), "sigma": jb.NormalPrior(1.0, 1.0)}
     posterior = jb.sample_posterior(KEY, BRANCHING, TIMES, PANEL, priors=priors, fixed="immigration")
+    assert not posterior.exact and "polynomial" in posterior.summary()
     rates, sigmas = (own.ravel() for own in np.meshgrid(np.linspace(-0.7, 0.4, 60), np.linspace(0.7, 1.5, 60)))
     weights = special.softmax(panel_height(rates, sigmas) - (rates / 0.2) ** 2 / 2 - (sigmas - 1) ** 2 / 2)
     for name, nodes in (("rate", rates), ("sigma", sigmas)):

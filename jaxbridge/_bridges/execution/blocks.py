@@ -17,7 +17,6 @@ from ..._runtime import (
     is_traced,
     to_host,
     vectorised,
-    widened,
 )
 from ..._scalar import ROUNDING_OF_SPREAD
 from ..._sde import Intervals, Status, flagged
@@ -33,7 +32,6 @@ _LONG_CHAIN, _APART = 256, 1.5
 def _kept(grid: Grid, job: Job, paths: Array, drawn: Array) -> tuple[Array, Array]:
     """`keep` of each path, and for each slot whether its results differ by too little for their precision."""
     keep: Any = grid.keep
-    keep = widened(keep) if grid.late else keep
 
     def apply(first_time: Array, since: Array, paths: Array) -> Array:
         times = first_time.astype(float).sum() + since[:, None, slice(*grid.shown)].astype(float)

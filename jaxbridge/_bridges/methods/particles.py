@@ -19,16 +19,20 @@ from ..._general import (
     Group,
     Guide,
     Mesh,
+    Pace,
     Routes,
     Scales,
     at_ends,
     blind_routes,
+    clock_of,
     elapsed_at,
     guide_along,
     guides_for,
+    has_breaks,
     is_degenerate,
     merged,
     mesh_through,
+    pace_of,
     padded_mesh,
     propose,
     regridded,
@@ -38,7 +42,7 @@ from ..._general import (
     unpacked,
     within_reach,
 )
-from ..._numerics import derive, uniforms
+from ..._numerics import derive, running_sum, uniforms
 from ..._runtime import Array, BlockShape, constant, float_type, hybrid, on_cpu, select_rows, to_host, xp
 from ..._sde import Intervals, Model, Status, flagged
 from ..request import Grid, Options, Request, own_fractions
@@ -70,6 +74,7 @@ class Findings(NamedTuple):
     log_density: Array
     variance: Array  # of that; infinite where it was found for other parameters or ends
     scales: Scales | None = None  # kept by a plan
+    pace: Pace | None = None  # likewise
     guide: Guide | None = None  # on the job's mesh, where the host has worked it out for the slots
 
 
@@ -94,15 +99,18 @@ class Particles(GeneralMethod):
         return [_with_guides(self._job(request, rows[own], found, size)) for own, found, size in parts]
 
     def findings(self, request: Request, job: Job) -> Findings:
-        return job.details._replace(guide=None, scales=to_host(scales_of(request.model, job.intervals)))
+        scales, pace = scales_of(request.model, job.intervals), pace_of(request.model, job.intervals, job.size.level)
+        return job.details._replace(guide=None, scales=to_host(scales), pace=pace)
 
     def prepare(self, request: Request, rows: Array, window: Any, size: Any) -> Job:
-        fits = within_reach(scales_of(request.model, select_rows(request.intervals, rows)), window.scales)
-        found = window._replace(variance=window.variance + np.inf, scales=None)
+        model, intervals = request.model, select_rows(request.intervals, rows)
+        fits = within_reach(scales_of(model, intervals), window.scales)
+        fits = fits if window.pace is None else fits & ~window.pace.is_outrun(model, intervals)
+        found = window._replace(variance=window.variance + np.inf, scales=None, pace=None)
         return self._job(request, rows, found, size).with_flag(~fits, Status.OUTSIDE_PLAN)
 
     def _job(self, request: Request, rows: Array, found: Findings, size: Size) -> Job:
-        is_even = request.grid.even and request.intervals.at is None
+        is_even = request.grid.even and request.intervals.at is None and not has_breaks(request.model)
         mesh, places = _mesh_for(request.options, size, request.grid.fractions, is_even)
         tables = Tables(request.model, mesh, places, elapsed_at(size.level).astype(float_type()))
         status = flagged(found.status, _level(request.options, size, request.steps) < size.level, Status.COARSE_STEP)
@@ -124,6 +132,9 @@ class Particles(GeneralMethod):
         def for_slot(
             number: Array, interval: Intervals, found: Findings, turn: Array, fractions: Array
         ) -> tuple[Array, ...]:
+            if has_breaks(model):  # the points shown move on the even mesh, so that they keep their times
+                clock = clock_of(model, interval.start_time, interval.duration, shared[0].level, len(shared[0].steps))
+                fractions = jnp.diff(clock.place_of(grid.elapsed if fractions is None else running_sum(fractions)))
             mesh, places = shared if fractions is None else _mesh_for(job.options, job.size, fractions, False)
             mesh = dataclasses.replace(mesh, differentiable=job.slots_in_use is None)
             guide = found.guide or guide_along(model, interval, mesh, regridded(found.routes, elapsed, mesh.elapsed))
@@ -173,7 +184,7 @@ def _with_guides(job: Job) -> Job:
     """Unless they would take much memory, the survey's own program gives the guides, which spares compiling another."""
     model, mesh, _, elapsed = job.tables
     numbers = job.details.routes.centre.size * len(mesh.steps) / len(elapsed) * max(sizes(model))
-    if numbers > _HOST_GUIDES or job.intervals.at is not None:
+    if numbers > _HOST_GUIDES or job.intervals.at is not None or has_breaks(model):
         return job
     routes, count = regridded(job.details.routes, elapsed, mesh.elapsed), len(mesh.steps)
     guide = guides_for(model, padded_mesh(mesh), job.intervals, routes, np.arange(len(job.rows)))

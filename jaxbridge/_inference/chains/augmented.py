@@ -14,6 +14,7 @@ from ..._runtime import (
     in_threads,
     on_cpu,
     progress_bar,
+    select_rows,
     to_host,
     warn,
 )
@@ -76,18 +77,19 @@ def _run_chains(seed: Array, target: Target, states: Any, burn_in: int, draws: i
     chains = len(states.noise)
     seeds, width = (np.stack([derive(derive(seed, 3), chain) for chain in range(chains)]), 1 if on_cpu() else chains)
     target = jax.device_put(target)
+    groups = [slice(first, first + width) for first in range(0, chains, width)]
+    states, records = [select_rows(states, own) for own in groups], []
+
+    def advance(own: slice, state: Any, sweeps: np.ndarray) -> tuple[Any, Any]:
+        state, kept = run_sweeps(seeds[own], target, state, sweeps, np.int32(burn_in))
+        return state, to_host(kept)
+
+    # The threads end with each round of sweeps, so that Ctrl-C is heard.
     with progress_bar(progress, "Gibbs", chains * (burn_in + draws), " sweeps") as bar:
-
-        def run(own: slice) -> Any:
-            state, records = jax.tree.map(lambda leaf: leaf[own], states), []
-            for first in range(0, burn_in + draws, _SWEEPS_A_CALL):
-                sweeps = np.arange(first, first + _SWEEPS_A_CALL, dtype=np.int32)
-                state, kept = run_sweeps(seeds[own], target, state, sweeps, np.int32(burn_in))
-                records.append(to_host(kept))
-                bar.update(width * min(_SWEEPS_A_CALL, burn_in + draws - first))
-            return jax.tree.map(
-                lambda *parts: np.concatenate(parts)[burn_in : burn_in + draws].swapaxes(0, 1), *records
-            )
-
-        parts = in_threads([functools.partial(run, slice(first, first + width)) for first in range(0, chains, width)])
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *parts)
+        for first in range(0, burn_in + draws, _SWEEPS_A_CALL):
+            sweeps = np.arange(first, first + _SWEEPS_A_CALL, dtype=np.int32)
+            calls = [functools.partial(advance, *own, sweeps) for own in zip(groups, states, strict=True)]
+            states, kept = zip(*in_threads(calls), strict=True)
+            records.append(jax.tree.map(lambda *parts: np.concatenate(parts, 1), *kept))
+            bar.update(chains * min(_SWEEPS_A_CALL, burn_in + draws - first))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[burn_in : burn_in + draws].swapaxes(0, 1), *records)

@@ -64,12 +64,13 @@ def _marginal_run(seed: Array, setting: Setting, terms: Callable[..., np.ndarray
     return Run(vectors, (rates[0], rates[1]))
 
 
-def _emulated(setting: Setting, height: Callable[[np.ndarray], float]) -> Callable[..., np.ndarray]:
-    """`terms` for a log-likelihood that is not random."""
+def _emulated_run(seed: Array, setting: Setting, height: Callable[[np.ndarray], float]) -> Run:
+    """For a log-likelihood that is not random."""
     scale = Unbounded(setting.space, setting.centre, np.linalg.norm(setting.root, axis=1))
     inverse = np.linalg.pinv(setting.root / scale.slopes(scale.start)[:, None])
     emulator = Emulator(height, lambda vector: inverse @ (scale.point(vector) - scale.start))
-    return lambda vector, _: np.array([emulator(vector)])
+    run = _marginal_run(seed, setting, lambda vector, _: np.array([emulator(vector)]), 1, False)
+    return run._replace(emulated=emulator.has_answered)
 
 
 def _probes(run: Run) -> np.ndarray:
@@ -98,9 +99,9 @@ def at_posterior_peak(
 def by_filtered_chains(seed: Array, setting: Setting, hidden: Hidden, rows: Rows, choice: Choice) -> Run:
     """For hidden states, whose likelihood is one term."""
     chosen, space = choice.filter, setting.space
-    terms = exact = posterior_terms(derive(seed, 3), hidden, space, rows, choice)
+    terms = posterior_terms(derive(seed, 3), hidden, space, rows, choice)
     if chosen.name == "lattice":
-        terms = _emulated(setting, lambda vector: float(exact(vector, np.zeros(1, int))[0]))
+        return _emulated_run(seed, setting, lambda vector: float(terms(vector, np.zeros(1, int))[0]))
     run = _marginal_run(seed, setting, terms, 1, chosen.is_random)
     if chosen.is_random:
         few = dataclasses.replace(chosen, islands=2)  # type: ignore[type-var]
@@ -128,5 +129,4 @@ def by_marginal_chains(seed: Array, setting: Setting) -> Run:
 
 def by_solved_chains(seed: Array, setting: Setting) -> Run:
     """For exact values of a model that absorbs or wraps around."""
-    terms = _emulated(setting, lambda vector: solved(setting.at(vector), setting.intervals)[0])
-    return _marginal_run(seed, setting, terms, 1, False)
+    return _emulated_run(seed, setting, lambda vector: solved(setting.at(vector), setting.intervals)[0])

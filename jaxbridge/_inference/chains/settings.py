@@ -32,6 +32,7 @@ class Run(NamedTuple):
     rates: tuple[float, float]
     conjugate: tuple[str, ...] = ()
     handed_over: int = 0
+    emulated: bool = False  # whether a polynomial stood in for the likelihood
 
 
 def dispersed(random: np.random.Generator, space: ParameterSpace, centre: np.ndarray, root: np.ndarray) -> np.ndarray:

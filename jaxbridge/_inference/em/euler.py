@@ -90,10 +90,10 @@ def with_size(pools: PooledTransitions, size: int) -> PooledTransitions:
 
 def _coefficients(model: Model, pools: PooledTransitions, rough: Array) -> tuple[Array, Array]:
     """The drift, and the log deviation averaged along the step: by a boundary, that at the start is far too small."""
-    drift = model.drift(pools.state)
+    drift = model._drift_at(pools.state)
     later = pools.state + drift * pools.drift_time
     inside = ~rough & (later > model.domain[0]) & (later < model.domain[1])
-    sigma = model.diffusion(jnp.stack([pools.state, jnp.where(inside, later, pools.state)]))
+    sigma = model._diffusion_at(jnp.stack([pools.state, jnp.where(inside, later, pools.state)]))
     return drift, jnp.log(sigma[0]) + jnp.log((1 + (sigma[1] / sigma[0]) ** 2) / 2) / 2
 
 

@@ -98,6 +98,9 @@ class Expectation:
     _held: HeldPaths | None = None
     _proposals: tuple[list[Any], ...] = ()  # the batches of each allotment
 
+    def _retrace(self) -> None:
+        self.model._retrace()
+
     def __repr__(self) -> str:
         sizes = f"intervals={len(self._intervals.duration)}, num_samples={self.num_samples}"
         return "\n".join([f"Expectation({self.model!r}, {sizes})", *method_notes(self.method, self.num_handed_over)])

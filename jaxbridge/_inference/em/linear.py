@@ -70,11 +70,11 @@ def path_statistics(model: Model, intervals: Intervals, states: Array, weights: 
 @compiled_for(effort="least")
 def _couplings(model: Model, states: Array) -> Array:
     flat, rebuild = _as_function(model)
-    hessian = jax.hessian(lambda flat: rebuild(flat).drift(states))(flat)
-    slopes = jax.jacfwd(lambda flat: rebuild(flat).drift(states))(flat)
-    in_diffusion = (jax.jacfwd(lambda flat: rebuild(flat).diffusion(states))(flat) != 0).any(0)
+    hessian = jax.hessian(lambda flat: rebuild(flat)._drift_at(states))(flat)
+    slopes = jax.jacfwd(lambda flat: rebuild(flat)._drift_at(states))(flat)
+    in_diffusion = (jax.jacfwd(lambda flat: rebuild(flat)._diffusion_at(states))(flat) != 0).any(0)
     # A kink, as of abs(alpha) or a threshold, has no second derivative but changes the first.
-    turned = jax.vmap(lambda sign: jax.jacfwd(lambda flat: rebuild(flat).drift(states))(flat * sign))(
+    turned = jax.vmap(lambda sign: jax.jacfwd(lambda flat: rebuild(flat)._drift_at(states))(flat * sign))(
         1 - 2 * jnp.eye(len(flat))
     )
     kinked = (jnp.diagonal(turned, axis1=0, axis2=2) != slopes).any(0)

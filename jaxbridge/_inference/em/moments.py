@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._general import drift_of, noise_matrix, state_at
+from ..._general import drift_of, just_inside, noise_matrix, state_at, steps_through
 from ..._numerics import applied, inverse_root, product
 from ..._runtime import Array, compiled_for, float_type, in_float64, in_scalars, padded_indices, select_rows
 from ..._sde import Intervals, Model, works_in_float64
@@ -29,12 +29,13 @@ class Moves(NamedTuple):
 
 
 def _moments(model: Model, interval: Intervals) -> tuple[Array, Array]:
-    step, size = interval.duration / _PIECES, len(interval.start)
+    piece, size = steps_through(model, interval.start_time, interval.duration, _PIECES, _PIECES), len(interval.start)
 
     def advance(moments: tuple[Any, Any], k: Array) -> tuple[tuple[Any, Any], None]:
         shift, covariance = jnp.array(moments[0]), jnp.array(moments[1])
-        t, here = interval.start_time + k * step, state_at(model, interval.start, shift)
-        t, x = t + step / 2, state_at(model, interval.start, shift + drift_of(model, t, here) * step / 2)
+        (t, step), here = piece(k), state_at(model, interval.start, shift)
+        push = drift_of(model, just_inside(model, t, step)[0], here) * step / 2
+        t, x = t + step / 2, state_at(model, interval.start, shift + push)
         drift, along = jax.linearize(lambda x: drift_of(model, t, x), x)
         slope = jax.vmap(along, 1, 1)(np.eye(size, dtype=x.dtype)) * step / 2
         half = np.eye(size, dtype=x.dtype) + slope + product(slope, slope) / 2
@@ -47,7 +48,7 @@ def _moments(model: Model, interval: Intervals) -> tuple[Array, Array]:
 
     first = apart(jnp.zeros(size)), apart(jnp.zeros((size, size)))
     shift, covariance = lax.scan(
-        in_scalars(advance) if size <= 3 else advance, first, jnp.arange(_PIECES, dtype=step.dtype)
+        in_scalars(advance) if size <= 3 else advance, first, jnp.arange(_PIECES, dtype=interval.duration.dtype)
     )[0]
     return jnp.array(shift), jnp.array(covariance)
 

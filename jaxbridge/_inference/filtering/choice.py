@@ -8,13 +8,14 @@ import numpy as np
 from ..._general import pieces_for
 from ..._observations import Hidden
 from ..._runtime import Array, check_choice, float_type, is_traced, select_rows, warn
-from ..._sde import Intervals, check_serves_boundaries, is_general, is_linear, reflects
+from ..._sde import check_serves_boundaries, is_general, is_linear, reflects
 from .clouds import Trusts, rough_cloud, route_of
 from .exact import Kalman
 from .guided import along
-from .interface import Filter
+from .interface import Filter, intervals_between
 from .kalman import is_exact
-from .lattice_plans import planned_chain, planned_lattice
+from .lattice import Lattice
+from .lattice_plans import planned_chain, planned_lattice, window_for_modes
 from .particles import island_score
 from .piloting import COLLAPSED, PILOT_LANES, Pilot, Pilots
 from .timeline import Rows, layout_of, nodes_of
@@ -50,11 +51,7 @@ def pieces_of(hidden: Hidden, rows: Rows) -> tuple[int, tuple[str, ...]]:
         return 1, ()
     if is_traced(hidden, rows):
         return _BLIND_PIECES, ()
-    later = select_rows(rows, ~rows.opens)
-    states = np.tile(np.nan_to_num(hidden.first_moments()[0]), (len(later), 1))
-    pieces, _, status = pieces_for(
-        hidden.model, Intervals(states, states, 0 * states, later.duration, later.time - later.duration)
-    )
+    pieces, _, status = pieces_for(hidden.model, select_rows(intervals_between(hidden, rows), ~rows.opens))
     doubt = "The coefficients change too fast in time to be followed between the observations. Add rows of NaN there."
     return pieces, (doubt,) * bool(status.any())
 
@@ -71,22 +68,32 @@ def choose(
     """It builds on a choice that is `known` nearby. Unless it is to `settle`, the step stays unchecked."""
     pieces, doubts = pieces_of(hidden, rows)
     if is_exact(hidden) and method in ("auto", "kalman"):
-        return Choice(Kalman(layout_of(rows.opens, 1), pieces, pieces > 1 and is_traced(hidden, rows)), None, doubts)
-    moments, cells = [], getattr(known and known.filter, "cells", 0)
+        return Choice(
+            Kalman(layout_of(hidden.model, rows, 1), pieces, pieces > 1 and is_traced(hidden, rows)), None, doubts
+        )
+    moments, modes, cells = [], None, getattr(known and known.filter, "cells", 0)
     if not is_general(hidden.model) and not hidden.exact_places and method != "particles":
         cloud, is_normal = rough_cloud(hidden, rows, pieces)
         moments = [own[cloud.layout.arrivals, 0].reshape(len(rows)) for own in (cloud.centre, cloud.covariance)]
         if not reflects(hidden.model):
             return Choice(planned_chain(hidden, rows, moments[0], moments[1], cells, steady and not settle))
-        if is_normal and (lattice := planned_lattice(hidden, rows, moments[0], moments[1], cells)):
+        modes = window_for_modes(hidden, rows, moments[0], moments[1])
+        if (is_normal or modes) and (
+            lattice := planned_lattice(hidden, rows, moments[0], moments[1], cells, modes=modes)
+        ):
             return Choice(lattice)
     pilots = Pilots(hidden, rows, pieces)
     pilot, step_error = None if method == "lattice" else pilots.best(known and known.pilot), 0.0
     is_hard = moments and (pilot is None or not pilots.is_good(pilot))
-    if is_hard and (lattice := planned_lattice(hidden, rows, moments[0], moments[1], cells, last_resort=True)):
+    if is_hard and (lattice := planned_lattice(hidden, rows, moments[0], moments[1], cells, True, modes)):
         return Choice(lattice)
     if pilot is None:
         raise ValueError('No lattice resolves these steps and observations. Use method="auto".')
+    if modes is not None:
+        doubts += (
+            "A row of data points to several states, and no lattice resolves them. The particles may miss one, and the "
+            "error would not show it. Give the model a domain or an initial= that leaves only one.",
+        )
     if settle and np.isfinite(pilot.merit):
         pilot, step_error = pilots.settled(pilot)
     if step_error > _LARGE_STEP_ERROR * rows.thousands:
@@ -101,19 +108,18 @@ def choose(
     )
 
 
-def unsound(choice: Choice, rows: Rows) -> str:
+def unsound(choice: Choice, hidden: Hidden, rows: Rows) -> str:
     """Why a filter that was made for these very parameters fails."""
-    if choice.filter.name == "lattice":
-        return (
+    if isinstance(choice.filter, Lattice):
+        row = choice.filter.impossible_row(hidden, rows)
+        return ("" if row is None else f"{rows.name_of(row)} is impossible after the rows before it. ") + (
             "No lattice resolves the likelihood, so the result is not to be trusted. The model can hardly give these "
             "data at these parameters, or the noise or the steps are tiny against the range of the state. Check "
             "initial= and the parameters; leave out observation= if the noise is negligible."
         )
     if choice.pilot is None or not np.isfinite(choice.pilot.heights).all():
         return "The likelihood is not finite. Check the parameters, the noise levels, and the model's domain."
-    worst = int(choice.pilot.cloud.layout.row[np.argmin(choice.pilot.sizes)])
-    first, series = np.flatnonzero(rows.opens[: worst + 1])[-1], np.sum(rows.opens[: worst + 1]) - 1
-    place = f"values{f'[{series}]' * bool(rows.opens.sum() > 1)}[{worst - first}]"
+    place = rows.name_of(choice.pilot.cloud.layout.row[np.argmin(choice.pilot.sizes)])
     cause = f"collapse, worst near {place}" if choice.pilot.sizes.min() < 2 * COLLAPSED else "disagree from run to run"
     return (
         f"The particles {cause}, so the result is not to be trusted. The model can hardly give these data at these "
@@ -124,7 +130,10 @@ def unsound(choice: Choice, rows: Rows) -> str:
 def sound_filter(seed: Array, hidden: Hidden, rows: Rows, method: str) -> Filter:
     """The one for these very parameters. It warns of any doubt."""
     choice = choose(hidden, rows, method)
-    for doubt in (*choice.doubts, *(() if choice.filter.height(seed, hidden, rows).sound else [unsound(choice, rows)])):
+    for doubt in (
+        *choice.doubts,
+        *(() if choice.filter.height(seed, hidden, rows).sound else [unsound(choice, hidden, rows)]),
+    ):
         warn(doubt)
     return choice.filter
 

@@ -90,12 +90,12 @@ def first_cloud(hidden: Hidden, rows: Rows, layout: Layout) -> Cloud:
 
 def rough_cloud(hidden: Hidden, rows: Rows, pieces: int) -> tuple[Cloud, bool]:
     """On steps that suit it; and whether Kalman's filter gave it, or else only the first state is known."""
-    first = first_cloud(hidden, rows, layout_of(rows.opens, 1))
-    layout = layout_of(rows.opens, steps_for(hidden, rows, *first), spare=_SPARE_ROOM)
+    first = first_cloud(hidden, rows, layout_of(hidden.model, rows, 1))
+    layout = layout_of(hidden.model, rows, steps_for(hidden, rows, *first), spare=_SPARE_ROOM)
     for factor in (1, 4):
-        trial = layout_of(rows.opens, layout.counts * factor, len(layout.row))
+        trial = layout_of(hidden.model, rows, layout.counts * factor, len(layout.row))
         if is_finite(cloud := normal_cloud(hidden, rows, trial, pieces)):
-            layout = layout_of(rows.opens, steps_for(hidden, rows, *cloud), len(layout.row), _SPARE_ROOM)
+            layout = layout_of(hidden.model, rows, steps_for(hidden, rows, *cloud), len(layout.row), _SPARE_ROOM)
             again = normal_cloud(hidden, rows, layout, pieces)
             return again if is_finite(again) else cloud, True
     return first.on(layout), False

@@ -3,17 +3,15 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtr
 
 from ..._general import varies_fast
 from ..._observations import Hidden
 from ..._runtime import Array, compiled_for, constant, is_traced, record, static
-from ..._sde import Intervals
 from .clouds import Trusts, normal_cloud
 from .guided import along
-from .interface import Filter, Height
+from .interface import Filter, Height, intervals_between
 from .kalman import kalman_filter
 from .piloting import PILOT_LANES, Pilot
 from .stand_in import filtered
@@ -38,9 +36,9 @@ class Kalman(Filter):
         value = terms.sum() if is_traced(terms) else np.sum(np.asarray(terms), dtype=float)
         sound = abs(constant(value)) < np.inf
         if self.is_blind:
-            states = jnp.tile(jnp.nan_to_num(hidden.first_state().mean), (len(rows), 1))
-            intervals = Intervals(states, states, 0 * states, rows.duration, rows.time - rows.duration)
-            sound &= ~jnp.any(varies_fast(hidden.model, intervals, self.pieces) & ~rows.opens)
+            sound &= ~(
+                varies_fast(hidden.model, intervals_between(constant(hidden), rows), self.pieces) & ~rows.opens
+            ).any()
         return Height(value, 0 * abs(constant(value)), sound)
 
     def score(self, seed: Array, hidden: Hidden, rows: Rows) -> tuple[float, Any]:
@@ -49,7 +47,7 @@ class Kalman(Filter):
 
     def paths(self, seed: Array, hidden: Hidden, rows: Rows, samples: int, steps: int) -> np.ndarray:
         """The particles' guide is exact here, so they keep equal weights and are independent."""
-        cloud = normal_cloud(hidden, rows, layout_of(rows.opens, max(steps, 1)), self.pieces)
+        cloud = normal_cloud(hidden, rows, layout_of(hidden.model, rows, max(steps, 1)), self.pieces)
         pilot = Pilot(cloud, Trusts(), cloud, np.zeros(1), 0, 0, np.array(PILOT_LANES), 0)
         return along(hidden, rows, pilot, self.pieces).paths(seed, hidden, rows, samples, steps)
 

@@ -8,10 +8,11 @@ import numpy as np
 from jax.scipy import stats
 
 from ..._boundaries import Atlas, circle, line_of, make_atlas
+from ..._numerics import hermite
 from ..._observations import Hidden
 from ..._runtime import Array
-from ..._scalar import Window, generator
-from ..._sde import absorbing_ends, inner_domain, period_of
+from ..._scalar import Window, generator, sigma_at
+from ..._sde import Model, absorbing_ends, inner_domain, period_of
 
 
 class Grid(NamedTuple):
@@ -19,23 +20,26 @@ class Grid(NamedTuple):
     borders: Array  # (cells, 3): the lowest, the middle and the highest state of each
     first: Array  # the law of the first state
     outer: Array  # whether a cell is by an edge beyond which paths could go
+    inner: Array  # (cells, points): states evenly between each two nodes, if rows are too sharp for the nodes alone
 
     @property
     def states(self) -> Array:
         return self.borders[:, 1]
 
 
-def grids_for(hidden: Hidden, window: Window, horizon: Array, cells: int, strides: tuple[int, ...]) -> list[Grid]:
+def grids_for(
+    hidden: Hidden, window: Window, horizon: Array, cells: int, points: int, strides: tuple[int, ...]
+) -> list[Grid]:
     """One with `cells / stride` cells for each of the `strides`."""
     atlas = make_atlas(hidden.model, window)
-    return [_grid(hidden, atlas, horizon, cells // stride) for stride in strides]
+    return [_grid(hidden, atlas, horizon, cells // stride, points) for stride in strides]
 
 
 def _outer(size: int, is_open: Array) -> Array:
     return ((np.arange(size) < size // 64) & is_open[0]) | ((np.arange(size) >= size * 63 // 64) & is_open[1])
 
 
-def _grid(hidden: Hidden, atlas: Atlas, horizon: Array, cells: int) -> Grid:
+def _grid(hidden: Hidden, atlas: Atlas, horizon: Array, cells: int, points: int) -> Grid:
     model, periodic = hidden.model, period_of(hidden.model) is not None
     lattice = generator.make_lattice(line_of(model, atlas, cells), horizon)
     places = lattice.positions[:, None] + lattice.width / 2 * np.array([-1, 0, 1])
@@ -52,7 +56,23 @@ def _grid(hidden: Hidden, atlas: Atlas, horizon: Array, cells: int) -> Grid:
         first = jax.nn.softmax(circle.log_stationary_at(atlas, lattice.positions) if periodic else lattice.log_mass)
     else:
         first = _normal_law(hidden, borders[:, 1])
-    return Grid(lattice.probabilities, borders, first, _outer(len(places), ~atlas.walls & (not periodic)))
+    inner = _states_between(hidden.model, borders[:, 1], lattice.width, points) if points else None
+    return Grid(lattice.probabilities, borders, first, _outer(len(places), ~atlas.walls & (not periodic)), inner)
+
+
+def shares_ahead(points: int) -> np.ndarray:
+    """How far each of the `inner` states is on its way to the next node."""
+    return (np.arange(points, dtype=np.float32) + 0.5) / points
+
+
+def _states_between(model: Model, nodes: Array, width: Array, points: int) -> Array:
+    """They are even in Lamperti space, where the slope of the state is the diffusion coefficient."""
+    places, rises = jnp.arange(len(nodes), dtype=nodes.dtype), jnp.diff(nodes)
+    slopes = jnp.minimum(
+        jnp.nan_to_num(sigma_at(model, nodes)) * width,
+        3 * jnp.minimum(*(jnp.pad(rises, own, "edge") for own in ((1, 0), (0, 1)))),
+    )
+    return hermite((places[:-1, None] + shares_ahead(points)).ravel(), places, nodes, slopes).reshape(-1, points)
 
 
 def _normal_law(hidden: Hidden, states: Array) -> Array:
@@ -82,4 +102,7 @@ def _normal_law(hidden: Hidden, states: Array) -> Array:
         if np.isfinite(end) and not absorbs:
             image = shares(states, 2 * end - mean)
             law = (law + image).at[place].set(jnp.maximum(law[place] + image[place] - 1, 0))
+        elif absorbs:  # The least deviation must not bring a certainly absorbed state back to life.
+            is_absorbed = (variance == 0) & (mean >= end if place else mean <= end)
+            law = jnp.where(is_absorbed, jnp.zeros_like(law).at[place].set(1), law)
     return law

@@ -119,9 +119,10 @@ class Guided(Filter):
 
     def paths(self, seed: Array, hidden: Hidden, rows: Rows, samples: int, steps: int) -> np.ndarray:
         counts = -(-self.layout.counts // max(steps, 1)) * max(steps, 1)
-        own = self._on(hidden, rows, layout_of(rows.opens, counts, tight=True))
+        own = self._on(hidden, rows, layout_of(hidden.model, rows, counts, tight=True))
         layout, nodes = own.layout, nodes_of(rows, own.layout)
-        shown = np.flatnonzero((layout.left * max(steps, 1) % layout.substeps == 0)[: int(layout.count)])
+        places = layout.ahead[: int(layout.count)] * max(steps, 1)
+        shown = np.flatnonzero(np.abs(places - np.round(places)) <= 4 * np.spacing(places))
         shown = shown if steps else shown[-1:]
 
         def drawn(number: int, taken: int) -> tuple[np.ndarray, float]:
@@ -147,7 +148,7 @@ class Guided(Filter):
         return (np.concatenate(offsets, 1)[:, :samples] + own.route.centre[shown, None].astype(float)).swapaxes(0, 1)
 
     def tails(self, seed: Array, hidden: Hidden, rows: Rows) -> np.ndarray:
-        own = self._on(hidden, rows, layout_of(rows.opens, self.layout.counts, tight=True), reach=0)
+        own = self._on(hidden, rows, layout_of(hidden.model, rows, self.layout.counts, tight=True), reach=0)
         arrivals = own.layout.arrivals
         results = own.courses(derive(seed, np.arange(2)), hidden, nodes_of(rows, own.layout), "forecasts")
         offsets = np.concatenate([course.kept.offsets[arrivals] for course, _ in results], 1)

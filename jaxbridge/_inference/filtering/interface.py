@@ -8,7 +8,8 @@ from scipy.special import ndtri
 
 from ..._numerics import derive
 from ..._observations import Hidden
-from ..._runtime import Array, capacity, compiled_for, float_type, in_batches
+from ..._runtime import Array, array_module, capacity, compiled_for, float_type, in_batches, is_traced
+from ..._sde import Intervals
 from .timeline import Rows
 
 _STATES_AT_ONCE = 2**15
@@ -18,6 +19,14 @@ class Height(NamedTuple):
     log_likelihood: Array
     variance: Array  # of its error
     sound: Array  # whether the filter serves these parameters and data
+
+
+def intervals_between(hidden: Hidden, rows: Rows) -> Intervals:
+    """One that ends at each row, all at the first state. Where a series opens it means nothing."""
+    mean = hidden.first_state().mean if is_traced(hidden) else hidden.first_moments()[0]
+    numbers = array_module(mean)
+    states = numbers.tile(numbers.nan_to_num(mean), (len(rows), 1))
+    return Intervals(states, states, 0 * states, rows.duration, rows.time - rows.duration)
 
 
 class Filter:

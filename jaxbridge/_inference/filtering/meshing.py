@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._general import Local, bounds, is_degenerate, level_for_time, local_at
+from ..._general import Local, bounds, has_breaks, is_degenerate, just_inside, level_for_time, local_at
 from ..._observations import Hidden
 from ..._sde import Model, is_linear
 from .timeline import Layout, Rows
@@ -28,7 +28,7 @@ def steps_for(hidden: Hidden, rows: Rows, layout: Layout, centre: np.ndarray, co
     counts = np.max([by_rate, least, np.where(by_time > 8, by_time, 0)], 0)
     if layout.count > len(rows):
         with np.errstate(all="ignore"):
-            defects = _defects(model, time, step, centre, local, covariance, layout.substeps[: len(step)])
+            defects = _defects(model, time, step, centre, local, covariance, rows.duration[layout.row[: len(step)]])
         by_defect = layout.counts * np.sqrt(np.add.reduceat(defects, starts) / _DEFECT)
         counts = np.clip(np.nan_to_num(by_defect), counts, _MOST_GROWTH * counts)
     return np.minimum(np.ceil(counts - 1e-6), np.clip(MOST_NODES // len(rows), 2, MOST_STEPS)).astype(int)
@@ -38,7 +38,10 @@ def likely_error(hidden: Hidden, rows: Rows, layout: Layout, centre: np.ndarray,
     """What the drift's steps may cost the log-likelihood. The defects partly cancel."""
     with np.errstate(all="ignore"):
         defects = _defects(
-            hidden.model, *_along(hidden.model, rows, layout, centre), covariance, layout.substeps[: len(centre)]
+            hidden.model,
+            *_along(hidden.model, rows, layout, centre),
+            covariance,
+            rows.duration[layout.row[: len(centre)]],
         )
     return float(np.nansum(defects)) / 3
 
@@ -48,8 +51,13 @@ def _along(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Local]:
     """Each node's time, step, state and coefficients."""
     row, centre = layout.row[: len(centre)], np.clip(np.nan_to_num(centre), *bounds(model))
-    step = rows.duration[row] / layout.substeps[: len(row)]
-    time = rows.time[row] - layout.left[: len(row)] * step
+    step, time = (
+        rows.duration[row] * layout.share[: len(row)],
+        rows.time[row] - rows.duration[row] * layout.ahead[: len(row)],
+    )
+    if has_breaks(model):  # a step from the node might pass one, so the step to it stands in
+        time, last = just_inside(model, time - step * ~rows.opens[row], step)
+        step = last - time
     return time, step, centre, Local(*(np.nan_to_num(own, posinf=0, neginf=0) for own in local_at(model, time, centre)))
 
 
@@ -60,7 +68,7 @@ def _defects(
     centre: np.ndarray,
     local: Local,
     covariance: np.ndarray,
-    substeps: np.ndarray,
+    duration: np.ndarray,
 ) -> np.ndarray:
     """How far Heun's step without noise is from two half steps, in the deviations that a whole interval has.
 
@@ -73,7 +81,7 @@ def _defects(
     def heun(t: np.ndarray, x: np.ndarray, slope: np.ndarray, step: np.ndarray) -> np.ndarray:
         return (slope + drift(t + step, x + slope * step[:, None])) * step[:, None] / 2
 
-    half, span = heun(time, centre, local.drift, step / 2), (step * substeps)[:, None, None]
+    half, span = heun(time, centre, local.drift, step / 2), duration[:, None, None]
     rest = heun(time + step / 2, centre + half, drift(time + step / 2, centre + half), step / 2)
     defect = heun(time, centre, local.drift, step) - half - rest
     passed = local.slope @ local.noise * np.minimum(span, 1 / local.rate[:, None, None])

@@ -118,7 +118,7 @@ class Pilots:
         return self.improved(self.run(cloud))
 
     def finer(self, layout: Layout, counts: Any) -> Layout:
-        return layout_of(self.rows.opens, np.maximum(counts, layout.counts), len(layout.row), 2)
+        return layout_of(self.hidden.model, self.rows, np.maximum(counts, layout.counts), len(layout.row), 2)
 
     def best(self, known: Pilot | None = None) -> Pilot:
         """From the pilot of parameters nearby, if one is `known`."""
@@ -126,7 +126,9 @@ class Pilots:
         if known is not None:
             counts, layout = steps_for(self.hidden, self.rows, *known.found), known.cloud.layout
             # The step keeps its halvings, and follows the rates down as well as up.
-            layout = layout_of(self.rows.opens, np.minimum(counts * known.halvings, MOST_STEPS), len(layout.row), 2)
+            layout = layout_of(
+                self.hidden.model, self.rows, np.minimum(counts * known.halvings, MOST_STEPS), len(layout.row), 2
+            )
             pilots.append(
                 self.improved(self.run(known.found.on(layout), known.trusts))._replace(halvings=known.halvings)
             )
@@ -134,7 +136,9 @@ class Pilots:
                 return pilots[0]
         cloud, is_normal = rough_cloud(self.hidden, self.rows, self.pieces)
         cloud = (
-            cloud if known is None else cloud.on(layout_of(self.rows.opens, cloud.layout.counts, len(layout.row), 2))
+            cloud
+            if known is None
+            else cloud.on(layout_of(self.hidden.model, self.rows, cloud.layout.counts, len(layout.row), 2))
         )
         if is_normal:
             pilots.append(self.from_cloud(cloud))

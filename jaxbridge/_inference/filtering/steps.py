@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..._general import ahead, bounds, drift_of, flow_of, is_bounded, is_small, noise_matrix, state_at
+from ..._general import ahead, bounds, drift_of, flow_of, is_bounded, is_small, just_inside, noise_matrix, state_at
 from ..._numerics import lower_root
 from ..._observations import Hidden
 from ..._runtime import Array
@@ -18,12 +18,13 @@ def normal_step(model: Model, t: Array, x: Array, step: Array) -> tuple[Array, A
 
     The loadings hold what the drift passes on within the step, so a component without noise of its own has some.
     """
-    drift = drift_of(model, t, x)
+    first, last = just_inside(model, t, step)
+    drift = drift_of(model, first, x)
     noise = noise_matrix(model, t + step / 2, ahead(model, x, drift * (step / 2))) * jnp.sqrt(step)
     reach = noise.shape[1] ** 0.5
 
     def later(kick: Array) -> Array:
-        return drift_of(model, t + step, ahead(model, x, drift * step + reach * kick))
+        return drift_of(model, last, ahead(model, x, drift * step + reach * kick))
 
     def for_columns(kicks: Array) -> Array:
         return jnp.stack([later(kick) for kick in kicks.T], 1) if is_small(model) else jax.vmap(later, 1, 1)(kicks)
@@ -46,7 +47,7 @@ class Linearised(NamedTuple):
 
 
 def factors_at(hidden: Hidden, node: Nodes) -> tuple[Array, Array] | None:
-    return hidden.law.factors(hidden.size, node.left == node.substeps - 1, node.left == 0, node.step * node.substeps)
+    return hidden.law.factors(hidden.size, node.left == node.substeps - 1, node.left == 0, node.duration)
 
 
 def linearised(
@@ -71,9 +72,9 @@ def _of_model(model: Model, node: Nodes, centre: Array, root: Array, pieces: int
         return Linearised(shift, growth, root_of(covariance), jnp.zeros((len(centre), 1)))
 
     def change(offset: Array) -> tuple[Array, Array]:
-        x = state_at(model, centre, offset)
-        drift = drift_of(model, node.time, x)
-        later = drift_of(model, node.time + node.step, ahead(model, x, drift * node.step))
+        x, (first, last) = state_at(model, centre, offset), just_inside(model, node.time, node.step)
+        drift = drift_of(model, first, x)
+        later = drift_of(model, last, ahead(model, x, drift * node.step))
         return ((drift + later) * (node.step / 2),) * 2
 
     size = len(centre)

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..._general import FEWEST_CELLS, breaks_within, has_breaks, rounding_at
 from ..._observations import Series
-from ..._runtime import Array, array_module, capacity, float_type, on_cpu, record
+from ..._runtime import Array, array_module, capacity, float_type, on_cpu, record, select_rows
+from ..._sde import Model, breaks_of, is_linear
 
 BLOCK = 64  # nodes
 _LEAST_ROOM = 1024
@@ -27,6 +29,11 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.time)
+
+    def name_of(self, row: Any) -> str:
+        """Such as values[2][7]."""
+        starts = np.flatnonzero(self.opens[: row + 1])
+        return f"values{f'[{len(starts) - 1}]' * bool(self.opens.sum() > 1)}[{row - starts[-1]}]"
 
     @property
     def thousands(self) -> float:
@@ -49,11 +56,14 @@ def rows_of(series: list[Series]) -> Rows:
 
 @record
 class Layout:
-    """Each interval in even steps. Nodes beyond `count` only fill the room that compiled programs share."""
+    """Each interval in even steps, cut again at any breaks. Nodes beyond `count` only fill a program's room."""
 
     row: Array  # that the step to this node heads for
     left: Array  # the steps that remain until that row
     substeps: Array  # the steps of its interval
+    even: Array  # those before any were cut
+    share: Array  # of the interval, that the step takes
+    ahead: Array  # likewise, that remains after it
     count: Array
 
     @property
@@ -63,12 +73,13 @@ class Layout:
 
     @property
     def counts(self) -> np.ndarray:
-        return self.substeps[self.arrivals]
+        """The even steps to each row."""
+        return self.even[self.arrivals]
 
     @property
     def clock(self) -> np.ndarray:
         """Each node's place, in rows."""
-        return (self.row - self.left / self.substeps)[: int(self.count)]
+        return (self.row - self.ahead)[: int(self.count)]
 
 
 def _room_for(nodes: int, spare: int, tight: bool) -> int:
@@ -78,20 +89,40 @@ def _room_for(nodes: int, spare: int, tight: bool) -> int:
     return _LEAST_ROOM * 4 ** int(np.ceil(np.log2(max(spare * nodes / _LEAST_ROOM, 1)) / 2))
 
 
-def layout_of(opens: np.ndarray, counts: Any, room: int = 0, spare: int = 1, tight: bool = False) -> Layout:
-    """With so many steps to each row, in this `room` if they fit."""
-    counts = np.where(opens, 1, counts).astype(np.int32)
+def layout_of(
+    model: Model | None, rows: Rows, counts: Any, room: int = 0, spare: int = 1, tight: bool = False
+) -> Layout:
+    """With so many steps to each row, in this `room` if they fit. A linear model's own steps allow for its breaks."""
+    counts = np.where(rows.opens, 1, counts).astype(np.int32)
     row = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
-    left = (np.cumsum(counts)[row] - 1 - np.arange(len(row))).astype(np.int32)
+    ahead = (np.cumsum(counts)[row] - 1 - np.arange(len(row))) / counts[row]
+    if model is not None and has_breaks(model) and not is_linear(model):
+        row, ahead = (np.concatenate(own) for own in zip((row, ahead), _cuts(model, rows, counts), strict=True))
+        row, ahead = select_rows((row, ahead), np.lexsort((-ahead, row)))
+    substeps = np.bincount(row).astype(np.int32)
+    left = (np.cumsum(substeps)[row] - 1 - np.arange(len(row))).astype(np.int32)
+    share = np.where(left == substeps[row] - 1, 1, np.roll(ahead, 1)) - ahead
     padding = (room if on_cpu() and room >= len(row) else _room_for(len(row), spare, tight)) - len(row)
-    row, left, substeps = (np.pad(own, (0, padding), "edge") for own in (row, left, counts[row]))
-    return Layout(row, left, substeps, np.int32(counts.sum()))
+    columns = (np.pad(own, (0, padding), "edge") for own in (row, left, substeps[row], counts[row], share, ahead))
+    return Layout(*columns, np.int32(len(row)))  # type: ignore[call-arg]
+
+
+def _cuts(model: Model, rows: Rows, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The row and the share ahead of each break, but for those on an even step's end or too many for their steps."""
+    first, number = breaks_within(model, rows.time - rows.duration, rows.duration)
+    number = number * (~rows.opens & (number < np.maximum(counts, FEWEST_CELLS)))
+    row = np.repeat(np.arange(len(rows), dtype=np.int32), number)
+    breaks = breaks_of(model)[first[row] + np.arange(len(row)) - (np.cumsum(number) - number)[row]]
+    ahead, step = (rows.time[row] - breaks) / rows.duration[row], rows.duration[row] / counts[row]
+    is_apart = np.abs(ahead * counts[row] - np.round(ahead * counts[row])) * step > rounding_at(breaks, step) / 3
+    return row[is_apart], ahead[is_apart]
 
 
 @record
 class Nodes:
     time: Array  # at which the step to this node begins
     step: Array
+    duration: Array  # of its interval
     substeps: Array
     left: Array
     opens: Array  # there is no step: a series begins here
@@ -104,11 +135,11 @@ class Nodes:
 def nodes_of(rows: Rows, layout: Layout) -> Nodes:
     numbers = array_module(rows, layout)
     time, duration, opens, values, seen = (numbers.asarray(own)[layout.row] for own in jax.tree.leaves(rows))
-    live, step = np.arange(len(layout.row)) < layout.count, duration / layout.substeps
+    live, step = np.arange(len(layout.row)) < layout.count, duration * layout.share
     seen = seen & (live & (layout.left == 0))[:, None]
-    begins = numbers.where(opens, time, time - (layout.left + 1) * step)
-    begins, step, substeps, left = (own.astype(float_type()) for own in (begins, step, layout.substeps, layout.left))
-    return Nodes(begins, step, substeps, left, opens | ~live, seen.any(1), live, values.astype(float_type()), seen)
+    begins = numbers.where(opens, time, time - duration * (layout.ahead + layout.share))
+    columns = (own.astype(float_type()) for own in (begins, step, duration, layout.substeps, layout.left))
+    return Nodes(*columns, opens | ~live, seen.any(1), live, values.astype(float_type()), seen)  # type: ignore[call-arg]
 
 
 def over_blocks(run: Callable[[Any, Any], Any], carry: Any, inputs: Any, live: Array, reverse: bool = False) -> Any:

@@ -26,7 +26,7 @@ class Emulator:
         self._function, self._coordinates = function, coordinates
         self._points: list[np.ndarray] = []
         self._values: list[float] = []
-        self._due = 0.0
+        self._due, self.has_answered = 0.0, False
         self._fit: tuple[np.ndarray, ...] | None = None  # powers, an inverse root of the design, and coefficients
 
     def __call__(self, vector: np.ndarray) -> float:
@@ -36,6 +36,7 @@ class Emulator:
                 powers, whitening, coefficients = self._fit
                 row = np.prod(point**powers, 1) @ whitening
                 if row @ row < _MOST_LEVERAGE:
+                    self.has_answered = True
                     return float(row @ coefficients)
         if np.isfinite(value := self._function(vector)) and np.isfinite(point).all():
             self._points.append(point)

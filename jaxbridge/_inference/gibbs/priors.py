@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._runtime import Array, ByCode, as_numbers, float_type, record, static
+from ..._runtime import Array, ByProgram, as_numbers, float_type, record, static
 from ..parameters import ParameterSpace
 
 _DEFAULT_WIDTH = 10
@@ -48,6 +48,10 @@ class Prior:
         return jnp.where(jnp.all((vector > self.lower) & (vector < self.upper)), total, -jnp.inf)
 
 
+def _traced(space: ParameterSpace, name: str, prior: Callable[[Any], Any]) -> ByProgram:
+    return ByProgram(prior).traced(space.template[name] if isinstance(space.template, dict) else space.template)[0]
+
+
 def check_priors(space: ParameterSpace, priors: Mapping[str, Any]) -> None:
     if not isinstance(priors, Mapping):
         raise ValueError(f"priors must be a dict from parameter names to priors, not {priors!r}.")
@@ -61,7 +65,7 @@ def check_priors(space: ParameterSpace, priors: Mapping[str, Any]) -> None:
             raise ValueError(f"The prior of {name} must be a NormalPrior or a log density function, not {prior!r}.")
         else:
             try:
-                jax.eval_shape(prior, space.template[name] if isinstance(space.template, dict) else space.template)
+                _traced(space, name, prior)
             except jax.errors.JAXTypeError as error:
                 raise ValueError(f"Write the prior of {name} with jax.numpy or jax.scipy.stats.") from error
 
@@ -74,6 +78,6 @@ def make_prior(space: ParameterSpace, priors: Mapping[str, Any], scales: np.ndar
         normal = isinstance(prior, NormalPrior)
         mean[places] = np.ravel(prior.mean) if normal else 0
         precision[places] = np.ravel(prior.deviation).astype(float) ** -2 if normal else 0
-    functions = tuple((name, ByCode(prior)) for name, prior in priors.items() if not isinstance(prior, NormalPrior))
+    functions = tuple((name, _traced(space, name, prior)) for name, prior in priors.items() if callable(prior))
     mean, precision, lower, upper = (x.astype(float_type()) for x in (mean, precision, space.lower, space.upper))
     return Prior(mean, precision, lower, upper, functions)

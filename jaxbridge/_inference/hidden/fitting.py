@@ -95,7 +95,7 @@ def maximise(seed: Array, hidden: Hidden, space: ParameterSpace, rows: Rows, opt
         height = choice.filter.height(derive(seed, 2), at(vector), rows)
     ascent = ascent._replace(history=history)
     if not height.sound:
-        ascent = ascent._replace(failure=ascent.failure or unsound(choice, rows))
+        ascent = ascent._replace(failure=ascent.failure or unsound(choice, at(vector), rows))
     if vanished := _vanished_noise(hidden, space, rows, ascent):
         ascent = ascent._replace(failure=vanished, covariance=ascent.covariance * np.nan)
     return Outcome(ascent, choice, height, list(choice.doubts), first)

@@ -38,7 +38,7 @@ def _terms(hidden: Hidden, free: Array, vectors: Array, nodes: Nodes, pieces: in
 class _Landscape:
     def __init__(self, hidden: Hidden, rows: Rows, counts: np.ndarray, pieces: int, scale: Unbounded) -> None:
         self.hidden, self.pieces, self.scale = hidden.in_working_precision(), pieces, scale
-        self.layout = layout_of(rows.opens, counts)
+        self.layout = layout_of(hidden.model, rows, counts)
         self.nodes = jax.device_put(nodes_of(rows, self.layout))
 
     def terms(self, points: np.ndarray) -> np.ndarray:

@@ -21,8 +21,8 @@ from ..._runtime import (
     padded_rows,
     power_of_two,
     select_rows,
-    shows_wait,
     to_host,
+    verb,
     warn,
 )
 from ..._scalar import assess, chart_cover, generator, walls
@@ -51,7 +51,7 @@ _METHODS = ("auto", "guided", "lattice", "crossing")
 _TRACED_BUDGET = 2**16  # paths in all, without a plan under `jit`
 
 
-@shows_wait
+@verb
 def log_transition_density(
     key: Array,
     model: Model,
@@ -108,7 +108,7 @@ def log_transition_density(
     return _results(value, variance, return_error)
 
 
-@shows_wait
+@verb
 def log_likelihood(
     key: Array,
     model: Model,

@@ -23,16 +23,17 @@ from ..._observations import (
 from ..._runtime import (
     Array,
     check_choice,
-    check_count,
+    check_effort,
     compiled_for,
     constant,
     hybrid,
     is_traced,
     power_of_two,
+    reads_model,
     record,
     select_rows,
-    shows_wait,
     static,
+    verb,
     warn,
     with_rows,
     xp,
@@ -85,6 +86,7 @@ class LikelihoodPlan:
     def __repr__(self) -> str:
         return f"LikelihoodPlan(intervals={self.intervals}, num_samples={self.num_samples})"
 
+    @reads_model
     def renewed(self, model: Model, times: Any, values: Any = None) -> "LikelihoodPlan":
         """This plan if it still fits the model and the data, and else a new one with the same options.
 
@@ -130,7 +132,7 @@ class LikelihoodPlan:
         return _with_limits(model, intervals, make_plan(model, intervals, self._asked_samples, self.method))
 
 
-@shows_wait
+@verb
 def plan_likelihood(
     model: Model,
     times: Any,
@@ -220,7 +222,7 @@ def _concrete_intervals(model: Model, times: Any, values: Any) -> Intervals:
 
 
 def checked_samples(num_samples: Any) -> int | None:
-    return None if num_samples is None else max(check_count("num_samples", num_samples), 4)
+    return None if num_samples is None else max(check_effort("num_samples", num_samples), 4)
 
 
 def allocate_or_warn(model: Model, intervals: Intervals, method: str, tight: bool = False) -> list[Allotment]:

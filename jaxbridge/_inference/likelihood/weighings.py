@@ -43,6 +43,7 @@ class Weighing:
     batches: tuple[Batch, ...]
     scales: general.Scales | None = None  # that a plan was made for
     pieces: int = static(default=0)  # for a linear model, which needs no batches
+    pace: general.Pace | None = None  # of a plan
 
     @property
     def proposals(self) -> int:
@@ -148,11 +149,16 @@ def _in_blocks(owners: np.ndarray, size: int, level: int) -> tuple[np.ndarray, n
 
 def for_plan(model: Model, intervals: Intervals, samples: int | None) -> Weighing:
     weighing = make_weighing(model, intervals, samples, True)
-    return dataclasses.replace(weighing, scales=to_host(general.scales_of(model, intervals)))
+    levels = np.full(len(intervals.duration), weighing.pieces)
+    for batch in weighing.batches:
+        levels[batch.rows[batch.owners]] = batch.levels[:, None]
+    scales, pace = to_host(general.scales_of(model, intervals)), general.pace_of(model, intervals, levels)
+    return dataclasses.replace(weighing, scales=scales, pace=pace)
 
 
 def still_fits(model: Model, intervals: Intervals, weighing: Weighing, load: float = 1) -> Array:
     """A closed form without time serves any parameters."""
     if weighing.scales is None or (weighing.pieces and not model.time_dependent):
         return np.True_
-    return general.within_reach(general.scales_of(model, intervals), weighing.scales, load).all()
+    held = general.within_reach(general.scales_of(model, intervals), weighing.scales, load)
+    return (held if weighing.pace is None else held & ~weighing.pace.is_outrun(model, intervals, load)).all()

@@ -1,0 +1,44 @@
+"""Whether a row of data points to several states in one dimension, as x² does to x and -x."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._observations import Hidden
+from ..._runtime import Array, compiled_for, float_type, in_batches
+from .timeline import Rows
+
+_ROWS_AT_ONCE = 64
+_NEGLIGIBLE = 20.0  # below a row's best log density, a mode does not count
+
+
+@compiled_for(effort="least")
+def log_fits(hidden: Hidden, values: Array, seen: Array, states: Array) -> Array:
+    """(rows, states): the log density of each row, which is minus infinity where the law cannot give it."""
+
+    def at(y: Array, seen: Array, x: Array) -> Array:
+        log_density = hidden.law.log_density(y, seen, x, params := hidden.model.params)
+        return jnp.where(hidden.law.allows(y, seen, x, params) & ~jnp.isnan(log_density), log_density, -jnp.inf)
+
+    return jax.vmap(jax.vmap(at, (None, None, 0)), (0, 0, None))(values, seen, states.reshape(len(states), -1))
+
+
+def log_fits_of_rows(hidden: Hidden, rows: Rows, states: np.ndarray) -> np.ndarray:
+    """On the host."""
+    values, states = rows.values.astype(float_type()), states.astype(float_type())
+    return in_batches(lambda own: log_fits(hidden, values[own], rows.seen[own], states), len(rows), _ROWS_AT_ONCE)
+
+
+def has_several_modes(hidden: Hidden, rows: Rows, states: np.ndarray) -> bool:
+    """Among these increasing states. A peak may lie between two of them, so its neighbours tell how high it may be."""
+    if hidden.law.is_gaussian:
+        return False
+    logs = np.maximum(log_fits_of_rows(hidden, rows, np.unique(states.astype(float_type()))).astype(float), -1e30)
+    before, here, after = logs[:, :-2], logs[:, 1:-1], logs[:, 2:]
+    is_peak, drop = (here > before) & (here >= after), 2 * here - before - after
+    counts = is_peak & (here + drop / 4 > logs.max(1, keepdims=True) - _NEGLIGIBLE)
+    # Rounding leaves ripples on a plateau, so a real dip must part two peaks.
+    first, last = counts.argmax(1)[:, None], counts.shape[1] - 1 - counts[:, ::-1].argmax(1)[:, None]
+    between = (np.arange(counts.shape[1]) >= first) & (np.arange(counts.shape[1]) <= last)
+    lower_peak = np.minimum(*(np.take_along_axis(here, own, 1) for own in (first, last)))[:, 0]
+    return bool(np.any(counts.any(1) & (np.where(between, here, np.inf).min(1) < lower_peak - 1)))
