@@ -122,7 +122,7 @@ def make_atlas(model: Model, window: Window) -> Atlas:
     limits = _LAYER * xp.clip(xp.where(absorbs, 2 - dimensions, dimensions), 0.05, 1)
     departs = xp.abs(log_speed - log_speed[np.array([0, -1]), None]) > limits[:, None]
     layers = xp.min(xp.stack(constant(distances)), axis=1, where=departs, initial=np.inf)
-    tables, powers = (log_speed, drift, rays.potential, *roughness), xp.where(walls, powers[0], 1)
+    tables, powers = (log_speed, drift, rays.potential, roughness[0], roughness[1]), xp.where(walls, powers[0], 1)
     return Atlas(states, positions, span, *tables, walls, dimensions, powers, absorbs, layers)
 
 
