@@ -17,6 +17,7 @@ from .green import Cells
 _NEGLIGIBLE = 18.0  # minus the log of the probability that a bridge leaves its cells. Derivatives magnify it.
 _TRIES, _GROWTH = 14, 1.35  # of the distances tried as a bridge's reach
 _ROUNDINGS = 32  # of a position, that are added to the reach, lest an edge fall on an end
+_ROUNDING_GAIN = 8  # A move's length and rise are each rounded, and four deviations out that counts fourfold.
 _GAP = 0.03  # left between a wall and the cells, in the lengths over which a solution changes
 
 
@@ -118,5 +119,6 @@ def meshed(model: Model, atlas: Atlas, moves: Moves, cells: int) -> Meshed:
     flags = [own.astype(nodes.dtype) for own in (absorbs, arrives, arrives & moves.cumulative)]
     own = Cells(lengths, rises, gaps, dimensions, flags[0], flags[1], flags[2], moves.duration)
     error = jnp.sum(jnp.tanh(lax.stop_gradient(growth) / 2) ** 8, (0, 1))  # that of Gauss's rule for a square root
-    error += lax.stop_gradient(jnp.finfo(nodes.dtype).eps * lengths[:, 2].sum(0) / jnp.sqrt(moves.duration))
+    deviations = lax.stop_gradient(lengths[:, 2].sum(0) / jnp.sqrt(moves.duration))
+    error += _ROUNDING_GAIN * jnp.finfo(nodes.dtype).eps * deviations
     return Meshed(own, jnp.where(arrives, 0, -jnp.log(sigma[-1, 2])), error)

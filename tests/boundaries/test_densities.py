@@ -182,12 +182,20 @@ def test_a_large_population_dies_out(start):
     np.testing.assert_allclose(law.log_density, np.log(rate / -np.expm1(-times)) - rate, atol=TOLERANCE)
 
 
-@pytest.mark.parametrize("drift", [3690.0, -36_090.0, 360_090.0])
-def test_many_turns_with_little_noise(drift):
+def error_after_turning_at(drift):
     model = jb.Diffusion(lambda x, p: p["w"], lambda x, p: 10.0, {"w": drift}, domain=(0, 360), boundaries="periodic")
-    ends, rounding = (drift + np.array([0, 25, -40])) % 360, np.spacing(np.float32(abs(drift))) / 10  # in deviations
-    found = jb.log_transition_density(KEY, model, 0, ends, 1)
-    np.testing.assert_allclose(found, stats.norm.logpdf([0, 25, -40], 0, 10), atol=TOLERANCE + 4 * rounding)
+    misses = np.array([0, 25, -40])
+    return jb.log_transition_density(KEY, model, 0, (drift + misses) % 360, 1) - stats.norm.logpdf(misses, 0, 10)
+
+
+@pytest.mark.parametrize("drift", [3690.0, -36_090.0])
+def test_many_turns_with_little_noise(drift):
+    assert np.abs(error_after_turning_at(drift)).max() < TOLERANCE
+
+
+def test_more_turns_than_float32_resolves_warn():
+    with pytest.warns(jb.AccuracyWarning):
+        error_after_turning_at(360_090.0)
 
 
 @pytest.mark.long
