@@ -1,6 +1,8 @@
 """The model that runs is the one that the user wrote, whatever its functions read and however that has changed."""
 
+import copy
 import dataclasses
+import functools
 import importlib
 import pickle
 import subprocess
@@ -175,6 +177,15 @@ def test_an_equal_function_is_not_spoilt_by_a_change_to_the_first():
     write(-5.0)
     assert jax.tree.structure(kept) == jax.tree.structure(model_reading(second))
     assert drift_at(kept, 0.0, 0.0) == 5 and kept.drift(0.0) == -5
+
+
+def test_a_wrapper_of_a_catalogues_function_and_a_copy_of_a_model_follow_too():
+    config, wrapped = Settings(), jb.models._catalogue._growth
+    drift = functools.wraps(wrapped)(lambda x, p: config.mu - x)
+    model = jb.Diffusion(drift, noise, {"s": 1e-3})
+    for config.mu in (1.0, 3.0):
+        for own in (model, copy.deepcopy(model)):
+            assert jb.simulate(KEY, own, config.mu, [0, 1]).ravel()[-1] == pytest.approx(config.mu, abs=0.01)
 
 
 def test_a_chain_does_not_outlive_a_change():

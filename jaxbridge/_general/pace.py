@@ -143,7 +143,7 @@ def _strain(model: Model, intervals: Intervals, levels: Array, samples: int) -> 
 
 
 def _samples_for(model: Model, intervals: Intervals, level: int) -> int:
-    """They must outnumber the breaks. For traced times, those of any interval are guessed."""
+    """Samples that outnumber an interval's steps and breaks. Where the times are traced, its breaks are guessed."""
     clock = constant((intervals.start_time, intervals.duration))
     count = min(len(breaks_of(model)), _TRACED_SAMPLES) if is_traced(clock) else breaks_within(model, *clock)[1].max()
     return power_of_two(max(_TRACED_SAMPLES, _SAMPLES_A_STEP * max(level, min(count, MOST_LEVEL))))

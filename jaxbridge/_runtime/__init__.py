@@ -84,7 +84,7 @@ from .records import (
     static,
     to_host,
 )
-from .scalars import in_scalars
+from .scalars import REARRANGEMENTS, in_scalars
 from .shapes import (
     SINGLE_DRAW_CHAINS,
     BlockShape,

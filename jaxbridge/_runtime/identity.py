@@ -137,9 +137,10 @@ class ByProgram:
 
 
 def _is_fixed(value: Any) -> bool:
-    if not isinstance(value, types.FunctionType) or not value.__module__.startswith("jaxbridge.models."):
-        return False
-    return "<locals>" not in value.__qualname__ or value.__module__.endswith("_formulas")
+    # Not by `__module__`, which `functools.wraps` copies to a user's wrapper.
+    module = str(value.__globals__.get("__name__")) if isinstance(value, types.FunctionType) else ""
+    is_in_catalogue = module.startswith("jaxbridge.models.")
+    return is_in_catalogue and ("<locals>" not in value.__qualname__ or module.endswith("_formulas"))
 
 
 def _shape_of(array: Any) -> jax.ShapeDtypeStruct:

@@ -73,12 +73,8 @@ def _dot(left: np.ndarray, right: np.ndarray, *, dimension_numbers: tuple, **_: 
     return _sum(products, axes=tuple(range(len(summed[0]))))
 
 
-_RULES: dict[str, Callable[..., Any]] = {
-    "add": lambda *both, **_: _each(_plus, *both),
-    "add_any": lambda *both, **_: _each(_plus, *both),
-    "mul": lambda *both, **_: _each(_times, *both),
-    "reduce_sum": _sum,
-    "dot_general": _dot,
+# The primitives that only move entries about, in NumPy.
+REARRANGEMENTS: dict[str, Callable[..., np.ndarray]] = {
     "broadcast_in_dim": _broadcast,
     "slice": _slice,
     "squeeze": lambda x, *, dimensions: x.squeeze(dimensions),
@@ -86,6 +82,14 @@ _RULES: dict[str, Callable[..., Any]] = {
     "transpose": lambda x, *, permutation: x.transpose(permutation),
     "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
     "stack": lambda *parts, axis: np.stack(parts, axis),
+}
+_RULES: dict[str, Callable[..., Any]] = {
+    "add": lambda *both, **_: _each(_plus, *both),
+    "add_any": lambda *both, **_: _each(_plus, *both),
+    "mul": lambda *both, **_: _each(_times, *both),
+    "reduce_sum": _sum,
+    "dot_general": _dot,
+    **REARRANGEMENTS,
     "unstack": lambda x, *, axis: [np.moveaxis(x, axis, 0)[i, ...] for i in range(x.shape[axis])],
     "split": lambda x, *, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
 }

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from .._runtime import REARRANGEMENTS
 from .covariates import COVARIATE_VALUE, CovariateArgument
 
 _COMPARISONS, _BENDS = {"lt", "le", "gt", "ge", "sign"}, {"max", "min", "abs"}
@@ -31,23 +32,12 @@ class _Follows(enum.IntEnum):
     NEITHER, TIME, STATE = range(3)
 
 
-def _broadcast(x: np.ndarray, *, shape: tuple, broadcast_dimensions: tuple, **_: Any) -> np.ndarray:
-    sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
-    return np.broadcast_to(x.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
-
-
 _LINEAR: dict[str, Callable[..., np.ndarray]] = {
     "add": lambda a, b, **_: a + b,
     "sub": lambda a, b, **_: a - b,
     "neg": lambda a: -a,
     "convert_element_type": lambda a, **_: a,
-    "broadcast_in_dim": _broadcast,
-    "squeeze": lambda a, dimensions: a.squeeze(dimensions),
-    "slice": lambda a, start_indices, limit_indices, strides: a[
-        tuple(map(slice, start_indices, limit_indices, strides or [1] * a.ndim))
-    ],
-    "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
-    "stack": lambda *parts, axis: np.stack(parts, axis),
+    **REARRANGEMENTS,
 }
 
 
