@@ -270,8 +270,9 @@ def test_so_are_the_steps_of_general_bridges():
         jb.sample_bridges(KEY, SYSTEM, [0, 0], [0, 0], 1, num_steps=10**9)
 
 
-def test_the_chains_hear_ctrl_c(monkeypatch):
-    calls = []
+def test_the_chains_hear_ctrl_c(monkeypatch, request):
+    calls, before = [], signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
 
     def interrupting(*inputs, sweeps=augmented.run_sweeps):
         calls.append(None)

@@ -401,6 +401,5 @@ class SeasonalOU(Entry):
         sigma: ArrayLike = 1.0,
     ) -> None:
         params = {"theta": theta, "mu": mu, "a": a, "b": b, "sigma": sigma}
-        super().__init__(
-            self._drift, lambda t, x, p: p["sigma"], params, positive("theta", "sigma"), time_dependent=True
-        )
+        constraints = positive("theta", "sigma")
+        super().__init__(self._drift, lambda t, x, p: p["sigma"], params, constraints, time_dependent=True, breaks=[])
