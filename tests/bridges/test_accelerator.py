@@ -17,6 +17,7 @@ from jaxbridge._bridges.methods import METHODS
 from jaxbridge._bridges.request import as_request
 from jaxbridge._runtime import in_threads, on_cpu, precision, running_on, shaped_for, shapes
 from jaxbridge._scalar import coefficients
+from jaxbridge._tables import halving, kernel, points
 
 from cases import (
     PLAIN_OU,
@@ -37,6 +38,12 @@ from cases import (
 KEY, long, pytestmark = jax.random.key(0), pytest.mark.long, pytest.mark.oldest
 
 
+def behind_a_branch(function, positive, materialised=points.materialised):
+    """A CPU ignores the accelerator's barrier, and would repeat the work behind it for minutes."""
+    with shaped_for("cpu"):
+        return materialised(function, positive)
+
+
 @pytest.fixture(autouse=True)
 def accelerator(monkeypatch):
     """With smaller blocks, so that a call has several."""
@@ -45,6 +52,9 @@ def accelerator(monkeypatch):
         "_ACCELERATOR",
         shapes._ACCELERATOR._replace(block_values=2**21, walk_lanes=2**15, stored_lanes=2**15, unroll=2),
     )
+    monkeypatch.setattr(halving, "_ACCELERATOR_CHUNK", 2**10)
+    for module in (kernel, points):
+        monkeypatch.setattr(module, "materialised", behind_a_branch)
     with shaped_for("gpu"):
         yield
 
