@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -97,6 +97,7 @@ def model_reading(read):
 
 @pytest.mark.parametrize("way", WAYS)
 @settings(max_examples=4)
+@example(changes=[(3.0, False), (1.0, False), (3.0, True), (1.0, True)])
 @given(changes=st.lists(st.tuples(st.sampled_from([1.0, 3.0]), st.booleans()), min_size=2, max_size=3))
 def test_the_verbs_follow_what_a_function_reads(way, changes):
     read, write = way()
