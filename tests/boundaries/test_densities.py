@@ -199,7 +199,8 @@ def test_more_turns_than_float32_resolves_warn():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("time", [1e4, 1e7])
-def test_fixation_is_read_at_a_very_long_time(time):
-    law = jb.first_passage(jb.models.WrightFisher(selection=2.0), 0.3, time)
-    assert law.upper.cdf == pytest.approx(np.expm1(-4 * 0.3) / np.expm1(-4), abs=1e-4) and law.density == 0
+@pytest.mark.parametrize(("selection", "start", "time"), [(2.0, 0.3, 1e4), (2.0, 0.3, 1e7), (50.0, 0.02, 1e4)])
+def test_fixation_is_read_at_a_very_long_time(selection, start, time):
+    law = jb.first_passage(jb.models.WrightFisher(selection=selection), start, time)
+    fixation = np.expm1(-2 * selection * start) / np.expm1(-2 * selection)
+    assert law.upper.cdf == pytest.approx(fixation, abs=1e-4) and law.density == 0
