@@ -14,6 +14,7 @@ from jax import lax
 
 from .._runtime import (
     Array,
+    array_module,
     compiled_for,
     constant,
     float_type,
@@ -134,7 +135,7 @@ def level_for_time(model: Model, start_time: Array, duration: Array, states: Arr
 def _strain(model: Model, intervals: Intervals, levels: Array, samples: int) -> Array:
     """The error of each interval's level, over its tolerance."""
     errors, noise, _, size = _errors(model, intervals, levels[:, None], samples)
-    numbers = jnp if is_traced(errors) else np
+    numbers = array_module(errors)
     strain = numbers.nan_to_num(errors[:, 0] / (_TOLERANCE * numbers.where(noise > 0, noise, size) + 1e-30)).max(1)
     if len(breaks_of(model)) < samples:
         return strain

@@ -201,12 +201,8 @@ def sample_posterior(
     else:
         given = checked_hidden(model, law, initial, series, method)
         setting, run = _for_hidden_states(seed, given, series, method, priors, fixed, lengths)
-    (vectors, rates, conjugate, handed_over, emulated), space, centre, root = (
-        run,
-        setting.space,
-        setting.centre,
-        setting.root,
-    )
+    vectors, rates, conjugate, handed_over, emulated = run
+    space, centre, root = setting.space, setting.centre, setting.root
     # The diagnostics may run in float32, so they get the draws centred and scaled.
     by_chain = np.moveaxis((vectors - centre) / np.linalg.norm(root, axis=1), -1, 0)
     agreement, effective = np.asarray(r_hat(by_chain)), np.asarray(effective_sample_size(by_chain))

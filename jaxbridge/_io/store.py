@@ -246,9 +246,8 @@ def _begin(
         _set_aside(olds)
         for old in olds:
             for aside in old.parent.glob(f".{glob.escape(old.name)}.{'[0-9a-f]' * 32}.old"):
-                with contextlib.suppress(
-                    PermissionError
-                ):  # It is still mapped, and goes when the store is next replaced.
+                # One that is still mapped goes when the store is next replaced.
+                with contextlib.suppress(PermissionError):
                     _remove(aside)
         clear_markers(ledger.folder)
         folder.mkdir(parents=True, exist_ok=True)

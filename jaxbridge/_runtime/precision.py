@@ -51,9 +51,8 @@ def lowers_in_float64(function: Callable[..., Any], *inputs: Any) -> bool:
     if not _has_float64():
         return False
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), np.float64), inputs)
-    _narrow = jax.make_jaxpr(lambda *own: function(*own))(
-        *inputs
-    )  # JAX knows the function's arrays as float32 meanwhile
+    # While this program lives, JAX knows the function's arrays as float32.
+    _narrow = jax.make_jaxpr(lambda *own: function(*own))(*inputs)
     with in_float64():
         try:
             jax.jit(function).lower(*shapes)

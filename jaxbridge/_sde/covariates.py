@@ -20,9 +20,8 @@ from .dates import first_year, in_years, years_between
 _EPOCH: contextvars.ContextVar[int | None] = contextvars.ContextVar("epoch", default=None)
 # Where a list is set here, every covariate that is called enters the range that it covers.
 CALLED: contextvars.ContextVar[list[tuple[float, float]] | None] = contextvars.ContextVar("called", default=None)
-COVARIATE_VALUE = (
-    "covariate value"  # the name, in a traced program, of a covariate's value that varies between its times
-)
+# The name, in a traced program, of a covariate's value that varies between its times.
+COVARIATE_VALUE = "covariate value"
 
 
 class CovariateArgument(str):

@@ -35,10 +35,8 @@ from .surrogate import Evaluation
 Weigh = Callable[[Array, girsanov.Potential, girsanov.Lines, Any], Array]
 
 _MOST_FORWARD = 8  # parameters
-_CPU_TILE, _ACCELERATOR_TILE = (
-    176,
-    176 * 2**8,
-)  # the most intervals weighed together. They divide any longer `capacity`.
+# The most intervals weighed together. They divide any longer `capacity`.
+_CPU_TILE, _ACCELERATOR_TILE = 176, 176 * 2**8
 
 
 def has_few_parameters(model: Model) -> bool:

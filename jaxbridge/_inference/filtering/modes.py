@@ -31,8 +31,6 @@ def log_fits_of_rows(hidden: Hidden, rows: Rows, states: np.ndarray) -> np.ndarr
 
 def has_several_modes(hidden: Hidden, rows: Rows, states: np.ndarray) -> bool:
     """Among these increasing states. A peak may lie between two of them, so its neighbours tell how high it may be."""
-    if hidden.law.is_gaussian:
-        return False
     logs = np.maximum(log_fits_of_rows(hidden, rows, np.unique(states.astype(float_type()))).astype(float), -1e30)
     before, here, after = logs[:, :-2], logs[:, 1:-1], logs[:, 2:]
     is_peak, drop = (here > before) & (here >= after), 2 * here - before - after

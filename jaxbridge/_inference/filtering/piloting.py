@@ -117,8 +117,11 @@ class Pilots:
             cloud = cloud.towards(self.run(cloud, Trusts(1, trust, 0, 0, lenient=True)).found, 0.7)
         return self.improved(self.run(cloud))
 
+    def _in_room_of(self, layout: Layout, counts: Any) -> Layout:
+        return layout_of(self.hidden.model, self.rows, counts, len(layout.row), 2)
+
     def finer(self, layout: Layout, counts: Any) -> Layout:
-        return layout_of(self.hidden.model, self.rows, np.maximum(counts, layout.counts), len(layout.row), 2)
+        return self._in_room_of(layout, np.maximum(counts, layout.counts))
 
     def best(self, known: Pilot | None = None) -> Pilot:
         """From the pilot of parameters nearby, if one is `known`."""
@@ -126,20 +129,14 @@ class Pilots:
         if known is not None:
             counts, layout = steps_for(self.hidden, self.rows, *known.found), known.cloud.layout
             # The step keeps its halvings, and follows the rates down as well as up.
-            layout = layout_of(
-                self.hidden.model, self.rows, np.minimum(counts * known.halvings, MOST_STEPS), len(layout.row), 2
-            )
+            layout = self._in_room_of(layout, np.minimum(counts * known.halvings, MOST_STEPS))
             pilots.append(
                 self.improved(self.run(known.found.on(layout), known.trusts))._replace(halvings=known.halvings)
             )
             if self.is_good(pilots[0]) or pilots[0].cost < 2 * known.cost < 20 * max(len(self.rows) / 300, 1):
                 return pilots[0]
         cloud, is_normal = rough_cloud(self.hidden, self.rows, self.pieces)
-        cloud = (
-            cloud
-            if known is None
-            else cloud.on(layout_of(self.hidden.model, self.rows, cloud.layout.counts, len(layout.row), 2))
-        )
+        cloud = cloud if known is None else cloud.on(self._in_room_of(layout, cloud.layout.counts))
         if is_normal:
             pilots.append(self.from_cloud(cloud))
         if not any(map(self.is_good, pilots)):
