@@ -20,8 +20,8 @@ from gpu_costs import cost_on_t4
 
 import jaxbridge as jb
 from jaxbridge._general import batches, pilots
-from jaxbridge._inference.chains import augmented
 from jaxbridge._inference.em import weighing
+from jaxbridge._inference.samplers import gibbs
 from jaxbridge._inference.smoothing import block_sampler, smoother
 from jaxbridge._observations import Integrated, Series
 from jaxbridge._runtime import shaped_for
@@ -108,7 +108,7 @@ def e_step(part):
 
 
 def gibbs_sweep():
-    run, *inputs = first_call(augmented, "run_sweeps", lambda: jb.sample_posterior(KEY, PLAIN_OU, *series()))
+    run, *inputs = first_call(gibbs, "run_sweeps", lambda: jb.sample_posterior(KEY, PLAIN_OU, *series()))
     return run, *inputs[:-2], inputs[-2][:1], inputs[-1]
 
 

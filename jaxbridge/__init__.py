@@ -14,20 +14,20 @@ from ._bridges.planning.plans import BridgePlan
 from ._bridges.result import BridgeInfo, Bridges
 from ._bridges.sampling import plan_bridges, sample_bridges
 from ._bridges.streaming import Chunk, stream_bridges
-from ._inference.bridge_drift import bridge_drift
 from ._inference.em.expectation import Expectation
 from ._inference.em.linear import LinearStatistics
-from ._inference.em_steps import e_step, linear_statistics, m_step
-from ._inference.fitting import fit
 from ._inference.gibbs.priors import NormalPrior
-from ._inference.hidden_paths import forecast, simulate_observed, smooth
-from ._inference.imputation import impute
-from ._inference.integrated import fit_integrated, simulate_integrated, smooth_integrated
-from ._inference.likelihood.estimation import log_likelihood, log_transition_density
-from ._inference.likelihood.plans import LikelihoodPlan, plan_likelihood
-from ._inference.posterior import Posterior, sample_posterior
-from ._inference.residuals import residuals
 from ._inference.results import Fit, History, PathSample
+from ._inference.verbs.bridge_drift import bridge_drift
+from ._inference.verbs.em_steps import e_step, linear_statistics, m_step
+from ._inference.verbs.exact_paths import impute
+from ._inference.verbs.fitting import fit
+from ._inference.verbs.hidden_paths import forecast, simulate_observed, smooth
+from ._inference.verbs.integrated import fit_integrated, simulate_integrated, smooth_integrated
+from ._inference.verbs.likelihood import log_likelihood, log_transition_density
+from ._inference.verbs.plans import LikelihoodPlan, plan_likelihood
+from ._inference.verbs.posterior import Posterior, sample_posterior
+from ._inference.verbs.residuals import residuals
 from ._io.convert import to_arviz, to_pandas
 from ._io.fit_files import load_fit, save_fit
 from ._io.series_files import read_series

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import jaxbridge as jb
-from jaxbridge._inference.chains import augmented
+from jaxbridge._inference.samplers import gibbs
 from jaxbridge._runtime import memory, progress, shaped_for, verbs
 
 from cases import PLAIN_OU, exact_series, gaussian_series, no_compilation
@@ -274,14 +274,14 @@ def test_the_chains_hear_ctrl_c(monkeypatch, request):
     calls, before = [], signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
 
-    def interrupting(*inputs, sweeps=augmented.run_sweeps):
+    def interrupting(*inputs, sweeps=gibbs.run_sweeps):
         calls.append(None)
         assert len(calls) < 100
         if len(calls) == 9:
             signal.raise_signal(signal.SIGINT)
         return sweeps(*inputs)
 
-    monkeypatch.setattr(augmented, "run_sweeps", interrupting)
+    monkeypatch.setattr(gibbs, "run_sweeps", interrupting)
     times = np.arange(100) / 2
     with pytest.raises(KeyboardInterrupt):
         jb.sample_posterior(

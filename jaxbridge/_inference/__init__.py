@@ -1,9 +1,12 @@
-"""The verbs that learn from data, and what their algorithms share. Each algorithm has a folder."""
+"""Learning from data. The `verbs` pose a `problem`, and ask three tables: `likelihoods`, `maximisers` and `samplers`.
+
+The other folders hold the algorithms that the rows of those tables are made of.
+"""
 
 from .bands import drift_band
-from .fitting import fit
-from .hidden_paths import forecast, smooth
-from .integrated import fit_integrated
-from .posterior import Posterior
 from .results import Fit, History, PathSample, tail_probability
 from .splicing import INFERENCE_METHODS
+from .verbs.fitting import fit
+from .verbs.hidden_paths import forecast, smooth
+from .verbs.integrated import fit_integrated
+from .verbs.posterior import Posterior

@@ -9,13 +9,12 @@ import numpy as np
 from jax import Array
 from scipy import stats
 
-from .._observations import Custom, Hidden, Series, intervals_of, plain_moves, values_name
+from .._observations import Series, intervals_of, plain_moves, values_name
 from .._runtime import select_rows
 from .._scalar import coefficients_at
 from .._sde import Model, absorbed_side, absorbing_ends, is_general, period_of, reflects
-from .em import transitions_of
-from .filtering import Filter, quantile_residuals_of, rows_of
 from .residuals import general_residuals, quantile_residuals
+from .search import transitions_of
 
 _FALSE_ALARMS = 2e-5  # of each check, for a whole series
 _MOST_SIMULATED, _MOST_SUSPECTS, _MOST_LISTED = 4096, 256, 5
@@ -97,17 +96,14 @@ def _general_misfits(key: Array, model: Model, series: list[Series], log_densiti
     return messages
 
 
-def hidden_misfits(seed: Array, chosen: Filter, hidden: Hidden, series: list[Series]) -> list[str]:
-    """Likewise for hidden states, column by column. Only a law with known tails can show an outlier."""
-    # Particles rank an exact value only within their own range, and say too little of the tails.
-    if isinstance(hidden.law, Custom) or (chosen.is_random and hidden.exact_places):
-        return []
-    residuals, messages = quantile_residuals_of(seed, chosen, hidden, rows := rows_of(series)), []
-    for column, own in enumerate(residuals[~rows.opens].T):
+def hidden_misfits(residuals: np.ndarray, series: list[Series], by_particles: bool) -> list[str]:
+    """Likewise for hidden states, from the (rows, columns) of residuals after each series' first row."""
+    messages = []
+    for column, own in enumerate(residuals.T):
         names = _Rows([Series(times, values.reshape(len(times), -1)[:, column]) for times, values in series])
         if len(seen := np.flatnonzero(np.isfinite(own))) < _SHORTEST_STRETCH:
             continue
-        far = seen[np.abs(own[seen]) > _outlier_limit(np.isfinite(residuals).sum()) + chosen.is_random]
+        far = seen[np.abs(own[seen]) > _outlier_limit(np.isfinite(residuals).sum()) + by_particles]
         found = [_outliers(far, own[far], names)] if len(far) else [*_patterns(own[seen], seen, names, 1, _LACKS)]
         messages += [f"In column {column}: " * (residuals.shape[1] > 1) + message for message in found]
     return messages

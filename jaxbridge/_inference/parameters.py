@@ -52,9 +52,9 @@ class ParameterSpace(NamedTuple):
         tree = unflattened(self.template, flat.astype(float_type()))
         return {name: tree[name] for name in self.template} if isinstance(tree, dict) else tree
 
-    def spread(self, vector: np.ndarray) -> np.ndarray:
-        """All parameters, flat: these numbers at the free places, and zero elsewhere."""
-        return np.bincount(self.free, vector, len(flattened(self.template)))
+    def first_basis(self, vector: np.ndarray) -> np.ndarray:
+        """A tenth of each number's size, which stands in for its standard error until that is measured."""
+        return np.diag(0.1 * np.minimum(self.room(vector), np.where(vector == 0, 0.1, np.abs(vector))))
 
     def room(self, vector: np.ndarray) -> np.ndarray:
         """The scale on which each number feels its constraint; infinite without one."""

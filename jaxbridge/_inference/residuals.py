@@ -1,7 +1,10 @@
-"""Quantile residuals: each observation ranked in the model's forecast of it."""
+"""Quantile residuals of exact values.
+
+Free paths from each interval's start make a forecast of its end. The rank of the observed end among them is uniform if
+the model is right, and its normal score is the residual.
+"""
 
 import functools
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,99 +13,23 @@ from scipy.special import ndtri
 
 from .._general import FREE_LANES, at_ends, free_paths, level_for_rate, level_for_time
 from .._numerics import as_key, derive, seed_of
-from .._observations import Custom, Hidden, Series, check_values, dated, intervals_of, plain_or_hidden, unchecked_series
 from .._paths import run_forward
 from .._runtime import (
     capacity,
-    check_concrete,
     padded_indices,
     select_rows,
-    verb,
 )
 from .._sde import (
     Intervals,
     Model,
     absorbed_side,
     circular_mean,
-    is_general,
     nearest_turn,
     period_of,
     reflects,
-    state_shape,
 )
-from .filtering import is_exact, quantile_residuals_of, rows_of, sound_filter
-from .likelihood import checked_hidden
-from .rounding import enough_precision, hidden_precision
 
 _FORECASTS, _CHUNK = 1024, 1024
-
-
-@verb
-def residuals(
-    key: Array, model: Model, times: Any, values: Any = None, *, observation: Any = None, initial: Any = None
-) -> np.ndarray:
-    r"""Quantile residuals, which are independent standard normals if the model is right.
-
-    .. math:: r_i = \Phi^{-1}(P(X_{t_i} \le x_i \mid x_{i-1}))
-
-    Each observation is ranked among simulated forecasts, which adds noise of about 0.04. Beyond their range the
-    residual grows by one for each forecast deviation, so that outliers show. The residual of an absorption is
-    randomised, and those after it are NaN. Each component is ranked after its linear dependence on the earlier ones is
-    taken out, so the columns are nearly uncorrelated.
-
-    With an `observation`, each value is ranked in its forecast from the rows before, each column by itself. A count's
-    residual is randomised.
-
-    Args:
-        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
-        model: Usually a fitted one, `fit.model`.
-        times: Increasing numbers, or dates, which count in years. A pandas Series or DataFrame that is indexed by time
-            may stand for both `times` and `values`.
-        values: One for each time. Rows, or a list of arrays, are independent series. If the model has a `dimension`, a
-            series is (times, components) or a DataFrame.
-        observation: One of `jaxbridge.observe`, if the state is hidden. `values` then has a row for each time, with NaN
-            for what is missing.
-        initial: With an `observation`: the normal law of the state at the first time, as (mean, covariance) or as a
-            function of the parameters that gives them. The covariance may be singular. By default it is the stationary
-            law.
-
-    Returns:
-        One for each transition, and then any components. With an `observation` there is one for each value, which is
-        NaN for a missing one and for the first row of `Exact`. Several series follow one another.
-
-    Raises:
-        ValueError: On the data that `log_likelihood` refuses, if forecasts explode, for a `Custom` law without
-            `sample`, or under `jit`.
-
-    References:
-        Dunn and Smyth (1996).
-
-    Example:
-        >>> import jax, numpy as np, jaxbridge as jb
-        >>> key, model, times = jax.random.key(0), jb.models.OrnsteinUhlenbeck(1.0, 2.0, 0.5), np.arange(500) / 4
-        >>> values = jb.simulate(key, model, 2.0, times)[0]
-        >>> scores = jb.residuals(jax.random.key(1), model, times, values)
-        >>> scores.shape, bool(abs(scores.std() - 1) < 0.15)
-        ((499,), True)
-    """
-    check_concrete("residuals", key, model, times, values)
-    model, times, values, law, series = plain_or_hidden(model, times, values, observation, initial, "auto", True)
-    if law is not None:
-        return _hidden_residuals(seed_of(key), checked_hidden(model, law, initial, series, "auto"), series)
-    series = unchecked_series(model := dated(model, times, values), times, values)
-    with enough_precision(model, series) as model:
-        check_values(model, series)
-        if is_general(model):
-            return general_residuals(key, model, intervals_of(series, general=True))[0].reshape(-1, *state_shape(model))
-        return quantile_residuals(key, model, intervals_of(series))
-
-
-def _hidden_residuals(seed: Array, hidden: Hidden, series: list[Series]) -> np.ndarray:
-    if isinstance(hidden.law, Custom):
-        hidden.law.check_sample()
-    with hidden_precision(hidden, series, is_exact(hidden)) as hidden:
-        chosen = sound_filter(derive(seed, 0), hidden, rows := rows_of(series), "auto")
-        return quantile_residuals_of(derive(seed, 1), chosen, hidden, rows).reshape(-1, *hidden.law.row_shape or ())
 
 
 def general_residuals(key: Array, model: Model, intervals: Intervals) -> tuple[np.ndarray, np.ndarray]:

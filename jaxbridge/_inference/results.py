@@ -2,15 +2,12 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from scipy.special import ndtri
 
 from .._observations import Series
-from .._runtime import Table, Tabular, check_memory, record, static, warn
+from .._runtime import Table, Tabular, check_memory, record, static
 from .._sde import circular_mean, named_values, nearest_turn
-from .em import Ascent
-from .parameters import ParameterSpace
 from .splicing import method_notes
 
 
@@ -175,50 +172,6 @@ class Fit(Tabular):
         name = "Model" if self.model is None else type(self.model).__name__
         header = ("parameter", "estimate", "std. error", "2.5 %", "97.5 %")
         return Table(f"{name} fitted to {self.num_observations} {kind}", header, rows, notes)
-
-
-def make_fit(
-    space: ParameterSpace,
-    ascent: Ascent,
-    likelihood: tuple[Any, Any],
-    data: list[Series],
-    num_observations: int,
-    observed: str,
-    warnings: list[str],
-) -> Fit:
-    """All of a fit but its model, which the caller makes in the user's precision."""
-
-    def plain(tree: Any) -> Any:
-        numbers = jax.tree.map(lambda leaf: float(leaf) if leaf.ndim == 0 else leaf, tree)
-        return {name: numbers[name] for name in tree} if isinstance(tree, dict) else numbers
-
-    vectors = np.array([step.vector for step in ascent.history]).reshape(-1, len(space.names))
-    columns = (np.array([step[field] for step in ascent.history]) for field in range(1, 5))
-    return Fit(
-        None,
-        plain(space.params(ascent.vector)),
-        plain(space.params(np.sqrt(np.diag(ascent.covariance)), others=0.0)),
-        ascent.covariance,
-        float(likelihood[0]),
-        float(likelihood[1]),
-        History(dict(zip(space.names, vectors.T, strict=True)), *columns),
-        tuple(data),
-        space.names,
-        num_observations,
-        observed,
-        not ascent.failure,
-        ascent.failure,
-        tuple(warnings),
-    )
-
-
-def warn_of_faults(result: Fit) -> None:
-    """What the residuals show may be why a fit failed, so then it joins that warning."""
-    if not result.converged:
-        warn("\n".join([f"The fit did not converge. {result.message}", *result.warnings]))
-        return
-    for message in result.warnings:
-        warn(message)
 
 
 def fine_times(times: np.ndarray, steps: int, values: int = 1) -> np.ndarray:

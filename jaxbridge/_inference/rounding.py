@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from .._general import rounding_faults
-from .._observations import Hidden, Series
+from .._observations import Series
 from .._runtime import constant, float_type, in_float64, is_float32, is_traced, to_host, warn
 from .._scalar import coefficients_at, rounding_message
 from .._sde import Intervals, Model, is_general, works_in_float64
@@ -57,13 +57,6 @@ def enough_precision(
     with in_float64(wide and (can_widen() if can_widen else works_in_float64(model))):
         warn_of_coarse_values(series)
         yield model.with_params()
-
-
-@contextlib.contextmanager
-def hidden_precision(hidden: Hidden, series: list[Series], always: bool = False) -> Iterator[Hidden]:
-    """`enough_precision` for a hidden diffusion."""
-    with enough_precision(hidden.model, series, always, hidden.works_in_float64):
-        yield hidden.in_working_precision()
 
 
 def warn_of_coarse_values(series: list[Series]) -> None:

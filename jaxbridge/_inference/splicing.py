@@ -25,7 +25,7 @@ from .._scalar import (
     walls,
 )
 from .._sde import Intervals, Model, Status
-from .likelihood import allocate, closed_density, planned_estimate
+from .densities import allocate, allotted_estimate, closed_density
 
 INFERENCE_METHODS = ("auto", "crossing", "approximate")
 _APPROXIMATE_STEPS = 100  # the fewest, as in the paper. Missed meetings are an error of the order of a step's root.
@@ -147,7 +147,7 @@ def select_intervals(
         return None
     if model.closed_forms.log_transition_density is None:
         allotments = tuple(allocate(model, intervals, "auto", _ROUGH_CELLS))
-        terms = np.asarray(planned_estimate(seed, model, intervals, allotments, _ROUGH_SAMPLES).log_density)
+        terms = np.asarray(allotted_estimate(seed, model, intervals, allotments, _ROUGH_SAMPLES).log_density)
     else:
         terms = np.asarray(closed_density(model, intervals).log_density)
     served &= _is_affordable(model, part, intervals, terms)
@@ -155,7 +155,7 @@ def select_intervals(
 
 
 def warn_if_unused(method: str, handed_over: int, total: int) -> None:
-    if method != "auto" and handed_over >= total:
+    if method != "auto" and handed_over >= total > 0:
         warn(
             f"method={method!r} could serve none of the {total} intervals, so the default method did all the work. "
             "It needs a stationary law, paths that keep clear of the boundaries, intervals that are neither very "

@@ -1,12 +1,13 @@
 """Delimited text as people save it: any common encoding, separator, title rows and comments."""
 
-import codecs
 import collections
 import csv
 import io
 import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import charset_normalizer
 
 MOST_BYTES = 2**28
 _SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -19,12 +20,12 @@ _FOREIGN = {
     b"\x1f\x8b": "compressed",
     b"%PDF": "a PDF",
 }
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Any other encoding would be a guess, and could turn a currency sign or a no-break space into a letter.
+_READINGS: Any = {
+    "cp_isolation": ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"],
+    "threshold": 99,
+    "preemptive_behaviour": False,
+}
 
 
 class Row(NamedTuple):
@@ -41,15 +42,21 @@ def read_text(path: Path, encoding: str | None) -> str:
     for magic, kind in _FOREIGN.items():
         if raw.startswith(magic):
             raise ValueError(f"{path} is {kind}, not text. Save it as CSV or .xlsx.")
-    marked = [name for mark, name in _MARKS if raw.startswith(mark)][:1]
-    if not marked and b"\0" in raw[:200]:
-        marked = ["utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"]
-    for name in [encoding] if encoding else marked or ["utf-8", "cp1252", "latin-1"]:
-        try:
-            return raw.decode(name).replace("\ufeff", "").rstrip("\x1a\0")
-        except (UnicodeError, LookupError):
-            continue
-    raise ValueError(f"{path} cannot be read as {encoding or marked[0]} text. Give its encoding, or save it as UTF-8.")
+    try:
+        text = (
+            raw.decode(encoding)
+            if encoding
+            else str(max(charset_normalizer.from_bytes(raw, **_READINGS), key=_plainness))
+        )
+    except (ValueError, LookupError):
+        raise ValueError(f"{path} cannot be read as {encoding} text. Give its encoding, or save it as UTF-8.") from None
+    return text.replace("\ufeff", "").rstrip("\x1a\0")
+
+
+def _plainness(reading: charset_normalizer.CharsetMatch) -> tuple[float, bool]:
+    """The library ranks its readings by how much they look like prose. A table is mostly digits and separators."""
+    text = str(reading)
+    return (len(text.encode("ascii", "ignore")) - text.count("\0")) / max(len(text), 1), reading.encoding != "latin_1"
 
 
 def starts_like_data(cell: str) -> bool:

@@ -4,7 +4,14 @@ from . import walks
 from .algebra import cholesky_and_inverse, continued_fractions, linear_recursion
 from .bessel import log_poisson_gamma_density, sample_poisson_gamma
 from .chains import MOST_BURN_IN, TRIAL_STEPS, Pool, accepts, run_chains, thinning_for, weighted_draws
-from .diagnostics import autocorrelation_by_lag, effective_sample_size, log_mean_weight, r_hat, weight_efficiency
+from .diagnostics import (
+    autocorrelation_by_lag,
+    chain_diagnostics,
+    effective_sample_size,
+    log_mean_weight,
+    r_hat,
+    weight_efficiency,
+)
 from .elementary import decay, slope
 from .fill import brownian_fill
 from .interpolation import (

@@ -6,6 +6,9 @@ Where a `length` is given, only so many draws count, and the rest may hold anyth
 import math
 from collections.abc import Sequence
 
+import numpy as np
+from scipy import stats
+
 from .._runtime import Array, hybrid, xp
 
 
@@ -50,6 +53,24 @@ def r_hat(chains: Array, length: Array = None) -> Array:
     within = xp.var(halves, -1, ddof=1, where=places < half).mean(-1)
     between = xp.mean(halves, -1, where=places < half).var(-1, ddof=1)
     return xp.where(half < 2, xp.nan, xp.sqrt((half - 1) / half + between / within))
+
+
+def chain_diagnostics(chains: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """R-hat, and the effective sizes for the bulk and the tails, of Vehtari and others (2021). They need no moments."""
+    half = chains.shape[-1] // 2
+    split = np.concatenate([chains[..., :half], chains[..., -half:]], -2) if half > 1 else chains
+    pooled = split.reshape(*split.shape[:-2], 1, -1)
+
+    def normal_scores(draws: np.ndarray) -> np.ndarray:
+        ranks = stats.rankdata(draws.reshape(pooled.shape), axis=-1)
+        return stats.norm.ppf((ranks - 3 / 8) / (pooled.shape[-1] + 1 / 4)).reshape(split.shape)
+
+    def rejoined(halves: np.ndarray) -> np.ndarray:
+        return np.concatenate(np.split(halves, 2, -2), -1) if half > 1 else halves
+
+    scores, folded = normal_scores(split), normal_scores(np.abs(split - np.median(pooled, -1, keepdims=True)))
+    tails = [effective_sample_size(1.0 * (split <= x)) for x in np.quantile(pooled, [0.05, 0.95], -1, keepdims=True)]
+    return np.fmax(r_hat(rejoined(scores)), r_hat(rejoined(folded))), effective_sample_size(scores), np.min(tails, 0)
 
 
 @hybrid

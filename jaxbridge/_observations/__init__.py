@@ -4,7 +4,6 @@ from .counts import Poisson
 from .custom import Custom
 from .exact import (
     Series,
-    as_series,
     check_informative,
     check_values,
     intervals_of,
@@ -22,7 +21,6 @@ from .hidden import (
     check_opening,
     first_state_of,
     hidden_series,
-    plain_or_hidden,
     seen_in_full,
 )
 from .initial import REMEDY as INITIAL_REMEDY

@@ -47,13 +47,6 @@ def paired_rows(times: Any, values: Any, axes: int = 1) -> list[tuple[str, tuple
     return [(f"[{index}]" * (len(values) > 1), pair) for index, pair in enumerate(pairs)]
 
 
-def as_series(model: Model, times: Any, values: Any) -> list[Series]:
-    """`unchecked_series`, with values that the model can take."""
-    series = unchecked_series(model, times, values)
-    check_values(model, series)
-    return series
-
-
 def check_values(model: Model, series: list[Series], domain_only: bool = False) -> None:
     for index, (times, values) in enumerate(series):
         name = values_name(series, index)

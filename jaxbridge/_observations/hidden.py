@@ -96,7 +96,9 @@ def as_law(model: Any, observation: Any, row_shape: tuple[int, ...] | None = Non
     if not isinstance(observation, Law):
         raise ValueError(f"observation must be one of jaxbridge.observe, such as Normal(...), not {observation!r}.")
     if isinstance(observation, Integrated):
-        check_reflecting(model, "observe.Integrated")
+        check_reflecting(
+            model, "observe.Integrated", "a second component for the integral, and then every end reflects"
+        )
     return observation.bound(model, row_shape)
 
 
@@ -197,16 +199,3 @@ def check_opening(hidden: Hidden, series: list[Series]) -> None:
 def check_initial(observation: Any, initial: Any) -> None:
     if observation is None and initial is not None:
         raise ValueError("initial= is for hidden states. Give observation= as well, or leave it out.")
-
-
-def plain_or_hidden(
-    model: Any, times: Any, values: Any, observation: Any, initial: Any, method: str, stays_hidden: bool = False
-) -> tuple[Any, Any, Any, Law | None, list[Series]]:
-    """The model; then the times and values if the whole state is seen exactly, or else the law and its series."""
-    check_initial(observation, initial)
-    if observation is None:
-        return model, times, values, None, []
-    model, law, series = hidden_series(model, times, values, observation)
-    if stays_hidden or method in ("kalman", "particles") or not (plain := seen_in_full(model, law, series)):
-        return model, None, None, law, series
-    return model, [one.times for one in plain], [one.values for one in plain], None, []

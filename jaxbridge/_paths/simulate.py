@@ -68,7 +68,7 @@ def simulate(
         model: A `Diffusion`, or one of `jaxbridge.models`.
         start: The state at `times[0]`, or an array of them. If the model has a `dimension`, the last axis holds the
             components.
-        times: Increasing times at which the paths are shown. A model with components or time also takes dates.
+        times: Increasing times at which the paths are shown. Dates count in years.
         num_samples: Paths from each start.
         scheme: "exact" for a model with a closed-form step, "euler", "milstein", or "auto": exact steps if there are
             any, else second-order steps in Lamperti space. A model with components or with time has exact steps if it
@@ -97,7 +97,7 @@ def simulate(
     num_samples = check_count("num_samples", num_samples)
     if is_general(model):
         return _simulate_general(key, model, as_numbers("start", start), times, num_samples, scheme, substeps)
-    start, times = as_numbers("start", start), as_times("times", times, least=1)
+    start, times = as_numbers("start", start), as_times("times", in_years(times), least=1)
     check_states(model, "start", start)
     check_memory(start.size * num_samples * len(times) * 8, "Simulate fewer paths or times in one call.")
     if model.closed_forms.step is None and scheme == "exact":

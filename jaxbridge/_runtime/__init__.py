@@ -41,6 +41,7 @@ from .devices import (
     running_on,
     spread_fold,
     spread_map,
+    taking_turns,
 )
 from .display import Table, Tabular
 from .identity import ByProgram

@@ -1,7 +1,9 @@
 """Spreading work over cores and devices."""
 
 import contextlib
+import contextvars
 import functools
+import itertools
 import operator
 import os
 import threading
@@ -20,6 +22,7 @@ from .shapes import asked_platform, on_cpu, shaped_for, shaped_for_devices
 
 _T = TypeVar("_T")
 Devices = tuple[Any, ...]
+_TAKING_TURNS = contextvars.ContextVar[Devices]("taking_turns", default=())
 
 
 def core_count() -> int:
@@ -30,19 +33,20 @@ def in_threads(calls: Sequence[Callable[[], _T]], threads: int | None = None) ->
     """Make the calls in `threads`, by default one for each CPU core and one to cover their waits.
 
     Compiled code releases Python's lock while it runs."""
-    threads = threads or (core_count() + 1 if on_cpu() else 1)
+    devices = _TAKING_TURNS.get() if threads is None else ()
+    threads = threads or max(core_count() + 1 if on_cpu() else 1, len(devices))
     if len(calls) <= 1 or threads == 1:
         return [call() for call in calls]
     pool = ThreadPoolExecutor(threads)
     try:
-        return list(pool.map(operator.call, map(_in_this_context, calls)))
+        return list(pool.map(operator.call, map(_in_this_context, calls, itertools.cycle(devices or [None]))))
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def _in_this_context(call: Callable[[], _T]) -> Callable[[], _T]:
+def _in_this_context(call: Callable[[], _T], device: Any = None) -> Callable[[], _T]:
     """JAX's contexts hold for one thread, so a worker must enter those of the caller."""
-    wide, device, asked = not is_float32(), jax.default_device.value, asked_platform()
+    wide, device, asked = not is_float32(), device or jax.default_device.value, asked_platform()
     products = jax.default_matmul_precision.value
 
     def run() -> _T:
@@ -75,6 +79,16 @@ def running_on(devices: Devices) -> Iterator[None]:
     usable = first is not None and is_present(first)
     with shaped_for_devices(devices), jax.default_device(first) if usable else contextlib.nullcontext():
         yield
+
+
+@contextlib.contextmanager
+def taking_turns(devices: Devices) -> Iterator[None]:
+    """A context in which the calls of `in_threads` go in turn to those of the `devices` that this process has."""
+    token = _TAKING_TURNS.set(tuple(filter(is_present, devices)))
+    try:
+        yield
+    finally:
+        _TAKING_TURNS.reset(token)
 
 
 def is_present(device: Any) -> bool:

@@ -2,7 +2,8 @@
 
 Under `vmap`, `jnp.array([a, b])` and `x[0]` become joins and strided reads, which XLA's CPU back end runs as scalar
 code, ten times slower than the arithmetic around them. Dissolved, every operation is elementwise over the lanes, and
-the zeros of a sparse matrix drop out. An operation that is not known here runs as it was written.
+the zeros of a sparse matrix drop out. An operation that is not known here runs as it was written. So does one whose
+primitive has changed in a later JAX, which only costs speed.
 """
 
 import functools
@@ -125,26 +126,31 @@ def _run(program: Any, constants: list[Any], inputs: list[Any]) -> list[Any]:
             known[variable] = _dissolved(known[variable], variable.aval.dtype)
         return known[variable]
 
-    results: Any
-    for equation in program.eqns:
+    def by_entries(equation: Any) -> Any:
         name, options, types = equation.primitive.name, equation.params, [v.aval for v in equation.invars]
-        small = all(0 < own.size <= _LARGEST for own in types + [v.aval for v in equation.outvars])
-        small = small and all(isinstance(own.dtype, np.dtype) for own in types)
         if name in ("jit", "pjit"):
-            results = _run(options["jaxpr"].jaxpr, options["jaxpr"].consts, list(map(read, equation.invars)))
-        elif small and name in _RULES and all(own.dtype == equation.outvars[0].aval.dtype for own in types):
-            results = _RULES[name](*(read(v, True) for v in equation.invars), **options)
-        elif small and name == "convert_element_type" and types[0].dtype == options["new_dtype"]:
-            results = read(equation.invars[0], True)
-        elif small and name in _ELEMENTWISE:
-            results = _each(
-                functools.partial(equation.primitive.bind, **options), *(read(v, True) for v in equation.invars)
-            )
-        else:
+            return _run(options["jaxpr"].jaxpr, options["jaxpr"].consts, list(map(read, equation.invars)))
+        small = all(0 < aval.size <= _LARGEST for aval in types + [v.aval for v in equation.outvars])
+        if not (small and all(isinstance(aval.dtype, np.dtype) for aval in types)):
+            return None
+        if name in _RULES and all(aval.dtype == equation.outvars[0].aval.dtype for aval in types):
+            return _RULES[name](*(read(v, True) for v in equation.invars), **options)
+        if name == "convert_element_type" and types[0].dtype == options["new_dtype"]:
+            return read(equation.invars[0], True)
+        bound = functools.partial(equation.primitive.bind, **options)
+        return _each(bound, *(read(v, True) for v in equation.invars)) if name in _ELEMENTWISE else None
+
+    for equation in program.eqns:
+        try:
+            results = by_entries(equation)
+        except (TypeError, KeyError, AttributeError, ValueError, IndexError):  # other parameters than the rules know
+            results = None
+        results = results if results is None or isinstance(results, list) else [results]
+        if results is None or list(map(np.shape, results)) != [v.aval.shape for v in equation.outvars]:
             operands = [v for v in equation.invars if not isinstance(v, Literal)]
             alone = program.replace(constvars=operands, invars=[], outvars=equation.outvars, eqns=[equation])
             results = jax.core.eval_jaxpr(alone, [_whole(read(v)) for v in operands])
-        known.update(zip(equation.outvars, results if isinstance(results, list) else [results], strict=True))
+        known.update(zip(equation.outvars, results, strict=True))
     return list(map(read, program.outvars))
 
 

@@ -19,6 +19,8 @@ from .model import (
     is_general,
     period_of,
     reflects,
+    unless_reflecting,
+    unless_scalar,
 )
 from .parameters import Bounds, entry_name, leaf_name, named_values
 from .schemes import SCHEMES, Step, bounded_step
@@ -26,7 +28,6 @@ from .states import absorbed_side, absorbing_ends, check_domain, check_stays_abs
 from .status import SKIPPED, Status, explained, flagged
 from .traits import (
     breaks_of,
-    check_serves_boundaries,
     digest_of,
     epoch_of,
     is_additive,

@@ -20,6 +20,11 @@ from .domains import as_component_names, as_domain, as_state_shape
 from .parameters import Bounds, as_constraints, as_parameters, check_constraints, rounded_inside, unrounded
 from .structure import Structure, as_breaks, retraced
 
+_ON_A_LINE = "paths that move on a line by a law that never changes"
+_SERVED = (
+    'simulate, sample_bridges, log_likelihood, fit, sample_posterior and smooth serve the model with method="auto".'
+)
+
 
 class Model:
     """The base of `Diffusion`: a pytree whose leaves are the parameters."""
@@ -375,21 +380,25 @@ def check_model(model: Any) -> None:
         raise ValueError(f"model must be a jaxbridge.Diffusion or one of jaxbridge.models, not {model!r}.")
 
 
-def check_scalar(model: Any, what: str, any_boundaries: bool = False) -> None:
+def unless_scalar(model: Model, what: str, basis: str, any_boundaries: bool = False) -> str:
+    """Why something that rests on this `basis` cannot serve the model; or nothing if it can."""
+    if not is_general(model):
+        return "" if any_boundaries else unless_reflecting(model, what, basis)
+    cause = "depends on time" if model.dimension is None else f"has dimension={model.dimension}"
+    return f"{what} is for one-dimensional models without time, but this model {cause}. It rests on {basis}. {_SERVED}"
+
+
+def unless_reflecting(model: Model, what: str, basis: str) -> str:
+    kind = "a periodic" if period_of(model) else "an absorbing"
+    return "" if reflects(model) else f"{what} cannot serve {kind} boundary. It rests on {basis}. {_SERVED}"
+
+
+def check_scalar(model: Any, what: str, basis: str = _ON_A_LINE, any_boundaries: bool = False) -> None:
     check_model(model)
-    if is_general(model):
-        cause = "depends on time" if model.dimension is None else f"has dimension={model.dimension}"
-        raise ValueError(
-            f"{what} is for one-dimensional models without time, but this model {cause}. simulate, sample_bridges, "
-            'log_likelihood, fit and sample_posterior serve it, with method="auto".'
-        )
-    if not any_boundaries:
-        check_reflecting(model, what)
+    if refusal := unless_scalar(model, what, basis, any_boundaries):
+        raise ValueError(refusal)
 
 
-def check_reflecting(model: Model, what: str) -> None:
-    if not reflects(model):
-        raise ValueError(
-            f"{what} cannot serve {'a periodic' if period_of(model) else 'an absorbing'} boundary. simulate, "
-            'sample_bridges, log_likelihood, fit, sample_posterior and smooth do, with method="auto".'
-        )
+def check_reflecting(model: Model, what: str, basis: str = _ON_A_LINE) -> None:
+    if refusal := unless_reflecting(model, what, basis):
+        raise ValueError(refusal)

@@ -13,7 +13,7 @@ from .._runtime import (
     float_type,
     lowers_in_float64,
 )
-from .model import Model, check_reflecting, copied, diffusion_at, drift_at, period_of
+from .model import Model, copied, diffusion_at, drift_at, period_of
 from .structure import retraced
 
 
@@ -92,9 +92,3 @@ def _lowers_in_float64(tree: Any, shapes: tuple[tuple[int, ...], ...]) -> bool:
 
     model = jax.tree.unflatten(tree, [np.zeros(shape, float_type()) for shape in shapes])
     return lowers_in_float64(use, model, np.ones((1, *state_shape(model)), float_type()))
-
-
-def check_serves_boundaries(model: Model, method: str) -> None:
-    """For bridges, likelihoods and filters alike."""
-    if method not in ("auto", "lattice"):
-        check_reflecting(model, f"method={method!r}")

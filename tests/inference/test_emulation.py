@@ -1,6 +1,6 @@
 import numpy as np
 
-from jaxbridge._inference.gibbs import Emulator
+from jaxbridge._inference.samplers.emulation import Emulator
 
 
 def emulated(function):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..._boundaries import circle
-from ..._runtime import Array, hybrid, select_rows, xp
+from ..._runtime import Array, constant, hybrid, select_rows, xp
 from ..._scalar import default_centre, walls
 from ..._sde import Intervals, Model, Status, absorbed_side, period_of, unrolled
 from ..request import Request
@@ -40,8 +40,13 @@ def _as_given(job: Job, request: Request, unfit: Array) -> Job:
 
 def _unbounded(request: Request) -> tuple[Request, Array]:
     """The request as `Guided` is to see it, and the intervals that this would get wrong."""
-    intervals, unfit = _opened(request.model, request.intervals)
-    return request._replace(model=unrolled(request.model), intervals=intervals), unfit
+    model, intervals, unfit = without_boundaries(request.model, request.intervals)
+    return request._replace(model=model, intervals=intervals), unfit
+
+
+def without_boundaries(model: Model, intervals: Intervals) -> tuple[Model, Intervals, Array]:
+    """Also the intervals that are absorbed, or may have several windings. Those get stand-ins."""
+    return unrolled(model), *_opened(model, intervals)
 
 
 @hybrid
@@ -51,7 +56,7 @@ def _opened(model: Model, intervals: Intervals) -> tuple[Intervals, Array]:
         inner = xp.where(unfit.all(), centre, intervals.end[xp.argmin(unfit)])
         start, end = xp.where(unfit, inner, intervals.ends)
         return dataclasses.replace(intervals, start=start, end=end, change=intervals.change * ~unfit), unfit
-    windings = circle.windings_of(model, intervals)
+    windings = circle.windings_of(*constant((model, intervals)))
     best = xp.round(windings.likeliest)
     others = xp.logaddexp(*(windings.log_odds_bound(best + turn, best) for turn in (-1, 1)))
     unfit = ~(others < np.log(walls.NEGLIGIBLE))

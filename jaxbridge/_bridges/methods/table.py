@@ -1,7 +1,7 @@
 """The table of methods. What one of them draws in doubt, "auto" hands on to the automatic ones after it."""
 
 from ..._runtime import check_choice
-from ..._sde import Model, check_reflecting, check_scalar, check_serves_boundaries, is_general, reflects
+from ..._sde import Model, check_reflecting, check_scalar, is_general, reflects
 from ..request import Options
 from .analytic import Analytic
 from .approximate import Approximate
@@ -36,8 +36,8 @@ def method_named(model: Model, name: str) -> Method:
 def check_method(model: Model, name: str, options: Options) -> None:
     """Refuse an unknown method, one for another kind of model, and options that it would ignore."""
     check_choice("method", name, ("auto", *METHODS))
-    if name != "auto" and not isinstance(METHODS[name], AnyBoundaryMethod):
-        check_serves_boundaries(model, name)
+    if name != "auto" and name not in _BOUNDED:
+        check_reflecting(model, f"method={name!r}")
     if name != "auto" and METHODS[name].general != is_general(model):
         check_scalar(model, f"method={name!r}")
         raise ValueError(f'method={name!r} is for models with dimension= or time_dependent=True. Use method="auto".')

@@ -30,10 +30,9 @@ from ..._runtime import (
 )
 from ..._scalar import Charted, unit_process
 from ..._sde import Intervals, Model
-from ..likelihood import girsanov
+from ..densities import girsanov
 from ..splicing import Splicer, make_splicer, select_intervals
 from .expectation import Expectation, HeldPaths, evaluate, expect
-from .iteration import SampleSizes
 from .surrogate import path_factors
 from .weighing import each_batch
 
@@ -41,14 +40,7 @@ _STEP_IN_TIME_SCALES, _MOST_STEPS = 0.04, 1024
 _STEPS_A_POINT = 8  # The action is of higher order than Heun's step, so few of the points need be held.
 _SAMPLES_A_BATCH = 32
 # The bridges held for each interval. The bias of normalising so few weights is corrected, up to 1 / their number².
-_FEWEST_HELD, _MOST_HELD, _HELD_POINTS = 64, 2048, 2**22
-_MOST_PATHS, _TOLERANCE = 2**24, 0.05
-
-
-def crossing_sizes(intervals: int, most: int | None) -> SampleSizes:
-    """Spliced bridges cost more than the default's and have no antithetic twins, so the aim is twice its error."""
-    most = most or max(_MOST_PATHS // intervals, 4 * _FEWEST_HELD)
-    return SampleSizes(min(max(power_of_two(2**15 / intervals), _FEWEST_HELD), most), most, _TOLERANCE)
+FEWEST_HELD, _MOST_HELD, _HELD_POINTS = 64, 2048, 2**22
 
 
 @compiled_for("steps", "devices", effort="full")
@@ -86,7 +78,7 @@ def expect_by_crossing(
     part, served, steps, log_likelihood = selection
     splicer = to_host(make_splicer(unit_process(model, part.chart), method))
     points = count * max(steps // _STEPS_A_POINT, girsanov.STEPS)
-    repeats = -(-samples // int(np.clip(power_of_two(_HELD_POINTS / points / 1.1), _FEWEST_HELD, _MOST_HELD)))
+    repeats = -(-samples // int(np.clip(power_of_two(_HELD_POINTS / points / 1.1), FEWEST_HELD, _MOST_HELD)))
     batches = -(-samples // (repeats * _SAMPLES_A_BATCH))
     check_memory(16.0 * points * batches * _SAMPLES_A_BATCH, 'Use method="auto", which holds no bridges.')
 

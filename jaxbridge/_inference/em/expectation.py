@@ -1,4 +1,9 @@
-"""The E-step for a discretely observed series."""
+"""The E-step for exact values in one dimension.
+
+Each interval gets Gaussian bridges in Lamperti space, which Girsanov's weights make exact. What is held fixed is each
+bridge's offset from the straight line between its ends, as in Section 4.1, so the diffusion coefficient can be learnt
+too. An interval whose weights would be poor enters q with its density from the lattice, and has nothing missing.
+"""
 
 import functools
 from collections.abc import Callable
@@ -24,21 +29,22 @@ from ..._runtime import (
     select_rows,
     static,
     to_host,
+    warn,
 )
 from ..._scalar import Chart, Window, blank_window, make_chart
 from ..._sde import Intervals, Model, with_leaves
-from ..likelihood import (
+from ..densities import (
     FEW_INTERVALS,
     LEAST_PAIRS,
     Allotment,
     Estimate,
     allocate,
-    allocate_or_warn,
+    allotted_estimate,
     closed_density,
+    doubts_about,
     enough_samples,
     girsanov,
     lattice_density,
-    planned_estimate,
 )
 from ..parameters import flattened
 from ..splicing import method_notes
@@ -97,6 +103,7 @@ class Expectation:
     num_handed_over: int = static(default=0)
     _held: HeldPaths | None = None
     _proposals: tuple[list[Any], ...] = ()  # the batches of each allotment
+    _whole: Any = None  # a likelihood and its problem, where that likelihood is q itself
 
     def _retrace(self) -> None:
         self.model._retrace()
@@ -137,11 +144,10 @@ def _proposals(seed: Array, model: Model, guide: girsanov.Guide | None, batches:
     return [_Drawn(guide.duration, *(np.moveaxis(x, -1, 0).copy() for x in own)) for own in drawn]
 
 
-def _scaled(tree: Any, factor: float) -> Any:
-    return jax.tree.map(lambda leaf: factor * np.asarray(leaf), tree)
-
-
 def evaluate(expectation: Expectation, params: Any) -> Evaluation:
+    if expectation._whole is not None:
+        likelihood, problem = expectation._whole
+        return likelihood.evaluate(expectation._seed, problem.at(params))
     held, devices = expectation._held, expectation._devices
     model = with_leaves(expectation.model, params := agreed(params, devices))
     repeats = 1 if held is None else held.repeats
@@ -159,13 +165,13 @@ def evaluate(expectation: Expectation, params: Any) -> Evaluation:
         parts.append(weighed(_held_weights, batches, seed, model, held.window, intervals, held.wanted, devices)[0])
         if held.tilt is not None:
             rise = flattened(held.tilt) @ (flattened(params) - flattened(expectation.model.params))
-            parts.append(without_paths(held.level + rise, functools.partial(_scaled, held.tilt)))
+            parts.append(without_paths(held.level + rise, lambda: held.tilt))
     weights = [part.log_weights.reshape(-1, samples // 2, 2) for part in parts]
     splits = np.cumsum([len(rows) for rows in weights])[:-1]
 
     def pullback(factors: np.ndarray, factor: float) -> Any:
         pairs = zip(parts, np.split(factors, splits), strict=True)
-        return agreed(total_of([part.pullback(own, factor) for part, own in pairs]), devices)
+        return agreed(total_of([flattened(part.pullback(rows, factor)) for part, rows in pairs]), devices)
 
     return Evaluation(agreed(sum(part.direct for part in parts), devices), np.concatenate(weights), pullback, repeats)
 
@@ -179,7 +185,7 @@ def _terms_and_gradient(terms: Callable[..., Array], model: Model, *data: Any) -
 def summed(terms: Callable[..., Array], model: Model, *data: Any) -> Evaluation:
     """The sum of `terms(model, *data)`. It is taken in float64, where differences of it keep their digits."""
     values, gradient = _terms_and_gradient(terms, model, *data)
-    return without_paths(float(np.sum(np.asarray(values), dtype=np.float64)), functools.partial(_scaled, gradient))
+    return without_paths(float(np.sum(np.asarray(values), dtype=np.float64)), lambda: gradient)
 
 
 def closed_terms(model: Model, intervals: Intervals, wanted: Array = True) -> Array:
@@ -217,9 +223,11 @@ def compile_ahead(model: Model, intervals: Intervals, devices: Devices) -> None:
         )
 
 
-def log_densities(seed: Array, model: Model, intervals: Intervals, samples: int | None = None) -> Estimate:
-    """`estimate` of each interval, by the programs that EM has compiled anyway unless that would be slow."""
-    count, allotments = len(intervals.duration), allocate_or_warn(model, intervals, "auto")
+def log_densities(seed: Array, model: Model, intervals: Intervals) -> Estimate:
+    """The log density of each interval, by the programs that EM has compiled anyway unless that would be slow."""
+    count, allotments = len(intervals.duration), allocate(model, intervals, "auto")
+    for doubt in doubts_about(allotments, "auto"):
+        warn(doubt)
     total, batches = np.zeros((2, count)), 1
     for number, own in enumerate(allotments):
         rows = select_rows(intervals, own.rows)
@@ -227,9 +235,9 @@ def log_densities(seed: Array, model: Model, intervals: Intervals, samples: int 
             found = np.asarray(lattice_density(model, own.window, rows, own.wanted, own.cells))[:, own.wanted]
         else:
             found = _mean_weights(derive(seed, number), model, own, rows, 1)
-            batches = (samples or enough_samples(count, np.nansum(found[1]) * count / own.wanted.sum())) // BATCH
+            batches = enough_samples(count, np.nansum(found[1]) * count / own.wanted.sum()) // BATCH
             if batches * count > _MOST_BATCHED_INTERVALS:
-                return to_host(planned_estimate(seed, model, intervals, tuple(allotments), batches * BATCH))
+                return to_host(allotted_estimate(seed, model, intervals, tuple(allotments), batches * BATCH))
             found = _mean_weights(derive(seed, number), model, own, rows, batches) if batches > 1 else found
         total[:, own.rows[own.wanted]] = found
     return Estimate(*total)

@@ -11,11 +11,10 @@ import numpy as np
 from ..._numerics import integrate, matmul
 from ..._runtime import Array, compiled, compiled_for, float_type, to_host
 from ..._scalar import coefficients_at, integrands
-from ..._sde import Intervals, Model, with_leaves
-from ..likelihood import girsanov
+from ..._sde import Intervals, Model, check_scalar, with_leaves
+from ..densities import girsanov
 from ..parameters import ParameterSpace
 from .expectation import Expectation, weighted_states
-from .iteration import MStep
 from .optimise import climb
 from .surrogate import Surrogate
 
@@ -102,8 +101,9 @@ def linear_groups(model: Model, space: ParameterSpace, states: np.ndarray, allow
     return groups
 
 
-def linear_places(model: Model, space: ParameterSpace, names: Any, states: np.ndarray) -> np.ndarray:
-    places = space.places(names)
+def linear_places(expectation: Expectation, space: ParameterSpace, names: Any) -> np.ndarray:
+    check_scalar(model := expectation.model, "linear=", "Girsanov's exponent along bridges in Lamperti space")
+    places, states = space.places(names), expectation._intervals.start
     if (coupled := _coupled(model, space, states)[np.ix_(places, places)].any(0)).any():
         raise ValueError(
             f"The drift is not jointly linear in {', '.join(np.array(space.names)[places[coupled]])}, or the diffusion "
@@ -131,26 +131,24 @@ def statistics(
     return LinearStatistics(tuple(space.names[i] for i in places), H, B, value - alpha @ H + alpha @ B @ alpha / 2)
 
 
-def linear_m_step(expectation: Callable[[], Expectation], places: np.ndarray, optimizer: Any) -> MStep:
+def linear_m_step(
+    expectation: Expectation, surrogate: Surrogate, basis: np.ndarray, places: np.ndarray, optimizer: Any
+) -> np.ndarray:
     """alpha = B⁻¹ H, with the profile maximised over the other parameters."""
+    space = surrogate.space
 
-    def m_step(surrogate: Surrogate, basis: np.ndarray) -> np.ndarray:
-        space = surrogate.space
+    def profiled(vector: np.ndarray) -> np.ndarray:
+        _, H, B, _ = statistics(expectation, surrogate, vector, places)
+        step = np.zeros_like(vector)
+        step[places] = np.linalg.lstsq(B, H - B @ vector[places], rcond=1e-9)[0]
+        if space.holds(vector + step).all():
+            return vector + step
+        return space.moved(vector, step / np.max(np.abs(step) / space.room(vector)))[0]
 
-        def profiled(vector: np.ndarray) -> np.ndarray:
-            _, H, B, _ = statistics(expectation(), surrogate, vector, places)
-            step = np.zeros_like(vector)
-            step[places] = np.linalg.lstsq(B, H - B @ vector[places], rcond=1e-9)[0]
-            if space.holds(vector + step).all():
-                return vector + step
-            return space.moved(vector, step / np.max(np.abs(step) / space.room(vector)))[0]
-
-        others = np.setdiff1d(np.arange(len(basis)), places)
-        if len(others) == 0:
-            return profiled(surrogate.vector)
-        reduced = np.zeros((len(basis), len(others)))
-        reduced[others] = np.linalg.cholesky(basis[others] @ basis[others].T)
-        start = profiled(surrogate.vector)
-        return profiled(climb(lambda vector: surrogate.q(profiled(vector)), space, start, reduced, optimizer))
-
-    return m_step
+    others = np.setdiff1d(np.arange(len(basis)), places)
+    if len(others) == 0:
+        return profiled(surrogate.vector)
+    reduced = np.zeros((len(basis), len(others)))
+    reduced[others] = np.linalg.cholesky(basis[others] @ basis[others].T)
+    start = profiled(surrogate.vector)
+    return profiled(climb(lambda vector: surrogate.q(profiled(vector)), space, start, reduced, optimizer))

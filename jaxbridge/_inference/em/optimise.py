@@ -1,7 +1,8 @@
-"""Maximising a function of the host with an optax optimiser.
+"""The M-step: maximise q with an optax optimiser, on gradients from automatic differentiation.
 
-The loop runs in Python around compiled pieces. Compiling a line search would compile the objective
-several times over, and would tie the result to one sample size.
+The coordinates are whitened, so that a unit is about one standard error in every direction, whatever the units of the
+parameters. The loop runs in Python around compiled pieces. Compiling a line search would compile the objective several
+times over, and would tie the result to one sample size. A function without Monte Carlo error goes to SciPy by default.
 """
 
 import functools
@@ -12,16 +13,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from scipy import optimize
 
-from ..._runtime import compiled, float_type
-from ..parameters import ParameterSpace
+from ..._runtime import compiled, float_type, is_float32
+from ..parameters import ParameterSpace, coordinates
+from .surrogate import Surrogate
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 # The coordinates are whitened, so the first step is Newton's, and halving is line search enough.
 _DEFAULT = optax.lbfgs(linesearch=None, scale_init_precond=False)
 _DEFAULT_STEPS, _OTHER_STEPS, _HALVINGS = 15, 100, 12
-_SETTLED = 0.01  # a gradient this small leaves a hundredth of a standard error
+_FLAT_SLOPE = 0.01  # which leaves a hundredth of a standard error to climb
+_ROUNDING = 0.05  # a loss of log-likelihood that float32 can feign
+_LEAST_CURVATURE = (
+    1e-4  # that whitening takes at its word, so that one round stretches a direction at most a hundredfold
+)
 # An optimiser that warms up, or gathers gradients, takes steps of next to nothing. They are added up until they
 # cover this fraction of Newton's step, or of a standard error, before the objective is evaluated again.
 _WORTH_A_LOOK, _MOST_UPDATES = 0.05, 20_000
@@ -67,7 +74,7 @@ def maximise(objective: Objective, size: int, optimizer: Any = None) -> np.ndarr
     level, gradient = objective(point)
     value, state, updates = level, init(point.astype(float_type())), iter(range(_MOST_UPDATES))
     for count in range(_DEFAULT_STEPS if optimizer is None else _OTHER_STEPS):
-        if not np.linalg.norm(gradient) > (_SETTLED if count else 0):
+        if not np.linalg.norm(gradient) > (_FLAT_SLOPE if count else 0):
             break
         step = np.zeros(size)
         least = 0 if optimizer is None else _WORTH_A_LOOK * min(float(np.linalg.norm(gradient)), 1)
@@ -91,7 +98,7 @@ def maximise(objective: Objective, size: int, optimizer: Any = None) -> np.ndarr
         for _ in range(_HALVINGS):
             reached, ahead = objective(point + step)
             # Close to the top, rounding hides the gain in value, but not the fall in the gradient.
-            flatter = reached > value - 0.05 and np.linalg.norm(ahead) < np.linalg.norm(gradient)
+            flatter = reached > value - _ROUNDING and np.linalg.norm(ahead) < np.linalg.norm(gradient)
             if np.isfinite(ahead).all() and (reached > value or flatter):
                 break
             step /= 3
@@ -102,17 +109,63 @@ def maximise(objective: Objective, size: int, optimizer: Any = None) -> np.ndarr
 
 
 def climb(
-    function: Objective, space: ParameterSpace, vector: np.ndarray, basis: np.ndarray, optimizer: Any
+    function: Objective,
+    space: ParameterSpace,
+    vector: np.ndarray,
+    basis: np.ndarray,
+    optimizer: Any,
+    exact: bool = False,
 ) -> np.ndarray:
-    """Maximise a function of the parameters along the columns of `basis`, inside the constraints."""
+    """Maximise a function of the parameters along the columns of `basis`, inside the constraints.
+
+    SciPy's line search needs values that are `exact` to many digits.
+    """
+
+    def trusted(step: np.ndarray) -> np.ndarray:
+        return np.minimum(_MOST_GROWTH * space.room(vector), _MOST_APPROACH * space.ahead(vector, step))
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-        step = basis @ point
-        trusted = np.minimum(_MOST_GROWTH * space.room(vector), _MOST_APPROACH * space.ahead(vector, step))
-        if not np.all(np.abs(step) <= trusted):
-            return -np.inf, np.full_like(point, np.nan)
-        moved, slope = space.moved(vector, step)
+        moved, slope = space.moved(vector, basis @ point)
         value, gradient = function(moved)
         return value, basis.T @ (gradient * slope)
 
-    return space.moved(vector, basis @ maximise(objective, basis.shape[1], optimizer))[0]
+    def guarded(point: np.ndarray) -> tuple[float, np.ndarray]:
+        step = basis @ point
+        return objective(point) if np.all(np.abs(step) <= trusted(step)) else (-np.inf, np.full_like(point, np.nan))
+
+    if optimizer is not None or not exact or is_float32():
+        return space.moved(vector, basis @ maximise(guarded, basis.shape[1], optimizer))[0]
+    with np.errstate(divide="ignore"):
+        lower, upper = (np.min(trusted(sign * basis.T) / np.abs(basis.T), 1, initial=1e9) for sign in (-1, 1))
+    return space.moved(vector, basis @ _by_scipy(objective, np.stack([-lower, upper], 1) / np.sqrt(len(lower))))[0]
+
+
+def _by_scipy(objective: Objective, box: np.ndarray) -> np.ndarray:
+    """Within bounds, the first step of L-BFGS-B is the gradient itself, which here is Newton's step."""
+    level, slope = objective(origin := np.zeros(len(box)))
+
+    def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = objective(point) if point.any() else (level, slope)
+        # Where the function fails, it seems to have come back down, so that the line search halves its step.
+        return (level - value, -gradient) if np.isfinite(value + gradient.sum()) else (abs(slope @ point), slope)
+
+    options = {"maxiter": _DEFAULT_STEPS, "maxls": _HALVINGS, "gtol": _FLAT_SLOPE / 2}
+    return optimize.minimize(loss, origin, jac=True, method="L-BFGS-B", bounds=box, options=options).x
+
+
+def m_step(surrogate: Surrogate, basis: np.ndarray, optimizer: Any) -> np.ndarray:
+    """The maximum of q. Directions are shortened where Newton's step would leave the trusted region."""
+    space, vector = surrogate.space, surrogate.vector
+    excess = np.max(np.abs(basis * (surrogate.score @ basis)) / space.room(vector)[:, None], axis=0)
+    return climb(surrogate.q, space, vector, basis / np.sqrt(np.maximum(excess, 1)), optimizer, not surrogate.is_random)
+
+
+def whitening(information: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """The matrix that turns `basis`, in which `information` is given, into columns of one standard error each."""
+    values, vectors = np.linalg.eigh(information)
+    turn = vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE))
+    # Keep flat directions from growing beyond what the precision can tell from the others.
+    axes = coordinates(basis, np.eye(len(basis)))
+    curvatures = np.maximum(np.abs(np.sum(axes * (information @ axes), 0)), _LEAST_CURVATURE / np.sum(basis**2, 1))
+    excess = np.max(np.abs(basis @ turn) * np.sqrt(curvatures)[:, None], axis=0) * np.sqrt(np.finfo(float_type()).eps)
+    return turn / np.maximum(excess, 1)

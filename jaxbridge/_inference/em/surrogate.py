@@ -1,6 +1,12 @@
-"""An E-step as a function of the parameters: q, the likelihood by reweighting, and their curvatures."""
+"""An E-step as a function of the parameters: q, the likelihood by reweighting, and their curvatures.
+
+The paths are drawn once, and their log weights then move with the parameters. The weighted mean of the log weights is
+EM's q. The log of the mean weight is the log-likelihood itself, for as far as the weights stay even. Both have the same
+gradient at the E-step, and the difference of their curvatures is the information that the missing paths would hold.
+"""
 
 import copy
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,7 +14,7 @@ import numpy as np
 
 from ..._numerics import log_mean_weight
 from ..._runtime import float_type
-from ..parameters import ParameterSpace, coordinates
+from ..parameters import ParameterSpace, coordinates, flattened
 
 DIFFERENCE = 0.05  # the step of a difference, in standard errors
 _NOISE_DRAWS = 6
@@ -26,8 +32,10 @@ class Evaluation(NamedTuple):
 Evaluate = Callable[[Any], Evaluation]
 
 
-def without_paths(value: float, gradient: Callable[[float], Any]) -> Evaluation:
-    return Evaluation(value, np.zeros((0, 2, 1)), lambda _, factor: gradient(factor))
+def without_paths(value: float, gradient: Callable[[], Any]) -> Evaluation:
+    """The `gradient` is worked out at most once, and only if it is asked for."""
+    flat = functools.cache(lambda: flattened(gradient()))
+    return Evaluation(value, np.zeros((0, 2, 1)), lambda _, factor: factor * flat())
 
 
 def path_factors(log_weights: np.ndarray) -> tuple[float, np.ndarray]:
@@ -127,7 +135,7 @@ class Surrogate:
         return np.stack([held, held + self.space.vector(there.pullback(shift, 0))])
 
     def score_errors(self) -> np.ndarray:
-        """Draws of the Monte Carlo error of the score, by flipping the signs of its independent terms."""
+        """Rows whose outer products add up to the score's Monte Carlo covariance, by flipping its terms' signs."""
         if not self.is_random:
             return np.zeros((1, len(self.vector)))
         random, draws = np.random.default_rng(0), []
@@ -135,4 +143,4 @@ class Surrogate:
             flipped = self._factors * random.choice([-1.0, 1.0], (*self._factors.shape[:2], 1))
             centred = flipped - self._factors * flipped.sum((1, 2), keepdims=True)
             draws.append(self.space.vector(self._here.pullback(centred, 0)))
-        return np.array(draws) / np.sqrt(self._here.repeats * (1 - 1 / self._factors.shape[1]))
+        return np.array(draws) / np.sqrt(_NOISE_DRAWS * self._here.repeats * (1 - 1 / self._factors.shape[1]))

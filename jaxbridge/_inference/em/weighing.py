@@ -27,7 +27,7 @@ from ..._runtime import (
 )
 from ..._scalar import CHART_CELLS, Window
 from ..._sde import Intervals, Model, with_leaves
-from ..likelihood import girsanov
+from ..densities import girsanov
 from ..parameters import unflattened
 from .surrogate import Evaluation
 

@@ -1,5 +1,6 @@
 """Where the hidden path is thought to be, on the host; and the route for the particles that follows from that."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -88,6 +89,7 @@ def first_cloud(hidden: Hidden, rows: Rows, layout: Layout) -> Cloud:
     return Cloud(layout, centre, np.broadcast_to(covariance, (count, *covariance.shape)))
 
 
+@functools.lru_cache(maxsize=1)  # Each filter that is asked for a plan begins with it.
 def rough_cloud(hidden: Hidden, rows: Rows, pieces: int) -> tuple[Cloud, bool]:
     """On steps that suit it; and whether Kalman's filter gave it, or else only the first state is known."""
     first = first_cloud(hidden, rows, layout_of(hidden.model, rows, 1))

@@ -7,7 +7,6 @@ A row of data may be far sharper than a step. Its density is then averaged over 
 weights of linear interpolation, so that the cells need only resolve the step.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -15,13 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._numerics import derive, matmul
+from ..._numerics import matmul
 from ..._observations import Hidden
-from ..._runtime import Array, branch, compiled_for, constant, is_traced, map_rows, record, static, to_host
+from ..._runtime import Array, branch, compiled_for, constant, map_rows
 from ..._scalar import Window, generator
 from ..._sde import absorbing_ends
 from .grids import Grid, grids_for, shares_ahead
-from .interface import Filter, Height, tails_over
 from .modes import log_fits
 from .timeline import Layout, Rows, layout_of, nodes_of, over_blocks
 
@@ -29,8 +27,6 @@ MOST_CELLS = 1024
 BITS = 10  # of a duration
 _TOLERANCE, _ROW_TOLERANCE = 0.6, 0.25  # for the two lattices' difference: in all, for 1,000 rows; and at one row
 _AT_EDGE = 1e-4  # the probability that may lie in the outer cells
-LOOSE = 3.0  # how much more of each a plan bears once it is made
-_LEFT_OVER = 0.05  # of that difference, the error that extrapolation leaves
 
 
 class Moves(NamedTuple):
@@ -135,19 +131,19 @@ def _extrapolated(
     return jnp.sum(fine + (fine - coarse) / 3), difference, strain
 
 
-_height = compiled_for("cells", "points")(_extrapolated)
+log_likelihood = compiled_for("cells", "points")(_extrapolated)
 
 
 @compiled_for("cells", "points")
-def _score(hidden: Hidden, window: Window, horizon: Array, moves: Moves, cells: int, points: int) -> Any:
-    def height(params: Any) -> tuple[Array, Array]:
+def score(hidden: Hidden, window: Window, horizon: Array, moves: Moves, cells: int, points: int) -> Any:
+    def value(params: Any) -> tuple[Array, Array]:
         return _extrapolated(hidden.at(params), window, horizon, moves, cells, points)[::2]
 
-    return jax.value_and_grad(height, has_aux=True)(hidden.model.params)
+    return jax.value_and_grad(value, has_aux=True)(hidden.model.params)
 
 
 @compiled_for("cells", "points")
-def _laws(hidden: Hidden, window: Window, horizon: Array, moves: Moves, cells: int, points: int) -> Any:
+def laws_of(hidden: Hidden, window: Window, horizon: Array, moves: Moves, cells: int, points: int) -> Any:
     (grid,) = grids_for(hidden, window, horizon, cells, points, (1,))
     return grid.borders, grid.inner, *_filter(hidden, grid, moves, True)[2]
 
@@ -164,12 +160,12 @@ def rungs_for(rows: Rows, horizon: float, steps: int) -> tuple[Layout, np.ndarra
     return layout, np.pad(rungs, (0, len(layout.row) - len(rungs))), np.cumsum(bits.sum(1)) - 1
 
 
-def _moves(rows: Rows, layout: Layout, rungs: Array) -> Moves:
+def moves_of(rows: Rows, layout: Layout, rungs: Array) -> Moves:
     nodes = nodes_of(rows, layout)
     return Moves(rungs, nodes.opens, nodes.values, nodes.seen, nodes.live)
 
 
-def _picked(random: np.random.Generator, odds: np.ndarray, owners: np.ndarray) -> np.ndarray:
+def picked(random: np.random.Generator, odds: np.ndarray, owners: np.ndarray) -> np.ndarray:
     """A column for each of the `owners`, by the odds in its row."""
     totals = np.cumsum(odds, 1)
     totals = totals / totals[:, -1:] + np.arange(len(odds))[:, None]
@@ -177,82 +173,12 @@ def _picked(random: np.random.Generator, odds: np.ndarray, owners: np.ndarray) -
     return np.clip(found - owners * odds.shape[1], 0, odds.shape[1] - 1)
 
 
-def _sharpened(random: np.random.Generator, nodes: np.ndarray, inner: np.ndarray, logs: np.ndarray) -> np.ndarray:
+def sharpened(random: np.random.Generator, nodes: np.ndarray, inner: np.ndarray, logs: np.ndarray) -> np.ndarray:
     """States beside these nodes, in proportion to what each point gave its node of a row's density."""
     (used, owners), points = np.unique(nodes, return_inverse=True), inner.shape[1]
     beside = used[:, None] * points + np.arange(2 * points)
     odds = np.pad(np.exp(logs - logs.max()) + 1e-300, points)[beside] * np.append(
         shares_ahead(points), 1 - shares_ahead(points)
     )
-    places = beside[owners, _picked(random, odds, owners)] - points + random.uniform(-0.5, 0.5, len(nodes))
+    places = beside[owners, picked(random, odds, owners)] - points + random.uniform(-0.5, 0.5, len(nodes))
     return np.interp(places, np.arange(inner.size), inner.ravel())
-
-
-@record
-class Lattice(Filter):
-    name = "lattice"
-
-    window: Window
-    horizon: Array
-    layout: Layout
-    rungs: Array
-    slack: Array  # the strain that it bears
-    cells: int = static()
-    points: int = static(default=0)  # between each two nodes, at which a row's density is taken
-
-    def size(self, hidden: Hidden) -> int:
-        return 1
-
-    def stricter(self) -> "Lattice":
-        return dataclasses.replace(self, slack=self.slack / LOOSE)
-
-    def _inputs(self, hidden: Hidden, rows: Rows) -> tuple[Any, ...]:
-        return hidden, self.window, self.horizon, _moves(rows, self.layout, self.rungs), self.cells, self.points
-
-    def height(self, seed: Array, hidden: Hidden, rows: Rows) -> Height:
-        result = _height(*self._inputs(hidden, rows))
-        value, difference, strain = result if is_traced(result) else to_host(result)
-        return Height(value, (_LEFT_OVER * difference) ** 2, strain < self.slack)
-
-    def strain(self, hidden: Hidden, rows: Rows) -> float:
-        return float(_height(*self._inputs(hidden, rows))[2])
-
-    def score(self, seed: Array, hidden: Hidden, rows: Rows) -> tuple[float, Any]:
-        (value, strain), gradient = _score(*self._inputs(hidden, rows))
-        return float(value) if strain < 2 * LOOSE else -np.inf, gradient
-
-    def _finer_laws(self, hidden: Hidden, rows: Rows, steps: int) -> tuple[Any, ...]:
-        """No extrapolation helps a law, so it has twice the cells."""
-        layout, rungs, ends = rungs_for(rows, float(self.horizon), steps)
-        inputs = hidden, self.window, self.horizon, _moves(rows, layout, rungs), min(2 * self.cells, MOST_CELLS)
-        return rungs, ends, *to_host(_laws(*inputs, self.points))
-
-    def impossible_row(self, hidden: Hidden, rows: Rows) -> int | None:
-        """The first that no state which the rows before leave open can give."""
-        _, ends, *_, laws, _ = self._finer_laws(hidden, rows, 1)
-        return int(np.argmax(lost)) if (lost := np.isnan(laws[ends]).any(1)).any() else None
-
-    def paths(self, seed: Array, hidden: Hidden, rows: Rows, samples: int, steps: int) -> np.ndarray:
-        rungs, ends, borders, inner, _, laws, ladder = self._finer_laws(hidden, rows, max(steps, 1))
-        random = np.random.default_rng(np.asarray(derive(seed, 0)))
-        ends = ends if steps else ends[-1:]
-        drawn, cells = np.empty((len(ends), samples), int), np.zeros(samples, int)
-        places = dict(zip(ends.tolist(), range(len(ends)), strict=True))
-        for node in range(ends[-1], ends[0] - 1, -1):
-            later, owners = np.unique(cells, return_inverse=True)
-            odds = laws[node].astype(float) * (ladder[rungs[node + 1]].T[later] if node < ends[-1] else np.ones((1, 1)))
-            cells = _picked(random, odds, owners)
-            if node in places:
-                drawn[places[node]] = cells
-        paths = np.interp(3 * drawn + 2 * random.uniform(size=drawn.shape), np.arange(borders.size), borders.ravel())
-        shown = np.arange(len(rows))[0 if steps else -1 :]
-        for place, row in enumerate(shown) if self.points else ():
-            if rows.seen[row].any():
-                logs = log_fits(hidden, rows.values[row, None].astype(inner.dtype), rows.seen[row, None], inner.ravel())
-                paths[place * steps] = _sharpened(random, drawn[place * steps], inner, np.asarray(logs[0], float))
-        return paths.T[..., None]
-
-    def tails(self, seed: Array, hidden: Hidden, rows: Rows) -> np.ndarray:
-        _, ends, borders, _, forecasts, *_ = self._finer_laws(hidden, rows, 1)
-        states = np.broadcast_to(borders[:, 1:2], (len(rows), forecasts.shape[1], 1))
-        return tails_over(seed, hidden, rows, states, forecasts[ends].astype(float))

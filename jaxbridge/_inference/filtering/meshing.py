@@ -2,15 +2,17 @@
 
 import numpy as np
 
-from ..._general import Local, bounds, has_breaks, is_degenerate, just_inside, level_for_time, local_at
+from ..._general import Local, bounds, has_breaks, is_degenerate, just_inside, level_for_time, local_at, pieces_for
 from ..._observations import Hidden
-from ..._sde import Model, is_linear
+from ..._runtime import array_module, is_traced, select_rows
+from ..._sde import Intervals, Model, is_linear
 from .timeline import Layout, Rows
 
 MOST_STEPS, MOST_NODES = 2**10, 2**21
 _STEP_IN_TIME_SCALES = 0.4
 _DEFECT = 0.02  # the error of an interval's mean, in its deviations
 _MOST_GROWTH = 8.0
+_BLIND_PIECES = 16  # under `jit` without a plan
 
 
 def steps_for(hidden: Hidden, rows: Rows, layout: Layout, centre: np.ndarray, covariance: np.ndarray) -> np.ndarray:
@@ -91,3 +93,22 @@ def _defects(
     correlation = np.nan_to_num(spread / scale[:, None] / scale[..., None]) + 1e-4 * np.eye(centre.shape[1])
     defect = np.nan_to_num(defect / scale)[..., None]
     return np.sqrt(np.abs(np.sum(defect * np.linalg.solve(correlation, defect), (1, 2))))
+
+
+def intervals_between(hidden: Hidden, rows: Rows) -> Intervals:
+    """One that ends at each row, all at the first state. Where a series opens it means nothing."""
+    mean = hidden.first_state().mean if is_traced(hidden) else hidden.first_moments()[0]
+    numbers = array_module(mean)
+    states = numbers.tile(numbers.nan_to_num(mean), (len(rows), 1))
+    return Intervals(states, states, 0 * states, rows.duration, rows.time - rows.duration)
+
+
+def pieces_of(hidden: Hidden, rows: Rows) -> tuple[int, tuple[str, ...]]:
+    """In how many a linear model's coefficients are followed through an interval, and any doubt about that."""
+    if not (is_linear(hidden.model) and hidden.model.time_dependent) or (not is_traced(rows) and rows.opens.all()):
+        return 1, ()
+    if is_traced(hidden, rows):
+        return _BLIND_PIECES, ()
+    pieces, _, status = pieces_for(hidden.model, select_rows(intervals_between(hidden, rows), ~rows.opens))
+    doubt = "The coefficients change too fast in time to be followed between the observations. Add rows of NaN there."
+    return pieces, (doubt,) * bool(status.any())

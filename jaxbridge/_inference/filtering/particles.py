@@ -237,3 +237,22 @@ def on_all_cores(seeds: Array, *inputs: Any) -> list[Any]:
         return to_host(island(seed, *inputs))
 
     return in_threads([functools.partial(run, seed) for seed in seeds])
+
+
+def normalised(log_weights: np.ndarray) -> np.ndarray:
+    weights = np.exp(log_weights.astype(float) - log_weights.max(-1, keepdims=True))
+    return weights / weights.sum(-1, keepdims=True)
+
+
+def traced_back(random: np.random.Generator, history: History, shown: np.ndarray) -> tuple[np.ndarray, float]:
+    """(shown nodes, lanes, components): equally likely paths in random order, and their effective number."""
+    weights = normalised(history.log_weights[shown[-1]])
+    lanes = np.arange(len(weights))
+    chosen = np.searchsorted(np.cumsum(weights)[:-1], (random.permutation(lanes) + random.uniform()) / len(lanes))
+    resampled = shown[0] + 1 + np.flatnonzero((history.parents[shown[0] + 1 : shown[-1] + 1] != lanes).any(1))
+    paths, stop = np.empty((len(shown), *history.offsets.shape[1:]), history.offsets.dtype), len(shown)
+    for node in [*resampled[::-1], 0]:
+        start = int(np.searchsorted(shown, node))
+        paths[start:stop], stop = history.offsets[shown[start:stop]][:, chosen], start
+        chosen = history.parents[node, chosen] if node else chosen
+    return paths, float(len(lanes) ** 2 / np.sum(np.bincount(chosen) ** 2))

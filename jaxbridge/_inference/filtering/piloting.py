@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 from ..._numerics import derive
 from ..._observations import Hidden
 from ..._sde import is_linear
-from .clouds import Cloud, Trusts, first_cloud, is_finite, rough_cloud, route_of
+from .clouds import Cloud, Trusts, first_cloud, is_finite, normal_cloud, rough_cloud, route_of
 from .islands import island_variance
 from .meshing import MOST_NODES, MOST_STEPS, likely_error, steps_for
 from .particles import on_all_cores
@@ -21,7 +21,8 @@ from .timeline import Layout, Rows, layout_of, nodes_of
 PILOT_LANES = 512
 _SEED = np.array([0, 15], np.uint32)
 _MOST_PILOTS, _MOST_HALVINGS = 10, 16
-_GOOD_COST = 0.15  # a pilot's variance for 300 rows, below which no other start is tried
+# A pilot's variance for 300 rows: below the first no other start is tried, nor below the second if it was so nearby.
+_GOOD_COST, _BEARABLE_COST = 0.15, 10.0
 _STEP_ERROR = 0.1  # of the log-likelihood, for 1,000 rows
 _DEGREES = np.geomspace(0.1, 1, 10)
 _FULL = Trusts()
@@ -32,27 +33,33 @@ class Pilot(NamedTuple):
     cloud: Cloud  # that it was guided by
     trusts: Trusts
     found: Cloud
-    heights: np.ndarray  # of its islands
+    log_likelihoods: np.ndarray  # of its islands
     cost: float  # the variance of one, by the weights: that misses what builds up over many rows, but is steady
     variance: float  # likewise, by how the islands differ
     sizes: np.ndarray  # effective, at each node
     strain: float
     halvings: int = 1  # the factor by which its steps outnumber those that the model's rates ask for
+    step_error: float | None = None  # of the log-likelihood, once the step is settled
 
     @property
-    def height(self) -> float:
-        """The log-likelihood. Over a long series the islands differ too much for the mean of their likelihoods."""
-        own = np.median(self.heights) if self.variance > 2 else logsumexp(self.heights) - np.log(len(self.heights))
+    def log_likelihood(self) -> float:
+        """Over a long series the islands differ too much for the mean of their likelihoods."""
+        own = (
+            np.median(self.log_likelihoods)
+            if self.variance > 2
+            else logsumexp(self.log_likelihoods) - np.log(len(self.log_likelihoods))
+        )
         return float(np.nan_to_num(own, nan=-np.inf))
 
     @property
     def merit(self) -> float:
-        return float(np.nan_to_num(self.heights.mean() - 2 * np.sqrt(self.variance) - self.cost, nan=-np.inf))
+        return float(np.nan_to_num(self.log_likelihoods.mean() - 2 * np.sqrt(self.variance) - self.cost, nan=-np.inf))
 
 
 class Pilots:
     def __init__(self, hidden: Hidden, rows: Rows, pieces: int) -> None:
         self.hidden, self.rows, self.pieces, self.runs = hidden, rows, pieces, 0
+        self.length = max(len(rows) / 300, 1)
 
     def run(self, cloud: Cloud, trusts: Trusts = _FULL, islands: int = 2) -> Pilot:
         route, count = route_of(self.hidden, self.rows, cloud, trusts), len(cloud.centre)
@@ -79,7 +86,7 @@ class Pilots:
 
     def is_good(self, pilot: Pilot) -> bool:
         cost = max(pilot.cost, pilot.variance / 5)
-        return cost < _GOOD_COST * max(len(self.rows) / 300, 1) and pilot.sizes.min() > 2 * COLLAPSED
+        return cost < _GOOD_COST * self.length and pilot.sizes.min() > 2 * COLLAPSED
 
     def improved(self, best: Pilot, most: int = _MOST_PILOTS) -> Pilot:
         """Until pilots gain nothing: one for a good guide, else three. After a loss the route moves less far."""
@@ -89,7 +96,7 @@ class Pilots:
                 break
             latest = self.run(latest.cloud.towards(latest.found, share))
             noise = 2 * np.sqrt((best.variance + min(latest.variance, 2 * best.variance)) / 2)
-            gains = latest.cost < 0.8 * best.cost or latest.heights.mean() > best.heights.mean() + noise
+            gains = latest.cost < 0.8 * best.cost or latest.log_likelihoods.mean() > best.log_likelihoods.mean() + noise
             idle = 0 if gains and latest.merit > best.merit - noise else idle + 1
             # Merits are noisy and costs are steady, so a cheaper guide needs less merit to win, and a dearer one more.
             lead = -noise if latest.cost < 0.9 * best.cost else noise / 2 if latest.cost > 1.5 * best.cost else 0
@@ -130,10 +137,10 @@ class Pilots:
             counts, layout = steps_for(self.hidden, self.rows, *known.found), known.cloud.layout
             # The step keeps its halvings, and follows the rates down as well as up.
             layout = self._in_room_of(layout, np.minimum(counts * known.halvings, MOST_STEPS))
-            pilots.append(
-                self.improved(self.run(known.found.on(layout), known.trusts))._replace(halvings=known.halvings)
-            )
-            if self.is_good(pilots[0]) or pilots[0].cost < 2 * known.cost < 20 * max(len(self.rows) / 300, 1):
+            followed = self.improved(self.run(known.found.on(layout), known.trusts))
+            pilots.append(followed._replace(halvings=known.halvings, step_error=known.step_error))
+            is_no_worse = followed.cost < 2 * known.cost and known.cost < _BEARABLE_COST * self.length
+            if self.is_good(followed) or is_no_worse:
                 return pilots[0]
         cloud, is_normal = rough_cloud(self.hidden, self.rows, self.pieces)
         cloud = cloud if known is None else cloud.on(self._in_room_of(layout, cloud.layout.counts))
@@ -163,14 +170,23 @@ class Pilots:
         layout = pilot.cloud.layout
         if layout.count > MOST_NODES / 2 or pilot.halvings >= _MOST_HALVINGS:
             return None
-        return self.moved(pilot, self.finer(layout, 2 * layout.counts), islands)._replace(halvings=2 * pilot.halvings)
+        return self.moved(pilot, self.finer(layout, 2 * layout.counts), islands)._replace(
+            halvings=2 * pilot.halvings, step_error=pilot.step_error
+        )
 
-    def settled(self, pilot: Pilot) -> tuple[Pilot, float]:
-        """With the step halved until the likelihood no longer changes; and the error that the step still makes."""
+    def settled(self, pilot: Pilot) -> Pilot:
+        """With the step halved until the likelihood no longer changes, unless that was done nearby."""
+        if pilot.step_error is not None or not np.isfinite(pilot.merit):
+            return pilot
+        pilot, error = self._halved_enough(pilot)
+        return pilot._replace(step_error=error)
+
+    def _halved_enough(self, pilot: Pilot) -> tuple[Pilot, float]:
+        """Also the error that the step still makes."""
         tolerance, error = _STEP_ERROR * self.rows.thousands, 0.0
         while not is_linear(self.hidden.model):
             islands = 2 * int(np.clip(np.ceil(pilot.variance / tolerance**2), 1, 8 if error < 4 * tolerance else 2))
-            if len(pilot.heights) < islands:
+            if len(pilot.log_likelihoods) < islands:
                 pilot = self.run(pilot.cloud, pilot.trusts, islands)._replace(halvings=pilot.halvings)
             if (finer := self.halved(pilot, islands)) is None:
                 return pilot, 3 * error  # it shrinks more slowly than it should
@@ -178,8 +194,8 @@ class Pilots:
                 finer = _better(finer, self.improved(finer, 6)._replace(halvings=finer.halvings))
             if finer.variance > 10 * pilot.variance + 5:  # nothing can be learnt from it
                 return pilot, max(error, np.sqrt(pilot.variance))
-            change = np.nan_to_num(abs(finer.height - pilot.height))
-            noise = np.sqrt(sum(own.variance / len(own.heights) for own in (pilot, finer)))
+            change = np.nan_to_num(abs(finer.log_likelihood - pilot.log_likelihood))
+            noise = np.sqrt(sum(own.variance / len(own.log_likelihoods) for own in (pilot, finer)))
             # A change may hide in the noise, unless the steps' own defects are too small for one.
             hidden = min(noise, likely_error(self.hidden, self.rows, *pilot.found))
             is_clear = change > 1.5 * noise
@@ -191,6 +207,12 @@ class Pilots:
             if error < tolerance:
                 break
         return pilot, error
+
+
+def exact_pilot(hidden: Hidden, rows: Rows, layout: Layout, pieces: int) -> Pilot:
+    """Where Kalman's filter is exact, its moments are the route, and no run is needed."""
+    cloud = normal_cloud(hidden, rows, layout, pieces)
+    return Pilot(cloud, _FULL, cloud, np.zeros(1), 0, 0, np.array(PILOT_LANES), 0)
 
 
 def _better(one: Pilot, other: Pilot) -> Pilot:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from ..._numerics import walks
 from ..._runtime import Array
 from ..._scalar import UnitProcess
-from ..likelihood import girsanov
+from ..densities import girsanov
 from ..splicing import make_splicer
 
 GIBBS_STEP, MOST_GIBBS_STEPS = 0.08, 256  # for `select_intervals`

@@ -7,8 +7,8 @@ import numpy as np
 from ..._runtime import Array, capacity, float_type, padded_rows, power_of_two, to_host, warn
 from ..._scalar import CHART_CELLS, assess, on_chart, walls, window_for
 from ..._sde import Intervals, Model, Status
+from ..densities import girsanov
 from ..em import linear_groups
-from ..likelihood import girsanov
 from ..parameters import ParameterSpace
 from ..splicing import select_intervals, spliced_steps
 from .crossing import GIBBS_STEP, MOST_GIBBS_STEPS

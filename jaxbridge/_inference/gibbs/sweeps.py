@@ -17,8 +17,8 @@ from ..._numerics import cholesky_and_inverse, derive, normals, uniforms
 from ..._runtime import Array, branch, compiled, compiled_for, record, static
 from ..._scalar import Window, make_chart, unit_process
 from ..._sde import Intervals, Model
+from ..densities import girsanov
 from ..em import closed_terms, path_statistics
-from ..likelihood import girsanov
 from ..parameters import with_free
 from .crossing import spliced_offsets
 from .priors import Prior

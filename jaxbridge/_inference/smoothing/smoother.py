@@ -9,9 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._numerics import derive
-from ..._observations import Integrals, rough_states
+from ..._observations import Integrals, Integrated, rough_states
+from ..._paths import simulate
 from ..._runtime import (
     Array,
+    capacity,
+    check_memory,
     compiled,
     compiled_for,
     float_type,
@@ -24,13 +27,16 @@ from ..._runtime import (
 )
 from ..._scalar import Chart, Window, check_window, coefficients_at, fastest_rate, find_window, make_chart, walls
 from ..._sde import Model
+from ..problem import IntegralProblem
+from ..results import PathSample, fine_times
 from .block_sampler import HiddenDraws, complete_terms, draw_paths, filtered_terms, recentred
-from .crossing import CROSSING_STEP, MOST_INFORMATION, CrossingBlocks, information
+from .crossing import CROSSING_STEP, MOST_INFORMATION, CrossingBlocks, information, plan_blocks
 from .energy import CELLS, PathTarget, ReferencePath, joined, make_target, states_at
 
 _FEWEST_STEPS, _MOST_STEPS, _STEP_IN_TIME_SCALES = 4, 32, 0.5
 _FIRST_BLOCK_LENGTH, _SWEEPS = 11.0, 30
 _POOR_ACCEPTANCE = 0.1
+REVERT = "Use a model that reverts."
 
 
 def chain_batch() -> int:
@@ -87,7 +93,7 @@ def steps_for(model: Model, setting: Setting) -> float:
 _draw_paths = compiled(draw_paths, ("chains",))
 
 
-def draw_batches(
+def _draw_batches(
     seed: Array,
     target: PathTarget,
     samples: int,
@@ -111,6 +117,18 @@ def draw_batches(
     kept = [first] if enough <= (sweeps or 1.3 * _SWEEPS) else []
     rest = range(len(kept), -(-samples // chain_batch()))
     return kept + in_threads([functools.partial(draw, index, enough, first.mean_length) for index in rest])
+
+
+def drawn(
+    seed: Array, problem: IntegralProblem, samples: int, before: Setting | None = None
+) -> tuple[Setting, PathTarget, list[HiddenDraws], int]:
+    """Paths at the problem's parameters, and the intervals that its method handed over to the default."""
+    model, data, method, length = problem.model, problem.table, problem.method, problem.block_length
+    setting, target = prepare(model, problem.noise_variance, data, problem.steps, method, before)
+    check_memory(16.0 * samples * len(setting.reference.states), "Ask for fewer samples.")
+    crossing = plan_blocks(model, target, method, length)
+    handed_over = 0 if method == "auto" else int(np.sum(data.linked > 0) - (crossing.served.sum() if crossing else 0))
+    return setting, target, _draw_batches(seed, target, samples, length, problem.sweeps, crossing), handed_over
 
 
 def check_draws(target: PathTarget, batches: list[HiddenDraws]) -> None:
@@ -169,5 +187,12 @@ def filtered_likelihood(seed: Array, target: PathTarget) -> tuple[float, float]:
     return float(terms.sum(1).mean() + variance / 2), float(np.sqrt(variance / len(terms)))
 
 
-def count_handed_over(data: Integrals, method: str, crossing: CrossingBlocks | None) -> int:
-    return 0 if method == "auto" else int(np.sum(data.linked > 0) - (0 if crossing is None else crossing.served.sum()))
+def simulated_integrals(
+    key: Array, model: Any, law: Integrated, edges: np.ndarray, noise_variance: float, steps: int
+) -> tuple[np.ndarray, PathSample]:
+    """Of a stationary path, by the trapezoid rule on so many steps in each interval; and that path."""
+    keys, times = jax.random.split(key, 3), fine_times(edges, steps)
+    path = np.asarray(simulate(keys[0], model, model.sample_stationary(keys[1]), times), np.float64)
+    means = law.of_path(edges, path[0])
+    noise = np.sqrt(noise_variance) * np.asarray(jax.random.normal(keys[2], (capacity(len(means)),)))[: len(means)]
+    return means + noise, PathSample(times, path)

@@ -1,0 +1,107 @@
+"""How the densities of a general model are to be estimated: by how many proposals, dealt to which blocks."""
+
+import jax
+import numpy as np
+
+from ... import _general as general
+from ..._runtime import (
+    Array,
+    padded_indices,
+    record,
+    static,
+)
+from ..._sde import Intervals, Model, Status, explained
+
+_LARGEST_VARIANCE = 0.01  # of one interval, up to which the bias of a logarithm can be corrected
+_BUDGET = 2**27  # steps of proposals in all
+_STEP_BIAS, _MOST_HALVINGS = 0.15, 4  # of the sum, and for its sake
+_BLIND_LANES = 2**16
+_LONG_MESH = 128
+
+
+@record
+class Batch:
+    """Intervals with one number of routes, dealt to blocks of slots. All slots of a block have one level."""
+
+    rows: Array  # among all intervals
+    routes: general.Routes
+    owners: Array  # (blocks, slots): places in `rows`
+    used: Array  # whether the slot counts
+    levels: Array  # (blocks,)
+    room: int = static()
+
+
+def surveyed(model: Model, intervals: Intervals, summed: bool = True) -> list[general.Group]:
+    """Step errors that are each too small to see may add up. If they do, all steps are halved."""
+    groups = general.survey(model, intervals)
+    bias = sum(np.nansum(group.verdict.bias) for group in groups)
+    variance = sum(np.nansum(group.verdict.bias_variance) for group in groups)
+    if summed and abs(bias) > _STEP_BIAS + 1.5 * np.sqrt(variance):
+        return refined(groups, 2 ** int(min(np.ceil(np.log(abs(bias) / _STEP_BIAS) / np.log(4)), _MOST_HALVINGS)))
+    return groups
+
+
+def refined(groups: list[general.Group], factor: int) -> list[general.Group]:
+    return [group.refined(min(factor * group.level, general.MOST_LEVEL)) for group in groups]
+
+
+def status_of(groups: list[general.Group]) -> np.ndarray:
+    rows, status = (np.concatenate(own) for own in zip(*((g.rows, g.verdict.status) for g in groups), strict=True))
+    return status[np.argsort(rows)]
+
+
+def doubts_of(status: np.ndarray) -> tuple[str, ...]:
+    return tuple(
+        f"The density of {np.sum(status == code)} of {len(status)} intervals may be inaccurate, the first being number "
+        f"{np.argmax(status == code)}: {Status(code).name}. {explained(code, True)}"
+        for code in np.unique(status[status != Status.OK])
+    )
+
+
+def lanes_for(groups: list[general.Group], error: float) -> list[np.ndarray]:
+    """Proposals for each interval of each group, shared out so that the sum has this error at the least cost."""
+    costs = [group.cost for group in groups]
+    variances = [np.nan_to_num(group.verdict.lane_variance, nan=1).clip(0, 1e3) for group in groups]
+    effort = sum(np.sqrt(own * cost).sum() for own, cost in zip(variances, costs, strict=True)) + 1e-30
+    factor = min(effort / error**2, _BUDGET / effort)
+    return [
+        np.maximum(factor * np.sqrt(own / cost), own / _LARGEST_VARIANCE)
+        for own, cost in zip(variances, costs, strict=True)
+    ]
+
+
+def dealt(groups: list[general.Group], lanes: list[np.ndarray]) -> tuple[Batch, ...]:
+    """At least so many proposals for each interval, in whole slots."""
+    alike: dict[tuple[int, bool], list[tuple[general.Group, np.ndarray]]] = {}
+    for group, own in zip(groups, lanes, strict=True):
+        alike.setdefault((group.routes.count, group.level > _LONG_MESH), []).append((group, own))
+    return tuple(_batch(parts, routes) for (routes, _), parts in sorted(alike.items()))
+
+
+def _batch(parts: list[tuple[general.Group, np.ndarray]], routes: int) -> Batch:
+    room, width = general.room_for(max(group.level for group, _ in parts)), general.slot_lanes(routes)
+    size, first, blocks = general.slots_for(width, room, parts[0][0].routes.centre.shape[-1]), 0, []
+    for group, lanes in parts:
+        owners = first + np.repeat(np.arange(len(lanes)), np.maximum(np.ceil(lanes / width), 1).astype(int))
+        blocks.append((group.rows, general.with_room(group.routes, room), *_in_blocks(owners, size, group.level)))
+        first += len(lanes)
+    rows, ways, *slots = jax.tree.map(lambda *own: np.concatenate(own), *blocks)
+    return Batch(rows, ways, *slots, room)  # type: ignore[call-arg]
+
+
+def blind_batch(model: Model, intervals: Intervals, samples: int | None) -> tuple[Batch, Array]:
+    """For traced values, and the status of each interval."""
+    count, level = len(intervals.duration), general.BLIND_LEVEL
+    routes, status = general.blind_routes(model, intervals)
+    width, size = general.slot_lanes(1), general.slots_for(general.slot_lanes(1), level, intervals.start.shape[1])
+    owners = np.repeat(
+        np.arange(count, dtype=np.int32), -(-(samples or max(_BLIND_LANES // max(count, 8), 256)) // width)
+    )
+    return Batch(np.arange(count), routes, *_in_blocks(owners, size, level), room=level), status
+
+
+def _in_blocks(owners: np.ndarray, size: int, level: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The `owners`, `used` and `levels` of a batch, for slots that fill blocks of this size in turn."""
+    padded = padded_indices(owners, len(owners) + -len(owners) % size).reshape(-1, size).astype(np.int32)
+    used = np.arange(padded.size).reshape(padded.shape) < len(owners)
+    return padded, used, np.full(len(padded), level, np.int32)

@@ -1,0 +1,7 @@
+"""The ways to compute a likelihood, one file each. They share an `interface`, and the `table` chooses among them."""
+
+from .closed import Closed
+from .exact import ExactLikelihood
+from .filter import Filter
+from .interface import Likelihood, Purpose, SampleSizes, Score, Terms, averaged
+from .table import LIKELIHOODS, choose, serving, simplest

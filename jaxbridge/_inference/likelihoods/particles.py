@@ -1,0 +1,288 @@
+"""The likelihood of any hidden diffusion, by islands of guided particles.
+
+Each island is a particle filter of its own, whose product of mean weights is unbiased for the likelihood. The particles
+are steered by a guide that has seen the later rows, so that their weights stay even (Guarniero, Johansen and Lee 2017).
+Pilot runs on the host find the route that the guide is fitted along, and the step (`filtering/piloting.py`). The
+islands' differences give the error. Resampling makes the estimate jump a little as the parameters move.
+"""
+
+import dataclasses
+import functools
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._numerics import derive
+from ..._observations import Hidden
+from ..._runtime import (
+    Array,
+    check_memory,
+    compiled_for,
+    constant,
+    float_type,
+    in_threads,
+    is_traced,
+    map_rows,
+    on_cpu,
+    power_of_two,
+    record,
+    static,
+    warn,
+)
+from ..._sde import is_linear, may_jump, unless_reflecting
+from ..em import Evaluation, without_paths
+from ..filtering import Layout, Nodes, Rows, layout_of, nodes_of, pieces_of, rough_cloud, tails_over
+from ..filtering.clouds import Cloud, Trusts, route_of
+from ..filtering.guides import Route
+from ..filtering.islands import combined, island_variance
+from ..filtering.particles import island, island_score, normalised, on_all_cores, run_island, traced_back
+from ..filtering.piloting import COLLAPSED, PILOT_LANES, Pilot, Pilots
+from ..problem import HiddenProblem
+from .filter import Filter, check_concrete_for_planning
+from .interface import Purpose, SampleSizes, Terms
+from .lattice import LatticeFilter, first_look
+
+# Errors and variances of the log-likelihood are for 1,000 rows, and grow with more.
+_TARGET_ERROR, _MOST_ISLANDS = 0.07, 32
+_ISLAND_VARIANCE, _MOST_LANES = 1.5, 8192
+_CHAIN_VARIANCE, _FEWEST_LANES = 0.4, 32  # at which a pseudo-marginal chain is about the fastest
+_LARGE_STEP_ERROR = 0.5
+_STRAIN = 4.0  # by this factor the squared step, in time scales, may grow before a plan no longer fits
+_SCORE_NODES, _SCORE_ISLANDS = 2**17, (6, 48)  # for all the islands of one score, and the range of their number
+_PROBED_ISLANDS, _MOST_PATH_ISLANDS = 4, 128
+_MODES = (
+    "A row of data points to several states, and no lattice resolves them. The particles may miss one, and the error "
+    "would not show it. Give the model a domain or an initial= that leaves only one."
+)
+
+
+@compiled_for("pieces", "lanes", "islands", effort="brisk")
+def _islands(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, pieces: int, lanes: int, islands: int) -> Any:
+    def run(number: Array) -> Any:
+        course, strain = run_island(derive(seed, number), hidden, nodes, route, pieces, lanes, "")
+        return course.term, course.size, strain
+
+    return map_rows(jax.checkpoint(run), jnp.arange(islands))
+
+
+@record
+class ParticleFilter(Filter):
+    name, methods = "particles", ("auto", "particles")
+    is_random, is_smooth, trusts_search, reach = True, False, False, 0.0
+
+    route: Route
+    limits: Array  # of the strain, and of an island's variance
+    variances: Array  # of an island, as the pilots found it; and the square of the step's error
+    pilot: Any  # which a kept plan does without
+    lanes: int = static()
+    islands: int = static()
+    stretches: int = static()
+
+    @classmethod
+    def refuses(cls, problem: HiddenProblem) -> str:
+        return unless_reflecting(
+            problem.model, 'method="particles"', "normal steps, which neither stop nor wrap around"
+        )
+
+    @classmethod
+    def plan(cls, problem: HiddenProblem, purpose: Purpose, known: Any = None) -> Filter:
+        """Where the pilots fare badly, a lattice that was too slow to be the first choice may yet serve."""
+        check_concrete_for_planning(problem)
+        hidden, rows = problem.hidden, problem.rows
+        pieces, doubts = pieces_of(hidden, rows)
+        pilot = (pilots := Pilots(hidden, rows, pieces)).best(known and known.pilot)
+        if known is not None:
+            doubts += (_MODES,) * (_MODES in known.doubts)
+        elif problem.method == "auto" and not LatticeFilter.refuses(problem):
+            if not pilots.is_good(pilot) and (lattice := LatticeFilter.resolving(problem, last_resort=True)):
+                return lattice
+            doubts += (_MODES,) * (first_look(hidden, rows).modes is not None)
+        pilot = pilot if purpose is Purpose.CLIMB else pilots.settled(pilot)
+        if (pilot.step_error or 0) > _LARGE_STEP_ERROR * rows.thousands:
+            doubts += (
+                f"The step between observations still makes an error of {pilot.step_error:.2g} in the log-likelihood. "
+                "The model may be stiff or chaotic at these parameters, or its paths may meet a boundary.",
+            )
+        return dataclasses.replace(cls.along(hidden, rows, pilot, pieces, purpose, problem.samples), doubts=doubts)
+
+    @classmethod
+    def along(
+        cls,
+        hidden: Hidden,
+        rows: Rows,
+        pilot: Pilot,
+        pieces: int,
+        purpose: Purpose = Purpose.VALUE,
+        samples: int | None = None,
+    ) -> Self:
+        """With so many particles in all, or by default enough for a small error. A climb keeps the pilots' lanes."""
+        length, lanes, variance = rows.thousands, PILOT_LANES, max(pilot.variance, 1e-9)
+        least = PILOT_LANES * max(variance / (_ISLAND_VARIANCE * length), 4 * COLLAPSED / max(pilot.sizes.min(), 1e-3))
+        while purpose is not Purpose.CLIMB and lanes < min(least, _MOST_LANES):
+            lanes *= 4
+        most = _MOST_ISLANDS * (PILOT_LANES / lanes) ** 0.5
+        islands = power_of_two(np.clip(variance * PILOT_LANES / lanes / length / _TARGET_ERROR**2, 2, most))
+        if purpose is Purpose.CHAINS:
+            lanes = power_of_two(np.clip(PILOT_LANES * variance / _CHAIN_VARIANCE, _FEWEST_LANES, _MOST_LANES))
+        elif samples is not None and purpose is not Purpose.CLIMB:
+            lanes = min(lanes, max(2 ** int(np.log2(samples / 2)), _FEWEST_LANES // 2))
+            islands = max(-(-samples // lanes), 2)
+        variance *= PILOT_LANES / lanes
+        strain = np.inf if is_linear(hidden.model) else _STRAIN * pilot.strain + 0.01
+        step_error = min(pilot.step_error or 0, float(np.finfo(float_type()).max) ** 0.25)
+        limits, errors = (
+            np.asarray(x, float_type())
+            for x in ([strain, 4 * length + 4 * min(variance, length)], [variance, step_error**2])
+        )
+        sizes = lanes, islands, power_of_two(np.clip(variance / _ISLAND_VARIANCE, 1, length))
+        route, count = (
+            route_of(hidden, rows, pilot.cloud, pilot.trusts),
+            lanes * (1 if purpose is Purpose.CLIMB else islands),
+        )
+        return cls(pilot.cloud.layout, route, limits, errors, pilot, *sizes, pieces=pieces, num_samples=count)
+
+    def kept(self, problem: HiddenProblem) -> Self:
+        return dataclasses.replace(super().kept(problem), pilot=None)
+
+    def for_checks(self, strictly: bool) -> Self:
+        return dataclasses.replace(self, limits=self.limits / 2) if strictly else dataclasses.replace(self, islands=2)
+
+    def faults(self, problem: HiddenProblem, terms: Terms) -> list[str]:
+        if terms.sound or not np.isfinite(self.pilot.log_likelihoods).all():
+            return super().faults(problem, terms)
+        place = problem.rows.name_of(self.layout.row[np.argmin(sizes := self.pilot.sizes)])
+        cause = f"collapse, worst near {place}" if sizes.min() < 2 * COLLAPSED else "disagree from run to run"
+        return [
+            f"The particles {cause}, so the result is not to be trusted. The model can hardly give these data at these "
+            "parameters. Check that row and initial=, try other parameters, or raise num_samples."
+        ]
+
+    @classmethod
+    def compile_ahead(cls, problem: HiddenProblem) -> None:
+        """The gradient, for the shapes that this model's steps will most likely have."""
+        hidden, rows = problem.hidden, problem.rows
+        if not may_jump(hidden.model):
+            cloud = rough_cloud(hidden, rows, pieces := pieces_of(hidden, rows)[0])[0]
+            nodes = nodes_of(rows, dataclasses.replace(cloud.layout, count=np.int32(1)))
+            island_score(
+                np.zeros(2, np.uint32), hidden, nodes, route_of(hidden, rows, cloud, Trusts()), pieces, PILOT_LANES
+            )
+
+    def sample_sizes(self, problem: HiddenProblem) -> SampleSizes:
+        most = int(np.clip(_SCORE_NODES * problem.rows.thousands / self.layout.count, *_SCORE_ISLANDS))
+        most = most if problem.samples is None else max(problem.samples // PILOT_LANES, 2)
+        return super().sample_sizes(problem)._replace(first=min(_SCORE_ISLANDS[0], most), most=most)
+
+    def evaluate(self, seed: Array, problem: HiddenProblem) -> Evaluation:
+        """Of one island."""
+        nodes = nodes_of(problem.rows, self.layout)
+        value, gradient = island_score(seed, problem.hidden, nodes, self.route, self.pieces, self.lanes)
+        return without_paths(float(value), lambda: gradient)
+
+    def is_typical(self, values: np.ndarray) -> np.ndarray:
+        """An island that falls far short of the others has lost the path."""
+        values = np.nan_to_num(values, nan=-np.inf)
+        return values > np.median(values) - 3 - 4 * np.sqrt(self.pilot.variance)
+
+    def rough_value(self, seed: Array, problem: HiddenProblem) -> tuple[float, float]:
+        """The pilots', so only for the parameters that it was planned at."""
+        return self.pilot.log_likelihood, float(np.sqrt(self.pilot.variance / len(self.pilot.log_likelihoods)))
+
+    def settled(self, problem: HiddenProblem) -> Self:
+        return self._climbing(problem, Pilots(problem.hidden, problem.rows, self.pieces).settled(self.pilot))
+
+    def refined(self, problem: HiddenProblem) -> Self | None:
+        if (
+            is_linear(problem.hidden.model)
+            or self.layout.count * 2 * _SCORE_ISLANDS[0] > _SCORE_NODES * problem.rows.thousands
+        ):
+            return None
+        pilot = Pilots(problem.hidden, problem.rows, self.pieces).halved(self.pilot)
+        return pilot and self._climbing(problem, pilot)
+
+    def _climbing(self, problem: HiddenProblem, pilot: Pilot) -> Self:
+        return dataclasses.replace(
+            self.along(problem.hidden, problem.rows, pilot, self.pieces, Purpose.CLIMB), doubts=self.doubts
+        )
+
+    def unbiased(self, seed: Array, problem: HiddenProblem, draws: np.ndarray) -> np.ndarray:
+        inputs = problem.hidden, nodes_of(problem.rows, self.layout), self.route, self.pieces, self.lanes, ""
+        terms = np.asarray(island(derive(seed, draws[0]), *inputs)[0].term)
+        return np.nan_to_num(terms.sum(dtype=float, keepdims=True), nan=-np.inf)
+
+    def courses(self, seeds: Array, hidden: Hidden, nodes: Nodes, keep: str = "moments") -> list[Any]:
+        inputs = hidden, nodes, self.route, self.pieces, self.lanes, keep
+        return on_all_cores(seeds, *inputs)
+
+    def filtered(self, seed: Array, hidden: Hidden, rows: Rows) -> Terms:
+        nodes = nodes_of(rows, self.layout)
+        if is_traced(seed, hidden, nodes, self.route) or not on_cpu():
+            terms, sizes, strains = _islands(seed, hidden, nodes, self.route, self.pieces, self.lanes, self.islands)
+        else:
+            results = self.courses(derive(seed, np.arange(self.islands)), hidden, nodes)
+            terms, sizes, strains = (
+                np.array(own, float) for own in zip(*((*c[:2], s) for c, s in results), strict=True)
+            )
+        with np.errstate(all="ignore"):
+            value, variance = combined(terms, self.variances[0], self.stretches)
+            sound = island_variance(constant(terms)) <= self.limits[1]
+        sound &= constant(strains[0] / self.layout.count).sum() <= self.limits[0]
+        sound &= ((sizes.max(0) > COLLAPSED) | ~nodes.live).all()
+        return Terms(value, constant(variance) + self.variances[1], sound)
+
+    def _cloud(self) -> Cloud:
+        centre, root = (
+            np.asarray(own, float)[: int(self.layout.count)] for own in (self.route.centre, self.route.root)
+        )
+        return Cloud(self.layout, centre, root @ root.swapaxes(1, 2))
+
+    def _on(self, hidden: Hidden, rows: Rows, layout: Layout, reach: float | None = None) -> Self:
+        """For a run that keeps all its particles, on a layout with little room to spare."""
+        check_memory(
+            24.0 * len(layout.row) * self.lanes * (hidden.size + 2), "Split the series, or ask for fewer steps."
+        )
+        own = self.route
+        trusts = Trusts(own.reach if reach is None else reach, own.trust, own.noise_trust, own.caution.min())
+        return dataclasses.replace(self, layout=layout, route=route_of(hidden, rows, self._cloud().on(layout), trusts))
+
+    def smoothed(self, seed: Array, hidden: Hidden, rows: Rows, samples: int, steps: int) -> np.ndarray:
+        counts = -(-self.layout.counts // max(steps, 1)) * max(steps, 1)
+        own = self._on(hidden, rows, layout_of(hidden.model, rows, counts, tight=True))
+        layout, nodes = own.layout, nodes_of(rows, own.layout)
+        places = layout.ahead[: int(layout.count)] * max(steps, 1)
+        shown = np.flatnonzero(np.abs(places - np.round(places)) <= 4 * np.spacing(places))
+        shown = shown if steps else shown[-1:]
+
+        def drawn(number: int, taken: int) -> tuple[np.ndarray, float]:
+            ((course, _),) = own.courses([derive(seed, number)], hidden, nodes, "history")
+            paths, distinct = traced_back(
+                np.random.default_rng(np.asarray(derive(seed, 2**31 + number))), course.kept, shown
+            )
+            return paths[:, :taken].copy(), distinct
+
+        # Paths of one island share their early stretches, so each gives only a few of its distinct ones.
+        parts = in_threads([functools.partial(drawn, number, self.lanes) for number in range(_PROBED_ISLANDS)])
+        distinct = np.median([own for _, own in parts])
+        taken = max(int(distinct / (1 if distinct > 0.95 * self.lanes else 3)), -(-samples // _MOST_PATH_ISLANDS))
+        taken = min(taken, self.lanes)
+        islands = -(-samples // taken)
+        parts += in_threads([functools.partial(drawn, number, taken) for number in range(len(parts), islands)])
+        offsets = [paths[:, :taken] for paths, _ in parts[:islands]]
+        if (worth := np.mean([own / max(own, taken) for _, own in parts[:islands]])) < 0.5:
+            warn(
+                f"In their early stretches these {samples} paths are worth only about {worth * samples:.0f} "
+                "independent ones, because the particles share ancestors. Smooth shorter stretches of the series."
+            )
+        return (np.concatenate(offsets, 1)[:, :samples] + own.route.centre[shown, None].astype(float)).swapaxes(0, 1)
+
+    def tails(self, seed: Array, hidden: Hidden, rows: Rows) -> np.ndarray:
+        own = self._on(hidden, rows, layout_of(hidden.model, rows, self.layout.counts, tight=True), reach=0)
+        arrivals = own.layout.arrivals
+        results = own.courses(derive(seed, np.arange(2)), hidden, nodes_of(rows, own.layout), "forecasts")
+        offsets = np.concatenate([course.kept.offsets[arrivals] for course, _ in results], 1)
+        weights = np.concatenate([normalised(course.kept.log_weights[arrivals]) for course, _ in results], 1)
+        finite = np.isfinite(offsets).all(-1)
+        states = own.route.centre[arrivals, None] + np.where(finite[..., None], offsets, 0)
+        return tails_over(derive(seed, 2), hidden, rows, states, weights * finite)

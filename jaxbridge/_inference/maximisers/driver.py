@@ -1,0 +1,188 @@
+"""The one loop behind every fit: search for starts, climb from the best, check the peak, and if need be try the next.
+
+A fit has converged when three things hold, whichever likelihood and maximiser it had:
+
+1. Newton's step to the maximum is under 0.05 standard errors, or within the Monte Carlo error.
+2. That error is under 0.15 standard errors.
+3. The likelihood falls in every direction (`peaks.py`).
+"""
+
+import numpy as np
+
+from ..._numerics import derive
+from ..._runtime import Array, agreed, in_background, progress_bar
+from ..likelihoods import Likelihood, Purpose, choose, serving
+from ..parameters import ParameterSpace, coordinates
+from ..problem import Problem
+from ..search import Start
+from .differences import Differences
+from .em import EM
+from .interface import ACCEPTABLE_NOISE, CONVERGED_DISTANCE, FLAT, Ascent, FitOptions, Iteration, Maximiser, Position
+from .newton import Newton
+from .peaks import examine, no_peak
+
+MAXIMISERS: list[type[Maximiser]] = [EM, Newton, Differences]
+
+_PATIENCE, _MOST_ESCAPES = 4, 2  # iterations that go back or nowhere; and moves to a higher point that a probe found
+_CLEAR_GAIN = 0.1  # of the log-likelihood, by which a second ascent must beat the first
+_POOR_APPROXIMATION = 0.03  # a gap for each interval between the search's likelihood and the true one
+# In standard errors: this close to a constraint a parameter is on it, and a shorter move is none.
+_PRESSED, _IDLE = 1e-3, 0.02
+_NOT_FINITE = (
+    "The likelihood or its gradient is not finite. Start elsewhere, add constraints, or give the model its domain."
+)
+_OVERSHOOTS = (
+    "Its steps keep leading to a lower likelihood, as they do where the data hardly determine some parameters. "
+    "Fix some, or add constraints."
+)
+_NO_FIXED_POINT = (
+    "Its steps come no closer to a fixed point: the approximate sampler's bias is large against what these data "
+    'determine. Use method="auto" or "crossing".'
+)
+_PERHAPS_BIAS = 'The approximate sampler\'s bias can cause that, so first try method="auto" or "crossing". Otherwise: '
+
+
+def maximiser_for(likelihood: type[Likelihood], problem: Problem) -> type[Maximiser]:
+    return next(row for row in MAXIMISERS if not row.refuses(likelihood, problem))
+
+
+def maximise(seed: Array, problem: Problem, space: ParameterSpace, options: FitOptions) -> tuple[Ascent, Start]:
+    """Also the first start. The search maximises an approximation, which may have led away from the model's own."""
+    row, is_biased = serving(problem, bool(options.linear))[0], problem.method == "approximate"
+    wait = in_background(lambda: row.compile_ahead(problem))
+    try:
+        starts = _ranked(seed, problem, space, options, row, agreed(row.starts(problem, space), problem.devices))
+    finally:
+        wait()
+    best, knows_level = None, not (is_biased or row.imputes_exactly)
+    for start, likelihood in starts[: 1 if is_biased else 2]:
+        likelihood = likelihood or choose(
+            problem.at(space.params(start.vector)), Purpose.CLIMB, None, bool(options.linear)
+        )
+        iterations = int(min(options.iterations, start.most_iterations))
+        ascent = _ascend(seed, likelihood, problem, space, options._replace(iterations=iterations), start)
+        if cause := ascent.likelihood.diagnosis(problem, space, ascent):
+            ascent = ascent._replace(failure=cause, covariance=ascent.covariance * np.nan)
+        if best is None or (_level(ascent) > _level(best) + _CLEAR_GAIN if knows_level else not ascent.failure):
+            best = ascent
+        if cause or not ascent.failure or len(ascent.history) == iterations:
+            break
+    assert best is not None
+    if is_biased and best.failure not in ("", _NO_FIXED_POINT):  # the bias can lead to any failure, and blame the data
+        best = best._replace(failure=_PERHAPS_BIAS + best.failure)
+    history = best.history if knows_level else [step._replace(log_likelihood=np.nan) for step in best.history]
+    return best._replace(history=history), starts[0][0]
+
+
+def _level(ascent: Ascent) -> float:
+    return ascent.history[-1].log_likelihood if ascent.history else -np.inf
+
+
+def _ranked(
+    seed: Array,
+    problem: Problem,
+    space: ParameterSpace,
+    options: FitOptions,
+    row: type[Likelihood],
+    starts: list[Start],
+) -> list[tuple[Start, Likelihood | None]]:
+    """The best first, with the plans that were made to tell. A start that the search rules out needs none."""
+    values, plans, gap = np.full(len(starts), -np.inf), [None] * len(starts), np.inf
+    for place, start in enumerate(starts):
+        is_ruled_out = (
+            gap < 5 + _POOR_APPROXIMATION * problem.num_intervals
+            and start.log_likelihood < starts[0].log_likelihood - 2 * gap - 2
+        )
+        if place and (row.trusts_search or is_ruled_out):
+            break
+        plans[place] = plan = choose(
+            there := problem.at(space.params(start.vector)), Purpose.CLIMB, None, bool(options.linear)
+        )  # type: ignore[call-overload]
+        values[place] = 0 if row.trusts_search or len(starts) == 1 else plan.rough_value(seed, there)[0]
+        gap = abs(values[0] - starts[0].log_likelihood)
+    return [(starts[place], plans[place]) for place in np.argsort(-values, kind="stable")]
+
+
+def _ascend(
+    seed: Array, likelihood: Likelihood, problem: Problem, space: ParameterSpace, options: FitOptions, start: Start
+) -> Ascent:
+    maximiser = maximiser_for(type(likelihood), problem)(
+        derive(seed, 1), likelihood, problem, space, options, start.vector
+    )
+    vector, basis, here, history = start.vector, start.basis, None, list[Iteration]()
+    idle = escapes = retreats = 0
+
+    def ended(failure: str, root: np.ndarray | None = None) -> Ascent:
+        covariance = np.full_like(basis, np.nan) if root is None else root @ root.T
+        return Ascent(vector, covariance, history, failure, maximiser.likelihood)
+
+    with progress_bar(options.progress, maximiser.name, None, " iterations") as bar:
+        while len(history) < options.iterations:
+            if history:
+                maximiser.follow(vector, basis)
+            if maximiser.refuses(kind := type(maximiser.likelihood), problem):  # particles took over from a lattice
+                maximiser = maximiser_for(kind, problem)(
+                    maximiser.seed, maximiser.likelihood, problem, space, options, vector
+                )
+            if (measured := maximiser.measure(vector, basis, here)) is None:
+                # The last step went beyond where the likelihood could be judged.
+                if here is None or (retreats := retreats + 1) == _PATIENCE:
+                    vector = vector if here is None else here.vector
+                    return ended(_NOT_FINITE if here is None else _OVERSHOOTS)
+                vector = here.vector + (vector - here.vector) / 4
+                continue
+            here, basis, is_peaked = measured, measured.basis, measured.least_curvature > FLAT
+            history.append(Iteration(vector, here.log_likelihood, here.distance, here.noise, here.samples))
+            bar.set_postfix_str(f"{here.distance:.2g} standard errors to go", refresh=False)
+            bar.update()
+            if problem.method == "approximate" and np.argmin([step.distance for step in history[::-1]]) >= _PATIENCE:
+                return ended(_NO_FIXED_POINT)
+            if _is_on_constraint(space, here, history[0].vector):
+                return ended(_why_stuck(space, here))
+            vector = maximiser.step(here)
+            is_sharpened = maximiser.sharpen(here, vector)
+            if maximiser.failure:
+                return ended(maximiser.failure, here.root if is_peaked else None)
+            if is_sharpened:
+                continue
+            if is_peaked and here.distance < max(CONVERGED_DISTANCE, here.blur):
+                for surface, noise in maximiser.surfaces(here, vector):
+                    flaw, bend = examine(surface, vector, here.root, noise, maximiser.is_smooth)
+                    if flaw is None:
+                        vector, root = maximiser.polished(here, vector, bend)
+                        noisy = f"The Monte Carlo error is still {here.noise:.2g} standard errors. Raise max_samples."
+                        return ended(noisy * (here.noise > ACCEPTABLE_NOISE), root)
+                assert flaw is not None
+                if flaw.higher is None or (escapes := escapes + 1) > _MOST_ESCAPES:
+                    return ended(no_peak(space, flaw))
+                vector = flaw.higher
+                continue
+            moved = np.linalg.norm(coordinates(here.root, vector - here.vector))
+            idle = 0 if moved >= max(_IDLE, here.blur * (not is_peaked)) else idle + 1
+            if idle == _PATIENCE:
+                return ended(_why_stuck(space, here))
+    failure = f"It was still moving after {options.iterations} iterations. Raise max_iterations, or start closer."
+    return ended(failure, here.root if here and here.least_curvature > FLAT else None)
+
+
+def _is_on_constraint(space: ParameterSpace, here: Position, first: np.ndarray) -> bool:
+    """Right by a constraint, rounding in the score can pass for a peak."""
+    room = space.room(here.vector)
+    has_shrunk, margin = room < _PRESSED * space.room(first), room / here.standard_errors
+    is_still = here.distance < CONVERGED_DISTANCE and np.any(margin[has_shrunk] < CONVERGED_DISTANCE)
+    return bool(is_still or (np.any(margin < _PRESSED) and has_shrunk.any()))
+
+
+def _why_stuck(space: ParameterSpace, here: Position) -> str:
+    names = np.array(space.names)
+    if (pressed := space.room(here.vector) < CONVERGED_DISTANCE * here.standard_errors).any():
+        return (
+            f"The likelihood has no maximum inside the constraint on {', '.join(names[pressed])}, which the "
+            "estimate presses against. Fix that parameter, or use another model."
+        )
+    if here.least_curvature <= FLAT:
+        loadings = np.abs(here.root[:, 0]) / here.standard_errors
+        return f"The data do not determine {', '.join(names[loadings > 0.7 * loadings.max()][:6])}. Fix some."
+    return (
+        "Its steps stopped short of the maximum. Use the default optimiser or a larger learning rate, or start closer."
+    )

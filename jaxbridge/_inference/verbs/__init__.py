@@ -1,0 +1,1 @@
+"""The public calls. Each checks its arguments, poses a problem, asks the tables, and reports."""

@@ -1,0 +1,203 @@
+"""Log transition densities and log-likelihoods for any model, with consistent gradients."""
+
+import contextlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ..._bridges import as_intervals
+from ..._numerics import seed_of
+from ..._runtime import check_choice, constant, float_type, is_traced, verb, warn
+from ..._sde import Model, may_jump
+from ..likelihoods import Likelihood, Purpose, choose, serving
+from ..problem import ExactProblem, as_problem
+from .plans import LikelihoodPlan
+from .posing import checked_samples, simplified, warn_of
+
+_METHODS = ("auto", "guided", "lattice", "crossing")
+_STALE_PLAN = (
+    "The plan no longer fits these parameters or data, so this call made a new one. Under jit the result "
+    "would be NaN. Keep a plan valid with plan = plan.renewed(model, times, values)."
+)
+
+
+@verb
+def log_transition_density(
+    key: Array,
+    model: Model,
+    start: ArrayLike,
+    end: ArrayLike,
+    duration: ArrayLike,
+    *,
+    start_time: ArrayLike | None = None,
+    num_samples: int | None = None,
+    method: str = "auto",
+    return_error: bool = False,
+) -> Any:
+    """The log density of being at `end` after `duration`, from `start`. `jax.grad` differentiates it.
+
+    With an absorbing end it is the density of the paths that survive, and an `end` on the boundary has the probability
+    of absorption by then. On a circle it is summed over the windings. Neither is random.
+
+    Args:
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        model: A `Diffusion`, or one of `jaxbridge.models`.
+        start: The state at the start. If the model has a `dimension`, its last axis holds the components.
+        end: The state at the end, likewise.
+        duration: The time between the two. It broadcasts with them to a batch of intervals.
+        start_time: The time at `start`, 0 by default. It broadcasts too.
+        num_samples: Paths for each interval. By default, as many as make the error small.
+        method: "auto" uses a closed form if there is one, else "guided" weights or the "lattice", as each interval
+            needs. "crossing" uses the density identity, with Fisher's identity for gradients. A model with components
+            or with time has only "auto". With absorbing or periodic ends, "guided" serves the intervals that keep
+            clear of the boundaries and have one winding.
+        return_error: Also return the standard error.
+
+    Returns:
+        The log densities, in the shape of the batch. With `return_error`, a pair of those and their errors.
+
+    Raises:
+        ValueError: If an end is outside the domain, a duration is not positive, or the method cannot serve the model.
+            Under `jit`, a bad value gives NaN instead.
+
+    Warns:
+        AccuracyWarning: If no estimator resolves some interval, or float32 cannot hold the moves.
+
+    References:
+        Bladt and Sørensen (2014), Section 4.1; Durham and Gallant (2002).
+
+    Example:
+        >>> import jax, jaxbridge as jb
+        >>> ou = jb.Diffusion(lambda x, p: -0.5 * x, lambda x, p: 1.0)
+        >>> round(float(jb.log_transition_density(jax.random.key(0), ou, 0.0, 0.0, 1.0)), 2)
+        -0.69
+    """
+    check_choice("method", method, _METHODS)
+    batch, intervals = as_intervals(model, start, end, duration, start_time)
+    problem = ExactProblem.of_batch(model, intervals, method=method, samples=checked_samples(num_samples))
+    return _results(*(x.reshape(batch) for x in estimate(key, problem)), return_error)
+
+
+@verb
+def log_likelihood(
+    key: Array,
+    model: Model,
+    times: Any,
+    values: Any = None,
+    *,
+    observation: Any = None,
+    initial: Any = None,
+    num_samples: int | None = None,
+    method: str = "auto",
+    return_error: bool = False,
+    plan: LikelihoodPlan | None = None,
+) -> Any:
+    r"""The log-likelihood of a series given its first value: a scalar that `jax.grad` differentiates.
+
+    .. math:: \ell = \sum_{i=1}^{n} \log p(t_{i-1}, x_{i-1};\, t_i, x_i)
+
+    For hidden states it comes from a filter, and includes the first row, except with `Exact`.
+
+    With one key and one `plan` it is a smooth function of the parameters. Without a plan, each call chooses its own
+    estimators, and the value may step by about its error where that choice changes. Under `jit`, a bad value, an
+    interval that no estimator resolves, or a plan that no longer fits gives NaN, in the gradient too.
+
+    Args:
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        model: A `Diffusion`, or one of `jaxbridge.models`.
+        times: Increasing numbers, or dates, which count in years. A pandas Series or DataFrame that is indexed by time
+            may stand for both `times` and `values`.
+        values: One for each time. Rows, or a list of arrays, are independent series. If the model has a `dimension`, a
+            series is (times, components) or a DataFrame.
+        observation: One of `jaxbridge.observe`, if the state is hidden. `values` then has a row for each time, with NaN
+            for what is missing.
+        initial: With an `observation`: the normal law of the state at the first time, as (mean, covariance) or as a
+            function of the parameters that gives them. The covariance may be singular. By default it is the stationary
+            law.
+        num_samples: Paths for each interval, or for hidden states all the particles. By default, as many as make the
+            error small.
+        method: As for `log_transition_density`. For hidden states it is "auto", "kalman", "lattice" or "particles".
+        return_error: Also return the standard error.
+        plan: From `plan_likelihood`. Under `jit` it compiles and runs faster, and every filter but Kalman's needs one.
+
+    Returns:
+        The log-likelihood. With `return_error`, a pair of that and its error.
+
+    Raises:
+        ValueError: If the times do not increase, a value is outside the domain or is NaN without an `observation`, the
+            shapes disagree, or the plan is for other data.
+
+    Warns:
+        AccuracyWarning: If the value may be inaccurate, or the plan no longer fits and a new one was made.
+
+    References:
+        Bladt and Sørensen (2014), Section 4.1. For the particles, Guarniero, Johansen and Lee (2017).
+
+    Example:
+        >>> import jax, numpy as np, jaxbridge as jb
+        >>> key, model, times = jax.random.key(0), jb.models.OrnsteinUhlenbeck(1.0, 2.0, 0.5), np.arange(500) / 4
+        >>> values = jb.simulate(key, model, 2.0, times)[0]
+        >>> score = jax.grad(lambda model: jb.log_likelihood(key, model, times, values))
+        >>> bool(score(model.with_params(mu=1.0)).params["mu"] > 0)  # the data ask for a larger mu
+        True
+    """
+    if plan is not None and not isinstance(plan, LikelihoodPlan):
+        raise ValueError(f"plan must come from plan_likelihood, not be {plan!r}.")
+    given = as_problem(model, times, values, observation, initial, method=method, samples=checked_samples(num_samples))
+    problem = simplified(given, _METHODS) if plan is None else plan._served(given)
+    problem.check()
+    value, variance = estimate(key, problem, plan.shares[0] if plan is not None and plan.shares else None)
+    return _results(value.sum(), variance.sum(), return_error)
+
+
+def estimate(key: Array, problem: Any, planned: Likelihood | None = None) -> tuple[Array, Array]:
+    """The terms of the log-likelihood and their variances. Where it cannot warn, they are NaN, in the gradient too."""
+    seed, row = seed_of(key), serving(problem)[0]
+    if problem.num_intervals == 0 and not problem.series:
+        return jnp.zeros(0), jnp.zeros(0)
+    may_widen = planned is None and not is_traced(seed, problem)
+    with problem.for_value(Purpose.VALUE in row.float64_for if may_widen else None) as problem:
+        fixed, terms = constant(problem), planned and planned.terms(seed, problem)
+        if terms and not is_traced(sound := constant(terms.sound)) and not np.all(sound):
+            warn(_STALE_PLAN)
+            terms = None
+        if not terms:
+            with contextlib.nullcontext() if is_traced(fixed) else jax.core.eval_context():
+                warn_of((planned := choose(fixed, Purpose.VALUE)).doubts)
+            terms = planned.terms(seed, problem)
+        assert planned is not None
+        value, variance, sound = terms.log_density, *constant(terms[1:])
+        if is_traced(sound, fixed):
+            # As a factor it reaches the gradient, which `where` would leave at zero.
+            value = value * jnp.where(sound & (planned.is_valid(fixed) if is_traced(fixed) else True), 1, jnp.nan)
+        elif not is_traced(judged := constant(terms)):
+            with jax.core.eval_context():
+                warn_of(planned.faults(fixed, judged))
+    value, variance = (problem.weighted(x if is_traced(x) else np.asarray(x, float_type())) for x in (value, variance))
+    is_doubted = is_traced(value) and may_jump(problem.model) and not planned.allows_jumps
+    return _doubting_derivative(value) if is_doubted else value, variance
+
+
+def _results(value: Array, variance: Array, return_error: bool) -> Any:
+    """Arrays of JAX. The host's are only copied, which compiles nothing."""
+    error = jnp.sqrt(variance) if is_traced(variance) else np.sqrt(variance)
+    return jax.device_put((value, error) if return_error else value)
+
+
+@jax.custom_jvp
+def _doubting_derivative(log_density: Array) -> Array:
+    """The same, with a warning if it is differentiated."""
+    return log_density
+
+
+@_doubting_derivative.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    warn(
+        "A coefficient compares or rounds the state. If it jumps there, this gradient is biased: use fit, which allows "
+        "for jumps, or smooth it. If it is continuous, write it with jnp.maximum, jnp.minimum or jnp.abs."
+    )
+    return primals[0], tangents[0]
