@@ -238,3 +238,25 @@ def posterior_error(kind, method):
 
 def _sigma_prior(sigma):
     return -(((sigma - 0.5) / 0.3) ** 2) / 2
+
+
+def bang_bang_log_density(start, end, step, pull, sigma):
+    """By reflection and Girsanov's theorem, for the drift -pull sign(x)."""
+    theta, x, y = pull / sigma, start / sigma, end / sigma
+    free = np.exp(theta * (abs(x) - abs(y)) - theta**2 * step / 2) * stats.norm(x, step**0.5).pdf(y)
+    returning = theta * np.exp(-2 * theta * abs(y)) * stats.norm(theta * step, step**0.5).sf(abs(x) + abs(y))
+    return np.log((free + returning) / sigma)
+
+
+def assert_posterior_matches(posterior, grids, log_density):
+    """Its means and deviations, within four Monte Carlo errors of those by quadrature on these grids, by name."""
+    weights = np.exp(log_density - np.max(log_density))
+    for name, grid in grids.items():
+        mean, draws, size = (
+            np.average(grid, weights=weights),
+            posterior.samples[name],
+            posterior.effective_sample_size[name],
+        )
+        deviation = np.average((grid - mean) ** 2, weights=weights) ** 0.5
+        assert size > 150 and abs(draws.mean() - mean) < 4 * deviation / size**0.5
+        assert abs(draws.std() / deviation - 1) < 4 / size**0.5

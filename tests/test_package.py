@@ -1,5 +1,7 @@
 import ast
+import collections
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -9,25 +11,19 @@ PACKAGE = ROOT / "jaxbridge"
 LAYERS = [
     *["_version", "_runtime", "_numerics", "_sde", "_scalar", "_boundaries", "_tables", "_general", "models", "_paths"],
     *["_bridges/methods", "_bridges/planning", "_bridges/execution", "_bridges", "_observations"],
-    *[
-        "_inference/filtering",
-        "_inference/likelihood",
-        "_inference/splicing",
-        "_inference/em",
-        "_inference/gibbs",
-        "_inference/smoothing",
-        "_inference/results",
-        "_inference/residuals",
-        "_inference/misfit",
-        "_inference/exact",
-        "_inference/hidden",
-        "_inference/chains",
-        "_inference",
-    ],
+    *(
+        f"_inference/{name}"
+        for names in (
+            "filtering problem densities splicing results em gibbs smoothing search residuals misfit imputation",
+            "likelihoods maximisers samplers verbs",
+        )
+        for name in names.split()
+    ),
+    "_inference",
     *["_io", "_plot", "plot", "observe", "kernels", "_cli"],
 ]
 # What the folders inside a layer share. These come before those folders.
-SHARED = {"_bridges/request", "_inference/parameters", "_inference/rounding"}
+SHARED = {"_bridges/request", "_inference/parameters", "_inference/rounding", "_inference/unbounded"}
 
 
 def rank(module):
@@ -52,6 +48,18 @@ def test_each_layer_imports_only_from_those_before_it():
     for file in set(PACKAGE.rglob("*.py")) - set(PACKAGE.glob("__*.py")):
         own = rank(file.relative_to(PACKAGE).with_suffix("").as_posix())
         assert not [module for module in imports_of(file) if rank(module) > own], file
+
+
+def test_no_two_classes_have_one_name():
+    nodes = (node for file in PACKAGE.rglob("*.py") for node in ast.walk(ast.parse(file.read_text())))
+    names = collections.Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
+    assert len(names) > 200 and not [name for name, count in names.items() if count > 1]
+
+
+def test_no_verb_or_driver_asks_what_kind_of_model_it_has():
+    files = [file for name in ("verbs", "maximisers", "samplers") for file in PACKAGE.glob(f"_inference/{name}/*.py")]
+    asks = re.compile(r"\b(is_general|is_linear|reflects|may_jump)\(|\.(closed_forms|dimension)\b")
+    assert len(files) > 20 and not [file.name for file in files if asks.search(file.read_text())]
 
 
 def test_importing_changes_no_setting_and_float64_works():

@@ -17,6 +17,7 @@ CONTENTS = {
         "docs/general-models",
         "docs/hidden-states",
         "docs/boundaries",
+        "docs/combinations",
         "docs/files",
         "docs/large-jobs",
         "docs/warnings",

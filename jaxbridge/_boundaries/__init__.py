@@ -6,7 +6,7 @@
 
 from . import circle
 from .atlas import Atlas, bounded_window, even_window, line_of, make_atlas, wall_origins
-from .densities import Group, Settled, gradient_of, log_densities, merged, settle
-from .problems import Problem, problem_of
+from .densities import CellGroup, Settled, gradient_of, log_densities, merged, settle
+from .problems import MoveProblem, problem_of
 from .solving import Solution
 from .steps import Terrain, is_singular, longest_step, make_terrain

@@ -68,7 +68,9 @@ def _distances(y: Array, span: Array) -> tuple[Array, Array]:
 
 
 def _power_laws(dimensions: Array, y: Array, span: Array) -> Array:
-    return sum((own - 1) * xp.log(distance) for own, distance in zip(dimensions, _distances(y, span), strict=True))
+    return sum(
+        (dimension - 1) * xp.log(distance) for dimension, distance in zip(dimensions, _distances(y, span), strict=True)
+    )
 
 
 def wall_laws(

@@ -19,7 +19,7 @@ from .._runtime import (
 )
 from .._sde import Intervals, Model, period_of
 from .green import FEWEST_CELLS, MOST_CELLS
-from .problems import Problem, problem_of, turns_for, wound_moves
+from .problems import MoveProblem, problem_of, turns_for, wound_moves
 from .solving import TAIL, Solution, gradient_parts, solve_moves
 
 _MOST_WINDINGS = 729
@@ -30,7 +30,7 @@ _NEGLIGIBLE = 10.0  # minus the log of the share of a winding that may be left o
 
 
 @record
-class Group:
+class CellGroup:
     """Intervals that are solved alike."""
 
     rows: Array
@@ -38,15 +38,15 @@ class Group:
     windings: int = static()
 
 
-def _each_winding(model: Model, problem: Problem, group: Group) -> Solution:
+def _each_winding(model: Model, problem: MoveProblem, group: CellGroup) -> Solution:
     """(rows, windings)."""
     moves = wound_moves(problem, group.rows, windings=group.windings)
     result = solve_moves(model, problem.atlas, moves, group.cells)
-    return Solution(*(own.reshape(-1, group.windings) for own in result))
+    return Solution(*(x.reshape(-1, group.windings) for x in result))
 
 
 @hybrid
-def _summed(problem: Problem, rows: Array, each: Solution) -> tuple[Array, Array, Array]:
+def _summed(problem: MoveProblem, rows: Array, each: Solution) -> tuple[Array, Array, Array]:
     """Over the windings: the log density, the error from its cells, and the share of the windings left out."""
     found, values = xp.isfinite(each.error), each.log_density
     total = log_sum_exp(values)
@@ -55,7 +55,7 @@ def _summed(problem: Problem, rows: Array, each: Solution) -> tuple[Array, Array
         problem.jumps, 10, 1
     )
     if problem.windings is not None:
-        windings, half = jax.tree.map(lambda own: xp.asarray(own)[rows, None], problem.windings), values.shape[1] // 2
+        windings, half = jax.tree.map(lambda leaf: xp.asarray(leaf)[rows, None], problem.windings), values.shape[1] // 2
         turns = windings.usual + turns_for(values.shape[1])
         best = xp.take_along_axis(turns, xp.argmax(shares, 1)[:, None], 1)
         error += xp.sum(~found * xp.exp(xp.minimum(windings.log_odds_bound(turns, best), 0)), 1)
@@ -71,11 +71,11 @@ def _summed(problem: Problem, rows: Array, each: Solution) -> tuple[Array, Array
 
 class Settled(NamedTuple):
     solution: Solution
-    groups: tuple[Group, ...]
+    groups: tuple[CellGroup, ...]
     windings: tuple[Solution, ...]  # of each group's rows
 
 
-def settle(model: Model, problem: Problem, strictness: float = 1) -> Settled:
+def settle(model: Model, problem: MoveProblem, strictness: float = 1) -> Settled:
     """On the host: give each interval more cells and more windings until its error is small."""
     count = len(problem.known)
     tolerance = min(_TOLERANCE, _TOTAL_TOLERANCE / count) / strictness
@@ -85,7 +85,7 @@ def settle(model: Model, problem: Problem, strictness: float = 1) -> Settled:
         cells, windings = sizes = min(waiting)
         if not len(rows := waiting.pop(sizes)):
             continue
-        each = _each_winding(model, problem, Group(rows, cells, windings))
+        each = _each_winding(model, problem, CellGroup(rows, cells, windings))
         values[rows], error, left_out = _summed(problem, rows, each)
         errors[rows] = error + left_out
         # Each further level costs four times as much, so it is allowed a larger share of the error.
@@ -96,12 +96,12 @@ def settle(model: Model, problem: Problem, strictness: float = 1) -> Settled:
         for wanted, larger in ((coarse, (4 * cells, windings)), (narrow, (cells, 3 * windings))):
             waiting[larger] = np.append(waiting.get(larger, rows[:0]), rows[wanted])
         if (done := ~(coarse | narrow)).any():
-            groups.append(Group(rows[done], cells, windings))
+            groups.append(CellGroup(rows[done], cells, windings))
             windings_solved.append(select_rows(each, done))
     return Settled(Solution(values, errors), tuple(groups), tuple(windings_solved))
 
 
-def gradient_of(model: Model, problem: Problem, settled: Settled) -> Any:
+def gradient_of(model: Model, problem: MoveProblem, settled: Settled) -> Any:
     """Of the sum of the log densities in the parameters, on the host."""
     parts = [jax.tree.map(np.zeros_like, model.params)]
     for group, each in zip(settled.groups, settled.windings, strict=True):
@@ -109,26 +109,27 @@ def gradient_of(model: Model, problem: Problem, settled: Settled) -> Any:
         columns = wound_moves(problem, group.rows, windings=group.windings), shares, jax.tree.map(np.ravel, each)
         moves, shares, each = select_rows(columns, shares > 1e-9)
         parts += gradient_parts(model, problem.atlas, moves, shares, each, group.cells)
-    return jax.tree.map(lambda *own: np.sum(own, 0, np.float64), *parts)
+    return jax.tree.map(lambda *leaves: np.sum(leaves, 0, np.float64), *parts)
 
 
-def merged(groups: tuple[Group, ...], count: int) -> tuple[Group, ...]:
+def merged(groups: tuple[CellGroup, ...], count: int) -> tuple[CellGroup, ...]:
     """Groups for all `count` intervals, with one compiled program for each number of cells."""
     cells, windings = np.full(count, min((group.cells for group in groups), default=FEWEST_CELLS)), np.ones(count, int)
     for group in groups:
         cells[group.rows], windings[group.rows] = group.cells, group.windings
     return tuple(
-        Group(np.flatnonzero(cells == own), int(own), int(windings[cells == own].max())) for own in np.unique(cells)
+        CellGroup(np.flatnonzero(cells == size), int(size), int(windings[cells == size].max()))
+        for size in np.unique(cells)
     )
 
 
 def log_densities(
-    model: Model, intervals: Intervals, cumulative: Any = True, groups: tuple[Group, ...] | None = None
+    model: Model, intervals: Intervals, cumulative: Any = True, groups: tuple[CellGroup, ...] | None = None
 ) -> Solution:
     """Concrete values choose their own groups, unless they are given. Traced ones have fixed groups by default."""
     count, fixed = len(intervals.duration), constant((model, intervals))
     if groups is None and is_traced(fixed):
-        groups = (Group(np.arange(count), _BLIND_CELLS, 1 if period_of(model) is None else _BLIND_WINDINGS),)
+        groups = (CellGroup(np.arange(count), _BLIND_CELLS, 1 if period_of(model) is None else _BLIND_WINDINGS),)
     if groups is None:
         with jax.core.eval_context():
             settled = settle(fixed[0], problem_of(fixed[0], fixed[1], constant(cumulative)))
@@ -143,5 +144,5 @@ def log_densities(
 @hybrid
 def _in_order(parts: list[tuple[Array, ...]], rows: list[Array]) -> Solution:
     order = xp.argsort(xp.concatenate(rows))
-    value, error, left_out = (xp.concatenate(own)[order] for own in zip(*parts, strict=True))
+    value, error, left_out = (xp.concatenate(column)[order] for column in zip(*parts, strict=True))
     return Solution(value, error + left_out)

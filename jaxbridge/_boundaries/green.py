@@ -49,7 +49,7 @@ def _transforms(cells: Cells, s: Array, merges: tuple[int, ...], halvings: int |
     gaps = jnp.where(walled, cells.gaps, 1)
     at_zero = jnp.where(walled, absorbs * (2 - cells.dimensions) / gaps, _HELD / jnp.sqrt(cells.duration))
     delays = walled * 2 * gaps / jnp.where(absorbs, 4 - cells.dimensions, jnp.where(walled, cells.dimensions, 1))
-    meshes = [[own.reshape(-1, merged, *own.shape[1:]).sum(1) for own in cells[:2]] for merged in merges]
+    meshes = [[sums.reshape(-1, merged, *sums.shape[1:]).sum(1) for sums in cells[:2]] for merged in merges]
     divisor = jnp.where(arrives, 1 + delays[0] * gaps[0] / 2 * s, 1) * jnp.where(cells.cumulative > 0, s, 1)
     log_base = cells.rises[:, 2].sum(0) / 2 + jnp.log(jnp.where(arrives, at_zero[0], 2))
     results = []
@@ -66,8 +66,10 @@ def _inverted(cells: Cells, merges: tuple[int, ...]) -> tuple[Array, Array]:
     if len(cells.lengths) < MOST_CELLS:
         return _on_one_contour(cells, merges, 2)
     # After a very long time, each mesh's slowest rate of decay lies too far from the others' to share a contour.
-    meshes = [cells._replace(lengths=_merged(cells.lengths, own), rises=_merged(cells.rises, own)) for own in merges]
-    results = _on_one_contour(jax.tree.map(lambda *own: jnp.concatenate(own, -1), *meshes), (1,), 1)
+    meshes = [
+        cells._replace(lengths=_merged(cells.lengths, merge), rises=_merged(cells.rises, merge)) for merge in merges
+    ]
+    results = _on_one_contour(jax.tree.map(lambda *leaves: jnp.concatenate(leaves, -1), *meshes), (1,), 1)
     return results[0].reshape(len(merges), -1), results[1].reshape(len(merges), -1)
 
 
@@ -98,15 +100,17 @@ def _extrapolated(cells: Cells) -> tuple[Array, Array]:
 
 def _slopes(cells: Cells) -> Cells:
     """Each move depends on its own cells alone. One that failed has no slope."""
-    slopes = jax.grad(lambda own: jnp.sum(_inverted(own, (1, 2))[0] * np.array([[4 / 3], [-1 / 3]])))(cells)
-    return jax.tree.map(lambda own: jnp.where(jnp.isfinite(own), own, 0), slopes)
+    slopes = jax.grad(lambda mesh: jnp.sum(_inverted(mesh, (1, 2))[0] * np.array([[4 / 3], [-1 / 3]])))(cells)
+    return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), slopes)
 
 
 def _curvatures(pair: tuple[Cells, Cells]) -> Cells:
     return jax.jvp(_slopes, pair[:1], pair[1:])[1]
 
 
-_PROGRAMS: dict[Any, Any] = {own: compiled(own, effort="least") for own in (_extrapolated, _slopes, _curvatures)}
+_PROGRAMS: dict[Any, Any] = {
+    function: compiled(function, effort="least") for function in (_extrapolated, _slopes, _curvatures)
+}
 
 
 def _in_float64(function: Callable[[Any], Any], cells: Any) -> Any:
@@ -114,8 +118,8 @@ def _in_float64(function: Callable[[Any], Any], cells: Any) -> Any:
     dtype = float_type()
 
     def converted(program: Callable[[Any], Any], numbers: Any, cells: Any) -> Any:
-        result = program(jax.tree.map(lambda own: numbers.asarray(own, np.float64), cells))
-        return jax.tree.map(lambda own: numbers.asarray(own).astype(dtype), result)
+        result = program(jax.tree.map(lambda leaf: numbers.asarray(leaf, np.float64), cells))
+        return jax.tree.map(lambda leaf: numbers.asarray(leaf).astype(dtype), result)
 
     if not is_traced(cells):
         # These programs know no model, so all models share them.

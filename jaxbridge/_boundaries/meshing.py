@@ -72,11 +72,11 @@ def _outline(atlas: Atlas, move: Moves, cells: int) -> tuple[Array, Array, Array
     # Cells are even in a measure that grows with the distance, and with the changes of the coefficients.
     # Where a strong drift takes most of that measure, half of them go to the places at which paths linger.
     whole, lingering = (
-        jnp.diff(jnp.interp(edges, atlas.states, own))[0] for own in (atlas.roughness, atlas.roughness_in_transit)
+        jnp.diff(jnp.interp(edges, atlas.states, table))[0] for table in (atlas.roughness, atlas.roughness_in_transit)
     )
     share = jnp.where(whole > lingering, lingering / whole, 1)
     measure = share * (atlas.positions / root + atlas.roughness) + (1 - share) * atlas.roughness_in_transit
-    begins, stops = (jnp.interp(own, atlas.states, measure)[:, None] for own in (firsts, lasts))
+    begins, stops = (jnp.interp(ends, atlas.states, measure)[:, None] for ends in (firsts, lasts))
     nodes = jnp.interp(begins + (stops - begins) * np.arange(1, cells) / cells, measure, atlas.states)
     nodes = jnp.clip(nodes, jnp.minimum(firsts, lasts)[:, None], jnp.maximum(firsts, lasts)[:, None])
     return jnp.concatenate([firsts[:, None], nodes, lasts[:, None]], axis=1), sides, walled[sides]
@@ -84,7 +84,7 @@ def _outline(atlas: Atlas, move: Moves, cells: int) -> tuple[Array, Array, Array
 
 def _following(nodes: Array, moves: Moves) -> Array:
     """The same (cells + 1, 3, intervals) nodes, whose derivative stretches them evenly as the ends move."""
-    start, end = (own - lax.stop_gradient(own) for own in (moves.start, moves.end))
+    start, end = (end - lax.stop_gradient(end) for end in (moves.start, moves.end))
     end, whole = jnp.where(moves.side == 0, end, 0), nodes[-1] - nodes[0]
     even = np.linspace(0, 1, len(nodes))[:, None, None]
     share = jnp.where(whole == 0, even, (nodes - nodes[0]) / jnp.where(whole == 0, 1, whole))
@@ -116,9 +116,9 @@ def meshed(model: Model, atlas: Atlas, moves: Moves, cells: int) -> Meshed:
     gaps, dimensions = jnp.where(walled, gaps, 0), jnp.where(walled, dimensions, 1)
     absorbs, arrives = atlas.absorbs[sides], moves.side != 0
     dimensions = jnp.where(absorbs, jnp.minimum(dimensions, 1.9999), jnp.maximum(dimensions, 1e-4))
-    flags = [own.astype(nodes.dtype) for own in (absorbs, arrives, arrives & moves.cumulative)]
-    own = Cells(lengths, rises, gaps, dimensions, flags[0], flags[1], flags[2], moves.duration)
+    flags = [flag.astype(nodes.dtype) for flag in (absorbs, arrives, arrives & moves.cumulative)]
+    meshed_cells = Cells(lengths, rises, gaps, dimensions, flags[0], flags[1], flags[2], moves.duration)
     error = jnp.sum(jnp.tanh(lax.stop_gradient(growth) / 2) ** 8, (0, 1))  # that of Gauss's rule for a square root
     deviations = lax.stop_gradient(lengths[:, 2].sum(0) / jnp.sqrt(moves.duration))
     error += _ROUNDING_GAIN * jnp.finfo(nodes.dtype).eps * deviations
-    return Meshed(own, jnp.where(arrives, 0, -jnp.log(sigma[-1, 2])), error)
+    return Meshed(meshed_cells, jnp.where(arrives, 0, -jnp.log(sigma[-1, 2])), error)

@@ -71,12 +71,15 @@ class FirstPassage(Tabular):
         return -jnp.expm1(self.log_cdf)
 
     def _table(self) -> Table:
-        columns = [np.ravel(own) for own in (self.times, self.density, self.cdf)]
-        columns += [np.ravel(own.cdf) for own in (self.lower, self.upper) if own is not None]
+        columns = [np.ravel(x) for x in (self.times, self.density, self.cdf)]
+        columns += [np.ravel(end.cdf) for end in (self.lower, self.upper) if end is not None]
         shown = np.unique(np.linspace(0, len(columns[0]) - 1, _SHOWN_ROWS).astype(int))
         header = ("time", "density", "cdf", "at the lower end", "at the upper end")[: len(columns)]
         return Table(
-            f"First passage, times {self.times.shape}", header, [[float(own[i]) for own in columns] for i in shown], []
+            f"First passage, times {self.times.shape}",
+            header,
+            [[float(column[i]) for column in columns] for i in shown],
+            [],
         )
 
 
@@ -128,12 +131,12 @@ def first_passage(model: Model, start: ArrayLike, times: ArrayLike) -> FirstPass
     if 0 in shape:
         raise ValueError("start and times broadcast to an empty batch. Give at least one of each.")
     check_states(constant(model), "start", fixed if is_traced(fixed := constant(start)) else np.asarray(fixed))
-    ends = tuple(end for end, own in zip(model.domain, absorbs, strict=True) if own)
+    ends = tuple(end for end, absorbing in zip(model.domain, absorbs, strict=True) if absorbing)
     intervals, cumulative = _arrivals(start, times, ends=ends)
     solution = log_densities(model, intervals, cumulative)
-    doubtful, (own, known) = constant(solution).doubtful, constant((model, intervals))
+    doubtful, (steady, known) = constant(solution).doubtful, constant((model, intervals))
     if is_traced(doubtful):
-        valid = valid_intervals(own, dataclasses.replace(known, end=known.start)) & ~doubtful
+        valid = valid_intervals(steady, dataclasses.replace(known, end=known.start)) & ~doubtful
         solution = solution._replace(log_density=solution.log_density * jnp.where(valid, 1, jnp.nan))
     elif doubtful.any():
         warn(
@@ -146,9 +149,9 @@ def first_passage(model: Model, start: ArrayLike, times: ArrayLike) -> FirstPass
 @hybrid
 def _arrivals(start: Array, times: Array, *, ends: tuple[float, ...] = ()) -> tuple[Intervals, Array]:
     """Flat, from the axes (density or cdf, end, *shape). Another time stands in for one that is not positive."""
-    start, times = (own.ravel() for own in xp.broadcast_arrays(start, times))
+    start, times = (x.ravel() for x in xp.broadcast_arrays(start, times))
     times = xp.where(times <= 0, xp.where(times.max() > 0, constant(times.max()), 1), times)
-    start, times, end = (own.ravel() for own in xp.broadcast_arrays(start, times, xp.asarray([ends] * 2)[..., None]))
+    start, times, end = (x.ravel() for x in xp.broadcast_arrays(start, times, xp.asarray([ends] * 2)[..., None]))
     return Intervals(start, end, end - start, times), xp.arange(len(end)) >= len(end) // 2
 
 
@@ -164,6 +167,7 @@ def _law(solution: Solution, start: Array, times: Array, *, absorbs: tuple[bool,
         return FirstPassage(times, log_density, xp.where(log_cdf > 0, log_cdf - constant(log_cdf), log_cdf), *sides)
 
     sides = [
-        logs[:, place] if own else xp.full_like(logs[:, 0], -1e30) for own, place in zip(absorbs, (0, -1), strict=True)
+        logs[:, place] if ends else xp.full_like(logs[:, 0], -1e30)
+        for ends, place in zip(absorbs, (0, -1), strict=True)
     ]
     return law(xp.logaddexp(*sides), *map(law, sides))

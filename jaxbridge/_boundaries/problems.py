@@ -18,7 +18,7 @@ from .circle import Windings, windings_of
 from .meshing import Moves
 
 
-class Problem(NamedTuple):
+class MoveProblem(NamedTuple):
     atlas: Atlas
     moves: Moves  # with a stand-in for each that needs no solving
     known: Array  # the log density of those, and else NaN
@@ -26,7 +26,7 @@ class Problem(NamedTuple):
     jumps: Array  # whether a coefficient may jump. Extrapolation does not remove the error of that cell.
 
 
-def problem_of(model: Model, intervals: Intervals, cumulative: Any = True) -> Problem:
+def problem_of(model: Model, intervals: Intervals, cumulative: Any = True) -> MoveProblem:
     """An end on a boundary asks for the probability of absorption by then, or unless `cumulative` for its density."""
     fixed, known = constant((model, intervals))
     windings = None if period_of(model) is None else windings_of(fixed, known)
@@ -44,8 +44,10 @@ def _window(model: Model, intervals: Intervals, windings: Windings | None) -> An
 
 
 @hybrid
-def _posed(model: Model, intervals: Intervals, atlas: Atlas, windings: Windings | None, cumulative: Array) -> Problem:
-    first, last = (xp.asarray(absorbed_side(model, own)) for own in (intervals.start, intervals.end))
+def _posed(
+    model: Model, intervals: Intervals, atlas: Atlas, windings: Windings | None, cumulative: Array
+) -> MoveProblem:
+    first, last = (xp.asarray(absorbed_side(model, x)) for x in (intervals.start, intervals.end))
     reached = xp.where(last < 0, atlas.absorbs[0], atlas.absorbs[1])
     stays, arrives = (
         xp.where(cumulative & (first == last), 0, -xp.inf),
@@ -61,7 +63,7 @@ def _posed(model: Model, intervals: Intervals, atlas: Atlas, windings: Windings 
     start, end, change = xp.where(solved, start, middle), xp.where(solved, end, middle), xp.where(solved, change, 0)
     moves = Moves(start, end, change, intervals.duration, last * solved, cumulative & solved)
     jumps = xp.asarray(may_jump(model)) | (windings is not None and seams(constant(model))[0])
-    return Problem(atlas, moves, known, windings, jumps)
+    return MoveProblem(atlas, moves, known, windings, jumps)
 
 
 def turns_for(windings: int) -> np.ndarray:
@@ -69,9 +71,9 @@ def turns_for(windings: int) -> np.ndarray:
 
 
 @hybrid
-def wound_moves(problem: Problem, rows: Array, *, windings: int = 1) -> Moves:
+def wound_moves(problem: MoveProblem, rows: Array, *, windings: int = 1) -> Moves:
     """A move for each of the rows' windings in turn."""
-    moves = jax.tree.map(lambda own: xp.repeat(xp.asarray(own)[rows], windings), problem.moves)
+    moves = jax.tree.map(lambda leaf: xp.repeat(xp.asarray(leaf)[rows], windings), problem.moves)
     if problem.windings is None:
         return moves
     turns = (xp.asarray(problem.windings.period)[rows, None] * turns_for(windings)).ravel()

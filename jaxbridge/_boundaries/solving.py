@@ -72,7 +72,7 @@ def _chunk_size(cells: int) -> int:
 @compiled_for("cells")
 def _solved_in_program(model: Model, atlas: Atlas, moves: Moves, cells: int) -> Solution:
     chunks = in_chunks(moves, min(_chunk_size(cells), power_of_two(count := len(moves.start))))
-    return from_chunks(lax.map(jax.checkpoint(lambda own: _solved(model, atlas, own, cells)), chunks), count)
+    return from_chunks(lax.map(jax.checkpoint(lambda chunk: _solved(model, atlas, chunk, cells)), chunks), count)
 
 
 def solve_moves(model: Model, atlas: Atlas, moves: Moves, cells: int) -> Solution:
@@ -87,7 +87,7 @@ def solve_moves(model: Model, atlas: Atlas, moves: Moves, cells: int) -> Solutio
     if is_traced(model, moves):
         # Outside `jit`, a derivative reuses the programs of the values.
         parts = map(of_chunk, padded_indices(np.arange(count), count + -count % size).reshape(-1, size))
-        return jax.tree.map(lambda *own: jnp.concatenate(own)[:count], *parts)
+        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:count], *parts)
     return in_batches(of_chunk, count, size)
 
 
@@ -107,9 +107,9 @@ def gradient_parts(
     is_far = solution.error >= 1  # as that of `log_far_tail` always is
 
     def of_chunk(rows: np.ndarray, count: int) -> Any:
-        own, weights = select_rows(moves, rows), factors[rows] * (np.arange(len(rows)) < count)
-        slopes = log_green_slopes(_prepared(model, atlas, own, cells)[0].cells)
+        chunk, weights = select_rows(moves, rows), factors[rows] * (np.arange(len(rows)) < count)
+        slopes = log_green_slopes(_prepared(model, atlas, chunk, cells)[0].cells)
         near = jax.tree.map(lambda slope: slope * (weights * ~is_far[rows]), slopes)
-        return _pulled_back(model, atlas, own, (near, weights, weights * is_far[rows]), cells)
+        return _pulled_back(model, atlas, chunk, (near, weights, weights * is_far[rows]), cells)
 
     return over_batches(of_chunk, len(factors), _chunk_size(cells))

@@ -64,7 +64,7 @@ class Terrain:
             return (free + (push + self.read(self.drift, free + push) * duration) / 2) % self.span
         upper = self.atlas.walls[1] & (~self.atlas.walls[0] | (y > self.span / 2))
         tables = self.dimensions, self.dimensions[::-1], self.atlas.walls, self.atlas.absorbs
-        dimension, far, walled, absorbs = (jnp.where(upper, own[1], own[0]) for own in tables)
+        dimension, far, walled, absorbs = (jnp.where(upper, pair[1], pair[0]) for pair in tables)
 
         def drift(distance: Array) -> Array:
             """Away from the wall. Within a step of a singular one, the rest is taken to vanish at it."""
@@ -155,7 +155,7 @@ def longest_step(terrain: Terrain) -> Array:
     """Across the noise of such a step, the regular drift changes little wherever paths go."""
     nodes = _nodes(terrain.span, terrain.periodic)
     gaps = terrain.span * 0.7 ** np.arange(2, 34)[:, None]
-    first, last = (gaps * own / 2 for own in terrain.atlas.walls & (terrain.dimensions != 1))
+    first, last = (gaps * wall / 2 for wall in terrain.atlas.walls & (terrain.dimensions != 1))
     lefts = nodes[::4] + 0 * gaps if terrain.periodic else xp.clip(nodes[::4], first, terrain.span - last - gaps)
     rights = (lefts + gaps) % terrain.span if terrain.periodic else lefts + gaps
     changes = xp.abs(xp.interp(rights, nodes, terrain.drift) - xp.interp(lefts, nodes, terrain.drift)).max(1)

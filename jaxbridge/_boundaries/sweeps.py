@@ -66,8 +66,8 @@ def _of_long_cell(square: _Pair) -> tuple[_Pair, _Pair, Array]:
     x = jnp.sqrt(jnp.where(is_short, 1, lax.complex(*square)))
     growth = lax.stop_gradient(x.real)
     rising, falling = jnp.exp(x - growth), jnp.exp(-x - growth)
-    short = _cosh_and_sinhc(jax.tree.map(lambda own: jnp.where(is_short, own, 0), square), 0)
-    long = tuple((own.real, own.imag) for own in ((rising + falling) / 2, (rising - falling) / (2 * x)))
+    short = _cosh_and_sinhc(jax.tree.map(lambda x: jnp.where(is_short, x, 0), square), 0)
+    long = tuple((z.real, z.imag) for z in ((rising + falling) / 2, (rising - falling) / (2 * x)))
     cosh, sinhc = jax.tree.map(lambda *both: jnp.where(is_short, *both), short, long)
     return cosh, sinhc, jnp.where(is_short, 0, growth)
 
@@ -99,7 +99,7 @@ def solutions(
     """
     counts, pair = [len(lengths) // _BLOCK for lengths, _ in meshes], (s.real, s.imag)
     blocks = [
-        jnp.concatenate([own.swapaxes(0, 1).reshape(-1, _BLOCK, len(duration)) for own in column])
+        jnp.concatenate([x.swapaxes(0, 1).reshape(-1, _BLOCK, len(duration)) for x in column])
         for column in zip(*meshes, strict=True)
     ]
     stretch = np.concatenate([np.arange(3).repeat(count) for count in counts])
@@ -107,7 +107,7 @@ def solutions(
 
     def advance(state: tuple[Any, ...], block: tuple[Array, ...]) -> tuple[Any, Any]:
         (u, slope, log_scale, log_factor), (lengths, rises, stretch, opens) = state, block
-        edge, delay = (jnp.where(stretch == 0, *own) for own in (at_zero, delays))
+        edge, delay = (jnp.where(stretch == 0, *pair) for pair in (at_zero, delays))
         fresh = (1.0, 0.0), (edge + delay * pair[0], delay * pair[1]), 0.0
         u, slope, log_factor = jax.tree.map(
             lambda new, old: jnp.where(opens & (stretch < 2), new, old), fresh, (u, slope, log_factor)
@@ -116,7 +116,7 @@ def solutions(
         first = u, slope, jnp.ones(len(duration), bool), jnp.zeros_like(pair[0])
         (u, slope, valid, growth), _ = lax.scan(through, first, (lengths, rises))
         shrink = lax.stop_gradient(1 / (jnp.abs(u[0]) + jnp.abs(u[1])))
-        u, slope = jax.tree.map(lambda own: own * shrink, (u, slope))
+        u, slope = jax.tree.map(lambda leaf: leaf * shrink, (u, slope))
         logs = jnp.log(shrink) - growth
         log_scale = jnp.where(stretch < 2, 0, log_scale + (logs - logs[0]))
         log_factor += jnp.where(valid, logs[0] * (stretch == 2), jnp.nan)
@@ -126,7 +126,7 @@ def solutions(
     u, slope, log_scale, log_factor = lax.scan(advance, blank, (*blocks, stretch, opens))[1]
     results = []
     for beyond, start, end in np.flatnonzero(np.append(opens[1:], True)).reshape(-1, 3):
-        value, gradient = ([lax.complex(own[0][k], own[1][k]) for k in (beyond, start, end)] for own in (u, slope))
+        value, gradient = ([lax.complex(pair[0][k], pair[1][k]) for k in (beyond, start, end)] for pair in (u, slope))
         scale = jnp.exp(log_scale[end] + (pair[0] - pair[0][0]) * duration)
         toward = Solved(value[2], gradient[2], value[1] * scale, log_factor[end])
         results.append((Solved(value[0], gradient[0], None, log_factor[beyond]), toward))

@@ -14,4 +14,4 @@ from .planning import BridgePlan, check_plan, planned_jobs
 from .request import as_intervals, as_request, traced_keep, with_times
 from .result import Bridges
 from .sampling import sample_bridges
-from .streaming import Chunk, Layout, Tiling
+from .streaming import Chunk, ChunkLayout, Tiling

@@ -98,8 +98,8 @@ def _as_levels(lower: Any, upper: Any) -> Any:
     if lower is None and upper is None:
         raise ValueError("Give barrier_probability a level: lower=, upper= or both.")
     pair = [
-        np.array(none) if own is None or (isinstance(own, float) and own == none) else as_numbers(name, own)
-        for name, own, none in (("lower", lower, -np.inf), ("upper", upper, np.inf))
+        np.array(none) if level is None or (isinstance(level, float) and level == none) else as_numbers(name, level)
+        for name, level, none in (("lower", lower, -np.inf), ("upper", upper, np.inf))
     ]
     try:
         pair = array_module(pair).broadcast_arrays(*pair)
@@ -124,8 +124,8 @@ def _from_host(model: Model, intervals: Intervals, levels: np.ndarray, wanted: n
     logs, doubtful, rows = np.zeros(len(wanted), float_type()), np.zeros(len(wanted), bool), np.flatnonzero(wanted)
     pairs, owners = np.unique(levels[rows], axis=0, return_inverse=True)
     for number, pair in enumerate(pairs):
-        own = rows[owners.ravel() == number]
-        logs[own], doubtful[own] = log_share_between(model, select_rows(intervals, own), pair)
+        members = rows[owners.ravel() == number]
+        logs[members], doubtful[members] = log_share_between(model, select_rows(intervals, members), pair)
     if (doubtful := doubtful | np.isnan(logs)).any():
         warn(
             f"The probability of reaching a level may be inaccurate for {doubtful.sum()} of {doubtful.size} intervals: "
@@ -145,6 +145,6 @@ def _in_program(model: Model, intervals: Intervals, levels: Array, wanted: Array
     if is_shared:
         logs = solved(intervals, jnp.asarray(levels[0]), wanted & valid)
     else:
-        alone = jax.tree.map(lambda own: own[:, None], (intervals, wanted & valid))
-        logs = lax.map(jax.checkpoint(lambda own: solved(*own)), (alone[0], levels, alone[1]))[:, 0]
+        alone = jax.tree.map(lambda leaf: leaf[:, None], (intervals, wanted & valid))
+        logs = lax.map(jax.checkpoint(lambda inputs: solved(*inputs)), (alone[0], levels, alone[1]))[:, 0]
     return logs * jnp.where(valid, 1, jnp.nan)

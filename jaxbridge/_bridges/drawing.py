@@ -62,16 +62,18 @@ def drawn_in_program(seed: Array, request: Request, plan: BridgePlan | None, dev
     inputs = seed, request.model, request.intervals, request.grid
 
     def run(derived: bool, seed: Array, model: Model, intervals: Any, grid: Any) -> tuple[Draws, Array]:
-        own, followed = request._replace(model=model, intervals=intervals, grid=grid, needs_derivative=derived), plan
+        remade, followed = request._replace(model=model, intervals=intervals, grid=grid, needs_derivative=derived), plan
         if derived and plan is None and not is_traced(fixed := constant((seed, model, intervals, grid))):
-            followed = _tried_plan(own, *fixed)
-        own = _made_safe(own, followed) if own.traced else own
-        jobs = _jobs_for(own, followed)
-        return run_on_devices(jobs, seed, own, devices), method_codes(jobs, own.size)
+            followed = _tried_plan(remade, *fixed)
+        remade = _made_safe(remade, followed) if remade.traced else remade
+        jobs = _jobs_for(remade, followed)
+        return run_on_devices(jobs, seed, remade, devices), method_codes(jobs, remade.size)
 
     # Outside `jit` and `vmap`, only a derivative can have traced the request.
     is_derived = request.traced and not is_traced(constant(inputs))
-    is_settled = plan is not None or request.method != "auto" or all(own.differentiable for own in candidates(request))
+    is_settled = (
+        plan is not None or request.method != "auto" or all(method.differentiable for method in candidates(request))
+    )
     if is_derived or is_settled or not request.traced or request.model._captures_tracers:
         return run(is_derived or request.model._captures_tracers, *inputs)
 
@@ -79,10 +81,12 @@ def drawn_in_program(seed: Array, request: Request, plan: BridgePlan | None, dev
 
     def of_tracers(derived: bool, *tracers: Array) -> tuple[Draws, Array]:
         given = iter(tracers)
-        return run(derived, *jax.tree.unflatten(structure, [next(given) if is_traced(own) else own for own in leaves]))
+        return run(
+            derived, *jax.tree.unflatten(structure, [next(given) if is_traced(leaf) else leaf for leaf in leaves])
+        )
 
     either = jax.custom_jvp(lambda *tracers: of_tracers(False, *tracers))
-    either.defjvp(lambda tracers, changes: jax.jvp(lambda *own: of_tracers(True, *own), tracers, changes))
+    either.defjvp(lambda tracers, changes: jax.jvp(lambda *tracers: of_tracers(True, *tracers), tracers, changes))
     return either(*filter(is_traced, leaves))
 
 

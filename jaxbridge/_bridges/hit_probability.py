@@ -108,10 +108,12 @@ def hit_probability(
     stationary = Stationary(unit_process(model, part.chart), quantile_table(part.chart))
     results = []
     for row in part.rows:
-        keys, own = jax.random.split(jax.random.fold_in(as_key(key), row)), select_rows(intervals, row)
-        bridges = sample_bridges(keys[0], model, own.start, own.end, own.duration, num_samples=samples, num_steps=steps)
+        keys, interval = jax.random.split(jax.random.fold_in(as_key(key), row)), select_rows(intervals, row)
+        bridges = sample_bridges(
+            keys[0], model, interval.start, interval.end, interval.duration, num_samples=samples, num_steps=steps
+        )
         paths = _positions(model, part.chart, bridges.paths)[0]
-        clock = walks.Clock(np.full(steps, 1 / steps, paths.dtype), own.duration[None])
+        clock = walks.Clock(np.full(steps, 1 / steps, paths.dtype), interval.duration[None])
         chunks = padded_rows(paths, samples + -samples % _CHUNK).reshape(-1, _CHUNK, steps + 1)
         seeds = derive(seed_of(keys[1]), np.arange(len(chunks)))
         fractions = [

@@ -247,10 +247,10 @@ def as_request(
         # Even one path needs its grid, and with components a filter along it.
         check_memory(count * (64.0 + 256 * is_general(model) * len(model.names) ** 2), "Ask for fewer steps.")
         parts = clock, as_numbers("duration", duration)
-        if is_traced(parts) or max(own.size for own in parts) <= 1:
+        if is_traced(parts) or max(part.size for part in parts) <= 1:
             times = EvenTimes(*parts, count + 1).value
         else:
-            starts, durations = (np.broadcast_to(own.copy(), batch) for own in parts)
+            starts, durations = (np.broadcast_to(part.copy(), batch) for part in parts)
             times = EvenTimes(starts, durations, count + 1)
         fractions, shown = np.full(count, 1 / count), (0, count + 1)
     else:
@@ -316,7 +316,7 @@ def own_fractions(intervals: Intervals) -> Array:
     inner = (elapsed > 0) & (elapsed < 1)
     inner, known = inner | ~inner.any(1, keepdims=True), jnp.where(inner, elapsed, 0.5)
     first, last = (
-        extreme(known, 1, where=inner, initial=own, keepdims=True) for extreme, own in ((jnp.min, 1), (jnp.max, 0))
+        extreme(known, 1, where=inner, initial=bound, keepdims=True) for extreme, bound in ((jnp.min, 1), (jnp.max, 0))
     )
     elapsed = jnp.where(inner, known, jnp.where(elapsed >= 1, last, first))
     return jnp.maximum(jnp.diff(elapsed, prepend=0, append=1), _SHORTEST_STEP)

@@ -40,7 +40,7 @@ class Chunk(NamedTuple):
     bridges: Bridges
 
 
-class Layout(NamedTuple):
+class ChunkLayout(NamedTuple):
     """Chunks hold whole intervals while those fit, so that each is one stretch of the output."""
 
     intervals: int
@@ -86,7 +86,7 @@ class Tiling:
         self.samples = check_count("num_samples", num_samples)
         default = max(_CHUNK_VALUES // self.request.values, 1)
         self.chunk_size = check_count("chunk_size", default if chunk_size is None else chunk_size)
-        self.layout = Layout(self.request.size, self.samples, self.chunk_size)
+        self.layout = ChunkLayout(self.request.size, self.samples, self.chunk_size)
         given = {"start": start, "end": end, "duration": duration}
         given |= {name: options.get(name) for name in ("start_time", "at")}
         self.ends = {name: as_numbers(name, value) for name, value in given.items() if value is not None}
@@ -111,9 +111,9 @@ class Tiling:
         """Draw these chunks in order, one on each device at a time."""
         shared = chosen_devices(devices)
         for first in range(0, len(indices), len(shared)):
-            own = indices[first : first + len(shared)]
-            calls = [functools.partial(self.draw, *pair) for pair in zip(own, shared, strict=False)]
-            yield from zip(own, in_threads(calls, len(calls)), strict=True)
+            turn = indices[first : first + len(shared)]
+            calls = [functools.partial(self.draw, *pair) for pair in zip(turn, shared, strict=False)]
+            yield from zip(turn, in_threads(calls, len(calls)), strict=True)
 
 
 @reads_model

@@ -107,8 +107,8 @@ def _fit(arguments: argparse.Namespace) -> int:
         raise ValueError(f"Too few points: {arguments.file} has {count}.")
     if integrated:
         # The first interval is taken to be as long as the second.
-        edges = [np.append(2 * own[0] - own[1], own) for own in times if len(own) > 1]
-        values = [own for own in values if len(own) > 1]
+        edges = [np.append(2 * t[0] - t[1], t) for t in times if len(t) > 1]
+        values = [x for x in values if len(x) > 1]
         result = fit_integrated(key, model, edges, values, noise, averages=arguments.averages, **options)
     else:
         model, seen = hidden.seen_through(arguments, model, deviation, values)

@@ -31,7 +31,7 @@ def check_flags(arguments: argparse.Namespace) -> None:
 def observed_places(model: Any, given: list[str] | None) -> list[int]:
     if given is None:
         return list(range(len(model.names)))
-    return [component_place(model.names, int(own) if own.isdecimal() else own) for own in given]
+    return [component_place(model.names, int(word) if word.isdecimal() else word) for word in given]
 
 
 def seen_through(arguments: argparse.Namespace, model: Any, deviation: Any, values: list[Any]) -> tuple[Any, dict]:

@@ -28,7 +28,7 @@ def with_room(routes: Routes, room: int) -> Routes:
         points = padded_indices(np.arange(values.shape[-3]), room + HALVINGS + 1)
         return np.take(values, points, axis=-3)
 
-    return jax.tree.map(lambda own: own.astype(float_type()), routes.along(padded))
+    return jax.tree.map(lambda leaf: leaf.astype(float_type()), routes.along(padded))
 
 
 @compiled_for(effort="least")
@@ -45,10 +45,10 @@ def guides_for(model: Model, mesh: Mesh, intervals: Intervals, routes: Routes, r
     size, parts = slots_for(_ROUTE_LANES, room, routes.centre.shape[-1]), []
     for first in range(0, len(rows) * count, size):
         owner, route = np.divmod(padded_indices(np.arange(first, len(rows) * count), size), count)
-        single = routes.along(lambda own: own[owner, :, route, None])  # noqa: B023
+        single = routes.along(lambda leaf: leaf[owner, :, route, None])  # noqa: B023
         single = dataclasses.replace(single, powers=routes.powers[owner], log_share=0 * routes.log_share[owner, :1])
         parts.append(_guide_block(model, mesh, select_rows(intervals, owner), single, routes.centre[owner, :, :1]))
-    flat = jax.tree.map(lambda *own: np.concatenate(own), *parts)
+    flat = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
     chosen = places[:, None] * count + np.arange(count)
-    feedback = jax.tree.map(lambda own: own[chosen, :, 0].swapaxes(1, 2), flat.feedback)
+    feedback = jax.tree.map(lambda leaf: leaf[chosen, :, 0].swapaxes(1, 2), flat.feedback)
     return select_rows(flat._replace(feedback=None), chosen[:, 0])._replace(feedback=feedback)

@@ -10,7 +10,7 @@ from .._sde import CALLED, Intervals, Model, breaks_of, check_domain, state_shap
 from .free_paths import free_paths
 from .local import Local, at_ends, level_for_rate, local_at
 from .pace import level_for_time
-from .pilots import Pilot
+from .pilots import RoutePilot
 from .scheme import drift_of, noise_matrix, sizes
 
 _PROBED = 8  # intervals on which the reach of the noise is tested
@@ -93,11 +93,11 @@ def check_reach(model: Model, intervals: Intervals) -> None:
     rows = np.flatnonzero(is_degenerate(at_ends(model, intervals)).any(0))
     if not len(rows):
         return
-    own = select_rows(intervals, rows[np.argsort(intervals.duration[rows])[:: -(-len(rows) // _PROBED)]])
-    level = max(level_for_rate(at_ends(model, own).rate.max(0), own.duration).max(), 64)
-    level = max(level, level_for_time(model, own.start_time, own.duration, own.start).max())
+    probed = select_rows(intervals, rows[np.argsort(intervals.duration[rows])[:: -(-len(rows) // _PROBED)]])
+    level = max(level_for_rate(at_ends(model, probed).rate.max(0), probed.duration).max(), 64)
+    level = max(level, level_for_time(model, probed.start_time, probed.duration, probed.start).max())
     with in_float64(works_in_float64(model)):
-        inputs = own.start, own.start_time, own.duration, 1.0, 1, level
+        inputs = probed.start, probed.start_time, probed.duration, 1.0, 1, level
         ends = free_paths(np.zeros(2, np.uint32), model.with_params(), *inputs)[:, :, 0]
         precision = np.finfo(float_type()).eps
     for states in ends[np.isfinite(ends).all((1, 2))]:
@@ -110,7 +110,7 @@ def check_reach(model: Model, intervals: Intervals) -> None:
             raise unreachable(model, directions[-1])
 
 
-def check_arrivals(model: Model, intervals: Intervals, rows: np.ndarray, pilot: Pilot) -> None:
+def check_arrivals(model: Model, intervals: Intervals, rows: np.ndarray, pilot: RoutePilot) -> None:
     """Raise if degenerate noise brought no proposal to its end."""
     arrived = (pilot.miss < _FAR_MISS + 10 * sizes(model)[0]) & (pilot.log_weights > -1e8)
     if (missed := ~arrived.any(1)).any() and (missed := missed & is_degenerate(at_ends(model, intervals)).any(0)).any():
@@ -153,10 +153,10 @@ def _late(model: Model, intervals: Intervals, spread: Array) -> np.ndarray:
     late = gaps > intervals.duration / 8
     if not len(rows := np.flatnonzero(gaps > 1e-6 * intervals.duration)):
         return late
-    own, fractions = select_rows(intervals, rows), np.array([0.11, 0.29, 0.46, 0.67, 0.83])
-    times = own.start_time[:, None] + own.duration[:, None] * fractions
-    before, after = (local_at(model, times + shift, own.start[:, None]) for shift in (0, gaps[rows, None]))
-    moved = np.abs(after.drift - before.drift) * own.duration[:, None, None] / (spread[rows, None] + 1e-300)
+    probed, fractions = select_rows(intervals, rows), np.array([0.11, 0.29, 0.46, 0.67, 0.83])
+    times = probed.start_time[:, None] + probed.duration[:, None] * fractions
+    before, after = (local_at(model, times + shift, probed.start[:, None]) for shift in (0, gaps[rows, None]))
+    moved = np.abs(after.drift - before.drift) * probed.duration[:, None, None] / (spread[rows, None] + 1e-300)
     scaled = np.abs(after.variance - before.variance) / (before.variance + 1e-300)
     # The median leaves out a jump that happens to fall between two neighbouring times.
     late[rows] |= np.median(np.nan_to_num(np.maximum(moved, scaled)).max(-1), axis=1) > _ROUNDING_OF_TIME

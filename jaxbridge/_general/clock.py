@@ -43,7 +43,7 @@ def breaks_within(model: Model, t: Array, duration: Array) -> tuple[Array, Array
     return begin, numbers.maximum(numbers.searchsorted(breaks, last) - begin, 0)
 
 
-class Clock(NamedTuple):
+class StepClock(NamedTuple):
     """An interval's elapsed fraction at each break and at its ends, and the places of those on an even mesh."""
 
     even: Array
@@ -64,7 +64,7 @@ class Clock(NamedTuple):
         return jnp.diff(self.elapsed)[stretch] / jnp.diff(self.even)[stretch]
 
 
-def clock_of(model: Model, t: Array, duration: Array, level: Array, most: int) -> Clock:
+def clock_of(model: Model, t: Array, duration: Array, level: Array, most: int) -> StepClock:
     """For a mesh of so many even steps, at `most`. It runs evenly if there are no more of those than breaks."""
     breaks, (first, count) = breaks_of(model), breaks_within(model, *lax.stop_gradient((t, duration)))
     cells = jnp.maximum(2 ** jnp.ceil(jnp.log2(2 * count + 1.0)).astype(count.dtype), FEWEST_CELLS)
@@ -72,14 +72,14 @@ def clock_of(model: Model, t: Array, duration: Array, level: Array, most: int) -
     # A break is held as two numbers, so that a short pulse at a late time keeps its length.
     rounded = breaks.astype(float_type())
     high, low = (
-        jnp.asarray(own)[jnp.minimum(first + number, len(breaks) - 1)]
-        for own in (rounded, (breaks - rounded).astype(rounded.dtype))
+        jnp.asarray(part)[jnp.minimum(first + number, len(breaks) - 1)]
+        for part in (rounded, (breaks - rounded).astype(rounded.dtype))
     )
     elapsed = (lax.optimization_barrier(high - t) + low) / duration
     borders = jnp.clip(jnp.round(lax.stop_gradient(elapsed) * cells) - number, 1, cells - count)
     borders, is_used = lax.cummax(borders) + number, (number < count) & (count < jnp.minimum(cells, most))
-    even, elapsed = (jnp.where(is_used, own, 1) for own in (borders / cells, elapsed))
-    return Clock(*(jnp.pad(own.astype(float_type()), 1, constant_values=(0, 1)) for own in (even, elapsed)))
+    even, elapsed = (jnp.where(is_used, x, 1) for x in (borders / cells, elapsed))
+    return StepClock(*(jnp.pad(x.astype(float_type()), 1, constant_values=(0, 1)) for x in (even, elapsed)))
 
 
 def steps_through(

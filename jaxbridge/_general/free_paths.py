@@ -53,8 +53,8 @@ def stepped(
         rows = [k] if doubled is None else [k * (1 + doubled) + i for i in range(2)]
         return [normals_of(model, seed, row, lanes) for row in rows]
 
-    def stretch(state: tuple[Any, ...], own: tuple[Array, Array, Array]) -> tuple[tuple[Any, ...], Any]:
-        step_of = steps_through(model, *own[:2], jnp.maximum(own[2], 1), schedule.static_count or MOST_LEVEL)
+    def stretch(state: tuple[Any, ...], timing: tuple[Array, Array, Array]) -> tuple[tuple[Any, ...], Any]:
+        step_of = steps_through(model, *timing[:2], jnp.maximum(timing[2], 1), schedule.static_count or MOST_LEVEL)
 
         def take_step(t: Array, step: Array, x: Any, lost: Any, draws: list[Any]) -> tuple[Any, Any]:
             x, normals, signs = unpacked(x), unpacked(draws[0]), unpacked(jax.tree.map(tag_signs, draws[0]))
@@ -75,7 +75,7 @@ def stepped(
             moved = in_lanes(model, take_step, (None, None, 0, 0, 0))(*step_of(i), x, lost, noise)
             return *moved, k + 1, noise_of(k + 1)
 
-        state = lax.fori_loop(0, schedule.static_count or own[2], advance, state)
+        state = lax.fori_loop(0, schedule.static_count or timing[2], advance, state)
         return state, state[0]
 
     first = packed(model, starts), packed(model, jnp.zeros_like(starts)), jnp.int32(0), noise_of(jnp.int32(0))
@@ -98,10 +98,10 @@ def free_paths(
     seed: Array, model: Model, start: Array, start_time: Array, duration: Array, gain: Array, points: int, steps: int
 ) -> np.ndarray:
     """(rows, 64, points, components): paths from each row's start, at so many even times after it."""
-    columns = [np.broadcast_to(own, len(start)) for own in (start_time, duration, gain)]
-    columns = [np.arange(len(start), dtype=np.uint32), *(own.astype(float_type()) for own in (start, *columns))]
-    pieces = (own.astype(float_type()) / points for own in (np.arange(points), np.ones(points)))
+    columns = [np.broadcast_to(x, len(start)) for x in (start_time, duration, gain)]
+    columns = [np.arange(len(start), dtype=np.uint32), *(x.astype(float_type()) for x in (start, *columns))]
+    pieces = (x.astype(float_type()) / points for x in (np.arange(points), np.ones(points)))
     unit = Schedule(*pieces, np.full(points, -(-steps // points), np.int32)).for_platform()  # type: ignore[call-arg]
     slots = slots_for(4 * FREE_LANES, points, sizes(model)[0])
-    paths = in_batches(lambda rows: _block(seed, model, tuple(own[rows] for own in columns), unit), len(start), slots)
+    paths = in_batches(lambda rows: _block(seed, model, tuple(x[rows] for x in columns), unit), len(start), slots)
     return paths.swapaxes(1, 2).astype(float)

@@ -53,7 +53,7 @@ def merged(groups: list[Group]) -> list[Group]:
     for group in groups:
         if len(group.rows):
             alike.setdefault((group.routes.count, group.level), []).append((group[0], *group[2:]))
-    joined = {key: jax.tree.map(lambda *own: np.concatenate(own), *parts) for key, parts in sorted(alike.items())}
+    joined = {key: jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts) for key, parts in sorted(alike.items())}
     return [Group(rows, level, routes, verdict) for (_, level), (rows, routes, verdict) in joined.items()]
 
 

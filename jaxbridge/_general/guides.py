@@ -136,7 +136,7 @@ def _linearised(
 
     def mean(shift: Array) -> tuple[Array, Array]:
         inputs = packed(model, points + shift[:size]), packed(model, normals + shift[size:])
-        return (unpacked(jax.tree.map(lambda own: own.mean(0), in_lanes(model, for_point, (0, None))(*inputs))),) * 2
+        return (unpacked(jax.tree.map(lambda leaf: leaf.mean(0), in_lanes(model, for_point, (0, None))(*inputs))),) * 2
 
     slopes, moved = jax.jacfwd(mean, has_aux=True)(jnp.zeros(size + len(normals)))
     return moved, slopes[:, :size], slopes[:, size:]

@@ -10,7 +10,7 @@ from .._sde import Intervals, Model, Status
 from .checks import check_arrivals
 from .groups import FEW_INTERVALS, SEED, Group, Verdict
 from .meshes import MOST_LEVEL
-from .pilots import Pilot, run_pilot
+from .pilots import RoutePilot, run_pilot
 
 _FIRST_LANES, _MOST_LANES, _FEWEST_LANES = 2**13, 2**18, 256  # the first two for all intervals together
 _FEWEST_EFFECTIVE, _MOST_EFFECTIVE = 100, 4000  # wanted of each interval's pilot
@@ -30,9 +30,9 @@ def with_steps(model: Model, intervals: Intervals, group: Group) -> Iterator[Gro
         group, lanes = pending.pop()
         if not len(group.rows):
             continue
-        own, finer = select_rows(intervals, group.rows), group.refined(2 * group.level)
-        coarse = run_pilot(seed, model, own, group.routes, group.level, lanes, doubled=True)
-        fine = run_pilot(seed, model, own, finer.routes, finer.level, lanes)
+        members, finer = select_rows(intervals, group.rows), group.refined(2 * group.level)
+        coarse = run_pilot(seed, model, members, group.routes, group.level, lanes, doubled=True)
+        fine = run_pilot(seed, model, members, finer.routes, finer.level, lanes)
         change, error = _step_errors(coarse, fine)
         excess = np.nan_to_num(np.abs(change) - 3 * error).max(1)
         if few:  # a jump or a wall makes the error fall so slowly that it is several times the change
@@ -47,7 +47,7 @@ def with_steps(model: Model, intervals: Intervals, group: Group) -> Iterator[Gro
         pending += [(finer._replace(verdict=moved).only(refine), lanes), (group.only(enlarge), min(4 * lanes, most))]
 
         done = ~refine & ~enlarge
-        check_arrivals(model, select_rows(own, done), group.rows[done], select_rows(coarse, done))
+        check_arrivals(model, select_rows(members, done), group.rows[done], select_rows(coarse, done))
         verdict = Verdict(
             _status(known, coarse, fine, excess),
             np.maximum(np.minimum(coarse.efficiency, fine.efficiency), 1e-6),
@@ -66,7 +66,7 @@ def with_steps(model: Model, intervals: Intervals, group: Group) -> Iterator[Gro
             yield group._replace(verdict=judged).only(done & (halvings == number)).refined(level)
 
 
-def _status(known: Verdict, coarse: Pilot, fine: Pilot, excess: np.ndarray) -> np.ndarray:
+def _status(known: Verdict, coarse: RoutePilot, fine: RoutePilot, excess: np.ndarray) -> np.ndarray:
     thin = (coarse.efficiency < _LEAST_EFFICIENCY) | (coarse.effective < _LEAST_EFFECTIVE)
     heavy = (np.minimum(coarse.tail_index, fine.tail_index) > _HEAVY_TAIL) & (coarse.efficiency < 0.1)
     # The search's last and widest mixture is an independent run.
@@ -81,13 +81,13 @@ def _status(known: Verdict, coarse: Pilot, fine: Pilot, excess: np.ndarray) -> n
     return np.select(list(faults.values()), list(map(int, faults)), known.status).astype(np.int8)
 
 
-def _step_errors(coarse: Pilot, fine: Pilot) -> tuple[np.ndarray, np.ndarray]:
+def _step_errors(coarse: RoutePilot, fine: RoutePilot) -> tuple[np.ndarray, np.ndarray]:
     """What halving the step changes in the log density and in two moments halfway; and the standard error of that."""
     shares = fine.weights[..., None]
     centre = np.sum(shares * fine.middle, 1, keepdims=True)
     scale = np.sqrt(np.sum(shares * (fine.middle - centre) ** 2, 1, keepdims=True))
 
-    def estimates(pilot: Pilot) -> tuple[np.ndarray, np.ndarray]:
+    def estimates(pilot: RoutePilot) -> tuple[np.ndarray, np.ndarray]:
         scores, shares = (pilot.middle - centre) / scale, pilot.weights[..., None]
         features = np.concatenate([scores, scores**2 / 2], -1)
         means = np.sum(shares * features, 1, keepdims=True)
@@ -98,7 +98,7 @@ def _step_errors(coarse: Pilot, fine: Pilot) -> tuple[np.ndarray, np.ndarray]:
     return change, np.linalg.norm(influence[:, ::2] + influence[:, 1::2], axis=1)
 
 
-def _proposals_a_row(pilot: Pilot, cost: float) -> np.ndarray:
+def _proposals_a_row(pilot: RoutePilot, cost: float) -> np.ndarray:
     """A proposal is taken twice only if its weight is this many times the mean. Dear rows may repeat more."""
     relative, counts = pilot.weights * pilot.log_weights.shape[1], np.full(len(pilot.miss), _MOST_PROPOSALS)
     for count in 2 ** np.arange(np.log2(_MOST_PROPOSALS) - 1, -1, -1):

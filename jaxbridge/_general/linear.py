@@ -45,7 +45,7 @@ def _rates(model: Model, t: Array, origin: Array) -> Flow:
 
 
 def _exponential(rates: Flow, duration: Array, squarings: int) -> Flow:
-    slope, shift, covariance = (own * (duration / 2.0**squarings) for own in rates)
+    slope, shift, covariance = (rate * (duration / 2.0**squarings) for rate in rates)
     half = product(slope, covariance) / 2
     tiny = Flow(slope + product(slope, slope) / 2, shift + applied(slope, shift) / 2, covariance + half + half.T)
     return lax.scan(lambda flow, _: (flow.then(flow), None), tiny, length=squarings)[0]
@@ -61,7 +61,7 @@ def flow_of(model: Model, origin: Array, t: Array, duration: Array, pieces: int)
         begin, step = piece(k // 2)
         rates = jax.vmap(_rates, (None, 0, None))(model, begin + step * _NODES.astype(step.dtype), origin)
         weights = jnp.asarray(_MAGNUS.astype(step.dtype))[k % 2]
-        mixed = Flow(*(weights[0] * own[0] + weights[1] * own[1] for own in rates))
+        mixed = Flow(*(weights[0] * rate[0] + weights[1] * rate[1] for rate in rates))
         return flow.then(_exponential(mixed, step / 2, _PIECE_SQUARINGS)), None
 
     still = Flow(jnp.zeros((size, size)), jnp.zeros(size), jnp.zeros((size, size)))
@@ -94,14 +94,14 @@ def _least_pivot(size: int) -> float:
 
 @compiled_for("pieces")
 def _flows(model: Model, intervals: Intervals, pieces: int) -> Flow:
-    return jax.vmap(lambda own: flow_of(model, own.start, own.start_time, own.duration, pieces))(intervals)
+    return jax.vmap(lambda one: flow_of(model, one.start, one.start_time, one.duration, pieces))(intervals)
 
 
 def flows_of(model: Model, intervals: Intervals, pieces: int) -> Flow:
     """From each start, on the host, and in float64 if the model allows."""
     count = len(intervals.duration)
     with in_float64(works_in_float64(model)), jax.core.eval_context():
-        model, intervals = model.with_params(), jax.tree.map(lambda own: np.asarray(own, float_type()), intervals)
+        model, intervals = model.with_params(), jax.tree.map(lambda leaf: np.asarray(leaf, float_type()), intervals)
         size = min(capacity(count), 2**16 // sizes(model)[0] ** 2)
         return in_batches(lambda rows: _flows(model, select_rows(intervals, rows), pieces), count, size)
 
@@ -147,9 +147,9 @@ def _flows_between(model: Model, origin: Array, times: Array, durations: Array, 
 def _autoregression(seed: Array, model: Model, first: Array, steps: tuple[Array, ...], lanes: Array) -> Array:
     """(steps, lanes, components): x becomes transition @ x + shift + root @ normals at each step."""
 
-    def advance(state: tuple[Any, ...], own: tuple[Array, ...]) -> tuple[tuple[Any, ...], Any]:
+    def advance(state: tuple[Any, ...], law: tuple[Array, ...]) -> tuple[tuple[Any, ...], Any]:
         def take_step(x: Any, normals: Any) -> Any:
-            return packed(model, applied(own[0], unpacked(x)) + own[1] + applied(own[2], unpacked(normals)))
+            return packed(model, applied(law[0], unpacked(x)) + law[1] + applied(law[2], unpacked(normals)))
 
         moved, k = in_lanes(model, take_step)(*state[:2]), state[2] + 1
         return (moved, normals_of(model, seed, k, lanes, first.shape[-1]), k), moved
@@ -176,7 +176,7 @@ def linear_bridges(
     times, size = interval.start_time + interval.duration * elapsed[:-1], len(interval.start)
     if len(fractions) == 1 < len(times):  # all steps are alike
         flows = flow_of(model, interval.start, times[0], interval.duration * fractions[0], pieces)
-        flows = Flow(*(jnp.broadcast_to(own, (len(times), *own.shape)) for own in flows))
+        flows = Flow(*(jnp.broadcast_to(x, (len(times), *x.shape)) for x in flows))
     else:
         flows = _flows_between(model, interval.start, times, interval.duration * fractions, pieces)
 
@@ -188,5 +188,5 @@ def linear_bridges(
 
     arrival = inverse_root(flows.covariance[-1])[1]
     last = arrival + product(arrival, flows.growth[-1]), applied(arrival, flows.shift[-1] - interval.change)
-    steps = lax.scan(look_back, last, Flow(*(own[:-1] for own in flows)), reverse=True)[1]
+    steps = lax.scan(look_back, last, Flow(*(x[:-1] for x in flows)), reverse=True)[1]
     return interval.start + _autoregression(seed, model, jnp.zeros((len(lanes), size)), steps, lanes)

@@ -42,7 +42,7 @@ def local_at(model: Model, times: Array, states: Array) -> Local:
     times = np.broadcast_to(times, batch).ravel().astype(float_type())
     states = np.broadcast_to(states, (*batch, size)).reshape(-1, size).astype(float_type())
     flat = in_batches(lambda rows: _coefficients(model, times[rows], states[rows]), len(times), 4096 // size)
-    return Local(*(own.astype(float).reshape(*batch, *own.shape[1:]) for own in flat))
+    return Local(*(x.astype(float).reshape(*batch, *x.shape[1:]) for x in flat))
 
 
 def at_ends(model: Model, intervals: Intervals) -> Local:

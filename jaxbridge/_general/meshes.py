@@ -133,7 +133,7 @@ def over_steps(
     if mesh.differentiable:
 
         def skip(state: Any, k: Array) -> tuple[Any, Any]:
-            return state, jax.tree.map(lambda own: jnp.zeros(own.shape, own.dtype), shapes)
+            return state, jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
         def guarded(state: Any, k: Array) -> tuple[Any, Any]:
             return lax.cond(k < mesh.count, body, skip, state, k)
@@ -145,5 +145,5 @@ def over_steps(
         state, results = body(both[0], k)
         return state, jax.tree.map(lambda old, new: lax.dynamic_update_index_in_dim(old, new, k, 0), both[1], results)
 
-    blank = jax.tree.map(lambda own: jnp.zeros((room, *own.shape), own.dtype), shapes)
+    blank = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape), leaf.dtype), shapes)
     return lax.fori_loop(jnp.int32(0), mesh.count, advance, (state, blank))

@@ -94,7 +94,7 @@ def _chunk_size(model: Model, samples: int) -> int:
 
 @compiled_for("samples", effort="least")
 def _chunk_errors(model: Model, intervals: Intervals, levels: Array, samples: int) -> _Errors:
-    return jax.vmap(lambda interval, own: _errors_of(model, interval, own, samples))(intervals, levels)
+    return jax.vmap(lambda interval, tried: _errors_of(model, interval, tried, samples))(intervals, levels)
 
 
 def _errors(model: Model, intervals: Intervals, levels: Array, samples: int) -> _Errors:
@@ -102,12 +102,12 @@ def _errors(model: Model, intervals: Intervals, levels: Array, samples: int) -> 
     model, size = constant(model), _chunk_size(model, samples)
     columns = constant((Intervals(intervals.start, None, None, intervals.duration, intervals.start_time), levels))
 
-    def of_chunk(own: tuple[Intervals, Array]) -> _Errors:
-        return _chunk_errors(model, own[0], own[1], samples)
+    def of_chunk(chunk: tuple[Intervals, Array]) -> _Errors:
+        return _chunk_errors(model, chunk[0], chunk[1], samples)
 
     if is_traced(model, columns):
         return from_chunks(lax.map(of_chunk, in_chunks(columns, min(size, len(levels)))), len(levels))
-    columns = jax.tree.map(lambda own: np.asarray(own, float_type()), columns[0]), np.asarray(levels, np.int32)
+    columns = jax.tree.map(lambda leaf: np.asarray(leaf, float_type()), columns[0]), np.asarray(levels, np.int32)
     return in_batches(lambda rows: of_chunk(select_rows(columns, rows)), len(levels), size)
 
 
@@ -122,13 +122,13 @@ def level_for_time(model: Model, start_time: Array, duration: Array, states: Arr
         if not len(rows):
             break
         tried = LEAST_LEVEL << np.arange(int(np.log2(samples // _SAMPLES_A_STEP // LEAST_LEVEL)) + 1, dtype=np.int32)
-        own = select_rows(Intervals(states, None, None, duration, start_time), rows)
-        errors, noise, variation, _ = _errors(model, own, np.tile(tried, (len(rows), 1)), samples)
+        pending = select_rows(Intervals(states, None, None, duration, start_time), rows)
+        errors, noise, variation, _ = _errors(model, pending, np.tile(tried, (len(rows), 1)), samples)
         small = np.maximum(_TOLERANCE * noise, _FAINT * variation)[:, None]
         falling = np.concatenate([errors[:, 1:] < errors[:, :-1] / 2, np.ones_like(errors[:, :1], bool)], 1)
         poor = ((errors > small) & ((errors > _TOLERANCE * variation[:, None]) | ~falling)).any(2)
         levels[rows] = np.minimum(np.max(2 * tried * poor, 1, initial=LEAST_LEVEL), MOST_LEVEL)
-        rows = rows[poor[:, -1] | (breaks_within(model, own.start_time, own.duration)[1] >= samples)]
+        rows = rows[poor[:, -1] | (breaks_within(model, pending.start_time, pending.duration)[1] >= samples)]
     return levels
 
 

@@ -25,7 +25,7 @@ def slot_lanes(routes: int) -> int:
     return 128 if routes == 1 else 512
 
 
-class Pilot(NamedTuple):
+class RoutePilot(NamedTuple):
     """Arrays of (intervals, lanes, ...). Neighbouring lanes are antithetic pairs."""
 
     log_weights: Array
@@ -69,12 +69,12 @@ class Pilot(NamedTuple):
 
 
 @compiled_for(effort="brisk")
-def _pilot_block(seed: Array, model: Model, mesh: Mesh, half: Array, slots: tuple[Any, ...]) -> Pilot:
-    def for_slot(number: Array, interval: Intervals, guide: Guide, log_shares: Array) -> Pilot:
+def _pilot_block(seed: Array, model: Model, mesh: Mesh, half: Array, slots: tuple[Any, ...]) -> RoutePilot:
+    def for_slot(number: Array, interval: Intervals, guide: Guide, log_shares: Array) -> RoutePilot:
         lanes = number * (width := slot_lanes(len(log_shares))) + jnp.arange(width, dtype=jnp.uint32)
         drawn = propose(seed, model, interval, mesh, guide, log_shares, lanes, True, lambda x, *_: x)
         middle = unpacked(entry(drawn.records, half)) + (guide.anchors[half] - interval.start)
-        return Pilot(drawn.log_weights, drawn.by_route.T, drawn.miss, middle)
+        return RoutePilot(drawn.log_weights, drawn.by_route.T, drawn.miss, middle)
 
     return jax.vmap(for_slot)(*slots)
 
@@ -88,16 +88,16 @@ def pilot_block(
     routes: Routes,
     owners: Array,
     guides: Guide,
-) -> Pilot:
+) -> RoutePilot:
     """The slots with these `numbers`, each for the interval that `owners` names. Its arrays have a row for each."""
-    own, log_shares = select_rows((intervals, routes.log_share.astype(float_type())), owners)
+    slotted, log_shares = select_rows((intervals, routes.log_share.astype(float_type())), owners)
     half = np.int32(np.argmax(mesh.elapsed >= 0.5))
-    return _pilot_block(seed, model, mesh, half, (numbers.astype(np.uint32), own, guides, log_shares))
+    return _pilot_block(seed, model, mesh, half, (numbers.astype(np.uint32), slotted, guides, log_shares))
 
 
 def run_pilot(
     seed: Array, model: Model, intervals: Intervals, routes: Routes, level: int, lanes: int, doubled: bool = False
-) -> Pilot:
+) -> RoutePilot:
     """At least so many proposals for each interval. If `doubled`, they match those of twice the level."""
     count, room, width = len(intervals.duration), room_for(level), slot_lanes(routes.count)
     mesh, each = level_mesh(level, room, np.int32((level - 1) * doubled)), -(-lanes // width)
@@ -106,11 +106,11 @@ def run_pilot(
     def guided(owners: tuple[int, ...]) -> Guide:
         return guides_for(model, mesh, intervals, routes, np.array(owners))
 
-    def block(slots: np.ndarray) -> Pilot:
+    def block(slots: np.ndarray) -> RoutePilot:
         return pilot_block(seed, model, mesh, slots, intervals, routes, owners := slots // each, guided(tuple(owners)))
 
     flat = in_batches(block, count * each, slots_for(width, room, sizes(model)[0]))
-    return Pilot(*(own.reshape(count, each * width, *own.shape[2:]).astype(float) for own in flat))
+    return RoutePilot(*(x.reshape(count, each * width, *x.shape[2:]).astype(float) for x in flat))
 
 
 def cloud_of(
@@ -120,16 +120,16 @@ def cloud_of(
 
     def summarise(_: Any, offsets: Any, normals: Any, alive: Array) -> tuple[Array, ...]:
         shares = alive[:, None] / jnp.maximum(alive.sum(), 1)
-        offsets, normals = (jnp.where(alive[:, None], unpacked(own), 0) for own in (offsets, normals))
+        offsets, normals = (jnp.where(alive[:, None], unpacked(x), 0) for x in (offsets, normals))
         mean = (shares * offsets).sum(0)
         return mean, jnp.sqrt((shares * (offsets - mean) ** 2).sum(0)), (shares * normals).sum(0)
 
     drawn = propose(seed, model, interval, mesh, guide, route.log_share, jnp.arange(_CLOUD), True, summarise)
     mean, spread, normals = drawn.records
-    mean = jax.vmap(lambda *own: unwarped(model, route.powers, *own))(anchors := guide.anchors[:-1], mean)
-    spread /= jax.vmap(lambda *own: stretch(model, route.powers, *own))(anchors, anchors + mean)
+    mean = jax.vmap(lambda *inputs: unwarped(model, route.powers, *inputs))(anchors := guide.anchors[:-1], mean)
+    spread /= jax.vmap(lambda *inputs: stretch(model, route.powers, *inputs))(anchors, anchors + mean)
     control = normals / jnp.where(mesh.roots > 0, mesh.roots, jnp.inf)[:, None]
-    mean, spread, control = (jnp.pad(own, [(0, 1), (0, 0)])[:, None] for own in (mean, spread, control))
+    mean, spread, control = (jnp.pad(x, [(0, 1), (0, 0)])[:, None] for x in (mean, spread, control))
     return dataclasses.replace(
         route, centre=guide.anchors[:, None] + mean, spread=spread, control=control
     ), drawn.log_weights
@@ -146,10 +146,10 @@ def clouds(seed: Array, model: Model, intervals: Intervals, routes: Routes, leve
     mesh = level_mesh(level, room)
 
     def block(rows: np.ndarray) -> tuple[Routes, Array]:
-        own, ways = select_rows((intervals, routes), rows)
+        members, ways = select_rows((intervals, routes), rows)
         taken, log_weights = _cloud_block(
-            seed, model, mesh, (own, with_room(ways, room), guides_for(model, mesh, intervals, routes, rows))
+            seed, model, mesh, (members, with_room(ways, room), guides_for(model, mesh, intervals, routes, rows))
         )
-        return taken.along(lambda own: np.asarray(own)[:, :points]), log_weights
+        return taken.along(lambda leaf: np.asarray(leaf)[:, :points]), log_weights
 
     return in_batches(block, len(intervals.duration), slots_for(4 * _CLOUD, room, sizes(model)[0]))

@@ -122,7 +122,7 @@ def propose(
 
 def _log_ratios(laws: Feedback, offsets: Any, normals: Any) -> Array:
     """(routes, lanes): of the normals' own density to that under each law, apart from its determinant."""
-    offsets, normals = (jnp.stack(own) if isinstance(own, list) else own.T for own in (offsets, normals))
+    offsets, normals = (jnp.stack(x) if isinstance(x, list) else x.T for x in (offsets, normals))
     maps = jnp.concatenate(
         [-product(laws.inverse, jnp.concatenate([laws.offset[..., None], laws.gain], -1)), laws.inverse], -1
     )

@@ -54,25 +54,25 @@ def improved(
     """
     count = len(intervals.duration)
     best, aim = routes, routes
-    heights, strides, active = np.full(count, -np.inf), np.ones(count), np.arange(count)
+    merits, strides, active = np.full(count, -np.inf), np.ones(count), np.arange(count)
     for _ in range(iterations + 1):
-        own, trial = select_rows((intervals, between(best, aim, strides)), active)
-        taken, log_weights = clouds(seed, model, own, trial, level)
-        taken.centre[:, -1, 0] = own.end
-        height = np.median(log_weights, axis=1)
+        moving, trial = select_rows((intervals, between(best, aim, strides)), active)
+        taken, log_weights = clouds(seed, model, moving, trial, level)
+        taken.centre[:, -1, 0] = moving.end
+        merit = np.median(log_weights, axis=1)
         usable = (log_weights.max(1) > LOST / 2) & np.isfinite(taken.centre + taken.spread).all((1, 2, 3))
-        gain = height - heights[active]
+        gain = merit - merits[active]
         better = usable & (gain > -_WORSE)
         moves = np.abs(taken.centre - trial.centre).max((1, 2)) / (taken.spread.max((1, 2)) + 1e-30)
         settled = better & np.isfinite(gain) & ((gain < _SETTLED) | (strides[active] == 1))
         settled &= moves.max(1) < _SHORT_MOVE
         rows = active[better]
         best, aim = jax.tree.map(lambda old, new: _replaced(old, rows, new[better]), (best, aim), (trial, taken))  # noqa: B023
-        heights[rows] = height[better]
+        merits[rows] = merit[better]
         strides[active] = np.where(better, np.minimum(1.5 * strides[active], 1), strides[active] / 3)
-        if not len(active := active[~settled & (strides[active] > _LEAST_STRIDE) & np.isfinite(heights[active])]):
+        if not len(active := active[~settled & (strides[active] > _LEAST_STRIDE) & np.isfinite(merits[active])]):
             break
-    return best, heights
+    return best, merits
 
 
 def _replaced(old: np.ndarray, rows: np.ndarray, new: np.ndarray) -> np.ndarray:
@@ -111,7 +111,7 @@ def _stability(model: Model, intervals: Intervals, routes: Routes, level: int) -
     elapsed, every = elapsed_at(level), max(level // _PROBES, 1)
     points, duration = np.arange(0, level, every), intervals.duration[:, None].astype(float)
     local = local_at(model, intervals.start_time[:, None] + duration * elapsed[points], routes.centre[:, points, 0])
-    slope, variance = (np.nan_to_num(own, posinf=0, neginf=0) for own in (local.slope, local.variance))
+    slope, variance = (np.nan_to_num(x, posinf=0, neginf=0) for x in (local.slope, local.variance))
     nearest = np.minimum(np.round(elapsed * len(points)), len(points) - 1).astype(int)
     rates = np.linalg.eigvals(slope).real.max(-1).clip(0) * duration
     gaps = np.abs(elapsed[points, None] - elapsed[points]) - 1 / len(points)

@@ -16,7 +16,7 @@ from .._sde import Intervals, Model
 from .free_paths import free_paths
 from .guides import Routes, plain_routes, regridded
 from .meshes import elapsed_at
-from .pilots import Pilot, run_pilot
+from .pilots import RoutePilot, run_pilot
 from .routes import held_routes, improved
 from .scheme import bounds, sizes
 
@@ -45,10 +45,10 @@ def search(seed: Array, model: Model, interval: Intervals, route: Routes, level:
     """For one interval, whose first `route` is known. All arrays have a batch axis of length one."""
     random, kept, earlier, complete = np.random.default_rng(np.asarray(seed)), route, None, False
     for number, size in enumerate(_ROUNDS):
-        own = derive(seed, number)
-        fresh = _fresh_routes(own, random, model, interval, kept, level, size - kept.count, number)
+        stream = derive(seed, number)
+        fresh = _fresh_routes(stream, random, model, interval, kept, level, size - kept.count, number)
         joined = _joined(kept, fresh, 0.5 if number else 1 / size)
-        pilot = run_pilot(own, model, interval, joined, level, lanes)
+        pilot = run_pilot(stream, model, interval, joined, level, lanes)
         if not pilot.effective[0]:
             continue
         routes, mixtures = joined, _Mixtures(pilot)
@@ -85,7 +85,7 @@ def _joined(kept: Routes, fresh: Routes, weight: float) -> Routes:
 def _mixed(routes: Routes, chosen: np.ndarray, shares: np.ndarray) -> Routes:
     order = np.argsort(-shares)
     shares = (1 - _EVEN_SHARE) * shares[order] + _EVEN_SHARE / len(shares)
-    return dataclasses.replace(routes.along(lambda own: own[:, :, chosen[order]]), log_share=np.log(shares)[None])
+    return dataclasses.replace(routes.along(lambda leaf: leaf[:, :, chosen[order]]), log_share=np.log(shares)[None])
 
 
 def _fresh_routes(
@@ -106,19 +106,19 @@ def _fresh_routes(
         shift = random.normal(0, 0.12) * np.minimum(np.minimum(elapsed, 1 - elapsed) * 10, 1)
         warped = np.maximum.accumulate(np.clip(elapsed + shift, 0, 1))
         starts.append(regridded(_mixed(kept, np.array([source]), np.ones(1)), elapsed, warped))
-    start = jax.tree.map(lambda *own: np.concatenate(own), *starts)
+    start = jax.tree.map(lambda *leaves: np.concatenate(leaves), *starts)
     start = dataclasses.replace(start, tether=0 * start.tether, tilt=0 * start.tilt, damping=0 * start.damping)
     # Held routes cross barriers, and free ones suit large noise. The kind that has served gets more tries.
     served = np.exp(kept.log_share[0]) @ kept.tilt[0].any((0, 2)) if number else 0.6
     held = random.permutation(count) < np.clip(served, 0.3, 0.9) * count
     iterations = _ITERATIONS[number % 2]
-    parts = [select_rows((select_rows(interval, np.zeros(count, int)), start), own) for own in (held, ~held)]
+    parts = [select_rows((select_rows(interval, np.zeros(count, int)), start), chosen) for chosen in (held, ~held)]
     damping = parts[1][1].damping[1::2]
     damping += np.exp(random.uniform(0, np.log(level), (len(damping), 1, 1, 1)))
     free = improved(seed, model, *parts[1], level, iterations)[0]
     free.spread[::3] *= 1.6
     crossing = held_routes(seed, model, *parts[0], level, iterations, np.exp(random.uniform(-1.2, 0.4, held.sum())))
-    return jax.tree.map(lambda *own: np.concatenate(own), free, crossing)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), free, crossing)
 
 
 def _turning_paths(
@@ -137,7 +137,7 @@ def _turning_paths(
         arrival = 1.0 if row % 5 == 0 else arrival
         # Of a few free paths, the one that is then nearest to the end.
         path = options[np.argmin(np.sum(((options[:, round(arrival * _POINTS)] - end) / scale) ** 2, axis=1))]
-        path = np.stack([np.interp(elapsed, np.linspace(0, 1, _POINTS + 1), own) for own in path.T], 1)
+        path = np.stack([np.interp(elapsed, np.linspace(0, 1, _POINTS + 1), x) for x in path.T], 1)
         span = min(arrival, max(np.exp(random.uniform(np.log(4 / level), 0)), 2 / level))
         share = np.clip(1 + (elapsed - arrival) / span, 0, 1)[:, None]
         detour = np.sin(np.pi * share) * random.normal(0, 0.5, len(start)) * scale * np.max(np.abs(end - start) / scale)
@@ -150,7 +150,7 @@ def _turning_paths(
 class _Mixtures:
     """The second moment that the weights would have with other shares of the routes, judged on one pilot."""
 
-    def __init__(self, pilot: Pilot) -> None:
+    def __init__(self, pilot: RoutePilot) -> None:
         weights = pilot.weights[0]
         # The rare heavy proposals decide a second moment, so they are sure to be among the judges.
         inclusion = np.minimum(_JUDGES / 2 * (weights + weights**2 / np.sum(weights**2)), 1)

@@ -34,28 +34,32 @@ def survey(model: Model, intervals: Intervals) -> list[Group]:
     with jax.core.eval_context(), np.errstate(all="ignore"), progress_bar(True, "routes", count, " intervals") as bar:
         check_reach(model, intervals)
         for rows in np.array_split(np.arange(count), -(-intervals.start.size // _CHUNK)):
-            found = [own for one in _first_routes(model, intervals, rows) for own in _widened(model, intervals, one)]
-            groups += [own for one in merged(found) for own in with_steps(model, intervals, one)]
+            found = [
+                group for one in _first_routes(model, intervals, rows) for group in _widened(model, intervals, one)
+            ]
+            groups += [group for one in merged(found) for group in with_steps(model, intervals, one)]
             bar.update(len(rows))
     return merged(groups)
 
 
 def _first_routes(model: Model, intervals: Intervals, rows: np.ndarray) -> Iterator[Group]:
     """One route for each interval, from the straight line, on a mesh that is fine enough to follow it."""
-    own = select_rows(intervals, rows)
-    levels = level_for_rate(at_ends(model, own).rate.max(0), own.duration)
-    levels = np.maximum(levels, level_for_time(model, own.start_time, own.duration, (own.start + own.end) / 2))
+    members = select_rows(intervals, rows)
+    levels = level_for_rate(at_ends(model, members).rate.max(0), members.duration)
+    levels = np.maximum(
+        levels, level_for_time(model, members.start_time, members.duration, (members.start + members.end) / 2)
+    )
     levels = np.maximum(levels, _CAREFUL_LEVEL * (len(intervals.duration) <= FEW_INTERVALS))
     for retry in range(_RETRIES, -1, -1):
         planned, levels = levels, np.zeros_like(levels)
         for level in np.unique(planned[planned > 0]).tolist():
-            part = select_rows(own, places := np.flatnonzero(planned == level))
+            part = select_rows(members, places := np.flatnonzero(planned == level))
             line = straight_routes(model, part, elapsed_at(level))
-            routes, heights = improved(SEED, model, part, line, level, _ITERATIONS)
+            routes, merits = improved(SEED, model, part, line, level, _ITERATIONS)
             rates, nearness = _rates(model, part, routes, level)
             needed = level_for_rate(rates.max(1) / 2, part.duration)
             needed = np.maximum(needed, as_level(nearness.mean(1) * part.duration / _STEP_BY_BOUNDS).clip(max=256))
-            needed = np.where(heights > -1e6, np.minimum(needed, 8 * level), 2 * level)
+            needed = np.where(merits > -1e6, np.minimum(needed, 8 * level), 2 * level)
             again = (needed > level) & (level < MOST_LEVEL) & (retry > 0)
             levels[places[again]] = np.minimum(needed[again], MOST_LEVEL)
             yield Group(rows[places], level, routes, blank_verdict(len(places))).only(~again)
@@ -73,9 +77,9 @@ def _widened(model: Model, intervals: Intervals, group: Group) -> Iterator[Group
     """The group, with more routes for intervals that are long, improbable or poorly weighed."""
     if not len(group.rows):
         return
-    own, count, level = select_rows(intervals, group.rows), len(intervals.duration), group.level
-    pilot = run_pilot(derive(SEED, 0), model, own, group.routes, level, max(_PILOT_LANES // count, 1))
-    span = _rates(model, own, group.routes, level)[0].mean(1) * own.duration
+    members, count, level = select_rows(intervals, group.rows), len(intervals.duration), group.level
+    pilot = run_pilot(derive(SEED, 0), model, members, group.routes, level, max(_PILOT_LANES // count, 1))
+    span = _rates(model, members, group.routes, level)[0].mean(1) * members.duration
     effort = np.einsum("nkm,k->n", group.routes.control[:, :-1, 0] ** 2, np.diff(elapsed_at(level))) / sizes(model)[0]
     # Both grow with the room for another route: the first by forgetting, the second by bending.
     few, efficiency, suspicion = count <= FEW_INTERVALS, pilot.efficiency, span * np.sqrt(1 + effort / 4)
@@ -86,7 +90,7 @@ def _widened(model: Model, intervals: Intervals, group: Group) -> Iterator[Group
         if fruitless >= _FRUITLESS_SEARCHES and not poor[place]:
             continue
         one, alone[place] = group.only(np.array([place])), False
-        found = search(derive(SEED, 2 + place), model, select_rows(own, [place]), one.routes, level, lanes)
+        found = search(derive(SEED, 2 + place), model, select_rows(members, [place]), one.routes, level, lanes)
         news = found.log_density[0] - pilot.log_density[place] > 0.05 + 2 / np.sqrt(pilot.effective[place])
         fruitless = 0 if news or not found.complete else fruitless + 1
         verdict = blank_verdict(1, Status.OK if found.complete else Status.POOR_MIXING)

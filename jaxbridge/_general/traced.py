@@ -44,9 +44,11 @@ def scales_of(model: Model, intervals: Intervals) -> Scales:
         deviation = jnp.sqrt(jnp.sum(noise_matrix(model, t, x) ** 2, 1))
         return rate_at(model, t, x), deviation + 0 * drift_of(model, t, x)
 
-    def for_one(own: Intervals) -> Scales:
-        rates, deviations = jax.vmap(at)(own.start_time + jnp.arange(2) * own.duration, jnp.stack([own.start, own.end]))
-        return Scales(1 + rates.max() * own.duration, deviations * jnp.sqrt(own.duration))
+    def for_one(interval: Intervals) -> Scales:
+        rates, deviations = jax.vmap(at)(
+            interval.start_time + jnp.arange(2) * interval.duration, jnp.stack([interval.start, interval.end])
+        )
+        return Scales(1 + rates.max() * interval.duration, deviations * jnp.sqrt(interval.duration))
 
     model, intervals = constant((model, intervals))
     return jax.vmap(for_one)(intervals)

@@ -38,7 +38,7 @@ def _on_warped(model: Model, rule: Callable[..., Array], others: Array, origin: 
     if len(origin) > 6:
         return jnp.where(chosen, rule(jnp.where(chosen, distance, 1), *(x * chosen + ~chosen for x in vectors)), others)
     return jnp.stack(
-        [rule(distance[i], *(x[i] for x in vectors)) if own else others[i] for i, own in enumerate(chosen)]
+        [rule(distance[i], *(x[i] for x in vectors)) if warps else others[i] for i, warps in enumerate(chosen)]
     )
 
 
@@ -70,7 +70,9 @@ def ito_drift(model: Model, powers: Array, t: Array, x: Array) -> Array:
     if not warped_places(model):
         return jnp.zeros_like(x)
     variance = jnp.sum(noise_matrix(model, t, x) ** 2, 1)
-    return _on_warped(model, lambda distance, power, own: (power - 1) / 2 * own / distance, 0 * x, x, powers, variance)
+    return _on_warped(
+        model, lambda distance, power, variance: (power - 1) / 2 * variance / distance, 0 * x, x, powers, variance
+    )
 
 
 @compiled_for(effort="none")

@@ -37,7 +37,7 @@ def misfits(key: Array, model: Model, series: list[Series], log_densities: np.nd
         series = [select_rows(one, slice(max(np.sum(absorbed_side(model, one.values) == 0), 1))) for one in series]
         if len(log_densities) < _SHORTEST_STRETCH:
             return []
-    rows, intervals = _Rows(series), plain_moves(model, intervals_of(series))
+    rows, intervals = _RowNames(series), plain_moves(model, intervals_of(series))
     changes = intervals.change if period_of(model) else np.concatenate([np.diff(one.values) for one in series])
     # Either of these faults distorts every residual, so nothing else can be judged.
     if messages := [*_wraps(model, series, changes, rows)] or [*_ties(changes, rows)]:
@@ -84,13 +84,13 @@ def _general_misfits(key: Array, model: Model, series: list[Series], log_densiti
     # Beyond the forecasts' range a residual is a guess, which the density must bear out.
     surprise = np.sqrt(np.maximum(2 * (peaks - np.nan_to_num(log_densities[chosen], nan=np.inf)), _RANKED**2))
     messages = []
-    for place, (name, own) in enumerate(zip(model.names, residuals.T, strict=True)):
-        rows = _Rows([Series(times, values.reshape(len(times), -1)[:, place]) for times, values in series])
-        scores = np.clip(own, -surprise, surprise) / min(_robust_scale(own), 1)
+    for place, (name, ranks) in enumerate(zip(model.names, residuals.T, strict=True)):
+        rows = _RowNames([Series(times, values.reshape(len(times), -1)[:, place]) for times, values in series])
+        scores = np.clip(ranks, -surprise, surprise) / min(_robust_scale(ranks), 1)
         far = np.abs(scores) > _outlier_limit(residuals.size) + (len(model.names) - 1) ** 0.5 / 2
         found = [*_ties(intervals.change[:, place], rows)]
         found = found or (
-            [_outliers(chosen[far], scores[far], rows)] if far.any() else [*_patterns(own, chosen, rows, 1)]
+            [_outliers(chosen[far], scores[far], rows)] if far.any() else [*_patterns(ranks, chosen, rows, 1)]
         )
         messages += [f"In {name}: " * bool(model.dimension) + message for message in found]
     return messages
@@ -99,12 +99,12 @@ def _general_misfits(key: Array, model: Model, series: list[Series], log_densiti
 def hidden_misfits(residuals: np.ndarray, series: list[Series], by_particles: bool) -> list[str]:
     """Likewise for hidden states, from the (rows, columns) of residuals after each series' first row."""
     messages = []
-    for column, own in enumerate(residuals.T):
-        names = _Rows([Series(times, values.reshape(len(times), -1)[:, column]) for times, values in series])
-        if len(seen := np.flatnonzero(np.isfinite(own))) < _SHORTEST_STRETCH:
+    for column, ranks in enumerate(residuals.T):
+        names = _RowNames([Series(times, values.reshape(len(times), -1)[:, column]) for times, values in series])
+        if len(seen := np.flatnonzero(np.isfinite(ranks))) < _SHORTEST_STRETCH:
             continue
-        far = seen[np.abs(own[seen]) > _outlier_limit(np.isfinite(residuals).sum()) + by_particles]
-        found = [_outliers(far, own[far], names)] if len(far) else [*_patterns(own[seen], seen, names, 1, _LACKS)]
+        far = seen[np.abs(ranks[seen]) > _outlier_limit(np.isfinite(residuals).sum()) + by_particles]
+        found = [_outliers(far, ranks[far], names)] if len(far) else [*_patterns(ranks[seen], seen, names, 1, _LACKS)]
         messages += [f"In column {column}: " * (residuals.shape[1] > 1) + message for message in found]
     return messages
 
@@ -113,7 +113,7 @@ def integrated_misfits(
     series: list[Series], averages: list[Series], simulated: Callable[[int, np.ndarray], np.ndarray]
 ) -> list[str]:
     """Likewise for integrated observations. `simulated(index, edges)` gives averages from the fitted model."""
-    rows = _Rows(series)
+    rows = _RowNames(series)
     if messages := [*_ties(np.concatenate([np.diff(one.values) for one in series]), rows)]:
         return messages
 
@@ -139,7 +139,7 @@ def integrated_misfits(
     return [_outliers(np.flatnonzero(far), found[far], rows)] if far.any() else []
 
 
-class _Rows:
+class _RowNames:
     """Names for the values that transitions end at."""
 
     def __init__(self, series: list[Series]) -> None:
@@ -174,7 +174,7 @@ def _spread_runs(count: int) -> np.ndarray:
     return (np.linspace(0, count - run, _MOST_SIMULATED // run - 4).astype(int)[:, None] + np.arange(run)).ravel()
 
 
-def _outliers(transitions: np.ndarray, scores: np.ndarray, rows: _Rows) -> str:
+def _outliers(transitions: np.ndarray, scores: np.ndarray, rows: _RowNames) -> str:
     # A single wrong value makes two moves, out and back.
     returns = np.append(False, (np.diff(transitions) == 1) & (scores[1:] * scores[:-1] < 0))
     worst_first = transitions[~returns][np.argsort(-np.abs(scores[~returns]))]
@@ -191,7 +191,7 @@ def _outliers(transitions: np.ndarray, scores: np.ndarray, rows: _Rows) -> str:
     )
 
 
-def _wraps(model: Model, series: list[Series], changes: np.ndarray, rows: _Rows) -> Iterator[str]:
+def _wraps(model: Model, series: list[Series], changes: np.ndarray, rows: _RowNames) -> Iterator[str]:
     """Values that fill one period, and cross all of it more often than half of it."""
     values = np.concatenate([one.values for one in series])
     for name, period in _PERIODS.items() if reflects(model) else ():
@@ -210,7 +210,7 @@ def _wraps(model: Model, series: list[Series], changes: np.ndarray, rows: _Rows)
             )
 
 
-def _ties(changes: np.ndarray, rows: _Rows) -> Iterator[str]:
+def _ties(changes: np.ndarray, rows: _RowNames) -> Iterator[str]:
     """A diffusion never stands still, so repeated values come from the recording."""
     repeats, moves = np.flatnonzero(changes == 0), np.abs(changes[np.isfinite(changes) & (changes != 0)])
     if len(repeats) < max(_MOST_TIES * len(changes), _MOST_LISTED) or not len(moves):
@@ -227,7 +227,7 @@ def _ties(changes: np.ndarray, rows: _Rows) -> Iterator[str]:
 
 
 def _patterns(
-    residuals: np.ndarray, transitions: np.ndarray, rows: _Rows, strictness: float, cause: str = ""
+    residuals: np.ndarray, transitions: np.ndarray, rows: _RowNames, strictness: float, cause: str = ""
 ) -> Iterator[str]:
     """Serial correlation, and a stretch of another spread. A `strictness` below one finds them sooner."""
     linked = (np.diff(transitions) == 1) & (np.diff(rows.owners[transitions]) == 0)

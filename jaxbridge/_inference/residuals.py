@@ -39,9 +39,9 @@ def general_residuals(key: Array, model: Model, intervals: Intervals) -> tuple[n
     levels = np.maximum(levels, level_for_time(model, intervals.start_time, intervals.duration, intervals.start))
     result, peaks = np.empty((count, size)), np.empty(count)
     for rows in np.array_split(np.argsort(levels), range(_CHUNK // 4, count, _CHUNK // 4)):
-        own = select_rows(intervals, rows.repeat(copies))
-        seed, clock = derive(seed_of(key), rows[0]), (own.start_time, own.duration)
-        forecasts = free_paths(seed, model, own.start, *clock, 1.0, 1, 2 * levels[rows].max()).reshape(
+        copied = select_rows(intervals, rows.repeat(copies))
+        seed, clock = derive(seed_of(key), rows[0]), (copied.start_time, copied.duration)
+        forecasts = free_paths(seed, model, copied.start, *clock, 1.0, 1, 2 * levels[rows].max()).reshape(
             len(rows), -1, size
         )
         for row, forecast in zip(rows, forecasts, strict=True):
@@ -76,8 +76,8 @@ def quantile_residuals(key: Array, model: Model, intervals: Intervals) -> np.nda
     # Like durations go together, because a chunk takes the steps that its longest needs.
     for rows in np.array_split(np.argsort(intervals.duration), range(_CHUNK, count, _CHUNK)):
         padded = padded_indices(rows, min(capacity(count), _CHUNK))
-        own = jax.random.fold_in(as_key(key), rows[0])
-        paths = run_forward(own, model, intervals.start[padded], intervals.duration[padded][None], _FORECASTS)
+        stream = jax.random.fold_in(as_key(key), rows[0])
+        paths = run_forward(stream, model, intervals.start[padded], intervals.duration[padded][None], _FORECASTS)
         forecasts = np.sort(np.asarray(paths, np.float64)[:, 1].reshape(-1, _FORECASTS), axis=1)
         for row, forecast in zip(rows, forecasts, strict=False):
             result[row] = _residual(model, intervals.start[row], intervals.end[row], forecast, random)

@@ -28,9 +28,7 @@ def _typical_move(changes: np.ndarray) -> float:
 
 def _columns(series: list[Series]) -> list[Series]:
     """Without their missing values, if at least two are left."""
-    columns = (
-        Series(times, own[~np.isnan(own)]) for times, values in series for own in values.reshape(len(values), -1).T
-    )
+    columns = (Series(times, x[~np.isnan(x)]) for times, values in series for x in values.reshape(len(values), -1).T)
     return [one for one in columns if len(one.values) > 1]
 
 

@@ -47,7 +47,9 @@ def save_fit(fit: Fit, path: str | os.PathLike, *, overwrite: bool = False) -> N
     content: dict[str, Any] = {"format": _FORMAT, "version": _VERSION, "jaxbridge": __version__}
     content["model"] = None if fit.model is None else describe_model(fit.model, given_params(fit.model))
     if fit.filter and fit.model is not None:  # the observation may have added parameters to a catalogue's model
-        content["model"]["constraints"] = to_plain({name: np.array(own) for name, own in fit.model.constraints.items()})
+        content["model"]["constraints"] = to_plain(
+            {name: np.array(bounds) for name, bounds in fit.model.constraints.items()}
+        )
     content |= {name: getattr(fit, name) for name in (*_LABELS, "warnings", *_OPTIONAL)}
     content |= {name: to_plain(getattr(fit, name)) for name in _NUMBERS}
     content["history"] = {

@@ -61,8 +61,8 @@ def _names(headers: list[list[str]], width: int) -> list[str]:
     """The lowest row if it tells the columns apart, or else each column's labels joined."""
     labels = [[cells[index] for cells in headers if cells[index]] for index in range(width)]
     if headers and all(headers[-1][1:]) and len(set(headers[-1])) == width:
-        labels = [own[-1:] for own in labels]
-    return [" ".join(own) or f"column {index}" for index, own in enumerate(labels)]
+        labels = [label[-1:] for label in labels]
+    return [" ".join(label) or f"column {index}" for index, label in enumerate(labels)]
 
 
 def _refuse_wide(path: Path, row: Row) -> None:
@@ -84,17 +84,17 @@ def _extent(path: Path, rows: list[Row]) -> tuple[int, int]:
     """The first and last row of data. A damaged row at either end counts, so that it is reported."""
     marks = [[index for index, cell in enumerate(row.cells) if starts_like_data(cell)] for row in rows]
     # Names such as "3M" among a panel's labels say nothing of where the data end.
-    labels = _label_columns([row for row, own in zip(rows, marks, strict=True) if len(own) > 1])
-    marks = [[index for index in own if index not in labels] for own in marks]
+    labels = _label_columns([row for row, marked in zip(rows, marks, strict=True) if len(marked) > 1])
+    marks = [[index for index in marked if index not in labels] for marked in marks]
     if not any(marks):
         raise ValueError(f"{path} holds no rows of numbers.")
-    usual = int(np.median([len(own) for own in marks if own]))
-    leading = int(np.median([own[0] for own in marks if own]))
+    usual = int(np.median([len(marked) for marked in marks if marked]))
+    leading = int(np.median([marked[0] for marked in marks if marked]))
 
     def opens_like_data(index: int) -> bool:
         return leading in marks[index] and not re.search(r"[^\W\d]{2,} [^\W\d]{4}", rows[index].cells[leading])
 
-    sound = [index for index, own in enumerate(marks) if len(own) >= usual and opens_like_data(index)]
+    sound = [index for index, marked in enumerate(marks) if len(marked) >= usual and opens_like_data(index)]
     if not sound:
         raise ValueError(f"{path} holds no rows of numbers.")
     first, last = sound[0], sound[-1]

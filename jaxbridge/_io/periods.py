@@ -213,4 +213,7 @@ def joined_parts(columns: dict[str, list[str]], code: str | None) -> list[str]:
     if "hour" not in columns:
         return dates
     clock = zip(*(columns.get(field, ["0"] * len(dates)) for field in ("hour", "minute", "second")), strict=True)
-    return [f"{date} " + ":".join(f"{number(part):02}" for part in own) for date, own in zip(dates, clock, strict=True)]
+    return [
+        f"{date} " + ":".join(f"{number(part):02}" for part in fields)
+        for date, fields in zip(dates, clock, strict=True)
+    ]

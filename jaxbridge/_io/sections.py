@@ -38,7 +38,7 @@ def _starts_table(header: list[Row], before: list[Row], gap: list[Row], after: l
     """Whether the text in `gap` heads a new table. If not, it stays among the data, to be reported."""
     if not any(len(_filled(row)) >= min(_width(after), 2) for row in gap):
         return False
-    if all(row.cells in [own.cells for own in header] for row in gap):  # a new page, unless the rows come again
+    if all(row.cells in [row.cells for row in header] for row in gap):  # a new page, unless the rows come again
         return _width(after) > 1 and after[0].cells[:-1] in [row.cells[:-1] for row in before]
     set_off = after[0].line - before[-1].line > 2
     reshaped = _width(after) != _width(before) or _opening(after[0]) != _opening(before[-1])

@@ -82,8 +82,8 @@ def restore_model(described: dict[str, Any], model: Model | None) -> Any:
         raise ValueError(
             f"The stored boundaries are {boundaries}, but yours are {model.boundaries}. Pass the fitted model."
         )
-    stored, own = ([np.shape(leaf) for leaf in jax.tree.leaves(tree)] for tree in (params, model.params))
-    if stored != own or (isinstance(params, dict) and set(params) != set(model.params)):
+    stored, wanted = ([np.shape(leaf) for leaf in jax.tree.leaves(tree)] for tree in (params, model.params))
+    if stored != wanted or (isinstance(params, dict) and set(params) != set(model.params)):
         raise ValueError(f"The stored parameters {params} do not fit {model!r}. Pass the model that was fitted.")
     model = with_epoch(model, described.get("epoch"))
     return model.with_params(jax.tree.unflatten(jax.tree.structure(model.params), jax.tree.leaves(params)))

@@ -118,7 +118,7 @@ def read_series(
     if parts := {part: column(index) for part, index in columns.times.items()}:
         name, only_order = found.names[min(columns.times.values())], step is not None and first is last is None
         times, unit = _as_times(parts, name, numbers, time_code, day_first, only_order)
-        cells = [" ".join(own) for own in zip(*parts.values(), strict=True)]
+        cells = [" ".join(cells) for cells in zip(*parts.values(), strict=True)]
         kind = f"a year and a {unit}. Correct it, or pass time_code=" if unit else "a date or a time. Correct it"
         _refuse(path, lines, cells, np.asarray(times.isna()), f"{kind}, or write it as 2000-01-31")
         first, last = (_as_limit(limit, unit) for limit in (first, last))
@@ -139,7 +139,7 @@ def read_series(
     clock = np.array(in_years(used, year := first_year(used) if calendar else None), float)
     clocks = np.split(clock, np.cumsum(list(map(len, kept)))[:-1])
     if step:
-        clocks = [np.arange(len(own)) * step + (0 if year is None else own[0]) for own in clocks]
+        clocks = [np.arange(len(t)) * step + (0 if year is None else t[0]) for t in clocks]
     result = clocks, [values[rows] for rows in kept]
     return (result[0][0], result[1][0]) if columns.series is None else result
 

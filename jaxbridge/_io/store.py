@@ -22,7 +22,7 @@ from jax import Array
 from jax.experimental.multihost_utils import sync_global_devices
 from jax.typing import ArrayLike
 
-from .._bridges import Chunk, Layout, Tiling
+from .._bridges import Chunk, ChunkLayout, Tiling
 from .._runtime import chosen_devices, default_platform, progress_bar, reads_model, warn
 from .._sde import Model
 from .array_files import ArrayFile, draft_of, open_array
@@ -204,15 +204,15 @@ def save_bridges(
     ledger = Ledger(_meta_folder(path) / "done", _files(path, tiling, first), tiling.layout.ranges, leads)
 
     every = range(tiling.layout.chunks)
-    own = every[jax.process_index() :: jax.process_count()]
+    mine = every[jax.process_index() :: jax.process_count()]
     _together("checked")
     if leads:
         record = _begin(path, record, earlier, ledger, tiling.layout)
     _together("created")
-    _fill(tiling, first, ledger, own, local, progress)
+    _fill(tiling, first, ledger, mine, local, progress)
     _together("filled")
     if leads:
-        _fill(tiling, first, ledger, [index for index in every if index not in own], local, progress)
+        _fill(tiling, first, ledger, [index for index in every if index not in mine], local, progress)
         for file in reversed(ledger.files.values()):
             file.finish()
         checksums = [ledger.recorded(index) for index in every]
@@ -237,7 +237,7 @@ def _files(path: Path, tiling: Tiling, first: Chunk) -> dict[str, ArrayFile]:
 
 
 def _begin(
-    path: Path, record: dict[str, Any], earlier: dict[str, Any] | None, ledger: Ledger, layout: Layout
+    path: Path, record: dict[str, Any], earlier: dict[str, Any] | None, ledger: Ledger, layout: ChunkLayout
 ) -> dict[str, Any]:
     """Make the store ready for chunks, and return its record. A crash at any point leaves it fit to resume."""
     folder, arrays = _meta_folder(path), _array_paths(path, True).values()
@@ -338,7 +338,7 @@ def load_bridges(path: str | os.PathLike, *, verify: bool | None = None) -> Stor
 
 def _damaged_chunks(content: dict[str, Any], places: dict[str, Path], arrays: dict[str, Any]) -> list[int]:
     job = content["job"]
-    layout = Layout(int(np.prod(job["batch"])), job["num_samples"], job["chunk_size"])
+    layout = ChunkLayout(int(np.prod(job["batch"])), job["num_samples"], job["chunk_size"])
     batch_axes = arrays["status"].ndim - 1
     files = [ArrayFile(places[name], array.shape, array.dtype, batch_axes) for name, array in arrays.items()]
 

@@ -10,8 +10,8 @@ from .._runtime import Array, on_cpu
 def linear_recursion(factors: Array, terms: Array, reverse: bool = False) -> Array:
     """x[j] = factors[j] x[j - 1] + terms[j] along the first axis, from zero. An accelerator takes logarithmic time."""
 
-    def advance(x: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (own[0] * x + own[1],) * 2
+    def advance(x: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (inputs[0] * x + inputs[1],) * 2
 
     def joined(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
         return later[0] * earlier[0], later[0] * earlier[1] + later[1]
@@ -27,8 +27,8 @@ def continued_fractions(diagonal: Array, squares: Array, cut: Array) -> Array:
     These are the inverse pivots of a positive definite tridiagonal matrix, eliminated from its last row.
     """
 
-    def look_back(later: Array, own: tuple[Array, ...]) -> tuple[Array, Array]:
-        return (jnp.where(own[2], 0, 1 / (own[0] - own[1] * later)),) * 2
+    def look_back(later: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        return (jnp.where(inputs[2], 0, 1 / (inputs[0] - inputs[1] * later)),) * 2
 
     if on_cpu():
         return lax.scan(look_back, jnp.zeros(()), (diagonal, squares, cut), reverse=True)[1]

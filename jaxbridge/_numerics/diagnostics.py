@@ -57,20 +57,22 @@ def r_hat(chains: Array, length: Array = None) -> Array:
 
 def chain_diagnostics(chains: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """R-hat, and the effective sizes for the bulk and the tails, of Vehtari and others (2021). They need no moments."""
-    half = chains.shape[-1] // 2
-    split = np.concatenate([chains[..., :half], chains[..., -half:]], -2) if half > 1 else chains
-    pooled = split.reshape(*split.shape[:-2], 1, -1)
-
-    def normal_scores(draws: np.ndarray) -> np.ndarray:
-        ranks = stats.rankdata(draws.reshape(pooled.shape), axis=-1)
-        return stats.norm.ppf((ranks - 3 / 8) / (pooled.shape[-1] + 1 / 4)).reshape(split.shape)
-
-    def rejoined(halves: np.ndarray) -> np.ndarray:
-        return np.concatenate(np.split(halves, 2, -2), -1) if half > 1 else halves
-
-    scores, folded = normal_scores(split), normal_scores(np.abs(split - np.median(pooled, -1, keepdims=True)))
-    tails = [effective_sample_size(1.0 * (split <= x)) for x in np.quantile(pooled, [0.05, 0.95], -1, keepdims=True)]
-    return np.fmax(r_hat(rejoined(scores)), r_hat(rejoined(folded))), effective_sample_size(scores), np.min(tails, 0)
+    if (half := chains.shape[-1] // 2) < 2:
+        return np.full(chains.shape[:-2], np.nan), *np.full((2, *chains.shape[:-2]), float(chains.shape[-2]))
+    split, axes = np.concatenate([chains[..., :half], chains[..., -half:]], -2), (-2, -1)
+    draws = np.stack([split, np.abs(split - np.median(split, axes, keepdims=True))])
+    ranks = stats.rankdata(draws.reshape(*draws.shape[:-2], -1), axis=-1)
+    scores = stats.norm.ppf((ranks - 3 / 8) / (ranks.shape[-1] + 1 / 4)).reshape(draws.shape)
+    series = np.concatenate([scores, split <= np.quantile(chains, [0.05, 0.95], axes, keepdims=True)])
+    spectra = np.abs(np.fft.rfft(series - series.mean(-1, keepdims=True), 2 * half)) ** 2
+    covariances = np.fft.irfft(spectra.mean(-2))[..., : half // 2 * 2] / half
+    within, total = covariances[..., 0] * half / (half - 1), covariances[..., 0] + series.mean(-1).var(-1, ddof=1)
+    with np.errstate(all="ignore"):
+        correlations = np.where(np.arange(half // 2 * 2), 1 - (within[..., None] - covariances) / total[..., None], 1)
+        agreement = np.sqrt(total / within)
+    pairs = np.minimum.accumulate(np.nan_to_num(correlations[..., ::2] + correlations[..., 1::2]).clip(0), -1)
+    sizes = ranks.shape[-1] / np.maximum(2 * pairs.sum(-1) - 1, 1 / np.log10(ranks.shape[-1]))
+    return agreement[:2].max(0), sizes[0], sizes[2:].min(0)
 
 
 @hybrid

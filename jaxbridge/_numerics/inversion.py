@@ -47,15 +47,15 @@ def quantile_position(logs: Array, level: Array, bounded: list[Array] | None = N
     """
     logs, count = jnp.maximum(logs - constant(logs.max(0)), -60), len(logs)
     masses, tails = _cell_masses(logs), list[Array]([0.0, 0.0])
-    for side, own in enumerate(bounded or []):
-        if own is not False:
-            masses *= jnp.where(own, _power_law_factors(powers[side], count)[:: 1 - 2 * side], 1)
-            tails[side] = jnp.where(own, jnp.exp(logs[-side]) / (2 * powers[side]), 0)
+    for side, is_bound in enumerate(bounded or []):
+        if is_bound is not False:
+            masses *= jnp.where(is_bound, _power_law_factors(powers[side], count)[:: 1 - 2 * side], 1)
+            tails[side] = jnp.where(is_bound, jnp.exp(logs[-side]) / (2 * powers[side]), 0)
     whole = masses.sum(0) + tails[0] + tails[1]
     target = level * whole
     # Written out, the running sum fuses with the count. `cumsum` would cost more than all the rest.
     totals = itertools.accumulate(constant(masses[k]) for k in range(count - 2))
-    cell: Array = sum((own < constant(target - tails[0])).astype(jnp.int32) for own in totals)
+    cell: Array = sum((total < constant(target - tails[0])).astype(jnp.int32) for total in totals)
     below = jnp.where(np.arange(count - 1, dtype=np.int32)[:, None] < cell, masses, 0).sum(0) + tails[0]
 
     def at(table: Array, shift: int = 0) -> Array:

@@ -54,10 +54,10 @@ def _ticks(seed: Array, stream: int, clock: Clock, lanes: tuple[int, ...]) -> Ca
     roots, inverses, root, inverse = jnp.sqrt(steps), 1 / steps, jnp.sqrt(clock.durations), 1 / clock.durations
 
     def ticks(row: Array) -> list[Tick]:
-        own = 2 * stream * count + row
-        normal, exponentials = normal_pairs(seed, own, lanes), exponential_pairs(seed, own + count, lanes)
+        counter = 2 * stream * count + row
+        normal, exponentials = normal_pairs(seed, counter, lanes), exponential_pairs(seed, counter + count, lanes)
         draws = enumerate(zip((normal.real, normal.imag), exponentials, strict=True))
-        return [Tick(roots[row, k] * root, inverses[row, k] * inverse, *own) for k, own in draws]
+        return [Tick(roots[row, k] * root, inverses[row, k] * inverse, *drawn) for k, drawn in draws]
 
     return ticks
 

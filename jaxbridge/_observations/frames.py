@@ -37,7 +37,7 @@ def epoch_for(model: Model, times: Any) -> int | None:
     """The year of the first observation, if the model reads the clock and the times are dates."""
     if not model.time_dependent:
         return None
-    years = [first_year(own) for own in (times if is_rows(times) else [times])]
+    years = [first_year(t) for t in (times if is_rows(times) else [times])]
     return min((year for year in years if year is not None), default=None)
 
 
@@ -72,7 +72,7 @@ def with_future(given: Any, times: np.ndarray, future_times: Any) -> np.ndarray:
     if future_times is None:
         raise ValueError("Give future_times: the times to forecast at.")
     future = future_times if np.ndim(future_times) else [future_times]
-    is_dated = [in_years(own) is not own for own in (given, future)]
+    is_dated = [in_years(t) is not t for t in (given, future)]
     if is_dated[0] != is_dated[1]:
         raise ValueError("future_times and times must both be numbers, or both be dates.")
     if is_dated[0]:

@@ -35,7 +35,7 @@ class Hidden:
 
     @property
     def _captures_tracers(self) -> bool:
-        return self.law.captures_tracers or any(own.captures_tracers for own in self.initial.functions)
+        return self.law.captures_tracers or any(function.captures_tracers for function in self.initial.functions)
 
     @property
     def size(self) -> int:
@@ -49,7 +49,7 @@ class Hidden:
         return dataclasses.replace(self, model=with_leaves(self.model, params))
 
     def in_working_precision(self) -> "Hidden":
-        given = jax.tree.map(lambda own: own.astype(float_type()), self.initial.given)
+        given = jax.tree.map(lambda leaf: leaf.astype(float_type()), self.initial.given)
         return Hidden(self.model.with_params(), dataclasses.replace(self.initial, given=given), self.law)
 
     def first_state(self) -> FirstState:
@@ -67,7 +67,7 @@ class Hidden:
 
     def works_in_float64(self) -> bool:
         def use(model: Model, x: Array, y: Array) -> Any:
-            given = [own(model.params) for own in self.initial.functions]
+            given = [function(model.params) for function in self.initial.functions]
             return given, self.law.log_density(y, y == y, x, model.params)
 
         inputs = (np.ones(size, float_type()) for size in (self.size, self.law.columns))
@@ -115,24 +115,24 @@ def hidden_series(model: Any, times: Any, values: Any, observation: Any) -> tupl
     times, values = _indexed(times, values)
     epoch, pairs = epoch_for(model, times), _paired(law, times, values)
     series = []
-    for index, (own_times, own_values) in enumerate(pairs):
+    for index, (clock, rows) in enumerate(pairs):
         label = f"[{index}]" * (len(pairs) > 1)
-        own_times = as_times(f"times{label}", in_years(own_times, epoch), least=1)
-        own_values = as_numbers(f"values{label}", _chosen_columns(model, law, own_values), allow_nan=True)
-        if law.row_shape is None and own_values.ndim in (1, 2):
-            law = as_law(model, observation, own_values.shape[1:])
-        if law.columns == 1 and own_values.shape[1:] in ((), (1,)):
-            own_values = own_values.reshape(own_values.shape[:1] + (law.row_shape or ()))
-        if own_values.shape != (shape := own_times.shape + (law.row_shape or ())):
+        clock = as_times(f"times{label}", in_years(clock, epoch), least=1)
+        rows = as_numbers(f"values{label}", _chosen_columns(model, law, rows), allow_nan=True)
+        if law.row_shape is None and rows.ndim in (1, 2):
+            law = as_law(model, observation, rows.shape[1:])
+        if law.columns == 1 and rows.shape[1:] in ((), (1,)):
+            rows = rows.reshape(rows.shape[:1] + (law.row_shape or ()))
+        if rows.shape != (shape := clock.shape + (law.row_shape or ())):
             raise ValueError(
-                f"values{label} has the shape {own_values.shape}, but there are {len(own_times)} times and the "
+                f"values{label} has the shape {rows.shape}, but there are {len(clock)} times and the "
                 f"observation gives {law.columns} for each, so it must be {shape}. Give several series as a list."
             )
-        if not is_traced(own_values):
-            if np.isnan(own_values).all():
+        if not is_traced(rows):
+            if np.isnan(rows).all():
                 raise ValueError(f"Nothing is observed in values{label}: every entry is missing (NaN).")
-            law.check(model, f"values{label}", own_values)
-        series.append(Series(own_times, own_values))
+            law.check(model, f"values{label}", rows)
+        series.append(Series(clock, rows))
     return with_epoch(model, epoch), law, series
 
 
@@ -141,8 +141,8 @@ def _indexed(times: Any, values: Any) -> tuple[Any, Any]:
         return times, values
     if isinstance(times, pd.Series | pd.DataFrame):
         return times.index, times
-    if isinstance(times, list | tuple) and times and all(isinstance(own, pd.Series | pd.DataFrame) for own in times):
-        return [own.index for own in times], list(times)
+    if isinstance(times, list | tuple) and times and all(isinstance(one, pd.Series | pd.DataFrame) for one in times):
+        return [one.index for one in times], list(times)
     raise ValueError("Give times and values, or a pandas Series or DataFrame whose index holds the times.")
 
 
@@ -155,7 +155,7 @@ def _paired(law: Law, times: Any, values: Any) -> list[tuple[Any, Any]]:
         return [(times, values)]
     first = np.shape(values[0])
     fits_one = len(values) == len(times) and len(first) == 1 and (law.row_shape is None or first == (law.columns,))
-    return [(times, own) for own in values] if first[0] == len(times) and not fits_one else [(times, values)]
+    return [(times, one) for one in values] if first[0] == len(times) and not fits_one else [(times, values)]
 
 
 def _chosen_columns(model: Model, law: Law, values: Any) -> Any:
@@ -168,7 +168,7 @@ def _chosen_columns(model: Model, law: Law, values: Any) -> Any:
 
 def _has_pandas_gaps(values: Any) -> bool:
     kinds = list(values.dtypes) if isinstance(values, pd.DataFrame) else [getattr(values, "dtype", None)]
-    return any(isinstance(own, pd.api.extensions.ExtensionDtype) and own.kind in "iuf" for own in kinds)
+    return any(isinstance(kind, pd.api.extensions.ExtensionDtype) and kind.kind in "iuf" for kind in kinds)
 
 
 def seen_in_full(model: Model, law: Law, series: list[Series]) -> list[Series] | None:

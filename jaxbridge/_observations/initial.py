@@ -33,7 +33,7 @@ class Initial:
         return self.given is None and not self.functions
 
 
-class Table(NamedTuple):
+class DensityTable(NamedTuple):
     """A stationary law in one dimension."""
 
     states: Array
@@ -48,7 +48,7 @@ class Table(NamedTuple):
 class FirstState(NamedTuple):
     mean: Array
     covariance: Array
-    table: Table | None = None  # the true law of the tabulated component, whose moments are the above
+    table: DensityTable | None = None  # the true law of the tabulated component, whose moments are the above
 
 
 def as_initial(model: Model, initial: Any, exact: tuple[int, ...]) -> Initial:
@@ -56,7 +56,7 @@ def as_initial(model: Model, initial: Any, exact: tuple[int, ...]) -> Initial:
     if initial is None:
         return _stationary(model, exact)
     if not callable(initial):
-        return Initial(_shaped(len(model.names), *(as_numbers("initial", own) for own in _pair(initial))))
+        return Initial(_shaped(len(model.names), *(as_numbers("initial", x) for x in _pair(initial))))
     parts = (user_function("initial", "p", lambda p, i=i: _pair(initial(p))[i]) for i in range(2))
     functions, programs = zip(*(part.traced(model.params) for part in parts), strict=True)
     _shaped(len(model.names), *(np.zeros(program.out_avals[0].shape) for program in programs))
@@ -96,14 +96,14 @@ def _degrees(model: Model, function: Any, rows: list[int], columns: list[int]) -
     """Of some rows of a coefficient in some components of the state, the time counting as one more component."""
 
     def entries(model: Model, chosen: Array, *others: Array) -> list[Array]:
-        given = [chosen[columns.index(i)] if i in columns else own for i, own in enumerate(others)]
+        given = [chosen[columns.index(i)] if i in columns else other for i, other in enumerate(others)]
         result = function(model, given[-1], jnp.stack(given[:-1]))
         return [result[row] for row in rows]
 
     inputs = np.ones(len(columns), float_type()), *np.ones(len(model.names) + 1, float_type())
     if not rows or not columns:
         return CONSTANT
-    program = jax.make_jaxpr(in_scalars(lambda *own: entries(own[-1], *own[:-1])))(*inputs, model)
+    program = jax.make_jaxpr(in_scalars(lambda *x: entries(x[-1], *x[:-1])))(*inputs, model)
     return degree(program.jaxpr, 0)
 
 
@@ -118,7 +118,7 @@ def _stationary(model: Model, exact: tuple[int, ...]) -> Initial:
         raise ValueError(f"A model with an absorbing end has no stationary law to start from. {REMEDY}")
     for places in (read, hidden):
         others = [place for place in range(size + model.time_dependent) if place not in places]
-        if any(_degrees(model, own, places, others) > CONSTANT for own in (drift_of, noise_matrix)):
+        if any(_degrees(model, function, places, others) > CONSTANT for function in (drift_of, noise_matrix)):
             continue
         linear = _degrees(model, drift_of, places, places) <= AFFINE
         linear &= _degrees(model, noise_matrix, places, places) == CONSTANT
@@ -138,10 +138,8 @@ def _inside(model: Model) -> np.ndarray:
 def first_state(model: Model, initial: Initial) -> FirstState:
     """NaN if a stationary law is asked for and there is none."""
     if not initial.is_stationary:
-        given = initial.given or _shaped(initial.size, *(own(model.params) for own in initial.functions))
-        mean, covariance = (
-            jnp.pad(jnp.asarray(own, float_type()), (0, len(model.names) - initial.size)) for own in given
-        )
+        given = initial.given or _shaped(initial.size, *(function(model.params) for function in initial.functions))
+        mean, covariance = (jnp.pad(jnp.asarray(x, float_type()), (0, len(model.names) - initial.size)) for x in given)
         return FirstState(mean, covariance)
     state, places = jnp.asarray(_inside(model).astype(float_type())), np.array(initial.places, int)
     table, covariance = None, jnp.zeros((len(state),) * 2)
@@ -169,20 +167,20 @@ def given_exactly(first: FirstState, places: tuple[int, ...], y: Array, seen: Ar
     return mean, covariance
 
 
-def _on_circle(model: Model) -> Table:
+def _on_circle(model: Model) -> DensityTable:
     """Its moments are those about the mode, with the circle cut opposite."""
     states = np.linspace(model.domain[0], model.domain[1], _NODES, dtype=float_type())
     log_density, length = jnp.asarray(circle.log_stationary_density(model, states)), np.ptp(model.domain)
     mode = jnp.asarray(states)[jnp.argmax(log_density)]
     offsets = (states - mode + length / 2) % length - length / 2
-    return Table(jnp.asarray(states), log_density, mode, jnp.sum(jax.nn.softmax(log_density) * offsets**2))
+    return DensityTable(jnp.asarray(states), log_density, mode, jnp.sum(jax.nn.softmax(log_density) * offsets**2))
 
 
-def _tabulated(model: Model, state: Array, place: int) -> Table:
+def _tabulated(model: Model, state: Array, place: int) -> DensityTable:
     """The speed density, on nodes that close in on its mass. They are spaced in a coordinate without bounds."""
     lower, upper = (float(end) for end in np.reshape(model.domain, (-1, 2))[place])
     end, inward = (lower, 1) if np.isfinite(lower) else (upper, -1)
-    margin = max((abs(own) for own in (lower, upper) if np.isfinite(own)), default=0) * float(
+    margin = max((abs(end) for end in (lower, upper) if np.isfinite(end)), default=0) * float(
         jnp.finfo(state.dtype).eps
     )
     reach = 1e12 if np.isinf(end) else -np.log(max(4 * margin / min(upper - lower, 1), 1e-12))
@@ -227,4 +225,4 @@ def _tabulated(model: Model, state: Array, place: int) -> Table:
     mean = jnp.sum(masses * states) / total
     # Heavy tails may have no variance, so the far states count less.
     variance = np.pi / 2 * (jnp.sum(masses * jnp.abs(states - mean)) / total) ** 2
-    return Table(states, logs - jnp.log(total * stretch), mean, variance)
+    return DensityTable(states, logs - jnp.log(total * stretch), mean, variance)

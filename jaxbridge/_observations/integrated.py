@@ -157,8 +157,8 @@ class Integrated(Normal):
             duration, index = np.diff(edges), np.arange(len(values))
             scale = duration if self.averages else np.ones_like(duration)
             edge_marks = index == 0, index == index[-1], index >= 0
-            own = Integrals(duration, np.nan_to_num(values) * scale, ~np.isnan(values), scale**2, *edge_marks)
-            rows += [np.array(own, np.float64), np.array(Integrals(duration[-1], 0, 0, 1, 0, 0, 0))[:, None]]
+            columns = Integrals(duration, np.nan_to_num(values) * scale, ~np.isnan(values), scale**2, *edge_marks)
+            rows += [np.array(columns, np.float64), np.array(Integrals(duration[-1], 0, 0, 1, 0, 0, 0))[:, None]]
         table = np.hstack(rows[:-1])
         filler = np.array(Integrals(np.median(table[0]), 0, 0, 1, 0, 0, 0))[:, None]
         fillers = np.repeat(filler, capacity(table.shape[1], close=True) - table.shape[1], axis=1)

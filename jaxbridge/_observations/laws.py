@@ -54,8 +54,8 @@ class Law:
     row_shape: tuple[int, ...] | None = None  # of one row of data, once it is known
 
     def _key(self) -> tuple:
-        own = vars(self) | {"_functions": tuple(self._functions.items())}
-        return type(self), tuple(sorted(own.items()))
+        state = vars(self) | {"_functions": tuple(self._functions.items())}
+        return type(self), tuple(sorted(state.items()))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Law) and self._key() == other._key()
@@ -68,7 +68,7 @@ class Law:
 
     @property
     def captures_tracers(self) -> bool:
-        return any(own.captures_tracers for own in self._functions.values())
+        return any(function.captures_tracers for function in self._functions.values())
 
     def bound(self, model: Model, row_shape: tuple[int, ...] | None = None) -> Self:
         """For this model, checked. `row_shape` is that of the data, for a law that cannot tell it."""

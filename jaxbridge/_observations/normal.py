@@ -166,19 +166,19 @@ class Exact(_AboutMean):
         single = isinstance(components, str) or not np.iterable(components)
         given: Any = None if components is None else [components] if single else components
         self._functions = {}
-        self.components = given if given is None else tuple(np.asarray(own).item() for own in given)
+        self.components = given if given is None else tuple(np.asarray(one).item() for one in given)
 
     def __repr__(self) -> str:
         return f"Exact({'' if self.components is None else list(self.components)})"
 
     def _bind(self, model: Model, row_shape: tuple[int, ...] | None) -> None:
         size, places = len(model.names), []
-        for own in range(size) if self.components is None else self.components:
-            if isinstance(own, str):
-                check_choice("component", own, model.names)
-            elif type(own) is not int or not -size <= own < size:
-                raise ValueError(f"Exact names the component {own!r}, but the model has {size}, counted from 0.")
-            places.append(model.names.index(own) if isinstance(own, str) else own % size)
+        for component in range(size) if self.components is None else self.components:
+            if isinstance(component, str):
+                check_choice("component", component, model.names)
+            elif type(component) is not int or not -size <= component < size:
+                raise ValueError(f"Exact names the component {component!r}, but the model has {size}, counted from 0.")
+            places.append(model.names.index(component) if isinstance(component, str) else component % size)
         if not places or len(set(places)) < len(places):
             raise ValueError(f"Exact must name at least one component, and each only once, not {self.components}.")
         self.places, self.row_shape = tuple(places), (len(places),) if len(places) > 1 else ()

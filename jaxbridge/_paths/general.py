@@ -63,7 +63,7 @@ def general_paths(
 ) -> Array:
     """(rows, times, components): `samples` rows for each of `first`."""
     starts, exact = first.repeat(samples, 0), is_linear(model) and scheme != "euler"
-    begins, durations = (own.astype(float_type()) for own in (times[:-1], times[1:] - times[:-1]))
+    begins, durations = (x.astype(float_type()) for x in (times[:-1], times[1:] - times[:-1]))
     fixed, origins, schedule = constant((model, first, Schedule(begins, durations, None, None, scheme == "euler")))
     chosen = not exact and substeps is None
     counts: Any
@@ -174,11 +174,11 @@ def _counts(model: Model, first: Array, schedule: Schedule) -> np.ndarray:
     for _ in range(_MOST_HALVINGS):
         length = int(np.clip(np.searchsorted(np.cumsum(counts), _MOST_PILOT_STEPS), 1, 300))
         schedules = (
-            _padded(Schedule(times[:length], durations[:length], own[:length])) for own in (counts, 2 * counts)
+            _padded(Schedule(times[:length], durations[:length], steps[:length])) for steps in (counts, 2 * counts)
         )
         coarse, fine = (
-            np.asarray(_pilot(model, starts, own, np.bool_(doubled)), float)[:length]
-            for own, doubled in zip(schedules, (True, False), strict=True)
+            np.asarray(_pilot(model, starts, plan, np.bool_(doubled)), float)[:length]
+            for plan, doubled in zip(schedules, (True, False), strict=True)
         )
         error = _step_error(coarse, fine, 4 if len(first) > 1 else 1)
         if error < _STEP_ERROR or counts.max() >= _MOST_STEPS:
@@ -193,7 +193,7 @@ def _step_error(coarse: np.ndarray, fine: np.ndarray, groups: int) -> float:
     """The largest change of a mean or a deviation that chance does not explain, in deviations."""
     if np.isfinite(coarse).mean() < np.isfinite(fine).mean() or not np.isfinite(fine).any():
         return np.inf
-    coarse, fine = (own.reshape(len(own), groups, -1, own.shape[-1]) for own in (coarse, fine))
+    coarse, fine = (x.reshape(len(x), groups, -1, x.shape[-1]) for x in (coarse, fine))
     with np.errstate(all="ignore"):
         centre = fine.mean(2, keepdims=True)
         scale = fine.std(2, keepdims=True) + 1e-3 * np.abs(centre - centre[:1]).max(0) + 1e-4 * np.abs(centre)

@@ -79,9 +79,9 @@ def _from_host(key: Array, model: Model, chart: Tables, starts: _Starts, steps: 
 
     def draw(index: int) -> None:
         rows = np.arange(index * _BLOCK_ROWS, min((index + 1) * _BLOCK_ROWS, count))
-        own = select_rows(starts, padded_indices(rows, width))
+        some = select_rows(starts, padded_indices(rows, width))
         with jax.core.eval_context():
-            block = _block(key, index, model, chart, own, steps, counts, scheme, static)
+            block = _block(key, index, model, chart, some, steps, counts, scheme, static)
         paths[rows[0] : rows[-1] + 1] = np.asarray(block)[: len(rows), : length + 1]
 
     in_threads([functools.partial(draw, index) for index in range(-(-count // _BLOCK_ROWS))])
@@ -101,8 +101,8 @@ def _in_program(
 ) -> Array:
     """The same blocks, side by side."""
 
-    def draw(index: Any, own: _Starts) -> Array:
-        return _block(key, index, model, chart, own, steps, counts, scheme, static_count)
+    def draw(index: Any, block: _Starts) -> Array:
+        return _block(key, index, model, chart, block, steps, counts, scheme, static_count)
 
     if (count := len(starts.state)) <= _BLOCK_ROWS:
         return draw(0, starts)

@@ -52,11 +52,11 @@ def panels(names: Sequence[str], component: str | int | None, ax: Any, draw: Cal
     column = np.ravel(ax := axes(ax))
     if len(column) != len(places):
         raise ValueError(f"Give ax= one axes for each of {', '.join(names)}, or choose one with component=.")
-    for own, place in zip(column, places, strict=True):
-        draw(own, place)
-        own.set(ylabel=literal(names[place]), xlabel=own.get_xlabel() if own is column[-1] else "")
-        if own is not column[0] and own.get_legend():
-            own.get_legend().remove()
+    for panel, place in zip(column, places, strict=True):
+        draw(panel, place)
+        panel.set(ylabel=literal(names[place]), xlabel=panel.get_xlabel() if panel is column[-1] else "")
+        if panel is not column[0] and panel.get_legend():
+            panel.get_legend().remove()
     return ax
 
 
@@ -128,7 +128,7 @@ def phase_plane(
         _, drawn, weights = _drawn(result, interval)
         if result.log_weights is not None:
             drawn = drawn[
-                np.random.default_rng(0).choice(len(drawn), num_paths, p=(own := weights.astype(float)) / own.sum())
+                np.random.default_rng(0).choice(len(drawn), num_paths, p=(odds := weights.astype(float)) / odds.sum())
             ]
     else:
         drawn = np.asarray(result.paths if isinstance(result, PathSample) else result)
@@ -136,7 +136,7 @@ def phase_plane(
     names = names or [f"x[{i}]" for i in range(drawn.shape[-1] if drawn.ndim > 1 else 1)]
     if len(names) < 2 or len(components) != 2:
         raise ValueError("A phase plane needs paths with several components, and a pair of them. Use plot.paths.")
-    places, ax = [component_place(names, own) for own in components], axes(ax)
+    places, ax = [component_place(names, one) for one in components], axes(ax)
     x, y = drawn.reshape(-1, *drawn.shape[-2:])[:num_paths, :, places].T
     ax.plot(x, y, color=BLUE, alpha=max(0.3, 1 / x.shape[1]), linewidth=0.7)
     ax.plot(x[0], y[0], "o", color=DARK, label="start")

@@ -152,11 +152,11 @@ def marginals(posterior: Posterior, *, mark: Any = None, ax: Any = None) -> Any:
     count = min(draws.shape[1], _MOST_LABELS)
     row = np.ravel(plt.subplots(1, count, figsize=(3 * count, 2.8), layout="constrained")[1] if ax is None else ax)
     marks = {} if mark is None else named_values(mark)
-    for own, (name, column) in zip(row, draws.items(), strict=False):
-        own.hist(column, bins=40, range=tuple(column.quantile([0.002, 0.998])), density=True, color=BLUE, alpha=0.7)
+    for panel, (name, column) in zip(row, draws.items(), strict=False):
+        panel.hist(column, bins=40, range=tuple(column.quantile([0.002, 0.998])), density=True, color=BLUE, alpha=0.7)
         if name in marks:
-            own.axvline(marks[str(name)], color=ORANGE)
-        own.set(xlabel=literal(name), yticks=[])
-        own.locator_params(axis="x", nbins=4)
+            panel.axvline(marks[str(name)], color=ORANGE)
+        panel.set(xlabel=literal(name), yticks=[])
+        panel.locator_params(axis="x", nbins=4)
     row[0].set_ylabel("posterior density")
     return row

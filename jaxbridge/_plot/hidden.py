@@ -29,18 +29,18 @@ def _panels(sample: PathSample, columns: int) -> list[_Panel]:
     if sample.data is None:
         if columns not in (0, len(result)):
             raise ValueError(f"The values have {columns} columns, but the paths have {len(result)} components.")
-        return [own._replace(column=own.place if columns else None) for own in result]
+        return [panel._replace(column=panel.place if columns else None) for panel in result]
     if sample.signal is not None and columns > (observed := sample.signal[0, 0].size):
         raise ValueError(f"The values have {columns} columns, but the sample's observation has {observed}.")
     for column in range(columns):
         signal = None if sample.signal is None else _column(sample, "signal", column)
-        for place, own in enumerate(result[: len(sample.names)]):
+        for place, panel in enumerate(result[: len(sample.names)]):
             if (
                 signal is not None
-                and own.column is None
+                and panel.column is None
                 and np.allclose(signal, _column(sample, "paths", place), 1e-5, 0)
             ):
-                result[place] = own._replace(column=column)
+                result[place] = panel._replace(column=column)
                 break
         else:
             result.append(
@@ -108,17 +108,17 @@ def hidden_path(
 
     def draw(ax: Any, i: int) -> None:
         _, field, place, column = shown[i]
-        for own, colour in ((sample, BLUE), (forecast, _GREEN)):
-            if own is None or field is None:
+        for part, colour in ((sample, BLUE), (forecast, _GREEN)):
+            if part is None or field is None:
                 continue
             drawn, names = (
-                _column(own, field, place),
-                (label, "one draw", "mean") if own is sample else (None, None, "forecast"),
+                _column(part, field, place),
+                (label, "one draw", "mean") if part is sample else (None, None, "forecast"),
             )
             lines = np.vstack([np.quantile(drawn, [tail, 1 - tail], axis=0), drawn[0], drawn.mean(0, dtype=float)])
-            if field == "paths" and own.period is not None:
-                lines = np.vstack([own.band(level), nearest_turn(drawn[0], own.mean, own.period), own.mean])
-            at, lines = _broken_at_wraps(own.times, lines, lines[-1], own.period if field == "paths" else None)
+            if field == "paths" and part.period is not None:
+                lines = np.vstack([part.band(level), nearest_turn(drawn[0], part.mean, part.period), part.mean])
+            at, lines = _broken_at_wraps(part.times, lines, lines[-1], part.period if field == "paths" else None)
             ax.fill_between(at, *lines[:2], color=colour, alpha=0.25, linewidth=0, label=names[0])
             ax.plot(at, lines[2], color=DARK, alpha=0.5, linewidth=0.5, label=names[1])
             ax.plot(at, lines[3], color=colour, label=names[2])
@@ -130,4 +130,4 @@ def hidden_path(
                 frameon=False, ncols=5, fontsize="small", columnspacing=1, loc="lower center", bbox_to_anchor=(0.5, 1)
             )
 
-    return panels([own.name for own in shown], component, ax, draw)
+    return panels([panel.name for panel in shown], component, ax, draw)

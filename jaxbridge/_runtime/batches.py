@@ -25,4 +25,4 @@ def over_batches(function: Callable[[np.ndarray, int], Any], count: int, size: i
 def in_batches(function: Callable[[np.ndarray], Any], count: int, size: int) -> Any:
     """`over_batches` for a `function(rows)` with a result for each row. The results are joined."""
     parts = over_batches(lambda rows, _: function(rows), count, size)
-    return jax.tree.map(lambda *own: np.concatenate(own)[:count], *parts)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)

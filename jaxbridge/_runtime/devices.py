@@ -192,16 +192,16 @@ def agreed(tree: _T, devices: Devices) -> _T:
 
 @functools.partial(jax.jit, static_argnames="devices")
 def _from_first(words: Array, devices: Devices) -> Array:
-    return spread_map(lambda own, _: own, words, np.arange(len(devices)), devices)[0]
+    return spread_map(lambda given, _: given, words, np.arange(len(devices)), devices)[0]
 
 
 def in_background(call: Callable[[], Any]) -> Callable[[], None]:
     """Begin a call that only fills caches, such as a compilation, and return a function that waits for it."""
-    own = _in_this_context(call)
+    wrapped = _in_this_context(call)
 
     def run() -> None:
         with contextlib.suppress(Exception):  # the real call will meet it again
-            own()
+            wrapped()
 
     (thread := threading.Thread(target=run)).start()
     return thread.join

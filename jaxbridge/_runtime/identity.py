@@ -56,26 +56,26 @@ class ByProgram:
 
         Some verbs switch to float64, where constants that float32 rounds alike differ. So both programs count.
         """
-        own = ByProgram(self.function)
-        own._order = order_of(inputs[-1])
+        fresh = ByProgram(self.function)
+        fresh._order = order_of(inputs[-1])
         inputs = jax.tree.map(lambda x: _shape_of(x) if hasattr(x, "dtype") else x, inputs)
-        program, digest = own._program(inputs), _Digest()
-        own.captures_tracers = is_traced(program.consts)
-        own._inputs = inputs if not all(isinstance(value, jax.Array) for value in program.consts) else None
+        program, digest = fresh._program(inputs), _Digest()
+        fresh.captures_tracers = is_traced(program.consts)
+        fresh._inputs = inputs if not all(isinstance(value, jax.Array) for value in program.consts) else None
         digest.add(program)
         if digest.has_own_derivatives:
             with contextlib.suppress(TypeError, ValueError):
-                digest.add(own._program(inputs, differentiated=True))
-        if is_float32() and not (own.captures_tracers or own.is_fixed):
+                digest.add(fresh._program(inputs, differentiated=True))
+        if is_float32() and not (fresh.captures_tracers or fresh.is_fixed):
             program = _with_copies(program)
             with contextlib.suppress(TypeError, ValueError), enable_x64(True):
-                digest.add(program := own._program(inputs))
-        own.digest = digest.sum.hexdigest()
-        if not (own.captures_tracers or own.is_fixed):
-            own._key = own.digest, _retirements[own.digest], *digest.callbacks
-            own._equals = _equals.setdefault(own._key, _Equals())
-            own._equals.latest = own
-        return own, program
+                digest.add(program := fresh._program(inputs))
+        fresh.digest = digest.sum.hexdigest()
+        if not (fresh.captures_tracers or fresh.is_fixed):
+            fresh._key = fresh.digest, _retirements[fresh.digest], *digest.callbacks
+            fresh._equals = _equals.setdefault(fresh._key, _Equals())
+            fresh._equals.latest = fresh
+        return fresh, program
 
     def retire(self) -> None:
         """No later function is to equal this one: the user's own `jit` has kept another program for it."""
@@ -87,8 +87,10 @@ class ByProgram:
 
         def run(*arrays: Any) -> Any:
             given = iter(arrays)
-            own = jax.tree.unflatten(structure, [next(given) if hasattr(leaf, "dtype") else leaf for leaf in leaves])
-            return jnp.asarray(self._run(*own))
+            arguments = jax.tree.unflatten(
+                structure, [next(given) if hasattr(leaf, "dtype") else leaf for leaf in leaves]
+            )
+            return jnp.asarray(self._run(*arguments))
 
         def with_slopes(*arrays: Any) -> Any:
             changes = [
@@ -172,8 +174,8 @@ class _Digest:
             self._add_program(value)
         elif isinstance(value, tuple | list):
             self.sum.update(f"({len(value)}".encode())
-            for own in value:
-                self.add(own)
+            for item in value:
+                self.add(item)
         elif isinstance(value, jax.core.Tracer) or " at 0x" in (text := _text_of(value)):
             self.sum.update(b"?")
         else:
@@ -183,7 +185,7 @@ class _Digest:
         numbers = {variable: number for number, variable in enumerate((*program.constvars, *program.invars))}
 
         def named(variables: Any) -> list[Any]:
-            return [own.val if isinstance(own, core.Literal) else f"v{numbers[own]}" for own in variables]
+            return [v.val if isinstance(v, core.Literal) else f"v{numbers[v]}" for v in variables]
 
         self.add([str(variable.aval) for variable in numbers])
         self.add(getattr(program, "consts", ()))

@@ -47,7 +47,7 @@ def _memory_limit(devices: Sequence[Any]) -> float:
     devices = [device for device in devices or chosen_devices(None)[:1] if is_present(device)]
     stats = [stats for device in devices if "bytes_limit" in (stats := device.memory_stats() or {})]
     if stats:
-        return _USABLE_ON_DEVICE * min(own["bytes_limit"] - own.get("bytes_in_use", 0) for own in stats)
+        return _USABLE_ON_DEVICE * min(held["bytes_limit"] - held.get("bytes_in_use", 0) for held in stats)
     machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else np.inf
     return _USABLE_ON_HOST * min([machine, *_cgroup_limits()])
 
@@ -62,7 +62,7 @@ def _cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
         if controllers and "memory" not in controllers.split(","):
             continue
         mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")  # versions 1 and 2
-        own = Path(group.lstrip("/"))
-        for folder in (own, *own.parents):
+        relative = Path(group.lstrip("/"))
+        for folder in (relative, *relative.parents):
             with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
                 yield int((root / "sys/fs/cgroup" / mount / folder / name).read_text())

@@ -52,7 +52,7 @@ def lowers_in_float64(function: Callable[..., Any], *inputs: Any) -> bool:
         return False
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), np.float64), inputs)
     # While this program lives, JAX knows the function's arrays as float32.
-    _narrow = jax.make_jaxpr(lambda *own: function(*own))(*inputs)
+    _narrow = jax.make_jaxpr(lambda *args: function(*args))(*inputs)
     with in_float64():
         try:
             jax.jit(function).lower(*shapes)

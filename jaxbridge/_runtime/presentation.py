@@ -37,7 +37,7 @@ def order_of(tree: Any) -> Any:
     if type(tree) is dict:
         return tuple((name, order_of(value)) for name, value in tree.items())
     inner = tuple(enumerate(map(order_of, tree))) if isinstance(tree, list | tuple) else ()
-    return inner if any(own for _, own in inner) else None
+    return inner if any(child for _, child in inner) else None
 
 
 def in_order(tree: Any, order: Any) -> Any:
@@ -49,7 +49,7 @@ def in_order(tree: Any, order: Any) -> Any:
         return {name: in_order(tree[name], inner.get(name)) for name in inner | tree if name in tree}
     if not isinstance(tree, list | tuple):
         return tree
-    return getattr(tree, "_make", type(tree))([in_order(own, inner.get(place)) for place, own in enumerate(tree)])
+    return getattr(tree, "_make", type(tree))([in_order(child, inner.get(place)) for place, child in enumerate(tree)])
 
 
 def presented(params: Any, order: Any) -> Any:

@@ -18,7 +18,7 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def record(cls: type[_T]) -> type[_T]:
     """Make `cls` a frozen dataclass and a pytree."""
     inherits_repr = cls.__repr__ is not object.__repr__
@@ -36,8 +36,8 @@ class Deferred:
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def lazy_record(cls: type[_T]) -> type[_T]:
     """A `record` whose fields may be `Deferred`. As a pytree it holds them as they are."""
-    own: Any = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
-    data, fixed = ([f.name for f in dataclasses.fields(own) if bool(f.metadata) == kind] for kind in (False, True))
+    made: Any = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+    data, fixed = ([f.name for f in dataclasses.fields(made) if bool(f.metadata) == kind] for kind in (False, True))
 
     def read(self: Any, name: str) -> Any:
         held = object.__getattribute__(self, name)
@@ -48,11 +48,11 @@ def lazy_record(cls: type[_T]) -> type[_T]:
         return [(jax.tree_util.GetAttrKey(name), held[name]) for name in data], tuple(held[name] for name in fixed)
 
     def unflatten(statics: tuple, children: Any) -> Any:
-        return own(**dict(zip(data + fixed, (*children, *statics), strict=True)))
+        return made(**dict(zip(data + fixed, (*children, *statics), strict=True)))
 
-    own.__getattribute__ = read
-    jax.tree_util.register_pytree_with_keys(own, flatten, unflatten)
-    return own
+    made.__getattribute__ = read
+    jax.tree_util.register_pytree_with_keys(made, flatten, unflatten)
+    return made
 
 
 def to_host(tree: _T) -> _T:

@@ -65,8 +65,8 @@ def _sum(x: np.ndarray, *, axes: tuple, **_: Any) -> np.ndarray:
 def _dot(left: np.ndarray, right: np.ndarray, *, dimension_numbers: tuple, **_: Any) -> np.ndarray:
     summed, shared = dimension_numbers
     left, right = (
-        np.moveaxis(x, (*own, *batch), range(len(own) + len(batch)))
-        for x, own, batch in zip((left, right), summed, shared, strict=True)
+        np.moveaxis(x, (*summing, *batch), range(len(summing) + len(batch)))
+        for x, summing, batch in zip((left, right), summed, shared, strict=True)
     )
     common = len(summed[0]) + len(shared[0])
     wide = np.expand_dims(right, tuple(range(common, left.ndim)))

@@ -73,15 +73,15 @@ def chart_cover(
     model: Model, intervals: Intervals, rows: np.ndarray, free: bool = False, depth: int = 0
 ) -> Iterator[Charted]:
     """Cover the rows with charts, splitting a batch whose scales are too far apart for one."""
-    own = select_rows(intervals, rows)
-    part = on_chart(model, intervals, rows, window_for(model, own, free))
+    members = select_rows(intervals, rows)
+    part = on_chart(model, intervals, rows, window_for(model, members, free))
     if is_traced(model, intervals) or depth == _DEEPEST_SPLIT or len(rows) == 1 or free:
         yield part
         return
     resolved = np.asarray(part.status) == Status.OK
     if resolved.any():
         yield part.only(resolved)
-    for rest in [rows[~resolved]] if resolved.any() else halves(own, rows):
+    for rest in [rows[~resolved]] if resolved.any() else halves(members, rows):
         if len(rest):
             yield from chart_cover(model, intervals, rest, free, depth + 1)
 
@@ -110,14 +110,14 @@ def lattice_cover(
     `attempt(rows, window, cells)` returns anything, and each row's error over its tolerance. Those
     results are yielded, each with a mask of the rows that it serves.
     """
-    own = select_rows(intervals, rows)
-    result, errors = attempt(rows, window_of(model, own), cells)
+    members = select_rows(intervals, rows)
+    result, errors = attempt(rows, window_of(model, members), cells)
     done = (errors < 1) | (cells >= most_cells)
     if done.any():
         yield result, done
     # Fewer intervals have a narrower window, and so finer cells.
     if depth < _DEEPEST_LATTICE_SPLIT and len(rows) > 1 and (done.any() or np.isinf(errors).any()):
-        rests, depth = [rows[~done]] if done.any() else halves(own, rows), depth + 1
+        rests, depth = [rows[~done]] if done.any() else halves(members, rows), depth + 1
     else:
         rests, cells = [rows[~done]], 2 * cells
     for rest in rests:

@@ -109,11 +109,11 @@ def make_lattice(line: Line, horizon: Array) -> Lattice:
     below, above = (masses, jnp.append(masses[1:], masses[0] + rise)) if line.periodic else (masses[:-1], masses[1:])
     # The cap keeps probabilities below one. It is symmetric, so it keeps the stationary law too.
     log_flow = jnp.minimum(log_flow + jnp.log(tick), jnp.minimum(below, above) - 1)
-    up, down = (jnp.pad(jnp.exp(log_flow - own), (0, len(stops) - len(own))) for own in (below, above))
+    up, down = (jnp.pad(jnp.exp(log_flow - log_mass), (0, len(stops) - len(log_mass))) for log_mass in (below, above))
     jumps = jnp.roll(jnp.diag(up), 1, 1) + jnp.roll(jnp.diag(down), 1, 0)
 
-    def square(own: Transitions, _: None) -> tuple[Transitions, Transitions]:
-        return _composed(stops, own, own), own
+    def square(matrices: Transitions, _: None) -> tuple[Transitions, Transitions]:
+        return _composed(stops, matrices, matrices), matrices
 
     first = Transitions(jumps + jnp.diag(1 - jumps.sum(1)), jnp.zeros((), jumps.dtype))
     return Lattice(line, width, log_mass, stops, tick, lax.scan(square, first, length=LEVELS + 1)[1])
@@ -127,7 +127,7 @@ def log_transitions(lattice: Lattice, duration: Array) -> Array:
     highest = 31 - lax.clz(ticks)
 
     def rung(level: Array) -> Transitions:
-        return Transitions(*(own[level] for own in lattice.ladder))
+        return Transitions(*(x[level] for x in lattice.ladder))
 
     def extend(drop: Array, so_far: Transitions) -> Transitions:
         level = jnp.maximum(highest - drop, 0).astype(ticks.dtype)

@@ -5,6 +5,7 @@ covariate marks its argument, and brings its own. Any other comparison or roundi
 found, because they are endless or move with the parameters.
 """
 
+import contextlib
 import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,7 +22,7 @@ _ROUNDINGS = {"floor", "ceil", "round", "rem", "argmax", "argmin"}
 _CALLS = {"jit", "pjit", "closed_call", "checkpoint", "remat"}
 
 
-class _Line(NamedTuple):
+class _Affine(NamedTuple):
     slope: np.ndarray
     offset: np.ndarray
 
@@ -41,14 +42,14 @@ _LINEAR: dict[str, Callable[..., np.ndarray]] = {
 }
 
 
-def _known(value: Any) -> _Line | _Follows:
+def _known(value: Any) -> _Affine | _Follows:
     if isinstance(value, jax.core.Tracer) or not isinstance(getattr(value, "dtype", np.dtype(float)), np.dtype):
         return _Follows.NEITHER
-    return _Line(np.broadcast_to(0.0, np.shape(value)), np.asarray(value, float))
+    return _Affine(np.broadcast_to(0.0, np.shape(value)), np.asarray(value, float))
 
 
-def _follows(value: _Line | _Follows) -> _Follows:
-    return _Follows(int(value.slope.any())) if isinstance(value, _Line) else value
+def _follows(value: _Affine | _Follows) -> _Follows:
+    return _Follows(int(value.slope.any())) if isinstance(value, _Affine) else value
 
 
 def _compares(program: Any) -> bool:
@@ -61,7 +62,7 @@ def _compares(program: Any) -> bool:
 def _inner_programs(equation: Any) -> list[Any]:
     """A function with a derivative of its own, such as softplus, compares only to keep its precision."""
     values = [] if equation.primitive.name.startswith("custom_") else jax.tree.leaves(equation.params)
-    return [own for own in values if isinstance(own, core.Jaxpr | core.ClosedJaxpr)]
+    return [value for value in values if isinstance(value, core.Jaxpr | core.ClosedJaxpr)]
 
 
 class _Walk:
@@ -73,7 +74,7 @@ class _Walk:
         known = dict(zip((*program.constvars, *program.invars), (*map(_known, constants), *inputs), strict=True))
 
         def read(variables: Any) -> list[Any]:
-            return [_known(own.val) if isinstance(own, core.Literal) else known[own] for own in variables]
+            return [_known(v.val) if isinstance(v, core.Literal) else known[v] for v in variables]
 
         for equation in program.eqns:
             if equation.primitive.name in _CALLS and "jaxpr" in equation.params:
@@ -83,19 +84,19 @@ class _Walk:
             known.update(zip(equation.outvars, results, strict=True))
         return read(program.outvars)
 
-    def _result(self, equation: Any, operands: list[Any]) -> _Line | _Follows:
+    def _result(self, equation: Any, operands: list[Any]) -> _Affine | _Follows:
         name, options = equation.primitive.name, equation.params
         follows, are_lines = (
             max(map(_follows, operands), default=_Follows.NEITHER),
-            all(isinstance(own, _Line) for own in operands),
+            all(isinstance(x, _Affine) for x in operands),
         )
         truncates = name == "convert_element_type" and not np.issubdtype(options["new_dtype"], np.floating)
         if name == "name" and options["name"] == COVARIATE_VALUE:
             return max(follows, _Follows.TIME)
         if name == "name" and isinstance(options["name"], CovariateArgument):
             if follows == _Follows.TIME and are_lines:
-                own = options["name"].covariate._breaks(self.epoch)
-                self._cross(operands[0].slope[..., None], operands[0].offset[..., None] - own)
+                times = options["name"].covariate._breaks(self.epoch)
+                self._cross(operands[0].slope[..., None], operands[0].offset[..., None] - times)
             self.is_complete &= are_lines or follows != _Follows.TIME
             return _Follows.STATE if follows == _Follows.STATE else _Follows.NEITHER
         if are_lines and not truncates and (line := _line(name, operands, options)) is not None:
@@ -114,17 +115,18 @@ class _Walk:
             self.breaks.append(np.ravel(-offset / slope))
 
 
-def _line(name: str, operands: list[_Line], options: dict[str, Any]) -> _Line | None:
+def _line(name: str, operands: list[_Affine], options: dict[str, Any]) -> _Affine | None:
     if name in _LINEAR:
-        return _Line(*(np.asarray(_LINEAR[name](*parts, **options)) for parts in zip(*operands, strict=True)))
+        with contextlib.suppress(TypeError):  # A later JAX may name a primitive's parameters otherwise.
+            return _Affine(*(np.asarray(_LINEAR[name](*parts, **options)) for parts in zip(*operands, strict=True)))
     if name == "iota" and len(options["shape"]) == 1:
-        return _Line(np.zeros(options["shape"]), np.arange(options["shape"][0], dtype=float))
+        return _Affine(np.zeros(options["shape"]), np.arange(options["shape"][0], dtype=float))
     if name == "mul" and operands[1].slope.any():
         operands = operands[::-1]
     if name in ("mul", "div") and not operands[1].slope.any():
         with np.errstate(all="ignore"):
             combine = np.multiply if name == "mul" else np.divide
-            return _Line(*(np.asarray(combine(own, operands[1].offset)) for own in operands[0]))
+            return _Affine(*(np.asarray(combine(x, operands[1].offset)) for x in operands[0]))
     return None
 
 
@@ -133,6 +135,6 @@ def find_breaks(programs: list[Any], epoch: int | None) -> tuple[np.ndarray, boo
     walk = _Walk(epoch)
     for program in programs:
         others = [_Follows.NEITHER] * (len(program.in_avals) - 2)
-        walk.through(program, [_Line(np.ones(()), np.zeros(())), _Follows.STATE, *others])
+        walk.through(program, [_Affine(np.ones(()), np.zeros(())), _Follows.STATE, *others])
     breaks = np.concatenate(walk.breaks)
     return np.unique(breaks[np.abs(breaks) < np.finfo(np.float32).max]), walk.is_complete

@@ -46,7 +46,7 @@ def as_coefficient(name: str, function: Any, takes_time: bool) -> Coefficient:
 def trace(name: str, coefficient: Coefficient, shape: tuple[int, ...], params: Any) -> tuple[Coefficient, Any]:
     """The coefficient as it is now and its program, or a ValueError that says how to make it traceable."""
     try:
-        time, state = (jax.ShapeDtypeStruct(own, float_type()) for own in ((), shape))
+        time, state = (jax.ShapeDtypeStruct(axes, float_type()) for axes in ((), shape))
         with counting_from(coefficient.epoch):
             function, program = coefficient.function.traced(*[time] * coefficient.takes_time, state, params)
         return dataclasses.replace(coefficient, function=function), program
@@ -85,17 +85,17 @@ def noise_shape(drift: Any, diffusion: Any, shape: tuple[int, ...], place: int) 
                     "For a state with several components, pass dimension=."
                 )
         return ()
-    (size,), own = shape, results["diffusion"].shape
+    (size,), found = shape, results["diffusion"].shape
     if results["drift"].shape != shape and not results["drift"].size == size == 1:
         raise ValueError(f"With dimension={size} the drift must have the shape {shape}, not {results['drift'].shape}.")
-    if own not in ((), shape) and not (len(own) == 2 and own[0] == size and own[1] > 0):
+    if found not in ((), shape) and not (len(found) == 2 and found[0] == size and found[1] > 0):
         raise ValueError(
             f"With dimension={size} the diffusion must be one number, a diagonal of the shape {shape}, or a matrix "
-            f"with {size} rows and a column for each Brownian motion. It has the shape {own}."
+            f"with {size} rows and a column for each Brownian motion. It has the shape {found}."
         )
     for name, program in (("drift", drift), ("diffusion", diffusion)):
         check_indices(f"The {name}", program.jaxpr, size, place)
-    return own
+    return found
 
 
 def check_indices(name: str, program: Any, size: int, place: int) -> None:

@@ -33,7 +33,7 @@ def degree(program: Any, place: int) -> int:
 
 
 def _degrees(program: Any, inputs: list[int]) -> list[int]:
-    known = {id(variable): own for variable, own in zip(program.invars, inputs, strict=True)}
+    known = {id(variable): found for variable, found in zip(program.invars, inputs, strict=True)}
     for equation in program.eqns:
         operands = [known.get(id(variable), CONSTANT) for variable in equation.invars]
         if equation.primitive.name in _CALLS and "jaxpr" in equation.params:
@@ -41,7 +41,7 @@ def _degrees(program: Any, inputs: list[int]) -> list[int]:
             results = _degrees(getattr(inner, "jaxpr", inner), operands)
         else:
             results = [_degree_of(equation, operands)] * len(equation.outvars)
-        known |= {id(variable): own for variable, own in zip(equation.outvars, results, strict=True)}
+        known |= {id(variable): found for variable, found in zip(equation.outvars, results, strict=True)}
     return [known.get(id(variable), CONSTANT) for variable in program.outvars]
 
 

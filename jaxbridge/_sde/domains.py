@@ -30,13 +30,13 @@ def as_domain(domain: Any, shape: tuple[int, ...]) -> Any:
             f"domain has {len(entries)} intervals for dimension={shape[0]}. Give a pair (lower, upper) for each "
             "component, or one pair for all."
         )
-    return tuple(as_bounds(f"domain[{i}]", (None, None) if own is None else own) for i, own in enumerate(entries))
+    return tuple(as_bounds(f"domain[{i}]", (None, None) if entry is None else entry) for i, entry in enumerate(entries))
 
 
 def as_component_names(names: Any, shape: tuple[int, ...]) -> tuple[str, ...] | None:
     if names is None:
         return None
-    own, size = (names,) if isinstance(names, str) or not np.iterable(names) else tuple(names), int(np.prod(shape))
-    if not all(isinstance(name, str) for name in own) or not len(own) == len(set(own)) == size:
+    given, size = (names,) if isinstance(names, str) or not np.iterable(names) else tuple(names), int(np.prod(shape))
+    if not all(isinstance(name, str) for name in given) or not len(given) == len(set(given)) == size:
         raise ValueError(f"names must be {size} different strings, one for each component, not {names!r}.")
-    return own
+    return given

@@ -35,15 +35,15 @@ def flat_intervals(
     """The arguments broadcast, apart from the last axis of states that are `rows`."""
     last = start.shape[start.ndim - rows :]
     times = [duration] if start_time is None else [duration, start_time]
-    batch = np.broadcast_shapes(*(own.shape[: own.ndim - rows] for own in (start, end)), *(own.shape for own in times))
-    states = (xp.broadcast_to(own, batch + last).reshape(math.prod(batch), *last) for own in (start, end, end - start))
-    return Intervals(*states, *(xp.broadcast_to(own, batch).ravel() for own in times))
+    batch = np.broadcast_shapes(*(x.shape[: x.ndim - rows] for x in (start, end)), *(x.shape for x in times))
+    states = (xp.broadcast_to(x, batch + last).reshape(math.prod(batch), *last) for x in (start, end, end - start))
+    return Intervals(*states, *(xp.broadcast_to(x, batch).ravel() for x in times))
 
 
 def hull(intervals: Intervals) -> tuple[Array, Array]:
     """The least and the greatest state, and likewise duration."""
     numbers, columns = array_module(intervals), (intervals.start, intervals.end, intervals.duration)
-    lows, highs = (numbers.stack([extreme(own) for own in columns]) for extreme in (numbers.min, numbers.max))
+    lows, highs = (numbers.stack([extreme(x) for x in columns]) for extreme in (numbers.min, numbers.max))
     return numbers.stack([lows[:2].min(), highs[:2].max()]), numbers.stack([lows[2], highs[2]])
 
 
@@ -63,5 +63,5 @@ def with_stand_ins(intervals: Intervals, kept: Array, fallback: float) -> Interv
         stand_in = jnp.where(kept.any(), jnp.asarray(column)[jnp.argmax(kept)], default)
         return jnp.where(kept.reshape(-1, *[1] * (column.ndim - 1)), column, stand_in)
 
-    optional = (None if own is None else 0.0 for own in (intervals.start_time, intervals.at))
+    optional = (None if x is None else 0.0 for x in (intervals.start_time, intervals.at))
     return jax.tree.map(replaced, intervals, Intervals(fallback, fallback, 0.0, 1.0, *optional))

@@ -87,18 +87,18 @@ class Model:
 
     def _bound(self, boundaries: Any, domain: Any = None) -> None:
         """Closed forms hold only for the domain and the boundaries that they were derived for."""
-        own = self._structure
-        domain = own.domain if domain is None else as_domain(domain, own.state_shape)
+        structure = self._structure
+        domain = structure.domain if domain is None else as_domain(domain, structure.state_shape)
         boundaries = as_boundaries(boundaries, domain, is_general(self))
-        if (domain, boundaries) == (own.domain, own.boundaries):
+        if (domain, boundaries) == (structure.domain, structure.boundaries):
             return
         self._structure = dataclasses.replace(
-            own,
+            structure,
             domain=domain,
             boundaries=boundaries,
             period=domain if PERIODIC in boundaries else None,
             closed_forms=ClosedForms(
-                lamperti=own.closed_forms.lamperti, inverse_lamperti=own.closed_forms.inverse_lamperti
+                lamperti=structure.closed_forms.lamperti, inverse_lamperti=structure.closed_forms.inverse_lamperti
             ),
         )
 

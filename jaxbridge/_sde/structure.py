@@ -105,7 +105,7 @@ def _traced_forms(forms: ClosedForms, params: Any) -> ClosedForms:
         except (TypeError, ValueError, LookupError):  # It may still serve outside `jit`, where nothing is kept.
             return function
 
-    given = {name: own for name, own in vars(forms).items() if own is not None}
+    given = {name: form for name, form in vars(forms).items() if form is not None}
     return ClosedForms(
-        **{name: traced(name, own if isinstance(own, ByProgram) else ByProgram(own)) for name, own in given.items()}
+        **{name: traced(name, form if isinstance(form, ByProgram) else ByProgram(form)) for name, form in given.items()}
     )

@@ -23,8 +23,10 @@ def state_shape(model: Model) -> tuple[int, ...]:
 
 def is_linear(model: Model) -> bool:
     """Whether the process is Gaussian: its drift is affine in the state, its noise additive, and it has no bounds."""
-    own = model._structure
-    return own.additive and own.affine and own.period is None and not np.isfinite(own.domain).any()
+    structure = model._structure
+    return (
+        structure.additive and structure.affine and structure.period is None and not np.isfinite(structure.domain).any()
+    )
 
 
 def may_jump(model: Model) -> bool:
@@ -53,8 +55,10 @@ def with_epoch(model: Any, year: int | None) -> Any:
     """The model with its dated covariates on the clock that starts on 1 January of `year`."""
     if year in (None, epoch_of(model)) or not model.time_dependent:
         return model
-    own = model._structure
-    drift, diffusion = (dataclasses.replace(function, epoch=year) for function in (own.drift, own.diffusion))
+    structure = model._structure
+    drift, diffusion = (
+        dataclasses.replace(function, epoch=year) for function in (structure.drift, structure.diffusion)
+    )
     dated = copied(model, drift=drift, diffusion=diffusion)
     dated._structure = retraced(dated._structure, model.params)
     return dated
@@ -67,8 +71,10 @@ def breaks_of(model: Model) -> np.ndarray:
 
 def digest_of(model: Model) -> str:
     """Of the programs of its functions, and of its breaks. The catalogue's closed forms go by the release."""
-    own = model._structure
-    return hashlib.sha256("".join(function.digest for function in own.functions).encode() + own.breaks).hexdigest()
+    structure = model._structure
+    return hashlib.sha256(
+        "".join(function.digest for function in structure.functions).encode() + structure.breaks
+    ).hexdigest()
 
 
 def with_leaves(model: Model, params: Any) -> Any:

@@ -110,7 +110,7 @@ def sides_of(model: Model, intervals: Intervals) -> Array:
     """(2, intervals) of `absorbed_side`, or None if no end is known to be absorbed."""
     if "absorbing" not in model.boundaries:
         return None
-    sides = [absorbed_side(model, own) for own in constant((intervals.start, intervals.end))]
+    sides = [absorbed_side(model, x) for x in constant((intervals.start, intervals.end))]
     return jnp.stack(sides) if is_traced(sides) else np.stack(sides) if np.any(sides) else None
 
 
@@ -127,9 +127,9 @@ def refinements(
     def span(rows: np.ndarray) -> float:
         return float(make_atlas(model, window_of(model, select_rows(intervals, rows))).span)
 
-    parts = [own for own in halves(select_rows(intervals, rows), rows) if len(own)]
+    parts = [half for half in halves(select_rows(intervals, rows), rows) if len(half)]
     finer = resolution._replace(nodes=min(2 * resolution.nodes, _MOST_NODES))
     if len(parts) > 1 and resolution.splits < _MOST_SPLITS and min(map(span, parts)) < 0.6 * span(rows):
-        yield from ((own, finer._replace(splits=resolution.splits + 1)) for own in parts)
+        yield from ((part, finer._replace(splits=resolution.splits + 1)) for part in parts)
     elif finer != resolution:
         yield rows, finer

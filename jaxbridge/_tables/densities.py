@@ -56,8 +56,8 @@ def _clear_of_arrival(landscape: Landscape, start: Array, side: Array, duration:
     """By a regular wall, the drift towards it is a small sum of huge terms. It is the same a little way off."""
     margin = _MARGIN * jnp.minimum(jnp.sqrt(duration), landscape.span / 8)
     lower, upper = (
-        margin * (side == own) * (jnp.abs(order - 0.5) < 1e-3)
-        for own, order in zip((-1, 1), landscape.orders, strict=True)
+        margin * (side == sign) * (jnp.abs(order - 0.5) < 1e-3)
+        for sign, order in zip((-1, 1), landscape.orders, strict=True)
     )
     return jnp.clip(start, lower, landscape.span - upper)
 
@@ -107,7 +107,7 @@ def _in_chunks(function: Callable[..., Any], tables: Any, model: Model, interval
         return in_batches(lambda rows: function(tables, *select_rows(columns, rows)), count, size)
     if count <= size:
         return function(tables, *columns)
-    return from_chunks(lax.map(lambda own: function(tables, *own), in_chunks(columns, size)), count)
+    return from_chunks(lax.map(lambda chunk: function(tables, *chunk), in_chunks(columns, size)), count)
 
 
 def _resolved(evaluate: Callable[..., tuple[Array, Array]], model: Model, intervals: Intervals, *others: Any) -> tuple:

@@ -34,7 +34,7 @@ def winding(ends: Array, logs: Array, uniform: Array) -> tuple[Array, Array, Arr
     logs = jax.nn.log_softmax(logs, axis=0)
     below = jnp.cumsum(jnp.exp(constant(logs)), 0)
     chosen = jnp.sum(below < uniform * below[-1], 0, keepdims=True)
-    end, score = (jnp.take_along_axis(own, chosen, 0)[0] for own in (ends, logs))
+    end, score = (jnp.take_along_axis(x, chosen, 0)[0] for x in (ends, logs))
     last = jnp.take_along_axis(logs, jnp.sum(logs > -1e29, 0, keepdims=True) - 1, 0)[0]
     return end, score - constant(score), jnp.maximum(logs[0], last) > -NEGLIGIBLE / 2
 

@@ -58,7 +58,7 @@ def _where_needed(function: Callable[..., Any], needed: Array, inputs: Any, resu
     def run_chunk(number: Array, results: Any) -> Any:
         chosen = slice_of(order, number * size, size)
         read = jnp.where(chosen < lanes, chosen, chosen[0])
-        found = function(*jax.tree.map(lambda own: take(own, read), inputs))
+        found = function(*jax.tree.map(lambda leaf: take(leaf, read), inputs))
         return jax.tree.map(lambda old, new: old.at[chosen].set(new, mode="drop"), results, found)
 
     if not differentiable:
@@ -104,7 +104,7 @@ def bridge_points(
     width = width if on_cpu() or table is None else max(width, _FEWEST_A_ROUND)
     width = int(np.clip(width, 1, max(points // 3, 1)))
     whole = times.until[0] * times.unit if times.arrival is None else times.arrival
-    since, until = (jnp.concatenate([own, times.until[:1] / 2]) for own in times[:2])
+    since, until = (jnp.concatenate([x, times.until[:1] / 2]) for x in times[:2])
 
     def rows(array: Array, numbers: Array) -> Array:
         if width == 1:
@@ -120,15 +120,15 @@ def bridge_points(
 
     @jax.checkpoint
     def draw(gap: Gap, normal: Array, is_first: Array) -> tuple[Array, Array]:
-        gap = jax.tree.map(lambda own: jnp.broadcast_to(own, normal.shape).ravel(), gap)
+        gap = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, normal.shape).ravel(), gap)
         drawn = _drawn(landscape, table, gap, normal.ravel(), is_first, traced)
-        return jax.tree.map(lambda own: own.reshape(normal.shape), drawn)
+        return jax.tree.map(lambda leaf: leaf.reshape(normal.shape), drawn)
 
-    def advance(state: tuple[Array, Array], own: Array) -> tuple[tuple[Array, Array], None]:
-        (path, doubtful), (middle, left, right) = state, own
+    def advance(state: tuple[Array, Array], level: Array) -> tuple[tuple[Array, Array], None]:
+        (path, doubtful), (middle, left, right) = state, level
         lapses, is_first = [between(left, middle), between(middle, right)], middle[0] == points
         if times.arrival is not None:
-            lapses = [jnp.where(middle[:, None] == points, whole / 2, own) for own in lapses]
+            lapses = [jnp.where(middle[:, None] == points, whole / 2, lapse) for lapse in lapses]
         # Until a point is drawn, its row holds its normal number.
         drawn, unresolved = draw(Gap(rows(path, left), rows(path, right), *lapses), rows(path, middle), is_first)
         if width == 1:

@@ -57,13 +57,15 @@ class KernelTable:
         for centre, f in ((count // 2 - 1, 1 - ahead), (count // 2, ahead)):
             second = (f**3 - f) / 6 * (1 + _LOG_RATIO**2 * (f**2 - 4) / 20 * (count == 4))
             fourth = second * (f**2 - 4) / 20
-            own = [second, f - 2 * second, second]
+            bends = [second, f - 2 * second, second]
             if count == 6:
-                own = [fourth, own[0] - 4 * fourth, own[1] + 6 * fourth, own[2] - 4 * fourth, fourth]
-            for k, weight in enumerate(own, centre - len(own) // 2):
+                bends = [fourth, bends[0] - 4 * fourth, bends[1] + 6 * fourth, bends[2] - 4 * fourth, fourth]
+            for k, weight in enumerate(bends, centre - len(bends) // 2):
                 weights[k] += weight
         # Below the levels, R is in proportion to the time.
-        return level - (count // 2 - 1), [own * jnp.minimum(time / (self.shortest * lowest), 1) for own in weights]
+        return level - (count // 2 - 1), [
+            weight * jnp.minimum(time / (self.shortest * lowest), 1) for weight in weights
+        ]
 
     def summed_rows(self, times: Array, places: Array) -> Array:
         """(lanes, nodes): for (2, lanes) of each, the sum of the two remainders to all nodes, up to a constant."""
@@ -109,9 +111,7 @@ def _expansion(landscape: Landscape, times: Array) -> Array:
     slope, curvature = (padded[2:] - padded[:-2]) / (2 * step), jnp.pad(jnp.diff(in_cell, 2), 1, "edge") / step**2
     mean -= jnp.diag(curvature) * step**2 / 24
     middle = np.arange(nodes)[:, None] + np.arange(nodes)
-    slope, curvature = (
-        take(jnp.repeat(own, 2)[1:] + jnp.repeat(own, 2)[:-1], middle) / 2 for own in (slope, curvature)
-    )
+    slope, curvature = (take(jnp.repeat(x, 2)[1:] + jnp.repeat(x, 2)[:-1], middle) / 2 for x in (slope, curvature))
     t = times[:, None, None]
     stiffness = t**2 * jnp.abs(curvature)
     return -t * (mean + t * curvature / (12 + 0.4 * stiffness) - (t * slope) ** 2 / (24 + 2.4 * stiffness))

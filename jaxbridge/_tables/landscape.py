@@ -66,7 +66,7 @@ class Landscape:
         upper = place > 1 if all(self.walled) else self.walled[1]
         inner = self.states[np.array([1, -2])]
         wall, power, origin, first = (
-            xp.where(upper, own[1], own[0]) for own in (self.walls, self.powers, self.origins, inner)
+            xp.where(upper, pair[1], pair[0]) for pair in (self.walls, self.powers, self.origins, inner)
         )
         distance = xp.where(upper, len(self.cubics) - place, place)
         near = origin + (first - origin) * xp.exp(power * xp.log(xp.clip(distance, 1e-12, 1)))
@@ -198,7 +198,7 @@ def _derivatives(potential: Array, spacing: Array, orders: Array) -> list[Array]
     differences = (8 * (d - b) - (e - a)) / 12, (d - c) - (c - b), (e - a) / 2 - (d - b), (a + e) - 4 * (b + d) + 6 * c
     margin = (count - len(c)) // 2
     first, second, third, fourth = (
-        xp.pad(own / (stride * spacing) ** order, margin, mode="edge") for order, own in enumerate(differences, 1)
+        xp.pad(x / (stride * spacing) ** order, margin, mode="edge") for order, x in enumerate(differences, 1)
     )
     second = second - fourth * (stride * spacing) ** 2 / 12
     beyond = spacing * (np.arange(count) - np.arange(count).clip(margin, count - 1 - margin))
@@ -208,7 +208,7 @@ def _derivatives(potential: Array, spacing: Array, orders: Array) -> list[Array]
     for order, sign in zip(orders, (1, -1), strict=True):
         inverse = sign / (spacing * np.maximum(np.arange(count), 1)[::sign])
         terms = [(order**2 - 0.25) * factor * inverse ** (k + 3) for k, factor in enumerate((-1, 3, -12, 60))]
-        derivatives = [own + term for own, term in zip(derivatives, terms, strict=True)]
+        derivatives = [x + term for x, term in zip(derivatives, terms, strict=True)]
     return derivatives
 
 
@@ -238,7 +238,7 @@ def _table_errors(misfits: Array, drift: Array, spacing: Array, reflects: Array)
 
 def _described_length(derivatives: list[Array], spacing: Array, misfits: Array) -> Array:
     """How far about each node its derivatives describe V. It shrinks towards the ends and any rough spot."""
-    _, second, third, fourth = (xp.maximum(xp.abs(own), 1e-30) for own in derivatives)
+    _, second, third, fourth = (xp.maximum(xp.abs(x), 1e-30) for x in derivatives)
     length = xp.minimum((_THIRD_ORDER / third) ** (1 / 5), (_FOURTH_ORDER / fourth) ** (1 / 6))
     stiff = xp.where(derivatives[1] < 0, (2 / second) ** 0.25, xp.maximum((4 / second) ** 0.25, _STIFF_SHARE * length))
     length = xp.where(misfits < 1, xp.nan_to_num(xp.minimum(length, stiff)), 0)

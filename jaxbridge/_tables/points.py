@@ -79,7 +79,7 @@ def nearly_normal(landscape: Landscape, gap: Gap) -> NearlyNormal:
             curvature + third * off + fourth * spread / 2, constant(-4 / jnp.maximum(time, _TINY) ** 2)
         )
     # With w² the curvature, these are 2 tanh(w t / 2) / w for each of the two times.
-    a, b = (own * _tanh_ratio(curvature * own**2 / 4, not landscape.linear) for own in (before, after))
+    a, b = (gap * _tanh_ratio(curvature * gap**2 / 4, not landscape.linear) for gap in (before, after))
     pull_a, pull_b = curvature * a**2 / 4, curvature * b**2 / 4
     scale = 1 / jnp.maximum((1 + pull_a) * b + (1 + pull_b) * a, _TINY)
     offset = (left - centre) * (1 - pull_a) * b + (right - centre) * (1 - pull_b) * a - force * (a + b) * a * b / 2
@@ -97,7 +97,7 @@ def _log_walls(factor: Callable[..., Array], table: KernelTable, ends: Array, ti
     total = 0
     for side in np.flatnonzero(table.landscape.walled).tolist():
         slopes = distance_from(table.landscape, side, ends) / times
-        total += factor(table.factors, side, *(own * distances[side] for own in slopes))
+        total += factor(table.factors, side, *(slope * distances[side] for slope in slopes))
     return total
 
 

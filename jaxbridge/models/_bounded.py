@@ -51,9 +51,11 @@ class WrightFisher(Entry):
     ) -> None:
         rates: dict[str, Any] = {"mutation_in": mutation_in, "mutation_out": mutation_out}
         acting = [is_traced(rate) or bool(np.any(rate)) for rate in rates.values()]
-        natural = ["reflecting" if own else "absorbing" for own in acting]
+        natural = ["reflecting" if acts else "absorbing" for acts in acting]
         kinds = as_boundaries(natural if boundaries is None else boundaries, (0, 1), False)
-        returning = [name for name, own, kind in zip(rates, acting, kinds, strict=True) if own and kind == "reflecting"]
+        returning = [
+            name for name, acts, kind in zip(rates, acting, kinds, strict=True) if acts and kind == "reflecting"
+        ]
         params = {"selection": selection, **rates, "sigma": sigma}
         super().__init__(self._drift, Jacobi._diffusion, params, positive("sigma", *returning), (0, 1))
         self._bound(kinds, domain)

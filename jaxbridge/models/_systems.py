@@ -23,8 +23,8 @@ def _correlation_root(partial: Array, size: int) -> Array:
     for i in range(size):
         row, left = [], jnp.ones(())
         for _ in range(i):
-            row.append(left * (own := next(entries)))
-            left = left * jnp.sqrt(1 - own**2)
+            row.append(left * (entry := next(entries)))
+            left = left * jnp.sqrt(1 - entry**2)
         rows.append(jnp.stack([*row, left, *[jnp.zeros(())] * (size - 1 - i)]))
     return jnp.stack(rows)
 
@@ -78,7 +78,7 @@ class MultivariateOU(Entry):
         self, theta: Any = 1.0, mu: Any = 0.0, sigma: Any = 1.0, rho: Any = None, *, dimension: int | None = None
     ) -> None:
         theta, mu, sigma = as_numbers("theta", theta), as_numbers("mu", mu), as_numbers("sigma", sigma)
-        size = next((len(own) for own in (theta, mu, sigma) if own.ndim), 2) if dimension is None else dimension
+        size = next((len(x) for x in (theta, mu, sigma) if x.ndim), 2) if dimension is None else dimension
         pairs = check_count("dimension", size, least=2) * (size - 1) // 2
         if sigma.ndim == 2:
             if rho is not None:
@@ -352,11 +352,11 @@ class Langevin(Diffusion):
         friction: ArrayLike | None = None,
         names: Sequence[str] | None = None,
     ) -> None:
-        own = {"sigma": sigma} | ({} if friction is None else {"friction": friction})
+        added = {"sigma": sigma} | ({} if friction is None else {"friction": friction})
         size = check_count("dimension", dimension)
-        if not callable(potential) or not isinstance(params or {}, Mapping) or set(params or {}) & set(own):
+        if not callable(potential) or not isinstance(params or {}, Mapping) or set(params or {}) & set(added):
             raise ValueError("Give a potential of (x, p), and its params as a dict without sigma and friction.")
-        params, constraints = {**(params or {}), **own}, {**positive(*own), **(constraints or {})}
+        params, constraints = {**(params or {}), **added}, {**positive(*added), **(constraints or {})}
         drift = functools.partial(_force if friction is None else _inertial_drift, potential)
         driven = (1.0,) * size if friction is None else (0.0,) * size + (1.0,) * size
         super().__init__(

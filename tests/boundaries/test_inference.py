@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import stats
 
 import jaxbridge as jb
 
 import boundary_references as exact
 from boundary_cases import BRANCHING, KEY, ROTOR, branching_panel
-from cases import assert_fit_matches, maximum
+from cases import assert_fit_matches, assert_posterior_matches, maximum
 
 TIMES, PANEL = branching_panel(1, 12, 16, 0.5, -0.2, 1.0)
 COUNTED = {"observation": jb.observe.Poisson(lambda x, p: 5 * x), "initial": (3.0, 0)}
@@ -34,11 +34,8 @@ def test_their_posterior_matches_quadrature():
     posterior = jb.sample_posterior(KEY, BRANCHING, TIMES, PANEL, priors=priors, fixed="immigration")
     assert not posterior.exact and "polynomial" in posterior.summary()
     rates, sigmas = (own.ravel() for own in np.meshgrid(np.linspace(-0.7, 0.4, 60), np.linspace(0.7, 1.5, 60)))
-    weights = special.softmax(panel_height(rates, sigmas) - (rates / 0.2) ** 2 / 2 - (sigmas - 1) ** 2 / 2)
-    for name, nodes in (("rate", rates), ("sigma", sigmas)):
-        mean, draws, noise = weights @ nodes, posterior.samples[name], 4 / posterior.effective_sample_size[name] ** 0.5
-        deviation = np.sqrt(weights @ (nodes - mean) ** 2)
-        assert abs(draws.mean() - mean) < noise * deviation and abs(draws.std() / deviation - 1) < noise
+    log_density = panel_height(rates, sigmas) - (rates / 0.2) ** 2 / 2 - (sigmas - 1) ** 2 / 2
+    assert_posterior_matches(posterior, {"rate": rates, "sigma": sigmas}, log_density)
 
 
 def test_a_fit_to_wrapped_angles_equals_that_to_the_unwrapped_ones():
@@ -59,6 +56,54 @@ def test_a_fit_to_angles_whose_windings_are_unknown():
     angles = np.angle(np.exp(1j * np.cumsum(np.random.default_rng(1).normal(2.5, 1.4, 200))))
     truth = maximum(lambda w, sigma: exact.wrapped_normal(angles[:-1], angles[1:], 1.0, w, sigma).sum(), [2.5, 1.4])
     assert_fit_matches(jb.fit(KEY, ROTOR, np.arange(200), angles, fixed="k"), *truth, within=0.02, errors_within=0.02)
+
+
+@pytest.mark.long
+def test_the_posterior_of_such_angles_matches_quadrature():
+    angles = np.angle(np.exp(1j * np.cumsum(np.random.default_rng(1).normal(2.5, 1.2, 60))))
+    priors = {"w": jb.NormalPrior(2.0, 0.5), "sigma": jb.NormalPrior(1.0, 0.2)}
+    options = {"priors": priors, "fixed": "k", "num_chains": 2}
+    posterior = jb.sample_posterior(KEY, ROTOR.with_params(w=2.0), np.arange(60), angles, **options)
+    ws, sigmas = (x.ravel() for x in np.meshgrid(np.linspace(1.2, 3.6, 50), np.linspace(0.6, 1.9, 50)))
+    logs = np.array(
+        [exact.wrapped_normal(angles[:-1], angles[1:], 1.0, *x).sum() for x in zip(ws, sigmas, strict=True)]
+    )
+    assert_posterior_matches(
+        posterior, {"w": ws, "sigma": sigmas}, logs - ((ws - 2) / 0.5) ** 2 / 2 - ((sigmas - 1) / 0.2) ** 2 / 2
+    )
+
+
+def test_gaps_in_exact_values_are_skipped_by_every_verb():
+    times, values, whole = (
+        TIMES[:9],
+        np.array([2, np.nan, 1.5, 1.1, np.nan, np.nan, 0.4, 0, np.nan]),
+        jb.observe.Exact(),
+    )
+    seen, model = ~np.isnan(values), BRANCHING.with_params(rate=-0.2)
+    expected = exact.feller(values[seen][:-1], values[seen][1:], np.diff(times[seen]), -0.2, 1.0).sum()
+    assert jb.log_likelihood(KEY, model, times, values, observation=whole) == pytest.approx(expected, abs=0.01)
+    plan = jb.plan_likelihood(model, times, values, observation=whole)
+    traced = jax.jit(lambda values: jb.log_likelihood(KEY, model, times, values, observation=whole, plan=plan))
+    assert traced(values) == pytest.approx(expected, abs=0.01) and plan.renewed(model, times, values) is plan
+    assert np.isnan(traced(np.where(np.arange(9) == 1, 1.7, values)))  # one more interval than the plan has
+    residuals = jb.residuals(KEY, model, times, values, observation=whole)
+    assert np.array_equal(residuals[seen][1:], jb.residuals(KEY, model, times[seen], values[seen]))
+    assert np.isnan(residuals[~seen]).all() and np.isnan(residuals[0])
+
+
+def test_guided_bridges_serve_where_no_boundary_is_felt():
+    rotor, options = ROTOR.with_params(w=1.0, sigma=0.5), {"method": "guided"}
+    value = jb.log_transition_density(KEY, rotor, 3.0, -3.0, 0.3, **options)
+    assert value == pytest.approx(exact.wrapped_normal(3.0, -3.0, 0.3, 1.0, 0.5), abs=0.01)
+    value = jb.log_transition_density(KEY, BRANCHING.with_params(rate=-0.2), 9.0, 8.0, 0.5, **options)
+    assert value == pytest.approx(exact.feller(9.0, 8.0, 0.5, -0.2, 1.0), abs=0.01)
+    bridges = jb.sample_bridges(KEY, rotor, 3.0, -3.0, 0.3, num_samples=4000, num_steps=2, **options)
+    middle = np.angle(-np.exp(1j * bridges.paths[:, 1]))
+    assert bridges.method == "guided" and stats.kstest(middle, "norm", (0, 0.25 * 0.3**0.5)).pvalue > 1e-3
+    with pytest.raises(ValueError, match="ends on an absorbing boundary"):
+        jb.log_transition_density(KEY, BRANCHING, 1.0, 0.0, 0.5, **options)
+    with pytest.warns(jb.AccuracyWarning, match="may be inaccurate"):
+        jb.log_transition_density(KEY, BRANCHING, 0.1, 0.1, 0.5, **options)
 
 
 def test_residuals_are_normal_through_absorption_and_wrapping():
@@ -117,6 +162,15 @@ def test_a_fit_to_such_counts():
     counts = np.random.default_rng(0).poisson(5 * PANEL)
     fit = jb.fit(KEY, BRANCHING, TIMES, list(counts), fixed="immigration", **COUNTED)
     assert_fit_matches(fit, *maximum(lambda *own: counted_reference(counts, *own)[0], [-0.2, 1]))
+
+
+@pytest.mark.long
+def test_the_posterior_of_such_counts_matches_quadrature():
+    counts, rates = np.random.default_rng(0).poisson(5 * PANEL), np.linspace(-0.6, 0.3, 25)
+    options = {"fixed": ["immigration", "sigma"], "priors": {"rate": jb.NormalPrior(0.0, 0.2)}, "num_chains": 2}
+    posterior = jb.sample_posterior(KEY, BRANCHING, TIMES, list(counts), **options, **COUNTED)
+    logs = np.array([counted_reference(counts, rate + 1e-9, 1.0)[0] for rate in rates])
+    assert_posterior_matches(posterior, {"rate": rates}, logs - (rates / 0.2) ** 2 / 2)
 
 
 @pytest.mark.long

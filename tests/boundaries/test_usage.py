@@ -64,14 +64,14 @@ def test_a_value_that_leaves_an_absorbing_boundary_is_named(verb):
 @pytest.mark.parametrize("model", [BARRIER, ROTOR], ids=["absorbing", "periodic"])
 def test_methods_that_cannot_serve_a_boundary_say_so(model):
     ends, hidden = (1.0, 0.5, 1.0), {"observation": SEEN, "initial": (1.0, 0.1)}
-    methods = ("analytic", "guided", "crossing", "ea1", "approximate", "mcwm", "particles")
+    methods = ("analytic", "crossing", "ea1", "approximate", "mcwm", "particles")
     calls = [
         *(lambda own=own: jb.sample_bridges(KEY, model, *ends, method=own) for own in methods),
-        *(lambda own=own: jb.log_transition_density(KEY, model, *ends, method=own) for own in ("guided", "crossing")),
+        lambda: jb.log_transition_density(KEY, model, *ends, method="crossing"),
         *(lambda own=own: own(KEY, model, *SERIES, method="crossing") for own in (jb.fit, jb.sample_posterior)),
         lambda: jb.fit(KEY, model, *SERIES, method="particles", **hidden),
         lambda: jb.log_likelihood(KEY, model, *SERIES, observation=jb.observe.Integrated(lambda x, p: x, 0.1)),
-        lambda: jb.e_step(KEY, model, *SERIES),
+        lambda: jb.e_step(KEY, model, *SERIES, method="crossing"),
         lambda: jb.fit_integrated(KEY, model, np.arange(7), SERIES[1], 0.1),
         lambda: jb.hit_probability(KEY, model, *ends),
         lambda: jb.kernels.step(KEY, model, 1.0, 0.1),

@@ -10,6 +10,7 @@ from statsmodels.datasets import elnino
 
 import jaxbridge as jb
 
+from cases import bang_bang_log_density
 from general_cases import FITS, LOG_LINEAR, linear_moments, log_linear_likelihood, log_linear_series
 
 KEY = jax.random.key(0)
@@ -194,15 +195,9 @@ def test_a_drift_that_jumps_is_fitted_to_its_closed_form_maximum():
     scalar = jb.Diffusion(lambda x, p: -p["pull"] * jnp.sign(x), lambda x, p: p["sigma"], start)
     general = jb.Diffusion(lambda x, p: -p["pull"] * jnp.sign(x), lambda x, p: p["sigma"], start, dimension=1)
     values = np.asarray(jb.simulate(KEY, scalar, 0.1, times)[0])
-    exact = exact_fit(lambda pull, sigma: bang_bang_likelihood(pull, sigma, 0.25, values), [1.5, 1])
+    exact = exact_fit(
+        lambda pull, sigma: bang_bang_log_density(values[:-1], values[1:], 0.25, pull, sigma).sum(), [1.5, 1]
+    )
     assert_matches(jb.fit(KEY, general, times, values), *exact)
     with pytest.warns(jb.AccuracyWarning, match="gradient is biased"):
         jax.grad(lambda model: jb.log_likelihood(KEY, model, times[:9], values[:9]))(general)
-
-
-def bang_bang_likelihood(pull, sigma, step, values):
-    """By reflection and Girsanov's theorem, for the drift -pull sign(x)."""
-    theta, x, y = pull / sigma, values[:-1] / sigma, values[1:] / sigma
-    free = np.exp(theta * (abs(x) - abs(y)) - theta**2 * step / 2) * stats.norm(x, step**0.5).pdf(y)
-    returning = theta * np.exp(-2 * theta * abs(y)) * stats.norm(theta * step, step**0.5).sf(abs(x) + abs(y))
-    return np.log((free + returning) / sigma).sum()

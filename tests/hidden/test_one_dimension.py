@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jaxbridge as jb
 from jaxbridge._runtime import in_float64, shaped_for
 
 import hidden_references as references
+from cases import bang_bang_log_density
 from hidden_cases import (
     FITS,
     Case,
@@ -191,10 +192,21 @@ def test_the_posterior_of_counts_matches_quadrature(method):
 
 
 @pytest.mark.long
-def test_a_drift_that_may_jump_is_fitted_by_values():
-    case, start = counts(), {"mu": 0.5}
-    model = jb.Diffusion(
-        lambda x, p: PARAMS["theta"] * jnp.sign(p["mu"] - x) * jnp.abs(p["mu"] - x), lambda x, p: PARAMS["sigma"], start
-    )
-    fit = jb.fit(KEY, model, *case.data[1:], **case.options)
-    assert_fit_matches(fit, references.maximum_of(lambda p: on_grid(PARAMS | p, case, 150)[0], fit.params))
+def test_a_drift_that_jumps_is_fitted_by_values():
+    """No gradient sees where the jump is, so the values must find that."""
+    model = jb.Diffusion(lambda x, p: -p["pull"] * jnp.sign(x - p["at"]), lambda x, p: 1.0, {"pull": 1.0, "at": 0.5})
+    times, law, offsets = np.arange(150) / 2, jb.observe.Normal(lambda x, p: x, 0.4), np.linspace(-6, 6, 601)
+    values, _ = jb.simulate_observed(KEY, model, times, observation=law)
+
+    def exact(p):
+        moves = np.exp(bang_bang_log_density(offsets[:, None], offsets, 0.5, p["pull"], 1.0)) / 50
+        state, total = special.softmax(-2 * p["pull"] * np.abs(offsets)), 0.0
+        for value in values:
+            state = state * stats.norm.pdf(value, p["at"] + offsets, 0.4)
+            state, total = state / state.sum() @ (moves / moves.sum(1, keepdims=True)), total + np.log(state.sum())
+        return total
+
+    fit = jb.fit(KEY, model.with_params(pull=3.0, at=-1.0), times, values, observation=law)
+    assert_fit_matches(fit, references.maximum_of(exact, fit.params))
+    with pytest.warns(jb.AccuracyWarning, match="max_iterations"):
+        assert len(jb.fit(KEY, model, times, values, observation=law, max_iterations=1).history) == 1

@@ -39,6 +39,16 @@ def linear_answer(case, times=None, values=None):
     )
 
 
+def assert_estimates(case, expected, runs=6):
+    """The tolerance comes from how independent runs differ, and from the step's error of 0.1 that the manual allows."""
+    options = case.options | {"plan": jb.plan_likelihood(*case.data, **case.options), "return_error": True}
+    values, errors = np.array([jb.log_likelihood(key, *case.data, **options) for key in jax.random.split(KEY, runs)]).T
+    scatter = values.std(ddof=1)
+    assert scatter < 0.3 and abs(values.mean() - expected) < stats.t.isf(5e-4, runs - 1) * scatter / runs**0.5 + 0.1
+    # The error that is reported must not be far below the true one.
+    assert (runs - 1) * scatter**2 < stats.chi2.isf(1e-3, runs - 1) * np.mean(errors**2)
+
+
 def short_curved():
     case = sunspots(curved=True)
     return case._replace(times=case.times[:60], values=np.append(2, case.values[1:60]))
@@ -47,8 +57,7 @@ def short_curved():
 @pytest.mark.long
 @pytest.mark.run_bound
 def test_the_curved_sunspot_model_has_the_linear_ones_likelihood():
-    value, error = height(case := sunspots(curved=True))
-    assert error < 0.3 and abs(value - linear_answer(case)[0]) < 4.5 * error
+    assert_estimates(case := sunspots(curved=True), linear_answer(case)[0], runs=4)
 
 
 @pytest.mark.parametrize("change", ["small noise", "gap", "outlier"])
@@ -56,8 +65,7 @@ def test_hard_rows_do_not_collapse_the_filter(change):
     case = with_changed(short_curved(), tau=1e-4) if change == "small noise" else short_curved()
     case.values[20:28] += np.nan if change == "gap" else 0
     case.values[40] += 10 * P["tau"] * (change == "outlier")
-    value, error = height(case)
-    assert error < 0.3 and abs(value - linear_answer(case)[0]) < 4.5 * error
+    assert_estimates(case, linear_answer(case)[0])
 
 
 def test_what_particles_cannot_do_is_said():
@@ -93,8 +101,9 @@ def test_integrals_of_a_nonlinear_model():
         jb.models.Brownian(0.0, 0.3), times, jb.observe.Integrated(lambda x, p: x, 0.05, **options), (0, 0), 1
     )
     law = jb.observe.Integrated(lambda x, p: jnp.log(x), 0.05, **options)
-    value, error = height(Case(jb.models.GeometricBrownian(0.045, 0.3), times, linear.values, law, (1, 0)))
-    assert error < 0.2 and abs(value - height(linear)[0]) < 4.5 * error
+    assert_estimates(
+        Case(jb.models.GeometricBrownian(0.045, 0.3), times, linear.values, law, (1, 0)), height(linear)[0]
+    )
 
 
 @pytest.mark.long
@@ -108,8 +117,8 @@ def test_a_forced_model_with_multiplicative_noise():
         time_dependent=True,
     )
     case = simulated(linear, np.arange(40) / 2, jb.observe.Normal(lambda x, p: x, 0.1), (0, 0), 0)
-    value, error = height(Case(model, case.times, case.values, jb.observe.Normal(lambda x, p: jnp.log(x), 0.1), (1, 0)))
-    assert error < 0.2 and abs(value - height(case)[0]) < 4.5 * error
+    logged = jb.observe.Normal(lambda x, p: jnp.log(x), 0.1)
+    assert_estimates(Case(model, case.times, case.values, logged, (1, 0)), height(case)[0])
 
 
 @pytest.mark.long

@@ -15,6 +15,7 @@ from cases import (
     PLAIN_OU,
     REFERENCE,
     assert_fit_matches,
+    assert_posterior_matches,
     covariances,
     gaussian_series,
     gaussian_smoother,
@@ -109,6 +110,22 @@ def test_ten_year_averages_in_any_units_and_precision(time, state, level, wide):
     paths = smoothed.paths.astype(float)
     misses = ((paths[:, 1:] + paths[:, :-1]) / 2).reshape(8, 300, -1).mean(2) - seen
     assert np.mean(misses**2) == pytest.approx(noise, rel=4 * np.sqrt(2 / 300))
+
+
+@pytest.mark.long
+def test_the_posterior_of_integrals_matches_quadrature():
+    edges, values = np.arange(81.0), gaussian_series(0, np.arange(81.0), 0.5, 2.0, 1.0, 0.09)
+    law, priors = jb.observe.Integrated(lambda x, p: x, 0.3), {"theta": jb.NormalPrior(0.5, 0.3), "sigma": lambda s: -s}
+    options = {"observation": law, "priors": priors, "fixed": "mu", "num_chains": 2}
+    posterior = jb.sample_posterior(KEY, PLAIN_OU.with_params(mu=2.0), edges, np.append(np.nan, values), **options)
+
+    def log_likelihood(theta, sigma):
+        among, _ = covariances(edges, edges[:1], theta, sigma)
+        return stats.multivariate_normal(np.full(80, 2.0), among + 0.09 * np.eye(80)).logpdf(values)
+
+    thetas, sigmas = (x.ravel() for x in np.meshgrid(np.linspace(0.02, 1.5, 30), np.linspace(0.45, 1.7, 25)))
+    logs = np.vectorize(log_likelihood)(thetas, sigmas) - ((thetas - 0.5) / 0.3) ** 2 / 2 - sigmas
+    assert_posterior_matches(posterior, {"theta": thetas, "sigma": sigmas}, logs)
 
 
 def grid_likelihood(drift, diffusion, states, values, step, noise):

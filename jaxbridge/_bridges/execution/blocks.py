@@ -68,7 +68,7 @@ def _kept(grid: Grid, job: Job, paths: Array, drawn: Array) -> tuple[Array, Arra
 
 def _pinned_at_own_times(paths: Array, intervals: Intervals, grid: Grid) -> Array:
     at = intervals.at.reshape(len(paths), 1, -1, *[1] * len(grid.state_shape))
-    start, end = (own.reshape(len(paths), 1, 1, *grid.state_shape) for own in intervals.ends)
+    start, end = (end.reshape(len(paths), 1, 1, *grid.state_shape) for end in intervals.ends)
     return jnp.where(at <= 0, start, jnp.where(at >= intervals.duration.reshape(-1, *[1] * (at.ndim - 1)), end, paths))
 
 

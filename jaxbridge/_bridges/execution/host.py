@@ -74,10 +74,10 @@ class _HostRun:
         shape, first = self.shape, index * self.shape.slots
         rank, part = divmod(first, self.each)
         if (part + shape.slots) * shape.samples <= self.samples:
-            own = self.whole_block(rank)
+            whole = self.whole_block(rank)
         else:
-            own = in_slots(self.job, self.order, first + np.arange(shape.slots), self.samples, shape)
-        block, used = draw_block(self.seeds[index], own, self.grid, shape), min(shape.slots, self.slots - first)
+            whole = in_slots(self.job, self.order, first + np.arange(shape.slots), self.samples, shape)
+        block, used = draw_block(self.seeds[index], whole, self.grid, shape), min(shape.slots, self.slots - first)
         self.by_slot[index] = jax.tree.map(lambda x: x[:used], block[PER_ROW:])
         sources, targets = self._places(first, used)
         for target, source in zip(self.into[:PER_ROW], block[:PER_ROW], strict=True):

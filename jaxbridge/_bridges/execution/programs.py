@@ -69,16 +69,16 @@ def _drawn_in_place(
     order = jnp.argsort(jnp.where(job.status == SKIPPED, jnp.inf, job.cost)) if blocks > 1 else jnp.arange(count)
 
     def block_job(job: Job, order: Array, index: Array) -> Job:
-        own = in_slots(job, order, index * shape.slots + jnp.arange(shape.slots), samples, shape)
-        return dataclasses.replace(own, slots_in_use=None) if has_fixed_loops else own
+        slotted = in_slots(job, order, index * shape.slots + jnp.arange(shape.slots), samples, shape)
+        return dataclasses.replace(slotted, slots_in_use=None) if has_fixed_loops else slotted
 
     def draw(shared: tuple, index: Array) -> Draws:
         seed, job, order, grid = shared
         return _blanked(draw_block(derive(seed, index), block_job(job, order, index), grid, shape))
 
     def place(shared: tuple, total: tuple, index: Array, block: Draws) -> tuple:
-        own, part = block_job(shared[1], shared[2], index), (index * shape.slots + jnp.arange(shape.slots)) % each
-        rows = jnp.where(own.status == SKIPPED, size, own.rows)
+        slotted, part = block_job(shared[1], shared[2], index), (index * shape.slots + jnp.arange(shape.slots)) % each
+        rows = jnp.where(slotted.status == SKIPPED, size, slotted.rows)
         columns = part[:, None] * shape.samples + jnp.arange(shape.samples)
         slots = index * shape.slots + jnp.arange(shape.slots)
         by_row = jax.tree.map(

@@ -70,12 +70,14 @@ def in_slots(job: Job, order: Array, slots: Array, samples: int, shape: BlockSha
     numbers = array_module(slots)
     rank, part = numbers.divmod(slots, -(-samples // shape.samples))
     places = order[numbers.minimum(rank, len(order) - 1)]
-    own = dataclasses.replace(job, window=None, cost=None).mapped(lambda column: column[places])
-    status = numbers.where(rank < len(order), own.status, SKIPPED).astype(np.int8)
+    slotted = dataclasses.replace(job, window=None, cost=None).mapped(lambda column: column[places])
+    status = numbers.where(rank < len(order), slotted.status, SKIPPED).astype(np.int8)
     remaining = numbers.minimum(samples - part * shape.samples, 2**30).astype(np.int32)
     used = numbers.max(numbers.arange(1, len(slots) + 1, dtype=np.int32) * (status < Status.NO_MEETING))
     in_use = {"slots_in_use": used, "draws_in_use": np.int32(shape.draws)}
-    return dataclasses.replace(own, rows=own.rows.astype(np.int32), status=status, remaining=remaining, **in_use)
+    return dataclasses.replace(
+        slotted, rows=slotted.rows.astype(np.int32), status=status, remaining=remaining, **in_use
+    )
 
 
 def verdict(job: Job, order: Array, by_slot: tuple) -> tuple[Array, list[Array]]:

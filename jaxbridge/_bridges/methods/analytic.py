@@ -37,13 +37,13 @@ class Analytic(Method):
         model, width, steps = job.tables, tile_rows(shape.slots), len(grid.fractions)
 
         def draw_tile(first: Array) -> Array:
-            own = jax.tree.map(lambda column: slice_of(column, first, width), job.intervals)
+            intervals = jax.tree.map(lambda column: slice_of(column, first, width), job.intervals)
             rows = jnp.arange(-(-steps // 2), dtype=jnp.int32)[:, None]
 
             pairs = materialised(lambda: normal_pairs(seed, rows, (width,), first), job.draws_in_use)
-            fractions = grid.fractions[:, None] if own.at is None else own_fractions(own).T
-            noise, durations = jnp.concatenate([pairs.real, pairs.imag])[:steps], fractions * own.duration
-            later = model.closed_forms.bridge(noise, durations, own.start, own.end, model.params)
+            fractions = grid.fractions[:, None] if intervals.at is None else own_fractions(intervals).T
+            noise, durations = jnp.concatenate([pairs.real, pairs.imag])[:steps], fractions * intervals.duration
+            later = model.closed_forms.bridge(noise, durations, intervals.start, intervals.end, model.params)
             return jnp.pad(later, [(1, 0), (0, 0)]).T
 
         return Draws(in_tiles(draw_tile, jnp.zeros((shape.slots, steps + 1)), job.slots_in_use)[:, None])

@@ -67,9 +67,9 @@ def spliced_paths(
 
     def attempt(seed: Array, slots: Array) -> tuple[Array, Array]:
         interval = group_of(slots, samples, len(skipped))
-        (start, end), own = (jnp.broadcast_to(x[interval], slots.shape) for x in ends), clock.of(interval)
-        reversed_path = walks.backward(seed, step, end, own)
-        path = walks.forward_over(seed, until_meeting(step, between_points), start, reversed_path, own)
+        (start, end), timing = (jnp.broadcast_to(x[interval], slots.shape) for x in ends), clock.of(interval)
+        reversed_path = walks.backward(seed, step, end, timing)
+        path = walks.forward_over(seed, until_meeting(step, between_points), start, reversed_path, timing)
         return (walks.last_points(path) == end) | skipped[interval], path
 
     def extract(walk: Array, lanes: Array, slots: Array) -> Array:

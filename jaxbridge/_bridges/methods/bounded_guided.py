@@ -24,13 +24,13 @@ class BoundedGuided(Guided):
         return _unbounded(request)[0]
 
     def plan(self, request: Request, rows: np.ndarray) -> Iterator[Job]:
-        own, unfit = _unbounded(request)
+        opened, unfit = _unbounded(request)
         if len(rows := rows if request.traced else rows[~unfit[rows]]):
-            yield from (_as_given(job, request, unfit) for job in super().plan(own, rows))
+            yield from (_as_given(job, request, unfit) for job in super().plan(opened, rows))
 
     def prepare(self, request: Request, rows: Array, window: Any, size: Any) -> Job:
-        own, unfit = _unbounded(request)
-        return _as_given(super().prepare(own, rows, window, size), request, unfit)
+        opened, unfit = _unbounded(request)
+        return _as_given(super().prepare(opened, rows, window, size), request, unfit)
 
 
 def _as_given(job: Job, request: Request, unfit: Array) -> Job:

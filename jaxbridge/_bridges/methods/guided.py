@@ -58,18 +58,18 @@ _FEW_SAMPLES, _MANY_INTERVALS = 64, 256
 _DEFAULTS = Options()
 
 
-class _Size(NamedTuple):
+class _GuidedSize(NamedTuple):
     """With a number of `proposals`, every loop has a fixed length, as an accelerator wants."""
 
     room: int  # the most steps of a skeleton
     proposals: int = 0
 
 
-_UNPLANNED = _Size(24, 12)  # on an accelerator. Intervals that need more are left to the table.
+_UNPLANNED = _GuidedSize(24, 12)  # on an accelerator. Intervals that need more are left to the table.
 _FEW_INTERVALS = 64  # so many at most, or the table might take long
 
 
-class _Tables(NamedTuple):
+class _GuidedTables(NamedTuple):
     chart: Chart
     potential: Array
     skeletons: Skeletons
@@ -89,7 +89,7 @@ class _Proposal(NamedTuple):
         return self.origin + time * (self.velocity + time * self.quadratic) + self.root * skeleton
 
 
-class _Chains(NamedTuple):
+class _GuidedChains(NamedTuple):
     """Complex, for the reason given in `walks.py`."""
 
     held: Array  # the state's log weight, and the number of its proposal
@@ -118,8 +118,8 @@ class Guided(ChartMethod):
             work = needs.steps * (1 if on_cpu() else needs.proposals)
             classes = np.where(needs.status == Status.OK, np.log2(work.max() / work) // 2, -1)
             for chosen in (classes == value for value in np.unique(classes)):
-                own = select_rows(needs, chosen)
-                yield self._job(request, part.only(chosen), own, _size_for(own))
+                needed = select_rows(needs, chosen)
+                yield self._job(request, part.only(chosen), needed, _size_for(needed))
 
     def job_on(self, request: Request, part: Charted, size: Any) -> Job:
         needs = _needs(part, assess(part))
@@ -127,14 +127,14 @@ class Guided(ChartMethod):
             request, part, needs, size or (_unplanned_size(request) if is_traced(needs) else _size_for(needs))
         )
 
-    def _job(self, request: Request, part: Charted, needs: "_Needs", size: _Size) -> Job:
+    def _job(self, request: Request, part: Charted, needs: "_Needs", size: _GuidedSize) -> Job:
         if (substeps := request.options.substeps) is not None:
             size = size._replace(room=max(size.room, 2 * -(-substeps * request.steps // 2)))
         if size.proposals and (request.options.weighted or _given_proposals(request.options)):
             size = size._replace(proposals=1 if request.options.weighted else _given_proposals(request.options))
         counts = float(request.samples), float(request.steps)
         skeletons, status, proposal, cost = _settled(part, needs, *counts, size=size, options=request.options)
-        tables = _Tables(
+        tables = _GuidedTables(
             part.chart, killing_potential(part.chart), skeletons, filling(skeletons.times, request.grid.fractions)
         )
         return self.job(request, part.rows, tables, status, proposal, cost, part.window, size)
@@ -144,7 +144,7 @@ class Guided(ChartMethod):
 
     def rows(
         self, seed: Array, job: Job, grid: Grid, proposal: _Proposal, shown: Callable, first: Array
-    ) -> tuple[Array, _Chains]:
+    ) -> tuple[Array, _GuidedChains]:
         """(points, lanes) of `shown(position on the chart)`, for a path from each `proposal`, and their chains."""
         chart, potential, skeletons, plan = job.tables
         lanes = len(proposal.origin)
@@ -158,18 +158,18 @@ class Guided(ChartMethod):
             """What the proposal leaves out of the potential."""
             return chart.read(potential, proposal.at(time, x)) - level - linear_part * x
 
-        def advance(number: Array, chains: _Chains) -> _Chains:
+        def advance(number: Array, chains: _GuidedChains) -> _GuidedChains:
             proposed = -duration * skeletons.mean(seed, number, excess, lanes, first)
             proposed = jnp.where((proposed > -1e15) & (number < proposal.count), proposed, -jnp.inf)
             uniform = uniforms(seed, skeletons.spare_row(number), (lanes,), first)
             label = jnp.full_like(level, number + 1)
             held = jnp.where(accepts(uniform, chains.held.real, proposed), lax.complex(proposed, label), chains.held)
-            return _Chains(
+            return _GuidedChains(
                 held, lax.complex(jnp.logaddexp(chains.seen.real, proposed), chains.seen.imag + (held.imag == label))
             )
 
         empty = jnp.full(lanes, complex(-np.inf, 0))
-        chains = lax.fori_loop(jnp.int32(0), count, advance, _Chains(empty, empty))
+        chains = lax.fori_loop(jnp.int32(0), count, advance, _GuidedChains(empty, empty))
         known = skeletons.points(seed, chains.held.imag.astype(jnp.int32) - 1, proposal.at, first)
         return filled(seed, plan, known, shown, len(grid.elapsed), first, proposal.root, proposal.quadratic), chains
 
@@ -177,13 +177,13 @@ class Guided(ChartMethod):
         proposal = job.details._replace(count=jnp.where(job.skipped, 0, job.details.count))
         columns, width = (proposal, job.intervals.start, job.intervals.end), tile_rows(shape.slots)
 
-        def draw_tile(first: Array) -> tuple[Array, _Chains]:
-            own, start, end = jax.tree.map(lambda column: slice_of(column, first, width), columns)
+        def draw_tile(first: Array) -> tuple[Array, _GuidedChains]:
+            part, start, end = jax.tree.map(lambda column: slice_of(column, first, width), columns)
 
-            paths, chains = self.rows(seed, job, grid, own, lambda y: grid.inside(job.tables.chart.state_at(y)), first)
+            paths, chains = self.rows(seed, job, grid, part, lambda y: grid.inside(job.tables.chart.state_at(y)), first)
             return paths.at[0].set(start).at[-1].set(end).T[:, None], chains
 
-        blank = jnp.zeros((shape.slots, 1, len(grid.elapsed))), _Chains(*[jnp.zeros((shape.slots,), complex)] * 2)
+        blank = jnp.zeros((shape.slots, 1, len(grid.elapsed))), _GuidedChains(*[jnp.zeros((shape.slots,), complex)] * 2)
         paths, (held, seen) = in_tiles(draw_tile, blank, job.slots_in_use)
         if job.options.weighted:
             return Draws(paths, log_weights=held.real[:, None])
@@ -243,18 +243,18 @@ def _given_proposals(options: Options) -> int:
     return 0 if options.burn_in is None else options.burn_in + (options.thinning or 1)
 
 
-def _size_for(needs: _Needs) -> _Size:
+def _size_for(needs: _Needs) -> _GuidedSize:
     steps = min(float(needs.steps.max()), _MOST_STEPS)
     if on_cpu():
-        return _Size(max(power_of_two(steps), _ROOM))
+        return _GuidedSize(max(power_of_two(steps), _ROOM))
     # The margins let a plan serve nearby parameters, and keep compiled shapes few.
-    return _Size(max(power_of_two(steps), 8), max(power_of_two(needs.proposals.max()), 4))
+    return _GuidedSize(max(power_of_two(steps), 8), max(power_of_two(needs.proposals.max()), 4))
 
 
-def _unplanned_size(request: Request) -> _Size:
+def _unplanned_size(request: Request) -> _GuidedSize:
     if request.method != "auto":
-        return _Size(8 * _ROOM if on_cpu() else _ROOM)
-    return _UNPLANNED if not on_cpu() and request.size <= _FEW_INTERVALS else _Size(_ROOM)
+        return _GuidedSize(8 * _ROOM if on_cpu() else _ROOM)
+    return _UNPLANNED if not on_cpu() and request.size <= _FEW_INTERVALS else _GuidedSize(_ROOM)
 
 
 def _cost(samples: Array, shown_steps: Array, steps: Array, proposals: Array) -> Array:
@@ -269,7 +269,7 @@ def _settled(
     samples: float,
     shown_steps: float,
     *,
-    size: _Size = _UNPLANNED,
+    size: _GuidedSize = _UNPLANNED,
     options: Options = _DEFAULTS,
 ) -> tuple[Skeletons, Array, _Proposal, Array]:
     """The skeletons, and each interval's status, proposal and cost."""

@@ -132,8 +132,8 @@ class Method:
 
     def edge_probability(self, request: Request, rows: Array, window: Window) -> Array:
         """Roughly, that each of these bridges would leave the window."""
-        own = self.seen_as(request)
-        return edge_probability(on_chart(own.model, own.intervals, rows, window))
+        seen = self.seen_as(request)
+        return edge_probability(on_chart(seen.model, seen.intervals, rows, window))
 
     def block_shape(self, job: Job, request: Request) -> BlockShape:
         """By default each row has a slot of its own, so the shape depends on neither the batch nor the samples."""

@@ -61,7 +61,7 @@ _MOST_VALUES = 2**24  # of the paths in one block on a CPU
 _CPU_COSTS, _ACCELERATOR_COSTS = (8e7, 5e6, 4e5, 30), (2e7, 3e5, 1e4, 0.3)
 
 
-class _Tables(NamedTuple):
+class _LatticeTables(NamedTuple):
     landscape: Landscape
     lattice: Lattice
     usual: tuple[Step, Step] | None = None  # for the usual duration
@@ -98,10 +98,10 @@ class LatticeMethod(AnyBoundaryMethod):
     def _job_and_errors(self, request: Request, rows: Array, window: Window, nodes: int) -> tuple[Job, Array]:
         model, intervals, fractions = request.model, request.intervals_at(rows), request.grid.fractions
         atlas, horizon = make_atlas(model, window), intervals.duration.max()
-        fine, coarse = (_lattice_on(_line(model, atlas, nodes=own), horizon) for own in (nodes, nodes // 2))
+        fine, coarse = (_lattice_on(_line(model, atlas, nodes=count), horizon) for count in (nodes, nodes // 2))
         (ends, status), tables = (
             _placed(model, atlas, intervals),
-            _Tables(landscape_for(model, window, FEWEST_NODES), fine),
+            _LatticeTables(landscape_for(model, window, FEWEST_NODES), fine),
         )
         job = self.job(request, rows, tables, status, ends, None, window, nodes)
         errors = _in_chunks(functools.partial(_error, fine, coarse, fractions=fractions), job, fractions)
@@ -181,7 +181,7 @@ def _with_usual_steps(job: Job, grid: Grid) -> Job:
 
 
 def _bridges(
-    seed: Array, tables: _Tables, grid: Grid, interval: Intervals, ends: Ends, count: int, wanted: Array
+    seed: Array, tables: _LatticeTables, grid: Grid, interval: Intervals, ends: Ends, count: int, wanted: Array
 ) -> tuple[Array, Array]:
     """`count` rows of which the first `wanted` are bridges, and whether their probabilities underflowed."""
     (landscape, lattice, usual), duration, width, side = tables, interval.duration, tile_rows(count), ends.sides[1]
@@ -191,9 +191,9 @@ def _bridges(
     points, plan = jnp.arange(len(anchors))[:, None], filling(grid.elapsed[anchors], grid.fractions)
 
     def finish_tile(first: Array) -> Array:
-        own = slice_of(nodes, first, width, 1)
+        part = slice_of(nodes, first, width, 1)
         uniform = uniforms(seed, (len(gaps) + anchors[1:-1, None]), (width,), first)
-        inner = jnp.where(anchors[1:-1, None] > 0, place_near(uniform, lattice, own, walled), ends.positions[0])
+        inner = jnp.where(anchors[1:-1, None] > 0, place_near(uniform, lattice, part, walled), ends.positions[0])
         known = jnp.concatenate(
             [jnp.full((1, width), ends.positions[0]), inner, jnp.full((1, width), ends.positions[1])]
         )
@@ -257,7 +257,7 @@ def _error(fine: Lattice, coarse: Lattice, ends: Ends, duration: Array, fraction
     """The error of the bridge's mean and deviation near each end and midway, from halving the nodes."""
 
     def moments(lattice: Lattice) -> tuple[Array, Array]:
-        first, last = (jnp.tile(own, (3, 1)) for own in jax.vmap(functools.partial(end_weights, lattice))(*ends))
+        first, last = (jnp.tile(x, (3, 1)) for x in jax.vmap(functools.partial(end_weights, lattice))(*ends))
         laws = meeting(lattice, first, last, _checked_times(fine.width, duration, fractions))
         radius = lattice.line.span / (2 * np.pi)
         points = radius * jnp.exp(1j * lattice.positions / radius) if lattice.line.periodic else lattice.positions

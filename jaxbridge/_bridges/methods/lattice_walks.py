@@ -105,7 +105,7 @@ def drawn_nodes(
     wanted: Array,
 ) -> Array:
     """(inner points, `count`). A point without a gap repeats the one before, and a lost path is negative."""
-    first, last = (jnp.where(own > 0, jnp.log(own), LOG_ZERO) for own in end_weights(lattice, *ends))
+    first, last = (jnp.where(law > 0, jnp.log(law), LOG_ZERO) for law in end_weights(lattice, *ends))
     unroll = tuning().unroll if grid.even else 1
 
     def matrix_for(gap: Array, known: Step | None) -> tuple[Array, Step | None]:
@@ -166,8 +166,8 @@ def _jump(seed: Array, index: Array, log_rows: Array, log_ahead: Array, row: Arr
         return draw
 
     def by_own_rows(paths: int) -> Array:
-        own = jnp.where(row[:paths] < 0, -1, jnp.arange(paths, dtype=jnp.int32))
-        return with_slice(row, sampler(log_rows[row[:paths]])(own, 0), 0)
+        lanes = jnp.where(row[:paths] < 0, -1, jnp.arange(paths, dtype=jnp.int32))
+        return with_slice(row, sampler(log_rows[row[:paths]])(lanes, 0), 0)
 
     def by_table() -> Array:
         draw = sampler(log_rows)

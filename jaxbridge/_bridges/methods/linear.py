@@ -75,9 +75,9 @@ class Linear(GeneralMethod):
         shared = grid.fractions[:1] if is_even and not model.time_dependent else grid.fractions
         pieces = job.size.in_step if is_even else job.size.in_all
 
-        def for_slot(number: Array, interval: Intervals, own: Array) -> Array:
+        def for_slot(number: Array, interval: Intervals, slot: Array) -> Array:
             lanes = number * shape.samples + jnp.arange(shape.samples, dtype=jnp.uint32)
-            elapsed, fractions = (grid.elapsed, shared) if own is None else (running_sum(own), own)
+            elapsed, fractions = (grid.elapsed, shared) if slot is None else (running_sum(slot), slot)
             return linear_bridges(seed, model, interval, elapsed, fractions, pieces, lanes)
 
         inner = jax.vmap(for_slot)(

@@ -18,10 +18,10 @@ def hit_fractions(seed: Array, stationary: Stationary, paths: Array, clock: walk
     """The fraction of `count` stationary paths that hit each packed path. The intervals share the paths evenly."""
 
     def of_chunk(chunk: tuple[Array, Array, Array]) -> Array:
-        (targets, durations, _), own = chunk, derive(seed, chunk[2][0])
+        (targets, durations, _), stream = chunk, derive(seed, chunk[2][0])
 
         def add(index: Array, total: Array) -> Array:
-            return total + is_hit(derive(own, index), stationary, targets, walks.Clock(clock.fractions, durations))
+            return total + is_hit(derive(stream, index), stationary, targets, walks.Clock(clock.fractions, durations))
 
         return lax.fori_loop(0, count, add, jnp.zeros_like(durations)) / count
 

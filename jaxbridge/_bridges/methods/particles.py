@@ -56,7 +56,7 @@ _BLIND_PROPOSALS = 4
 _IN_DOUBT = (16, 4096)  # proposals for each row, and the least pool
 
 
-class Size(NamedTuple):
+class _PoolSize(NamedTuple):
     level: int
     proposals: int  # for each row
     least_pool: int
@@ -78,7 +78,7 @@ class Findings(NamedTuple):
     guide: Guide | None = None  # on the job's mesh, where the host has worked it out for the slots
 
 
-class Tables(NamedTuple):
+class _RouteTables(NamedTuple):
     model: Model
     mesh: Mesh
     places: Array  # of the points shown, among the mesh's
@@ -94,9 +94,9 @@ class Particles(GeneralMethod):
         if request.traced:
             routes, status = blind_routes(model, intervals)
             found = Findings(routes, status, jnp.zeros(len(rows)), jnp.full(len(rows), jnp.inf))
-            return [self._job(request, rows, found, Size(BLIND_LEVEL, _BLIND_PROPOSALS, _POOL_FOR_BIAS))]
+            return [self._job(request, rows, found, _PoolSize(BLIND_LEVEL, _BLIND_PROPOSALS, _POOL_FOR_BIAS))]
         parts = _few_jobs(request, survey(model, intervals))
-        return [_with_guides(self._job(request, rows[own], found, size)) for own, found, size in parts]
+        return [_with_guides(self._job(request, rows[some], found, size)) for some, found, size in parts]
 
     def findings(self, request: Request, job: Job) -> Findings:
         scales, pace = scales_of(request.model, job.intervals), pace_of(request.model, job.intervals, job.size.level)
@@ -109,10 +109,10 @@ class Particles(GeneralMethod):
         found = window._replace(variance=window.variance + np.inf, scales=None, pace=None)
         return self._job(request, rows, found, size).with_flag(~fits, Status.OUTSIDE_PLAN)
 
-    def _job(self, request: Request, rows: Array, found: Findings, size: Size) -> Job:
+    def _job(self, request: Request, rows: Array, found: Findings, size: _PoolSize) -> Job:
         is_even = request.grid.even and request.intervals.at is None and not has_breaks(request.model)
         mesh, places = _mesh_for(request.options, size, request.grid.fractions, is_even)
-        tables = Tables(request.model, mesh, places, elapsed_at(size.level).astype(float_type()))
+        tables = _RouteTables(request.model, mesh, places, elapsed_at(size.level).astype(float_type()))
         status = flagged(found.status, _level(request.options, size, request.steps) < size.level, Status.COARSE_STEP)
         return self.job(request, rows, tables, status, found, size=size)
 
@@ -142,19 +142,19 @@ class Particles(GeneralMethod):
             lanes = jnp.arange(pool, dtype=jnp.uint32)
             chosen = lanes
             if not weighted:
-                weigh = jax.checkpoint(lambda own: propose(*inputs, number * pool + own).log_weights)
+                weigh = jax.checkpoint(lambda lanes: propose(*inputs, number * pool + lanes).log_weights)
                 pooled = lax.map(weigh, lanes.reshape(-1, width))
                 chosen = _resampled(constant(pooled := pooled.ravel()), rows, turn)
             drawn = propose(*inputs, number * pool + chosen, observe=lambda offsets, *_: offsets)
-            offsets = unpacked(jax.tree.map(lambda own: own[places[1:]], drawn.records))
+            offsets = unpacked(jax.tree.map(lambda leaf: leaf[places[1:]], drawn.records))
             pooled = drawn.log_weights if weighted else pooled
             distinct = jnp.sum(chosen != jnp.roll(chosen, 1)).clip(1) / rows
             return guide.anchors[places[1:], None] + offsets, drawn.log_weights, pooled[chosen], _sums(pooled), distinct
 
         numbers, turns = jnp.arange(shape.slots, dtype=jnp.uint32), uniforms(derive(seed, 0), 0, (shape.slots,))
-        own = None if job.intervals.at is None else own_fractions(job.intervals)
+        given = None if job.intervals.at is None else own_fractions(job.intervals)
         inner, log_weights, weighed, sums, distinct = jax.vmap(for_slot)(
-            numbers, job.intervals, job.details, turns, own
+            numbers, job.intervals, job.details, turns, given
         )
         # A chaotic model could carry the second walk away from the first by its roundings alone.
         status = flagged(0, jnp.abs(log_weights - weighed) > 1 + 1e-4 * jnp.abs(weighed), Status.UNRESOLVED)
@@ -172,11 +172,11 @@ class Particles(GeneralMethod):
         return _review(job.details.log_density, job.details.variance, *evidence)
 
 
-def _level(options: Options, size: Size, steps: int) -> int:
+def _level(options: Options, size: _PoolSize, steps: int) -> int:
     return size.level if options.substeps is None else options.substeps * steps
 
 
-def _mesh_for(options: Options, size: Size, fractions: Array, even: bool) -> tuple[Mesh, Array]:
+def _mesh_for(options: Options, size: _PoolSize, fractions: Array, even: bool) -> tuple[Mesh, Array]:
     return mesh_through(fractions, level=_level(options, size, len(fractions)), even=even, graded=bool(size.graded))
 
 
@@ -189,7 +189,7 @@ def _with_guides(job: Job) -> Job:
     routes, count = regridded(job.details.routes, elapsed, mesh.elapsed), len(mesh.steps)
     guide = guides_for(model, padded_mesh(mesh), job.intervals, routes, np.arange(len(job.rows)))
     guide = guide._replace(
-        anchors=guide.anchors[:, : count + 1], feedback=jax.tree.map(lambda own: own[:, :count], guide.feedback)
+        anchors=guide.anchors[:, : count + 1], feedback=jax.tree.map(lambda leaf: leaf[:, :count], guide.feedback)
     )
     return dataclasses.replace(job, details=job.details._replace(guide=guide))
 
@@ -229,9 +229,9 @@ def _review(planned: Array, variance: Array, log_means: Array, effective: Array,
     return flagged(0, thin | (apart & (in_all > 30)), Status.POOR_MIXING)
 
 
-def _few_jobs(request: Request, groups: list[Group]) -> Iterator[tuple[np.ndarray, Findings, Size]]:
+def _few_jobs(request: Request, groups: list[Group]) -> Iterator[tuple[np.ndarray, Findings, _PoolSize]]:
     """Each size is compiled, so intervals join a dearer one where that costs less."""
-    parts: list[tuple[Group, Size]] = []
+    parts: list[tuple[Group, _PoolSize]] = []
     degenerate = bool(is_degenerate(at_ends(request.model, request.intervals)).any())
     for group in groups:
         least = np.minimum(_POOL_FOR_BIAS * (1 / group.verdict.efficiency - 1) + 8, _LARGEST_POOL)
@@ -239,11 +239,11 @@ def _few_jobs(request: Request, groups: list[Group]) -> Iterator[tuple[np.ndarra
         # Rows that are in doubt anyway are not worth a long wait.
         needs = np.where(group.verdict.status[:, None] == Status.POOR_MIXING, np.minimum(needs, _IN_DOUBT), needs)
         parts += [
-            (group.only((needs == own).all(1)), Size(group.level, own[0].item(), own[1].item(), degenerate))
-            for own in np.unique(needs, axis=0)
+            (group.only((needs == need).all(1)), _PoolSize(group.level, need[0].item(), need[1].item(), degenerate))
+            for need in np.unique(needs, axis=0)
         ]
 
-    def work(size: Size) -> float:
+    def work(size: _PoolSize) -> float:
         return (
             size.pool(rows := _slot_rows(request.samples))
             * -(-request.samples // rows)
@@ -254,12 +254,12 @@ def _few_jobs(request: Request, groups: list[Group]) -> Iterator[tuple[np.ndarra
         waiting = sorted((part for part in parts if part[0].routes.count == count), key=lambda part: work(part[1]))
         while waiting:
             for taken in range(len(waiting), 0, -1):
-                size = Size(*np.max([own for _, own in waiting[:taken]], axis=0).tolist())
-                if sum(len(group.rows) * (work(size) - work(own)) for group, own in waiting[:taken]) < _COMPILATION:
+                size = _PoolSize(*np.max([size for _, size in waiting[:taken]], axis=0).tolist())
+                if sum(len(group.rows) * (work(size) - work(small)) for group, small in waiting[:taken]) < _COMPILATION:
                     break
             (joined,), waiting = merged([group.refined(size.level) for group, _ in waiting[:taken]]), waiting[taken:]
             rows, _, routes, verdict = joined
             numbers = jax.tree.map(
-                lambda own: own.astype(float_type()), (routes, verdict.log_density, verdict.variance)
+                lambda leaf: leaf.astype(float_type()), (routes, verdict.log_density, verdict.variance)
             )
             yield rows, Findings(numbers[0], verdict.status, *numbers[1:]), size

@@ -19,7 +19,7 @@ from .tabulated import Tabulated
 _SCALAR = Analytic(), Guided(), Crossing(), Tabulated(), LatticeMethod(), EA1(), Approximate(), MCWM()
 METHODS: dict[str, Method] = {method.name: method for method in (*_SCALAR, Linear(), Particles())}
 # For models that absorb or wrap around.
-_BOUNDED = {own.name: own for own in (BoundedGuided(), *_SCALAR) if isinstance(own, BoundedGuided | AnyBoundaryMethod)}
+_BOUNDED = {row.name: row for row in (BoundedGuided(), *_SCALAR) if isinstance(row, BoundedGuided | AnyBoundaryMethod)}
 
 
 def methods_for(model: Model) -> list[Method]:

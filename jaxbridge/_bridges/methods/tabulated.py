@@ -58,7 +58,7 @@ class Tabulated(AnyBoundaryMethod):
 
     def refined(self, request: Request, job: Job, rows: np.ndarray) -> Iterable[Job]:
         parts = tables.refinements(request.model, request.intervals, rows, job.size)
-        return [self.prepare(request, own, _window_for(request, own), size) for own, size in parts]
+        return [self.prepare(request, some, _window_for(request, some), size) for some, size in parts]
 
     def prepare(self, request: Request, rows: Array, window: Window, size: tables.Resolution) -> Job:
         return self.completed(request, self._offer(request, rows, window, size))
@@ -69,15 +69,15 @@ class Tabulated(AnyBoundaryMethod):
     def _offer(self, request: Request, rows: Array, window: Window, size: tables.Resolution) -> Job:
         """The cost follows from the landscape, which needs no compiling."""
         model, intervals = request.model, request.intervals_at(rows)
-        own = tables.tables_for(model, window, None, size.nodes)
+        made = tables.tables_for(model, window, None, size.nodes)
         sides, cost = tables.sides_of(model, intervals), None
         if not is_linear(model):
-            lengths, log_speed = own.landscape.lengths * own.landscape.unit, own.landscape.log_speed[:-1]
+            lengths, log_speed = made.landscape.lengths * made.landscape.unit, made.landscape.log_speed[:-1]
             cost = _cost(
                 *constant((lengths, log_speed, intervals.duration, float(request.samples), float(request.steps)))
             )
         details = None if sides is None else sides.T
-        return self.job(request, rows, own, 0, details, cost, window, size)
+        return self.job(request, rows, made, 0, details, cost, window, size)
 
     def block_shape(self, job: Job, request: Request) -> BlockShape:
         if not on_cpu():

@@ -121,8 +121,8 @@ def _offers(method: Method, request: Request, wanted: Array) -> list[Job]:
 
     def planned() -> list[Job]:
         intervals = with_stand_ins(request.intervals, wanted, default_centre(request.model))
-        own = request._replace(intervals=intervals, status=jnp.where(wanted, 0, SKIPPED).astype(jnp.int8))
-        return list(method.plan(own, np.arange(request.size)))
+        sifted = request._replace(intervals=intervals, status=jnp.where(wanted, 0, SKIPPED).astype(jnp.int8))
+        return list(method.plan(sifted, np.arange(request.size)))
 
     def blank() -> list[Job]:
         jobs = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), jax.eval_shape(planned))

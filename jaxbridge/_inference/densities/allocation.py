@@ -35,7 +35,7 @@ class Allotment:
     rows: Any
     wanted: Any
     window: Window
-    guide: girsanov.Guide | None  # None for the lattice
+    guide: girsanov.NormalGuide | None  # None for the lattice
     cells: int = static(default=0)
     doubtful: int = static(default=0)  # how many of them are not known to be accurate
 

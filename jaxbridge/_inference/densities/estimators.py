@@ -56,7 +56,7 @@ def _widest_tile() -> int:
 
 
 def guided_density(
-    seed: Array, table: girsanov.Potential, lines: girsanov.Lines, guide: girsanov.Guide, samples: int
+    seed: Array, table: girsanov.Potential, lines: girsanov.Lines, guide: girsanov.NormalGuide, samples: int
 ) -> Estimate:
     """Each interval takes as many slots of `LEAST_PAIRS` pairs of paths as its `samples` need."""
     rounds = -(-samples // (2 * LEAST_PAIRS))
@@ -67,9 +67,9 @@ def guided_density(
     seeds, table = derive(seed, np.arange(-(-slots // width))), jax.device_put(table)
 
     def of_tile(index: int) -> np.ndarray:
-        own = select_rows(columns, np.minimum(index * width + np.arange(width), slots - 1) // rounds)
+        tile = select_rows(columns, np.minimum(index * width + np.arange(width), slots - 1) // rounds)
         with jax.core.eval_context():
-            return np.asarray(_log_sums(seeds[index], table, *own))
+            return np.asarray(_log_sums(seeds[index], table, *tile))
 
     log_sums = np.concatenate(in_threads([functools.partial(of_tile, index) for index in range(len(seeds))]))
     return _pooled(log_sums[:slots].reshape(-1, rounds, 2), lines.log_base)
@@ -77,10 +77,10 @@ def guided_density(
 
 @compiled_for("rounds")
 def _guided_in_program(
-    seed: Array, table: girsanov.Potential, lines: girsanov.Lines, guide: girsanov.Guide, rounds: int
+    seed: Array, table: girsanov.Potential, lines: girsanov.Lines, guide: girsanov.NormalGuide, rounds: int
 ) -> Estimate:
     @jax.checkpoint
-    def of_tile(tile: tuple[Array, girsanov.Lines, girsanov.Guide]) -> Array:
+    def of_tile(tile: tuple[Array, girsanov.Lines, girsanov.NormalGuide]) -> Array:
         return _log_sums(derive(seed, tile[0]), table, *tile[1:])
 
     slots = len(lines.origin) * rounds
@@ -91,7 +91,7 @@ def _guided_in_program(
 
 
 @compiled
-def _log_sums(seed: Array, table: girsanov.Potential, lines: girsanov.Lines, guide: girsanov.Guide) -> Array:
+def _log_sums(seed: Array, table: girsanov.Potential, lines: girsanov.Lines, guide: girsanov.NormalGuide) -> Array:
     """(slots, 2) logs of the sums of the pairs' weights and of their squares. A slot's draws ignore the width."""
     shape = girsanov.STEPS - 1, LEAST_PAIRS, len(lines.origin)
     pairs = map_rows(lambda row: normal_pairs(seed, row, shape[2:]), jnp.arange(shape[0] * shape[1] // 2))

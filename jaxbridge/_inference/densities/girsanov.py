@@ -49,7 +49,7 @@ def geometry(
     return Potential(chart.potential, chart.spacing), Lines(origin, move, log_base)
 
 
-class Guide(NamedTuple):
+class NormalGuide(NamedTuple):
     """A normal law for the offsets, fitted to a quadratic potential."""
 
     duration: Array
@@ -59,9 +59,9 @@ class Guide(NamedTuple):
 
 
 @hybrid
-def make_guide(assessment: Assessment, move: Array, duration: Array, usable: Array) -> Guide:
+def make_guide(assessment: Assessment, move: Array, duration: Array, usable: Array) -> NormalGuide:
     tilt, curvature = (xp.where(usable, x, 0) for x in assessment[:2])
-    return Guide(duration, tilt, curvature * move, curvature)
+    return NormalGuide(duration, tilt, curvature * move, curvature)
 
 
 def _modes(steps: int) -> np.ndarray:
@@ -70,7 +70,7 @@ def _modes(steps: int) -> np.ndarray:
     return np.sin(np.pi * np.outer(k, k) / steps) / (math.sqrt(2) * steps * np.sin(np.pi * k / (2 * steps)))
 
 
-def offsets_from(guide: Guide, noise: Array) -> tuple[Array, Array]:
+def offsets_from(guide: NormalGuide, noise: Array) -> tuple[Array, Array]:
     """Offsets at the inner points from (modes, ..., intervals) normals, and their log Brownian odds."""
     steps = len(noise) + 1
     modes, times = _modes(steps), np.arange(1, steps) / steps
@@ -120,16 +120,16 @@ def action(table: Potential, lines: Lines, duration: Array, offsets: Array) -> A
 
 
 @hybrid
-def mirrored_offsets(guide: Guide, noise: Array) -> tuple[Array, Array]:
+def mirrored_offsets(guide: NormalGuide, noise: Array) -> tuple[Array, Array]:
     """`offsets_from` for (pairs, 2, intervals) draws: those of the `noise`, and of its negative."""
     return offsets_from(guide, noise[:, :, None] * xp.array([[1.0], [-1.0]]))
 
 
-def antithetic_offsets(seed: Array, guide: Guide, pairs: int) -> tuple[Array, Array]:
+def antithetic_offsets(seed: Array, guide: NormalGuide, pairs: int) -> tuple[Array, Array]:
     return mirrored_offsets(guide, normals(seed, 0, (STEPS - 1, pairs, len(guide.duration))))
 
 
-def log_weights(seed: Array, table: Potential, lines: Lines, guide: Guide, pairs: int) -> Array:
+def log_weights(seed: Array, table: Potential, lines: Lines, guide: NormalGuide, pairs: int) -> Array:
     """(pairs, 2, intervals) logs of weights whose mean is the transition density over exp(log_base)."""
     offsets, log_odds = antithetic_offsets(seed, guide, pairs)
     return log_odds - action(table, lines, guide.duration, offsets)

@@ -51,7 +51,7 @@ def _summary(log_weights: Array) -> tuple[Array, Array]:
 def _weighed(
     seed: Array, model: Model, slots: tuple[Array, Intervals, general.Routes], level: Array, room: int, slopes: str
 ) -> Slots:
-    """A block. Its `slopes` are "none", "own" for each slot's gradient, or "open" to be differentiated from outside."""
+    """A block. Its `slopes` are "none", "each" for a gradient a slot, or "open" to be differentiated from outside."""
     mesh = general.level_mesh(jnp.asarray(level), room, differentiable=slopes != "none")
 
     def for_slot(model: Model, number: Array, interval: Intervals, routes: general.Routes) -> tuple[Array, Array]:
@@ -59,7 +59,7 @@ def _weighed(
         lanes = number * width + jnp.arange(width, dtype=jnp.uint32)
         return _summary(general.propose(seed, model, interval, mesh, guide, routes.log_share, lanes, True).log_weights)
 
-    if slopes != "own":
+    if slopes != "each":
         return Slots(*jax.vmap(for_slot, (None, 0, 0, 0))(model, *slots))
     values, gradient = jax.vmap(jax.value_and_grad(for_slot, has_aux=True), (None, 0, 0, 0))(model, *slots)
     return Slots(*values, jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(gradient)], 1))  # type: ignore[call-arg]
@@ -103,7 +103,7 @@ def slots_of(
 
         def run(numbers: Array, owners: Array, level: Array) -> Slots:
             with jax.core.eval_context():
-                if slopes == "own":
+                if slopes == "each":
                     return to_host(
                         _weighed_block(seed, model, (numbers, *select_rows(data, owners)), level, batch.room, slopes)
                     )
@@ -115,8 +115,8 @@ def slots_of(
                 return Slots(*_summary(np.asarray(pilot.log_weights)))
 
         parts = in_threads([functools.partial(run, *block) for block in zip(*blocks, strict=True)])
-        result = jax.tree.map(lambda *own: np.stack(own), *parts)
-    return jax.tree.map(lambda own: own.reshape(-1, *own.shape[2:]), result)
+        result = jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), result)
 
 
 @hybrid
@@ -163,7 +163,7 @@ def weighed_score(
     """The gradient of their sum in all parameters; and rows whose products add up to its Monte Carlo covariance."""
     total, errors, model = 0.0, [], jax.device_put(model)
     for number, batch in enumerate(batches):
-        slots, owners = slots_of(derive(seed, number), model, intervals, batch, "own", devices), batch.owners.ravel()
+        slots, owners = slots_of(derive(seed, number), model, intervals, batch, "each", devices), batch.owners.ravel()
         shares = pooled(slots._replace(gradient=None), owners, batch.used.ravel(), count=len(batch.rows))[1][:, None]
         # A proposal that overflowed spoils the gradient of its slot, whose neighbours then stand in for it.
         finite, firsts = np.isfinite(slots.gradient), np.searchsorted(owners, np.arange(len(batch.rows)))
@@ -180,7 +180,7 @@ def compile_score(model: Model, intervals: Intervals) -> None:
     """The usual program for slots' gradients, which takes the longest to compile."""
     room = general.room_for(general.LEAST_LEVEL)
     size = general.slots_for(general.slot_lanes(1), room, intervals.start.shape[1])
-    own = select_rows(intervals, np.zeros(size, int))
-    routes = general.with_room(general.straight_routes(model, own, general.elapsed_at(general.LEAST_LEVEL)), room)
-    slots = np.arange(size, dtype=np.uint32), own, routes
-    _weighed_block(np.zeros(2, np.uint32), jax.device_put(model), slots, np.int32(general.LEAST_LEVEL), room, "own")
+    blank = select_rows(intervals, np.zeros(size, int))
+    routes = general.with_room(general.straight_routes(model, blank, general.elapsed_at(general.LEAST_LEVEL)), room)
+    slots = np.arange(size, dtype=np.uint32), blank, routes
+    _weighed_block(np.zeros(2, np.uint32), jax.device_put(model), slots, np.int32(general.LEAST_LEVEL), room, "each")

@@ -46,7 +46,9 @@ def refined(groups: list[general.Group], factor: int) -> list[general.Group]:
 
 
 def status_of(groups: list[general.Group]) -> np.ndarray:
-    rows, status = (np.concatenate(own) for own in zip(*((g.rows, g.verdict.status) for g in groups), strict=True))
+    rows, status = (
+        np.concatenate(column) for column in zip(*((g.rows, g.verdict.status) for g in groups), strict=True)
+    )
     return status[np.argsort(rows)]
 
 
@@ -62,19 +64,19 @@ def lanes_for(groups: list[general.Group], error: float) -> list[np.ndarray]:
     """Proposals for each interval of each group, shared out so that the sum has this error at the least cost."""
     costs = [group.cost for group in groups]
     variances = [np.nan_to_num(group.verdict.lane_variance, nan=1).clip(0, 1e3) for group in groups]
-    effort = sum(np.sqrt(own * cost).sum() for own, cost in zip(variances, costs, strict=True)) + 1e-30
+    effort = sum(np.sqrt(var * cost).sum() for var, cost in zip(variances, costs, strict=True)) + 1e-30
     factor = min(effort / error**2, _BUDGET / effort)
     return [
-        np.maximum(factor * np.sqrt(own / cost), own / _LARGEST_VARIANCE)
-        for own, cost in zip(variances, costs, strict=True)
+        np.maximum(factor * np.sqrt(variance / cost), variance / _LARGEST_VARIANCE)
+        for variance, cost in zip(variances, costs, strict=True)
     ]
 
 
 def dealt(groups: list[general.Group], lanes: list[np.ndarray]) -> tuple[Batch, ...]:
     """At least so many proposals for each interval, in whole slots."""
     alike: dict[tuple[int, bool], list[tuple[general.Group, np.ndarray]]] = {}
-    for group, own in zip(groups, lanes, strict=True):
-        alike.setdefault((group.routes.count, group.level > _LONG_MESH), []).append((group, own))
+    for group, counts in zip(groups, lanes, strict=True):
+        alike.setdefault((group.routes.count, group.level > _LONG_MESH), []).append((group, counts))
     return tuple(_batch(parts, routes) for (routes, _), parts in sorted(alike.items()))
 
 
@@ -85,7 +87,7 @@ def _batch(parts: list[tuple[general.Group, np.ndarray]], routes: int) -> Batch:
         owners = first + np.repeat(np.arange(len(lanes)), np.maximum(np.ceil(lanes / width), 1).astype(int))
         blocks.append((group.rows, general.with_room(group.routes, room), *_in_blocks(owners, size, group.level)))
         first += len(lanes)
-    rows, ways, *slots = jax.tree.map(lambda *own: np.concatenate(own), *blocks)
+    rows, ways, *slots = jax.tree.map(lambda *leaves: np.concatenate(leaves), *blocks)
     return Batch(rows, ways, *slots, room)  # type: ignore[call-arg]
 
 

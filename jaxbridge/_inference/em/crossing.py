@@ -83,13 +83,13 @@ def expect_by_crossing(
     check_memory(16.0 * points * batches * _SAMPLES_A_BATCH, 'Use method="auto", which holds no bridges.')
 
     def drawn(number: int) -> tuple[np.ndarray, tuple, tuple]:
-        own = np.asarray(derive(seed, np.uint32(2**16 + number)))
+        stream = np.asarray(derive(seed, np.uint32(2**16 + number)))
 
         def batch(index: int) -> Any:
-            return _reparametrised(own, np.uint32(index), splicer, part, served, steps, devices)
+            return _reparametrised(stream, np.uint32(index), splicer, part, served, steps, devices)
 
         offsets, log_weights = zip(*each_batch(batch, batches, devices), strict=True)
-        return own, offsets, log_weights
+        return stream, offsets, log_weights
 
     first = drawn(0)
     # Should the selection have missed an interval whose paths do not meet, that is handed over too.
@@ -100,16 +100,16 @@ def expect_by_crossing(
     def holding(seed: np.ndarray, offsets: tuple, log_weights: tuple) -> Expectation:
         return dataclasses.replace(rest, _seed=seed, _held=HeldPaths(part.window, served, offsets, log_weights))
 
-    def height_and_score(expectation: Expectation) -> tuple[float, Any]:
+    def value_and_score(expectation: Expectation) -> tuple[float, Any]:
         here = evaluate(expectation, model.params)
         log_mean, factors = path_factors(here.log_weights)
         return here.direct + log_mean, here.pullback(factors, 1)
 
     expectation = holding(*first)
-    height, score = height_and_score(expectation)
-    scores = [score, *(height_and_score(holding(*drawn(number)))[1] for number in range(1, repeats))]
+    value, score = value_and_score(expectation)
+    scores = [score, *(value_and_score(holding(*drawn(number)))[1] for number in range(1, repeats))]
     tilt = jax.tree.map(lambda *slopes: np.mean(slopes, axis=0) - slopes[0], *scores)
     # The approximate sampler's fixed point is not the likelihood's maximum, so EM must not judge its steps by that.
-    level = (log_likelihood if splicer.exact else 0) - height
+    level = (log_likelihood if splicer.exact else 0) - value
     held = HeldPaths(part.window, served, *first[1:], repeats, tilt, level)
     return dataclasses.replace(expectation, num_samples=repeats * rest.num_samples, _held=held)

@@ -67,7 +67,7 @@ class HeldPaths:
     # Further sets of bridges are not held. They enter q as a linear term, the change that they made to its slope.
     repeats: int = static(default=1)
     tilt: Any = None
-    level: float = 0.0  # a constant, which makes the height that of the log-likelihood
+    level: float = 0.0  # a constant, which makes its value that of the log-likelihood
 
 
 @record
@@ -122,7 +122,7 @@ def expect(
     )
     seed, batches = np.asarray(seed), -(-samples // BATCH)
     proposals = tuple(
-        _proposals(derive(seed, number), model, own.guide, batches) for number, own in enumerate(allotments)
+        _proposals(derive(seed, number), model, part.guide, batches) for number, part in enumerate(allotments)
     )
     return Expectation(model, intervals, seed, tuple(allotments), batches * BATCH, devices, _proposals=proposals)
 
@@ -135,13 +135,13 @@ class _Drawn(NamedTuple):
     log_odds: Array
 
 
-def _proposals(seed: Array, model: Model, guide: girsanov.Guide | None, batches: int) -> list[Any]:
+def _proposals(seed: Array, model: Model, guide: girsanov.NormalGuide | None, batches: int) -> list[Any]:
     """A few are drawn once, by NumPy, which spares a compilation. For many, the guide stands for each batch."""
     if guide is None or batches * len(guide.duration) > _MOST_BATCHED_INTERVALS or not has_few_parameters(model):
         return [guide] * batches
     noise = np.random.default_rng(seed).standard_normal((batches, girsanov.STEPS - 1, LEAST_PAIRS, len(guide.duration)))
-    drawn = (girsanov.mirrored_offsets(guide, own) for own in noise)
-    return [_Drawn(guide.duration, *(np.moveaxis(x, -1, 0).copy() for x in own)) for own in drawn]
+    drawn = (girsanov.mirrored_offsets(guide, normals) for normals in noise)
+    return [_Drawn(guide.duration, *(np.moveaxis(x, -1, 0).copy() for x in batch)) for batch in drawn]
 
 
 def evaluate(expectation: Expectation, params: Any) -> Evaluation:
@@ -152,13 +152,15 @@ def evaluate(expectation: Expectation, params: Any) -> Evaluation:
     model = with_leaves(expectation.model, params := agreed(params, devices))
     repeats = 1 if held is None else held.repeats
     samples, parts = expectation.num_samples // repeats, []
-    for number, own in enumerate(expectation._allotments):
-        intervals = select_rows(expectation._intervals, own.rows)
-        if own.guide is None:
-            parts.append(summed(_lattice_terms(own.cells), model, own.window, intervals, own.wanted))
+    for number, allotment in enumerate(expectation._allotments):
+        intervals = select_rows(expectation._intervals, allotment.rows)
+        if allotment.guide is None:
+            parts.append(summed(_lattice_terms(allotment.cells), model, allotment.window, intervals, allotment.wanted))
         else:
             seed, guides = derive(expectation._seed, number), expectation._proposals[number]
-            parts.append(weighed(_guided_weights, guides, seed, model, own.window, intervals, own.wanted, devices)[0])
+            parts.append(
+                weighed(_guided_weights, guides, seed, model, allotment.window, intervals, allotment.wanted, devices)[0]
+            )
     if held is not None:
         intervals, seed = expectation._intervals, expectation._seed
         batches = [(intervals.duration, *batch) for batch in zip(held.offsets, held.log_weights, strict=True)]
@@ -216,7 +218,7 @@ def compile_ahead(model: Model, intervals: Intervals, devices: Devices) -> None:
     """Compile what the default E-step will most likely need for these intervals. Only shapes matter here."""
     size, zero = capacity(len(intervals.duration)), np.zeros(0, float_type())
     if len(intervals.duration) > FEW_INTERVALS and not is_shared(devices):
-        rows, guide = padded_rows(intervals, size), girsanov.Guide(*[np.resize(zero, size)] * 4)
+        rows, guide = padded_rows(intervals, size), girsanov.NormalGuide(*[np.resize(zero, size)] * 4)
         window, seed = blank_window(), np.zeros(2, np.uint32)
         weighed(
             _guided_weights, _proposals(seed, model, guide, 1), seed, model, window, rows, np.zeros(size, bool), devices
@@ -229,23 +231,32 @@ def log_densities(seed: Array, model: Model, intervals: Intervals) -> Estimate:
     for doubt in doubts_about(allotments, "auto"):
         warn(doubt)
     total, batches = np.zeros((2, count)), 1
-    for number, own in enumerate(allotments):
-        rows = select_rows(intervals, own.rows)
-        if own.guide is None:
-            found = np.asarray(lattice_density(model, own.window, rows, own.wanted, own.cells))[:, own.wanted]
+    for number, allotment in enumerate(allotments):
+        rows = select_rows(intervals, allotment.rows)
+        if allotment.guide is None:
+            found = np.asarray(lattice_density(model, allotment.window, rows, allotment.wanted, allotment.cells))[
+                :, allotment.wanted
+            ]
         else:
-            found = _mean_weights(derive(seed, number), model, own, rows, 1)
-            batches = enough_samples(count, np.nansum(found[1]) * count / own.wanted.sum()) // BATCH
+            found = _mean_weights(derive(seed, number), model, allotment, rows, 1)
+            batches = enough_samples(count, np.nansum(found[1]) * count / allotment.wanted.sum()) // BATCH
             if batches * count > _MOST_BATCHED_INTERVALS:
                 return to_host(allotted_estimate(seed, model, intervals, tuple(allotments), batches * BATCH))
-            found = _mean_weights(derive(seed, number), model, own, rows, batches) if batches > 1 else found
-        total[:, own.rows[own.wanted]] = found
+            found = _mean_weights(derive(seed, number), model, allotment, rows, batches) if batches > 1 else found
+        total[:, allotment.rows[allotment.wanted]] = found
     return Estimate(*total)
 
 
-def _mean_weights(seed: Array, model: Model, own: Allotment, rows: Intervals, batches: int) -> np.ndarray:
+def _mean_weights(seed: Array, model: Model, allotment: Allotment, rows: Intervals, batches: int) -> np.ndarray:
     evaluation, log_bases = weighed(
-        _guided_weights, _proposals(seed, model, own.guide, batches), seed, model, own.window, rows, own.wanted, ()
+        _guided_weights,
+        _proposals(seed, model, allotment.guide, batches),
+        seed,
+        model,
+        allotment.window,
+        rows,
+        allotment.wanted,
+        (),
     )
     units = logsumexp(evaluation.log_weights, axis=2, b=0.5)
     log_mean, variance = log_mean_weight([logsumexp(power * units, axis=1) for power in (1, 2)], units.shape[1])
@@ -253,7 +264,7 @@ def _mean_weights(seed: Array, model: Model, own: Allotment, rows: Intervals, ba
 
 
 @compiled
-def _states(seed: Array, chart: Chart, lines: girsanov.Lines, guide: girsanov.Guide) -> tuple[Array, Array]:
+def _states(seed: Array, chart: Chart, lines: girsanov.Lines, guide: girsanov.NormalGuide) -> tuple[Array, Array]:
     table = girsanov.Potential(chart.potential, chart.spacing)
     offsets, _ = girsanov.antithetic_offsets(seed, guide, LEAST_PAIRS)
     weights = jax.nn.softmax(girsanov.log_weights(seed, table, lines, guide, LEAST_PAIRS).reshape(BATCH, -1), axis=0)

@@ -56,9 +56,9 @@ def path_statistics(model: Model, intervals: Intervals, states: Array, weights: 
     mass = jnp.asarray(girsanov.simpson_weights(len(states) - 1))[:, None, None] * weights * intervals.duration
 
     def exponent(flat: Array) -> tuple[Array, Array]:
-        own = rebuild(flat)
-        at = coefficients_at(own, states)
-        travelled = integrate(lambda x: integrands(own, x)[1], intervals.start, intervals.change) / 2
+        there = rebuild(flat)
+        at = coefficients_at(there, states)
+        travelled = integrate(lambda x: integrands(there, x)[1], intervals.start, intervals.change) / 2
         return travelled.sum() - jnp.sum(mass * at.potential), at.unit_drift
 
     gradient, basis = jax.jacfwd(exponent)(flat)

@@ -105,8 +105,8 @@ def weighed(
         def pullback(factors: np.ndarray, factor: float) -> Any:
             padded = np.zeros((count + -count % width, *factors.shape[1:]), float_type())
             padded[:count][wanted] = factors
-            own = np.split(padded.reshape(-1, width, *factors.shape[1:]), len(batches), axis=2)
-            tables, slopes = total_of(run((table, None), (lines, None), own))
+            shares = np.split(padded.reshape(-1, width, *factors.shape[1:]), len(batches), axis=2)
+            tables, slopes = total_of(run((table, None), (lines, None), shares))
             cotangent = (
                 jax.tree.map(lambda leaf: leaf.sum(0), tables),
                 jax.tree.map(rows_of, slopes)._replace(log_base=factor * wanted),

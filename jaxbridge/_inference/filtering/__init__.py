@@ -4,10 +4,10 @@
 run along `guides` that `piloting` finds. All step through a `timeline`.
 """
 
-from .clouds import first_cloud, rough_cloud
 from .forecasts import summaries_of, tails_over
 from .kalman import is_exact, kalman_filter
 from .meshing import intervals_between, pieces_of, steps_for
+from .moments import prior_moments, rough_moments
 from .piloting import exact_pilot
 from .possibility import check_possible
 from .stand_in import filtered, stand_in_filter

@@ -26,7 +26,7 @@ def summaries_of(seed: Array, hidden: Hidden, states: np.ndarray, kind: str = ""
     """`Law.summary` of each state, or just the "mean" or a "sample" of its row."""
     states, size = states.astype(float_type()), min(capacity(len(states)), _STATES_AT_ONCE)
     parts = in_batches(lambda rows: _summaries(derive(seed, rows[0]), hidden, states[rows], kind), len(states), size)
-    return tuple(own.astype(float) for own in parts)
+    return tuple(x.astype(float) for x in parts)
 
 
 def tails_over(seed: Array, hidden: Hidden, rows: Rows, states: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -35,6 +35,6 @@ def tails_over(seed: Array, hidden: Hidden, rows: Rows, states: np.ndarray, weig
     for chosen in (slice(first, first + size) for first in range(0, len(rows), size)):
         shares = weights[chosen] / weights[chosen].sum(1, keepdims=True)
         summary = summaries_of(derive(seed, chosen.start), hidden, states[chosen].reshape(-1, hidden.size))
-        summary = tuple(own.reshape(*shares.shape, -1) for own in summary)
+        summary = tuple(x.reshape(*shares.shape, -1) for x in summary)
         parts.append(hidden.law.tails(rows.values[chosen, None], summary, shares[..., None]))
     return np.concatenate(parts, 1)

@@ -15,7 +15,7 @@ from ..._scalar import Window, generator, sigma_at
 from ..._sde import Model, absorbing_ends, inner_domain, period_of
 
 
-class Grid(NamedTuple):
+class StateGrid(NamedTuple):
     ladder: Array  # transition matrices, as in `generator.Lattice`
     borders: Array  # (cells, 3): the lowest, the middle and the highest state of each
     first: Array  # the law of the first state
@@ -29,7 +29,7 @@ class Grid(NamedTuple):
 
 def grids_for(
     hidden: Hidden, window: Window, horizon: Array, cells: int, points: int, strides: tuple[int, ...]
-) -> list[Grid]:
+) -> list[StateGrid]:
     """One with `cells / stride` cells for each of the `strides`."""
     atlas = make_atlas(hidden.model, window)
     return [_grid(hidden, atlas, horizon, cells // stride, points) for stride in strides]
@@ -39,7 +39,7 @@ def _outer(size: int, is_open: Array) -> Array:
     return ((np.arange(size) < size // 64) & is_open[0]) | ((np.arange(size) >= size * 63 // 64) & is_open[1])
 
 
-def _grid(hidden: Hidden, atlas: Atlas, horizon: Array, cells: int, points: int) -> Grid:
+def _grid(hidden: Hidden, atlas: Atlas, horizon: Array, cells: int, points: int) -> StateGrid:
     model, periodic = hidden.model, period_of(hidden.model) is not None
     lattice = generator.make_lattice(line_of(model, atlas, cells), horizon)
     places = lattice.positions[:, None] + lattice.width / 2 * np.array([-1, 0, 1])
@@ -57,7 +57,7 @@ def _grid(hidden: Hidden, atlas: Atlas, horizon: Array, cells: int, points: int)
     else:
         first = _normal_law(hidden, borders[:, 1])
     inner = _states_between(hidden.model, borders[:, 1], lattice.width, points) if points else None
-    return Grid(lattice.probabilities, borders, first, _outer(len(places), ~atlas.walls & (not periodic)), inner)
+    return StateGrid(lattice.probabilities, borders, first, _outer(len(places), ~atlas.walls & (not periodic)), inner)
 
 
 def shares_ahead(points: int) -> np.ndarray:
@@ -70,7 +70,7 @@ def _states_between(model: Model, nodes: Array, width: Array, points: int) -> Ar
     places, rises = jnp.arange(len(nodes), dtype=nodes.dtype), jnp.diff(nodes)
     slopes = jnp.minimum(
         jnp.nan_to_num(sigma_at(model, nodes)) * width,
-        3 * jnp.minimum(*(jnp.pad(rises, own, "edge") for own in ((1, 0), (0, 1)))),
+        3 * jnp.minimum(*(jnp.pad(rises, widths, "edge") for widths in ((1, 0), (0, 1)))),
     )
     return hermite((places[:-1, None] + shares_ahead(points)).ravel(), places, nodes, slopes).reshape(-1, points)
 

@@ -42,13 +42,13 @@ class Route:
     lenient: Array  # whether weights are tempered, which gives no likelihood but keeps blind particles near the data
 
 
-class Guide(NamedTuple):
+class FilterGuide(NamedTuple):
     """For each node."""
 
     aim: Array  # the potential of its observation and all later ones, which the step to it is twisted by
     prospect: Array  # that of the later ones alone
     site: Array  # the rows of its observation
-    height: Array  # and their log density where they vanish
+    log_peak: Array  # and their log density where they vanish
     move: Linearised  # the step to it from the centre before, as an offset from its own centre
     strain: Array
 
@@ -63,7 +63,7 @@ def _widened(matrix: Array, columns: int) -> Array:
 
 def _local(
     hidden: Hidden, first: FirstState, pieces: int, node: Nodes, before: tuple[Array, ...], here: tuple[Array, ...]
-) -> tuple[Guide, Any]:
+) -> tuple[FilterGuide, Any]:
     """All of a node's guide that needs no other node; and the slopes of the loadings in the state."""
     model, (centre, spread, caution), seen = hidden.model, here, weighed(hidden, node)
     move = linearised(hidden, node, before[0], before[1], pieces, caution)
@@ -78,7 +78,7 @@ def _local(
     variance = site.variance + jnp.where(node.opens, at_opening, blur)
     variance += (10 * jnp.finfo(centre.dtype).eps * applied(jnp.abs(site.slopes), spread)) ** 2
     rows = jnp.column_stack([site.slopes, site.offset]) * lax.rsqrt(variance)[:, None]
-    height = -jnp.sum(jnp.where(seen, jnp.log(2 * np.pi * variance), 0)) / 2 if hidden.law.is_gaussian else 0.0
+    log_peak = -jnp.sum(jnp.where(seen, jnp.log(2 * np.pi * variance), 0)) / 2 if hidden.law.is_gaussian else 0.0
     if not hidden.law.is_gaussian:
         rows = jnp.nan_to_num(rows, posinf=0, neginf=0)
 
@@ -89,7 +89,9 @@ def _local(
     if not is_additive(model):
         slopes = jax.jacfwd(lambda x: _widened(noise_matrix(model, node.time, x), columns))(before[0])
         slopes = lax.stop_gradient(jnp.where(node.opens, 0, slopes * jnp.sqrt(node.step)))
-    return Guide(None, None, rows, height, chosen, jnp.where(node.opens, 0, move.strain(hidden.initial.size))), slopes
+    return FilterGuide(
+        None, None, rows, log_peak, chosen, jnp.where(node.opens, 0, move.strain(hidden.initial.size))
+    ), slopes
 
 
 def _through(aim: Array, move: Linearised, loadings: Array) -> tuple[Array, Array]:
@@ -120,9 +122,9 @@ def _noise_row(aim: Array, move: Linearised, slopes: Array, root: Array) -> Arra
     return jnp.append(parts.sum(0) / level, -level)
 
 
-def guide_for(hidden: Hidden, first: FirstState, nodes: Nodes, route: Route, pieces: int) -> Guide:
-    def look_back(prospect: Array, own: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
-        guide, slopes, node, spread, root = own
+def guide_for(hidden: Hidden, first: FirstState, nodes: Nodes, route: Route, pieces: int) -> FilterGuide:
+    def look_back(prospect: Array, inputs: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
+        guide, slopes, node, spread, root = inputs
         prospect *= jnp.where(node.closes, route.reach, 1)
         tether = jnp.column_stack([jnp.diag(_TETHER / spread), 0 * spread])
         aim = triangulated(jnp.vstack([prospect, guide.site * route.trust, tether]))
@@ -131,10 +133,10 @@ def guide_for(hidden: Hidden, first: FirstState, nodes: Nodes, route: Route, pie
             extra = _noise_row(*lax.stop_gradient((aim, guide.move)), slopes, root) * route.noise_trust
         return jnp.where(node.opens, 0, jnp.vstack([earlier, extra])), (aim, prospect)
 
-    def run(prospect: Array, block: tuple[Any, ...]) -> tuple[Array, Guide]:
+    def run(prospect: Array, block: tuple[Any, ...]) -> tuple[Array, FilterGuide]:
         node, before, here = block
         root = before[1]
-        guide, slopes = jax.vmap(lambda *own: _local(hidden, first, pieces, *own))(node, before, here)
+        guide, slopes = jax.vmap(lambda *inputs: _local(hidden, first, pieces, *inputs))(node, before, here)
         prospect, (aims, prospects) = lax.scan(look_back, prospect, (guide, slopes, node, here[1], root), reverse=True)
         return prospect, guide._replace(aim=aims, prospect=prospects[:, : -1 if slopes is None else None])
 

@@ -11,7 +11,7 @@ def _by_stretch(terms: Array, stretches: int) -> Array:
     live = (terms != 0).any(0)
     owner = (numbers.cumsum(live) - 1) * stretches // numbers.maximum(live.sum(), 1)
     apart = terms - terms.mean(0)
-    return numbers.stack([numbers.sum(apart * (owner == own), 1) for own in range(stretches)])
+    return numbers.stack([numbers.sum(apart * (owner == k), 1) for k in range(stretches)])
 
 
 def island_variance(terms: Array) -> Array:
@@ -37,5 +37,5 @@ def combined(terms: Array, expected: Array, stretches: int = 1) -> tuple[Array, 
     means = weights.mean(1, keepdims=True)
     squares = constant(numbers.sum((weights / means - 1) ** 2))
     variance = (squares + _PILOT_WORTH * expected) / (count - 1 + _PILOT_WORTH) / count
-    height = terms.mean(0).sum() + numbers.sum(peaks + numbers.log(means))
-    return height + numbers.minimum(variance, stretches) / 2, variance
+    value = terms.mean(0).sum() + numbers.sum(peaks + numbers.log(means))
+    return value + numbers.minimum(variance, stretches) / 2, variance

@@ -76,7 +76,7 @@ def observed(hidden: Hidden, node: Nodes, mean: Array, covariance: Array) -> tup
         centre = kept_inside(model, *state[:2])
         site = law.site(y, seen, centre, within_bounds(model, centre, deviations_of(state[1])), model.params)
         change, after, term, evidence = _updated(site, mean - centre, covariance)
-        # Laplace's approximation: the law's own height at the new mean stands in for the site's.
+        # Laplace's approximation: the law's own log density at the new mean stands in for the site's.
         term += jnp.sum((site.offset + applied(site.slopes, change)) ** 2 / site.variance + jnp.log(site.variance)) / 2
         return (centre + change, after, term, evidence), None
 
@@ -93,8 +93,8 @@ def kalman_filter(hidden: Hidden, nodes: Nodes, pieces: int) -> Filtered:
     def prepare(node: Nodes) -> Any:
         return hidden.opening(first, node.values, node.seen), linearised(hidden, node, origin, None, pieces)
 
-    def advance(state: tuple[Array, Array], own: tuple[Nodes, Any]) -> tuple[tuple[Array, Array], Filtered]:
-        node, (opening, move) = own
+    def advance(state: tuple[Array, Array], inputs: tuple[Nodes, Any]) -> tuple[tuple[Array, Array], Filtered]:
+        node, (opening, move) = inputs
         mean, covariance = (
             jnp.where(node.opens, *both) for both in zip(opening, predicted(move, origin, *state), strict=True)
         )

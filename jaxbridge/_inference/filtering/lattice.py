@@ -19,7 +19,7 @@ from ..._observations import Hidden
 from ..._runtime import Array, branch, compiled_for, constant, map_rows
 from ..._scalar import Window, generator
 from ..._sde import absorbing_ends
-from .grids import Grid, grids_for, shares_ahead
+from .grids import StateGrid, grids_for, shares_ahead
 from .modes import log_fits
 from .timeline import Layout, Rows, layout_of, nodes_of, over_blocks
 
@@ -29,7 +29,7 @@ _TOLERANCE, _ROW_TOLERANCE = 0.6, 0.25  # for the two lattices' difference: in a
 _AT_EDGE = 1e-4  # the probability that may lie in the outer cells
 
 
-class Moves(NamedTuple):
+class NodeMoves(NamedTuple):
     """What is done at each node."""
 
     rung: Array  # of the ladder of matrices
@@ -42,10 +42,10 @@ class Moves(NamedTuple):
 def _forward(ladder: Array, first: Array, law: Array, fits: Array, rungs: Array, opens: Array) -> tuple[Array, ...]:
     """The last law; and at each node the law before its observation, and that observation's mean `fits`."""
 
-    def advance(law: Array, own: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
-        forecast = jnp.where(own[2], first, matmul(law, ladder[own[1]]))
-        total = jnp.sum(forecast * own[0])
-        return forecast * own[0] / total, (forecast, total)
+    def advance(law: Array, node: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        forecast = jnp.where(node[2], first, matmul(law, ladder[node[1]]))
+        total = jnp.sum(forecast * node[0])
+        return forecast * node[0] / total, (forecast, total)
 
     law, (forecasts, totals) = lax.scan(advance, law, (fits, rungs, opens))
     return law, forecasts, totals
@@ -59,8 +59,8 @@ def _backward(kept: tuple[Array, ...], slopes: tuple[Array, ...]) -> tuple[Any, 
     (ladder, _, law, fits, rungs, opens), (_, forecasts, totals) = kept[:6], kept[6:]
     laws = forecasts * fits / totals[:, None]
 
-    def look_back(later: Array, own: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
-        law, fit, total, rung, opens, of_forecast, of_total = own
+    def look_back(later: Array, node: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        law, fit, total, rung, opens, of_forecast, of_total = node
         of_product = (later - jnp.sum(later * law)) / total + of_total
         of_forecast += of_product * fit
         return jnp.where(opens, 0, matmul(ladder[rung], of_forecast)), (of_product, of_forecast)
@@ -80,7 +80,7 @@ def _backward(kept: tuple[Array, ...], slopes: tuple[Array, ...]) -> tuple[Any, 
 _passed.defvjp(lambda *inputs: ((result := _forward(*inputs)), (*inputs, *result)), _backward)
 
 
-def _fits(hidden: Hidden, grid: Grid, block: Moves) -> tuple[Array, Array]:
+def _fits(hidden: Hidden, grid: StateGrid, block: NodeMoves) -> tuple[Array, Array]:
     """(nodes, cells): the density of each node's row, over its peak; and the log of that peak."""
     states, ends = grid.states if grid.inner is None else grid.inner.ravel(), np.array([0, -1])
 
@@ -98,19 +98,19 @@ def _fits(hidden: Hidden, grid: Grid, block: Moves) -> tuple[Array, Array]:
     if grid.inner is None:
         return fits, peaks
     fits, ahead = fits.reshape(len(fits), *grid.inner.shape), shares_ahead(grid.inner.shape[1])
-    to_lower, to_upper = (matmul(fits, own / own.sum()) for own in (1 - ahead, ahead))
+    to_lower, to_upper = (matmul(fits, share / share.sum()) for share in (1 - ahead, ahead))
     return jnp.hstack([to_lower[:, :1], (to_lower[:, 1:] + to_upper[:, :-1]) / 2, to_upper[:, -1:]]), peaks
 
 
-def _filter(hidden: Hidden, grid: Grid, moves: Moves, keep: bool) -> tuple[Any, ...]:
+def _filter(hidden: Hidden, grid: StateGrid, moves: NodeMoves, keep: bool) -> tuple[Any, ...]:
     """Each node's term, and its probability at the edges. To `keep` are the laws before and after, and the ladder."""
     ladder, first, outer = grid.ladder, grid.first, grid.outer
 
-    def run(law: Array, block: Moves) -> tuple[Array, tuple[Any, ...]]:
+    def run(law: Array, block: NodeMoves) -> tuple[Array, tuple[Any, ...]]:
         fits, peaks = _fits(hidden, grid, block)
         law, forecasts, totals = _passed(ladder, first, law, fits, block.rung, block.opens)
         laws = lax.stop_gradient(forecasts * fits / totals[:, None])
-        terms, edges = (jnp.where(block.live, own, 0) for own in (jnp.log(totals) + peaks, jnp.sum(laws * outer, 1)))
+        terms, edges = (jnp.where(block.live, x, 0) for x in (jnp.log(totals) + peaks, jnp.sum(laws * outer, 1)))
         return law, (terms, edges, (forecasts, laws) if keep else None)
 
     terms, edges, laws = over_blocks(run, first, moves, moves.live)
@@ -119,7 +119,7 @@ def _filter(hidden: Hidden, grid: Grid, moves: Moves, keep: bool) -> tuple[Any, 
 
 
 def _extrapolated(
-    hidden: Hidden, window: Window, horizon: Array, moves: Moves, cells: int, points: int
+    hidden: Hidden, window: Window, horizon: Array, moves: NodeMoves, cells: int, points: int
 ) -> tuple[Array, ...]:
     """The log-likelihood, the lattices' difference, and the strain on them, which is 1 at their tolerances."""
     grids = grids_for(hidden, window, horizon, cells, points, (1, 2))
@@ -135,7 +135,7 @@ log_likelihood = compiled_for("cells", "points")(_extrapolated)
 
 
 @compiled_for("cells", "points")
-def score(hidden: Hidden, window: Window, horizon: Array, moves: Moves, cells: int, points: int) -> Any:
+def score(hidden: Hidden, window: Window, horizon: Array, moves: NodeMoves, cells: int, points: int) -> Any:
     def value(params: Any) -> tuple[Array, Array]:
         return _extrapolated(hidden.at(params), window, horizon, moves, cells, points)[::2]
 
@@ -143,7 +143,7 @@ def score(hidden: Hidden, window: Window, horizon: Array, moves: Moves, cells: i
 
 
 @compiled_for("cells", "points")
-def laws_of(hidden: Hidden, window: Window, horizon: Array, moves: Moves, cells: int, points: int) -> Any:
+def laws_of(hidden: Hidden, window: Window, horizon: Array, moves: NodeMoves, cells: int, points: int) -> Any:
     (grid,) = grids_for(hidden, window, horizon, cells, points, (1,))
     return grid.borders, grid.inner, *_filter(hidden, grid, moves, True)[2]
 
@@ -160,9 +160,9 @@ def rungs_for(rows: Rows, horizon: float, steps: int) -> tuple[Layout, np.ndarra
     return layout, np.pad(rungs, (0, len(layout.row) - len(rungs))), np.cumsum(bits.sum(1)) - 1
 
 
-def moves_of(rows: Rows, layout: Layout, rungs: Array) -> Moves:
+def moves_of(rows: Rows, layout: Layout, rungs: Array) -> NodeMoves:
     nodes = nodes_of(rows, layout)
-    return Moves(rungs, nodes.opens, nodes.values, nodes.seen, nodes.live)
+    return NodeMoves(rungs, nodes.opens, nodes.values, nodes.seen, nodes.live)
 
 
 def picked(random: np.random.Generator, odds: np.ndarray, owners: np.ndarray) -> np.ndarray:

@@ -60,7 +60,7 @@ def _along(
     if has_breaks(model):  # a step from the node might pass one, so the step to it stands in
         time, last = just_inside(model, time - step * ~rows.opens[row], step)
         step = last - time
-    return time, step, centre, Local(*(np.nan_to_num(own, posinf=0, neginf=0) for own in local_at(model, time, centre)))
+    return time, step, centre, Local(*(np.nan_to_num(x, posinf=0, neginf=0) for x in local_at(model, time, centre)))
 
 
 def _defects(

@@ -26,7 +26,7 @@ def log_fits(hidden: Hidden, values: Array, seen: Array, states: Array) -> Array
 def log_fits_of_rows(hidden: Hidden, rows: Rows, states: np.ndarray) -> np.ndarray:
     """On the host."""
     values, states = rows.values.astype(float_type()), states.astype(float_type())
-    return in_batches(lambda own: log_fits(hidden, values[own], rows.seen[own], states), len(rows), _ROWS_AT_ONCE)
+    return in_batches(lambda some: log_fits(hidden, values[some], rows.seen[some], states), len(rows), _ROWS_AT_ONCE)
 
 
 def has_several_modes(hidden: Hidden, rows: Rows, states: np.ndarray) -> bool:
@@ -38,5 +38,5 @@ def has_several_modes(hidden: Hidden, rows: Rows, states: np.ndarray) -> bool:
     # Rounding leaves ripples on a plateau, so a real dip must part two peaks.
     first, last = counts.argmax(1)[:, None], counts.shape[1] - 1 - counts[:, ::-1].argmax(1)[:, None]
     between = (np.arange(counts.shape[1]) >= first) & (np.arange(counts.shape[1]) <= last)
-    lower_peak = np.minimum(*(np.take_along_axis(here, own, 1) for own in (first, last)))[:, 0]
+    lower_peak = np.minimum(*(np.take_along_axis(here, end, 1) for end in (first, last)))[:, 0]
     return bool(np.any(counts.any(1) & (np.where(between, here, np.inf).min(1) < lower_peak - 1)))

@@ -50,7 +50,7 @@ class Course(NamedTuple):
     kept: Any  # what was asked for
 
 
-class History(NamedTuple):
+class Genealogy(NamedTuple):
     offsets: Array  # (lanes, components)
     parents: Array
     log_weights: Array  # given the data so far
@@ -62,9 +62,9 @@ def _log_potential(rows: Array, x: Array) -> Array:
     return -jnp.sum(rises * (rises / 2 + rows[:, -1]))
 
 
-def _moved(hidden: Hidden, own: tuple[Any, ...], offset: Any, normals: Any, signs: Any) -> tuple[Any, ...]:
+def _moved(hidden: Hidden, inputs: tuple[Any, ...], offset: Any, normals: Any, signs: Any) -> tuple[Any, ...]:
     """One particle's next offset, also before any reflection; the log of its weight's factor; and its prospect."""
-    (node, guide, before, centre), model = own, hidden.model
+    (node, guide, before, centre), model = inputs, hidden.model
     offset, normals, move, noises = unpacked(offset), unpacked(normals), guide.move, sizes(model)[1]
     if is_linear(model):
         mean, loadings = offset + applied(move.growth, offset) + move.shift, move.loadings
@@ -99,7 +99,7 @@ def _moved(hidden: Hidden, own: tuple[Any, ...], offset: Any, normals: Any, sign
         free = jnp.where(node.opens | node.closes, free, base + (skewed if factors is None else skewed * factors[1]))
     offset = mirrored(model, centre, free)
     if hidden.law.is_gaussian:
-        fit = guide.height - jnp.sum((applied(guide.site[:, :-1], offset) + guide.site[:, -1]) ** 2) / 2
+        fit = guide.log_peak - jnp.sum((applied(guide.site[:, :-1], offset) + guide.site[:, -1]) ** 2) / 2
     else:
         fit = hidden.law.log_density(node.values, node.seen, state_at(model, centre, offset), model.params)
     factor = fit + log_determinant + jnp.sum((normals - driving) * (normals + driving)) / 2
@@ -121,7 +121,7 @@ def _resampled(swarm: Swarm, uniform: Array, opens: Array) -> tuple[Swarm, Array
     ends = jnp.clip(jnp.ceil(totals * (count / totals[-1]) - uniform), 0, count).astype(jnp.int32)
     parents = jnp.cumsum(jnp.zeros(count, jnp.int32).at[ends[:-1]].add(1, mode="drop"), dtype=jnp.int32)
     offsets, slopes, prospects, older = jax.tree.map(
-        lambda own: own[parents], (swarm.offsets, swarm.log_weights - fixed, swarm.prospects, swarm.older)
+        lambda leaf: leaf[parents], (swarm.offsets, swarm.log_weights - fixed, swarm.prospects, swarm.older)
     )
     forgets = swarm.resamplings % _MEMORY == _MEMORY - 1
     slopes = jnp.where(opens, 0, jnp.where(forgets, slopes - older, slopes))
@@ -152,20 +152,22 @@ def run_island(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, pieces: 
     model, first, numbers = hidden.model, hidden.first_state(), jnp.arange(lanes, dtype=jnp.int32)
     guide = guide_for(hidden, first, nodes, route, pieces)
     columns, coins = guide.move.loadings.shape[-1], uniforms(derive(seed, 0), 0, nodes.live.shape)
-    move_all = in_lanes(model, lambda *own: _moved(hidden, *own), (None, 0, 0, 0))
+    move_all = in_lanes(model, lambda *args: _moved(hidden, *args), (None, 0, 0, 0))
 
     def advance(swarm: Swarm, inputs: tuple[Any, ...]) -> tuple[Swarm, Course]:
-        (k, coin, own), node = inputs, inputs[2][0]
+        (k, coin, given), node = inputs, inputs[2][0]
         swarm, parents = branch(
             node.opens | (swarm.size < lanes / 2), lambda: _resampled(swarm, coin, node.opens), lambda: (swarm, numbers)
         )
         offsets, free, factors, prospects = move_all(
-            own, swarm.offsets, swarm.normals, jax.tree.map(tag_signs, swarm.normals)
+            given, swarm.offsets, swarm.normals, jax.tree.map(tag_signs, swarm.normals)
         )
         if keep == "moments":
             factors = branch(route.lenient, lambda: _tempered(factors), lambda: factors)
         if first.table is not None:
-            factors += branch(node.opens, lambda: _to_tabulated(hidden, first, own[3], free), lambda: jnp.zeros(lanes))
+            factors += branch(
+                node.opens, lambda: _to_tabulated(hidden, first, given[3], free), lambda: jnp.zeros(lanes)
+            )
         log_weights = swarm.log_weights + factors + (prospects - swarm.prospects)
         alive = abs(log_weights) < -_DEAD
         log_weights, prospects = jnp.where(alive, log_weights, _DEAD), jnp.where(alive, prospects, 0)
@@ -181,7 +183,7 @@ def run_island(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, pieces: 
         if keep == "moments":
             kept = _moments(weights / total, offsets)
         elif keep:
-            kept = History(unpacked(offsets), parents, log_weights - prospects)
+            kept = Genealogy(unpacked(offsets), parents, log_weights - prospects)
         course = Course(
             jnp.where(node.live, peak + jnp.log(total), 0), size, (1 / size - 1 / swarm.size) * node.live, kept
         )
@@ -190,8 +192,8 @@ def run_island(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, pieces: 
 
     zeros, normals = jnp.zeros(lanes), normals_of(model, seed, 0, numbers, columns)
     swarm = Swarm(packed(model, jnp.zeros((lanes, hidden.size))), zeros, zeros, zeros, jnp.int32(0), zeros[0], normals)
-    own = nodes, guide._replace(strain=None), previous(route.centre, nodes.opens), route.centre
-    inputs = jnp.arange(len(coins), dtype=jnp.int32), coins, own
+    given = nodes, guide._replace(strain=None), previous(route.centre, nodes.opens), route.centre
+    inputs = jnp.arange(len(coins), dtype=jnp.int32), coins, given
     course = over_blocks(lambda *both: lax.scan(advance, *both), swarm, inputs, nodes.live)
     if keep != "forecasts":
         return course, guide.strain
@@ -199,18 +201,18 @@ def run_island(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, pieces: 
     def look_ahead(free: tuple[Any, Array], inputs: tuple[Any, ...]) -> tuple[Any, Any]:
         """Unguided steps from the particles of the last observation."""
         (k, _, (node, guide, *centres)), history = inputs
-        normals, own = (
+        normals, gains = (
             normals_of(model, derive(seed, 1), k, numbers, columns),
             (node, guide._replace(aim=0 * guide.aim)),
         )
-        offsets, first_states, *_ = move_all((*own, *centres), free[0], normals, jax.tree.map(tag_signs, normals))
+        offsets, first_states, *_ = move_all((*gains, *centres), free[0], normals, jax.tree.map(tag_signs, normals))
         opening = 0.0 if first.table is None else _to_tabulated(hidden, first, centres[1], first_states)
         forecast = offsets, jnp.where(node.opens, opening, free[1])
         seen = packed(model, history.offsets), history.log_weights
         return jax.tree.map(lambda *both: jnp.where(node.closes, *both), seen, forecast), forecast
 
     free = over_blocks(lambda *both: lax.scan(look_ahead, *both), swarm[:2], (inputs, course.kept), nodes.live)
-    return course._replace(kept=History(unpacked(free[0]), None, free[1])), guide.strain
+    return course._replace(kept=Genealogy(unpacked(free[0]), None, free[1])), guide.strain
 
 
 @compiled_for("pieces", "lanes", "keep", effort="brisk")
@@ -222,12 +224,12 @@ def island(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, pieces: int,
 def island_score(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, pieces: int, lanes: int) -> Any:
     """The island's log-likelihood, and its gradient in the parameters."""
 
-    def height(params: Any) -> tuple[Array, Array]:
+    def log_likelihood(params: Any) -> tuple[Array, Array]:
         return (run_island(seed, hidden.at(params), nodes, route, pieces, lanes, "")[0].term.sum(),) * 2
 
     # For a few parameters forward mode runs twice as fast, and compiles sooner.
     few = sum(map(np.size, jax.tree.leaves(hidden.model.params))) <= _FEW_PARAMETERS
-    return (jax.jacfwd if few else jax.grad)(height, has_aux=True)(hidden.model.params)[::-1]
+    return (jax.jacfwd if few else jax.grad)(log_likelihood, has_aux=True)(hidden.model.params)[::-1]
 
 
 def on_all_cores(seeds: Array, *inputs: Any) -> list[Any]:
@@ -244,7 +246,7 @@ def normalised(log_weights: np.ndarray) -> np.ndarray:
     return weights / weights.sum(-1, keepdims=True)
 
 
-def traced_back(random: np.random.Generator, history: History, shown: np.ndarray) -> tuple[np.ndarray, float]:
+def traced_back(random: np.random.Generator, history: Genealogy, shown: np.ndarray) -> tuple[np.ndarray, float]:
     """(shown nodes, lanes, components): equally likely paths in random order, and their effective number."""
     weights = normalised(history.log_weights[shown[-1]])
     lanes = np.arange(len(weights))

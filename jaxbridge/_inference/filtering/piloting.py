@@ -12,9 +12,9 @@ from scipy.special import logsumexp
 from ..._numerics import derive
 from ..._observations import Hidden
 from ..._sde import is_linear
-from .clouds import Cloud, Trusts, first_cloud, is_finite, normal_cloud, rough_cloud, route_of
 from .islands import island_variance
 from .meshing import MOST_NODES, MOST_STEPS, likely_error, steps_for
+from .moments import Moments, Trusts, is_finite, kalman_moments, prior_moments, rough_moments, route_of
 from .particles import on_all_cores
 from .timeline import Layout, Rows, layout_of, nodes_of
 
@@ -30,9 +30,9 @@ COLLAPSED = 4.0  # an effective size that cannot be trusted
 
 
 class Pilot(NamedTuple):
-    cloud: Cloud  # that it was guided by
+    moments: Moments  # that it was guided by
     trusts: Trusts
-    found: Cloud
+    found: Moments
     log_likelihoods: np.ndarray  # of its islands
     cost: float  # the variance of one, by the weights: that misses what builds up over many rows, but is steady
     variance: float  # likewise, by how the islands differ
@@ -44,12 +44,12 @@ class Pilot(NamedTuple):
     @property
     def log_likelihood(self) -> float:
         """Over a long series the islands differ too much for the mean of their likelihoods."""
-        own = (
+        middle = (
             np.median(self.log_likelihoods)
             if self.variance > 2
             else logsumexp(self.log_likelihoods) - np.log(len(self.log_likelihoods))
         )
-        return float(np.nan_to_num(own, nan=-np.inf))
+        return float(np.nan_to_num(middle, nan=-np.inf))
 
     @property
     def merit(self) -> float:
@@ -61,9 +61,9 @@ class Pilots:
         self.hidden, self.rows, self.pieces, self.runs = hidden, rows, pieces, 0
         self.length = max(len(rows) / 300, 1)
 
-    def run(self, cloud: Cloud, trusts: Trusts = _FULL, islands: int = 2) -> Pilot:
-        route, count = route_of(self.hidden, self.rows, cloud, trusts), len(cloud.centre)
-        inputs = self.hidden, nodes_of(self.rows, cloud.layout), route, self.pieces, PILOT_LANES, "moments"
+    def run(self, moments: Moments, trusts: Trusts = _FULL, islands: int = 2) -> Pilot:
+        route, count = route_of(self.hidden, self.rows, moments, trusts), len(moments.centre)
+        inputs = self.hidden, nodes_of(self.rows, moments.layout), route, self.pieces, PILOT_LANES, "moments"
         seeds, self.runs = derive(_SEED, self.runs + np.arange(islands)), self.runs + islands
         results = on_all_cores(seeds, *inputs)
         terms, sizes, costs, means, covariances = (
@@ -74,14 +74,16 @@ class Pilots:
             covariance = np.mean(covariances + apart[..., None] * apart[..., None, :], 0)
             # Few particles say little of a covariance.
             share = (sizes.sum(0) / (sizes.sum(0) + 2 * self.hidden.size))[:, None, None]
-            found = Cloud(
-                cloud.layout, route.centre[:count] + means.mean(0), share * covariance + (1 - share) * cloud.covariance
+            found = Moments(
+                moments.layout,
+                route.centre[:count] + means.mean(0),
+                share * covariance + (1 - share) * moments.covariance,
             )
         strain = float(np.nan_to_num(results[0][1][:count], nan=np.inf).mean())
         cost = max(float(costs.sum(1).mean()), 0)
         variance = max(float(np.nan_to_num(island_variance(terms), nan=1e30)), cost)
         return Pilot(
-            cloud, trusts, found if is_finite(found) else cloud, terms.sum(1), cost, variance, sizes.max(0), strain
+            moments, trusts, found if is_finite(found) else moments, terms.sum(1), cost, variance, sizes.max(0), strain
         )
 
     def is_good(self, pilot: Pilot) -> bool:
@@ -94,7 +96,7 @@ class Pilots:
         for _ in range(most):
             if best.cost < 1e-3 and best.trusts == _FULL:
                 break
-            latest = self.run(latest.cloud.towards(latest.found, share))
+            latest = self.run(latest.moments.towards(latest.found, share))
             noise = 2 * np.sqrt((best.variance + min(latest.variance, 2 * best.variance)) / 2)
             gains = latest.cost < 0.8 * best.cost or latest.log_likelihoods.mean() > best.log_likelihoods.mean() + noise
             idle = 0 if gains and latest.merit > best.merit - noise else idle + 1
@@ -108,21 +110,21 @@ class Pilots:
                 break
         return best
 
-    def from_cloud(self, cloud: Cloud) -> Pilot:
+    def from_moments(self, moments: Moments) -> Pilot:
         """A guide that looks no further than the next observation is a safe start."""
-        first = self.run(cloud, Trusts(reach=0, noise_trust=0, caution=1))
+        first = self.run(moments, Trusts(reach=0, noise_trust=0, caution=1))
         return self.improved(_better(first, self.run(first.found, Trusts(noise_trust=0))))
 
-    def blind_cloud(self, layout: Layout) -> Cloud:
+    def blind_moments(self, layout: Layout) -> Moments:
         """Blind particles cannot run off as a linearisation can."""
-        found = self.run(first_cloud(self.hidden, self.rows, layout), Trusts(0, 0, 0, lenient=True)).found
+        found = self.run(prior_moments(self.hidden, self.rows, layout), Trusts(0, 0, 0, lenient=True)).found
         return found.on(self.finer(layout, steps_for(self.hidden, self.rows, *found)))
 
-    def by_degrees(self, cloud: Cloud) -> Pilot:
+    def by_degrees(self, moments: Moments) -> Pilot:
         """Where the data pull the path far, as an outlier does, they are let in by degrees."""
         for trust in _DEGREES:
-            cloud = cloud.towards(self.run(cloud, Trusts(1, trust, 0, 0, lenient=True)).found, 0.7)
-        return self.improved(self.run(cloud))
+            moments = moments.towards(self.run(moments, Trusts(1, trust, 0, 0, lenient=True)).found, 0.7)
+        return self.improved(self.run(moments))
 
     def _in_room_of(self, layout: Layout, counts: Any) -> Layout:
         return layout_of(self.hidden.model, self.rows, counts, len(layout.row), 2)
@@ -134,7 +136,7 @@ class Pilots:
         """From the pilot of parameters nearby, if one is `known`."""
         pilots = []
         if known is not None:
-            counts, layout = steps_for(self.hidden, self.rows, *known.found), known.cloud.layout
+            counts, layout = steps_for(self.hidden, self.rows, *known.found), known.moments.layout
             # The step keeps its halvings, and follows the rates down as well as up.
             layout = self._in_room_of(layout, np.minimum(counts * known.halvings, MOST_STEPS))
             followed = self.improved(self.run(known.found.on(layout), known.trusts))
@@ -142,32 +144,32 @@ class Pilots:
             is_no_worse = followed.cost < 2 * known.cost and known.cost < _BEARABLE_COST * self.length
             if self.is_good(followed) or is_no_worse:
                 return pilots[0]
-        cloud, is_normal = rough_cloud(self.hidden, self.rows, self.pieces)
-        cloud = cloud if known is None else cloud.on(self._in_room_of(layout, cloud.layout.counts))
+        moments, is_normal = rough_moments(self.hidden, self.rows, self.pieces)
+        moments = moments if known is None else moments.on(self._in_room_of(layout, moments.layout.counts))
         if is_normal:
-            pilots.append(self.from_cloud(cloud))
+            pilots.append(self.from_moments(moments))
         if not any(map(self.is_good, pilots)):
-            pilots.append(self.from_cloud(cloud := self.blind_cloud(cloud.layout)))
+            pilots.append(self.from_moments(moments := self.blind_moments(moments.layout)))
         if not any(map(self.is_good, pilots)):
-            pilots.append(self.by_degrees(cloud))
-        best = max(pilots, key=lambda own: own.merit)
+            pilots.append(self.by_degrees(moments))
+        best = max(pilots, key=lambda pilot: pilot.merit)
         if not self.is_good(best):
             # A law with several modes, or with heavy tails, is better served by a guide that claims less.
             modest = [Trusts(caution=1), Trusts(0.5, caution=1), Trusts(0), Trusts(0.7, 0.5), Trusts(0, 0, 0)]
             modest = modest[: 3 if self.hidden.exact_places else None]
-            best = max([best, *(self.run(best.found, trusts) for trusts in modest)], key=lambda own: own.merit)
-        layout = self.finer(best.cloud.layout, steps_for(self.hidden, self.rows, *best.found))
-        return best if layout.count < 1.3 * best.cloud.layout.count else self.moved(best, layout)
+            best = max([best, *(self.run(best.found, trusts) for trusts in modest)], key=lambda pilot: pilot.merit)
+        layout = self.finer(best.moments.layout, steps_for(self.hidden, self.rows, *best.found))
+        return best if layout.count < 1.3 * best.moments.layout.count else self.moved(best, layout)
 
     def moved(self, pilot: Pilot, layout: Layout, islands: int = 2) -> Pilot:
-        first = self.run(pilot.cloud.on(layout), pilot.trusts)
-        second = self.run(first.found if first.cost > 1e-3 else first.cloud, pilot.trusts, islands)
+        first = self.run(pilot.moments.on(layout), pilot.trusts)
+        second = self.run(first.found if first.cost > 1e-3 else first.moments, pilot.trusts, islands)
         is_worse = second.cost > 2 * first.cost or second.merit < first.merit - 2 - 5 * np.sqrt(first.variance)
-        return self.run(first.cloud, pilot.trusts, islands) if is_worse else second
+        return self.run(first.moments, pilot.trusts, islands) if is_worse else second
 
     def halved(self, pilot: Pilot, islands: int = 2) -> Pilot | None:
         """With twice the steps, if there is room."""
-        layout = pilot.cloud.layout
+        layout = pilot.moments.layout
         if layout.count > MOST_NODES / 2 or pilot.halvings >= _MOST_HALVINGS:
             return None
         return self.moved(pilot, self.finer(layout, 2 * layout.counts), islands)._replace(
@@ -187,7 +189,7 @@ class Pilots:
         while not is_linear(self.hidden.model):
             islands = 2 * int(np.clip(np.ceil(pilot.variance / tolerance**2), 1, 8 if error < 4 * tolerance else 2))
             if len(pilot.log_likelihoods) < islands:
-                pilot = self.run(pilot.cloud, pilot.trusts, islands)._replace(halvings=pilot.halvings)
+                pilot = self.run(pilot.moments, pilot.trusts, islands)._replace(halvings=pilot.halvings)
             if (finer := self.halved(pilot, islands)) is None:
                 return pilot, 3 * error  # it shrinks more slowly than it should
             if not (self.is_good(finer) or finer.cost < 1.5 * pilot.cost):
@@ -195,7 +197,7 @@ class Pilots:
             if finer.variance > 10 * pilot.variance + 5:  # nothing can be learnt from it
                 return pilot, max(error, np.sqrt(pilot.variance))
             change = np.nan_to_num(abs(finer.log_likelihood - pilot.log_likelihood))
-            noise = np.sqrt(sum(own.variance / len(own.log_likelihoods) for own in (pilot, finer)))
+            noise = np.sqrt(sum(one.variance / len(one.log_likelihoods) for one in (pilot, finer)))
             # A change may hide in the noise, unless the steps' own defects are too small for one.
             hidden = min(noise, likely_error(self.hidden, self.rows, *pilot.found))
             is_clear = change > 1.5 * noise
@@ -211,8 +213,8 @@ class Pilots:
 
 def exact_pilot(hidden: Hidden, rows: Rows, layout: Layout, pieces: int) -> Pilot:
     """Where Kalman's filter is exact, its moments are the route, and no run is needed."""
-    cloud = normal_cloud(hidden, rows, layout, pieces)
-    return Pilot(cloud, _FULL, cloud, np.zeros(1), 0, 0, np.array(PILOT_LANES), 0)
+    moments = kalman_moments(hidden, rows, layout, pieces)
+    return Pilot(moments, _FULL, moments, np.zeros(1), 0, 0, np.array(PILOT_LANES), 0)
 
 
 def _better(one: Pilot, other: Pilot) -> Pilot:

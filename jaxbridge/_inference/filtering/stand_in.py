@@ -21,7 +21,7 @@ from .timeline import Nodes
 _PASSES = 3
 
 
-class _Tables(NamedTuple):
+class _NodeMoments(NamedTuple):
     """For each node."""
 
     term: Array
@@ -31,11 +31,11 @@ class _Tables(NamedTuple):
 
 
 def _at(tree: Any, node: Array) -> Any:
-    return jax.tree.map(lambda own: lax.dynamic_index_in_dim(jnp.asarray(own), node, keepdims=False), tree)
+    return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(jnp.asarray(leaf), node, keepdims=False), tree)
 
 
 def _with(tree: Any, node: Array, entries: Any) -> Any:
-    return jax.tree.map(lambda own, entry: lax.dynamic_update_index_in_dim(own, entry, node, 0), tree, entries)
+    return jax.tree.map(lambda leaf, entry: lax.dynamic_update_index_in_dim(leaf, entry, node, 0), tree, entries)
 
 
 def _chosen(condition: Array, one: Any, other: Any) -> Any:
@@ -47,14 +47,14 @@ def stand_in_filter(hidden: Hidden, nodes: Nodes, pieces: int) -> Filtered:
         return kalman_filter(hidden, nodes, pieces)
     model, first, identity = hidden.model, hidden.first_state(), jnp.eye(hidden.size)
 
-    def take_interval(state: tuple[Array, Any, _Tables]) -> tuple[Array, Any, _Tables]:
+    def take_interval(state: tuple[Array, Any, _NodeMoments]) -> tuple[Array, Any, _NodeMoments]:
         begin, start, tables = state
         steps = jnp.asarray(nodes.substeps)[begin].astype(jnp.int32)
         end = _at(nodes, last := begin + steps - 1)
         steps = jnp.where(end.opens, 0, steps)
 
-        def take_pass(number: Array, state: tuple[Any, _Tables]) -> tuple[Any, _Tables]:
-            def advance(k: Array, state: tuple[Any, _Tables]) -> tuple[Any, _Tables]:
+        def take_pass(number: Array, state: tuple[Any, _NodeMoments]) -> tuple[Any, _NodeMoments]:
+            def advance(k: Array, state: tuple[Any, _NodeMoments]) -> tuple[Any, _NodeMoments]:
                 moments, tables = state
                 centre, covariance = _chosen(number == 0, moments, _at(tables.smoothed, k - 1))
                 centre = kept_inside(model, centre, covariance)
@@ -62,7 +62,7 @@ def stand_in_filter(hidden: Hidden, nodes: Nodes, pieces: int) -> Filtered:
                 forecast, transition = _with(tables[2:], k - 1, (moments, identity + move.growth))
                 return predicted(move, centre, *moments), tables._replace(forecast=forecast, transition=transition)
 
-            def look_back(i: Array, state: tuple[Evidence, _Tables]) -> tuple[Evidence, _Tables]:
+            def look_back(i: Array, state: tuple[Evidence, _NodeMoments]) -> tuple[Evidence, _NodeMoments]:
                 (slope, curvature), tables = state
                 (mean, covariance), transition = _at(tables[2:], last - 1 - i)
                 slope, curvature = applied(transition.T, slope), product(product(transition.T, curvature), transition)
@@ -84,7 +84,7 @@ def stand_in_filter(hidden: Hidden, nodes: Nodes, pieces: int) -> Filtered:
 
     room, count = len(nodes.live), jnp.sum(nodes.live, dtype=jnp.int32)
     blank = jnp.zeros((room, hidden.size)), jnp.zeros((room, hidden.size, hidden.size))
-    state = jnp.int32(0), tuple(first[:2]), _Tables(jnp.zeros(room), blank, blank, blank[1])
+    state = jnp.int32(0), tuple(first[:2]), _NodeMoments(jnp.zeros(room), blank, blank, blank[1])
     tables = lax.while_loop(lambda state: state[0] < count, take_interval, state)[2]
     return Filtered(tables.term, *tables.smoothed, None)
 

@@ -1,4 +1,4 @@
-"""One step of the hidden state as a normal move, and its linear stand-in over a cloud of states."""
+"""One step of the hidden state as a normal move, and its linear stand-in over a normal law."""
 
 from typing import NamedTuple
 
@@ -61,7 +61,7 @@ def linearised(
     if (factors := factors_at(hidden, node)) is None:
         return move
     # No drift reads a component that has a factor.
-    shift, growth, *noises = ((own.T * factors[1]).T for own in move)
+    shift, growth, *noises = ((x.T * factors[1]).T for x in move)
     kept = factors[0] * factors[1] - 1
     return Linearised(shift + kept * centre, growth + jnp.diag(kept), *noises)
 

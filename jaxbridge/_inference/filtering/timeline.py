@@ -97,13 +97,13 @@ def layout_of(
     row = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
     ahead = (np.cumsum(counts)[row] - 1 - np.arange(len(row))) / counts[row]
     if model is not None and has_breaks(model) and not is_linear(model):
-        row, ahead = (np.concatenate(own) for own in zip((row, ahead), _cuts(model, rows, counts), strict=True))
+        row, ahead = (np.concatenate(pair) for pair in zip((row, ahead), _cuts(model, rows, counts), strict=True))
         row, ahead = select_rows((row, ahead), np.lexsort((-ahead, row)))
     substeps = np.bincount(row).astype(np.int32)
     left = (np.cumsum(substeps)[row] - 1 - np.arange(len(row))).astype(np.int32)
     share = np.where(left == substeps[row] - 1, 1, np.roll(ahead, 1)) - ahead
     padding = (room if on_cpu() and room >= len(row) else _room_for(len(row), spare, tight)) - len(row)
-    columns = (np.pad(own, (0, padding), "edge") for own in (row, left, substeps[row], counts[row], share, ahead))
+    columns = (np.pad(x, (0, padding), "edge") for x in (row, left, substeps[row], counts[row], share, ahead))
     return Layout(*columns, np.int32(len(row)))  # type: ignore[call-arg]
 
 
@@ -134,11 +134,11 @@ class Nodes:
 
 def nodes_of(rows: Rows, layout: Layout) -> Nodes:
     numbers = array_module(rows, layout)
-    time, duration, opens, values, seen = (numbers.asarray(own)[layout.row] for own in jax.tree.leaves(rows))
+    time, duration, opens, values, seen = (numbers.asarray(x)[layout.row] for x in jax.tree.leaves(rows))
     live, step = np.arange(len(layout.row)) < layout.count, duration * layout.share
     seen = seen & (live & (layout.left == 0))[:, None]
     begins = numbers.where(opens, time, time - duration * (layout.ahead + layout.share))
-    columns = (own.astype(float_type()) for own in (begins, step, duration, layout.substeps, layout.left))
+    columns = (x.astype(float_type()) for x in (begins, step, duration, layout.substeps, layout.left))
     return Nodes(*columns, opens | ~live, seen.any(1), live, values.astype(float_type()), seen)  # type: ignore[call-arg]
 
 
@@ -152,10 +152,10 @@ def over_blocks(run: Callable[[Any, Any], Any], carry: Any, inputs: Any, live: A
         if not on_cpu():
             return once(carry, block[0])
         shapes = jax.eval_shape(once, carry, block[0])[1]
-        blank = jax.tree.map(lambda own: jnp.zeros(own.shape, own.dtype), shapes)
+        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         return lax.cond(block[1][0], once, lambda carry, _: (carry, blank), carry, block[0])
 
     once = jax.jit(run)  # so that it is traced once
-    blocks = jax.tree.map(lambda own: jnp.reshape(own, (-1, BLOCK, *own.shape[1:])), (inputs, live))
+    blocks = jax.tree.map(lambda leaf: jnp.reshape(leaf, (-1, BLOCK, *leaf.shape[1:])), (inputs, live))
     outputs = lax.scan(jax.checkpoint(advance, prevent_cse=False), carry, blocks, reverse=reverse)[1]
-    return jax.tree.map(lambda own: own.reshape(-1, *own.shape[2:]), outputs)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), outputs)

@@ -56,6 +56,6 @@ def bounded_windows(hidden: Hidden, rows: Rows, mean: Array, spread: Array) -> l
     # The rough moments know no boundary, so paths may go farther from them than one step takes them.
     longest = rows.duration.max() * np.geomspace(1, max(np.ptp(rows.time) / rows.duration.max(), 4), 3)
     durations = np.stack([np.full(3, rows.duration.min()), longest], 1).astype(float_type())
-    windows = [bounded_window(model, hull, own, free=True) for own in durations[: 1 if period_of(model) else 3]]
+    windows = [bounded_window(model, hull, span, free=True) for span in durations[: 1 if period_of(model) else 3]]
     check_window(windows[0])
     return [window for window in windows if np.isnan(window.fault)]

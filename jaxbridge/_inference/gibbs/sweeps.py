@@ -36,7 +36,7 @@ class Target:
     intervals: Intervals
     wanted: Array  # False for the intervals that only pad the series
     window: Window
-    guide: girsanov.Guide
+    guide: girsanov.NormalGuide
     conjugate: Array  # (groups, free): which numbers are drawn together from their normal conditional
     walks: Array  # (random walks, free, free): the square root of each one's covariance
     steps: int = static()  # of a bridge; 0 where a closed-form density stands in for the bridges
@@ -135,8 +135,8 @@ def _sweep(seed: Array, target: Target, state: GibbsState, learning: Array) -> t
     groups, offsets = len(target.conjugate), state.offsets
 
     def update(point: _Point, index: Array) -> tuple[_Point, Array]:
-        own = derive(seed, index + 1)
-        normal = normals(own, 0, point.vector.shape)
+        stream = derive(seed, index + 1)
+        normal = normals(stream, 0, point.vector.shape)
 
         def walk() -> tuple[Array, Array]:
             step = jnp.exp(state.log_scales[index - groups]) * jnp.sum(target.walks[index - groups] * normal, axis=1)
@@ -148,7 +148,7 @@ def _sweep(seed: Array, target: Target, state: GibbsState, learning: Array) -> t
         vector, log_odds = branch(index < groups, conjugate, walk) if groups else walk()
         proposed = _point_at(target, vector, offsets)
         gain = jnp.sum(proposed.terms - point.terms) + proposed.log_prior - point.log_prior + log_odds
-        moves = (jnp.log(uniforms(own, 1, ())) < gain) & (gain < jnp.inf)
+        moves = (jnp.log(uniforms(stream, 1, ())) < gain) & (gain < jnp.inf)
         return jax.tree.map(lambda new, old: jnp.where(moves, new, old), proposed, point), moves
 
     point, moves = lax.scan(update, state.point, jnp.arange(groups + len(target.walks)))

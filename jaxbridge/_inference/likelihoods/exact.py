@@ -21,6 +21,7 @@ from .interface import Likelihood, Terms
 @record
 class ExactLikelihood(Likelihood):
     data = ExactProblem
+    has_kernel_table = True  # whether `_tables` holds the model's densities, from which a bridge's drift is read
 
     def is_valid(self, problem: ExactProblem) -> Array:
         model, intervals = problem.model, problem.intervals

@@ -33,7 +33,7 @@ _NO_NOISE = (
 
 
 @record
-class _Schedule:
+class _PlannedFor:
     """What a kept plan was made for."""
 
     times: Array
@@ -68,7 +68,7 @@ class Filter(Likelihood):
 
     layout: Layout
     pieces: int = static(default=1, kw_only=True)  # in which a linear model's coefficients are followed through a step
-    made_for: _Schedule | None = dataclasses.field(default=None, kw_only=True)
+    made_for: _PlannedFor | None = dataclasses.field(default=None, kw_only=True)
 
     def filtered(self, seed: Array, hidden: Hidden, rows: Rows) -> Terms:
         raise NotImplementedError
@@ -109,7 +109,7 @@ class Filter(Likelihood):
             steps = self.layout.substeps[self.layout.arrivals] * self.pieces
             pace = pace_of(hidden.model, intervals_between(hidden, rows), steps)
         times, durations, variance = (np.asarray(x, float_type()) for x in (rows.time, rows.duration, terms.variance))
-        schedule = _Schedule(
+        schedule = _PlannedFor(
             times, durations, variance, pace, _lengths(problem), hidden.size, _breaks_in_steps(hidden.model)
         )
         return dataclasses.replace(self, made_for=schedule, doubts=(*self.doubts, *self.faults(problem, terms)))

@@ -14,7 +14,7 @@ from .interface import RENEWED_AT
 
 @record
 class GeneralLikelihood(ExactLikelihood):
-    reach = 3.0
+    reach, has_kernel_table = 3.0, False
 
     # Under `jit` without a plan, whether the fixed steps serve each interval.
     served: Array = dataclasses.field(default=np.True_, kw_only=True)

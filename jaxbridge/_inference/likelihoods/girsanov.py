@@ -8,7 +8,7 @@ are solved for on a lattice. A plan says which estimator serves which interval, 
 import dataclasses
 import functools
 import operator
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,8 +33,8 @@ _SEED = np.zeros(2, np.uint32)
 
 @record
 class Girsanov(ExactLikelihood):
-    name, methods = "Girsanov's weights", ("auto", "guided", "lattice")
-    is_random = imputes = has_lamperti_bridges = allows_jumps = True
+    methods: ClassVar[tuple[str, ...]] = ("auto", "guided", "lattice")
+    name, is_random, imputes, has_lamperti_bridges, allows_jumps = "Girsanov's weights", True, True, True, True
 
     allotments: tuple[Allotment, ...] | None = None  # None where each call allots the intervals anew
     limits: tuple[Any, ...] = ()  # of a kept plan: the strain that each row of each allotment bears

@@ -16,6 +16,7 @@ import numpy as np
 
 from ..._numerics import derive
 from ..._runtime import Array, in_threads, record, static
+from ..._sde import may_jump
 from ..em import Evaluation, without_paths
 from ..parameters import ParameterSpace, flattened
 from ..problem import Problem
@@ -132,6 +133,11 @@ class Likelihood:
     @classmethod
     def compile_ahead(cls, problem: Any) -> None:
         """Compile what a climb will need, while the search runs."""
+
+    @classmethod
+    def misses_jumps(cls, problem: Problem) -> bool:
+        """Whether its gradient lacks what a jump in a coefficient contributes."""
+        return may_jump(problem.model) and not cls.allows_jumps
 
     def sample_sizes(self, problem: Any) -> SampleSizes:
         return SampleSizes(6, 48, 0.05) if self.is_random else SampleSizes()

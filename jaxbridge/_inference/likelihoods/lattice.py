@@ -17,7 +17,7 @@ from ..._runtime import Array, float_type, is_traced, record, static, to_host
 from ..._scalar import Window, coefficients_at, make_chart
 from ..._sde import is_general, reflects
 from ..em import Evaluation, without_paths
-from ..filtering import Rows, lattice, rough_cloud, tails_over, windows
+from ..filtering import Rows, lattice, rough_moments, tails_over, windows
 from ..filtering.lattice import MOST_CELLS
 from ..filtering.modes import log_fits
 from ..problem import HiddenProblem
@@ -40,8 +40,8 @@ class _FirstLook(NamedTuple):
 
 @functools.lru_cache(maxsize=1)  # The particles ask again, if the lattice declines.
 def first_look(hidden: Hidden, rows: Rows) -> _FirstLook:
-    cloud, is_normal = rough_cloud(hidden, rows, 1)
-    mean, variance = (x[cloud.layout.arrivals, 0].reshape(len(rows)) for x in (cloud.centre, cloud.covariance))
+    moments, is_normal = rough_moments(hidden, rows, 1)
+    mean, variance = (x[moments.layout.arrivals, 0].reshape(len(rows)) for x in (moments.centre, moments.covariance))
     spread = np.sqrt(np.maximum(variance, 0))
     modes = windows.window_for_modes(hidden, rows, mean, spread) if reflects(hidden.model) else None
     return _FirstLook(mean, spread, is_normal, modes)
@@ -97,15 +97,15 @@ class LatticeFilter(Filter):
         for_rows, for_steps = span / (sharpest + 1e-30), span / np.sqrt(np.quantile(rows.duration, 0.25))
 
         def enough(wanted: float) -> list[int]:
-            return [own for own in _CELLS if own >= max(wanted / (1 + (own == _CELLS[-1]) / 2), least_cells)]
+            return [cells for cells in _CELLS if cells >= max(wanted / (1 + (cells == _CELLS[-1]) / 2), least_cells)]
 
         sizes = [(cells, 0) for cells in enough(max(for_rows, for_steps))]
         if last_resort:
             sizes = [(cells, 0) for cells in _LAST_RESORT[bool(sizes) :]]
         if modes is not None or last_resort:
             cells = (enough(2 * for_steps) or [MOST_CELLS])[0]
-            counts = [own for own in _POINTS[: 1 if modes is None else None] if 4 * cells * own >= for_rows]
-            sizes += [(min(cells << more, MOST_CELLS), own) for more, own in enumerate(counts[:3])]
+            counts = [count for count in _POINTS[: 1 if modes is None else None] if 4 * cells * count >= for_rows]
+            sizes += [(min(cells << more, MOST_CELLS), count) for more, count in enumerate(counts[:3])]
         blank = cls._on(window, rows, horizon)
         plans = (dataclasses.replace(blank, cells=cells, points=points) for cells, points in sizes)
         return next((plan for plan in plans if plan.has_room(problem)), None)

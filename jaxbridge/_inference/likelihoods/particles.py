@@ -33,10 +33,10 @@ from ..._runtime import (
 )
 from ..._sde import is_linear, may_jump, unless_reflecting
 from ..em import Evaluation, without_paths
-from ..filtering import Layout, Nodes, Rows, layout_of, nodes_of, pieces_of, rough_cloud, tails_over
-from ..filtering.clouds import Cloud, Trusts, route_of
+from ..filtering import Layout, Nodes, Rows, layout_of, nodes_of, pieces_of, rough_moments, tails_over
 from ..filtering.guides import Route
 from ..filtering.islands import combined, island_variance
+from ..filtering.moments import Moments, Trusts, route_of
 from ..filtering.particles import island, island_score, normalised, on_all_cores, run_island, traced_back
 from ..filtering.piloting import COLLAPSED, PILOT_LANES, Pilot, Pilots
 from ..problem import HiddenProblem
@@ -138,10 +138,10 @@ class ParticleFilter(Filter):
         )
         sizes = lanes, islands, power_of_two(np.clip(variance / _ISLAND_VARIANCE, 1, length))
         route, count = (
-            route_of(hidden, rows, pilot.cloud, pilot.trusts),
+            route_of(hidden, rows, pilot.moments, pilot.trusts),
             lanes * (1 if purpose is Purpose.CLIMB else islands),
         )
-        return cls(pilot.cloud.layout, route, limits, errors, pilot, *sizes, pieces=pieces, num_samples=count)
+        return cls(pilot.moments.layout, route, limits, errors, pilot, *sizes, pieces=pieces, num_samples=count)
 
     def kept(self, problem: HiddenProblem) -> Self:
         return dataclasses.replace(super().kept(problem), pilot=None)
@@ -164,10 +164,10 @@ class ParticleFilter(Filter):
         """The gradient, for the shapes that this model's steps will most likely have."""
         hidden, rows = problem.hidden, problem.rows
         if not may_jump(hidden.model):
-            cloud = rough_cloud(hidden, rows, pieces := pieces_of(hidden, rows)[0])[0]
-            nodes = nodes_of(rows, dataclasses.replace(cloud.layout, count=np.int32(1)))
+            moments = rough_moments(hidden, rows, pieces := pieces_of(hidden, rows)[0])[0]
+            nodes = nodes_of(rows, dataclasses.replace(moments.layout, count=np.int32(1)))
             island_score(
-                np.zeros(2, np.uint32), hidden, nodes, route_of(hidden, rows, cloud, Trusts()), pieces, PILOT_LANES
+                np.zeros(2, np.uint32), hidden, nodes, route_of(hidden, rows, moments, Trusts()), pieces, PILOT_LANES
             )
 
     def sample_sizes(self, problem: HiddenProblem) -> SampleSizes:
@@ -222,9 +222,7 @@ class ParticleFilter(Filter):
             terms, sizes, strains = _islands(seed, hidden, nodes, self.route, self.pieces, self.lanes, self.islands)
         else:
             results = self.courses(derive(seed, np.arange(self.islands)), hidden, nodes)
-            terms, sizes, strains = (
-                np.array(own, float) for own in zip(*((*c[:2], s) for c, s in results), strict=True)
-            )
+            terms, sizes, strains = (np.array(x, float) for x in zip(*((*c[:2], s) for c, s in results), strict=True))
         with np.errstate(all="ignore"):
             value, variance = combined(terms, self.variances[0], self.stretches)
             sound = island_variance(constant(terms)) <= self.limits[1]
@@ -232,31 +230,31 @@ class ParticleFilter(Filter):
         sound &= ((sizes.max(0) > COLLAPSED) | ~nodes.live).all()
         return Terms(value, constant(variance) + self.variances[1], sound)
 
-    def _cloud(self) -> Cloud:
-        centre, root = (
-            np.asarray(own, float)[: int(self.layout.count)] for own in (self.route.centre, self.route.root)
-        )
-        return Cloud(self.layout, centre, root @ root.swapaxes(1, 2))
+    def _moments(self) -> Moments:
+        centre, root = (np.asarray(x, float)[: int(self.layout.count)] for x in (self.route.centre, self.route.root))
+        return Moments(self.layout, centre, root @ root.swapaxes(1, 2))
 
     def _on(self, hidden: Hidden, rows: Rows, layout: Layout, reach: float | None = None) -> Self:
         """For a run that keeps all its particles, on a layout with little room to spare."""
         check_memory(
             24.0 * len(layout.row) * self.lanes * (hidden.size + 2), "Split the series, or ask for fewer steps."
         )
-        own = self.route
-        trusts = Trusts(own.reach if reach is None else reach, own.trust, own.noise_trust, own.caution.min())
-        return dataclasses.replace(self, layout=layout, route=route_of(hidden, rows, self._cloud().on(layout), trusts))
+        route = self.route
+        trusts = Trusts(route.reach if reach is None else reach, route.trust, route.noise_trust, route.caution.min())
+        return dataclasses.replace(
+            self, layout=layout, route=route_of(hidden, rows, self._moments().on(layout), trusts)
+        )
 
     def smoothed(self, seed: Array, hidden: Hidden, rows: Rows, samples: int, steps: int) -> np.ndarray:
         counts = -(-self.layout.counts // max(steps, 1)) * max(steps, 1)
-        own = self._on(hidden, rows, layout_of(hidden.model, rows, counts, tight=True))
-        layout, nodes = own.layout, nodes_of(rows, own.layout)
+        keeping = self._on(hidden, rows, layout_of(hidden.model, rows, counts, tight=True))
+        layout, nodes = keeping.layout, nodes_of(rows, keeping.layout)
         places = layout.ahead[: int(layout.count)] * max(steps, 1)
         shown = np.flatnonzero(np.abs(places - np.round(places)) <= 4 * np.spacing(places))
         shown = shown if steps else shown[-1:]
 
         def drawn(number: int, taken: int) -> tuple[np.ndarray, float]:
-            ((course, _),) = own.courses([derive(seed, number)], hidden, nodes, "history")
+            ((course, _),) = keeping.courses([derive(seed, number)], hidden, nodes, "history")
             paths, distinct = traced_back(
                 np.random.default_rng(np.asarray(derive(seed, 2**31 + number))), course.kept, shown
             )
@@ -264,25 +262,27 @@ class ParticleFilter(Filter):
 
         # Paths of one island share their early stretches, so each gives only a few of its distinct ones.
         parts = in_threads([functools.partial(drawn, number, self.lanes) for number in range(_PROBED_ISLANDS)])
-        distinct = np.median([own for _, own in parts])
+        distinct = np.median([count for _, count in parts])
         taken = max(int(distinct / (1 if distinct > 0.95 * self.lanes else 3)), -(-samples // _MOST_PATH_ISLANDS))
         taken = min(taken, self.lanes)
         islands = -(-samples // taken)
         parts += in_threads([functools.partial(drawn, number, taken) for number in range(len(parts), islands)])
         offsets = [paths[:, :taken] for paths, _ in parts[:islands]]
-        if (worth := np.mean([own / max(own, taken) for _, own in parts[:islands]])) < 0.5:
+        if (worth := np.mean([count / max(count, taken) for _, count in parts[:islands]])) < 0.5:
             warn(
                 f"In their early stretches these {samples} paths are worth only about {worth * samples:.0f} "
                 "independent ones, because the particles share ancestors. Smooth shorter stretches of the series."
             )
-        return (np.concatenate(offsets, 1)[:, :samples] + own.route.centre[shown, None].astype(float)).swapaxes(0, 1)
+        return (np.concatenate(offsets, 1)[:, :samples] + keeping.route.centre[shown, None].astype(float)).swapaxes(
+            0, 1
+        )
 
     def tails(self, seed: Array, hidden: Hidden, rows: Rows) -> np.ndarray:
-        own = self._on(hidden, rows, layout_of(hidden.model, rows, self.layout.counts, tight=True), reach=0)
-        arrivals = own.layout.arrivals
-        results = own.courses(derive(seed, np.arange(2)), hidden, nodes_of(rows, own.layout), "forecasts")
+        keeping = self._on(hidden, rows, layout_of(hidden.model, rows, self.layout.counts, tight=True), reach=0)
+        arrivals = keeping.layout.arrivals
+        results = keeping.courses(derive(seed, np.arange(2)), hidden, nodes_of(rows, keeping.layout), "forecasts")
         offsets = np.concatenate([course.kept.offsets[arrivals] for course, _ in results], 1)
         weights = np.concatenate([normalised(course.kept.log_weights[arrivals]) for course, _ in results], 1)
         finite = np.isfinite(offsets).all(-1)
-        states = own.route.centre[arrivals, None] + np.where(finite[..., None], offsets, 0)
+        states = keeping.route.centre[arrivals, None] + np.where(finite[..., None], offsets, 0)
         return tails_over(derive(seed, 2), hidden, rows, states, weights * finite)

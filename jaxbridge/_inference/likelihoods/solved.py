@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._boundaries import Group, Solution, gradient_of, log_densities, merged, problem_of, settle
+from ..._boundaries import CellGroup, Solution, gradient_of, log_densities, merged, problem_of, settle
 from ..._runtime import Array, constant, record
 from ..._sde import Intervals, reflects, unless_scalar
 from ..em import Evaluation, without_paths
@@ -25,12 +25,12 @@ _SPREADS = np.geomspace(1, 100, 60)  # of random starts, in standard errors
 
 
 @record
-class Solved(ExactLikelihood):
+class ForwardEquation(ExactLikelihood):
     name, methods, float64_for = "forward equation", ("auto", "lattice"), (Purpose.CLIMB, Purpose.CHAINS)
     is_dear = True
     trusts_search = False  # Euler's likelihood knows neither the boundaries nor a move's true winding
 
-    groups: tuple[Group, ...] | None = None
+    groups: tuple[CellGroup, ...] | None = None
 
     @classmethod
     def refuses(cls, problem: ExactProblem) -> str:

@@ -12,10 +12,10 @@ from .kalman import KalmanFilter
 from .lattice import LatticeFilter
 from .linear import LinearMoments
 from .particles import ParticleFilter
-from .solved import Solved
+from .solved import ForwardEquation
 
 LIKELIHOODS: list[type[Likelihood]] = [
-    *(Closed, Girsanov, DensityIdentity, Solved, LinearMoments, GuidedProposals),
+    *(Closed, Girsanov, DensityIdentity, ForwardEquation, LinearMoments, GuidedProposals),
     *(KalmanFilter, LatticeFilter, ParticleFilter),
     BlockSampled,
 ]

@@ -10,11 +10,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._numerics import derive
+from ..._runtime import agreed
 from ..likelihoods import Likelihood, SampleSizes, Score, averaged
 from ..parameters import coordinates
 from ..problem import Problem
-from .newton import Newton
+from ..unbounded import Unbounded
+from .interface import LINEAR_REFUSAL, FitOptions, Position
+from .newton import Newton, covariance_root, narrowed
 
 _APART = 0.6  # standard errors, on either side
 
@@ -24,8 +26,8 @@ class Differences(Newton):
     name = "Differences"
 
     @staticmethod
-    def refuses(likelihood: type[Likelihood], problem: Problem) -> str:
-        return ""
+    def refuses(likelihood: type[Likelihood], problem: Problem, options: FitOptions) -> str:
+        return LINEAR_REFUSAL * bool(options.linear)
 
     @property
     def sizes(self) -> SampleSizes:
@@ -33,20 +35,28 @@ class Differences(Newton):
         first, most, tolerance = super().sizes
         return SampleSizes(min(max(first, 4), most), most, 2 * tolerance)
 
+    def _values(self, likelihood: Likelihood, vector: np.ndarray, repeats: int) -> np.ndarray:
+        there = self.at(vector)
+        return np.array([likelihood.unbiased(self.seed, there, np.array([k])).sum() for k in range(repeats)])
+
     def scores(self, likelihood: Likelihood, vectors: np.ndarray, basis: np.ndarray, repeats: int) -> list[Score]:
         def score(vector: np.ndarray) -> Score:
-            steps = basis * np.minimum(
-                _APART, 1 / np.max(3 * np.abs(basis) / self.space.room(vector)[:, None], 0, initial=1)
+            steps = _APART * basis / np.maximum(np.max(2 * np.abs(basis) / self.space.room(vector)[:, None], 0), 1)
+            up, down = (
+                np.array([self._values(likelihood, vector + x, repeats) for x in sign * steps.T]) for sign in (1, -1)
             )
-            ends = [self.at(vector + sign * step) for step in steps.T for sign in (1, -1)]
-            values = [
-                [likelihood.unbiased(derive(self.seed, 1), end, np.array([k])).sum() for end in ends]
-                for k in range(repeats)
-            ]
-            slopes = -np.diff(np.reshape(values, (repeats, -1, 2)))[..., 0] / 2
-            return averaged(slopes @ coordinates(steps, np.eye(len(vector))))
+            return averaged((up - down).T / 2 @ coordinates(steps, np.eye(len(vector))))
 
         return [score(vector) for vector in vectors]
+
+    def curvature(self, scale: Unbounded, root: np.ndarray, before: Position) -> tuple[np.ndarray, float]:
+        """From the values themselves, with the finer step, which a jump needs more than a smooth coefficient."""
+
+        def value(point: np.ndarray) -> float:
+            values = self._values(self.fine or self.likelihood, scale.vector(point), self.samples)
+            return agreed(values.mean(), self.problem.devices)
+
+        return covariance_root(quadratic_through(value, scale.start, steps := narrowed(root))[1], steps)
 
 
 def quadratic_through(

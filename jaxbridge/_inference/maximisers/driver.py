@@ -7,6 +7,9 @@ A fit has converged when three things hold, whichever likelihood and maximiser i
 3. The likelihood falls in every direction (`peaks.py`).
 """
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
 from ..._numerics import derive
@@ -25,7 +28,7 @@ MAXIMISERS: list[type[Maximiser]] = [EM, Newton, Differences]
 
 _PATIENCE, _MOST_ESCAPES = 4, 2  # iterations that go back or nowhere; and moves to a higher point that a probe found
 _CLEAR_GAIN = 0.1  # of the log-likelihood, by which a second ascent must beat the first
-_POOR_APPROXIMATION = 0.03  # a gap for each interval between the search's likelihood and the true one
+_POOR_GAP, _POOR_GAP_AN_INTERVAL = 5.0, 0.03  # between the search's log-likelihood and the true one
 # In standard errors: this close to a constraint a parameter is on it, and a shorter move is none.
 _PRESSED, _IDLE = 1e-3, 0.02
 _NOT_FINITE = (
@@ -42,25 +45,35 @@ _NO_FIXED_POINT = (
 _PERHAPS_BIAS = 'The approximate sampler\'s bias can cause that, so first try method="auto" or "crossing". Otherwise: '
 
 
-def maximiser_for(likelihood: type[Likelihood], problem: Problem) -> type[Maximiser]:
-    return next(row for row in MAXIMISERS if not row.refuses(likelihood, problem))
+def maximiser_for(likelihood: type[Likelihood], problem: Problem, options: FitOptions) -> type[Maximiser]:
+    for row in MAXIMISERS:
+        if not (refusal := row.refuses(likelihood, problem, options)):
+            return row
+    raise ValueError(refusal)
 
 
 def maximise(seed: Array, problem: Problem, space: ParameterSpace, options: FitOptions) -> tuple[Ascent, Start]:
     """Also the first start. The search maximises an approximation, which may have led away from the model's own."""
     row, is_biased = serving(problem, bool(options.linear))[0], problem.method == "approximate"
+    maximiser_for(row, problem, options)  # A refusal need not wait for the search.
+
+    @functools.cache
+    def planned(place: int) -> Likelihood:
+        return choose(problem.at(space.params(starts[place].vector)), Purpose.CLIMB, None, bool(options.linear))
+
+    def value(place: int) -> float:
+        return planned(place).rough_value(seed, problem.at(space.params(starts[place].vector)))[0]
+
     wait = in_background(lambda: row.compile_ahead(problem))
     try:
-        starts = _ranked(seed, problem, space, options, row, agreed(row.starts(problem, space), problem.devices))
+        starts = agreed(row.starts(problem, space), problem.devices)
+        planned((order := [0, 1][: len(starts)] if row.trusts_search else _ranked(starts, value, problem))[0])
     finally:
         wait()
     best, knows_level = None, not (is_biased or row.imputes_exactly)
-    for start, likelihood in starts[: 1 if is_biased else 2]:
-        likelihood = likelihood or choose(
-            problem.at(space.params(start.vector)), Purpose.CLIMB, None, bool(options.linear)
-        )
-        iterations = int(min(options.iterations, start.most_iterations))
-        ascent = _ascend(seed, likelihood, problem, space, options._replace(iterations=iterations), start)
+    for place in order[: 1 if is_biased else 2]:
+        iterations = int(min(options.iterations, starts[place].most_iterations))
+        ascent = _ascend(seed, planned(place), problem, space, options._replace(iterations=iterations), starts[place])
         if cause := ascent.likelihood.diagnosis(problem, space, ascent):
             ascent = ascent._replace(failure=cause, covariance=ascent.covariance * np.nan)
         if best is None or (_level(ascent) > _level(best) + _CLEAR_GAIN if knows_level else not ascent.failure):
@@ -71,44 +84,30 @@ def maximise(seed: Array, problem: Problem, space: ParameterSpace, options: FitO
     if is_biased and best.failure not in ("", _NO_FIXED_POINT):  # the bias can lead to any failure, and blame the data
         best = best._replace(failure=_PERHAPS_BIAS + best.failure)
     history = best.history if knows_level else [step._replace(log_likelihood=np.nan) for step in best.history]
-    return best._replace(history=history), starts[0][0]
+    return best._replace(history=history), starts[order[0]]
 
 
 def _level(ascent: Ascent) -> float:
     return ascent.history[-1].log_likelihood if ascent.history else -np.inf
 
 
-def _ranked(
-    seed: Array,
-    problem: Problem,
-    space: ParameterSpace,
-    options: FitOptions,
-    row: type[Likelihood],
-    starts: list[Start],
-) -> list[tuple[Start, Likelihood | None]]:
-    """The best first, with the plans that were made to tell. A start that the search rules out needs none."""
-    values, plans, gap = np.full(len(starts), -np.inf), [None] * len(starts), np.inf
-    for place, start in enumerate(starts):
-        is_ruled_out = (
-            gap < 5 + _POOR_APPROXIMATION * problem.num_intervals
-            and start.log_likelihood < starts[0].log_likelihood - 2 * gap - 2
-        )
-        if place and (row.trusts_search or is_ruled_out):
-            break
-        plans[place] = plan = choose(
-            there := problem.at(space.params(start.vector)), Purpose.CLIMB, None, bool(options.linear)
-        )  # type: ignore[call-overload]
-        values[place] = 0 if row.trusts_search or len(starts) == 1 else plan.rough_value(seed, there)[0]
-        gap = abs(values[0] - starts[0].log_likelihood)
-    return [(starts[place], plans[place]) for place in np.argsort(-values, kind="stable")]
+def _ranked(starts: list[Start], value: Callable[[int], float], problem: Problem) -> list[int]:
+    """Their places, by the true `value`. Where the search's own is near that, it may rule the second start out."""
+    if len(starts) == 1:
+        return [0]
+    gap, lead = abs((first := value(0)) - starts[0].log_likelihood), starts[0].log_likelihood - starts[1].log_likelihood
+    is_ruled_out = gap < _POOR_GAP + _POOR_GAP_AN_INTERVAL * problem.num_intervals and lead > 2 * gap + 2
+    return [0, 1] if is_ruled_out or first >= value(1) else [1, 0]
 
 
 def _ascend(
     seed: Array, likelihood: Likelihood, problem: Problem, space: ParameterSpace, options: FitOptions, start: Start
 ) -> Ascent:
-    maximiser = maximiser_for(type(likelihood), problem)(
-        derive(seed, 1), likelihood, problem, space, options, start.vector
-    )
+    def begun(likelihood: Likelihood, vector: np.ndarray) -> Maximiser:
+        row = maximiser_for(type(likelihood), problem, options)
+        return row(derive(seed, 1), likelihood, problem, space, options, vector)
+
+    maximiser = begun(likelihood, start.vector)
     vector, basis, here, history = start.vector, start.basis, None, list[Iteration]()
     idle = escapes = retreats = 0
 
@@ -120,10 +119,8 @@ def _ascend(
         while len(history) < options.iterations:
             if history:
                 maximiser.follow(vector, basis)
-            if maximiser.refuses(kind := type(maximiser.likelihood), problem):  # particles took over from a lattice
-                maximiser = maximiser_for(kind, problem)(
-                    maximiser.seed, maximiser.likelihood, problem, space, options, vector
-                )
+            if maximiser.refuses(type(maximiser.likelihood), problem, options):  # particles took over from a lattice
+                maximiser = begun(maximiser.likelihood, vector)
             if (measured := maximiser.measure(vector, basis, here)) is None:
                 # The last step went beyond where the likelihood could be judged.
                 if here is None or (retreats := retreats + 1) == _PATIENCE:

@@ -14,12 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._sde import may_jump
 from .. import em
 from ..likelihoods import Likelihood
 from ..parameters import coordinates
 from ..problem import Problem
-from .interface import FLAT, Maximiser, Position
+from .interface import FLAT, LINEAR_REFUSAL, FitOptions, Maximiser, Position
 
 _OVERSHOOT = 5.0  # a loss of log-likelihood that is no Monte Carlo error
 _LEAST_OBSERVED_SHARE = 0.02  # of the information. A step is lengthened by at most its inverse,
@@ -38,9 +37,11 @@ class EM(Maximiser):
     linear_places: Any = None
 
     @staticmethod
-    def refuses(likelihood: type[Likelihood], problem: Problem) -> str:
-        if may_jump(problem.model) and not likelihood.allows_jumps:
-            return "EM needs a gradient, and a gradient misses what a jump in a coefficient contributes."
+    def refuses(likelihood: type[Likelihood], problem: Problem, options: FitOptions) -> str:
+        if likelihood.misses_jumps(problem):
+            return "The M-step needs a gradient, which misses what a jump in a coefficient contributes."
+        if options.linear and not likelihood.has_lamperti_bridges:
+            return LINEAR_REFUSAL
         return "It has no E-step." * (likelihood.is_random and not likelihood.imputes)
 
     def _e_step(self, vector: np.ndarray, samples: int) -> tuple[Likelihood, em.Surrogate]:

@@ -20,6 +20,10 @@ CONVERGED_DISTANCE = 0.05  # Newton's step that is left
 ACCEPTABLE_NOISE = 0.15  # the Monte Carlo error of the estimates
 NEAR = 1.0  # the distance within which more draws are worth their cost
 FLAT = 1e-3  # a curvature that counts as none, against that of the complete data or of the widest step
+LINEAR_REFUSAL = (
+    "linear= rests on Girsanov's exponent along bridges in Lamperti space, so it is for exact values of a "
+    "one-dimensional model without time, whose ends reflect. Leave it out."
+)
 
 
 class FitOptions(NamedTuple):
@@ -94,7 +98,7 @@ class Maximiser:
     is_smooth = True  # whether its `surfaces` are smooth and cheap enough to be climbed
 
     @staticmethod
-    def refuses(likelihood: type[Likelihood], problem: Problem) -> str:
+    def refuses(likelihood: type[Likelihood], problem: Problem, options: FitOptions) -> str:
         raise NotImplementedError
 
     def measure(self, vector: np.ndarray, basis: np.ndarray, before: Position | None) -> Position | None:

@@ -17,12 +17,11 @@ import numpy as np
 
 from ..._numerics import derive
 from ..._runtime import agreed
-from ..._sde import may_jump
 from .. import em
 from ..likelihoods import Likelihood, Score
 from ..problem import Problem
 from ..unbounded import Unbounded
-from .interface import NEAR, Maximiser, Position
+from .interface import LINEAR_REFUSAL, NEAR, FitOptions, Maximiser, Position
 
 # In unbounded coordinates: the longest step, the widest difference, and the largest standard error that is believed.
 _LONGEST, _WIDEST, _LOOSEST = 1.2, 0.35, 4.0
@@ -51,8 +50,8 @@ class Newton(Maximiser):
     latest: Any = (None, None, None)  # a plan, a vector, and the value that they gave
 
     @staticmethod
-    def refuses(likelihood: type[Likelihood], problem: Problem) -> str:
-        return "A gradient misses what a jump in a coefficient contributes." * may_jump(problem.model)
+    def refuses(likelihood: type[Likelihood], problem: Problem, options: FitOptions) -> str:
+        return LINEAR_REFUSAL if options.linear else "Its scores miss a jump." * likelihood.misses_jumps(problem)
 
     def scores(self, likelihood: Likelihood, vectors: np.ndarray, basis: np.ndarray, repeats: int) -> list[Score]:
         """In the free parameters. Where the same draws give no smooth function, there is no use in keeping them."""
@@ -67,7 +66,7 @@ class Newton(Maximiser):
         points = scale.start + steps
         scores = self.scores(likelihood, scale.vector(points), root * scale.slopes(scale.start)[:, None], repeats)
         gradients, slopes = np.array([score.gradient for score in scores]), scale.slopes(points)
-        errors = np.linalg.qr(np.nan_to_num(scores[0].errors) * slopes[0], "r")
+        errors: Any = np.linalg.qr(np.nan_to_num(scores[0].errors) * slopes[0], "r")
         return agreed(
             (gradients * slopes, errors * (1 if repeats > 1 or not likelihood.is_random else np.nan)),
             self.problem.devices,
@@ -86,9 +85,9 @@ class Newton(Maximiser):
         if not np.isfinite(value := self._value(self.likelihood, vector)[0]):
             return None
         if not self.samples:
-            steps = _narrowed(root)
+            steps = narrowed(root)
             slopes, errors = self._slopes(self.likelihood, scale, np.vstack([origin, steps.T]), root, 1)
-            root, least = _root(np.nan_to_num(slopes[0] - slopes[1:]) @ steps, steps)
+            root, least = covariance_root(np.nan_to_num(slopes[0] - slopes[1:]) @ steps, steps)
         else:
             assert before is not None
             self.fine, least = (
@@ -100,16 +99,17 @@ class Newton(Maximiser):
                 self.curved_at is None
                 or np.linalg.norm(np.linalg.solve(root, scale.point(self.curved_at) - scale.start)) > _STALE
             ):
-                root, least = self._curvature(scale, root, before)
+                root, least = self.curvature(scale, root, before)
+                self.curved_at = vector
             slopes, errors = self._slopes(self.fine or self.likelihood, scale, origin, root, self.samples)
         if not np.isfinite(slopes[0] @ root).all():
             return None
         samples = max(self.samples, 1) * max(self.likelihood.num_samples, 1)
         return Position(vector, value, root * units, root * units, least, slopes[0] @ root, errors @ root, samples)
 
-    def _curvature(self, scale: Unbounded, root: np.ndarray, before: Position) -> tuple[np.ndarray, float]:
+    def curvature(self, scale: Unbounded, root: np.ndarray, before: Position) -> tuple[np.ndarray, float]:
         """By central differences. The noise of a smooth likelihood cancels in them."""
-        steps, most = _narrowed(root * _APART), max(self.sizes.most // 6, 1)
+        steps, most = narrowed(root * _APART), max(self.sizes.most // 6, 1)
         one = before.noise**2 * before.samples / max(self.likelihood.num_samples, 1)
         repeats = (
             1
@@ -117,8 +117,7 @@ class Newton(Maximiser):
             else int(np.clip(np.ceil(np.nan_to_num(one) / (_CURVATURE_NOISE * _APART) ** 2 / 2), 1, most))
         )
         up, down = np.split(self._slopes(self.likelihood, scale, np.vstack([steps.T, -steps.T]), root, repeats)[0], 2)
-        self.curved_at = scale.vector(scale.start)
-        return _root((down - up) / 2 @ steps, steps) if np.isfinite(up + down).all() else (root * np.nan, np.nan)
+        return covariance_root((down - up) / 2 @ steps, steps)
 
     def step(self, here: Position) -> np.ndarray:
         """Newton's, or an optimiser's on the same quadratic; shortened until it loses no likelihood."""
@@ -194,12 +193,14 @@ class Newton(Maximiser):
         yield em.Surrogate(evaluate, self.space, vector), noise
 
 
-def _narrowed(root: np.ndarray) -> np.ndarray:
+def narrowed(root: np.ndarray) -> np.ndarray:
     return root / np.maximum(np.abs(root).max(0) / _WIDEST, 1)
 
 
-def _root(curvature: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, float]:
+def covariance_root(curvature: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, float]:
     """A root of the covariance from the curvature along `steps`, made positive; and the least, in that root."""
+    if not np.isfinite(curvature).all():
+        return steps * np.nan, np.nan
     values, directions = np.linalg.eigh((curvature + curvature.T) / 2)
     axes = steps @ directions
     sizes = np.maximum(np.abs(values), (np.abs(axes).max(0) / _LOOSEST) ** 2)

@@ -13,7 +13,7 @@ from ..maximisers import FitOptions, maximise
 from ..parameters import ParameterSpace
 from ..problem import Problem
 from .gibbs import Gibbs
-from .interface import Approximation, ChainOptions, Run, Sampler
+from .interface import ChainOptions, NearPosterior, Run, Sampler
 from .marginal import Marginal
 
 SAMPLERS: list[Sampler] = [Gibbs(), Marginal()]
@@ -56,7 +56,7 @@ def run_chains(
         # Normal priors narrow the likelihood's normal approximation, and move it.
         root = root @ np.linalg.cholesky(np.linalg.inv(np.eye(len(root)) + (root.T * prior.precision) @ root))
         moved = centre + root @ root.T @ (prior.precision * (prior.mean - centre))
-        near = Approximation(
+        near = NearPosterior(
             problem, space, prior, np.where(space.holds(moved), moved, centre), root, is_peaked and not priors
         )
         return space, sampler.run(seed, likelihood, near, options)

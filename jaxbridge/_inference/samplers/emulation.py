@@ -53,7 +53,7 @@ class Emulator:
             if math.comb(degree + (size := points.shape[1]), size) > min(_MOST_TERMS, len(values) / _POINTS_A_TERM):
                 break
             factors = itertools.combinations_with_replacement(range(size + 1), degree)
-            powers = np.array([np.bincount(own, minlength=size + 1)[1:] for own in factors])
+            powers = np.array([np.bincount(term, minlength=size + 1)[1:] for term in factors])
             basis, sizes, turn = np.linalg.svd(np.prod(points[:, None] ** powers, 2), full_matrices=False)
             coefficients = basis.T @ values
             left_out = (values - basis @ coefficients) / np.maximum(1 - np.sum(basis**2, 1), 1e-12)

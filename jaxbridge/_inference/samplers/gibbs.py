@@ -16,7 +16,7 @@ from ..._runtime import Array, check_memory, float_type, in_threads, on_cpu, pro
 from ..gibbs import Target, most_steps, plan_target, run_sweeps, start_chain, steps_wanted
 from ..likelihoods import Likelihood
 from ..problem import Problem
-from .interface import Approximation, ChainOptions, Run, Sampler
+from .interface import ChainOptions, NearPosterior, Run, Sampler
 
 _SWEEPS_A_CALL = 50
 _PROBED_DRAWS = 4  # at which the steps are checked
@@ -28,7 +28,7 @@ class Gibbs(Sampler):
     def refuses(self, likelihood: type[Likelihood], problem: Problem, options: ChainOptions) -> str:
         return "" if likelihood.has_lamperti_bridges else "It holds its bridges in Lamperti space."
 
-    def run(self, seed: Array, likelihood: Likelihood, near: Approximation, options: ChainOptions) -> Run:
+    def run(self, seed: Array, likelihood: Likelihood, near: NearPosterior, options: ChainOptions) -> Run:
         """Unless the steps are given, the chains run again with more if their draws need them."""
         (problem, space, prior, centre, root, _), (chains, burn_in, draws, steps, progress) = near, options
         while True:
@@ -52,7 +52,7 @@ class Gibbs(Sampler):
         return Run(vectors, (float(rates[0].mean()), float(rates[1].mean())), conjugate, handed_over)
 
 
-def _starts(seed: Array, target: Target, near: Approximation, chains: int) -> Any:
+def _starts(seed: Array, target: Target, near: NearPosterior, chains: int) -> Any:
     random, states = np.random.default_rng(np.asarray(derive(seed, 1))), []
     for chain in range(chains):
         for start in near.starts(random):
@@ -71,17 +71,17 @@ def _run_chains(seed: Array, target: Target, states: Any, burn_in: int, draws: i
     seeds, width = (np.stack([derive(derive(seed, 3), chain) for chain in range(chains)]), 1 if on_cpu() else chains)
     target = jax.device_put(target)
     groups = [slice(first, first + width) for first in range(0, chains, width)]
-    states, records = [select_rows(states, own) for own in groups], []
+    states, records = [select_rows(states, group) for group in groups], []
 
-    def advance(own: slice, state: Any, sweeps: np.ndarray) -> tuple[Any, Any]:
-        state, kept = run_sweeps(seeds[own], target, state, sweeps, np.int32(burn_in))
+    def advance(group: slice, state: Any, sweeps: np.ndarray) -> tuple[Any, Any]:
+        state, kept = run_sweeps(seeds[group], target, state, sweeps, np.int32(burn_in))
         return state, to_host(kept)
 
     # The threads end with each round of sweeps, so that Ctrl-C is heard.
     with progress_bar(progress, "Gibbs", chains * (burn_in + draws), " sweeps") as bar:
         for first in range(0, burn_in + draws, _SWEEPS_A_CALL):
             sweeps = np.arange(first, first + _SWEEPS_A_CALL, dtype=np.int32)
-            calls = [functools.partial(advance, *own, sweeps) for own in zip(groups, states, strict=True)]
+            calls = [functools.partial(advance, *pair, sweeps) for pair in zip(groups, states, strict=True)]
             states, kept = zip(*in_threads(calls), strict=True)
             records.append(jax.tree.map(lambda *parts: np.concatenate(parts, 1), *kept))
             bar.update(chains * min(_SWEEPS_A_CALL, burn_in + draws - first))

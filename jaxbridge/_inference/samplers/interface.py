@@ -19,7 +19,7 @@ class ChainOptions(NamedTuple):
     progress: bool
 
 
-class Approximation(NamedTuple):
+class NearPosterior(NamedTuple):
     """A normal law that is near the posterior."""
 
     problem: Any
@@ -60,6 +60,6 @@ class Sampler:
     def refuses(self, likelihood: type[Likelihood], problem: Problem, options: ChainOptions) -> str:
         raise NotImplementedError
 
-    def run(self, seed: Array, likelihood: Likelihood, near: Approximation, options: ChainOptions) -> Run:
+    def run(self, seed: Array, likelihood: Likelihood, near: NearPosterior, options: ChainOptions) -> Run:
         """The `likelihood` is planned near the estimate."""
         raise NotImplementedError

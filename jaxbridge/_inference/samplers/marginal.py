@@ -17,7 +17,7 @@ from ..maximisers import quadratic_through
 from ..problem import Problem
 from ..unbounded import Unbounded
 from .emulation import Emulator
-from .interface import Approximation, ChainOptions, Run, Sampler
+from .interface import ChainOptions, NearPosterior, Run, Sampler
 
 _TAIL = 5  # degrees of freedom of the independent proposals
 _WALK_EVERY, _REFRESH_EVERY, _ADAPT_EVERY = 4, 5, 50  # sweeps
@@ -38,7 +38,7 @@ def _log_prior(prior: Prior, vector: Any, params: Any) -> Array:
 class _Density:
     """The posterior, in the parts that a chain holds."""
 
-    def __init__(self, seed: Array, near: Approximation, known: Likelihood) -> None:
+    def __init__(self, seed: Array, near: NearPosterior, known: Likelihood) -> None:
         self.seed, self.near, self.emulator = seed, near, None
         self.plans = [plan := choose(near.at(near.centre), Purpose.CHAINS, known)]
         if plan.is_dear:
@@ -69,7 +69,7 @@ class _Density:
         return prior + self.terms(vector, np.zeros(1, int)).sum() if np.isfinite(prior) else -np.inf
 
 
-def _at_peak(density: _Density) -> Approximation:
+def _at_peak(density: _Density) -> NearPosterior:
     """By Newton's method on values, in unbounded coordinates. There a proper posterior has a peak."""
     near = density.near
     scale = Unbounded(near.space, near.centre, np.minimum(np.linalg.norm(near.root, axis=1), np.abs(near.centre)))
@@ -100,11 +100,11 @@ class Marginal(Sampler):
 
     def refuses(self, likelihood: type[Likelihood], problem: Problem, options: ChainOptions) -> str:
         return (options.steps is not None) * (
-            "num_steps= is for the bridges of the Gibbs sampler. For this model and these data the chains hold none, "
-            "and the likelihood chooses its own steps. Leave it out."
+            "num_steps= rests on chains that hold bridges in Lamperti space. For this model and these data they hold "
+            "none, and the likelihood chooses its own steps. Leave it out."
         )
 
-    def run(self, seed: Array, likelihood: Likelihood, near: Approximation, options: ChainOptions) -> Run:
+    def run(self, seed: Array, likelihood: Likelihood, near: NearPosterior, options: ChainOptions) -> Run:
         density = _Density(derive(seed, 3), near, likelihood)
         if not near.is_trusted:
             near = _at_peak(density)
@@ -115,7 +115,7 @@ class Marginal(Sampler):
         if not np.isfinite(density(near.centre)):
             raise near.impossible()
         starts = [next(x for x in near.starts(random) if np.isfinite(density(x))) for _ in range(options.chains)]
-        chains = [_Chain(density, start, number) for number, start in enumerate(starts)]
+        chains = [_MarginalChain(density, start, number) for number, start in enumerate(starts)]
         with progress_bar(
             options.progress, self.name, len(chains) * (options.burn_in + options.draws), " sweeps"
         ) as bar:
@@ -128,7 +128,7 @@ class Marginal(Sampler):
         return run._replace(emulated=density.emulator is not None and density.emulator.has_answered)
 
 
-class _Chain:
+class _MarginalChain:
     def __init__(self, density: _Density, vector: np.ndarray, draws: int) -> None:
         self.density, self.vector, self.draws = density, vector, np.array([draws])
         self.log_prior, self.terms = density.log_prior(vector), density.terms(vector, self.draws)
@@ -150,7 +150,7 @@ class _Chain:
 
 def _swept(
     random: np.random.Generator,
-    chains: list[_Chain],
+    chains: list[_MarginalChain],
     centre: np.ndarray,
     root: np.ndarray,
     burn_in: int,

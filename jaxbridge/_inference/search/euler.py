@@ -18,7 +18,7 @@ from scipy.stats import rankdata
 from ..._runtime import Array, compiled_for, float_type, in_float64, padded_rows, select_rows
 from ..._sde import Intervals, Model, works_in_float64
 from ..parameters import ParameterSpace, with_free
-from .scoring import FASTEST_RELAXATIONS, Loss, Moves, Start, search
+from .scoring import FASTEST_RELAXATIONS, Changes, Loss, Start, search
 
 _POOLS = 128
 _LOCAL_MOVES = 16  # the fewest transitions behind an estimate of the local scale
@@ -49,15 +49,15 @@ def forgetting_rate(intervals: Intervals) -> float:
     return float(rates[np.argmin(np.log(squares + 1e-300) + np.log(variances).mean(1)), 0])
 
 
-def transitions_of(intervals: Intervals) -> Moves:
+def transitions_of(intervals: Intervals) -> Changes:
     """Euler's moments would grow without end in a long gap. These stop where the process forgets its start."""
     intervals = jax.tree.map(np.float64, intervals)
     memory = 1 / forgetting_rate(intervals)
     times = (np.minimum(intervals.duration, limit) for limit in (memory, memory / 2))
-    return Moves(intervals.start, intervals.change, *times)
+    return Changes(intervals.start, intervals.change, *times)
 
 
-def pooled(transitions: Moves, most: int = _POOLS) -> PooledTransitions:
+def pooled(transitions: Changes, most: int = _POOLS) -> PooledTransitions:
     """At most `most` pools of neighbouring starts, padded to a multiple of `_POOLS`."""
     start, change, drift_time, noise_time = (column[np.argsort(transitions.start)] for column in transitions)
     size = min(most, len(start))
@@ -141,7 +141,7 @@ def _linearised(
 
 @dataclasses.dataclass(frozen=True)
 class _EulerLoss(Loss):
-    moves: Moves
+    moves: Changes
     pools: PooledTransitions
 
     def batch_size(self) -> int:
@@ -164,7 +164,7 @@ class _EulerLoss(Loss):
         return np.sum([dataclasses.replace(self, pools=part)(vectors) for part in parts], 0)
 
 
-def by_euler(model: Model, space: ParameterSpace, moves: Moves) -> list[Start]:
+def by_euler(model: Model, space: ParameterSpace, moves: Changes) -> list[Start]:
     start = space.vector(model.params)
     with in_float64(works_in_float64(model)), np.errstate(all="ignore"):
         loss = _EulerLoss(model.with_params(), space, len(moves.start), moves, jax.device_put(pooled(moves)))

@@ -14,7 +14,7 @@ from ..._scalar import speed_measure_is_finite
 from ..._sde import Model, with_leaves
 from ..parameters import ParameterSpace
 from .euler import by_euler
-from .scoring import Moves, Start
+from .scoring import Changes, Start
 
 _MOST_ROWS = 4000
 _SLIGHT = 0.5  # log-likelihood units
@@ -44,8 +44,8 @@ def _filtered(data: Integrals, values: np.ndarray, rate: np.ndarray, noise: np.n
         # The average and the state at the end are normal, given the state at the start.
         decay = rate * row.duration if row.linked else np.full_like(rate, 50)
         kept, loading = np.exp(-decay), -np.expm1(-decay) / decay
-        own = np.where(decay < 1e-3, 2 * decay / 3, 2 * (1 - loading) / decay - loading**2)
-        total = loading**2 * variance + own + noise * row.noise_scale / row.duration**2
+        added = np.where(decay < 1e-3, 2 * decay / 3, 2 * (1 - loading) / decay - loading**2)
+        total = loading**2 * variance + added + noise * row.noise_scale / row.duration**2
         gain = row.seen * loading * (kept * variance + 1 - kept) / total
         surprise = value - loading * mean
         mean, variance = kept * mean + gain * surprise, 1 + kept**2 * (variance - 1) - gain**2 * total
@@ -65,13 +65,13 @@ def reference_process(data: Integrals) -> ReferenceProcess:
     noises = np.geomspace(1e-6, 20, 20) / np.median(data.noise_scale / data.duration**2)
     for _ in range(2):
         rate, noise = (grid.ravel() for grid in np.meshgrid(rates, noises))
-        heights = _filtered(data, values, rate, noise)[0]
-        good = heights >= np.nanmax(heights) - _SLIGHT
+        logs = _filtered(data, values, rate, noise)[0]
+        good = logs >= np.nanmax(logs) - _SLIGHT
         rates, noises = (np.geomspace(x[good].min() / 2, x[good].max() * 2, 20) for x in (rate, noise))
     # The middle of the good values keeps clear of zero, where EM would be slow.
     rate, noise = np.exp(np.log(rate[good]).mean(keepdims=True)), noise[good].mean(keepdims=True)
     _, (variance,), states = _filtered(data, values, rate, noise)
-    evidence = np.nanmax(heights) - _filtered(data, values, rate, 1e12 * noises[-1:])[0][0]
+    evidence = np.nanmax(logs) - _filtered(data, values, rate, 1e12 * noises[-1:])[0][0]
     scores = states / states[data.seen > 0].std()
     return ReferenceProcess(rate[0], mean, np.sqrt(variance), noise[0] * variance, scores, data, evidence)
 
@@ -89,7 +89,7 @@ def by_reference(model: Model, space: ParameterSpace, reference: ReferenceProces
     times *= forgotten / (rate * times.mean())
     for extra in _EXTRA_REVERSIONS:
         change = deviation * (moves - extra * rate * times * (scores[rows] ** 3 - 2 * scores[rows]))
-        starts = by_euler(model, space, Moves(states[rows], change, times, times * (1 - forgotten / 2)))
+        starts = by_euler(model, space, Changes(states[rows], change, times, times * (1 - forgotten / 2)))
         reverts = [speed_measure_is_finite(with_leaves(model, space.params(start.vector))) for start in starts]
         if reverts[0]:
             return starts[: sum(map(bool, reverts))]

@@ -16,7 +16,7 @@ from ..._numerics import applied, inverse_root, product
 from ..._runtime import Array, compiled_for, float_type, in_float64, in_scalars, padded_indices, select_rows
 from ..._sde import Intervals, Model, works_in_float64
 from ..parameters import ParameterSpace, with_free
-from .scoring import Loss, Moves, Start, reduced, search
+from .scoring import Changes, Loss, Start, reduced, search
 
 _PART, _MOST_PARTS = 128, 16  # transitions
 _PIECES = 4
@@ -44,7 +44,7 @@ def _moments(model: Model, interval: Intervals) -> tuple[Array, Array]:
         return (apart(shift + drift * step), apart(product(product(half, carried), half.T))), None
 
     def apart(values: Array) -> Any:
-        return [apart(own) for own in values] if values.ndim and size <= 3 else values
+        return [apart(row) for row in values] if values.ndim and size <= 3 else values
 
     first = apart(jnp.zeros(size)), apart(jnp.zeros((size, size)))
     shift, covariance = lax.scan(
@@ -73,9 +73,9 @@ def _fine(model: Model, sample: _Sample) -> tuple[Array, Array, Array]:
 def _rough(model: Model, sample: _Sample) -> tuple[Array, Array, Array]:
     """Likewise, with each component's drift and noise compared with the data apart, on a log scale."""
 
-    def coefficients(own: Intervals) -> tuple[Array, Array]:
-        t = own.start_time + own.duration / 2
-        return drift_of(model, t, own.start), jnp.sum(noise_matrix(model, t, own.start) ** 2, 1)
+    def coefficients(interval: Intervals) -> tuple[Array, Array]:
+        t = interval.start_time + interval.duration / 2
+        return drift_of(model, t, interval.start), jnp.sum(noise_matrix(model, t, interval.start) ** 2, 1)
 
     drift, variance = jax.vmap(coefficients)(sample.intervals)
     duration, weight = sample.intervals.duration[:, None], sample.weight[:, None]
@@ -135,7 +135,7 @@ def _parts(intervals: Intervals, most: int) -> list[_Sample]:
     for first in range(0, len(rows), _PART):
         weight = (first + np.arange(_PART) < len(rows)) * count / len(rows)
         parts.append(_Sample(select_rows(intervals, padded_indices(rows[first:], _PART)), weight, scale))
-    return jax.device_put(jax.tree.map(lambda own: np.asarray(own, float_type()), parts))
+    return jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf, float_type()), parts))
 
 
 def by_moments(model: Model, space: ParameterSpace, intervals: Intervals) -> list[Start]:
@@ -143,4 +143,4 @@ def by_moments(model: Model, space: ParameterSpace, intervals: Intervals) -> lis
     components = zip(intervals.start.T.astype(float), intervals.change.T.astype(float), strict=True)
     with in_float64(works_in_float64(model)), np.errstate(all="ignore"):
         loss = _MomentLoss(model.with_params(), space, len(duration), intervals, _parts(intervals, 1))
-        return search(loss, [Moves(*component, duration, duration) for component in components], start)
+        return search(loss, [Changes(*component, duration, duration) for component in components], start)

@@ -35,7 +35,7 @@ class Start(NamedTuple):
         return cls(vector, space.first_basis(vector))
 
 
-class Moves(NamedTuple):
+class Changes(NamedTuple):
     """Of one quantity. Each change has about the mean `drift * drift_time` and the variance `sigma² * noise_time`."""
 
     start: np.ndarray
@@ -107,7 +107,7 @@ def reduced(systems: Any) -> tuple[np.ndarray, np.ndarray]:
     return square[..., -1], square[..., :-1]
 
 
-def search(loss: Loss, quantities: list[Moves], start: np.ndarray) -> list[Start]:
+def search(loss: Loss, quantities: list[Changes], start: np.ndarray) -> list[Start]:
     """The best maximum found; and then the model's own `start`, if that is on the scale of the data too.
 
     Of equal maxima it is the nearest to that start. A parameter may take its scale from any of the `quantities`.
@@ -126,7 +126,7 @@ def search(loss: Loss, quantities: list[Moves], start: np.ndarray) -> list[Start
     # A sample of the data may lead a weakly determined parameter astray, so the leaders go on with all.
     if (whole := loss.on_all_data(route[-1, best])) is not None:
         leaders = route[[0, -1] if loss.budget.starts_over else [-1]][:, np.unique([0, best])]
-        loss, route = whole, _scored(whole, np.vstack(leaders))
+        loss, route = whole, _scored(whole, leaders.reshape(-1, len(start)))
         best = _nearest_best(loss, route[-1], start)
     vector = _nearest_twin(loss, _short_of_ridge(loss, route[:, best]), start)
     losses = loss(np.stack([vector, start]))
@@ -140,7 +140,7 @@ def _scanned_places(space: ParameterSpace) -> list[int]:
     return [i for i, owner in enumerate(space.owners) if len(space.owners) <= _MOST_SCANNED or sizes[owner] == 1]
 
 
-def _starts_from(random: np.random.Generator, space: ParameterSpace, vectors: np.ndarray, moves: Moves) -> np.ndarray:
+def _starts_from(random: np.random.Generator, space: ParameterSpace, vectors: np.ndarray, moves: Changes) -> np.ndarray:
     """All but the first two rows get entries that are what a parameter of some unit might be."""
     states = moves.start
     level, spread = np.median(np.abs(states)), states.std()

@@ -18,9 +18,19 @@ from ..._general import drift_of, level_for_time
 from ..._observations import Hidden
 from ..._runtime import Array, compiled_for, float_type, in_batches, in_float64, select_rows
 from ..._sde import is_linear
-from ..filtering import Layout, Nodes, Rows, first_cloud, layout_of, nodes_of, rough_cloud, stand_in_filter, steps_for
+from ..filtering import (
+    Layout,
+    Nodes,
+    Rows,
+    layout_of,
+    nodes_of,
+    prior_moments,
+    rough_moments,
+    stand_in_filter,
+    steps_for,
+)
 from ..parameters import ParameterSpace, with_free
-from .scoring import FASTEST_RELAXATIONS, Budget, Loss, Moves, Start, reduced, search
+from .scoring import FASTEST_RELAXATIONS, Budget, Changes, Loss, Start, reduced, search
 
 _BATCH = 16
 _SAMPLED_ROWS, _MOST_ROWS = 250, 1500  # that the search begins on, and ends on unless the model is linear
@@ -89,7 +99,7 @@ class _FilterLoss(Loss):
         rows, counts = self.all_rows, np.ones(1, int)
         if not is_linear(self.model):
             rows, there = select_rows(rows, slice(_MOST_ROWS)), self.hidden.at(self.space.params(vector))
-            counts = np.minimum(rough_cloud(there, rows, 1)[0].layout.counts, 8 * _steps(rows, _MOST_STEPS))
+            counts = np.minimum(rough_moments(there, rows, 1)[0].layout.counts, 8 * _steps(rows, _MOST_STEPS))
         layout = layout_of(self.model, rows, counts, len(self.layout.row))
         if len(rows) == len(self.rows) and layout.count < 1.5 * self.layout.count:
             return None
@@ -104,7 +114,7 @@ def _steps(rows: Rows, typical: int) -> np.ndarray:
 def by_stand_in(hidden: Hidden, space: ParameterSpace, rows: Rows) -> list[Start]:
     model, start, sample = hidden.model, space.vector(hidden.model.params), select_rows(rows, slice(_SAMPLED_ROWS))
     # The model's own parameters may be in any units, so they choose the steps only within limits.
-    first, pieces, counts = first_cloud(hidden, sample, layout_of(model, sample, 1)), 1, np.ones(1, int)
+    first, pieces, counts = prior_moments(hidden, sample, layout_of(model, sample, 1)), 1, np.ones(1, int)
     if not is_linear(model):
         counts = np.clip(steps_for(hidden, sample, *first), _steps(sample, _FEWEST_STEPS), _steps(sample, _MOST_STEPS))
     elif model.time_dependent and not sample.opens.all():
@@ -112,7 +122,7 @@ def by_stand_in(hidden: Hidden, space: ParameterSpace, rows: Rows) -> list[Start
         pieces = min(int(levels[~sample.opens].max()) // 2, _MOST_PIECES)
     columns = [(values[seen], rows.time[seen]) for values, seen in zip(rows.values.T, rows.seen.T, strict=True)]
     durations = ((x, np.abs(np.diff(t)) + 1e-300) for x, t in columns if len(x) > 1)
-    quantities = [Moves(x[:-1], np.diff(x), step, step) for x, step in durations] or [Moves(*np.ones((4, 1)))]
+    quantities = [Changes(x[:-1], np.diff(x), step, step) for x, step in durations] or [Changes(*np.ones((4, 1)))]
     with in_float64(hidden.works_in_float64()), np.errstate(all="ignore"):
         # One program serves the sample and all the rows, if they are given the same room.
         room = layout_of(

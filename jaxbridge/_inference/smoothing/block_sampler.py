@@ -68,9 +68,9 @@ def recentred(target: PathTarget, rounds: int = 12) -> PathTarget:
     chart = target.chart
 
     def improve(index: Array, target: PathTarget) -> PathTarget:
-        own = approximation(target)
-        noise = own.noise(jnp.zeros(2, jnp.uint32), 9).at[0].set(0)
-        draws = from_normals(own.path, end_chain(own.path), noise)
+        normal = approximation(target)
+        noise = normal.noise(jnp.zeros(2, jnp.uint32), 9).at[0].set(0)
+        draws = from_normals(normal.path, end_chain(normal.path), noise)
         mean, y = draws[0], target.centre
         moved = jnp.clip(y + jnp.where(index % 3 == 0, 1, 0.6) * mean, y / 2, (y + chart.span) / 2)
         spread = jnp.sqrt(jnp.mean((draws[1:] - mean) ** 2, axis=(0, 2)))[:, None]
@@ -86,7 +86,7 @@ class Blocks(NamedTuple):
 
 
 def _sweep(
-    seed: Array, own: Approximation, state: Blocks, mean_length: Array, memory: Array, wanted: Array = None
+    seed: Array, normal: Approximation, state: Blocks, mean_length: Array, memory: Array, wanted: Array = None
 ) -> tuple[Blocks, Array]:
     """Update every block, or those that hold a `wanted` interval.
 
@@ -94,10 +94,10 @@ def _sweep(
     """
     chains, count, _ = state.offsets.shape
     pinned = random_cuts(derive(seed, 0), count, mean_length)
-    chain = end_chain(own.path, pinned, ends_of(state.offsets))
-    noise = own.noise(derive(seed, 1), chains) * jnp.sqrt((1 + memory) / (1 - memory))
-    offsets = state.offsets + (1 - memory) * (from_normals(own.path, chain, noise) - state.offsets)
-    excess = own.excess(offsets)
+    chain = end_chain(normal.path, pinned, ends_of(state.offsets))
+    noise = normal.noise(derive(seed, 1), chains) * jnp.sqrt((1 + memory) / (1 - memory))
+    offsets = state.offsets + (1 - memory) * (from_normals(normal.path, chain, noise) - state.offsets)
+    excess = normal.excess(offsets)
     block = jnp.cumsum(pinned[:-1])
     gain = jax.ops.segment_sum((state.excess - excess).T, block, count, indices_are_sorted=True)
     if wanted is not None:
@@ -124,9 +124,9 @@ def draw_paths(
     crossing: CrossingBlocks | None,
 ) -> HiddenDraws:
     """The last state of independent chains that start from the approximation."""
-    own = approximation(target)
-    free = end_chain(own.path)
-    offsets = from_normals(own.path, free, own.noise(derive(seed, 0), chains))
+    normal = approximation(target)
+    free = end_chain(normal.path)
+    offsets = from_normals(normal.path, free, normal.noise(derive(seed, 0), chains))
     span = target.chart.span
     offsets = jnp.clip(offsets, -0.9 * target.centre, 0.9 * (span - target.centre))
 
@@ -134,14 +134,16 @@ def draw_paths(
         state, length, total = carry
         # Local moves reach the tails, where the approximation may be too thin for independent ones.
         local = index % 3 == 1
-        own_seed, memory = derive(seed, index + 1), jnp.where(local, 0.8, 0)
+        stream, memory = derive(seed, index + 1), jnp.where(local, 0.8, 0)
         if crossing is None:
-            state, moves = _sweep(own_seed, own, state, length, memory)
+            state, moves = _sweep(stream, normal, state, length, memory)
         else:
-            offsets, spliced = crossing_sweep(derive(own_seed, 2), target, crossing, state.offsets, length)
+            offsets, spliced = crossing_sweep(derive(stream, 2), target, crossing, state.offsets, length)
             # Crossing holds the first and the last point of a series, and whatever it cannot serve.
             left = ~crossing.served | (target.data.opens + target.data.closes > 0)
-            state, moves = _sweep(own_seed, own, Blocks(offsets, own.excess(offsets)), _BESIDE_CROSSING, memory, left)
+            state, moves = _sweep(
+                stream, normal, Blocks(offsets, normal.excess(offsets)), _BESIDE_CROSSING, memory, left
+            )
             moves = jnp.where(crossing.served, spliced, moves)
         learning = adapts & (index < sweeps // 2) & ~local
         tuned = jnp.clip(
@@ -151,10 +153,10 @@ def draw_paths(
         )
         return state, jnp.where(learning, tuned, length), total + moves * (index >= sweeps // 2)
 
-    begin = (Blocks(offsets, own.excess(offsets)), mean_length, jnp.zeros(offsets.shape[1]))
+    begin = (Blocks(offsets, normal.excess(offsets)), mean_length, jnp.zeros(offsets.shape[1]))
     state, length, total = lax.fori_loop(0, sweeps, advance, begin)
     positions = joined(target.centre + state.offsets)
-    return HiddenDraws(to_normals(own.path, free, state.offsets), positions, total / (sweeps - sweeps // 2), length)
+    return HiddenDraws(to_normals(normal.path, free, state.offsets), positions, total / (sweeps - sweeps // 2), length)
 
 
 def complete_terms(target: PathTarget, noise: Array) -> Array:
@@ -163,25 +165,25 @@ def complete_terms(target: PathTarget, noise: Array) -> Array:
     With the path written this way, its law hardly depends on the parameters, so little information is
     missing and EM takes long strides. The paper's centring leaves most of it missing.
     """
-    own = approximation(target)
-    chain = end_chain(own.path)
-    offsets = from_normals(own.path, chain, noise)
-    return log_volumes(own.path, chain) - potential_energy(target, offsets) - brownian_energy(target, offsets)
+    normal = approximation(target)
+    chain = end_chain(normal.path)
+    offsets = from_normals(normal.path, chain, noise)
+    return log_volumes(normal.path, chain) - potential_energy(target, offsets) - brownian_energy(target, offsets)
 
 
 def filtered_terms(seed: Array, target: PathTarget) -> Array:
     """(filters, intervals) terms of the log-likelihood, by particle filters that propose from the approximation."""
-    own = approximation(target)
-    chain = end_chain(own.path)
+    normal = approximation(target)
+    chain = end_chain(normal.path)
     count, nodes = target.centre.shape
-    middle = from_normals(own.path, chain, jnp.zeros((1, count * (nodes - 1) + 1)))[0]
-    exact_part = log_volumes(own.path, chain) - own.potential.at(middle) - brownian_energy(target, middle)
+    middle = from_normals(normal.path, chain, jnp.zeros((1, count * (nodes - 1) + 1)))[0]
+    exact_part = log_volumes(normal.path, chain) - normal.potential.at(middle) - brownian_energy(target, middle)
     exact_part = (exact_part + (nodes - 1) / 2 * jnp.log(2 * jnp.pi)).at[0].add(jnp.log(2 * jnp.pi) / 2)
     shape = (_FILTERS, _PARTICLES)
 
     def advance(before: Array, j: Array) -> tuple[Array, Array]:
         data, centre, spread, potential, path = jax.tree.map(
-            lambda x: x[j][None], (target.data, target.centre, target.spread, own.potential, own.path)
+            lambda x: x[j][None], (target.data, target.centre, target.spread, normal.potential, normal.path)
         )
         local = Approximation(target._replace(data=data, centre=centre, spread=spread), potential, path)
         noise = normals(derive(seed, j + 1), 0, (*shape, 1, nodes - 1))

@@ -71,8 +71,8 @@ def end_chain(path: GaussianPath, pinned: Array | None = None, held: Array | Non
 
     before, after = jnp.pad(path.coupling, (1, 0)), jnp.pad(path.coupling, (0, 1))
     variance = continued_fractions(path.diagonal, after**2, pinned)
-    own = jnp.where(pinned[:, None], held, -(variance * path.gradient)[:, None])
-    shift = linear_recursion(-(variance * after)[:, None], own, reverse=True)
+    pull = jnp.where(pinned[:, None], held, -(variance * path.gradient)[:, None])
+    shift = linear_recursion(-(variance * after)[:, None], pull, reverse=True)
     return EndChain(shift, -variance * before, jnp.sqrt(variance))
 
 

@@ -151,7 +151,7 @@ def check_draws(target: PathTarget, batches: list[HiddenDraws]) -> None:
 @compiled_for(effort="least")
 def _terms_and_gradient(model: Model, noise_variance: Array, setting: Setting, noise: Array, factors: Array) -> Any:
     terms, pullback = jax.vjp(
-        lambda own, variance: complete_terms(make_target(own, variance, *setting), noise), model, noise_variance
+        lambda there, variance: complete_terms(make_target(there, variance, *setting), noise), model, noise_variance
     )
     slopes = pullback(jnp.broadcast_to(factors[:, None], terms.shape))
     return terms, {**slopes[0].params, "noise_variance": slopes[1]}
@@ -163,8 +163,8 @@ def complete_likelihood(
     """Each path's complete log-likelihood, and the gradient of any weighted sum of them."""
 
     def run(factors: np.ndarray) -> tuple[np.ndarray, Any]:
-        def one(batch: HiddenDraws, own: np.ndarray) -> Any:
-            return to_host(_terms_and_gradient(model, noise_variance, setting, batch.normals, own))
+        def one(batch: HiddenDraws, shares: np.ndarray) -> Any:
+            return to_host(_terms_and_gradient(model, noise_variance, setting, batch.normals, shares))
 
         rows = factors.reshape(len(batches), -1).astype(float_type())
         terms, gradients = zip(

@@ -13,8 +13,9 @@ from ..._general import drift_of, noise_matrix
 from ..._numerics import applied, as_key
 from ..._runtime import constant, hybrid, is_traced, verb, warn, xp
 from ..._scalar import coefficients_at, default_centre
-from ..._sde import Intervals, Model, Status, absorbed_side, is_general, state_shape, valid_intervals, with_stand_ins
+from ..._sde import Intervals, Model, Status, absorbed_side, state_shape, valid_intervals, with_stand_ins
 from ..._tables import drift_from, unit_bridge_drift
+from ..likelihoods import ExactLikelihood, serving
 from ..problem import ExactProblem
 from ..rounding import warn_of_rounding
 from .likelihood import estimate
@@ -70,8 +71,9 @@ def bridge_drift(
         check_plan(plan, batch)
     if 0 in batch:
         return jnp.zeros(batch + state_shape(model))
-    intervals = intervals if is_general(model) else dataclasses.replace(intervals, start_time=None)
-    drifts = _from_density(key, model, intervals) if is_general(model) else _from_table(model, intervals, plan)
+    row = serving(problem := ExactProblem.of_batch(model, intervals))[0]
+    is_tabled = issubclass(row, ExactLikelihood) and row.has_kernel_table
+    drifts = _from_table(model, problem.intervals, plan) if is_tabled else _from_density(key, model, intervals)
     return jax.device_put(drifts.reshape(batch + state_shape(model)))
 
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from ..._numerics import seed_of
 from ..._runtime import check_concrete, check_effort, check_result, chosen_devices, reads_model, running_on, verb
-from ..._sde import Model, may_jump
+from ..._sde import Model
 from .. import em
 from ..likelihoods import Purpose, choose, serving
 from ..parameters import as_names, parameter_space
@@ -67,7 +67,7 @@ def e_step(
     samples, shared = check_effort("num_samples", num_samples), () if devices is None else chosen_devices(devices)
     (problem := as_problem(model, times, values, method=method, samples=samples, devices=shared)).check()
     row = serving(problem, imputing=True)[0]
-    if may_jump(model) and not row.allows_jumps:
+    if row.misses_jumps(problem):
         raise ValueError("The M-step needs a gradient, which misses what a jump in a coefficient contributes. Use fit.")
     with running_on(shared), problem.for_value(None):
         likelihood: Any = choose(problem, Purpose.CLIMB if row.imputes else Purpose.VALUE, imputing=True)

@@ -115,11 +115,6 @@ def checked_options(max_iterations: Any, optimizer: Any, linear: Iterable[str], 
 
 def fitted(key: Array, given: Problem, fixed: Iterable[str], options: FitOptions) -> Fit:
     seed, row = seed_of(key), serving(given, bool(options.linear))[0]
-    if options.linear and not row.has_lamperti_bridges:
-        raise ValueError(
-            "linear= rests on Girsanov's exponent along bridges in Lamperti space, so it is for exact values of a "
-            "one-dimensional model without time, whose ends reflect. Leave it out."
-        )
     precision = given.in_enough_precision(Purpose.CLIMB in row.float64_for)
     with running_on(given.devices), taking_turns(given.devices), precision as problem:
         count = problem.checked_count(len((space := problem.space(fixed)).names))

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from ..._bridges import as_intervals
 from ..._numerics import seed_of
 from ..._runtime import check_choice, constant, float_type, is_traced, verb, warn
-from ..._sde import Model, may_jump
+from ..._sde import Model
 from ..likelihoods import Likelihood, Purpose, choose, serving
 from ..problem import ExactProblem, as_problem
 from .plans import LikelihoodPlan
@@ -79,7 +79,8 @@ def log_transition_density(
     check_choice("method", method, _METHODS)
     batch, intervals = as_intervals(model, start, end, duration, start_time)
     problem = ExactProblem.of_batch(model, intervals, method=method, samples=checked_samples(num_samples))
-    return _results(*(x.reshape(batch) for x in estimate(key, problem)), return_error)
+    value, variance = estimate(key, problem)
+    return _results(value.reshape(batch), variance.reshape(batch), return_error)
 
 
 @verb
@@ -170,16 +171,15 @@ def estimate(key: Array, problem: Any, planned: Likelihood | None = None) -> tup
                 warn_of((planned := choose(fixed, Purpose.VALUE)).doubts)
             terms = planned.terms(seed, problem)
         assert planned is not None
-        value, variance, sound = terms.log_density, *constant(terms[1:])
+        value, (_, variance, sound) = terms.log_density, (judged := constant(terms))
         if is_traced(sound, fixed):
             # As a factor it reaches the gradient, which `where` would leave at zero.
             value = value * jnp.where(sound & (planned.is_valid(fixed) if is_traced(fixed) else True), 1, jnp.nan)
-        elif not is_traced(judged := constant(terms)):
+        elif not is_traced(judged):
             with jax.core.eval_context():
                 warn_of(planned.faults(fixed, judged))
     value, variance = (problem.weighted(x if is_traced(x) else np.asarray(x, float_type())) for x in (value, variance))
-    is_doubted = is_traced(value) and may_jump(problem.model) and not planned.allows_jumps
-    return _doubting_derivative(value) if is_doubted else value, variance
+    return _doubting_derivative(value) if is_traced(value) and planned.misses_jumps(problem) else value, variance
 
 
 def _results(value: Array, variance: Array, return_error: bool) -> Any:
