@@ -1,6 +1,6 @@
-"""The first calls of the README's example, with nothing cached, beside an earlier commit's.
+"""The first calls of the README's example, with nothing cached.
 
-python bench/waiting.py [COMMIT] compares with release 0.2.0 by default. It needs the git history.
+python bench/waiting.py COMMIT sets an earlier commit's beside them, which needs the git history.
 """
 
 import json
@@ -45,10 +45,11 @@ def seconds_in(folder):
 
 
 if __name__ == "__main__":
-    commit = sys.argv[1] if len(sys.argv) > 1 else "fc877f8"
     with tempfile.TemporaryDirectory() as earlier:
-        archive = subprocess.check_output(["git", "archive", commit, "jaxbridge"], cwd=HERE.parent)
-        subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
-        turns = np.array([[seconds_in(folder) for folder in (HERE.parent, earlier)] for _ in range(ROUNDS)])
-    columns = *np.median(turns, axis=0), np.median(turns[:, 0] / turns[:, 1], axis=0)
-    show("Seconds, the median of five turns", ["call", "now", commit, "ratio"], list(zip(CALLS, *columns, strict=True)))
+        folders = {"s": HERE.parent}
+        for commit in sys.argv[1:2]:
+            archive = subprocess.check_output(["git", "archive", commit, "jaxbridge"], cwd=HERE.parent)
+            subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
+            folders[commit] = earlier
+        turns = [[seconds_in(folder) for folder in folders.values()] for _ in range(ROUNDS)]
+    show("The median of five turns", ["call", *folders], list(zip(CALLS, *np.median(turns, axis=0), strict=True)))

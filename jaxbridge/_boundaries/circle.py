@@ -2,8 +2,11 @@
 
 from typing import NamedTuple
 
+import numpy as np
+from jax import lax
+
 from .._numerics import find_cell, log_mean_exp_linear, running_sum
-from .._runtime import Array, hybrid, log_sum_exp, xp
+from .._runtime import Array, hybrid, log_sum_exp, on_host, xp
 from .._scalar import sigma_at
 from .._sde import Intervals, Model, period_of, wrapped
 from .atlas import Atlas, even_window, make_atlas
@@ -21,8 +24,9 @@ def _stationary(circle: Atlas) -> tuple[Array, Array]:
     """
     lengths, log_speed, rise = xp.diff(circle.positions), circle.log_speed, circle.log_speed[-1] - circle.log_speed[0]
     log_scales = log_mean_exp_linear(-log_speed[:-1], -log_speed[1:]) + xp.log(lengths)
-    passed = xp.arange(len(lengths)) < xp.arange(len(log_speed))[:, None]
-    log_density = log_speed + log_sum_exp(log_scales - rise * passed)
+    accumulate = np.logaddexp.accumulate if on_host() else lax.cumlogsumexp
+    passed, ahead = (xp.pad(accumulate(x), (1, 0), constant_values=-1e30) for x in (log_scales, log_scales[::-1]))
+    log_density = log_speed + xp.logaddexp(passed - rise, ahead[::-1])
     log_total = log_sum_exp(xp.logaddexp(log_density[:-1], log_density[1:]) + xp.log(lengths / 2))
     flux = xp.sign(rise) * -xp.expm1(-xp.abs(rise)) * xp.exp(xp.maximum(-rise, 0) - log_total) / 2
     return log_density - log_total, flux

@@ -1,4 +1,8 @@
-"""Log densities of the intervals of a model that absorbs or wraps around, each on the fewest cells that serve it."""
+"""Log densities of the intervals of a model that absorbs or wraps around, each on the fewest cells that serve it.
+
+`green.py` solves for one move with a given number of cells, and estimates its error. Every interval begins with few
+cells and one winding. Those whose error is too large get four times the cells, or three times the windings, in turn.
+"""
 
 from typing import Any, NamedTuple
 

@@ -15,9 +15,9 @@ from .scheme import drift_of, noise_matrix, sizes
 
 _PROBED = 8  # intervals on which the reach of the noise is tested
 _FAR_MISS = 400  # a squared distance from the end, in deviations of the closing step
-_ROUNDING_OF_SPREAD = 0.02
+ROUNDING_OF_SPREAD = 0.02  # the rounding of a state, in the deviations of a move, that begins to show
 _SHORTEST_PULSE = 64  # roundings of its time
-_ROUNDING_OF_TIME = 0.005  # the change of a path, in its deviations, that one rounding of the time may make
+ROUNDING_OF_TIME = 0.005  # the change of a path, in its deviations, that one rounding of the time may make
 
 
 def as_rows(model: Model, name: str, states: Any) -> Any:
@@ -130,7 +130,7 @@ def rounding_faults(model: Model, intervals: Intervals) -> tuple[np.ndarray, str
         variance = np.maximum(variance, (local.slope**2 @ variance[..., None])[..., 0] * duration**2 / (12 * 5**order))
     spread = np.sqrt(variance.max(0)) / 2
     ends = np.maximum(np.abs(intervals.start), np.abs(intervals.end)).astype(float_type())
-    coarse = (np.spacing(ends) > _ROUNDING_OF_SPREAD * spread) & (spread > 0)
+    coarse = (np.spacing(ends) > ROUNDING_OF_SPREAD * spread) & (spread > 0)
     if coarse.any():
         return coarse.any(1), (
             f"{float_type()} is too coarse for moves this small beside {first_entry('the state', ends, coarse)}. "
@@ -159,7 +159,7 @@ def _late(model: Model, intervals: Intervals, spread: Array) -> np.ndarray:
     moved = np.abs(after.drift - before.drift) * probed.duration[:, None, None] / (spread[rows, None] + 1e-300)
     scaled = np.abs(after.variance - before.variance) / (before.variance + 1e-300)
     # The median leaves out a jump that happens to fall between two neighbouring times.
-    late[rows] |= np.median(np.nan_to_num(np.maximum(moved, scaled)).max(-1), axis=1) > _ROUNDING_OF_TIME
+    late[rows] |= np.median(np.nan_to_num(np.maximum(moved, scaled)).max(-1), axis=1) > ROUNDING_OF_TIME
     return late
 
 
@@ -176,5 +176,5 @@ def _blurs_pulses(model: Model, intervals: Intervals, spread: Array) -> np.ndarr
         times = begins[inside, None] + widths * np.array([-0.5, 0.5, 1.5])
         before, during, after = local_at(model, times, intervals.start[rows, None]).drift.swapaxes(0, 1)
         doses = np.abs(during - (before + after) / 2) * widths
-        blurred[rows[(doses > _ROUNDING_OF_SPREAD * spread[rows]).any(1)]] = True
+        blurred[rows[(doses > ROUNDING_OF_SPREAD * spread[rows]).any(1)]] = True
     return blurred

@@ -1,4 +1,8 @@
-"""Choosing the step by halving it on the same noise, and judging the weights at that step."""
+"""Choosing the step by halving it on the same noise, and judging the weights at that step.
+
+The same normals drive proposals on one mesh and on one twice as fine, so most of the noise cancels in their difference.
+The mesh is refined until that difference is small, in the density and in the law halfway.
+"""
 
 from collections.abc import Iterator
 
@@ -99,7 +103,11 @@ def _step_errors(coarse: RoutePilot, fine: RoutePilot) -> tuple[np.ndarray, np.n
 
 
 def _proposals_a_row(pilot: RoutePilot, cost: float) -> np.ndarray:
-    """A proposal is taken twice only if its weight is this many times the mean. Dear rows may repeat more."""
+    """How many proposals to draw for each row of the result, so that resampling seldom picks one twice.
+
+    A proposal is picked twice only if its weight is this many times the mean. Where proposals take many steps, more
+    repeats are put up with.
+    """
     relative, counts = pilot.weights * pilot.log_weights.shape[1], np.full(len(pilot.miss), _MOST_PROPOSALS)
     for count in 2 ** np.arange(np.log2(_MOST_PROPOSALS) - 1, -1, -1):
         few_repeats = np.maximum(relative - count, 0).mean(1) < _REPEATED_SHARE

@@ -1,4 +1,9 @@
-"""Linear models in closed form: their transitions are normal, with moments from a matrix exponential."""
+"""Linear models in closed form: their transitions are normal, with moments from a matrix exponential.
+
+Over a tiny time the mean and the covariance follow from Taylor's series. Two such flows in a row are again a flow, so
+squaring doubles the time, and no library for exponentials is needed. Coefficients that vary with time are followed in
+pieces. A bridge is the same Gaussian chain, with a feedback from a filter that runs backward from its end.
+"""
 
 from typing import Any, NamedTuple
 

@@ -37,7 +37,7 @@ _TOLERANCE = 0.02  # of an integral over time, against the noise's deviation
 _HOST_SAMPLES, _TRACED_SAMPLES, _SAMPLES_A_STEP = 1024, 256, 4
 _CPU_VALUES, _ACCELERATOR_VALUES = 2**16, 2**24  # that are sampled at once
 _FAINT = 1e-3  # of a coefficient's variation: an error that the samples cannot tell from their own
-_PLAN_REACH = 2.5  # the factor by which the error may outgrow a plan's
+PLAN_REACH = 2.5  # the factor by which this error, a rate or a noise level may outgrow a plan's
 
 
 class _Errors(NamedTuple):
@@ -176,4 +176,4 @@ def pace_of(model: Model, intervals: Intervals, levels: Any) -> Pace | None:
         return None
     levels = np.broadcast_to(levels, len(intervals.duration)).astype(np.int32)
     strain = _strain(model, intervals, levels, samples := _samples_for(model, intervals, levels.max()))
-    return Pace(levels, np.maximum(_PLAN_REACH * strain, 1).astype(float_type()), samples)
+    return Pace(levels, np.maximum(PLAN_REACH * strain, 1).astype(float_type()), samples)

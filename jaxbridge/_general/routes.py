@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._runtime import Array, float_type, in_batches, is_traced, select_rows
+from .._runtime import Array, float_type, in_batches, is_traced, select_rows, with_rows
 from .._sde import Intervals, Model
 from .guides import Routes, plain_routes
 from .local import local_at
@@ -20,7 +20,7 @@ from .proposals import LOST
 from .scheme import sizes
 from .warps import powers_at, warped_places
 
-_WORSE, _SETTLED = 1.0, 0.1  # changes of the median log weight
+_WORSE, _NO_GAIN = 1.0, 0.1  # changes of the median log weight
 _SHORT_MOVE = 0.5  # in widths of the route
 _LEAST_STRIDE = 0.02
 _EARLY_OR_LATE = 1.5  # time scales by which paths miss the time at which a route is unstable
@@ -64,21 +64,15 @@ def improved(
         gain = merit - merits[active]
         better = usable & (gain > -_WORSE)
         moves = np.abs(taken.centre - trial.centre).max((1, 2)) / (taken.spread.max((1, 2)) + 1e-30)
-        settled = better & np.isfinite(gain) & ((gain < _SETTLED) | (strides[active] == 1))
+        settled = better & np.isfinite(gain) & ((gain < _NO_GAIN) | (strides[active] == 1))
         settled &= moves.max(1) < _SHORT_MOVE
         rows = active[better]
-        best, aim = jax.tree.map(lambda old, new: _replaced(old, rows, new[better]), (best, aim), (trial, taken))  # noqa: B023
+        best, aim = jax.tree.map(lambda old, new: with_rows(old, rows, new[better]), (best, aim), (trial, taken))  # noqa: B023
         merits[rows] = merit[better]
         strides[active] = np.where(better, np.minimum(1.5 * strides[active], 1), strides[active] / 3)
         if not len(active := active[~settled & (strides[active] > _LEAST_STRIDE) & np.isfinite(merits[active])]):
             break
     return best, merits
-
-
-def _replaced(old: np.ndarray, rows: np.ndarray, new: np.ndarray) -> np.ndarray:
-    old = old.copy()
-    old[rows] = new
-    return old
 
 
 def held_routes(

@@ -10,9 +10,10 @@ from jax import lax
 from .._numerics import product
 from .._runtime import Array, compiled_for, constant
 from .._sde import Intervals, Model, Status, flagged
+from .checks import ROUNDING_OF_SPREAD, ROUNDING_OF_TIME
 from .guides import Routes, guide_along
 from .meshes import elapsed_at, level_mesh
-from .pace import varies_fast
+from .pace import PLAN_REACH, varies_fast
 from .pilots import cloud_of
 from .routes import straight_routes
 from .scheme import bounds, drift_of, noise_matrix
@@ -20,7 +21,6 @@ from .scheme import bounds, drift_of, noise_matrix
 BLIND_LEVEL = 32
 _ITERATIONS = 5
 _LONGEST_BLIND = 3.0  # time scales. Over longer intervals other routes are likely, and only the host can look for them.
-_PLAN_REACH = 2.5  # the factor by which a rate or a noise level may differ from a plan's
 
 
 class Scales(NamedTuple):
@@ -55,7 +55,7 @@ def scales_of(model: Model, intervals: Intervals) -> Scales:
 
 
 def within_reach(now: Scales, planned: Scales, load: float = 1) -> Array:
-    reach = _PLAN_REACH**load
+    reach = PLAN_REACH**load
     alike = (now.deviation <= reach * planned.deviation) & (planned.deviation <= reach * now.deviation)
     return (now.span <= reach * planned.span) & alike.all((1, 2))
 
@@ -67,9 +67,9 @@ def input_status(model: Model, intervals: Intervals) -> Array:
     valid = ((ends >= lower) & (ends <= upper) & jnp.isfinite(scales.deviation + ends)).all((1, 2))
     valid &= (intervals.duration > 0) & jnp.isfinite(intervals.duration + intervals.start_time)
     precision, deviation = jnp.finfo(ends.dtype).eps, scales.deviation.max(1)
-    rounded = ((precision * jnp.abs(ends).max(1) > 0.02 * deviation) & (deviation > 0)).any(1)
+    rounded = ((precision * jnp.abs(ends).max(1) > ROUNDING_OF_SPREAD * deviation) & (deviation > 0)).any(1)
     if model.time_dependent:
-        rounded |= precision * jnp.abs(intervals.start_time) > 0.005 * intervals.duration
+        rounded |= precision * jnp.abs(intervals.start_time) > ROUNDING_OF_TIME * intervals.duration
     return flagged(flagged(0, rounded, Status.UNRESOLVED), ~valid, Status.INVALID_INPUT)
 
 

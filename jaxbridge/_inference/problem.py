@@ -28,12 +28,11 @@ from .._observations import (
     check_initial,
     check_opening,
     check_values,
-    dated,
+    exact_series,
     hidden_series,
     intervals_of,
     plain_moves,
     seen_in_full,
-    unchecked_series,
 )
 from .._runtime import Array, Devices, constant, float_type, is_traced, record, select_rows, static
 from .._sde import Bounds, Intervals, Model, is_general, with_leaves
@@ -257,7 +256,7 @@ def as_problem(
     """From a verb's arguments, just as they were observed. The model is put on the clock of the data."""
     check_initial(observation, initial)
     if observation is None:
-        series = unchecked_series(model := dated(model, times, values), times, values)
+        model, series = exact_series(model, times, values)
         return ExactProblem(model, series, intervals_of(series, general=is_general(model)), **options)
     model, law, series = hidden_series(model, times, values, observation)
     return HiddenProblem(model, series, as_hidden(model, law, initial), rows_of(series), **options)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._runtime import Array, on_cpu
+from .matrices import inverse_root
 
 
 def linear_recursion(factors: Array, terms: Array, reverse: bool = False) -> Array:
@@ -47,12 +48,4 @@ def cholesky_and_inverse(matrix: Array) -> tuple[Array, Array]:
     if on_cpu():
         lower = jnp.linalg.cholesky(matrix)
         return lower, jax.scipy.linalg.solve_triangular(lower, jnp.eye(len(lower)), lower=True)
-    places = jnp.arange(len(matrix))
-
-    def eliminate(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        root = jnp.sqrt(state[0][k, k])
-        column, row = jnp.where(places >= k, state[0][k], 0) / root, state[1][k] / root
-        return (state[0] - column[:, None] * column, state[1] - column[:, None] * row), (column, row)
-
-    _, (columns, inverse) = lax.scan(eliminate, (matrix, jnp.eye(len(matrix))), places, unroll=4)
-    return columns.T, inverse
+    return inverse_root(matrix, 0)[:2]

@@ -58,7 +58,8 @@ def r_hat(chains: Array, length: Array = None) -> Array:
 def chain_diagnostics(chains: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """R-hat, and the effective sizes for the bulk and the tails, of Vehtari and others (2021). They need no moments."""
     if (half := chains.shape[-1] // 2) < 2:
-        return np.full(chains.shape[:-2], np.nan), *np.full((2, *chains.shape[:-2]), float(chains.shape[-2]))
+        count = np.full(chains.shape[:-2], float(chains.shape[-2]))
+        return count * np.nan, count, count
     split, axes = np.concatenate([chains[..., :half], chains[..., -half:]], -2), (-2, -1)
     draws = np.stack([split, np.abs(split - np.median(split, axes, keepdims=True))])
     ranks = stats.rankdata(draws.reshape(*draws.shape[:-2], -1), axis=-1)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._runtime import Array, materialised
+from .._runtime import Array, materialised, on_cpu
 
 _WRITTEN_OUT = 4  # the longest sum that is faster as a formula than as a library's product
 _GRAM_BLOCK = 16  # rows, which may be a deviation apart before float32 overflows
@@ -41,7 +41,7 @@ def _eliminated(matrix: Array, least: Array) -> tuple[Array, Array, Array]:
 
     state = matrix, jnp.eye(size, dtype=matrix.dtype)
     if size > _WRITTEN_OUT:
-        columns, inverse, roots = lax.scan(eliminate, state, places)[1]
+        columns, inverse, roots = lax.scan(eliminate, state, places, unroll=1 if on_cpu() else 4)[1]
     else:
         results = []
         for k in range(size):

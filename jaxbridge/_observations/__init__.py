@@ -6,12 +6,12 @@ from .exact import (
     Series,
     check_informative,
     check_values,
+    exact_series,
     intervals_of,
     plain_moves,
-    unchecked_series,
     values_name,
 )
-from .frames import dated, with_future
+from .frames import indexed, with_future
 from .hidden import (
     Hidden,
     as_hidden,

@@ -23,6 +23,7 @@ from .._sde import (
     period_of,
     reflects,
     state_shape,
+    with_epoch,
     wrapped,
 )
 from .frames import as_components, epoch_for, indexed, is_rows
@@ -64,14 +65,15 @@ def values_name(series: list[Series], index: int) -> str:
     return f"values[{index}]" if len(series) > 1 else "values"
 
 
-def unchecked_series(model: Model, times: Any, values: Any) -> list[Series]:
-    """One series or several, from arrays, lists of arrays, or pandas objects indexed by time."""
+def exact_series(model: Model, times: Any, values: Any) -> tuple[Model, list[Series]]:
+    """The model on the data's clock; and one series or several, from arrays, lists or pandas objects."""
     check_model(model)
-    times, values = indexed(model, times, values)
+    times, values = indexed(times, values, bool(model.dimension))
     pairs, epoch = paired_rows(times, values, 2 if model.dimension else 1), epoch_for(model, times)
     # A series with one value has no transition, and adds nothing to the others.
     least = 1 if any(np.size(times) > 1 for _, (times, _) in pairs) else 2
-    return [_as_one(model, in_years(times, epoch), values, label, least) for label, (times, values) in pairs]
+    series = [_as_one(model, in_years(times, epoch), values, label, least) for label, (times, values) in pairs]
+    return with_epoch(model, epoch), series
 
 
 def _as_one(model: Model, times: Any, values: Any, label: str, least: int) -> Series:

@@ -6,24 +6,21 @@ import numpy as np
 import pandas as pd
 
 from .._runtime import as_times
-from .._sde import Model, first_year, in_years, with_epoch
+from .._sde import Model, first_year, in_years
 
 
-def _is_table(model: Model, data: Any) -> bool:
-    return isinstance(data, pd.Series | pd.DataFrame if model.dimension else pd.Series)
-
-
-def indexed(model: Model, times: Any, values: Any) -> tuple[Any, Any]:
+def indexed(times: Any, values: Any, takes_frames: bool = True) -> tuple[Any, Any]:
     """The times and the values, which may both have been given as pandas objects indexed by time."""
+    kinds = pd.Series | pd.DataFrame if takes_frames else pd.Series
     if values is not None:
         return times, values
-    if _is_table(model, times):
+    if isinstance(times, kinds):
         return times.index, times
-    if not (isinstance(times, list | tuple) and times and all(_is_table(model, one) for one in times)):
-        kind = "DataFrame" if model.dimension else "Series"
+    if not (isinstance(times, list | tuple) and times and all(isinstance(one, kinds) for one in times)):
+        kind = "Series or DataFrame" if takes_frames else "Series"
         hint = " For a DataFrame, pass one column, or give the model a dimension." * isinstance(times, pd.DataFrame)
         raise ValueError(f"Give times and values, or a pandas {kind} whose index holds the times.{hint}")
-    return [one.index for one in times], times
+    return [one.index for one in times], list(times)
 
 
 def is_rows(data: Any, axes: int = 1) -> bool:
@@ -39,13 +36,6 @@ def epoch_for(model: Model, times: Any) -> int | None:
         return None
     years = [first_year(t) for t in (times if is_rows(times) else [times])]
     return min((year for year in years if year is not None), default=None)
-
-
-def dated(model: Any, times: Any, values: Any) -> Any:
-    """The model with its dated covariates on the clock of these data."""
-    if not (isinstance(model, Model) and model.time_dependent):
-        return model
-    return with_epoch(model, epoch_for(model, indexed(model, times, values)[0]))
 
 
 def as_components(model: Model, values: Any, label: str) -> Any:

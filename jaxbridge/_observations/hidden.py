@@ -20,7 +20,7 @@ from .._runtime import (
 )
 from .._sde import Model, check_model, check_reflecting, epoch_of, in_years, with_epoch, with_leaves, works_in_float64
 from .exact import Series, values_name
-from .frames import epoch_for, is_rows
+from .frames import epoch_for, indexed, is_rows
 from .initial import REMEDY, FirstState, Initial, as_initial, check_moments, first_state, given_exactly
 from .integrated import Integrated
 from .laws import Law
@@ -112,7 +112,7 @@ def as_hidden(model: Model, law: Law, initial: Any) -> Hidden:
 def hidden_series(model: Any, times: Any, values: Any, observation: Any) -> tuple[Model, Law, list[Series]]:
     """The model on the data's clock, the law for it, and one series or several. NaN marks a missing value."""
     law = as_law(model, observation)
-    times, values = _indexed(times, values)
+    times, values = indexed(times, values)
     epoch, pairs = epoch_for(model, times), _paired(law, times, values)
     series = []
     for index, (clock, rows) in enumerate(pairs):
@@ -134,16 +134,6 @@ def hidden_series(model: Any, times: Any, values: Any, observation: Any) -> tupl
             law.check(model, f"values{label}", rows)
         series.append(Series(clock, rows))
     return with_epoch(model, epoch), law, series
-
-
-def _indexed(times: Any, values: Any) -> tuple[Any, Any]:
-    if values is not None:
-        return times, values
-    if isinstance(times, pd.Series | pd.DataFrame):
-        return times.index, times
-    if isinstance(times, list | tuple) and times and all(isinstance(one, pd.Series | pd.DataFrame) for one in times):
-        return [one.index for one in times], list(times)
-    raise ValueError("Give times and values, or a pandas Series or DataFrame whose index holds the times.")
 
 
 def _paired(law: Law, times: Any, values: Any) -> list[tuple[Any, Any]]:

@@ -107,7 +107,7 @@ def with_ends(x: Any, first: Any, last: Any) -> Any:
 
 def with_rows(x: Any, rows: Any, values: Any) -> Any:
     """`x` with these rows replaced."""
-    if not on_host():
+    if not isinstance(x, np.ndarray):
         return x.at[rows].set(values.astype(x.dtype))
     x = x.copy()
     x[rows] = values

@@ -110,7 +110,9 @@ def averaged():
     values = gaussian_series(0, edges, 0.2, 3.0, 0.5, 0.16)
 
     def log_likelihood(theta, mu, sigma, noise):
-        return normal_log_density(values, mu, covariances(edges, edges[:1], theta, sigma)[0] + abs(noise) * np.eye(300))
+        return normal_log_density(
+            values, mu, next(covariances(edges, edges[:1], theta, sigma)) + abs(noise) * np.eye(300)
+        )
 
     return PLAIN_OU, edges, values, maximum(log_likelihood, [0.2, 3, 0.5, 0.16]), (THETA, MU, SIGMA, VARIANCE), 300
 

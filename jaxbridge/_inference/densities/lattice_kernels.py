@@ -1,4 +1,9 @@
-"""A reflecting model's transition density over its speed density at the end, from the lattice."""
+"""A reflecting model's transition density over its speed density at the end, from the lattice.
+
+The lattice replaces the diffusion by a chain that jumps between neighbouring cells. Its transition matrices for all
+powers of two of a shortest time are kept, so any duration is a few products. Divided by the speed density, the
+transition density is symmetric in its two ends, so either may be taken as the start.
+"""
 
 import math
 

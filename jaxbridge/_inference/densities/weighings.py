@@ -1,4 +1,8 @@
-"""How the densities of a general model are to be estimated: by how many proposals, dealt to which blocks."""
+"""How the densities of a general model are to be estimated: by how many proposals, dealt to which blocks.
+
+The variance of the sum is the sum of each interval's variance over its number of proposals. At a given cost that is
+least if those numbers go with the root of the variance over the cost of one proposal, as in Neyman's allocation.
+"""
 
 import jax
 import numpy as np

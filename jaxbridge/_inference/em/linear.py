@@ -1,4 +1,9 @@
-"""Drifts that are linear in some parameters alpha, for which q = alpha H - alpha B alpha / 2 + G."""
+"""Drifts that are linear in some parameters alpha, for which q = alpha H - alpha B alpha / 2 + G.
+
+This is the closed-form M-step of Section 4.1. Girsanov's exponent is linear in the drift in one term, and quadratic in
+the other, so it is quadratic in alpha. B is the mean integral of the products of the drift's basis functions along the
+bridges, and the maximum lies at B⁻¹ H.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

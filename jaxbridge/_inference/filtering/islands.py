@@ -1,4 +1,8 @@
-"""What independent islands of particles say together, from their terms of the log-likelihood at each node."""
+"""What independent islands of particles say together, from their terms of the log-likelihood at each node.
+
+Each island's product of mean weights is unbiased for the likelihood, so the islands are averaged before the logarithm.
+Over a long series they drift too far apart for that. The series is then cut into stretches, which are averaged apart.
+"""
 
 from ..._runtime import Array, array_module, constant
 

@@ -1,4 +1,9 @@
-"""Kalman's filter for a linear model. It is exact if the observations are normal or exact, and else a stand-in."""
+"""Kalman's filter for a linear model. It is exact if the observations are normal or exact, and else a stand-in.
+
+The state is normal given the rows so far. A step moves its mean and covariance by the model's exact flow. A row then
+pulls the mean towards its values and narrows the covariance, one column at a time, so missing values need no special
+case. Any other law is replaced by a normal one about the latest mean, which is called a site, a few times over.
+"""
 
 from typing import Any, NamedTuple
 

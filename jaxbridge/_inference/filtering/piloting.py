@@ -24,8 +24,11 @@ _MOST_PILOTS, _MOST_HALVINGS = 10, 16
 # A pilot's variance for 300 rows: below the first no other start is tried, nor below the second if it was so nearby.
 _GOOD_COST, _BEARABLE_COST = 0.15, 10.0
 _STEP_ERROR = 0.1  # of the log-likelihood, for 1,000 rows
-_DEGREES = np.geomspace(0.1, 1, 10)
-_FULL = Trusts()
+_TEMPERATURES = np.geomspace(0.1, 1, 10)
+_FULL, _BLIND = Trusts(), Trusts(reach=0, trust=0, noise_trust=0)
+# Guides that allow for the model's curves, or look less far ahead; and those that doubt the rows, or ignore them.
+_MODEST = Trusts(caution=1), Trusts(reach=0.5, caution=1), Trusts(reach=0)
+_DOUBTING = Trusts(reach=0.7, trust=0.5), _BLIND
 COLLAPSED = 4.0  # an effective size that cannot be trusted
 
 
@@ -117,13 +120,13 @@ class Pilots:
 
     def blind_moments(self, layout: Layout) -> Moments:
         """Blind particles cannot run off as a linearisation can."""
-        found = self.run(prior_moments(self.hidden, self.rows, layout), Trusts(0, 0, 0, lenient=True)).found
+        found = self.run(prior_moments(self.hidden, self.rows, layout), _BLIND._replace(lenient=True)).found
         return found.on(self.finer(layout, steps_for(self.hidden, self.rows, *found)))
 
-    def by_degrees(self, moments: Moments) -> Pilot:
-        """Where the data pull the path far, as an outlier does, they are let in by degrees."""
-        for trust in _DEGREES:
-            moments = moments.towards(self.run(moments, Trusts(1, trust, 0, 0, lenient=True)).found, 0.7)
+    def tempered(self, moments: Moments) -> Pilot:
+        """For data that pull the path far, as an outlier does. Their weight grows from a tenth, pilot by pilot."""
+        for trust in _TEMPERATURES:
+            moments = moments.towards(self.run(moments, Trusts(trust=trust, noise_trust=0, lenient=True)).found, 0.7)
         return self.improved(self.run(moments))
 
     def _in_room_of(self, layout: Layout, counts: Any) -> Layout:
@@ -151,12 +154,11 @@ class Pilots:
         if not any(map(self.is_good, pilots)):
             pilots.append(self.from_moments(moments := self.blind_moments(moments.layout)))
         if not any(map(self.is_good, pilots)):
-            pilots.append(self.by_degrees(moments))
+            pilots.append(self.tempered(moments))
         best = max(pilots, key=lambda pilot: pilot.merit)
         if not self.is_good(best):
             # A law with several modes, or with heavy tails, is better served by a guide that claims less.
-            modest = [Trusts(caution=1), Trusts(0.5, caution=1), Trusts(0), Trusts(0.7, 0.5), Trusts(0, 0, 0)]
-            modest = modest[: 3 if self.hidden.exact_places else None]
+            modest = _MODEST if self.hidden.exact_places else _MODEST + _DOUBTING
             best = max([best, *(self.run(best.found, trusts) for trusts in modest)], key=lambda pilot: pilot.merit)
         layout = self.finer(best.moments.layout, steps_for(self.hidden, self.rows, *best.found))
         return best if layout.count < 1.3 * best.moments.layout.count else self.moved(best, layout)

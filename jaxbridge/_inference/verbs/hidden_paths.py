@@ -20,6 +20,7 @@ from ..._observations import (
     check_first_state,
     check_initial,
     first_state_of,
+    indexed,
     with_future,
 )
 from ..._paths import simulate
@@ -150,10 +151,7 @@ def forecast(
     if future_times is None and isinstance(times, pd.Series | pd.DataFrame):
         values, future_times = None, values
     check_concrete("forecast", key, model, times, values, future_times)
-    samples, given = (
-        check_count("num_samples", num_samples),
-        times.index if values is None and hasattr(times, "iloc") else times,
-    )
+    samples = check_count("num_samples", num_samples)
     problem = _as_observed(model, times, values, observation, initial, method)
     if len(problem.series) > 1:
         raise ValueError("forecast takes one series. Call it for each.")
@@ -163,7 +161,10 @@ def forecast(
         jax.random.split(as_key(key)),
         problem.hidden.exact_places,
     )
-    future, known = with_future(given, one.times, future_times), np.flatnonzero(rows.seen.any(1))[-1]
+    future, known = (
+        with_future(indexed(times, values)[0], one.times, future_times),
+        np.flatnonzero(rows.seen.any(1))[-1],
+    )
     check_memory(32.0 * samples * (len(future) + 1) * len(model.names), "Ask for fewer samples or times.")
     if rows.seen[known, : len(places)].sum() == len(model.names):  # the whole state, so no earlier row matters
         starts = np.tile(rows.values[known, np.argsort(places)], (samples, 1))

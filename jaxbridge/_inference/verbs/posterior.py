@@ -158,7 +158,7 @@ def sample_posterior(
 
     References:
         Bladt and Sørensen (2014), Section 4.1; Roberts and Stramer (2001); Andrieu and Roberts (2009). For the
-        diagnostics, Vehtari and others (2021).
+        diagnostics, Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
 
     Example:
         >>> import jax, numpy as np, jaxbridge as jb
