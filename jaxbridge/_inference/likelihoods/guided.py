@@ -47,7 +47,7 @@ class GuidedProposals(GeneralLikelihood):
             batch, status = weighings.blind_batch(model, intervals, problem.samples)
             return cls((batch,), served=status == Status.OK)
         if known is not None and purpose is Purpose.ESTIMATE:
-            return cls._dealt(problem, weighings.refined(known.groups, 2), purpose)
+            return cls._dealt(problem, known._finer(problem), purpose)
         return cls._dealt(problem, weighings.surveyed(model, intervals, problem.summed), purpose)
 
     @classmethod
@@ -104,10 +104,14 @@ class GuidedProposals(GeneralLikelihood):
         )
         return [Score(*proposals.weighed_score(seed, x.model, x.intervals, batches, x.devices)) for x in problems]
 
+    def _finer(self, problem: ExactProblem) -> list[general.Group]:
+        """A jump makes the step's error of first order, so a quarter of the step gains what half does otherwise."""
+        return weighings.refined(self.groups, 4 if self.misses_jumps(problem) else 2)
+
     def refined(self, problem: ExactProblem) -> Self | None:
         if all(group.level >= general.MOST_LEVEL for group in self.groups):
             return None
-        return self._dealt(problem, weighings.refined(self.groups, 2), Purpose.CLIMB)
+        return self._dealt(problem, self._finer(problem), Purpose.CLIMB)
 
     def unbiased(self, seed: Array, problem: ExactProblem, draws: np.ndarray) -> np.ndarray:
         values = self._estimate(seed, problem, np.broadcast_to(draws, problem.num_intervals)).log_density

@@ -37,7 +37,8 @@ class Differences(Newton):
 
     def _values(self, likelihood: Likelihood, vector: np.ndarray, repeats: int) -> np.ndarray:
         there = self.at(vector)
-        return np.array([likelihood.unbiased(self.seed, there, np.array([k])).sum() for k in range(repeats)])
+        values = np.array([likelihood.unbiased(self.seed, there, np.array([k])).sum() for k in range(repeats)])
+        return np.where(np.isfinite(values), values, np.nan)
 
     def scores(self, likelihood: Likelihood, vectors: np.ndarray, basis: np.ndarray, repeats: int) -> list[Score]:
         def score(vector: np.ndarray) -> Score:

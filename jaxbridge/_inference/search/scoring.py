@@ -51,6 +51,8 @@ class Budget(NamedTuple):
     stride: int = 1  # a scan tries every so many points of its grid, and then those around the best
     lengths: tuple[float, ...] = (1, 3, 0.4, 0.1)  # that are tried of each of Fisher's steps
     least_gain: float = 1e-4  # of a step, or the scoring ends
+    is_geometric: bool = False  # whether steps multiply the distances from the bounds, to follow ridges such as a b = c
+    nearness: float = 1  # the loss for each transition, above the best, up to which the model's own start is kept
     starts_over: bool = True  # whether the leaders on a sample of the data go back to their starts on all of it
 
 
@@ -132,7 +134,7 @@ def search(loss: Loss, quantities: list[Changes], start: np.ndarray) -> list[Sta
     losses = loss(np.stack([vector, start]))
     values = -losses if loss.has_constants else [np.nan] * 2
     starts = [Start(vector, _basis_at(loss, vector), values[0]), Start(start, space.first_basis(start), values[1])]
-    return starts if losses[1] < losses[0] + loss.size else starts[:1]
+    return starts if losses[1] < losses[0] + loss.budget.nearness * loss.size else starts[:1]
 
 
 def _scanned_places(space: ParameterSpace) -> list[int]:
@@ -165,18 +167,24 @@ def _scanned(random: np.random.Generator, loss: Loss, vectors: np.ndarray, state
     lower, upper = (np.where(np.isfinite(bound), bound, 0)[:, None] for bound in (space.lower, space.upper))
     grids = np.sort(np.hstack([lower + _MAGNITUDES, upper - _MAGNITUDES, np.tile(landmarks, (len(lower), 1))]))
 
-    def best_of(turn: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def best_of(turn: np.ndarray, values: np.ndarray, is_coarse: bool) -> np.ndarray:
         trials = np.repeat(vectors[:, None], values.shape[1] + 1, axis=1)
         trials[rows, 1:, turn] = values
         good = (found := loss(trials)) <= found.min(1, keepdims=True) + _SLIGHT
-        # The worst of the good values lies at the edge of a plateau, where the parameter still has a gradient.
-        return trials[rows, np.where(good[:, 0], 0, np.argmax(np.where(good, found, -np.inf), axis=1))]
+        # Of the good values, the one at the edge of a plateau still has a gradient. It is the worst of them or, on a
+        # grid too coarse to show that, the nearest.
+        edge = (
+            -np.abs(np.arange(-1, values.shape[1]) - np.sum(values < vectors[rows, turn, None], 1)[:, None])
+            if is_coarse
+            else found
+        )
+        return trials[rows, np.where(good[:, 0], 0, np.argmax(np.where(good, edge, -np.inf), axis=1))]
 
     for turn in random.permuted(np.tile(np.array(_scanned_places(space), int), (len(rows), 1)), axis=1).T:
-        vectors = best_of(turn, grids[turn, ::stride])
+        vectors = best_of(turn, grids[turn, ::stride], stride > 1)
         if stride > 1:
             around = np.sum(grids[turn] < vectors[rows, turn, None], 1)[:, None] + np.arange(-stride, stride)
-            vectors = best_of(turn, np.take_along_axis(grids[turn], around.clip(0, grids.shape[1] - 1), 1))
+            vectors = best_of(turn, np.take_along_axis(grids[turn], around.clip(0, grids.shape[1] - 1), 1), False)
     return vectors
 
 
@@ -196,10 +204,14 @@ def _fisher_steps(design: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     return _damped_steps(design, residuals, _own_errors(design), np.array([(1e3 * np.finfo(float_type()).eps) ** 2]))
 
 
-def _stepped(space: ParameterSpace, vectors: np.ndarray, steps: np.ndarray) -> np.ndarray:
+def _stepped(loss: Loss, vectors: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """No step comes more than about a hundred times closer to a bound."""
-    limits = 2.5 * space.ahead(vectors, steps)
-    return space.moved(vectors, np.clip(steps, -limits, limits))[0]
+    space = loss.space
+    if not loss.budget.is_geometric:
+        return space.moved(vectors, np.clip(steps, *np.multiply.outer([-2.5, 2.5], space.ahead(vectors, steps))))[0]
+    offsets = np.where(vectors - space.lower < space.upper - vectors, vectors - space.lower, vectors - space.upper)
+    steps = steps / np.maximum(np.abs(steps / offsets).max(-1, keepdims=True) / 2.5, 1)
+    return vectors + np.where(np.isfinite(offsets), offsets * np.expm1(steps / offsets), steps)
 
 
 def _scored(loss: Loss, vectors: np.ndarray) -> np.ndarray:
@@ -215,9 +227,9 @@ def _scored(loss: Loss, vectors: np.ndarray) -> np.ndarray:
         units = np.minimum(space.room(here), np.where(here == 0, _own_errors(design), np.abs(here)))
         steps = [np.array(loss.budget.lengths)[:, None] * _fisher_steps(design, residuals)]
         steps.append(_damped_steps(design, residuals, units, _DAMPINGS * loss.size / 1e3))
-        trials = _stepped(space, here[:, None], np.hstack(steps))
+        trials = _stepped(loss, here[:, None], np.hstack(steps))
         residuals, design = loss.linearised(trials[:, 0])
-        found = loss(trials := np.hstack([trials, _stepped(space, trials[:, :1], _fisher_steps(design, residuals))]))
+        found = loss(trials := np.hstack([trials, _stepped(loss, trials[:, :1], _fisher_steps(design, residuals))]))
         # A step that gains next to nothing may lead far out on a ridge, from where there is no way back.
         gains = current[active] - found.min(1) > (_SLIGHT / 5 if loss.rough else loss.budget.least_gain)
         route.append(route[-1].copy())

@@ -3,8 +3,9 @@
 Its gradient would take long to compile, so each row's score is a difference, and their outer products stand in for the
 curvature (Berndt, Hall, Hall and Hausman 1974).
 
-In the wrong units a model may forget its state many times between two rows. It then passes for white noise, and no
-single parameter can mend that. So the rough loss also charges each component for a rate that the data could not show.
+In the wrong units a model may forget its state many times between two rows, or not once in the whole series. Several
+parameters then have no effect, and no single one can mend that. So the rough loss also charges each component for a
+rate of relaxation that the data could not show.
 """
 
 import dataclasses
@@ -52,7 +53,15 @@ def _terms(hidden: Hidden, free: Array, vectors: Array, nodes: Nodes, pieces: in
 
 @dataclasses.dataclass(frozen=True)
 class _FilterLoss(Loss):
-    budget = Budget(starts=3, stride=8, lengths=(1, 3, 0.4, 0.1, 10), least_gain=0.01, starts_over=False)
+    budget = Budget(
+        starts=3,
+        stride=8,
+        lengths=(1, 3, 0.4, 0.1, 10),
+        least_gain=0.01,
+        is_geometric=True,
+        nearness=10,
+        starts_over=False,
+    )
     has_constants = True
 
     hidden: Hidden
@@ -66,11 +75,12 @@ class _FilterLoss(Loss):
         return _BATCH
 
     def _parts(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's term, and the residuals whose squares charge for fast rates."""
+        """Each row's term, and the residuals whose squares charge for its rates."""
         terms, rates = (
             np.asarray(x, float) for x in _terms(self.hidden, self.space.free, vectors, self.nodes, self.pieces)
         )
-        excess = np.maximum(np.log(rates * np.quantile(self.rows.duration, 0.1) / FASTEST_RELAXATIONS), 0)
+        shown = 1 / self.rows.duration.sum(), FASTEST_RELAXATIONS / np.quantile(self.rows.duration, 0.1)
+        excess = np.where(rates == 0, 0, np.log(rates / np.clip(rates, *shown)))
         return terms[:, self.layout.arrivals], np.sqrt(len(self.rows)) * excess if self.rough else 0 * terms[:, :0]
 
     def of_batch(self, vectors: np.ndarray) -> np.ndarray:
