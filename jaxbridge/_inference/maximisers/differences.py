@@ -9,6 +9,7 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import logsumexp
 
 from ..._runtime import agreed
 from ..likelihoods import Likelihood, SampleSizes, Score, averaged
@@ -36,9 +37,14 @@ class Differences(Newton):
         return SampleSizes(min(max(first, 4), most), most, 2 * tolerance)
 
     def _values(self, likelihood: Likelihood, vector: np.ndarray, repeats: int) -> np.ndarray:
+        """The jackknife's pseudo-values, since the bias of a single estimate's logarithm varies with the parameters."""
         there = self.at(vector)
-        values = np.array([likelihood.unbiased(self.seed, there, np.array([k])).sum() for k in range(repeats)])
-        return np.where(np.isfinite(values), values, np.nan)
+        terms = np.array([likelihood.unbiased(self.seed, there, np.array([k])) for k in range(repeats)], float)
+        values = terms = np.where(np.isfinite(terms), terms, np.nan).reshape(repeats, -1)
+        if repeats > 1:
+            rests = logsumexp(terms[None], 1, (1 - np.eye(repeats))[..., None] / (repeats - 1))
+            values = repeats * logsumexp(terms, 0, 1 / repeats) - (repeats - 1) * rests
+        return values.sum(1)
 
     def scores(self, likelihood: Likelihood, vectors: np.ndarray, basis: np.ndarray, repeats: int) -> list[Score]:
         def score(vector: np.ndarray) -> Score:

@@ -5,7 +5,8 @@ curvature (Berndt, Hall, Hall and Hausman 1974).
 
 In the wrong units a model may forget its state many times between two rows, or not once in the whole series. Several
 parameters then have no effect, and no single one can mend that. So the rough loss also charges each component for a
-rate of relaxation that the data could not show.
+rate of relaxation that the data could not show. And it counts only the logarithm of how far a row falls short of white
+noise, or a few huge misfits would drown all else.
 """
 
 import dataclasses
@@ -36,6 +37,7 @@ from .scoring import FASTEST_RELAXATIONS, Budget, Changes, Loss, Start, reduced,
 _BATCH = 16
 _SAMPLED_ROWS, _MOST_ROWS = 250, 1500  # that the search begins on, and ends on unless the model is linear
 _FEWEST_STEPS, _MOST_STEPS, _MOST_PIECES = 4, 16, 16  # in a typical interval
+_TOLERATED = 2.0  # a row's shortfall from white noise that the rough loss counts in full
 _HOPELESS = 1e9  # a loss that only says that the filter failed
 
 
@@ -76,12 +78,14 @@ class _FilterLoss(Loss):
 
     def _parts(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row's term, and the residuals whose squares charge for its rates."""
-        terms, rates = (
-            np.asarray(x, float) for x in _terms(self.hidden, self.space.free, vectors, self.nodes, self.pieces)
-        )
-        shown = 1 / self.rows.duration.sum(), FASTEST_RELAXATIONS / np.quantile(self.rows.duration, 0.1)
-        excess = np.where(rates == 0, 0, np.log(rates / np.clip(rates, *shown)))
-        return terms[:, self.layout.arrivals], np.sqrt(len(self.rows)) * excess if self.rough else 0 * terms[:, :0]
+        found = _terms(self.hidden, self.space.free, vectors, self.nodes, self.pieces)
+        terms, rates, rows = np.asarray(found[0], float)[:, self.layout.arrivals], np.float64(found[1]), self.rows
+        if not self.rough:
+            return terms, terms[:, :0]
+        white = rows.seen @ -np.log(np.nan_to_num(np.std(rows.values, 0, where=rows.seen)) + 1e-30) - _TOLERATED
+        terms = np.maximum(terms, white - _TOLERATED * np.log1p(np.abs(white - terms) / _TOLERATED))
+        shown = 1 / rows.duration.sum(), FASTEST_RELAXATIONS / np.quantile(rows.duration, 0.1)
+        return terms, np.sqrt(len(rows)) * np.where(rates == 0, 0, np.log(rates / np.clip(rates, *shown)))
 
     def of_batch(self, vectors: np.ndarray) -> np.ndarray:
         terms, excess = self._parts(vectors)
@@ -89,20 +93,17 @@ class _FilterLoss(Loss):
         return np.fmin(losses, _HOPELESS * self.size) + np.sum(excess**2, 1) / 2 if self.rough else losses
 
     def linearised(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        nudges = np.finfo(float_type()).eps ** 0.4 * np.minimum(
-            self.space.room(vectors), np.abs(vectors) + (vectors == 0)
-        )
-        size = vectors.shape[1]
-        points = (
-            (vectors[:, None] + nudges[:, None] * np.eye(size + 1, size, -1)).reshape(-1, size).astype(float_type())
-        )
-        terms, excess = (
-            x.reshape(len(vectors), size + 1, x.shape[1])
-            for x in in_batches(lambda rows: self._parts(points[rows]), len(points), _BATCH)
-        )
-        design = np.diff(np.concatenate([terms, -excess], 2), axis=1).cumsum(1) / nudges[..., None]
-        residuals = np.concatenate([np.ones_like(terms[:, :1]), excess[:, :1]], 2)
-        return reduced(np.concatenate([design, residuals], 1).swapaxes(1, 2))
+        sizes, size = np.minimum(self.space.room(vectors), np.abs(vectors) + (vectors == 0)), vectors.shape[1]
+        nudges = np.finfo(float_type()).eps ** 0.4 * sizes
+        points = np.concatenate(vectors[:, None] + nudges[:, None] * np.eye(size + 1, size, -1)).astype(float_type())
+        parts = in_batches(lambda rows: self._parts(points[rows]), len(points), _BATCH)
+        terms, excess = (x.reshape(len(vectors), size + 1, x.shape[1]) for x in parts)
+        # An outlier's squared score overstates its curvature by about its squared residual, twice its term's deficit.
+        deficits = np.maximum(np.quantile(terms[:, :1], 0.9, 2, keepdims=True) - terms[:, :1], 0)
+        damping = np.ones_like(deficits) if self.rough else np.sqrt((1 + deficits) / 2)
+        values = np.concatenate([terms / damping, -excess], 2)
+        design = (values[:, 1:] - values[:, :1]) / nudges[..., None]
+        return reduced(np.concatenate([design, np.concatenate([damping, excess[:, :1]], 2)], 1).swapaxes(1, 2))
 
     def on_all_data(self, vector: np.ndarray) -> Self | None:
         """With the steps that suit `vector` too."""
