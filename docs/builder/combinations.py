@@ -40,7 +40,7 @@ OBSERVATIONS = {
     "`Exact`, with gaps": jb.observe.Exact(),
     "`Exact`, of one component": jb.observe.Exact([0]),
     "`Normal`": jb.observe.Normal(lambda x, p: jnp.ravel(x)[0], 0.3),
-    "`Poisson`, `Custom`": jb.observe.Poisson(lambda x, p: 5 + 4 * jnp.sin(jnp.ravel(x)[0] - 1.5)),
+    "`Poisson`, `Custom`": jb.observe.Poisson(lambda x, p: 5 + 4 * jnp.tanh(jnp.ravel(x)[0] - 1.5)),
     "`Integrated`": jb.observe.Integrated(lambda x, p: jnp.ravel(x)[0], 0.1),
 }
 _OPTIONS: dict[str, dict[str, Any]] = {

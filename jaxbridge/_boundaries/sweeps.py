@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._runtime import Array
+from .._runtime import Array, either
 
 _BLOCK = 4  # cells between two rescalings
 _TERMS, _WIDEST = 12, 5.0  # of the series for cosh x, and the largest x that it serves
@@ -68,7 +68,7 @@ def _of_long_cell(square: _Pair) -> tuple[_Pair, _Pair, Array]:
     rising, falling = jnp.exp(x - growth), jnp.exp(-x - growth)
     short = _cosh_and_sinhc(jax.tree.map(lambda x: jnp.where(is_short, x, 0), square), 0)
     long = tuple((z.real, z.imag) for z in ((rising + falling) / 2, (rising - falling) / (2 * x)))
-    cosh, sinhc = jax.tree.map(lambda *both: jnp.where(is_short, *both), short, long)
+    cosh, sinhc = either(is_short, short, long)
     return cosh, sinhc, jnp.where(is_short, 0, growth)
 
 

@@ -17,6 +17,7 @@ from .._runtime import (
     check_effort,
     check_memory,
     compiled,
+    either,
     float_type,
     is_traced,
     reads_model,
@@ -441,6 +442,6 @@ def _chain(
         if weigh_anew is not None:
             current = jnp.where(current > -jnp.inf, weigh_anew(derive(seed, 1), state.positions), current)
         moves = accepts(uniforms(seed, 0, ()), current, proposed.log_weight)
-        return jax.tree.map(lambda new, old: jnp.where(moves, new, old), proposed, state), ChainInfo(moves, status)
+        return either(moves, proposed, state), ChainInfo(moves, status)
 
     return Chain(lambda key: proposal(seed_of(key))[0], advance)

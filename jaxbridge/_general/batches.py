@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 
-from .._runtime import Array, compiled_for, float_type, on_cpu, padded_indices, select_rows
+from .._runtime import Array, compiled_for, float_type, joined_rows, on_cpu, padded_indices, select_rows
 from .._sde import Intervals, Model
 from .guides import Guide, Routes, guide_along
 from .meshes import HALVINGS, Mesh
@@ -48,7 +48,7 @@ def guides_for(model: Model, mesh: Mesh, intervals: Intervals, routes: Routes, r
         single = routes.along(lambda leaf: leaf[owner, :, route, None])  # noqa: B023
         single = dataclasses.replace(single, powers=routes.powers[owner], log_share=0 * routes.log_share[owner, :1])
         parts.append(_guide_block(model, mesh, select_rows(intervals, owner), single, routes.centre[owner, :, :1]))
-    flat = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+    flat = joined_rows(parts)
     chosen = places[:, None] * count + np.arange(count)
     feedback = jax.tree.map(lambda leaf: leaf[chosen, :, 0].swapaxes(1, 2), flat.feedback)
     return select_rows(flat._replace(feedback=None), chosen[:, 0])._replace(feedback=feedback)

@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from .._runtime import Array, select_rows
+from .._runtime import Array, joined_rows, select_rows
 from .._sde import Status
 from .guides import Routes, regridded
 from .meshes import HALVINGS, elapsed_at
@@ -53,7 +52,7 @@ def merged(groups: list[Group]) -> list[Group]:
     for group in groups:
         if len(group.rows):
             alike.setdefault((group.routes.count, group.level), []).append((group[0], *group[2:]))
-    joined = {key: jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts) for key, parts in sorted(alike.items())}
+    joined = {key: joined_rows(parts) for key, parts in sorted(alike.items())}
     return [Group(rows, level, routes, verdict) for (_, level), (rows, routes, verdict) in joined.items()]
 
 

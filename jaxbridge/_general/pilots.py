@@ -2,13 +2,13 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime import Array, compiled_for, entry, float_type, in_batches, select_rows
+from .._runtime import Array, compiled_for, entry, float_type, in_batches, record, select_rows
 from .._sde import Intervals, Model
 from .batches import guides_for, slots_for, with_room
 from .guides import Guide, Routes
@@ -25,7 +25,8 @@ def slot_lanes(routes: int) -> int:
     return 128 if routes == 1 else 512
 
 
-class RoutePilot(NamedTuple):
+@record
+class RoutePilot:
     """Arrays of (intervals, lanes, ...). Neighbouring lanes are antithetic pairs."""
 
     log_weights: Array
@@ -33,7 +34,7 @@ class RoutePilot(NamedTuple):
     miss: Array
     middle: Array  # the state halfway, less the start
 
-    @property
+    @functools.cached_property
     def weights(self) -> Array:
         """They add up to one."""
         weights = np.exp(self.log_weights - self.log_weights.max(1, keepdims=True))
@@ -110,7 +111,7 @@ def run_pilot(
         return pilot_block(seed, model, mesh, slots, intervals, routes, owners := slots // each, guided(tuple(owners)))
 
     flat = in_batches(block, count * each, slots_for(width, room, sizes(model)[0]))
-    return RoutePilot(*(x.reshape(count, each * width, *x.shape[2:]).astype(float) for x in flat))
+    return jax.tree.map(lambda x: x.reshape(count, each * width, *x.shape[2:]).astype(float), flat)
 
 
 def cloud_of(

@@ -7,11 +7,10 @@ than the model's, that turn to the end at different times. Rounds of them go on 
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from .._numerics import derive
-from .._runtime import Array, float_type, select_rows
+from .._runtime import Array, float_type, joined_rows, select_rows
 from .._sde import Intervals, Model
 from .free_paths import free_paths
 from .guides import Routes, plain_routes, regridded
@@ -106,7 +105,7 @@ def _fresh_routes(
         shift = random.normal(0, 0.12) * np.minimum(np.minimum(elapsed, 1 - elapsed) * 10, 1)
         warped = np.maximum.accumulate(np.clip(elapsed + shift, 0, 1))
         starts.append(regridded(_mixed(kept, np.array([source]), np.ones(1)), elapsed, warped))
-    start = jax.tree.map(lambda *leaves: np.concatenate(leaves), *starts)
+    start = joined_rows(starts)
     start = dataclasses.replace(start, tether=0 * start.tether, tilt=0 * start.tilt, damping=0 * start.damping)
     # Held routes cross barriers, and free ones suit large noise. The kind that has served gets more tries.
     served = np.exp(kept.log_share[0]) @ kept.tilt[0].any((0, 2)) if number else 0.6
@@ -118,7 +117,7 @@ def _fresh_routes(
     free = improved(seed, model, *parts[1], level, iterations)[0]
     free.spread[::3] *= 1.6
     crossing = held_routes(seed, model, *parts[0], level, iterations, np.exp(random.uniform(-1.2, 0.4, held.sum())))
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), free, crossing)
+    return joined_rows([free, crossing])
 
 
 def _turning_paths(

@@ -1,6 +1,7 @@
 """The path through exact values. Given those, the bridges between them are independent."""
 
 import itertools
+from typing import Any
 
 import jax
 import numpy as np
@@ -29,11 +30,8 @@ def paths_through(key: Array, model: Model, times: np.ndarray, known: Series, sa
         first = np.flatnonzero(np.diff(seen) == gap)
         points, begins = steps * seen[first, None] + np.arange(gap * steps + 1), known.times[first]
         ends, durations = (known.values[first], known.values[first + 1]), np.diff(known.times)[first]
-        grid = (
-            {"num_steps": steps}
-            if gap == 1
-            else {"at": np.minimum(shown[points] - begins[:, None], durations[:, None])}
-        )
+        at = np.minimum(shown[points] - begins[:, None], durations[:, None])
+        grid: dict[str, Any] = {"num_steps": steps} if gap == 1 else {"at": at}
         grid |= {"start_time": begins} if model.time_dependent else {}
         for rows in parts:
             drawn = sample_bridges(next(keys), model, *ends, durations, num_samples=len(parts[0]), **grid).paths

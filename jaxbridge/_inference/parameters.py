@@ -1,6 +1,6 @@
 """The free parameters of a fit, as one vector."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +11,16 @@ from .._runtime import check_choice, float_type, is_traced
 from .._sde import Bounds, Model, named_values, with_leaves
 
 
-def with_free(model: Model, free: Any, vector: Any) -> Any:
-    """Inside compiled code: `model` with `vector` at the places `free` among its parameters."""
+def as_function(model: Model) -> tuple[Any, Callable[[Any], Any]]:
+    """Inside compiled code: all parameters as one vector, and the model as a function of that."""
     flat, unravel = jax.flatten_util.ravel_pytree(model.params)
-    return with_leaves(model, unravel(flat.at[free].set(vector)))
+    return flat, lambda flat: with_leaves(model, unravel(flat))
+
+
+def with_free(model: Model, free: Any, vector: Any) -> Any:
+    """Likewise, `model` with `vector` at the places `free` among its parameters."""
+    flat, rebuild = as_function(model)
+    return rebuild(flat.at[free].set(vector))
 
 
 def flattened(params: Any) -> np.ndarray:

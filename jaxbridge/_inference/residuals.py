@@ -41,10 +41,8 @@ def general_residuals(key: Array, model: Model, intervals: Intervals) -> tuple[n
     for rows in np.array_split(np.argsort(levels), range(_CHUNK // 4, count, _CHUNK // 4)):
         copied = select_rows(intervals, rows.repeat(copies))
         seed, clock = derive(seed_of(key), rows[0]), (copied.start_time, copied.duration)
-        forecasts = free_paths(seed, model, copied.start, *clock, 1.0, 1, 2 * levels[rows].max()).reshape(
-            len(rows), -1, size
-        )
-        for row, forecast in zip(rows, forecasts, strict=True):
+        forecasts = free_paths(seed, model, copied.start, *clock, 1.0, 1, 2 * levels[rows].max())
+        for row, forecast in zip(rows, forecasts.reshape(len(rows), -1, size), strict=True):
             forecast = forecast[np.isfinite(forecast).all(1)]
             if len(forecast) < _FORECASTS / 2:
                 raise ValueError(
@@ -90,9 +88,8 @@ def _residual(model: Model, start: float, end: float, forecasts: np.ndarray, ran
         return _ranked(end, forecasts)
     if (period := period_of(model)) is not None:
         mean = circular_mean(forecasts, period)
-        return _ranked(
-            float(nearest_turn(np.asarray(end), mean, period)), np.sort(nearest_turn(forecasts, mean, period))
-        )
+        seen, forecasts = (nearest_turn(np.asarray(x), mean, period) for x in (end, forecasts))
+        return _ranked(float(seen), np.sort(forecasts))
     if absorbed_side(model, start):
         return np.nan
     if side := absorbed_side(model, end):

@@ -16,10 +16,8 @@ class Unbounded:
         self.space = space
         above, below = np.isfinite(space.lower), np.isfinite(space.upper)
         self.is_plain, self._is_between = ~above & ~below, above & below
-        self._end, self._inward = (
-            np.where(above, space.lower, np.where(below, space.upper, 0)),
-            np.where(below & ~above, -1, 1),
-        )
+        self._end = np.where(above, space.lower, np.where(below, space.upper, 0))
+        self._inward = np.where(below & ~above, -1, 1)
         size = np.maximum(np.abs(start) / 2, 4 * errors)
         self._unit = np.where(self._is_between, space.upper - space.lower, np.where(size > 0, size, 1))
         self.start = self.point(start)
@@ -27,9 +25,8 @@ class Unbounded:
     def point(self, vector: np.ndarray) -> np.ndarray:
         distance = self._inward * (vector - self._end) / self._unit
         with np.errstate(all="ignore"):
-            return np.where(
-                self.is_plain, np.arcsinh(distance), np.where(self._is_between, logit(distance), np.log(distance))
-            )
+            bounded = np.where(self._is_between, logit(distance), np.log(distance))
+        return np.where(self.is_plain, np.arcsinh(distance), bounded)
 
     def vector(self, point: np.ndarray) -> np.ndarray:
         point = np.clip(point, -_FARTHEST, _FARTHEST)
@@ -39,9 +36,5 @@ class Unbounded:
     def slopes(self, point: np.ndarray) -> np.ndarray:
         """Of `vector`."""
         point = np.clip(point, -_FARTHEST, _FARTHEST)
-        between = expit(point) * expit(-point)
-        return (
-            self._inward
-            * self._unit
-            * np.where(self.is_plain, np.cosh(point), np.where(self._is_between, between, np.exp(point)))
-        )
+        bounded = np.where(self._is_between, expit(point) * expit(-point), np.exp(point))
+        return self._inward * self._unit * np.where(self.is_plain, np.cosh(point), bounded)

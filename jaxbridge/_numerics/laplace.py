@@ -7,12 +7,11 @@ integrand on the real axis, where nothing cancels. It needs float64.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._runtime import Array
+from .._runtime import Array, either
 
 _NUDGE = 1e-3  # an imaginary step, in inverse times, which gives two derivatives
 _WIDE_NUDGE = 0.03  # in widths of the saddle
@@ -63,7 +62,7 @@ def find_saddle(
         near = valid & ((time - mean) ** 2 < _NEAR**2 * jnp.minimum(variance, time**2))
         is_right = valid & (mean < time)
         low, high = jnp.where(is_right, low, s), jnp.where(is_right, s, high)
-        found = jax.tree.map(lambda new, old: jnp.where(~done & (near | is_right), new, old), Saddle(s, width), found)
+        found = either(~done & (near | is_right), Saddle(s, width), found)
         newton = s + mean * ((mean / time) ** 2 - 1) / (2 * variance)
         fallback = jnp.where(
             jnp.isfinite(low + high), (low + high) / 2, s + jnp.where(is_right, -1, 1) * 4**count / time

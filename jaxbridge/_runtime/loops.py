@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from .arrays import on_host, xp
-from .records import Array
+from .records import Array, either
 from .shapes import on_cpu, tuning
 
 _T = TypeVar("_T")
@@ -37,7 +37,7 @@ def branch(condition: Array, if_true: Callable[[], _T], if_false: Callable[[], _
     """`lax.cond`, but an accelerator computes both sides."""
     if on_cpu():
         return lax.cond(condition, if_true, if_false)
-    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), if_true(), if_false())
+    return either(condition, if_true(), if_false())
 
 
 def short_loop(first: int, stop: int, body: Callable[[Array, _T], _T], state: _T) -> _T:

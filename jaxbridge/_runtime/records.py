@@ -1,6 +1,7 @@
 """Typed pytree records, and work on their rows."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -62,6 +63,16 @@ def to_host(tree: _T) -> _T:
 def select_rows(tree: _T, rows: Any) -> _T:
     """These rows of every leaf. A NumPy array cannot take a traced index by itself."""
     return jax.tree.map(lambda leaf: (jnp.asarray(leaf) if is_traced(rows) else leaf)[rows], tree)
+
+
+def joined_rows(trees: Iterable[Any]) -> Any:
+    """A host's trees, one after another along the first axis of every leaf."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
+
+
+def either(condition: Array, one: _T, other: _T) -> _T:
+    """`jnp.where` for whole trees."""
+    return jax.tree.map(lambda *both: jnp.where(condition, *both), one, other)
 
 
 def power_of_two(count: float) -> int:

@@ -9,7 +9,17 @@ import jax
 import numpy as np
 
 from ..._numerics import derive
-from ..._runtime import Array, BlockShape, Devices, aligned_empty, in_threads, is_shared, keep_freed_blocks, on_cpu
+from ..._runtime import (
+    Array,
+    BlockShape,
+    Devices,
+    aligned_empty,
+    in_threads,
+    is_shared,
+    joined_rows,
+    keep_freed_blocks,
+    on_cpu,
+)
 from ..._sde import Status
 from ..methods import Draws, Job
 from ..request import Request
@@ -100,7 +110,7 @@ class _HostRun:
         return slice(used * size) if len(wanted) == len(sample) else wanted, targets
 
     def conclude(self) -> None:
-        status, diagnostics = verdict(self.job, self.order, jax.tree.map(lambda *x: np.concatenate(x), *self.by_slot))
+        status, diagnostics = verdict(self.job, self.order, joined_rows(self.by_slot))
         rows = self.job.rows[self.order]
         if np.any(status):
             self.into.status[rows] = np.maximum(self.into.status[rows], status)

@@ -203,6 +203,11 @@ class GeneralMethod(Method):
     needs_finishing = False
     effort = "brisk"
 
+    @staticmethod
+    def slot_rows(samples: int, most: int) -> int:
+        """One of a few numbers, so that few programs are compiled, and so that an interval takes up to four slots."""
+        return next(rows for rows in (1, 16, 256, most) if rows >= min(samples / 4, most))
+
     def shape_of(self, request: Request, rows: int, scratch: int) -> BlockShape:
         """Slots of so many rows, each of which needs `scratch` numbers besides its paths."""
         values = rows * request.values + scratch

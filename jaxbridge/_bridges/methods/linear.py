@@ -66,7 +66,7 @@ class Linear(GeneralMethod):
         )
 
     def block_shape(self, job: Job, request: Request) -> BlockShape:
-        rows = next(rows for rows in (1, 16, 256, 2048) if rows >= min(request.samples / 4, 2048))
+        rows = self.slot_rows(request.samples, 2048)
         return self.shape_of(request, rows, 8 * request.steps * request.intervals.start.shape[-1] ** 2)
 
     def draw(self, seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:

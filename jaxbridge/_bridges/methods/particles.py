@@ -52,6 +52,7 @@ _POOL_FOR_BIAS = 128  # times the weights' variance. A row's law is then off by 
 _LARGEST_POOL, _CPU_WIDTH, _ACCELERATOR_LANES = 2**18, 256, 2**22
 _COMPILATION = 1e8  # in steps of a proposal
 _HOST_GUIDES = 2**21  # numbers
+_MOST_ROWS = 256  # of a slot
 _BLIND_PROPOSALS = 4
 _IN_DOUBT = (16, 4096)  # proposals for each row, and the least pool
 
@@ -117,7 +118,7 @@ class Particles(GeneralMethod):
         return self.job(request, rows, tables, status, found, size=size)
 
     def block_shape(self, job: Job, request: Request) -> BlockShape:
-        rows, (size, columns) = _slot_rows(request.samples), sizes(request.model)
+        rows, (size, columns) = self.slot_rows(request.samples, _MOST_ROWS), sizes(request.model)
         guides = job.details.routes.count * (columns * (size + 2 * columns) + 3 * size)
         shape = self.shape_of(request, rows, len(job.tables.mesh.steps) * (guides + 2 * rows * size))
         pool = rows if job.options.weighted else job.size.pool(rows)
@@ -194,10 +195,6 @@ def _with_guides(job: Job) -> Job:
     return dataclasses.replace(job, details=job.details._replace(guide=guide))
 
 
-def _slot_rows(samples: int) -> int:
-    return next(rows for rows in (1, 16, 256) if rows >= min(samples / 4, 256))
-
-
 def _sums(log_weights: Array) -> tuple[Array, Array]:
     """The log of the mean weight, and the effective number of proposals."""
     weights = jnp.exp(log_weights - log_weights.max())
@@ -244,11 +241,8 @@ def _few_jobs(request: Request, groups: list[Group]) -> Iterator[tuple[np.ndarra
         ]
 
     def work(size: _PoolSize) -> float:
-        return (
-            size.pool(rows := _slot_rows(request.samples))
-            * -(-request.samples // rows)
-            * max(size.level, request.steps)
-        )
+        rows = Particles.slot_rows(request.samples, _MOST_ROWS)
+        return size.pool(rows) * -(-request.samples // rows) * max(size.level, request.steps)
 
     for count in sorted({group.routes.count for group in groups}):
         waiting = sorted((part for part in parts if part[0].routes.count == count), key=lambda part: work(part[1]))

@@ -76,9 +76,8 @@ def _weighed_blocks(
         seed, model, data = shared
         return _weighed(seed, model, (block[0], *select_rows(data, block[1])), block[2], room, slopes)
 
-    return spread_map(
-        jax.checkpoint(for_block) if slopes == "open" else for_block, (seed, model, data), blocks, devices
-    )
+    run = jax.checkpoint(for_block) if slopes == "open" else for_block
+    return spread_map(run, (seed, model, data), blocks, devices)
 
 
 def slots_of(
@@ -104,14 +103,12 @@ def slots_of(
         def run(numbers: Array, owners: Array, level: Array) -> Slots:
             with jax.core.eval_context():
                 if slopes == "each":
-                    return to_host(
-                        _weighed_block(seed, model, (numbers, *select_rows(data, owners)), level, batch.room, slopes)
-                    )
+                    slots = numbers, *select_rows(data, owners)
+                    return to_host(_weighed_block(seed, model, slots, level, batch.room, slopes))
                 # The survey's programs give the same weights, and are compiled already.
                 mesh = general.level_mesh(int(level), batch.room, np.int32(0))
-                pilot = general.pilot_block(
-                    seed, model, mesh, numbers, *data, owners, general.guides_for(model, mesh, *data, owners)
-                )
+                guides = general.guides_for(model, mesh, *data, owners)
+                pilot = general.pilot_block(seed, model, mesh, numbers, *data, owners, guides)
                 return Slots(*_summary(np.asarray(pilot.log_weights)))
 
         parts = in_threads([functools.partial(run, *block) for block in zip(*blocks, strict=True)])
@@ -125,9 +122,8 @@ def pooled(slots: Slots, owners: Array, used: Array, *, count: int = 0) -> tuple
 
     def by_owner(values: Array, largest: bool = False) -> Array:
         if is_traced(values):
-            return (jax.ops.segment_max if largest else jax.ops.segment_sum)(
-                values, owners, count, indices_are_sorted=True
-            )
+            reduce = jax.ops.segment_max if largest else jax.ops.segment_sum
+            return reduce(values, owners, count, indices_are_sorted=True)
         return (np.maximum if largest else np.add).reduceat(values, np.searchsorted(owners, np.arange(count)))
 
     peak = by_owner(constant(slots.log_mean), True)

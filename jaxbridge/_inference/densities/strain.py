@@ -34,11 +34,8 @@ def _worst_strain(part: Charted, allotment: Allotment, now: Any, samples: int, v
         strains.append(xp.sqrt(variance) / _MOST_LATTICE_ERROR)
     else:
         # A proposal that has the wrong tilt adds this to the variance of a log weight.
-        stale = (
-            duration**3
-            * ((now.tilt - guide.tilt) ** 2 + (now.curvature * part.move - guide.tilt_change) ** 2 / 60)
-            / 12
-        )
+        twist = now.curvature * part.move - guide.tilt_change
+        stale = duration**3 * ((now.tilt - guide.tilt) ** 2 + twist**2 / 60) / 12
         spread = xp.where(allotment.wanted, xp.cosh(stale) * (2 / now.efficiency - 1) - 1, 0)
         # The log of a mean weight is corrected to first order. What is left adds up over the intervals.
         errors = 2 * spread / samples

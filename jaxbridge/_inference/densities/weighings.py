@@ -4,12 +4,12 @@ The variance of the sum is the sum of each interval's variance over its number o
 least if those numbers go with the root of the variance over the cost of one proposal, as in Neyman's allocation.
 """
 
-import jax
 import numpy as np
 
 from ... import _general as general
 from ..._runtime import (
     Array,
+    joined_rows,
     padded_indices,
     record,
     static,
@@ -50,9 +50,7 @@ def refined(groups: list[general.Group], factor: int) -> list[general.Group]:
 
 
 def status_of(groups: list[general.Group]) -> np.ndarray:
-    rows, status = (
-        np.concatenate(column) for column in zip(*((g.rows, g.verdict.status) for g in groups), strict=True)
-    )
+    rows, status = joined_rows((group.rows, group.verdict.status) for group in groups)
     return status[np.argsort(rows)]
 
 
@@ -91,7 +89,7 @@ def _batch(parts: list[tuple[general.Group, np.ndarray]], routes: int) -> Batch:
         owners = first + np.repeat(np.arange(len(lanes)), np.maximum(np.ceil(lanes / width), 1).astype(int))
         blocks.append((group.rows, general.with_room(group.routes, room), *_in_blocks(owners, size, group.level)))
         first += len(lanes)
-    rows, ways, *slots = jax.tree.map(lambda *leaves: np.concatenate(leaves), *blocks)
+    rows, ways, *slots = joined_rows(blocks)
     return Batch(rows, ways, *slots, room)  # type: ignore[call-arg]
 
 
@@ -100,9 +98,8 @@ def blind_batch(model: Model, intervals: Intervals, samples: int | None) -> tupl
     count, level = len(intervals.duration), general.BLIND_LEVEL
     routes, status = general.blind_routes(model, intervals)
     width, size = general.slot_lanes(1), general.slots_for(general.slot_lanes(1), level, intervals.start.shape[1])
-    owners = np.repeat(
-        np.arange(count, dtype=np.int32), -(-(samples or max(_BLIND_LANES // max(count, 8), 256)) // width)
-    )
+    lanes = samples or max(_BLIND_LANES // max(count, 8), 256)
+    owners = np.repeat(np.arange(count, dtype=np.int32), -(-lanes // width))
     return Batch(np.arange(count), routes, *_in_blocks(owners, size, level), room=level), status
 
 

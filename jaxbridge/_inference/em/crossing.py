@@ -72,9 +72,8 @@ def expect_by_crossing(
     count = len(intervals.duration)
     selection = select_intervals(seed, model, intervals, _STEP_IN_TIME_SCALES, _MOST_STEPS)
     if selection is None:
-        return dataclasses.replace(
-            expect(seed, model, intervals, samples, devices), method=method, num_handed_over=count
-        )
+        default = expect(seed, model, intervals, samples, devices)
+        return dataclasses.replace(default, method=method, num_handed_over=count)
     part, served, steps, log_likelihood = selection
     splicer = to_host(make_splicer(unit_process(model, part.chart), method))
     points = count * max(steps // _STEPS_A_POINT, girsanov.STEPS)

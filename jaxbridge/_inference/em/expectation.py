@@ -117,9 +117,8 @@ def expect(
     seed: Array, model: Model, intervals: Intervals, samples: int, devices: Devices, rows: np.ndarray | None = None
 ) -> Expectation:
     """The default E-step, for all intervals or for these `rows`."""
-    allotments = (
-        () if rows is not None and not len(rows) else allocate(model, intervals, "auto", _MOST_CELLS, True, rows)
-    )
+    is_empty = rows is not None and not len(rows)
+    allotments = () if is_empty else allocate(model, intervals, "auto", _MOST_CELLS, True, rows)
     seed, batches = np.asarray(seed), -(-samples // BATCH)
     proposals = tuple(
         _proposals(derive(seed, number), model, part.guide, batches) for number, part in enumerate(allotments)
@@ -158,9 +157,8 @@ def evaluate(expectation: Expectation, params: Any) -> Evaluation:
             parts.append(summed(_lattice_terms(allotment.cells), model, allotment.window, intervals, allotment.wanted))
         else:
             seed, guides = derive(expectation._seed, number), expectation._proposals[number]
-            parts.append(
-                weighed(_guided_weights, guides, seed, model, allotment.window, intervals, allotment.wanted, devices)[0]
-            )
+            inputs = seed, model, allotment.window, intervals, allotment.wanted, devices
+            parts.append(weighed(_guided_weights, guides, *inputs)[0])
     if held is not None:
         intervals, seed = expectation._intervals, expectation._seed
         batches = [(intervals.duration, *batch) for batch in zip(held.offsets, held.log_weights, strict=True)]
@@ -219,10 +217,8 @@ def compile_ahead(model: Model, intervals: Intervals, devices: Devices) -> None:
     size, zero = capacity(len(intervals.duration)), np.zeros(0, float_type())
     if len(intervals.duration) > FEW_INTERVALS and not is_shared(devices):
         rows, guide = padded_rows(intervals, size), girsanov.NormalGuide(*[np.resize(zero, size)] * 4)
-        window, seed = blank_window(), np.zeros(2, np.uint32)
-        weighed(
-            _guided_weights, _proposals(seed, model, guide, 1), seed, model, window, rows, np.zeros(size, bool), devices
-        )
+        window, seed, wanted = blank_window(), np.zeros(2, np.uint32), np.zeros(size, bool)
+        weighed(_guided_weights, _proposals(seed, model, guide, 1), seed, model, window, rows, wanted, devices)
 
 
 def log_densities(seed: Array, model: Model, intervals: Intervals) -> Estimate:
@@ -234,9 +230,8 @@ def log_densities(seed: Array, model: Model, intervals: Intervals) -> Estimate:
     for number, allotment in enumerate(allotments):
         rows = select_rows(intervals, allotment.rows)
         if allotment.guide is None:
-            found = np.asarray(lattice_density(model, allotment.window, rows, allotment.wanted, allotment.cells))[
-                :, allotment.wanted
-            ]
+            solved = lattice_density(model, allotment.window, rows, allotment.wanted, allotment.cells)
+            found = np.asarray(solved)[:, allotment.wanted]
         else:
             found = _mean_weights(derive(seed, number), model, allotment, rows, 1)
             batches = enough_samples(count, np.nansum(found[1]) * count / allotment.wanted.sum()) // BATCH
@@ -248,16 +243,8 @@ def log_densities(seed: Array, model: Model, intervals: Intervals) -> Estimate:
 
 
 def _mean_weights(seed: Array, model: Model, allotment: Allotment, rows: Intervals, batches: int) -> np.ndarray:
-    evaluation, log_bases = weighed(
-        _guided_weights,
-        _proposals(seed, model, allotment.guide, batches),
-        seed,
-        model,
-        allotment.window,
-        rows,
-        allotment.wanted,
-        (),
-    )
+    guides = _proposals(seed, model, allotment.guide, batches)
+    evaluation, log_bases = weighed(_guided_weights, guides, seed, model, allotment.window, rows, allotment.wanted, ())
     units = logsumexp(evaluation.log_weights, axis=2, b=0.5)
     log_mean, variance = log_mean_weight([logsumexp(power * units, axis=1) for power in (1, 2)], units.shape[1])
     return np.stack([log_bases + log_mean, np.maximum(variance, 0)])
@@ -293,8 +280,6 @@ def weighted_states(expectation: Expectation, params: Any) -> tuple[np.ndarray, 
         stride = (held.offsets[0].shape[-1] + 1) // girsanov.STEPS
         batch = intervals.duration, held.offsets[0][:, :BATCH], held.log_weights[0][:, :BATCH]
         drawn = to_host(_held_states(make_chart(model, held.window), geometry, batch))
-        states[..., held.wanted], weights[..., held.wanted] = (
-            drawn[0][::stride, :, held.wanted],
-            drawn[1][:, held.wanted],
-        )
+        states[..., held.wanted] = drawn[0][::stride, :, held.wanted]
+        weights[..., held.wanted] = drawn[1][:, held.wanted]
     return states, weights

@@ -5,7 +5,6 @@ the other, so it is quadratic in alpha. B is the mean integral of the products o
 bridges, and the maximum lies at B⁻¹ H.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +17,7 @@ from ..._runtime import Array, compiled, compiled_for, float_type, to_host
 from ..._scalar import coefficients_at, integrands
 from ..._sde import Intervals, Model, check_scalar, with_leaves
 from ..densities import girsanov
-from ..parameters import ParameterSpace
+from ..parameters import ParameterSpace, as_function
 from .expectation import Expectation, weighted_states
 from .optimise import climb
 from .surrogate import Surrogate
@@ -49,15 +48,10 @@ class LinearStatistics(NamedTuple):
     G: float
 
 
-def _as_function(model: Model) -> tuple[Array, Callable[[Array], Model]]:
-    flat, unravel = jax.flatten_util.ravel_pytree(model.params)
-    return flat, lambda flat: with_leaves(model, unravel(flat))
-
-
 @compiled
 def path_statistics(model: Model, intervals: Intervals, states: Array, weights: Array) -> tuple[Array, Array]:
     """The gradient in all parameters of Girsanov's exponent along (points, samples, intervals) paths, and B."""
-    flat, rebuild = _as_function(model)
+    flat, rebuild = as_function(model)
     mass = jnp.asarray(girsanov.simpson_weights(len(states) - 1))[:, None, None] * weights * intervals.duration
 
     def exponent(flat: Array) -> tuple[Array, Array]:
@@ -73,14 +67,12 @@ def path_statistics(model: Model, intervals: Intervals, states: Array, weights: 
 
 @compiled_for(effort="least")
 def _couplings(model: Model, states: Array) -> Array:
-    flat, rebuild = _as_function(model)
-    hessian = jax.hessian(lambda flat: rebuild(flat)._drift_at(states))(flat)
-    slopes = jax.jacfwd(lambda flat: rebuild(flat)._drift_at(states))(flat)
+    flat, rebuild = as_function(model)
+    slopes_at = jax.jacfwd(lambda flat: rebuild(flat)._drift_at(states))
+    slopes, hessian = slopes_at(flat), jax.jacfwd(slopes_at)(flat)
     in_diffusion = (jax.jacfwd(lambda flat: rebuild(flat)._diffusion_at(states))(flat) != 0).any(0)
     # A kink, as of abs(alpha) or a threshold, has no second derivative but changes the first.
-    turned = jax.vmap(lambda sign: jax.jacfwd(lambda flat: rebuild(flat)._drift_at(states))(flat * sign))(
-        1 - 2 * jnp.eye(len(flat))
-    )
+    turned = jax.vmap(slopes_at)(flat * (1 - 2 * jnp.eye(len(flat))))
     kinked = (jnp.diagonal(turned, axis1=0, axis2=2) != slopes).any(0)
     return (hessian != 0).any(0) | jnp.diag(in_diffusion | kinked | (slopes == 0).all(0))
 

@@ -26,9 +26,7 @@ _DEFAULT = optax.lbfgs(linesearch=None, scale_init_precond=False)
 _DEFAULT_STEPS, _OTHER_STEPS, _HALVINGS = 15, 100, 12
 _FLAT_SLOPE = 0.01  # which leaves a hundredth of a standard error to climb
 _ROUNDING = 0.05  # a loss of log-likelihood that float32 can feign
-_LEAST_CURVATURE = (
-    1e-4  # that whitening takes at its word, so that one round stretches a direction at most a hundredfold
-)
+_LEAST_CURVATURE = 1e-4  # that whitening believes, so that one round stretches a direction at most a hundredfold
 # An optimiser that warms up, or gathers gradients, takes steps of next to nothing. They are added up until they
 # cover this fraction of Newton's step, or of a standard error, before the objective is evaluated again.
 _WORTH_A_LOOK, _MOST_UPDATES = 0.05, 20_000
@@ -42,9 +40,8 @@ def check_optimizer(optimizer: Any) -> None:
 
 @functools.lru_cache(maxsize=8)
 def _compiled(optimizer: optax.GradientTransformation) -> tuple[Any, Any]:
-    return compiled(optimizer.init, effort="none"), compiled(
-        optax.with_extra_args_support(optimizer).update, effort="none"
-    )
+    update = optax.with_extra_args_support(optimizer).update
+    return compiled(optimizer.init, effort="none"), compiled(update, effort="none")
 
 
 def _as_loss(objective: Objective, level: float) -> Callable[[jax.Array], jax.Array]:

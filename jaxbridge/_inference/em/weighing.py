@@ -91,9 +91,8 @@ def weighed(
         direct_score = line_slopes.log_base[wanted].sum(0, dtype=np.float64)
 
         def pullback(factors: np.ndarray, factor: float) -> Any:
-            return unflattened(
-                model.params, factor * direct_score + factors.ravel() @ scores.reshape(-1, len(direct_score))
-            )
+            of_paths = factors.ravel() @ scores.reshape(-1, len(direct_score))
+            return unflattened(model.params, factor * direct_score + of_paths)
 
     else:
         row, nodes = np.zeros(count, float_type()), np.zeros(CHART_CELLS + 1, float_type())
@@ -107,10 +106,8 @@ def weighed(
             padded[:count][wanted] = factors
             shares = np.split(padded.reshape(-1, width, *factors.shape[1:]), len(batches), axis=2)
             tables, slopes = total_of(run((table, None), (lines, None), shares))
-            cotangent = (
-                jax.tree.map(lambda leaf: leaf.sum(0), tables),
-                jax.tree.map(rows_of, slopes)._replace(log_base=factor * wanted),
-            )
+            tables, slopes = jax.tree.map(lambda leaf: leaf.sum(0), tables), jax.tree.map(rows_of, slopes)
+            cotangent = tables, slopes._replace(log_base=factor * wanted)
             cotangent = jax.tree.map(lambda leaf: np.asarray(leaf, float_type()), cotangent)
             return to_host(_geometry_and_pullback(model, window, intervals, cotangent)[1])
 

@@ -17,9 +17,8 @@ def _summaries(seed: Array, hidden: Hidden, states: Array, kind: str) -> tuple[A
         law, params = hidden.law, hidden.model.params
         return (law.sample(key, x, params),) if kind == "sample" else law.summary(key, x, params)[: 1 if kind else None]
 
-    return jax.vmap(of_state)(
-        jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"), len(states)), states
-    )
+    keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"), len(states))
+    return jax.vmap(of_state)(keys, states)
 
 
 def summaries_of(seed: Array, hidden: Hidden, states: np.ndarray, kind: str = "") -> tuple[np.ndarray, ...]:

@@ -49,9 +49,8 @@ def _grid(hidden: Hidden, atlas: Atlas, horizon: Array, cells: int, points: int)
     else:
         borders = jnp.clip(borders, *inner_domain(model))
         for place, end, absorbs in zip((0, -1), model.domain, absorbing_ends(model), strict=True):
-            borders = (
-                borders.at[place].set(jnp.where(atlas.absorbs[place], end, borders[place])) if absorbs else borders
-            )
+            if absorbs:
+                borders = borders.at[place].set(jnp.where(atlas.absorbs[place], end, borders[place]))
     if hidden.initial.is_stationary:
         first = jax.nn.softmax(circle.log_stationary_at(atlas, lattice.positions) if periodic else lattice.log_mass)
     else:
@@ -68,10 +67,8 @@ def shares_ahead(points: int) -> np.ndarray:
 def _states_between(model: Model, nodes: Array, width: Array, points: int) -> Array:
     """They are even in Lamperti space, where the slope of the state is the diffusion coefficient."""
     places, rises = jnp.arange(len(nodes), dtype=nodes.dtype), jnp.diff(nodes)
-    slopes = jnp.minimum(
-        jnp.nan_to_num(sigma_at(model, nodes)) * width,
-        3 * jnp.minimum(*(jnp.pad(rises, widths, "edge") for widths in ((1, 0), (0, 1)))),
-    )
+    steepest = 3 * jnp.minimum(jnp.pad(rises, (1, 0), "edge"), jnp.pad(rises, (0, 1), "edge"))
+    slopes = jnp.minimum(jnp.nan_to_num(sigma_at(model, nodes)) * width, steepest)
     return hermite((places[:-1, None] + shares_ahead(points)).ravel(), places, nodes, slopes).reshape(-1, points)
 
 

@@ -16,7 +16,7 @@ from jax import lax
 from ..._general import noise_matrix
 from ..._numerics import applied, measured, product, triangulated
 from ..._observations import FirstState, Hidden
-from ..._runtime import Array, record
+from ..._runtime import Array, either, record
 from ..._sde import is_additive, is_linear
 from .kalman import weighed
 from .steps import Linearised, linearised, root_of, within_bounds
@@ -84,14 +84,13 @@ def _local(
 
     opening = Linearised(mean - centre, -jnp.eye(len(centre)), _widened(root, columns), 0 * move.remainder)
     onward = move._replace(shift=move.shift - (centre - before[0]), loadings=_widened(move.loadings, columns))
-    chosen = jax.tree.map(lambda *both: jnp.where(node.opens, *both), opening, onward)
+    chosen = either(node.opens, opening, onward)
     slopes = None
     if not is_additive(model):
         slopes = jax.jacfwd(lambda x: _widened(noise_matrix(model, node.time, x), columns))(before[0])
         slopes = lax.stop_gradient(jnp.where(node.opens, 0, slopes * jnp.sqrt(node.step)))
-    return FilterGuide(
-        None, None, rows, log_peak, chosen, jnp.where(node.opens, 0, move.strain(hidden.initial.size))
-    ), slopes
+    strain = jnp.where(node.opens, 0, move.strain(hidden.initial.size))
+    return FilterGuide(None, None, rows, log_peak, chosen, strain), slopes
 
 
 def _through(aim: Array, move: Linearised, loadings: Array) -> tuple[Array, Array]:
@@ -110,9 +109,8 @@ def _noise_row(aim: Array, move: Linearised, slopes: Array, root: Array) -> Arra
 
     def mean_potential(loadings: Array) -> Array:
         rows, log_determinant = _through(aim, move, loadings)
-        return jnp.stack(
-            [log_determinant, -(jnp.sum(rows[:, -1] ** 2) + jnp.sum(product(rows[:, :-1], root) ** 2)) / 2]
-        )
+        squares = jnp.sum(rows[:, -1] ** 2) + jnp.sum(product(rows[:, :-1], root) ** 2)
+        return jnp.stack([log_determinant, -squares / 2])
 
     parts = jnp.nan_to_num(jnp.sum(jax.jacrev(mean_potential)(move.loadings)[..., None] * slopes, (1, 2)))
     widening, fit = product(parts, root)
@@ -140,9 +138,6 @@ def guide_for(hidden: Hidden, first: FirstState, nodes: Nodes, route: Route, pie
         prospect, (aims, prospects) = lax.scan(look_back, prospect, (guide, slopes, node, here[1], root), reverse=True)
         return prospect, guide._replace(aim=aims, prospect=prospects[:, : -1 if slopes is None else None])
 
-    inputs = (
-        nodes,
-        (previous(route.centre, nodes.opens), jnp.roll(route.root, 1, 0)),
-        (route.centre, route.spread, route.caution),
-    )
+    before = previous(route.centre, nodes.opens), jnp.roll(route.root, 1, 0)
+    inputs = nodes, before, (route.centre, route.spread, route.caution)
     return over_blocks(run, jnp.zeros((hidden.size + 1,) * 2), inputs, nodes.live, reverse=True)

@@ -14,7 +14,7 @@ from jax import lax
 
 from ..._numerics import applied, conditioned, product
 from ..._observations import Hidden, Site
-from ..._runtime import Array, branch
+from ..._runtime import Array, branch, either
 from ..._sde import is_linear
 from .steps import Linearised, deviations_of, kept_inside, linearised, within_bounds
 from .timeline import Nodes, over_blocks
@@ -61,9 +61,8 @@ def _updated(site: Site, offset: Array, covariance: Array) -> tuple[Array, Array
         gain, covariance, variance = conditioned(covariance, slopes, noise)
         misfit, felt = misfit + jnp.sum(slopes * offset), applied(kept.T, slopes)
         offset, term = offset - gain * misfit, term - (misfit**2 / variance + jnp.log(variance)) / 2
-        evidence = Evidence(
-            evidence.slope - felt * misfit / variance, evidence.curvature + felt[:, None] * felt / variance
-        )
+        slope = evidence.slope - felt * misfit / variance
+        evidence = Evidence(slope, evidence.curvature + felt[:, None] * felt / variance)
         kept -= gain[:, None] * felt
     return offset, covariance, term, evidence
 
@@ -100,9 +99,7 @@ def kalman_filter(hidden: Hidden, nodes: Nodes, pieces: int) -> Filtered:
 
     def advance(state: tuple[Array, Array], inputs: tuple[Nodes, Any]) -> tuple[tuple[Array, Array], Filtered]:
         node, (opening, move) = inputs
-        mean, covariance = (
-            jnp.where(node.opens, *both) for both in zip(opening, predicted(move, origin, *state), strict=True)
-        )
+        mean, covariance = either(node.opens, opening, predicted(move, origin, *state))
         result = branch(
             node.closes,
             lambda: observed(hidden, node, mean, covariance)[0],

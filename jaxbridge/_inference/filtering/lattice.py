@@ -177,8 +177,7 @@ def sharpened(random: np.random.Generator, nodes: np.ndarray, inner: np.ndarray,
     """States beside these nodes, in proportion to what each point gave its node of a row's density."""
     (used, owners), points = np.unique(nodes, return_inverse=True), inner.shape[1]
     beside = used[:, None] * points + np.arange(2 * points)
-    odds = np.pad(np.exp(logs - logs.max()) + 1e-300, points)[beside] * np.append(
-        shares_ahead(points), 1 - shares_ahead(points)
-    )
+    shares = np.append(shares_ahead(points), 1 - shares_ahead(points))
+    odds = np.pad(np.exp(logs - logs.max()) + 1e-300, points)[beside] * shares
     places = beside[owners, picked(random, odds, owners)] - points + random.uniform(-0.5, 0.5, len(nodes))
     return np.interp(places, np.arange(inner.size), inner.ravel())

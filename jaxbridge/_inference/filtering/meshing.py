@@ -20,7 +20,7 @@ def steps_for(hidden: Hidden, rows: Rows, layout: Layout, centre: np.ndarray, co
     if is_linear(model := hidden.model):
         return np.ones(len(rows), int)
     arrivals, starts = layout.arrivals, np.append(0, layout.arrivals[:-1] + 1)
-    time, step, centre, local = _along(model, rows, layout, centre)
+    along = _, _, centre, local = _along(model, rows, layout, centre)
     rates = np.maximum.reduceat(local.rate, starts)
     by_rate = np.clip(rates, *np.quantile(rates, [0.5, 0.95]) * [1, 4]) * rows.duration / _STEP_IN_TIME_SCALES
     by_time = level_for_time(model, rows.time - rows.duration, rows.duration, centre[arrivals])
@@ -29,8 +29,7 @@ def steps_for(hidden: Hidden, rows: Rows, layout: Layout, centre: np.ndarray, co
     least = least * np.sqrt(np.maximum(rows.duration / np.median(rows.duration) / 1.1, 1))
     counts = np.max([by_rate, least, np.where(by_time > 8, by_time, 0)], 0)
     if layout.count > len(rows):
-        with np.errstate(all="ignore"):
-            defects = _defects(model, time, step, centre, local, covariance, rows.duration[layout.row[: len(step)]])
+        defects = _defects(model, rows, layout, covariance, along)
         by_defect = layout.counts * np.sqrt(np.add.reduceat(defects, starts) / _DEFECT)
         counts = np.clip(np.nan_to_num(by_defect), counts, _MOST_GROWTH * counts)
     return np.minimum(np.ceil(counts - 1e-6), np.clip(MOST_NODES // len(rows), 2, MOST_STEPS)).astype(int)
@@ -38,14 +37,10 @@ def steps_for(hidden: Hidden, rows: Rows, layout: Layout, centre: np.ndarray, co
 
 def likely_error(hidden: Hidden, rows: Rows, layout: Layout, centre: np.ndarray, covariance: np.ndarray) -> float:
     """What the drift's steps may cost the log-likelihood. The defects partly cancel."""
-    with np.errstate(all="ignore"):
-        defects = _defects(
-            hidden.model,
-            *_along(hidden.model, rows, layout, centre),
-            covariance,
-            rows.duration[layout.row[: len(centre)]],
-        )
-    return float(np.nansum(defects)) / 3
+    return (
+        float(np.nansum(_defects(hidden.model, rows, layout, covariance, _along(hidden.model, rows, layout, centre))))
+        / 3
+    )
 
 
 def _along(
@@ -53,29 +48,21 @@ def _along(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Local]:
     """Each node's time, step, state and coefficients."""
     row, centre = layout.row[: len(centre)], np.clip(np.nan_to_num(centre), *bounds(model))
-    step, time = (
-        rows.duration[row] * layout.share[: len(row)],
-        rows.time[row] - rows.duration[row] * layout.ahead[: len(row)],
-    )
+    step = rows.duration[row] * layout.share[: len(row)]
+    time = rows.time[row] - rows.duration[row] * layout.ahead[: len(row)]
     if has_breaks(model):  # a step from the node might pass one, so the step to it stands in
         time, last = just_inside(model, time - step * ~rows.opens[row], step)
         step = last - time
     return time, step, centre, Local(*(np.nan_to_num(x, posinf=0, neginf=0) for x in local_at(model, time, centre)))
 
 
-def _defects(
-    model: Model,
-    time: np.ndarray,
-    step: np.ndarray,
-    centre: np.ndarray,
-    local: Local,
-    covariance: np.ndarray,
-    duration: np.ndarray,
-) -> np.ndarray:
+@np.errstate(all="ignore")
+def _defects(model: Model, rows: Rows, layout: Layout, covariance: np.ndarray, along: tuple) -> np.ndarray:
     """How far Heun's step without noise is from two half steps, in the deviations that a whole interval has.
 
     The rates do not show this where the model curves, or moves fast against its noise.
     """
+    time, step, centre, local = along
 
     def drift(t: np.ndarray, x: np.ndarray) -> np.ndarray:
         return local_at(model, t, np.clip(np.nan_to_num(x), *bounds(model))).drift
@@ -83,7 +70,7 @@ def _defects(
     def heun(t: np.ndarray, x: np.ndarray, slope: np.ndarray, step: np.ndarray) -> np.ndarray:
         return (slope + drift(t + step, x + slope * step[:, None])) * step[:, None] / 2
 
-    half, span = heun(time, centre, local.drift, step / 2), duration[:, None, None]
+    half, span = heun(time, centre, local.drift, step / 2), rows.duration[layout.row[: len(step)], None, None]
     rest = heun(time + step / 2, centre + half, drift(time + step / 2, centre + half), step / 2)
     defect = heun(time, centre, local.drift, step) - half - rest
     passed = local.slope @ local.noise * np.minimum(span, 1 / local.rate[:, None, None])

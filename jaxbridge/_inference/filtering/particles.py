@@ -8,7 +8,6 @@ Resampling has no derivative, so a resampled weight keeps the derivative of its 
 Fisher's identity on the driving noise. What is older than 16 to 32 resamplings is dropped, which bounds the variance.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +18,7 @@ from jax import lax
 from ..._general import in_lanes, increment, mirrored, normals_of, packed, sizes, state_at, unpacked
 from ..._numerics import applied, derive, matmul, measured, product, tag_signs, uniforms
 from ..._observations import FirstState, Hidden
-from ..._runtime import Array, branch, compiled_for, in_threads, to_host
+from ..._runtime import Array, branch, compiled_for, either, in_threads, to_host
 from ..._sde import is_additive, is_linear
 from .guides import WIDENED, Route, guide_for, previous
 from .steps import factors_at, normal_step
@@ -74,13 +73,9 @@ def _moved(hidden: Hidden, inputs: tuple[Any, ...], offset: Any, normals: Any, s
         if (factors := factors_at(hidden, node)) is not None:
             base += (factors[0] * factors[1] - 1) * state
             change, loadings = change * factors[1], loadings * factors[1][:, None]
-        loadings = jnp.hstack(
-            [loadings, np.zeros((len(offset), len(normals) - noises), offset.dtype)][: 1 + (len(normals) > noises)]
-        )
-        mean, loadings = (
-            jnp.where(node.opens, move.shift, base + change),
-            jnp.where(node.opens, move.loadings, loadings),
-        )
+        if len(normals) > noises:
+            loadings = jnp.hstack([loadings, np.zeros((len(offset), len(normals) - noises), offset.dtype)])
+        mean, loadings = either(node.opens, (move.shift, move.loadings), (base + change, loadings))
     slopes = guide.aim[:, :-1]
     reach, misfits = product(slopes, loadings), applied(slopes, mean) + guide.aim[:, -1]
     if not is_additive(model):
@@ -93,9 +88,8 @@ def _moved(hidden: Hidden, inputs: tuple[Any, ...], offset: Any, normals: Any, s
     free = mean + applied(loadings, driving)
     if not is_additive(model):
         # The step onto an observation stays normal. The others have the skewness that such noise gives.
-        skewed = increment(
-            model, node.time, state, node.step, jnp.sqrt(node.step), driving[:noises], unpacked(signs)[:noises]
-        )
+        moves = driving[:noises], unpacked(signs)[:noises]
+        skewed = increment(model, node.time, state, node.step, jnp.sqrt(node.step), *moves)
         free = jnp.where(node.opens | node.closes, free, base + (skewed if factors is None else skewed * factors[1]))
     offset = mirrored(model, centre, free)
     if hidden.law.is_gaussian:
@@ -127,9 +121,8 @@ def _resampled(swarm: Swarm, uniform: Array, opens: Array) -> tuple[Swarm, Array
     slopes = jnp.where(opens, 0, jnp.where(forgets, slopes - older, slopes))
     older = jnp.where(forgets | opens, slopes, older)
     log_weights, resamplings = slopes - jax.nn.logsumexp(slopes), jnp.where(opens, 0, swarm.resamplings + 1)
-    return Swarm(
-        offsets, log_weights, prospects, older, resamplings, jnp.asarray(count, fixed.dtype), swarm.normals
-    ), parents
+    size = jnp.asarray(count, fixed.dtype)
+    return Swarm(offsets, log_weights, prospects, older, resamplings, size, swarm.normals), parents
 
 
 def _tempered(factors: Array) -> Array:
@@ -156,12 +149,10 @@ def run_island(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, pieces: 
 
     def advance(swarm: Swarm, inputs: tuple[Any, ...]) -> tuple[Swarm, Course]:
         (k, coin, given), node = inputs, inputs[2][0]
-        swarm, parents = branch(
-            node.opens | (swarm.size < lanes / 2), lambda: _resampled(swarm, coin, node.opens), lambda: (swarm, numbers)
-        )
-        offsets, free, factors, prospects = move_all(
-            given, swarm.offsets, swarm.normals, jax.tree.map(tag_signs, swarm.normals)
-        )
+        is_due = node.opens | (swarm.size < lanes / 2)
+        swarm, parents = branch(is_due, lambda: _resampled(swarm, coin, node.opens), lambda: (swarm, numbers))
+        signs = jax.tree.map(tag_signs, swarm.normals)
+        offsets, free, factors, prospects = move_all(given, swarm.offsets, swarm.normals, signs)
         if keep == "moments":
             factors = branch(route.lenient, lambda: _tempered(factors), lambda: factors)
         if first.table is not None:
@@ -184,9 +175,8 @@ def run_island(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, pieces: 
             kept = _moments(weights / total, offsets)
         elif keep:
             kept = Genealogy(unpacked(offsets), parents, log_weights - prospects)
-        course = Course(
-            jnp.where(node.live, peak + jnp.log(total), 0), size, (1 / size - 1 / swarm.size) * node.live, kept
-        )
+        term, cost = jnp.where(node.live, peak + jnp.log(total), 0), (1 / size - 1 / swarm.size) * node.live
+        course = Course(term, size, cost, kept)
         normals = normals_of(model, seed, k + 1, numbers, columns)
         return Swarm(offsets, log_weights, prospects, swarm.older, swarm.resamplings, size, normals), course
 
@@ -201,15 +191,13 @@ def run_island(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, pieces: 
     def look_ahead(free: tuple[Any, Array], inputs: tuple[Any, ...]) -> tuple[Any, Any]:
         """Unguided steps from the particles of the last observation."""
         (k, _, (node, guide, *centres)), history = inputs
-        normals, gains = (
-            normals_of(model, derive(seed, 1), k, numbers, columns),
-            (node, guide._replace(aim=0 * guide.aim)),
-        )
-        offsets, first_states, *_ = move_all((*gains, *centres), free[0], normals, jax.tree.map(tag_signs, normals))
+        normals = normals_of(model, derive(seed, 1), k, numbers, columns)
+        unguided = node, guide._replace(aim=0 * guide.aim), *centres
+        offsets, first_states, *_ = move_all(unguided, free[0], normals, jax.tree.map(tag_signs, normals))
         opening = 0.0 if first.table is None else _to_tabulated(hidden, first, centres[1], first_states)
         forecast = offsets, jnp.where(node.opens, opening, free[1])
         seen = packed(model, history.offsets), history.log_weights
-        return jax.tree.map(lambda *both: jnp.where(node.closes, *both), seen, forecast), forecast
+        return either(node.closes, seen, forecast), forecast
 
     free = over_blocks(lambda *both: lax.scan(look_ahead, *both), swarm[:2], (inputs, course.kept), nodes.live)
     return course._replace(kept=Genealogy(unpacked(free[0]), None, free[1])), guide.strain
@@ -234,11 +222,7 @@ def island_score(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, pieces
 
 def on_all_cores(seeds: Array, *inputs: Any) -> list[Any]:
     """`island` for each seed, brought to the host."""
-
-    def run(seed: Array) -> Any:
-        return to_host(island(seed, *inputs))
-
-    return in_threads([functools.partial(run, seed) for seed in seeds])
+    return in_threads([lambda seed=seed: to_host(island(seed, *inputs)) for seed in seeds])
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:

@@ -47,11 +47,8 @@ class Pilot(NamedTuple):
     @property
     def log_likelihood(self) -> float:
         """Over a long series the islands differ too much for the mean of their likelihoods."""
-        middle = (
-            np.median(self.log_likelihoods)
-            if self.variance > 2
-            else logsumexp(self.log_likelihoods) - np.log(len(self.log_likelihoods))
-        )
+        logs = self.log_likelihoods
+        middle = np.median(logs) if self.variance > 2 else logsumexp(logs, b=1 / len(logs))
         return float(np.nan_to_num(middle, nan=-np.inf))
 
     @property
@@ -77,17 +74,13 @@ class Pilots:
             covariance = np.mean(covariances + apart[..., None] * apart[..., None, :], 0)
             # Few particles say little of a covariance.
             share = (sizes.sum(0) / (sizes.sum(0) + 2 * self.hidden.size))[:, None, None]
-            found = Moments(
-                moments.layout,
-                route.centre[:count] + means.mean(0),
-                share * covariance + (1 - share) * moments.covariance,
-            )
+            covariance = share * covariance + (1 - share) * moments.covariance
+            found = Moments(moments.layout, route.centre[:count] + means.mean(0), covariance)
         strain = float(np.nan_to_num(results[0][1][:count], nan=np.inf).mean())
         cost = max(float(costs.sum(1).mean()), 0)
         variance = max(float(np.nan_to_num(island_variance(terms), nan=1e30)), cost)
-        return Pilot(
-            moments, trusts, found if is_finite(found) else moments, terms.sum(1), cost, variance, sizes.max(0), strain
-        )
+        found = found if is_finite(found) else moments
+        return Pilot(moments, trusts, found, terms.sum(1), cost, variance, sizes.max(0), strain)
 
     def is_good(self, pilot: Pilot) -> bool:
         cost = max(pilot.cost, pilot.variance / 5)
@@ -174,9 +167,8 @@ class Pilots:
         layout = pilot.moments.layout
         if layout.count > MOST_NODES / 2 or pilot.halvings >= _MOST_HALVINGS:
             return None
-        return self.moved(pilot, self.finer(layout, 2 * layout.counts), islands)._replace(
-            halvings=2 * pilot.halvings, step_error=pilot.step_error
-        )
+        finer = self.moved(pilot, self.finer(layout, 2 * layout.counts), islands)
+        return finer._replace(halvings=2 * pilot.halvings, step_error=pilot.step_error)
 
     def settled(self, pilot: Pilot) -> Pilot:
         """With the step halved until the likelihood no longer changes, unless that was done nearby."""

@@ -12,7 +12,7 @@ from jax import lax
 
 from ..._numerics import applied, product
 from ..._observations import Hidden
-from ..._runtime import Array, compiled_for
+from ..._runtime import Array, compiled_for, either
 from ..._sde import is_linear
 from .kalman import Evidence, Filtered, kalman_filter, observed, predicted
 from .steps import kept_inside, linearised, root_of
@@ -38,10 +38,6 @@ def _with(tree: Any, node: Array, entries: Any) -> Any:
     return jax.tree.map(lambda leaf, entry: lax.dynamic_update_index_in_dim(leaf, entry, node, 0), tree, entries)
 
 
-def _chosen(condition: Array, one: Any, other: Any) -> Any:
-    return jax.tree.map(lambda *both: jnp.where(condition, *both), one, other)
-
-
 def stand_in_filter(hidden: Hidden, nodes: Nodes, pieces: int) -> Filtered:
     if is_linear(hidden.model):
         return kalman_filter(hidden, nodes, pieces)
@@ -56,7 +52,7 @@ def stand_in_filter(hidden: Hidden, nodes: Nodes, pieces: int) -> Filtered:
         def take_pass(number: Array, state: tuple[Any, _NodeMoments]) -> tuple[Any, _NodeMoments]:
             def advance(k: Array, state: tuple[Any, _NodeMoments]) -> tuple[Any, _NodeMoments]:
                 moments, tables = state
-                centre, covariance = _chosen(number == 0, moments, _at(tables.smoothed, k - 1))
+                centre, covariance = either(number == 0, moments, _at(tables.smoothed, k - 1))
                 centre = kept_inside(model, centre, covariance)
                 move = linearised(hidden, _at(nodes, k), centre, root_of(covariance), pieces)
                 forecast, transition = _with(tables[2:], k - 1, (moments, identity + move.growth))
@@ -72,9 +68,8 @@ def stand_in_filter(hidden: Hidden, nodes: Nodes, pieces: int) -> Filtered:
                 return Evidence(slope, curvature), tables._replace(smoothed=smoothed)
 
             moments, tables = lax.fori_loop(begin, begin + steps, advance, (start, state[1]))
-            result, evidence = observed(
-                hidden, end, *_chosen(end.opens, hidden.opening(first, end.values, end.seen), moments)
-            )
+            moments = either(end.opens, hidden.opening(first, end.values, end.seen), moments)
+            result, evidence = observed(hidden, end, *moments)
             moments = kept_inside(model, result.mean, result.covariance), result.covariance
             term, smoothed = _with(tables[:2], last, (jnp.where(end.closes, result.term, 0), moments))
             tables = tables._replace(term=term, smoothed=smoothed)

@@ -85,9 +85,8 @@ def _of_model(model: Model, node: Nodes, centre: Array, root: Array, pieces: int
     shift, loadings = normal_step(model, node.time, centre, node.step)
     # What is missed in one step is missed again in the next, so over an interval it adds up in step.
     missed = remainder.T * jnp.sqrt(2 * node.substeps) * caution
-    return Linearised(
-        shift + remainder.sum(0), slopes[0] + caution * (slopes[1:].mean(0) - slopes[0]), loadings, missed
-    )
+    growth = slopes[0] + caution * (slopes[1:].mean(0) - slopes[0])
+    return Linearised(shift + remainder.sum(0), growth, loadings, missed)
 
 
 def root_of(covariance: Array) -> Array:

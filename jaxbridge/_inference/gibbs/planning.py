@@ -6,10 +6,11 @@ import numpy as np
 
 from ..._runtime import Array, capacity, float_type, padded_rows, power_of_two, to_host, warn
 from ..._scalar import CHART_CELLS, assess, on_chart, walls, window_for
-from ..._sde import Intervals, Model, Status
+from ..._sde import Model, Status
 from ..densities import girsanov
 from ..em import linear_groups
 from ..parameters import ParameterSpace
+from ..problem import ExactProblem
 from ..splicing import select_intervals, spliced_steps
 from .crossing import GIBBS_STEP, MOST_GIBBS_STEPS
 from .priors import Prior
@@ -23,18 +24,11 @@ _SLACK, _SPLICED_SLACK = 4, 2
 
 
 def plan_target(
-    seed: Array,
-    model: Model,
-    space: ParameterSpace,
-    intervals: Intervals,
-    prior: Prior,
-    root: np.ndarray,
-    steps: int | None,
-    method: str,
+    seed: Array, problem: ExactProblem, space: ParameterSpace, prior: Prior, root: np.ndarray, steps: int | None
 ) -> Target:
-    selection = (
-        None if method == "auto" else select_intervals(seed, model, intervals, GIBBS_STEP, MOST_GIBBS_STEPS, steps)
-    )
+    model, intervals, method, selection = problem.model, problem.intervals, problem.method, None
+    if method != "auto":
+        selection = select_intervals(seed, model, intervals, GIBBS_STEP, MOST_GIBBS_STEPS, steps)
     # The default's bridges would have to share the chart of the stationary paths, which may be too coarse for them.
     if selection is None or np.any(selection.part.status != Status.OK):
         # The window must also hold the bridges of a larger diffusion coefficient.
@@ -87,10 +81,8 @@ def steps_wanted(target: Target, model: Model) -> int:
     part = on_chart(model, target.intervals, np.flatnonzero(target.wanted), target.window, target.cells)
     needed, slack = np.nan_to_num(assess(part).rate * part.duration / _STEP_IN_TIME_SCALES), _SLACK
     if target.spliced is not None:
-        needed, slack = (
-            np.where(target.spliced[target.wanted], spliced_steps(part, GIBBS_STEP), needed / 2),
-            _SPLICED_SLACK,
-        )
+        needed = np.where(target.spliced[target.wanted], spliced_steps(part, GIBBS_STEP), needed / 2)
+        slack = _SPLICED_SLACK
     most = min(np.quantile(needed, 0.9, method="lower"), 2**30)
     return power_of_two(most) if most > slack * target.steps > 0 else 0
 

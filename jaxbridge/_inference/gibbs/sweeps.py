@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._numerics import cholesky_and_inverse, derive, normals, uniforms
-from ..._runtime import Array, branch, compiled, compiled_for, record, static
+from ..._runtime import Array, branch, compiled, compiled_for, either, record, static
 from ..._scalar import Window, make_chart, unit_process
 from ..._sde import Intervals, Model
 from ..densities import girsanov
@@ -81,9 +81,8 @@ def _point_at(target: Target, vector: Array, offsets: Array) -> _Point:
 
 
 def _terms(target: Target, table: girsanov.Potential, lines: girsanov.Lines, offsets: Array) -> Array:
-    return jnp.where(
-        target.wanted, lines.log_base - girsanov.action(table, lines, target.intervals.duration, offsets), 0
-    )
+    terms = lines.log_base - girsanov.action(table, lines, target.intervals.duration, offsets)
+    return jnp.where(target.wanted, terms, 0)
 
 
 def _update_paths(seed: Array, target: Target, state: GibbsState, learning: Array) -> tuple[GibbsState, Array]:
@@ -149,7 +148,7 @@ def _sweep(seed: Array, target: Target, state: GibbsState, learning: Array) -> t
         proposed = _point_at(target, vector, offsets)
         gain = jnp.sum(proposed.terms - point.terms) + proposed.log_prior - point.log_prior + log_odds
         moves = (jnp.log(uniforms(stream, 1, ())) < gain) & (gain < jnp.inf)
-        return jax.tree.map(lambda new, old: jnp.where(moves, new, old), proposed, point), moves
+        return either(moves, proposed, point), moves
 
     point, moves = lax.scan(update, state.point, jnp.arange(groups + len(target.walks)))
     log_scales = state.log_scales + learning * (moves[groups:] - _TARGET_ACCEPTANCE)

@@ -50,18 +50,16 @@ class ExactLikelihood(Likelihood):
 
     @classmethod
     def paths(cls, key: Array, problem: ExactProblem, planned: Any, samples: int, steps: int) -> np.ndarray:
-        return paths_through(
-            key, problem.model, (problem.given or problem.series)[0].times, problem.series[0], samples, steps
-        )
+        times = (problem.given or problem.series)[0].times
+        return paths_through(key, problem.model, times, problem.series[0], samples, steps)
 
     @classmethod
     def residuals(cls, key: Array, problem: ExactProblem, planned: Any) -> np.ndarray:
         model, intervals = problem.model, problem.intervals
-        ranks = (
-            general_residuals(key, model, intervals)[0]
-            if is_general(model)
-            else quantile_residuals(key, model, intervals)
-        ).reshape(-1, *state_shape(model))
+        if is_general(model):
+            ranks = general_residuals(key, model, intervals)[0].reshape(-1, *state_shape(model))
+        else:
+            ranks = quantile_residuals(key, model, intervals)
         if problem.given is None:
             return ranks
         seen = [~np.isnan(one.values) for one in problem.given]

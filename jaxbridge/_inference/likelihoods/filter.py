@@ -92,9 +92,8 @@ class Filter(Likelihood):
         hidden, rows = constant((problem.hidden, problem.rows))
         alike = (abs(rows.duration - planned.durations) < _SAME_DURATION * planned.durations).all()
         if (breaks := _breaks_in_steps(hidden.model)) or planned.breaks:
-            alike &= (abs(rows.time - planned.times) <= rounding_at(planned.times, 0)).all() & (
-                breaks == planned.breaks
-            )
+            is_on_time = (abs(rows.time - planned.times) <= rounding_at(planned.times, 0)).all()
+            alike &= is_on_time & (breaks == planned.breaks)
         sound = terms.sound & (alike | self.takes_any_times)
         if planned.pace is not None:
             sound &= ~(planned.pace.is_outrun(hidden.model, intervals_between(hidden, rows), load) & ~rows.opens).any()
@@ -109,9 +108,8 @@ class Filter(Likelihood):
             steps = self.layout.substeps[self.layout.arrivals] * self.pieces
             pace = pace_of(hidden.model, intervals_between(hidden, rows), steps)
         times, durations, variance = (np.asarray(x, float_type()) for x in (rows.time, rows.duration, terms.variance))
-        schedule = _PlannedFor(
-            times, durations, variance, pace, _lengths(problem), hidden.size, _breaks_in_steps(hidden.model)
-        )
+        shape = _lengths(problem), hidden.size, _breaks_in_steps(hidden.model)
+        schedule = _PlannedFor(times, durations, variance, pace, *shape)
         return dataclasses.replace(self, made_for=schedule, doubts=(*self.doubts, *self.faults(problem, terms)))
 
     def has_room(self, problem: HiddenProblem, strictly: bool = True) -> bool:

@@ -99,10 +99,8 @@ class GuidedProposals(GeneralLikelihood):
         return float(np.nan_to_num(value, nan=-np.inf, neginf=-np.inf)), float(np.sqrt(variance))
 
     def scores(self, seed: Array, problems: list[Any], repeats: int) -> list[Score]:
-        batches = (
-            self.batches if repeats == 1 else self._dealt(problems[0], self.groups, Purpose.CLIMB, repeats).batches
-        )
-        return [Score(*proposals.weighed_score(seed, x.model, x.intervals, batches, x.devices)) for x in problems]
+        plan = self if repeats == 1 else self._dealt(problems[0], self.groups, Purpose.CLIMB, repeats)
+        return [Score(*proposals.weighed_score(seed, x.model, x.intervals, plan.batches, x.devices)) for x in problems]
 
     def _finer(self, problem: ExactProblem) -> list[general.Group]:
         """A jump makes the step's error of first order, so a quarter of the step gains what half does otherwise."""

@@ -69,18 +69,16 @@ class BlockSampled(Likelihood):
             check_finite_speed(model, "fit_integrated", smoothing.REVERT)
         vectors = (space.vector({**x, NOISE: reference.noise_variance}) for x in found or [given_params(model)])
         starts = [search.Start.at(space, vector) for vector in vectors]
-        return (
-            [starts[0]._replace(most_iterations=_FAINT_ITERATIONS)] if _is_faint(problem, space, reference) else starts
-        )
+        is_faint = _is_faint(problem, space, reference)
+        return [starts[0]._replace(most_iterations=_FAINT_ITERATIONS)] if is_faint else starts
 
     def sample_sizes(self, problem: IntegralProblem) -> SampleSizes:
         most = problem.samples or int(np.clip(_MOST_NODES // (8 * problem.num_intervals), 32, 512))
         return SampleSizes(min(2 * smoothing.chain_batch(), most), most, _TOLERANCE)
 
     def with_draws(self, seed: Array, problem: IntegralProblem, samples: int) -> Self:
-        setting, target, batches, handed_over = smoothing.drawn(
-            derive(seed, self.calls + 1), problem, samples, self.setting
-        )
+        seed = derive(seed, self.calls + 1)
+        setting, target, batches, handed_over = smoothing.drawn(seed, problem, samples, self.setting)
         most = max(2 * (target.centre.shape[-1] - 1), 1.5 * smoothing.steps_for(problem.model, setting))
         return dataclasses.replace(
             self, setting=setting, batches=batches, most_steps=most, calls=self.calls + 1, num_handed_over=handed_over
@@ -91,9 +89,7 @@ class BlockSampled(Likelihood):
         if not smoothing.steps_for(problem.model, self.setting) <= self.most_steps:
             weights = np.zeros((1, len(self.batches) * smoothing.chain_batch(), 1))
             return Evaluation(-np.inf, weights, lambda *_: flattened(problem.params) * np.nan)
-        terms, gradient = smoothing.complete_likelihood(
-            problem.model, problem.noise_variance, self.setting, self.batches
-        )
+        terms, gradient = smoothing.complete_likelihood(problem, self.setting, self.batches)
         return Evaluation(0.0, terms.reshape(1, -1, 1), lambda factors, _: gradient(factors))
 
     def terms(self, seed: Array, problem: IntegralProblem) -> Terms:

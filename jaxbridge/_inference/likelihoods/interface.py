@@ -98,11 +98,8 @@ class Likelihood:
 
     def faults(self, problem: Any, terms: Terms) -> list[str]:
         """What is wrong with concrete terms, although the plan was made for these very parameters."""
-        return (
-            []
-            if np.all(terms.sound)
-            else ["The likelihood is not finite. Check the parameters, and the model's domain."]
-        )
+        fault = "The likelihood is not finite. Check the parameters, and the model's domain."
+        return [] if np.all(terms.sound) else [fault]
 
     def is_valid(self, problem: Any) -> Array:
         """What stands in for the host's checks of the data, under `jit`."""

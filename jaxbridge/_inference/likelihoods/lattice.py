@@ -83,11 +83,8 @@ class LatticeFilter(Filter):
     def resolving(cls, problem: HiddenProblem, least_cells: int = 0, last_resort: bool = False) -> Self | None:
         """None where no lattice resolves the data. As a `last_resort`, or for several modes, it may be a slow one."""
         hidden, rows = problem.hidden, problem.rows
-        (mean, spread, is_normal, modes), seen, horizon = (
-            first_look(hidden, rows),
-            rows.seen.any(1),
-            windows.horizon_of(rows),
-        )
+        mean, spread, is_normal, modes = first_look(hidden, rows)
+        seen, horizon = rows.seen.any(1), windows.horizon_of(rows)
         if horizon is None or not (is_normal or modes or last_resort):
             return None
         if (window := modes or windows.window_around(hidden, rows, mean[seen], spread[seen])) is None:
@@ -119,9 +116,8 @@ class LatticeFilter(Filter):
                 "The longest time between two rows is over 8,000 times the shortest, which the lattice cannot span. "
                 "Merge rows that are nearly simultaneous, or add rows of NaN in the long gaps."
             )
-        plans = [
-            cls._on(x, rows, horizon) for x in windows.bounded_windows(hidden, rows, *first_look(hidden, rows)[:2])
-        ]
+        ranges = windows.bounded_windows(hidden, rows, *first_look(hidden, rows)[:2])
+        plans = [cls._on(window, rows, horizon) for window in ranges]
         for cells in (count for count in (*_CELLS, MOST_CELLS) if count >= least_cells):
             strains = []
             for plan in (plans := [dataclasses.replace(plan, cells=cells) for plan in plans]):
@@ -139,14 +135,8 @@ class LatticeFilter(Filter):
         return dataclasses.replace(self, slack=1.0) if strictly else self
 
     def _inputs(self, hidden: Hidden, rows: Rows) -> tuple[Any, ...]:
-        return (
-            hidden,
-            self.window,
-            self.horizon,
-            lattice.moves_of(rows, self.layout, self.rungs),
-            self.cells,
-            self.points,
-        )
+        moves = lattice.moves_of(rows, self.layout, self.rungs)
+        return hidden, self.window, self.horizon, moves, self.cells, self.points
 
     def filtered(self, seed: Array, hidden: Hidden, rows: Rows) -> Terms:
         result = lattice.log_likelihood(*self._inputs(hidden, rows))
@@ -165,14 +155,8 @@ class LatticeFilter(Filter):
     def _finer_laws(self, hidden: Hidden, rows: Rows, steps: int) -> tuple[Any, ...]:
         """No extrapolation helps a law, so it has twice the cells."""
         layout, rungs, ends = lattice.rungs_for(rows, float(self.horizon), steps)
-        inputs = (
-            hidden,
-            self.window,
-            self.horizon,
-            lattice.moves_of(rows, layout, rungs),
-            min(2 * self.cells, MOST_CELLS),
-        )
-        return rungs, ends, *to_host(lattice.laws_of(*inputs, self.points))
+        finer = dataclasses.replace(self, layout=layout, rungs=rungs, cells=min(2 * self.cells, MOST_CELLS))
+        return rungs, ends, *to_host(lattice.laws_of(*finer._inputs(hidden, rows)))
 
     def faults(self, problem: HiddenProblem, terms: Terms) -> list[str]:
         if terms.sound:
@@ -204,9 +188,7 @@ class LatticeFilter(Filter):
         for place, row in enumerate(shown) if self.points else ():
             if rows.seen[row].any():
                 logs = log_fits(hidden, rows.values[row, None].astype(inner.dtype), rows.seen[row, None], inner.ravel())
-                paths[place * steps] = lattice.sharpened(
-                    random, drawn[place * steps], inner, np.asarray(logs[0], float)
-                )
+                paths[place * steps] = lattice.sharpened(random, drawn[place * steps], inner, np.array(logs[0], float))
         return paths.T[..., None]
 
     def tails(self, seed: Array, hidden: Hidden, rows: Rows) -> np.ndarray:

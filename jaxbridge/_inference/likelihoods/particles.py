@@ -82,9 +82,8 @@ class ParticleFilter(Filter):
 
     @classmethod
     def refuses(cls, problem: HiddenProblem) -> str:
-        return unless_reflecting(
-            problem.model, 'method="particles"', "normal steps, which neither stop nor wrap around"
-        )
+        basis = "normal steps, which neither stop nor wrap around"
+        return unless_reflecting(problem.model, 'method="particles"', basis)
 
     @classmethod
     def plan(cls, problem: HiddenProblem, purpose: Purpose, known: Any = None) -> Filter:
@@ -132,15 +131,11 @@ class ParticleFilter(Filter):
         variance *= PILOT_LANES / lanes
         strain = np.inf if is_linear(hidden.model) else _STRAIN * pilot.strain + 0.01
         step_error = min(pilot.step_error or 0, float(np.finfo(float_type()).max) ** 0.25)
-        limits, errors = (
-            np.asarray(x, float_type())
-            for x in ([strain, 4 * length + 4 * min(variance, length)], [variance, step_error**2])
-        )
+        limits = np.array([strain, 4 * length + 4 * min(variance, length)], float_type())
+        errors = np.array([variance, step_error**2], float_type())
         sizes = lanes, islands, power_of_two(np.clip(variance / _ISLAND_VARIANCE, 1, length))
-        route, count = (
-            route_of(hidden, rows, pilot.moments, pilot.trusts),
-            lanes * (1 if purpose is Purpose.CLIMB else islands),
-        )
+        route = route_of(hidden, rows, pilot.moments, pilot.trusts)
+        count = lanes * (1 if purpose is Purpose.CLIMB else islands)
         return cls(pilot.moments.layout, route, limits, errors, pilot, *sizes, pieces=pieces, num_samples=count)
 
     def kept(self, problem: HiddenProblem) -> Self:
@@ -166,9 +161,8 @@ class ParticleFilter(Filter):
         if not may_jump(hidden.model):
             moments = rough_moments(hidden, rows, pieces := pieces_of(hidden, rows)[0])[0]
             nodes = nodes_of(rows, dataclasses.replace(moments.layout, count=np.int32(1)))
-            island_score(
-                np.zeros(2, np.uint32), hidden, nodes, route_of(hidden, rows, moments, Trusts()), pieces, PILOT_LANES
-            )
+            route = route_of(hidden, rows, moments, Trusts())
+            island_score(np.zeros(2, np.uint32), hidden, nodes, route, pieces, PILOT_LANES)
 
     def sample_sizes(self, problem: HiddenProblem) -> SampleSizes:
         most = int(np.clip(_SCORE_NODES * problem.rows.thousands / self.layout.count, *_SCORE_ISLANDS))
@@ -194,18 +188,15 @@ class ParticleFilter(Filter):
         return self._climbing(problem, Pilots(problem.hidden, problem.rows, self.pieces).settled(self.pilot))
 
     def refined(self, problem: HiddenProblem) -> Self | None:
-        if (
-            is_linear(problem.hidden.model)
-            or self.layout.count * 2 * _SCORE_ISLANDS[0] > _SCORE_NODES * problem.rows.thousands
-        ):
+        room = _SCORE_NODES * problem.rows.thousands / _SCORE_ISLANDS[0]
+        if is_linear(problem.hidden.model) or 2 * self.layout.count > room:
             return None
         pilot = Pilots(problem.hidden, problem.rows, self.pieces).halved(self.pilot)
         return pilot and self._climbing(problem, pilot)
 
     def _climbing(self, problem: HiddenProblem, pilot: Pilot) -> Self:
-        return dataclasses.replace(
-            self.along(problem.hidden, problem.rows, pilot, self.pieces, Purpose.CLIMB), doubts=self.doubts
-        )
+        plan = self.along(problem.hidden, problem.rows, pilot, self.pieces, Purpose.CLIMB)
+        return dataclasses.replace(plan, doubts=self.doubts)
 
     def unbiased(self, seed: Array, problem: HiddenProblem, draws: np.ndarray) -> np.ndarray:
         inputs = problem.hidden, nodes_of(problem.rows, self.layout), self.route, self.pieces, self.lanes, ""
@@ -213,8 +204,7 @@ class ParticleFilter(Filter):
         return np.nan_to_num(terms.sum(dtype=float, keepdims=True), nan=-np.inf)
 
     def courses(self, seeds: Array, hidden: Hidden, nodes: Nodes, keep: str = "moments") -> list[Any]:
-        inputs = hidden, nodes, self.route, self.pieces, self.lanes, keep
-        return on_all_cores(seeds, *inputs)
+        return on_all_cores(seeds, hidden, nodes, self.route, self.pieces, self.lanes, keep)
 
     def filtered(self, seed: Array, hidden: Hidden, rows: Rows) -> Terms:
         nodes = nodes_of(rows, self.layout)
@@ -236,14 +226,11 @@ class ParticleFilter(Filter):
 
     def _on(self, hidden: Hidden, rows: Rows, layout: Layout, reach: float | None = None) -> Self:
         """For a run that keeps all its particles, on a layout with little room to spare."""
-        check_memory(
-            24.0 * len(layout.row) * self.lanes * (hidden.size + 2), "Split the series, or ask for fewer steps."
-        )
-        route = self.route
+        route, values = self.route, len(layout.row) * self.lanes * (hidden.size + 2)
+        check_memory(24.0 * values, "Split the series, or ask for fewer steps.")
         trusts = Trusts(route.reach if reach is None else reach, route.trust, route.noise_trust, route.caution.min())
-        return dataclasses.replace(
-            self, layout=layout, route=route_of(hidden, rows, self._moments().on(layout), trusts)
-        )
+        route = route_of(hidden, rows, self._moments().on(layout), trusts)
+        return dataclasses.replace(self, layout=layout, route=route)
 
     def smoothed(self, seed: Array, hidden: Hidden, rows: Rows, samples: int, steps: int) -> np.ndarray:
         counts = -(-self.layout.counts // max(steps, 1)) * max(steps, 1)
@@ -255,9 +242,8 @@ class ParticleFilter(Filter):
 
         def drawn(number: int, taken: int) -> tuple[np.ndarray, float]:
             ((course, _),) = keeping.courses([derive(seed, number)], hidden, nodes, "history")
-            paths, distinct = traced_back(
-                np.random.default_rng(np.asarray(derive(seed, 2**31 + number))), course.kept, shown
-            )
+            random = np.random.default_rng(np.asarray(derive(seed, 2**31 + number)))
+            paths, distinct = traced_back(random, course.kept, shown)
             return paths[:, :taken].copy(), distinct
 
         # Paths of one island share their early stretches, so each gives only a few of its distinct ones.
@@ -273,9 +259,7 @@ class ParticleFilter(Filter):
                 f"In their early stretches these {samples} paths are worth only about {worth * samples:.0f} "
                 "independent ones, because the particles share ancestors. Smooth shorter stretches of the series."
             )
-        return (np.concatenate(offsets, 1)[:, :samples] + keeping.route.centre[shown, None].astype(float)).swapaxes(
-            0, 1
-        )
+        return np.concatenate(offsets, 1)[:, :samples].swapaxes(0, 1) + keeping.route.centre[shown].astype(float)
 
     def tails(self, seed: Array, hidden: Hidden, rows: Rows) -> np.ndarray:
         keeping = self._on(hidden, rows, layout_of(hidden.model, rows, self.layout.counts, tight=True), reach=0)

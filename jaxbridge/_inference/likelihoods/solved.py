@@ -62,9 +62,8 @@ class ForwardEquation(ExactLikelihood):
         """If no path reaches an observed boundary at those of the search, others are drawn about the best."""
         found, random = super().starts(problem, space), np.random.default_rng(0)
         vector, basis = found[0][:2]
-        others = (
-            [Start(space.moved(vector, x * basis @ random.standard_normal(len(basis)))[0], basis)] for x in _SPREADS
-        )
+        steps = (spread * basis @ random.standard_normal(len(basis)) for spread in _SPREADS)
+        others = ([Start(space.moved(vector, step)[0], basis)] for step in steps)
         for starts in (found, [Start.at(space, space.vector(problem.params))], *others):
             if any(cls._reaches(problem.at(space.params(start.vector))) for start in starts):
                 return starts

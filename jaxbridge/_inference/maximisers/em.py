@@ -10,7 +10,7 @@ that directly.
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -68,12 +68,10 @@ class EM(Maximiser):
 
     def step(self, here: Position) -> np.ndarray:
         if self.options.linear:
-            drawn: Any = self.likelihood
+            drawn = cast(Any, self.likelihood).drawn
             if self.linear_places is None:
-                self.linear_places = em.linear_places(drawn.drawn, self.space, self.options.linear)
-            after = em.linear_m_step(
-                drawn.drawn, self.surrogate, here.basis, self.linear_places, self.options.optimizer
-            )
+                self.linear_places = em.linear_places(drawn, self.space, self.options.linear)
+            after = em.linear_m_step(drawn, self.surrogate, here.basis, self.linear_places, self.options.optimizer)
         else:
             after = em.m_step(self.surrogate, here.basis, self.options.optimizer)
         return self._accelerated(here, after) if self.surrogate.is_random else after

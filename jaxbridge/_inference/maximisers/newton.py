@@ -67,10 +67,8 @@ class Newton(Maximiser):
         scores = self.scores(likelihood, scale.vector(points), root * scale.slopes(scale.start)[:, None], repeats)
         gradients, slopes = np.array([score.gradient for score in scores]), scale.slopes(points)
         errors: Any = np.linalg.qr(np.nan_to_num(scores[0].errors) * slopes[0], "r")
-        return agreed(
-            (gradients * slopes, errors * (1 if repeats > 1 or not likelihood.is_random else np.nan)),
-            self.problem.devices,
-        )
+        is_known = repeats > 1 or not likelihood.is_random
+        return agreed((gradients * slopes, errors * (1 if is_known else np.nan)), self.problem.devices)
 
     def _value(self, likelihood: Likelihood, vector: np.ndarray) -> tuple[float, float]:
         """With the error that a difference from another value would have."""
@@ -90,10 +88,8 @@ class Newton(Maximiser):
             root, least = covariance_root(np.nan_to_num(slopes[0] - slopes[1:]) @ steps, steps)
         else:
             assert before is not None
-            self.fine, least = (
-                self.likelihood.refined(self.at(vector)) if self.halvings else None,
-                before.least_curvature,
-            )
+            self.fine = self.likelihood.refined(self.at(vector)) if self.halvings else None
+            least = before.least_curvature
             self.fine_iterations += bool(self.halvings)
             if self.halvings and (
                 self.curved_at is None
@@ -111,11 +107,8 @@ class Newton(Maximiser):
         """By central differences. The noise of a smooth likelihood cancels in them."""
         steps, most = narrowed(root * _APART), max(self.sizes.most // 6, 1)
         one = before.noise**2 * before.samples / max(self.likelihood.num_samples, 1)
-        repeats = (
-            1
-            if self.likelihood.is_smooth
-            else int(np.clip(np.ceil(np.nan_to_num(one) / (_CURVATURE_NOISE * _APART) ** 2 / 2), 1, most))
-        )
+        wanted = np.ceil(np.nan_to_num(one) / (_CURVATURE_NOISE * _APART) ** 2 / 2)
+        repeats = 1 if self.likelihood.is_smooth else int(np.clip(wanted, 1, most))
         up, down = np.split(self._slopes(self.likelihood, scale, np.vstack([steps.T, -steps.T]), root, repeats)[0], 2)
         return covariance_root((down - up) / 2 @ steps, steps)
 
@@ -174,10 +167,8 @@ class Newton(Maximiser):
             def gradient() -> np.ndarray:
                 if np.allclose(step, 0, atol=1e-5):
                     return self.space.params(0 * there, others=0.0)
-                return self.space.params(
-                    agreed(self.scores(likelihood, there[None], here.root, repeats)[0][0], self.problem.devices),
-                    others=0.0,
-                )
+                score = self.scores(likelihood, there[None], here.root, repeats)[0].gradient
+                return self.space.params(agreed(score, self.problem.devices), others=0.0)
 
             step = scale.point(there) - scale.start
             if likelihood.is_smooth:
@@ -210,7 +201,6 @@ def covariance_root(curvature: np.ndarray, steps: np.ndarray) -> tuple[np.ndarra
 def _damped(root: np.ndarray, step: np.ndarray, shrink: float) -> np.ndarray:
     """As by Levenberg, until no coordinate moves by more than a share of the longest step, nor of its own."""
     (axes, sizes, _), limit = np.linalg.svd(root), shrink * min(_LONGEST, np.abs(step).max())
-    trials = (
-        axes @ (axes.T @ step / (1 + damping * sizes**2)) for damping in np.append(0, np.geomspace(0.01, 1e12, 120))
-    )
+    dampings = np.append(0, np.geomspace(0.01, 1e12, 120))
+    trials = (axes @ (axes.T @ step / (1 + damping * sizes**2)) for damping in dampings)
     return next((trial for trial in trials if np.abs(trial).max() <= limit * (1 + 1e-9)), 0 * step)

@@ -84,9 +84,8 @@ def _followed(
         # One that is near zero by chance, or heads for it, steps on the scale of its error.
         least_size = error / (2 if point[place] * tangent[place] <= 0 else 300)
         size = min(space.room(point)[place], max(abs(point[place]), least_size))
-        length = min(
-            max(error, 2 * abs(point[place] - vector[place])), 2 * size, space.ahead(point, tangent)[place] / 2
-        )
+        stride = max(error, 2 * abs(point[place] - vector[place]))
+        length = min(stride, 2 * size, space.ahead(point, tangent)[place] / 2)
         for fraction in (1, 1 / 3, 1 / 9):
             probe = space.moved(point, direction * fraction * length / abs(direction[place]))[0]
             value, reached, across = _profiled(surrogate, probe, across, top - clear, climbs)
@@ -113,12 +112,8 @@ def _profiled(
     Newton's step has nothing to gain or cannot reach the `floor`.
     """
     space, (value, score) = surrogate.space, surrogate.reweighted_and_score(vector)
-    if (
-        not climbs
-        and np.isfinite(gain := np.sum((score @ across) ** 2) / 2)
-        and gain > _LEAST_FALL
-        and value + 3 * gain > floor
-    ):
+    gain = np.sum((score @ across) ** 2) / 2
+    if not climbs and _LEAST_FALL < gain < np.inf and value + 3 * gain > floor:
         moved = space.moved(vector, across @ (score @ across) / max(np.sqrt(gain), 1))[0]
         return *max((value, vector), (surrogate.reweighted(moved), moved), key=lambda pair: pair[0]), across
     for _ in range(_MOST_CLIMBS if climbs and across.size and np.isfinite(value) else 0):

@@ -56,7 +56,6 @@ def run_chains(
         # Normal priors narrow the likelihood's normal approximation, and move it.
         root = root @ np.linalg.cholesky(np.linalg.inv(np.eye(len(root)) + (root.T * prior.precision) @ root))
         moved = centre + root @ root.T @ (prior.precision * (prior.mean - centre))
-        near = NearPosterior(
-            problem, space, prior, np.where(space.holds(moved), moved, centre), root, is_peaked and not priors
-        )
+        centre = np.where(space.holds(moved), moved, centre)
+        near = NearPosterior(problem, space, prior, centre, root, is_peaked and not priors)
         return space, sampler.run(seed, likelihood, near, options)

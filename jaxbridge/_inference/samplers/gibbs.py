@@ -33,9 +33,7 @@ class Gibbs(Sampler):
         (problem, space, prior, centre, root, _), (chains, burn_in, draws, steps, progress) = near, options
         while True:
             check_memory(64.0 * chains * problem.num_intervals * (steps or 1), "Use fewer chains or steps.")
-            target = plan_target(
-                seed, near.at(centre).model, space, problem.intervals, prior, root, steps, problem.method
-            )
+            target = plan_target(seed, near.at(centre), space, prior, root, steps)
             check_memory(64.0 * chains * problem.num_intervals * target.steps, "Use fewer chains or steps.")
             vectors, rates = _run_chains(seed, target, _starts(seed, target, near, chains), burn_in, draws, progress)
             # Where the likelihood is flat, the chains may go far from the estimate that the steps were chosen at.

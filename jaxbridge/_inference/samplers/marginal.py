@@ -116,10 +116,9 @@ class Marginal(Sampler):
             raise near.impossible()
         starts = [next(x for x in near.starts(random) if np.isfinite(density(x))) for _ in range(options.chains)]
         chains = [_MarginalChain(density, start, number) for number, start in enumerate(starts)]
-        with progress_bar(
-            options.progress, self.name, len(chains) * (options.burn_in + options.draws), " sweeps"
-        ) as bar:
-            run = _swept(random, chains, near.centre, near.root, options.burn_in, options.draws, plan.is_random, bar)
+        sweeps = len(chains) * (options.burn_in + options.draws)
+        with progress_bar(options.progress, self.name, sweeps, " sweeps") as bar:
+            run = _swept(random, chains, near, options, plan.is_random, bar)
         if plan.is_random:
             judge, flat = plan.kept(near.at(near.centre)), run.vectors.reshape(-1, len(near.centre))
             probes = flat[:: -(-len(flat) // _PROBED_DRAWS)]
@@ -151,19 +150,17 @@ class _MarginalChain:
 def _swept(
     random: np.random.Generator,
     chains: list[_MarginalChain],
-    centre: np.ndarray,
-    root: np.ndarray,
-    burn_in: int,
-    draws: int,
+    near: NearPosterior,
+    options: ChainOptions,
     is_random: bool,
     bar: Any,
 ) -> Run:
-    """Most moves are independent draws from Student's law about `centre`, which the burn-in adjusts.
+    """Most moves are independent draws from Student's law about a centre that the burn-in adjusts.
 
     The others are steps of a random walk, which go on where that law is a poor one.
     """
-    size = len(centre)
-    scales = np.linalg.norm(root, axis=1)
+    centre, root, burn_in, draws = near.centre, near.root, options.burn_in, options.draws
+    size, scales = len(centre), np.linalg.norm(root, axis=1)
     first_centre, first_root, numbers = centre, root / scales[:, None], iter(range(len(chains), 2**31))
     kept, moves, refreshes = np.empty((len(chains), burn_in + draws, size)), [], [1.0] * (not is_random)
 

@@ -47,9 +47,8 @@ def _moments(model: Model, interval: Intervals) -> tuple[Array, Array]:
         return [apart(row) for row in values] if values.ndim and size <= 3 else values
 
     first = apart(jnp.zeros(size)), apart(jnp.zeros((size, size)))
-    shift, covariance = lax.scan(
-        in_scalars(advance) if size <= 3 else advance, first, jnp.arange(_PIECES, dtype=interval.duration.dtype)
-    )[0]
+    numbers = jnp.arange(_PIECES, dtype=interval.duration.dtype)
+    shift, covariance = lax.scan(in_scalars(advance) if size <= 3 else advance, first, numbers)[0]
     return jnp.array(shift), jnp.array(covariance)
 
 

@@ -103,9 +103,8 @@ class Loss:
 def reduced(systems: Any) -> tuple[np.ndarray, np.ndarray]:
     """For `linearised`: each design, with its residuals as a last column, as only as many equations as unknowns."""
     padded = (np.vstack([x, np.zeros((x.shape[1],) * 2)]) for x in systems)
-    square = np.array(
-        [np.linalg.qr(np.nan_to_num(x, posinf=0, neginf=0).clip(-1e100, 1e100), "r")[:-1] for x in padded]
-    )
+    finite = (np.nan_to_num(x, posinf=0, neginf=0).clip(-1e100, 1e100) for x in padded)
+    square = np.array([np.linalg.qr(x, "r")[:-1] for x in finite])
     return square[..., -1], square[..., :-1]
 
 
@@ -115,9 +114,8 @@ def search(loss: Loss, quantities: list[Changes], start: np.ndarray) -> list[Sta
     Of equal maxima it is the nearest to that start. A parameter may take its scale from any of the `quantities`.
     """
     space, random, rough = loss.space, np.random.default_rng(0), dataclasses.replace(loss, rough=True)
-    options = np.array(
-        [_starts_from(random, space, np.tile(start, (loss.num_starts, 1)), moves) for moves in quantities]
-    )
+    copies = np.tile(start, (loss.num_starts, 1))
+    options = np.array([_starts_from(random, space, copies.copy(), moves) for moves in quantities])
     vectors = np.take_along_axis(options, random.integers(len(options), size=options[:1].shape), 0)[0]
     states = np.concatenate([moves.start for moves in quantities])
     for _ in range(_SWEEPS):  # The first row is never scanned: it goes where the user's start leads.
@@ -173,11 +171,8 @@ def _scanned(random: np.random.Generator, loss: Loss, vectors: np.ndarray, state
         good = (found := loss(trials)) <= found.min(1, keepdims=True) + _SLIGHT
         # Of the good values, the one at the edge of a plateau still has a gradient. It is the worst of them or, on a
         # grid too coarse to show that, the nearest.
-        edge = (
-            -np.abs(np.arange(-1, values.shape[1]) - np.sum(values < vectors[rows, turn, None], 1)[:, None])
-            if is_coarse
-            else found
-        )
+        places = np.arange(-1, values.shape[1]) - np.sum(values < vectors[rows, turn, None], 1)[:, None]
+        edge = -np.abs(places) if is_coarse else found
         return trials[rows, np.where(good[:, 0], 0, np.argmax(np.where(good, edge, -np.inf), axis=1))]
 
     for turn in random.permuted(np.tile(np.array(_scanned_places(space), int), (len(rows), 1)), axis=1).T:
@@ -268,10 +263,8 @@ def _short_of_ridge(loss: Loss, route: np.ndarray) -> np.ndarray:
 def _nearest_twin(loss: Loss, vector: np.ndarray, start: np.ndarray) -> np.ndarray:
     """A deviation may mean the same with the sign that it has in `start`, and an angle with another number of turns."""
     period = period_of(loss.model)
-    for twins in (
-        np.where(vector * start < 0, -vector, vector),
-        *([nearest_turn(vector, start, period)] if period else []),
-    ):
+    flipped = np.where(vector * start < 0, -vector, vector)
+    for twins in [flipped, nearest_turn(vector, start, period)] if period else [flipped]:
         for place in np.flatnonzero(twins != vector)[:_MOST_SCANNED]:
             pair = np.stack([vector, np.where(np.arange(len(start)) == place, twins, vector)])
             vector = pair[int(np.ptp(loss(pair)) < _TIED / 2)]

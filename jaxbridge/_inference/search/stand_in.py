@@ -136,13 +136,9 @@ def by_stand_in(hidden: Hidden, space: ParameterSpace, rows: Rows) -> list[Start
     quantities = [Changes(x[:-1], np.diff(x), step, step) for x, step in durations] or [Changes(*np.ones((4, 1)))]
     with in_float64(hidden.works_in_float64()), np.errstate(all="ignore"):
         # One program serves the sample and all the rows, if they are given the same room.
-        room = layout_of(
-            model,
-            whole := rows if is_linear(model) else select_rows(rows, slice(_MOST_ROWS)),
-            np.resize(counts, len(whole)),
-        )
+        whole = rows if is_linear(model) else select_rows(rows, slice(_MOST_ROWS))
+        room = layout_of(model, whole, np.resize(counts, len(whole)))
         hidden, layout = hidden.in_working_precision(), layout_of(model, sample, counts, len(room.row))
         nodes = jax.device_put(nodes_of(sample, layout))
-        return search(
-            _FilterLoss(hidden.model, space, len(rows), hidden, rows, sample, layout, nodes, pieces), quantities, start
-        )
+        loss = _FilterLoss(hidden.model, space, len(rows), hidden, rows, sample, layout, nodes, pieces)
+        return search(loss, quantities, start)

@@ -141,16 +141,12 @@ def draw_paths(
             offsets, spliced = crossing_sweep(derive(stream, 2), target, crossing, state.offsets, length)
             # Crossing holds the first and the last point of a series, and whatever it cannot serve.
             left = ~crossing.served | (target.data.opens + target.data.closes > 0)
-            state, moves = _sweep(
-                stream, normal, Blocks(offsets, normal.excess(offsets)), _BESIDE_CROSSING, memory, left
-            )
+            state = Blocks(offsets, normal.excess(offsets))
+            state, moves = _sweep(stream, normal, state, _BESIDE_CROSSING, memory, left)
             moves = jnp.where(crossing.served, spliced, moves)
         learning = adapts & (index < sweeps // 2) & ~local
-        tuned = jnp.clip(
-            length * jnp.exp(2 * (moves.mean(where=target.data.linked > 0) - _TARGET_ACCEPTANCE)),
-            _SHORTEST,
-            LONGEST_BLOCK,
-        )
+        surplus = moves.mean(where=target.data.linked > 0) - _TARGET_ACCEPTANCE
+        tuned = jnp.clip(length * jnp.exp(2 * surplus), _SHORTEST, LONGEST_BLOCK)
         return state, jnp.where(learning, tuned, length), total + moves * (index >= sweeps // 2)
 
     begin = (Blocks(offsets, normal.excess(offsets)), mean_length, jnp.zeros(offsets.shape[1]))

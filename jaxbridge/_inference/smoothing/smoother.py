@@ -35,6 +35,7 @@ from .energy import CELLS, PathTarget, ReferencePath, joined, make_target, state
 
 _FEWEST_STEPS, _MOST_STEPS, _STEP_IN_TIME_SCALES = 4, 32, 0.5
 _FIRST_BLOCK_LENGTH, _SWEEPS = 11.0, 30
+_RENEWALS = 8  # accepted updates that even a slow stretch of the path is to have
 _POOR_ACCEPTANCE = 0.1
 REVERT = "Use a model that reverts."
 
@@ -109,11 +110,8 @@ def _draw_batches(
         return to_host(_draw_paths(derive(seed, index), target, chain_batch(), *options))
 
     first = draw(0, sweeps or _SWEEPS, block_length or _FIRST_BLOCK_LENGTH)
-    enough = sweeps or int(
-        np.clip(
-            8 / (np.quantile(first.acceptance[np.asarray(target.data.linked) > 0], 0.02) + 1e-3), _SWEEPS, 10 * _SWEEPS
-        )
-    )
+    slowest = np.quantile(first.acceptance[np.asarray(target.data.linked) > 0], 0.02)
+    enough = sweeps or int(np.clip(_RENEWALS / (slowest + 1e-3), _SWEEPS, 10 * _SWEEPS))
     kept = [first] if enough <= (sweeps or 1.3 * _SWEEPS) else []
     rest = range(len(kept), -(-samples // chain_batch()))
     return kept + in_threads([functools.partial(draw, index, enough, first.mean_length) for index in rest])
@@ -158,18 +156,17 @@ def _terms_and_gradient(model: Model, noise_variance: Array, setting: Setting, n
 
 
 def complete_likelihood(
-    model: Model, noise_variance: Any, setting: Setting, batches: list[HiddenDraws]
+    problem: IntegralProblem, setting: Setting, batches: list[HiddenDraws]
 ) -> tuple[np.ndarray, Callable[[np.ndarray], Any]]:
     """Each path's complete log-likelihood, and the gradient of any weighted sum of them."""
 
     def run(factors: np.ndarray) -> tuple[np.ndarray, Any]:
         def one(batch: HiddenDraws, shares: np.ndarray) -> Any:
-            return to_host(_terms_and_gradient(model, noise_variance, setting, batch.normals, shares))
+            return to_host(_terms_and_gradient(problem.model, problem.noise_variance, setting, batch.normals, shares))
 
         rows = factors.reshape(len(batches), -1).astype(float_type())
-        terms, gradients = zip(
-            *in_threads([functools.partial(one, *pair) for pair in zip(batches, rows, strict=True)]), strict=True
-        )
+        calls = [functools.partial(one, *pair) for pair in zip(batches, rows, strict=True)]
+        terms, gradients = zip(*in_threads(calls), strict=True)
         return np.concatenate(terms).sum(1, dtype=np.float64), jax.tree.map(lambda *x: np.sum(x, axis=0), *gradients)
 
     count = len(batches) * chain_batch()

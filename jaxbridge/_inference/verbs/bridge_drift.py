@@ -93,9 +93,8 @@ def _from_table(model: Model, intervals: Intervals, plan: BridgePlan | None) -> 
     warn_of_rounding(model, intervals)
     if is_traced(model, intervals):
         valid = valid_intervals(*constant((model, intervals)))
-        slopes, doubtful = _traced_slopes(
-            model, intervals := with_stand_ins(intervals, valid, default_centre(model)), plan
-        )
+        intervals = with_stand_ins(intervals, valid, default_centre(model))
+        slopes, doubtful = _traced_slopes(model, intervals, plan)
         return _in_states(model, intervals.start, slopes) * jnp.where(valid & ~doubtful, 1, jnp.nan)
     slopes, doubtful = unit_bridge_drift(model, intervals)
     if (doubtful := doubtful | np.isnan(slopes)).any():

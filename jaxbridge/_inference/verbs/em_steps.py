@@ -122,9 +122,8 @@ def m_step(
     basis = (space := surrogate.space).first_basis(surrogate.vector)
     basis = basis @ em.whitening(surrogate.informations(basis)[0], basis)
     if as_names(linear):
-        vector = em.linear_m_step(
-            expectation, surrogate, basis, em.linear_places(expectation, space, linear), optimizer
-        )
+        places = em.linear_places(expectation, space, linear)
+        vector = em.linear_m_step(expectation, surrogate, basis, places, optimizer)
     else:
         vector = em.m_step(surrogate, basis, optimizer)
     return expectation.model.with_params(space.params(vector))

@@ -99,10 +99,8 @@ def fit(
         (True, 2, 0.5)
     """
     check_concrete("fit", model, times, values)
-    options, shared = (
-        checked_options(max_iterations, optimizer, linear, progress),
-        () if devices is None else chosen_devices(devices),
-    )
+    options = checked_options(max_iterations, optimizer, linear, progress)
+    shared = () if devices is None else chosen_devices(devices)
     most = None if max_samples is None else check_count("max_samples", max_samples)
     problem = as_problem(model, times, values, observation, initial, method=method, samples=most, devices=shared)
     return fitted(as_key(key), simplified(problem, INFERENCE_METHODS), fixed, options)

@@ -155,16 +155,9 @@ def forecast(
     problem = _as_observed(model, times, values, observation, initial, method)
     if len(problem.series) > 1:
         raise ValueError("forecast takes one series. Call it for each.")
-    (one,), rows, keys, places = (
-        problem.series,
-        problem.rows,
-        jax.random.split(as_key(key)),
-        problem.hidden.exact_places,
-    )
-    future, known = (
-        with_future(indexed(times, values)[0], one.times, future_times),
-        np.flatnonzero(rows.seen.any(1))[-1],
-    )
+    (one,), rows, keys = problem.series, problem.rows, jax.random.split(as_key(key))
+    future = with_future(indexed(times, values)[0], one.times, future_times)
+    places, known = problem.hidden.exact_places, np.flatnonzero(rows.seen.any(1))[-1]
     check_memory(32.0 * samples * (len(future) + 1) * len(model.names), "Ask for fewer samples or times.")
     if rows.seen[known, : len(places)].sum() == len(model.names):  # the whole state, so no earlier row matters
         starts = np.tile(rows.values[known, np.argsort(places)], (samples, 1))
@@ -172,10 +165,8 @@ def forecast(
         starts, known = _drawn(keys[0], problem, samples, 0)[:, 0, : len(model.names)], -1
     with enough_precision(problem.model, [one]) as working:
         starts = kept_in_domain(working, starts.astype(float_type())).reshape(samples, *state_shape(model))
-        paths = np.asarray(simulate(keys[1], working, starts, np.union1d(one.times[known], future)))[
-            :, 0, -len(future) :
-        ]
-    return _sample(problem.model, problem.hidden, future, paths, one)
+        paths = np.asarray(simulate(keys[1], working, starts, np.union1d(one.times[known], future)))
+    return _sample(problem.model, problem.hidden, future, paths[:, 0, -len(future) :], one)
 
 
 @verb
@@ -248,16 +239,8 @@ def _sample(model: Model, hidden: Hidden, times: np.ndarray, paths: np.ndarray, 
     if hidden.exact_places:
         signal = states[..., list(hidden.exact_places)]
     elif not isinstance(hidden.law, Custom) and not hidden.law.running:
-        flat = states.reshape(-1, hidden.size)
-        signal = summaries_of(np.zeros(2, np.uint32), hidden.in_working_precision(), flat, "mean")[0].astype(
-            paths.dtype
-        )
+        flat, hidden = states.reshape(-1, hidden.size), hidden.in_working_precision()
+        signal = summaries_of(np.zeros(2, np.uint32), hidden, flat, "mean")[0].astype(paths.dtype)
     signal = None if signal is None else signal.reshape(*paths.shape[:2], *hidden.law.row_shape or ())
-    return PathSample(
-        times,
-        states.reshape(*paths.shape[:2], *state_shape(model)),
-        names=model.names,
-        signal=signal,
-        data=data,
-        period=period_of(model),
-    )
+    states = states.reshape(*paths.shape[:2], *state_shape(model))
+    return PathSample(times, states, names=model.names, signal=signal, data=data, period=period_of(model))

@@ -39,11 +39,8 @@ def _checked_blocks(block_length: Any, num_steps: Any, num_sweeps: Any) -> tuple
         raise ValueError(f"block_length must lie between 1 and 100 observations, not {block_length!r}.")
     steps = None if num_steps is None else check_count("num_steps", num_steps, least=2)
     check_memory(64.0 * (steps or 0) ** 2, "Ask for fewer steps.")  # an interval's nodes have a full matrix
-    return (
-        block_length and float(block_length),
-        steps,
-        None if num_sweeps is None else check_effort("num_sweeps", num_sweeps, least=2),
-    )
+    sweeps = None if num_sweeps is None else check_effort("num_sweeps", num_sweeps, least=2)
+    return block_length and float(block_length), steps, sweeps
 
 
 @verb
@@ -143,9 +140,8 @@ def smooth_integrated(
     check_inference_method(method)
     blocks, count = _checked_blocks(block_length, num_steps, num_sweeps), len(series[0].values)
     check_memory(16.0 * (count + 1) * (blocks[1] or 2) * samples, "Ask for fewer samples or steps.")
-    with IntegralProblem(
-        model, series, variance, _law(averages), *blocks, method=method
-    ).in_enough_precision() as problem:
+    given = IntegralProblem(model, series, variance, _law(averages), *blocks, method=method)
+    with given.in_enough_precision() as problem:
         _, target, batches, handed_over = smoothing.drawn(seed_of(key), problem, samples)
         warn_if_unused(method, handed_over, count)
         smoothing.check_draws(target, batches)

@@ -89,9 +89,8 @@ class Posterior(Tabular):
                 rows.append([label, draws.mean(), draws.std(), *np.quantile(draws, [0.025, 0.975]), *diagnostics])
         header = ("parameter", "mean", "deviation", "2.5 %", "97.5 %", "effective draws", "in the tails", "r_hat")
         title = "Posterior from {} chains of {} draws".format(*samples.shape[:2])
-        return Table(
-            title, header, rows, method_notes(self.method, self.num_handed_over) + [_EMULATED] * self._emulated
-        )
+        notes = method_notes(self.method, self.num_handed_over) + [_EMULATED] * self._emulated
+        return Table(title, header, rows, notes)
 
 
 @verb
