@@ -86,7 +86,8 @@ def observed(hidden: Hidden, node: Nodes, mean: Array, covariance: Array) -> tup
 
     first = mean, covariance, jnp.zeros(()), Evidence(0 * mean, 0 * covariance)
     mean, covariance, term, evidence = lax.scan(improve, first, length=_ROUNDS)[0]
-    term += law.log_density(y, seen, kept_inside(model, mean, covariance), model.params)
+    # The correction is never positive. Where rounding has swamped it, it must not pass for a good fit.
+    term = law.log_density(y, seen, kept_inside(model, mean, covariance), model.params) - jnp.abs(term)
     return Filtered(term, mean, covariance, jnp.zeros_like(y)), evidence
 
 

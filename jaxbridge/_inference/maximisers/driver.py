@@ -29,6 +29,7 @@ MAXIMISERS: list[type[Maximiser]] = [EM, Newton, Differences]
 _PATIENCE, _MOST_ESCAPES = 4, 2  # iterations that go back or nowhere; and moves to a higher point that a probe found
 _CLEAR_GAIN = 0.1  # of the log-likelihood, by which a second ascent must beat the first
 _POOR_GAP, _POOR_GAP_AN_INTERVAL = 5.0, 0.03  # between the search's log-likelihood and the true one
+_CLEAR_LEAD = 2.0  # of one start over another in the search's log-likelihood, beyond its errors
 # In standard errors: this close to a constraint a parameter is on it, and a shorter move is none.
 _PRESSED, _IDLE = 1e-3, 0.02
 _NOT_FINITE = (
@@ -61,13 +62,14 @@ def maximise(seed: Array, problem: Problem, space: ParameterSpace, options: FitO
     def planned(place: int) -> Likelihood:
         return choose(problem.at(space.params(starts[place].vector)), Purpose.CLIMB, None, bool(options.linear))
 
+    @functools.cache
     def value(place: int) -> float:
         return planned(place).rough_value(seed, problem.at(space.params(starts[place].vector)))[0]
 
     wait = in_background(lambda: row.compile_ahead(problem))
     try:
         starts = agreed(row.starts(problem, space), problem.devices)
-        planned((order := [0, 1][: len(starts)] if row.trusts_search else _ranked(starts, value, problem))[0])
+        planned((order := list(range(len(starts))) if row.trusts_search else _ranked(starts, value, problem))[0])
     finally:
         wait()
     best, knows_level = None, not (is_biased or row.imputes_exactly)
@@ -92,12 +94,15 @@ def _level(ascent: Ascent) -> float:
 
 
 def _ranked(starts: list[Start], value: Callable[[int], float], problem: Problem) -> list[int]:
-    """Their places, by the true `value`. Where the search's own is near that, it may rule the second start out."""
-    if len(starts) == 1:
-        return [0]
-    gap, lead = abs((first := value(0)) - starts[0].log_likelihood), starts[0].log_likelihood - starts[1].log_likelihood
-    is_ruled_out = gap < _POOR_GAP + _POOR_GAP_AN_INTERVAL * problem.num_intervals and lead > 2 * gap + 2
-    return [0, 1] if is_ruled_out or first >= value(1) else [1, 0]
+    """Their places, by the true `value`. Where the search's own is near that, it may rule the other starts out."""
+    if len(places := list(range(len(starts)))) == 1:
+        return places
+    first, *others = (start.log_likelihood for start in starts)
+    is_right = (gap := abs(value(0) - first)) < _POOR_GAP + _POOR_GAP_AN_INTERVAL * problem.num_intervals
+    rivals = [
+        place for place, other in enumerate(others, 1) if not (is_right and first - other > 2 * gap + _CLEAR_LEAD)
+    ]
+    return sorted([0, *rivals], key=value, reverse=True) + [place for place in places[1:] if place not in rivals]
 
 
 def _ascend(

@@ -7,6 +7,7 @@ sixty orders of magnitude, and goes on by Fisher scoring, which does not depend 
 
 import collections
 import dataclasses
+import itertools
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -62,6 +63,7 @@ class Loss:
 
     budget: ClassVar[Budget] = Budget()
     has_constants: ClassVar[bool] = False  # so that it can be compared with the true likelihood
+    may_mislead: ClassVar[bool] = False  # by a false maximum, so that an earlier best is worth keeping
 
     model: Model
     space: ParameterSpace
@@ -109,7 +111,7 @@ def reduced(systems: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def search(loss: Loss, quantities: list[Changes], start: np.ndarray) -> list[Start]:
-    """The best maximum found; and then the model's own `start`, if that is on the scale of the data too.
+    """The best maximum found; and then the model's own `start` and any earlier best, if those are not far worse.
 
     Of equal maxima it is the nearest to that start. A parameter may take its scale from any of the `quantities`.
     """
@@ -120,19 +122,22 @@ def search(loss: Loss, quantities: list[Changes], start: np.ndarray) -> list[Sta
     states = np.concatenate([moves.start for moves in quantities])
     for _ in range(_SWEEPS):  # The first row is never scanned: it goes where the user's start leads.
         vectors = _scored(rough, np.vstack([vectors[:1], _scanned(random, rough, vectors[1:], states)]))[-1]
+        if np.ptp(rough(vectors)) < _SLIGHT:  # all agree already
+            break
     vectors[0] = start if loss(start) < loss(vectors[0]) else vectors[0]
     route = _scored(loss, vectors)
-    best = _nearest_best(loss, route[-1], start)
+    best, others = _nearest_best(loss, route[-1], start), [start]
     # A sample of the data may lead a weakly determined parameter astray, so the leaders go on with all.
-    if (whole := loss.on_all_data(route[-1, best])) is not None:
+    if (whole := loss.on_all_data(earlier := route[-1, best])) is not None:
         leaders = route[[0, -1] if loss.budget.starts_over else [-1]][:, np.unique([0, best])]
         loss, route = whole, _scored(whole, leaders.reshape(-1, len(start)))
         best = _nearest_best(loss, route[-1], start)
-    vector = _nearest_twin(loss, _short_of_ridge(loss, route[:, best]), start)
-    losses = loss(np.stack([vector, start]))
-    values = -losses if loss.has_constants else [np.nan] * 2
-    starts = [Start(vector, _basis_at(loss, vector), values[0]), Start(start, space.first_basis(start), values[1])]
-    return starts if losses[1] < losses[0] + loss.budget.nearness * loss.size else starts[:1]
+        others += [earlier] * loss.may_mislead
+    vectors = np.stack([_nearest_twin(loss, _short_of_ridge(loss, route[:, best]), start), *others])
+    losses, bases = loss(vectors), [_basis_at(loss, vectors[0]), *map(space.first_basis, others)]
+    starts = map(Start, vectors, bases, -losses if loss.has_constants else losses * np.nan)
+    is_near = losses < losses[0] + loss.budget.nearness * loss.size
+    return [next(starts), *itertools.compress(starts, is_near[1:])]
 
 
 def _scanned_places(space: ParameterSpace) -> list[int]:

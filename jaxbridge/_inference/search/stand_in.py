@@ -64,7 +64,7 @@ class _FilterLoss(Loss):
         nearness=10,
         starts_over=False,
     )
-    has_constants = True
+    has_constants = may_mislead = True
 
     hidden: Hidden
     all_rows: Rows
