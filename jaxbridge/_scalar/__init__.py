@@ -5,7 +5,7 @@ from .assessment import GOOD_EFFICIENCY, Assessment, assess, force_changes, kill
 from .bessel_steps import regular_drift, split_step
 from .chart import CHART_CELLS, Chart, locate, make_chart, moves
 from .checks import check_finite_speed, check_states, check_window, seams
-from .coefficients import coefficients_at, integrands, sigma_at
+from .coefficients import coefficients_at, integrands, pointwise, sigma_at
 from .cover import Charted, chart_cover, halves, lattice_cover, on_chart, stationary_window, window_for
 from .edges import EDGE_TOLERANCE, edge_probability
 from .measures import default_centre, log_stationary_density, potential_is_bounded, speed_measure_is_finite

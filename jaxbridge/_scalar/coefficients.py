@@ -27,20 +27,20 @@ class Pointwise(NamedTuple):
     potential: Array  # V = (mu^2 + mu') / 2, whose integral weighs a path against Brownian motion
 
 
-def _pointwise(model: Model, x: Array) -> Pointwise:
+def pointwise(model: Model, x: Array) -> Pointwise:
     sigma, sigma_slope = slope(model._diffusion_at, x)
     mu, mu_slope = jax.jvp(lambda x: unit_drift(model, x), (x,), (sigma,))
     return Pointwise(model._drift_at(x), sigma, sigma_slope, mu, (mu**2 + mu_slope) / 2)
 
 
-_compiled_pointwise = compiled(_pointwise)
+_compiled_pointwise = compiled(pointwise)
 
 
 @hybrid
 def coefficients_at(model: Model, x: Any) -> Pointwise:
     """The coefficients at each `x`. On the host, two compiled shapes serve every call."""
     if not on_host():
-        return _pointwise(model, jnp.asarray(x, float_type()))
+        return pointwise(model, jnp.asarray(x, float_type()))
     flat = np.ravel(x).astype(float_type())
     size = tuning().planning_points if flat.size <= _MANY_POINTS else _LARGE_CHUNK
     chunks = np.pad(flat, (0, -flat.size % size), mode="edge").reshape(-1, size)

@@ -3,6 +3,7 @@
 A transition density is the mean weight of bridges between its ends (`densities/girsanov.py`). That is accurate and
 cheap while an interval is short against the model's time scale, and keeps clear of the boundaries. The other intervals
 are solved for on a lattice. A plan says which estimator serves which interval, and holds the bridges' proposals.
+Where nothing is known to plan with, as under `jit`, each interval is solved by itself (`local`).
 """
 
 import dataclasses
@@ -10,24 +11,21 @@ import functools
 import operator
 from typing import Any, ClassVar, Self
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from ..._bridges import without_boundaries
-from ..._runtime import Array, compiled_for, constant, is_traced, power_of_two, record, select_rows
-from ..._scalar import assess, chart_cover, generator, walls
+from ..._runtime import Array, compiled_for, constant, is_traced, record, select_rows
 from ..._sde import Intervals, Model, reflects, unless_scalar
 from .. import densities, em
-from ..densities import LEAST_PAIRS, Allotment, girsanov
+from ..densities import LEAST_PAIRS, Allotment
+from ..local import local_density
 from ..problem import ExactProblem
 from .closed import Closed
 from .exact import ExactLikelihood
 from .interface import RENEWED_AT, Likelihood, Purpose, SampleSizes, Terms
 
-_TRACED_PATHS, _MOST_EM_PATHS = 2**16, 2**22  # for all intervals together: without a plan under `jit`, and in an E-step
-# Under `jit` without a plan: the least efficiency of weights that are guided, and of weights that are believed.
-_GUIDED_EFFICIENCY, _TOLERABLE_EFFICIENCY = 0.01, 0.05
+_MOST_EM_PATHS = 2**22  # for all intervals together
+_CLEAR_OF_WALLS = 0.01  # the error of a path integral, which counts its visits to a wall
 _SEED = np.zeros(2, np.uint32)
 
 
@@ -73,9 +71,10 @@ class Girsanov(ExactLikelihood):
             return Terms(value, variance, self._bears(model, intervals, samples, variance, 1) & ~unfit.any())
         if not is_traced(model, intervals):
             return Terms(*em.log_densities(seed, model, intervals))
-        enough = int(np.clip(power_of_two(_TRACED_PATHS / problem.num_intervals), 2 * LEAST_PAIRS, 4096))
-        value, variance, sound = _unplanned(seed, model, intervals, problem.samples or enough, problem.method)
-        return Terms(value, variance, sound & ~unfit)
+        if reflects(problem.model):
+            return Terms(*local_density(model, intervals))
+        value, variance, _ = local_density(model, intervals, rough=True)
+        return Terms(value, variance, (variance < _CLEAR_OF_WALLS**2) & ~unfit)
 
     def _strains(self, model: Model, intervals: Intervals, samples: int, variance: Any) -> list[Any]:
         model, intervals, allotments, variance = constant((model, intervals, self.allotments, variance))
@@ -137,27 +136,3 @@ def _opened(problem: ExactProblem) -> tuple[Model, Intervals, Array]:
 @compiled_for(effort="least")
 def _has_room(plan: Girsanov, model: Model, intervals: Intervals) -> Array:
     return plan._bears(model, intervals, plan.num_samples, plan._lattice_variance(model, intervals), RENEWED_AT)
-
-
-def _unplanned(seed: Array, model: Model, intervals: Intervals, samples: int, method: str) -> Terms:
-    """With nothing known beforehand: weigh every interval, and solve for the hard ones only if there are any."""
-    count, cells = len(intervals.duration), generator.FEWEST_CELLS
-    (part,) = chart_cover(constant(model), constant(intervals), np.arange(count))
-    if method == "lattice":
-        return Terms(*densities.lattice_density(model, part.window, intervals, jnp.ones(count, bool), 2 * cells))
-    assessment = assess(part)
-    guide = girsanov.make_guide(assessment, part.move, part.duration, assessment.efficiency > _GUIDED_EFFICIENCY)
-    geometry = girsanov.geometry(model, part.window, intervals)
-    guided = densities.guided_density(seed, *geometry, guide._replace(duration=intervals.duration), samples)
-    if method == "guided":
-        return Terms(*guided, reflects(model) | (assessment.at_wall < walls.NEGLIGIBLE))
-    suited = densities.suits_weights(assessment, part)
-    lattice = lax.cond(
-        suited.all(),
-        lambda: densities.Estimate(jnp.zeros(count), jnp.zeros(count)),
-        lambda: densities.lattice_density(model, part.window, intervals, ~suited, cells),
-    )
-    solves = ~suited & (lattice.variance < densities.LATTICE_FAILURE**2)
-    tolerable = (assessment.efficiency > _TOLERABLE_EFFICIENCY) & (assessment.at_wall < walls.RUINOUS)
-    value, variance = (jnp.where(solves, *pair) for pair in zip(lattice, guided, strict=True))
-    return Terms(value, variance, solves | tolerable)

@@ -1,0 +1,108 @@
+"""A transition density as an integral over paths, on a small grid that travels along the likeliest one.
+
+By Girsanov's theorem the density is that of Brownian motion, times the exponential of the drift's integral, times the
+mean over Brownian bridges of exp(-integral of the potential). Chin's (1997) fourth-order rule takes the integral in
+time, and the trapezoid rule that over the state after each step.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..._numerics import matmul
+from ..._runtime import Array, constant
+from .potential import Terrain, terrain_of
+from .window import UNUSABLE, Lanes, Solved, Window, typed
+
+# The times of the pairs of steps up to halfway. A path far from the drift's course changes fastest at its ends.
+_PAIR_TIMES = (0, 0.04, 0.135, 0.3, 0.5)
+_POINTS, _SPACING = 14, 0.97  # of the grid. At this many deviations of a step, the trapezoid rule is off by 5e-5.
+_NEWTON_STEPS = 4
+
+
+class _Rule(NamedTuple):
+    steps: np.ndarray
+    # For each inner time:
+    weights: np.ndarray  # Simpson's
+    lifts: np.ndarray  # Chin's factors on the square of the potential's slope
+    spacings: np.ndarray
+    offsets: np.ndarray  # (times, points)
+    kernels: np.ndarray  # (times, points, points), to the next grid. The last one only sums.
+
+
+@functools.cache
+def _rule(fineness: int) -> _Rule:
+    half = np.repeat(np.diff(_PAIR_TIMES) / (2 * fineness), 2 * fineness)
+    steps, points = np.append(half, half[::-1]), round(_POINTS * fineness**0.5)
+    before, after, is_odd = steps[:-1], steps[1:], np.arange(1, len(steps)) % 2
+    spacings = _SPACING * np.sqrt(2 * before * after / (before + after))
+    offsets = spacings[:, None] * (np.arange(points) - (points - 1) / 2)
+    kernels = np.exp(-((np.roll(offsets, -1, 0)[..., None] - offsets[:, None]) ** 2) / (2 * after[:, None, None]))
+    kernels[-1] = 1
+    return _Rule(steps, (before + after) * (1 + is_odd) / 3, is_odd * before**2 / 12, spacings, offsets, kernels)
+
+
+def _likeliest_path(rule: _Rule, terrain: Terrain) -> Array:
+    """Its inner points, by Newton's method from the straight line."""
+    potential, end, weights, apart = terrain.potential, terrain.end, typed(rule.weights, 1), 0.1
+    springs, probes = 1 / rule.steps, typed([-apart, 0, apart], 2)
+    below, above = (np.pad(-springs[1:-1], padding) for padding in ((1, 0), (0, 1)))
+    below, above = (jnp.broadcast_to(typed(band), (len(end), len(band))) for band in (below, above))
+
+    def improve(path: Array, _: None) -> tuple[Array, None]:
+        left, at, right = potential.at(potential.z(path + probes))
+        curvature = jnp.maximum(right + left - 2 * at, 0) / apart**2
+        factors = weights * (1 + 2 * typed(rule.lifts, 1) * curvature)
+        speeds = jnp.diff(path, axis=0, prepend=0, append=end[None]) * typed(springs, 1)
+        force = jnp.diff(speeds, axis=0) - factors * (right - left) / (2 * apart)
+        diagonal = typed(springs[1:] + springs[:-1], 1) + factors * curvature
+        step = lax.linalg.tridiagonal_solve(below, diagonal.T, above, force.T[..., None])[..., 0].T
+        return jnp.clip(path + step, potential.low, potential.low + potential.length), None
+
+    return lax.scan(improve, typed(np.cumsum(rule.steps[:-1]), 1) * end, length=_NEWTON_STEPS)[0]
+
+
+def path_integral(lanes: Lanes, window: Window, fineness: int = 1) -> Solved:
+    """With `fineness` times the steps. Value and gradient stay finite where it fails, so another may take over."""
+    terrain, rule = terrain_of(lanes, window), _rule(fineness)
+    path = _likeliest_path(rule, fixed := constant(terrain))
+    offsets, steps, points = typed(rule.offsets, 1), typed(rule.steps, 1), rule.offsets.shape[1]
+    values = terrain.potential.at(z := fixed.potential.z(y := path[:, None] + offsets))
+    differencing = np.gradient(np.eye(points), axis=0)
+    slopes = matmul(typed(differencing), values)
+    logs = -typed(rule.weights, 2) * (values + typed(rule.lifts / rule.spacings**2, 2) * slopes**2)
+    # Moving the grid tilts the steps' normal kernels, which is the same as a weight on each point.
+    speeds = jnp.diff(path, axis=0, prepend=0, append=terrain.end[None]) / steps
+    pinned = np.isin(np.arange(len(path)), (0, len(path) - 1))[:, None] * rule.offsets**2 / (2 * rule.steps[0])
+    logs += offsets * jnp.diff(speeds, axis=0)[:, None] - typed(pinned, 1)
+
+    # What a visit to each point may add to the error. The factors were fitted to closed forms.
+    orders = [differencing, *(np.diff(np.eye(points), k, axis=0)[np.clip(np.arange(points) - k // 2, 0, points - k - 1)] for k in (2, 3))]
+    first, second, third = (jnp.abs(matmul(typed(x), constant(values))) * typed(rule.spacings**2, 2) for x in orders)
+    penalties = second * (0.003 * second + 0.1 * first**2) + 0.01 * third * (first + third)
+    penalties += typed(rule.weights, 2) * fixed.potential.doubt(z)
+    penalties += jnp.clip(1.5 - jnp.minimum(y - fixed.walls[0], fixed.walls[1] - y) / typed(rule.spacings, 2), 0, 1)
+    # Paths that press against the grid's edge would gain the more beyond it, the steeper the weights rise there.
+    at_edge = np.sign(np.arange(points) - 1.5) * np.isin(np.arange(points), (0, points - 1))
+    rises = jnp.clip(matmul(typed(at_edge[:, None] * differencing), constant(logs)), 0, 1e6)
+    penalties = jnp.minimum(penalties, UNUSABLE) + typed(np.abs(at_edge), 1) * (0.2 + len(steps) * rises**2)
+
+    def advance(state: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
+        (mass, burden), (kernel, weights, penalty) = state, inputs
+        total = constant(jnp.sum(mass := mass * weights, 0))
+        burden = constant((burden * weights + mass * penalty) / total)
+        return (matmul(kernel, mass / total), matmul(kernel, burden)), total
+
+    peaks, ones = constant(logs.max(1)), jnp.ones_like(logs[0])
+    weights = jnp.exp(jnp.maximum(logs - peaks[:, None], -30))
+    (mass, burden), totals = lax.scan(advance, (ones, 0 * ones), (typed(rule.kernels), weights, penalties))
+    scale = float(np.log(rule.spacings).sum() - np.log(2 * np.pi * rule.steps).sum() / 2)
+    action = jnp.sum(steps * speeds**2, 0) / 2 + steps[0] / 3 * terrain.at_ends.sum(0) + terrain.level
+    log_density = scale + jnp.log(mass[0]) + jnp.sum(jnp.log(totals) + peaks, 0) - action + terrain.work
+
+    error = jnp.minimum(jnp.nan_to_num(burden[0] + terrain.error, nan=UNUSABLE), UNUSABLE)
+    surprise = jnp.maximum(-log_density - 1 - error, 0)
+    return Solved(log_density + terrain.log_jacobian, *constant((error, surprise)))
