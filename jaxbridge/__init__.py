@@ -16,15 +16,18 @@ from ._bridges.sampling import plan_bridges, sample_bridges
 from ._bridges.streaming import Chunk, stream_bridges
 from ._inference.em.expectation import Expectation
 from ._inference.em.linear import LinearStatistics
+from ._inference.fits import Fits
 from ._inference.gibbs.priors import NormalPrior
 from ._inference.results import Fit, History, PathSample
 from ._inference.verbs.bridge_drift import bridge_drift
 from ._inference.verbs.em_steps import e_step, linear_statistics, m_step
 from ._inference.verbs.exact_paths import impute
+from ._inference.verbs.fit_each import fit_each
 from ._inference.verbs.fitting import fit
 from ._inference.verbs.hidden_paths import forecast, simulate_observed, smooth
 from ._inference.verbs.integrated import fit_integrated, simulate_integrated, smooth_integrated
 from ._inference.verbs.likelihood import log_likelihood, log_transition_density
+from ._inference.verbs.likelihood_ratio import LikelihoodRatio, likelihood_ratio_test
 from ._inference.verbs.plans import LikelihoodPlan, plan_likelihood
 from ._inference.verbs.posterior import Posterior, sample_posterior
 from ._inference.verbs.residuals import residuals
@@ -53,9 +56,11 @@ __all__ = [
     "Expectation",
     "FirstPassage",
     "Fit",
+    "Fits",
     "History",
     "HitProbability",
     "LikelihoodPlan",
+    "LikelihoodRatio",
     "LinearStatistics",
     "NormalPrior",
     "PathSample",
@@ -69,11 +74,13 @@ __all__ = [
     "enable_compilation_cache",
     "first_passage",
     "fit",
+    "fit_each",
     "fit_integrated",
     "forecast",
     "hit_probability",
     "impute",
     "kernels",
+    "likelihood_ratio_test",
     "linear_statistics",
     "load_bridges",
     "load_fit",

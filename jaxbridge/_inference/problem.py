@@ -6,6 +6,7 @@ None of them knows how its likelihood is computed.
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
@@ -77,6 +78,17 @@ class Problem:
     def by(self, method: str) -> Self:
         return dataclasses.replace(self, method=method)
 
+    def with_added_params(self, params: Mapping[str, Any]) -> Self:
+        return dataclasses.replace(self, model=self.model.with_added_params(params))
+
+    def unfolded(self, space: ParameterSpace) -> ParameterSpace:
+        """The space to climb in, which may hold mirror images of the true one."""
+        return space
+
+    def folding(self, space: ParameterSpace, vector: np.ndarray) -> np.ndarray:
+        """The signs that take a vector back from there."""
+        return np.ones(len(vector))
+
     def fitted_model(self, params: Any) -> Model:
         """For the user, in their precision."""
         return self.model.with_params(params)
@@ -134,9 +146,26 @@ class ExactProblem(Problem):
 
     def checked_count(self, unknowns: int) -> int:
         check_values(self.model, self.series, domain_only=True)
+        return self.informative_count(unknowns)
+
+    def informative_count(self, unknowns: int) -> int:
         moves = plain_moves(self.model, self.intervals).start
         check_informative([one.values for one in self.series], moves.size, unknowns)
         return len(moves)
+
+    @property
+    def has_terms(self) -> bool:
+        return self.num_intervals > 0
+
+    @functools.cached_property
+    def borders(self) -> np.ndarray:
+        """Between the series' intervals."""
+        return np.cumsum([0, *(len(one.times) - 1 for one in self.series)])
+
+    def of_series(self, index: int) -> Self:
+        intervals = select_rows(self.intervals, slice(*self.borders[index : index + 2]))
+        given = self.given and [self.given[index]]
+        return dataclasses.replace(self, series=[self.series[index]], intervals=intervals, given=given)
 
 
 @record
@@ -145,6 +174,9 @@ class HiddenProblem(Problem):
 
     hidden: Hidden
     rows: Rows
+    error_bars: list[Array] | None = None  # for each series
+
+    has_terms = True
 
     @property
     def label(self) -> str:
@@ -152,6 +184,10 @@ class HiddenProblem(Problem):
 
     def at(self, params: Any) -> Self:
         return dataclasses.replace(super().at(params), hidden=self.hidden.at(params))
+
+    def with_added_params(self, params: Mapping[str, Any]) -> Self:
+        hidden = dataclasses.replace(self.hidden, model=self.hidden.model.with_added_params(params))
+        return dataclasses.replace(super().with_added_params(params), hidden=hidden)
 
     @contextlib.contextmanager
     def in_enough_precision(self, always: bool = False) -> Iterator[Self]:
@@ -172,16 +208,20 @@ class HiddenProblem(Problem):
 
     def checked_count(self, unknowns: int) -> int:
         self.check()
+        return self.informative_count(unknowns)
+
+    def informative_count(self, unknowns: int) -> int:
         rows = self.rows
         count = int((rows.seen[~rows.opens] if self.hidden.exact_places else rows.seen).sum())
-        values = np.where(rows.seen, rows.values, np.nan)[:, rows.seen.sum(0) > 1]
+        values = np.where(rows.seen, rows.shown, np.nan)[:, rows.seen.sum(0) > 1]
         # Counts may well be all zero in one column.
         judged = isinstance(self.hidden.law, Normal | Exact) or not np.any(np.nanmax(values, 0) > np.nanmin(values, 0))
         check_informative([values.squeeze() if judged and values.size else np.arange(2)], count, unknowns)
         return count
 
-    def of_series(self, one: Series) -> Self:
-        return dataclasses.replace(self, series=[one], rows=rows_of([one]))
+    def of_series(self, index: int) -> Self:
+        series, bars = [self.series[index]], self.error_bars and [self.error_bars[index]]
+        return dataclasses.replace(self, series=series, rows=rows_of(series, bars), error_bars=bars)
 
     def as_exact(self, num_intervals: int | None = None) -> ExactProblem | None:
         """Without its empty rows, if every other row holds the whole state. Traced rows need the intervals' number."""
@@ -258,5 +298,5 @@ def as_problem(
     if observation is None:
         model, series = exact_series(model, times, values)
         return ExactProblem(model, series, intervals_of(series, general=is_general(model)), **options)
-    model, law, series = hidden_series(model, times, values, observation)
-    return HiddenProblem(model, series, as_hidden(model, law, initial), rows_of(series), **options)
+    model, law, series, bars = hidden_series(model, times, values, observation)
+    return HiddenProblem(model, series, as_hidden(model, law, initial), rows_of(series, bars), bars, **options)

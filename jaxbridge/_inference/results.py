@@ -1,13 +1,16 @@
 """What fits return."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
 from .._observations import Series
-from .._runtime import Table, Tabular, check_memory, record, static
+from .._runtime import Table, Tabular, check_choice, check_memory, record, static
 from .._sde import circular_mean, named_values, nearest_turn
+from .panels import effects_frame
 from .splicing import method_notes
 
 
@@ -47,6 +50,15 @@ class History:
         return len(self.distance)
 
 
+class _Profiler(NamedTuple):
+    """It holds the model's and the observation's functions, so it is neither saved nor pickled."""
+
+    intervals: Callable[..., dict[str, tuple[float, float]]] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Profiler, ()
+
+
 @record
 class Fit(Tabular):
     """A maximum likelihood fit, as `fit` and `fit_integrated` return it. It shows as a table.
@@ -70,6 +82,9 @@ class Fit(Tabular):
         method: The one that was asked for.
         num_handed_over: The intervals that this method could not serve at the estimates, and left to the default.
         filter: For hidden states, the one that served at the estimates: "kalman", "lattice" or "particles".
+        known: For a panel, the parameters that were given for each series.
+        random: The names of those with random effects, in tuples of correlated ones.
+        labels: Of a panel's series: the index of `known` or the names of pandas objects, and else their numbers.
 
     Example:
         >>> import jax, numpy as np, jaxbridge as jb
@@ -97,6 +112,21 @@ class Fit(Tabular):
     method: str = static(default="auto")
     num_handed_over: int = static(default=0)
     filter: str = static(default="")
+    known: dict[str, np.ndarray] | None = None
+    random: tuple[tuple[str, ...], ...] = static(default=())
+    labels: tuple[Any, ...] = static(default=())
+    _effects: dict[str, np.ndarray] | None = None
+
+    def _profile_by(self, intervals: Callable[["Fit", float], dict[str, tuple[float, float]]]) -> None:
+        vars(self)["_profiler"] = _Profiler(intervals)
+
+    @property
+    def effects(self) -> pd.DataFrame | None:
+        """A row for each series, if there are random effects: what its data say of them, given the estimates.
+
+        Each has its median under its own name, then `name_se`, and the 95 % limits `name_lower` and `name_upper`.
+        """
+        return effects_frame(self._effects, self.labels)
 
     @property
     def exact(self) -> bool:
@@ -113,17 +143,21 @@ class Fit(Tabular):
         """Schwarz's criterion, which charges the log of `num_observations` for each parameter."""
         return len(self.names) * float(np.log(self.num_observations)) - 2 * self.log_likelihood
 
-    def confidence_intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
-        """Wald intervals for the free parameters. They take no account of constraints.
+    def confidence_intervals(self, level: float = 0.95, *, method: str = "wald") -> dict[str, tuple[float, float]]:
+        """Intervals for the free parameters.
 
         Args:
             level: The probability that each is to cover, between 0 and 1.
+            method: "wald" goes so many standard errors either way, and takes no account of constraints. "profile"
+                follows the likelihood itself, with the other parameters at their best. It suits short series and
+                deviations near zero, and costs a few fits. A limit that the data do not set is the parameter's bound.
 
         Returns:
             A dict from each of `names` to its (lower, upper) limits.
 
         Raises:
-            ValueError: If the level is not between 0 and 1.
+            ValueError: If the level is not between 0 and 1. For a profile, if the fit did not converge, is of
+                `fit_integrated`, or was loaded from a file.
 
         Example:
             >>> import jax, numpy as np, jaxbridge as jb
@@ -133,6 +167,15 @@ class Fit(Tabular):
             >>> lower < 2 < upper
             True
         """
+        check_choice("method", method, ("wald", "profile"))
+        if method == "profile":
+            (intervals,) = vars(self).get("_profiler", _Profiler())
+            if not self.converged or intervals is None:
+                raise ValueError(
+                    "A profile needs a fit that has converged, just as fit or fit_each returned it: a saved one lacks "
+                    'the functions. For integrals, use fit with observe.Integrated. Or use method="wald".'
+                )
+            return intervals(self, -ndtri(tail_probability(level)))
         values = named_values(self.params)
         halves = -ndtri(tail_probability(level)) * np.sqrt(np.diag(self.covariance))
         return {
@@ -160,12 +203,15 @@ class Fit(Tabular):
         rows: list[list[Any]] = [
             [name, values[name], errors[name], *bounds] for name, bounds in self.confidence_intervals().items()
         ]
-        rows += [[name, value, "fixed", "", ""] for name, value in values.items() if name not in self.names]
+        known = named_values({name: self.params[name] for name in self.known or ()})
+        rows += [[name, value, "fixed", "", ""] for name, value in values.items() if name not in (*self.names, *known)]
+        rows += [[name, "", "known", "", ""] for name in self.known or ()]
         notes = [
             f"log-likelihood {self.log_likelihood:.2f} ± {self.log_likelihood_error:.2f}, "
             f"AIC {self.aic:.1f}, BIC {self.bic:.1f}",
             f"Converged in {len(self.history)} iterations." if self.converged else f"NOT CONVERGED. {self.message}",
             *([f"Filter: {self.filter}."] if self.filter else method_notes(self.method, self.num_handed_over)),
+            *([f"Random effects of {len(self.data)} series: see effects."] if self.random else []),
             *(f"WARNING. {warning}" for warning in self.warnings),
         ]
         kind = "transitions" if self.observed == "points" else self.observed

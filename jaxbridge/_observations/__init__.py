@@ -11,14 +11,16 @@ from .exact import (
     plain_moves,
     values_name,
 )
-from .frames import indexed, with_future
+from .frames import indexed, is_rows, with_future
 from .hidden import (
     Hidden,
+    as_error_bars,
     as_hidden,
     as_law,
     check_first_state,
     check_initial,
     check_opening,
+    each_series,
     first_state_of,
     hidden_series,
     seen_in_full,

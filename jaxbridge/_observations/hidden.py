@@ -19,7 +19,7 @@ from .._runtime import (
     static,
 )
 from .._sde import Model, check_model, check_reflecting, epoch_of, in_years, with_epoch, with_leaves, works_in_float64
-from .exact import Series, values_name
+from .exact import Series, paired_rows, values_name
 from .frames import epoch_for, indexed, is_rows
 from .initial import REMEDY, FirstState, Initial, as_initial, check_moments, first_state, given_exactly
 from .integrated import Integrated
@@ -68,9 +68,9 @@ class Hidden:
     def works_in_float64(self) -> bool:
         def use(model: Model, x: Array, y: Array) -> Any:
             given = [function(model.params) for function in self.initial.functions]
-            return given, self.law.log_density(y, y == y, x, model.params)
+            return given, self.law.log_density(y, (y == y)[: self.law.columns], x, model.params)
 
-        inputs = (np.ones(size, float_type()) for size in (self.size, self.law.columns))
+        inputs = (np.ones(size, float_type()) for size in (self.size, self.law.columns * (1 + self.law.has_error_bars)))
         return works_in_float64(self.model) and lowers_in_float64(use, self.model, *inputs)
 
 
@@ -109,13 +109,12 @@ def as_hidden(model: Model, law: Law, initial: Any) -> Hidden:
     return Hidden(with_epoch(law.extended(model), epoch_of(model)), dataclasses.replace(initial, size=size), law)
 
 
-def hidden_series(model: Any, times: Any, values: Any, observation: Any) -> tuple[Model, Law, list[Series]]:
-    """The model on the data's clock, the law for it, and one series or several. NaN marks a missing value."""
-    law = as_law(model, observation)
+def hidden_series(model: Any, times: Any, values: Any, observation: Any) -> tuple[Model, Law, list[Series], Any]:
+    """The model on the data's clock, the law, one series or several, and any error bars. NaN is a missing value."""
     times, values = indexed(times, values)
-    epoch, pairs = epoch_for(model, times), _paired(law, times, values)
-    series = []
-    for index, (clock, rows) in enumerate(pairs):
+    observation, law, pairs = _seen_through(model, times, values, observation)
+    epoch, series, error_bars = epoch_for(model, times), [], []
+    for index, (clock, rows, bars) in enumerate(pairs):
         label = f"[{index}]" * (len(pairs) > 1)
         clock = as_times(f"times{label}", in_years(clock, epoch), least=1)
         rows = as_numbers(f"values{label}", _chosen_columns(model, law, rows), allow_nan=True)
@@ -133,7 +132,42 @@ def hidden_series(model: Any, times: Any, values: Any, observation: Any) -> tupl
                 raise ValueError(f"Nothing is observed in values{label}: every entry is missing (NaN).")
             law.check(model, f"values{label}", rows)
         series.append(Series(clock, rows))
-    return with_epoch(model, epoch), law, series
+        error_bars += [] if bars is None else [as_error_bars(label, bars, rows)]
+    return with_epoch(model, epoch), law, series, error_bars or None
+
+
+def _seen_through(model: Any, times: Any, values: Any, observation: Any) -> tuple[Law, Law, list[tuple[Any, Any, Any]]]:
+    """The observation without its error bars, its law for the model, and each series' times, values and error bars."""
+    observation, bars = (
+        observation.apart_from_error_bars(times, values) if isinstance(observation, Law) else (observation, None)
+    )
+    pairs = _paired(law := as_law(model, observation), times, values)
+    is_shared = bars is None or not is_rows(bars, np.ndim(pairs[0][1])) or isinstance(bars, pd.DataFrame)
+    if not is_shared and len(bars) != len(pairs):
+        raise ValueError(f"There are {len(bars)} rows of error bars for {len(pairs)} series of values.")
+    return observation, law, [(*pair, bars if is_shared else bars[index]) for index, pair in enumerate(pairs)]
+
+
+def each_series(model: Any, times: Any, values: Any, observation: Any) -> list[tuple[Any, Any, Any]]:
+    """The times, the values and any error bars of each series, as they were given."""
+    check_model(model)
+    times, values = indexed(times, values, observation is not None or bool(model.dimension))
+    if observation is None:
+        return [(*pair, None) for _, pair in paired_rows(times, values, 2 if model.dimension else 1)]
+    return _seen_through(model, times, values, observation)[2]
+
+
+def as_error_bars(label: str, bars: Any, values: Array) -> Array:
+    bars = as_numbers(f"error_bars{label}", bars, allow_nan=True)
+    if bars.shape[:1] != values.shape[:1] or bars.size not in (len(values), values.size):
+        raise ValueError(
+            f"The error bars of values{label} have the shape {bars.shape}, but must have theirs, {values.shape}."
+        )
+    bars = bars.reshape(len(values), -1) * np.ones((1, values.size // len(values)))
+    if not is_traced(bars, values) and (bad := ~(bars > 0) & ~np.isnan(values).reshape(bars.shape)).any():
+        row = np.argmax(bad.any(1))
+        raise ValueError(f"The error bar of values{label}[{row}] must be positive, but is {bars[row][bad[row]][0]:g}.")
+    return bars
 
 
 def _paired(law: Law, times: Any, values: Any) -> list[tuple[Any, Any]]:

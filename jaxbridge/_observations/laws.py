@@ -48,6 +48,7 @@ class Law:
 
     label = "custom"  # what `Fit.observed` says
     is_gaussian = False  # whether the site is the law itself
+    has_error_bars = False  # If so, a row y holds its values and then those.
     running = 0  # components that it adds to the state
     _functions: dict[str, UserFunction]
     _state_shape: tuple[int, ...] = ()
@@ -76,6 +77,10 @@ class Law:
         law._functions, law._state_shape = dict(self._functions), state_shape(model)
         law._bind(model, row_shape)
         return law
+
+    def apart_from_error_bars(self, times: Any, values: Any) -> tuple[Self, Any]:
+        """The law, and any error bars that it was given for the rows of these data."""
+        return self, None
 
     def _bind(self, model: Model, row_shape: tuple[int, ...] | None) -> None:
         raise NotImplementedError

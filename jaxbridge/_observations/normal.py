@@ -1,14 +1,16 @@
 """Values with normal noise, or with none."""
 
+import copy
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from scipy import special
 
-from .._runtime import Array, as_numbers, check_choice
+from .._runtime import Array, as_numbers, check_choice, is_traced
 from .._sde import (
     AFFINE,
     CONSTANT,
@@ -18,6 +20,7 @@ from .._sde import (
     degree,
     reflects,
 )
+from .frames import is_rows
 from .functions import UserFunction, user_function
 from .laws import Law, Site, around, logarithmic_mean, masked
 
@@ -31,14 +34,22 @@ class _AboutMean(Law):
     def deviation(self, x: Array, params: Any) -> Array:
         raise NotImplementedError
 
+    def _with_bars(self, y: Array, deviation: Array) -> tuple[Array, Array]:
+        """A row's values, and the deviation with its error bars added."""
+        if not self.has_error_bars:
+            return y, deviation
+        return y[..., : self.columns], (deviation**2 + y[..., self.columns :] ** 2) ** 0.5
+
     def log_density(self, y: Array, seen: Array, x: Array, params: Any) -> Array:
-        deviation = jnp.where(seen, self.deviation(x, params), 1)
+        y, deviation = self._with_bars(y, self.deviation(x, params))
+        deviation = jnp.where(seen, deviation, 1)
         squares = ((y - self.mean(x, params)) / deviation) ** 2
         return -jnp.sum(jnp.where(seen, squares / 2 + jnp.log(deviation * np.sqrt(2 * np.pi)), 0))
 
     def _tangent_site(self, y: Array, seen: Array, centre: Array, spread: Array, params: Any) -> Site:
         """Where the mean curves, what its tangent misses counts as noise."""
-        mean, variance = self.mean(centre, params), self.deviation(centre, params) ** 2
+        y, deviation = self._with_bars(y, self.deviation(centre, params))
+        mean, variance = self.mean(centre, params), deviation**2
         if not self.is_gaussian:
             beside = jax.vmap(jax.vmap(lambda x: self.mean(x, params)))(around(centre, spread))
             variance += 2 * jnp.sum(jnp.nan_to_num(beside.mean(0) - mean) ** 2, 0)
@@ -51,7 +62,7 @@ class _AboutMean(Law):
 
     def tails(self, y: np.ndarray, summary: tuple[np.ndarray, ...], weights: np.ndarray) -> np.ndarray:
         # Noise too small to join up the states is widened, and the means are drawn in to keep the variance.
-        means, deviations = summary
+        means, (y, deviations) = summary[0], self._with_bars(y, summary[1])
         centre = np.sum(weights * means, 1, keepdims=True)
         variance = np.sum(weights * (means - centre) ** 2, 1, keepdims=True) + 1e-300
         added = np.maximum(variance * np.sum(weights**2, 1, keepdims=True) ** 0.4 - deviations**2, 0)
@@ -85,7 +96,9 @@ class Normal(_AboutMean):
 
     Args:
         mean: The function m of the state and the parameters. It gives a number, or a vector with one for each column.
-        deviation: Likewise s, or plain numbers if it is known.
+        deviation: Likewise s, or plain numbers if it is known: one, one for each column, or error bars as below.
+        error_bars: A known deviation for each value, in the shape of a series' values; a list of them for several
+            series. Its variance adds to that of any `deviation`. That of a missing value may be NaN.
 
     Raises:
         ValueError: If `mean` is no function, or a known deviation is negative.
@@ -101,16 +114,53 @@ class Normal(_AboutMean):
     label = "noisy values"
     is_even = True  # whether the deviation is the same in all states
 
-    def __init__(self, mean: Callable[..., Any], deviation: Any) -> None:
+    _error_bars: Any = None
+    _may_be_bars: Any = None  # a row of numbers, until the data show whether it runs along their columns
+
+    def __init__(self, mean: Callable[..., Any], deviation: Any = None, *, error_bars: Any = None) -> None:
         name = type(self).__name__
-        if not callable(deviation) and np.any(np.asarray(deviation, dtype=object) < 0):
+        if error_bars is None and not callable(deviation) and np.iterable(deviation) and len(deviation):
+            if np.ndim(next(iter(deviation))) or (not is_traced(deviation) and pd.isna(np.asarray(deviation)).any()):
+                deviation, error_bars = None, deviation
+            elif len(deviation) > 1:
+                self._may_be_bars = deviation
+        if error_bars is not None:
+            self._error_bars, self.has_error_bars, deviation = error_bars, True, 0.0 if deviation is None else deviation
+        if (
+            not callable(deviation)
+            and deviation is not None
+            and not is_traced(deviation)
+            and np.any(np.asarray(deviation, object) < 0)
+        ):
             raise ValueError(f"The deviation of {name} cannot be negative, but is {deviation!r}.")
         self._functions = {
             "mean": user_function(f"The mean of {name}", "x, p", mean),
             "deviation": _of_state(f"The deviation of {name}", deviation),
         }
 
+    def _key(self) -> tuple:
+        kind, state = super()._key()
+        return kind, tuple(item for item in state if item[0] not in ("_error_bars", "_may_be_bars"))
+
+    def with_error_bars(self, error_bars: Any) -> Self:
+        """In place of any that it has. They are data, so they never make it another law to compile for."""
+        law = copy.copy(self)
+        if self._may_be_bars is not None:
+            law._functions = self._functions | {"deviation": _of_state("The deviation", 0.0)}
+        law._error_bars, law._may_be_bars, law.has_error_bars = error_bars, None, True
+        return law
+
+    def apart_from_error_bars(self, times: Any, values: Any) -> tuple[Self, Any]:
+        bars = self._error_bars
+        if self._may_be_bars is not None:
+            first, count = values[0] if is_rows(times) else values, len(self._may_be_bars)
+            clock = times[0] if is_rows(times) else times
+            is_square = np.shape(first)[-2:] == (count, count)
+            bars = self._may_be_bars if np.size(clock) == count and not is_square else None
+        return (self, None) if bars is None else (self.with_error_bars(None), bars)
+
     def _bind(self, model: Model, row_shape: tuple[int, ...] | None) -> None:
+        self._may_be_bars = None
         mean, deviation = self._trace("mean", model), self._trace("deviation", model)
         shapes = mean.out_avals[0].shape, deviation.out_avals[0].shape
         try:
@@ -132,7 +182,7 @@ class Normal(_AboutMean):
             return site
         # The size of a misfit tells of the deviation, and so of the state. Its log is weighed like a Poisson mean's.
         ratio = (site.offset**2 + jnp.sum((site.slopes * spread) ** 2, 1)) / site.variance
-        slopes = jax.jacfwd(lambda x: 2 * jnp.log(self.deviation(x, params)))(centre)
+        slopes = jax.jacfwd(lambda x: 2 * jnp.log(self._with_bars(y, self.deviation(x, params))[1]))(centre)
         weight = logarithmic_mean(ratio + 0.3, 1.0)
         sizes = masked(Site(slopes, (1 - ratio) / weight, 2 / weight), seen)
         return Site(*(jnp.concatenate(pair) for pair in zip(site, sizes, strict=True)))

@@ -16,6 +16,7 @@ from .arrays import (
 from .batches import in_batches, over_batches
 from .cache import enable_compilation_cache
 from .checks import (
+    AccuracyWarning,
     as_numbers,
     as_times,
     check_choice,

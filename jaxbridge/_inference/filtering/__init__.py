@@ -11,4 +11,4 @@ from .moments import prior_moments, rough_moments
 from .piloting import exact_pilot
 from .possibility import check_possible
 from .stand_in import filtered, stand_in_filter
-from .timeline import Layout, Nodes, Rows, layout_of, nodes_of, rows_of
+from .timeline import BLOCK, Layout, Nodes, Rows, layout_of, nodes_of, rows_of

@@ -88,7 +88,7 @@ def observed(hidden: Hidden, node: Nodes, mean: Array, covariance: Array) -> tup
     mean, covariance, term, evidence = lax.scan(improve, first, length=_ROUNDS)[0]
     # The correction is never positive. Where rounding has swamped it, it must not pass for a good fit.
     term = law.log_density(y, seen, kept_inside(model, mean, covariance), model.params) - jnp.abs(term)
-    return Filtered(term, mean, covariance, jnp.zeros_like(y)), evidence
+    return Filtered(term, mean, covariance, jnp.zeros(seen.shape)), evidence
 
 
 def kalman_filter(hidden: Hidden, nodes: Nodes, pieces: int) -> Filtered:
@@ -104,7 +104,7 @@ def kalman_filter(hidden: Hidden, nodes: Nodes, pieces: int) -> Filtered:
         result = branch(
             node.closes,
             lambda: observed(hidden, node, mean, covariance)[0],
-            lambda: Filtered(jnp.zeros(()), mean, covariance, jnp.zeros_like(node.values)),
+            lambda: Filtered(jnp.zeros(()), mean, covariance, jnp.zeros(node.seen.shape)),
         )
         return (result.mean, result.covariance), result
 

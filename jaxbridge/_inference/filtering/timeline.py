@@ -27,6 +27,11 @@ class Rows:
     values: Array  # (rows, columns). A missing one is replaced by one that was seen, which any law can take.
     seen: Array
 
+    @property
+    def shown(self) -> Array:
+        """The values without their error bars, which follow them as further columns."""
+        return self.values[:, : self.seen.shape[1]]
+
     def __len__(self) -> int:
         return len(self.time)
 
@@ -41,8 +46,8 @@ class Rows:
         return max(len(self) / 1000, 1)
 
 
-def rows_of(series: list[Series]) -> Rows:
-    numbers = array_module(series)
+def rows_of(series: list[Series], error_bars: list[Array] | None = None) -> Rows:
+    numbers = array_module(series, error_bars)
     opens = np.concatenate([np.arange(len(times)) == 0 for times, _ in series])
     time = numbers.concatenate([times for times, _ in series])
     # Differences are taken before anything is rounded to the working precision.
@@ -51,7 +56,10 @@ def rows_of(series: list[Series]) -> Rows:
     values = numbers.concatenate([values.reshape(len(values), -1) for _, values in series])
     seen = ~numbers.isnan(values)
     stand_in = numbers.nan_to_num(values[numbers.argmax(seen, 0), np.arange(values.shape[1])], nan=1.0)
-    return Rows(time, duration, opens, numbers.where(seen, values, stand_in), seen)
+    bars = (
+        [numbers.where(seen, numbers.concatenate([x.reshape(len(x), -1) for x in error_bars]), 1)] if error_bars else []
+    )
+    return Rows(time, duration, opens, numbers.hstack([numbers.where(seen, values, stand_in), *bars]), seen)
 
 
 @record
@@ -156,6 +164,6 @@ def over_blocks(run: Callable[[Any, Any], Any], carry: Any, inputs: Any, live: A
         return lax.cond(block[1][0], once, lambda carry, _: (carry, blank), carry, block[0])
 
     once = jax.jit(run)  # so that it is traced once
-    blocks = jax.tree.map(lambda leaf: jnp.reshape(leaf, (-1, BLOCK, *leaf.shape[1:])), (inputs, live))
+    blocks = jax.tree.map(lambda leaf: jnp.reshape(leaf, (-1, min(BLOCK, len(live)), *leaf.shape[1:])), (inputs, live))
     outputs = lax.scan(jax.checkpoint(advance, prevent_cse=False), carry, blocks, reverse=reverse)[1]
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), outputs)

@@ -5,3 +5,8 @@ from .exact import ExactLikelihood
 from .filter import Filter
 from .interface import Likelihood, Purpose, SampleSizes, Score, Terms, averaged
 from .table import LIKELIHOODS, choose, serving, simplest
+
+# The panels ask the table in turn, so it must come first.
+# isort: split
+from .covering import Covering, points_of
+from .panel import BatchedPanel, Panel

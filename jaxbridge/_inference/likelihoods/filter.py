@@ -135,16 +135,19 @@ class Filter(Likelihood):
 
     def diagnosis(self, problem: HiddenProblem, space: ParameterSpace, ascent: Any) -> str:
         """The likelihood is even in a deviation, so without a constraint zero can pass for a peak."""
-        if not isinstance(law := problem.hidden.law, Normal) or not law.is_even:
+        if not isinstance(law := problem.hidden.law, Normal) or not law.is_even or law.has_error_bars:
             return ""
         state, vector = np.ones(problem.hidden.size, float_type()), ascent.vector.astype(float_type())
         deviations = np.asarray(law.deviation(state, space.params(vector)), float)
         slopes = np.asarray(jax.jacfwd(lambda vector: law.deviation(state, space.params(vector)))(vector), float)
-        columns = zip(problem.rows.values.T, problem.rows.seen.T, strict=True)
+        columns = zip(problem.rows.shown.T, problem.rows.seen.T, strict=True)
         moves = np.array([np.median(np.abs(np.diff(x[seen]))) if seen.sum() > 1 else 0 for x, seen in columns])
         errors = np.sqrt(np.sum(slopes @ ascent.covariance * slopes, 1))
         vanished = slopes.any(1) & (deviations < (0.03 * moves if ascent.failure else errors / 10))
         return _NO_NOISE.format(f" of column {np.argmax(vanished)}" * (len(vanished) > 1)) if vanished.any() else ""
+
+    def filter_name(self, problem: HiddenProblem) -> str:
+        return self.name
 
     def misfits(self, key: Array, problem: HiddenProblem, terms: Terms) -> list[str]:
         # Only a law with known tails can show an outlier, and particles rank an exact value only within their range.

@@ -72,8 +72,8 @@ class Girsanov(ExactLikelihood):
         if not is_traced(model, intervals):
             return Terms(*em.log_densities(seed, model, intervals))
         if reflects(problem.model):
-            return Terms(*local_density(model, intervals))
-        value, variance, _ = local_density(model, intervals, rough=True)
+            return Terms(*local_density(model, intervals)[:3])
+        value, variance, *_ = local_density(model, intervals, rough=True)
         return Terms(value, variance, (variance < _CLEAR_OF_WALLS**2) & ~unfit)
 
     def _strains(self, model: Model, intervals: Intervals, samples: int, variance: Any) -> list[Any]:

@@ -182,6 +182,10 @@ class Likelihood:
         """Why the end of an ascent is no estimate, where this likelihood knows more than the driver."""
         return ""
 
+    def filter_name(self, problem: Any) -> str:
+        """What `Fit.filter` says."""
+        return ""
+
     def misfits(self, key: Array, problem: Any, terms: Terms) -> list[str]:
         """What the residuals say against the fitted model."""
         raise NotImplementedError

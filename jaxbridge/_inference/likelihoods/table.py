@@ -11,6 +11,8 @@ from .interface import Likelihood, Purpose
 from .kalman import KalmanFilter
 from .lattice import LatticeFilter
 from .linear import LinearMoments
+from .panel import PanelOfFilters, PanelOfFormulas, PanelOfIntervals
+from .panel_in_turn import NoisyPanel, PanelInTurn
 from .particles import ParticleFilter
 from .solved import ForwardEquation
 
@@ -18,6 +20,7 @@ LIKELIHOODS: list[type[Likelihood]] = [
     *(Closed, Girsanov, DensityIdentity, ForwardEquation, LinearMoments, GuidedProposals),
     *(KalmanFilter, LatticeFilter, ParticleFilter),
     BlockSampled,
+    *(PanelOfFormulas, PanelOfIntervals, PanelOfFilters, PanelInTurn, NoisyPanel),
 ]
 
 

@@ -16,7 +16,7 @@ from .window import UNUSABLE, Lanes, Solved, Window, window_of
 # The error at which the lattice begins to take over, and that at which a value is given up. Each is for a typical
 # move, and then for each unit by which the log density lies below that.
 _TOLERATED, _RUINOUS = (2e-3, 1e-3), (1.0, 0.2)
-_TILE, _LATTICE_TILE = 192, 8  # intervals, on a CPU
+_TILES, _LATTICE_TILE = (192, 512), 8  # intervals, on a CPU. Those that share their parameters may be under `vmap`.
 
 
 def _by_paths(lanes: Lanes, _: None, fineness: int) -> tuple[Solved, Window]:
@@ -26,6 +26,10 @@ def _by_paths(lanes: Lanes, _: None, fineness: int) -> tuple[Solved, Window]:
 
 def _by_lattice(lanes: Lanes, window: Window, fineness: int) -> tuple[Solved, None]:
     return lattice(lanes, jax.tree.map(jnp.transpose, window), fineness), None
+
+
+def _strain(solved: Solved, limits: tuple[float, float]) -> Array:
+    return solved.error / (limits[0] + limits[1] * solved.surprise)
 
 
 def _mean_growth(x: Array) -> Array:
@@ -49,17 +53,18 @@ def _normal(lanes: Lanes) -> Array:
 @compiled_for("apart", "rough", "fineness")
 def local_density(
     model: Model, intervals: Intervals, apart: bool = False, rough: bool = False, fineness: int = 1
-) -> tuple[Array, Array, Array]:
-    """The log densities, the squares of their errors, and which are sound. `rough` ones go without the lattice.
+) -> tuple[Array, Array, Array, Array]:
+    """The log densities, the squares of their errors, which are sound, and their errors against what is tolerated.
 
-    If the intervals are `apart`, each has its own row of every parameter. `fineness` multiplies the steps and cells.
+    `rough` ones go without the lattice. If the intervals are `apart`, each has its own row of every parameter.
+    `fineness` multiplies the steps and cells.
     """
     lanes, count, width = Lanes(model, intervals, apart), len(intervals.duration), 1 if on_cpu() else 32
     if is_linear(model):
-        return _normal(lanes), jnp.zeros(count), jnp.ones(count, bool)
-    first, window = in_tiles(functools.partial(_by_paths, fineness=fineness), lanes, None, _TILE * width)
+        return _normal(lanes), jnp.zeros(count), jnp.ones(count, bool), jnp.zeros(count)
+    first, window = in_tiles(functools.partial(_by_paths, fineness=fineness), lanes, None, _TILES[apart] * width)
     if not rough:
-        need = jnp.clip(first.error * fineness**2 / (_TOLERATED[0] + _TOLERATED[1] * first.surprise) - 1, 0, 1)
+        need = jnp.clip(_strain(first, _TOLERATED) * fineness**2 - 1, 0, 1)
         order = jnp.argsort(need == 0)
         hard = Lanes(select_rows(model, order) if apart else model, select_rows(intervals, order), apart)
         solve = functools.partial(_by_lattice, fineness=fineness)
@@ -71,4 +76,4 @@ def local_density(
             return jnp.where(share < 1e-4, one, jnp.where(share > 1 - 1e-4, other, one + share * (other - one)))
 
         first = jax.tree.map(blended, first, second)
-    return first.log_density, first.error**2, first.error < _RUINOUS[0] + _RUINOUS[1] * first.surprise
+    return first.log_density, first.error**2, _strain(first, _RUINOUS) < 1, _strain(first, _TOLERATED)

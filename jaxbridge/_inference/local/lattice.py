@@ -6,7 +6,6 @@ keeps small probabilities accurate. Two widths of cell give an extrapolated valu
 one row, the fine ones first, which keeps the program short.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax

@@ -80,7 +80,10 @@ def path_integral(lanes: Lanes, window: Window, fineness: int = 1) -> Solved:
     logs += offsets * jnp.diff(speeds, axis=0)[:, None] - typed(pinned, 1)
 
     # What a visit to each point may add to the error. The factors were fitted to closed forms.
-    orders = [differencing, *(np.diff(np.eye(points), k, axis=0)[np.clip(np.arange(points) - k // 2, 0, points - k - 1)] for k in (2, 3))]
+    orders = [
+        differencing,
+        *(np.diff(np.eye(points), k, axis=0)[np.clip(np.arange(points) - k // 2, 0, points - k - 1)] for k in (2, 3)),
+    ]
     first, second, third = (jnp.abs(matmul(typed(x), constant(values))) * typed(rule.spacings**2, 2) for x in orders)
     penalties = second * (0.003 * second + 0.1 * first**2) + 0.01 * third * (first + third)
     penalties += typed(rule.weights, 2) * fixed.potential.doubt(z)

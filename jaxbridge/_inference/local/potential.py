@@ -35,7 +35,9 @@ class Potential(NamedTuple):
         share = (y - self.low) / self.length
         if self.warp is None:
             return 2 * share - 1
-        return 2 * jnp.log(jnp.maximum(1 + jnp.expm1(self.warp) * share, 1e-3 * jnp.exp(-abs(self.warp)))) / self.warp - 1
+        return (
+            2 * jnp.log(jnp.maximum(1 + jnp.expm1(self.warp) * share, 1e-3 * jnp.exp(-abs(self.warp)))) / self.warp - 1
+        )
 
     def at(self, z: Array) -> Array:
         """Beyond the window it goes on straight."""

@@ -2,4 +2,5 @@
 
 from .differences import quadratic_through
 from .driver import MAXIMISERS, maximise, maximiser_for
-from .interface import Ascent, FitOptions
+from .each_driver import maximise_each
+from .interface import Ascent, FitOptions, Iteration

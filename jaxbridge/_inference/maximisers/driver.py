@@ -20,7 +20,17 @@ from ..problem import Problem
 from ..search import Start
 from .differences import Differences
 from .em import EM
-from .interface import ACCEPTABLE_NOISE, CONVERGED_DISTANCE, FLAT, Ascent, FitOptions, Iteration, Maximiser, Position
+from .interface import (
+    ACCEPTABLE_NOISE,
+    CONVERGED_DISTANCE,
+    FLAT,
+    NOT_FINITE,
+    Ascent,
+    FitOptions,
+    Iteration,
+    Maximiser,
+    Position,
+)
 from .newton import Newton
 from .peaks import examine, no_peak
 
@@ -32,9 +42,6 @@ _POOR_GAP, _POOR_GAP_AN_INTERVAL = 5.0, 0.03  # between the search's log-likelih
 _CLEAR_LEAD = 2.0  # of one start over another in the search's log-likelihood, beyond its errors
 # In standard errors: this close to a constraint a parameter is on it, and a shorter move is none.
 _PRESSED, _IDLE = 1e-3, 0.02
-_NOT_FINITE = (
-    "The likelihood or its gradient is not finite. Start elsewhere, add constraints, or give the model its domain."
-)
 _OVERSHOOTS = (
     "Its steps keep leading to a lower likelihood, as they do where the data hardly determine some parameters. "
     "Fix some, or add constraints."
@@ -57,6 +64,7 @@ def maximise(seed: Array, problem: Problem, space: ParameterSpace, options: FitO
     """Also the first start. The search maximises an approximation, which may have led away from the model's own."""
     row, is_biased = serving(problem, bool(options.linear))[0], problem.method == "approximate"
     maximiser_for(row, problem, options)  # A refusal need not wait for the search.
+    space = problem.unfolded(space)
 
     @functools.cache
     def planned(place: int) -> Likelihood:
@@ -86,6 +94,9 @@ def maximise(seed: Array, problem: Problem, space: ParameterSpace, options: FitO
     if is_biased and best.failure not in ("", _NO_FIXED_POINT):  # the bias can lead to any failure, and blame the data
         best = best._replace(failure=_PERHAPS_BIAS + best.failure)
     history = best.history if knows_level else [step._replace(log_likelihood=np.nan) for step in best.history]
+    history = [step._replace(vector=step.vector * problem.folding(space, step.vector)) for step in history]
+    signs = problem.folding(space, best.vector)
+    best = best._replace(vector=best.vector * signs, covariance=best.covariance * np.outer(signs, signs))
     return best._replace(history=history), starts[order[0]]
 
 
@@ -130,7 +141,7 @@ def _ascend(
                 # The last step went beyond where the likelihood could be judged.
                 if here is None or (retreats := retreats + 1) == _PATIENCE:
                     vector = vector if here is None else here.vector
-                    return ended(_NOT_FINITE if here is None else _OVERSHOOTS)
+                    return ended(NOT_FINITE if here is None else _OVERSHOOTS)
                 vector = here.vector + (vector - here.vector) / 4
                 continue
             here, basis, is_peaked = measured, measured.basis, measured.least_curvature > FLAT

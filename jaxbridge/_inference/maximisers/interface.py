@@ -20,6 +20,9 @@ CONVERGED_DISTANCE = 0.05  # Newton's step that is left
 ACCEPTABLE_NOISE = 0.15  # the Monte Carlo error of the estimates
 NEAR = 1.0  # the distance within which more draws are worth their cost
 FLAT = 1e-3  # a curvature that counts as none, against that of the complete data or of the widest step
+NOT_FINITE = (
+    "The likelihood or its gradient is not finite. Start elsewhere, add constraints, or give the model its domain."
+)
 LINEAR_REFUSAL = (
     "linear= rests on Girsanov's exponent along bridges in Lamperti space, so it is for exact values of a "
     "one-dimensional model without time, whose ends reflect. Leave it out."

@@ -17,7 +17,7 @@ _SCREENED, _FOLLOWED = 2.0, 4.0  # standard errors
 # A bend can pass for curvature only if it is about one over the distance from the crest, which is far more.
 _LEAST_FRACTION, _MILD_CURVE = 0.4, 1.5
 # In log-likelihood units. The least fall of a peak is four times what the stopping rule may leave to climb.
-_CLEAR_FALL, _LEAST_FALL = 0.3, 0.005
+_CLEAR_FALL, LEAST_FALL = 0.3, 0.005
 _NUDGE = 0.2  # standard errors, over which a curvature is measured
 _MOST_PROBES, _MOST_CLIMBS = 10, 4
 
@@ -38,7 +38,7 @@ def examine(
     Unless it `climbs`, a profile is followed by one of Newton's steps at each probe.
     Returns the flaw, if there is one, and how sharply the crest of the likelihood curves, in standard errors.
     """
-    space, top, margin, crest_curvature = surrogate.space, surrogate.reweighted(vector), _LEAST_FALL + noise, 0.0
+    space, top, margin, crest_curvature = surrogate.space, surrogate.reweighted(vector), LEAST_FALL + noise, 0.0
     for place, row in enumerate(root):
         # Along this tangent the other parameters stay at their best, to first order.
         tangent = root @ row / np.linalg.norm(row)
@@ -113,7 +113,7 @@ def _profiled(
     """
     space, (value, score) = surrogate.space, surrogate.reweighted_and_score(vector)
     gain = np.sum((score @ across) ** 2) / 2
-    if not climbs and _LEAST_FALL < gain < np.inf and value + 3 * gain > floor:
+    if not climbs and LEAST_FALL < gain < np.inf and value + 3 * gain > floor:
         moved = space.moved(vector, across @ (score @ across) / max(np.sqrt(gain), 1))[0]
         return *max((value, vector), (surrogate.reweighted(moved), moved), key=lambda pair: pair[0]), across
     for _ in range(_MOST_CLIMBS if climbs and across.size and np.isfinite(value) else 0):
@@ -125,7 +125,7 @@ def _profiled(
         values, directions = np.linalg.eigh((curvature + curvature.T) / 2)
         across = across @ directions / np.sqrt(np.maximum(np.abs(values), 1e-4))
         gain = np.sum((score @ across) ** 2) / 2
-        if gain < _LEAST_FALL / 10 or (values.min() > 0 and value + 3 * gain < floor):
+        if gain < LEAST_FALL / 10 or (values.min() > 0 and value + 3 * gain < floor):
             break
         vector = climb(surrogate.reweighted_and_score, space, vector, across, None, not surrogate.is_random)
         value, score = surrogate.reweighted_and_score(vector)

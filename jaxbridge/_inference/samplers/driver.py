@@ -10,6 +10,7 @@ from ..._runtime import Array, warn
 from ..gibbs import check_priors, make_prior
 from ..likelihoods import Likelihood, Purpose, serving
 from ..maximisers import FitOptions, maximise
+from ..panels import PanelProblem, summarised
 from ..parameters import ParameterSpace
 from ..problem import Problem
 from .gibbs import Gibbs
@@ -17,7 +18,7 @@ from .interface import ChainOptions, NearPosterior, Run, Sampler
 from .marginal import Marginal
 
 SAMPLERS: list[Sampler] = [Gibbs(), Marginal()]
-_ROUGH_ITERATIONS = 20
+_ROUGH_ITERATIONS, _MIXED_DRAWS = 20, 100
 
 
 def sampler_for(likelihood: type[Likelihood], problem: Problem, options: ChainOptions) -> Sampler:
@@ -41,6 +42,9 @@ def run_chains(
         ascent, start = maximise(derive(seed, 4), default, space, rough)
         if is_peaked := bool(np.isfinite(ascent.covariance).all()):
             centre, root = ascent.vector, np.linalg.cholesky(ascent.covariance)
+            # A deviation may have its peak at zero, but its posterior lies beside that.
+            is_folded = problem.unfolded(space).lower != space.lower
+            centre = np.where(is_folded, np.maximum(centre, 0.7 * np.linalg.norm(root, axis=1)), centre)
         else:
             centre, root = start.vector, start.basis
         likelihood, fitted = ascent.likelihood, default.at(space.params(ascent.vector))
@@ -58,4 +62,14 @@ def run_chains(
         moved = centre + root @ root.T @ (prior.precision * (prior.mean - centre))
         centre = np.where(space.holds(moved), moved, centre)
         near = NearPosterior(problem, space, prior, centre, root, is_peaked and not priors)
-        return space, sampler.run(seed, likelihood, near, options)
+        run = sampler.run(seed, likelihood, near, options)
+        if isinstance(problem, PanelProblem) and problem.groups:
+            run = run._replace(effects=_effects(seed, likelihood, near, run.vectors.reshape(-1, len(centre))))
+        return space, run
+
+
+def _effects(seed: Array, likelihood: Any, near: NearPosterior, vectors: np.ndarray) -> dict[str, np.ndarray]:
+    """Their laws given some of the draws, mixed."""
+    laws = [likelihood.posterior(seed, near.at(vector)) for vector in vectors[:: -(-len(vectors) // _MIXED_DRAWS)]]
+    nodes, shares = (np.concatenate(column, 1) for column in zip(*laws, strict=True))
+    return summarised(near.problem.population, nodes, shares / len(laws))

@@ -52,6 +52,7 @@ class Run(NamedTuple):
     conjugate: tuple[str, ...] = ()
     handed_over: int = 0
     emulated: bool = False  # whether a polynomial stood in for the likelihood
+    effects: dict[str, np.ndarray] | None = None  # of a panel's series
 
 
 class Sampler:

@@ -82,7 +82,7 @@ class _FilterLoss(Loss):
         terms, rates, rows = np.asarray(found[0], float)[:, self.layout.arrivals], np.float64(found[1]), self.rows
         if not self.rough:
             return terms, terms[:, :0]
-        white = rows.seen @ -np.log(np.nan_to_num(np.std(rows.values, 0, where=rows.seen)) + 1e-30) - _TOLERATED
+        white = rows.seen @ -np.log(np.nan_to_num(np.std(rows.shown, 0, where=rows.seen)) + 1e-30) - _TOLERATED
         terms = np.maximum(terms, white - _TOLERATED * np.log1p(np.abs(white - terms) / _TOLERATED))
         shown = 1 / rows.duration.sum(), FASTEST_RELAXATIONS / np.quantile(rows.duration, 0.1)
         return terms, np.sqrt(len(rows)) * np.where(rates == 0, 0, np.log(rates / np.clip(rates, *shown)))
@@ -131,7 +131,7 @@ def by_stand_in(hidden: Hidden, space: ParameterSpace, rows: Rows) -> list[Start
     elif model.time_dependent and not sample.opens.all():
         levels = level_for_time(model, sample.time - sample.duration, sample.duration, first.centre)
         pieces = min(int(levels[~sample.opens].max()) // 2, _MOST_PIECES)
-    columns = [(values[seen], rows.time[seen]) for values, seen in zip(rows.values.T, rows.seen.T, strict=True)]
+    columns = [(values[seen], rows.time[seen]) for values, seen in zip(rows.shown.T, rows.seen.T, strict=True)]
     durations = ((x, np.abs(np.diff(t)) + 1e-300) for x, t in columns if len(x) > 1)
     quantities = [Changes(x[:-1], np.diff(x), step, step) for x, step in durations] or [Changes(*np.ones((4, 1)))]
     with in_float64(hidden.works_in_float64()), np.errstate(all="ignore"):

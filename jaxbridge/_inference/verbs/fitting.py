@@ -1,6 +1,7 @@
 """`fit`: check the data, maximise the likelihood, and report."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -12,13 +13,17 @@ from ..._numerics import as_key, derive, seed_of
 from ..._runtime import check_concrete, check_count, chosen_devices, running_on, taking_turns, verb
 from ..._sde import Model
 from ..em import check_optimizer
-from ..likelihoods import Filter, Purpose, choose, serving
+from ..likelihoods import Panel, Purpose, choose, serving
 from ..maximisers import Ascent, FitOptions, maximise
+from ..panels import PanelProblem, summarised
 from ..parameters import ParameterSpace, as_names
-from ..problem import Problem, as_problem
+from ..problem import IntegralProblem, Problem, as_problem
+from ..profiles import profile_intervals
 from ..results import Fit, History
 from ..splicing import INFERENCE_METHODS, warn_if_unused
-from .posing import simplified, warn_of
+from .posing import labels_of, posed, warn_of
+
+_VANISHED = 0.1  # standard errors
 
 
 @verb
@@ -30,6 +35,8 @@ def fit(
     *,
     observation: Any = None,
     initial: Any = None,
+    known: Any = None,
+    random: Any = None,
     method: str = "auto",
     fixed: Iterable[str] = (),
     optimizer: Any = None,
@@ -46,7 +53,8 @@ def fit(
     climbed directly: a closed form, that of a linear model or of one that absorbs or wraps around, Kalman's filter or
     the lattice's. One that guided proposals or particles estimate is climbed by Newton's method.
 
-    A series may end on an absorbing boundary and stay there.
+    A series may end on an absorbing boundary and stay there. Several series share all parameters but those that are
+    `known` or `random`. Random effects are integrated out by adaptive quadrature.
 
     Args:
         key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
@@ -61,6 +69,9 @@ def fit(
         initial: With an `observation`: the normal law of the state at the first time, as (mean, covariance) or as a
             function of the parameters that gives them. The covariance may be singular. By default it is the stationary
             law.
+        known: Parameters with a given value for each series, as a dict of arrays or a DataFrame.
+        random: Names of parameters that are normal across the series, on a scale without bounds. Each keeps its name
+            for its median, and adds its deviation `name_sd`. Names in a tuple are correlated, which adds `a_b_corr`.
         method: How the E-step gets its bridges. "auto" weighs Gaussian bridges, or solves for the density on a lattice,
             and is the fastest. "crossing" is the paper's EM on its exact sampler. "approximate" uses its approximate
             one, and is inexact. Intervals that these two cannot serve are left to "auto", and counted in
@@ -81,7 +92,8 @@ def fit(
 
     Raises:
         ValueError: If the times do not increase, a value is outside the domain or is NaN without an `observation`, the
-            series is constant or too short, an option does not suit the model, or it is called under `jit`.
+            series is constant or too short, an option does not suit the model, `known` has the wrong length, one series
+            is to have random effects, or it is called under `jit`.
 
     Warns:
         AccuracyWarning: If the fit did not converge, or the residuals show what the model cannot explain. `message` and
@@ -98,12 +110,13 @@ def fit(
         >>> result.converged, round(result.params["mu"]), round(result.params["sigma"], 1)
         (True, 2, 0.5)
     """
-    check_concrete("fit", model, times, values)
+    check_concrete("fit", model, times, values, known)
     options = checked_options(max_iterations, optimizer, linear, progress)
     shared = () if devices is None else chosen_devices(devices)
     most = None if max_samples is None else check_count("max_samples", max_samples)
     problem = as_problem(model, times, values, observation, initial, method=method, samples=most, devices=shared)
-    return fitted(as_key(key), simplified(problem, INFERENCE_METHODS), fixed, options)
+    problem = posed(problem, INFERENCE_METHODS, known, random, estimating=True)
+    return fitted(as_key(key), problem, fixed, options, labels_of(times, values, known, len(problem.series)))
 
 
 def checked_options(max_iterations: Any, optimizer: Any, linear: Iterable[str], progress: bool) -> FitOptions:
@@ -111,12 +124,12 @@ def checked_options(max_iterations: Any, optimizer: Any, linear: Iterable[str], 
     return FitOptions(check_count("max_iterations", max_iterations), optimizer, tuple(as_names(linear)), progress)
 
 
-def fitted(key: Array, given: Problem, fixed: Iterable[str], options: FitOptions) -> Fit:
+def fitted(key: Array, given: Problem, fixed: Iterable[str], options: FitOptions, labels: tuple[Any, ...] = ()) -> Fit:
     seed, row = seed_of(key), serving(given, bool(options.linear))[0]
     precision = given.in_enough_precision(Purpose.CLIMB in row.float64_for)
     with running_on(given.devices), taking_turns(given.devices), precision as problem:
         count = problem.checked_count(len((space := problem.space(fixed)).names))
-        ascent, _ = maximise(seed, problem, space, options)
+        ascent, vanished = _without_vanished(problem, space, maximise(seed, problem, space, options)[0])
         likelihood = choose(problem := problem.at(space.params(ascent.vector)), Purpose.ESTIMATE, ascent.likelihood)
         terms = likelihood.terms(derive(seed, np.uint32(2**31)), problem)
         faults, failure = likelihood.faults(problem, terms), ascent.failure
@@ -127,29 +140,48 @@ def fitted(key: Array, given: Problem, fixed: Iterable[str], options: FitOptions
         value, variance = (np.sum(np.asarray(x), dtype=float) for x in terms[:2])
         result = Fit(
             None,
-            *_estimates(space, ascent),
+            *estimates_of(space, ascent),
             float(value),
             float(np.sqrt(abs(variance))),
-            _history(space, ascent),
+            history_of(space, ascent),
             tuple(problem.series),
             space.names,
             count,
             problem.label,
             not failure,
             failure,
-            (*likelihood.doubts, *faults),
+            (*vanished, *likelihood.doubts, *faults),
             problem.method,
             ascent.likelihood.num_handed_over,
-            likelihood.name if isinstance(likelihood, Filter) else "",
+            likelihood.filter_name(problem),
         )
+        if isinstance(likelihood, Panel) and isinstance(problem, PanelProblem):
+            effects = problem.groups and summarised(problem.population, *likelihood.posterior(seed, problem))
+            differing: Any = {"known": problem.known or None, "random": problem.groups, "_effects": effects or None}
+            result = dataclasses.replace(result, labels=labels, **differing)
     if row.imputes:
         warn_if_unused(given.method, result.num_handed_over, given.num_intervals)
     # What the residuals show may be why a fit failed, so then it joins that warning.
     warn_of(["\n".join([f"The fit did not converge. {failure}", *result.warnings])] if failure else result.warnings)
-    return dataclasses.replace(result, model=given.fitted_model(result.params))
+    result = dataclasses.replace(result, model=given.fitted_model(result.params))
+    if not isinstance(given, IntegralProblem):
+        result._profile_by(functools.partial(profile_intervals, key, lambda: given))
+    return result
 
 
-def _estimates(space: ParameterSpace, ascent: Ascent) -> tuple[Any, Any, np.ndarray]:
+def _without_vanished(problem: Problem, space: ParameterSpace, ascent: Ascent) -> tuple[Ascent, list[str]]:
+    """A deviation of random effects that the fit cannot tell from zero is zero."""
+    names = problem.deviation_names if isinstance(problem, PanelProblem) else []
+    is_zero = np.isin(space.names, names) & (ascent.vector < _VANISHED * np.sqrt(np.diag(ascent.covariance)))
+    messages = [
+        f"{name} runs to zero: the series show no difference in {name.removesuffix('_sd')}. Its standard error does "
+        "not hold there. A profile interval says how large it could be; or leave it out of random=."
+        for name in np.array(space.names)[is_zero]
+    ]
+    return ascent._replace(vector=np.where(is_zero, 0, ascent.vector)), messages
+
+
+def estimates_of(space: ParameterSpace, ascent: Ascent) -> tuple[Any, Any, np.ndarray]:
     """The parameters and their standard errors, with plain numbers for scalars; and the covariance."""
 
     def plain(tree: Any) -> Any:
@@ -160,6 +192,6 @@ def _estimates(space: ParameterSpace, ascent: Ascent) -> tuple[Any, Any, np.ndar
     return plain(space.params(ascent.vector)), plain(errors), ascent.covariance
 
 
-def _history(space: ParameterSpace, ascent: Ascent) -> History:
+def history_of(space: ParameterSpace, ascent: Ascent) -> History:
     vectors, *columns = (np.array([step[field] for step in ascent.history]) for field in range(5))
     return History(dict(zip(space.names, vectors.reshape(-1, len(space.names)).T, strict=True)), *columns)

@@ -1,5 +1,8 @@
 """Paths of a hidden diffusion: given the data, beyond them, and with data simulated from them."""
 
+import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,17 +17,30 @@ from ..._observations import (
     Exact,
     Hidden,
     Integrated,
+    Law,
     Series,
+    as_error_bars,
     as_hidden,
     as_law,
     check_first_state,
     check_initial,
     first_state_of,
     indexed,
+    is_rows,
     with_future,
 )
 from ..._paths import simulate
-from ..._runtime import as_times, check_concrete, check_count, check_memory, float_type, to_host, verb
+from ..._runtime import (
+    as_times,
+    check_concrete,
+    check_count,
+    check_memory,
+    float_type,
+    joined_rows,
+    select_rows,
+    to_host,
+    verb,
+)
 from ..._sde import (
     Model,
     absorbing_ends,
@@ -40,7 +56,9 @@ from ..likelihoods import simplest
 from ..problem import as_problem
 from ..results import PathSample, fine_times
 from ..rounding import enough_precision
-from .posing import at_known_parameters
+from .posing import at_known_parameters, each_at_its_own
+
+_EFFECT_DRAWS = 32
 
 
 @verb
@@ -52,6 +70,8 @@ def smooth(
     *,
     observation: Any = None,
     initial: Any = None,
+    known: Any = None,
+    random: Any = None,
     num_samples: int = 1000,
     num_steps: int = 4,
     method: str = "auto",
@@ -69,6 +89,9 @@ def smooth(
         initial: With an `observation`: the normal law of the state at the first time, as (mean, covariance) or as a
             function of the parameters that gives them. The covariance may be singular. By default it is the stationary
             law.
+        known: Parameters with a given value for each series, as a dict of arrays or a DataFrame.
+        random: As for `fit`. The deviations stand among the model's parameters, as in the model of a fit.
+            The paths are shared among 32 draws of each series' effects given its data.
         num_samples: Paths.
         num_steps: Even steps shown from each time to the next. With 1 the points are the `times`.
         method: The filter: "auto", "kalman", "lattice" or "particles".
@@ -93,13 +116,29 @@ def smooth(
     check_concrete("smooth", key, model, times, values)
     samples, steps = check_count("num_samples", num_samples), check_count("num_steps", num_steps)
     problem, results = _as_observed(model, times, values, observation, initial, method), []
-    for index, one in enumerate(problem.series):
-        shown, alone = fine_times(one.times, steps, samples * len(model.names)), problem.of_series(one)
-        # A filter crosses many gaps sooner than bridges do.
-        alone = simplest(alone, by_rows=bool(np.isnan(one.values).any()))
-        paths = _drawn(jax.random.fold_in(as_key(key), index), alone, samples, steps)
-        results.append(_sample(problem.model, problem.hidden, shown, paths, one))
+    for index, variants in enumerate(each_at_its_own(key, problem, known, random, min(samples, _EFFECT_DRAWS))):
+        shown = fine_times(problem.series[index].times, steps, samples * len(model.names))
+        draw = functools.partial(_smoothed, shown, steps)
+        results.append(_mixed(jax.random.fold_in(as_key(key), index), draw, variants, samples))
     return results if len(results) > 1 else results[0]
+
+
+def _smoothed(shown: np.ndarray, steps: int, key: Array, problem: Any, samples: int) -> PathSample:
+    (one,) = problem.series
+    # A filter crosses many gaps sooner than bridges do.
+    paths = _drawn(key, simplest(problem, by_rows=bool(np.isnan(one.values).any())), samples, steps)
+    return _sample(problem.model, problem.hidden, shown, paths, one)
+
+
+def _mixed(key: Array, draw: Callable[[Array, Any, int], PathSample], variants: list[Any], samples: int) -> PathSample:
+    """Equally many paths from each variant of a problem, in a random order."""
+    if len(variants) == 1:
+        return draw(key, variants[0], samples)
+    each = -(-samples // len(variants))
+    parts = [draw(jax.random.fold_in(key, index), variant, each) for index, variant in enumerate(variants)]
+    order = np.random.default_rng(np.asarray(seed_of(key))).permutation(each * len(parts))[:samples]
+    paths, signal = select_rows(joined_rows((part.paths, part.signal) for part in parts), order)
+    return dataclasses.replace(parts[0], paths=paths, signal=signal)
 
 
 @verb
@@ -112,10 +151,12 @@ def forecast(
     *,
     observation: Any = None,
     initial: Any = None,
+    known: Any = None,
+    random: Any = None,
     num_samples: int = 1000,
     method: str = "auto",
-) -> PathSample:
-    """Draw the path at later times, given one series.
+) -> Any:
+    """Draw the path at later times, given one series, or given each series of a panel.
 
     Args:
         key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
@@ -123,21 +164,25 @@ def forecast(
         times: Increasing numbers, or dates, which count in years. A pandas Series or DataFrame that is indexed by time
             may stand for both `times` and `values`.
         values: A row for each time, with NaN for what is missing.
-        future_times: Increasing, and not before the last of the `times`: numbers if those are, and else dates.
+        future_times: Increasing, and not before the last of the `times`: numbers if those are, and else dates. A panel
+            may have a row of them for each series.
         observation: One of `jaxbridge.observe`. By default the values are the whole state, exactly.
         initial: With an `observation`: the normal law of the state at the first time, as (mean, covariance) or as a
             function of the parameters that gives them. The covariance may be singular. By default it is the stationary
             law.
+        known: Parameters with a given value for each series, as a dict of arrays or a DataFrame.
+        random: As for `fit`. The deviations stand among the model's parameters, as in the model of a fit.
+            The paths are shared among 32 draws of each series' effects given its data.
         num_samples: Paths.
         method: The filter: "auto", "kalman", "lattice" or "particles".
 
     Returns:
         A `PathSample` at the `future_times`. Dates become years, on the clock of `smooth`. Its paths are the state,
-        without the observation's noise.
+        without the observation's noise. For a panel it is a list of them.
 
     Raises:
-        ValueError: On several series, on `future_times` that are missing or too early, and on the input that `smooth`
-            refuses.
+        ValueError: On several series without `known` or `random`, on `future_times` that are missing or too early, and
+            on the input that `smooth` refuses.
 
     Warns:
         AccuracyWarning: If the filter does not resolve the data, or paths explode.
@@ -153,10 +198,22 @@ def forecast(
     check_concrete("forecast", key, model, times, values, future_times)
     samples = check_count("num_samples", num_samples)
     problem = _as_observed(model, times, values, observation, initial, method)
-    if len(problem.series) > 1:
-        raise ValueError("forecast takes one series. Call it for each.")
-    (one,), rows, keys = problem.series, problem.rows, jax.random.split(as_key(key))
-    future = with_future(indexed(times, values)[0], one.times, future_times)
+    if len(problem.series) > 1 and known is None and random is None:
+        raise ValueError("forecast takes one series, unless they differ by known= or random=. Call it for each.")
+    clocks, results = indexed(times, values)[0], []
+    if is_rows(future_times) and len(future_times) != len(problem.series):
+        raise ValueError(f"There are {len(future_times)} rows of future_times for {len(problem.series)} series.")
+    for index, variants in enumerate(each_at_its_own(key, problem, known, random, min(samples, _EFFECT_DRAWS))):
+        clock, future = (x[index] if is_rows(x) else x for x in (clocks, future_times))
+        draw = functools.partial(_forecast, with_future(clock, problem.series[index].times, future))
+        results.append(
+            _mixed(jax.random.fold_in(as_key(key), index) if index else as_key(key), draw, variants, samples)
+        )
+    return results if len(results) > 1 else results[0]
+
+
+def _forecast(future: np.ndarray, key: Array, problem: Any, samples: int) -> PathSample:
+    (one,), model, rows, keys = problem.series, problem.model, problem.rows, jax.random.split(key)
     places, known = problem.hidden.exact_places, np.flatnonzero(rows.seen.any(1))[-1]
     check_memory(32.0 * samples * (len(future) + 1) * len(model.names), "Ask for fewer samples or times.")
     if rows.seen[known, : len(places)].sum() == len(model.names):  # the whole state, so no earlier row matters
@@ -197,6 +254,9 @@ def simulate_observed(
         ((50,), (1, 50))
     """
     check_concrete("simulate_observed", key, model, times)
+    observation, bars = (
+        observation.apart_from_error_bars(times, times) if isinstance(observation, Law) else (observation, None)
+    )
     law, keys = as_law(model, observation), jax.random.split(as_key(key), 3)
     if isinstance(law, Custom):
         law.check_sample()
@@ -220,6 +280,8 @@ def simulate_observed(
         changes = np.diff(states[:, -law.running :], axis=0, prepend=np.nan)
         states[:, -law.running :] = changes / np.diff(times, prepend=0)[:, None] if law.averages else changes
     values = summaries_of(seed_of(keys[2]), hidden, states, "sample")[0]
+    if bars is not None:
+        values += as_error_bars("", bars, values) * random.standard_normal(values.shape)
     one = Series(times, values.reshape(len(times), *law.row_shape or ()))
     return one.values, _sample(model, hidden, shown, path, one)
 

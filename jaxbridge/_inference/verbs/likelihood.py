@@ -16,7 +16,7 @@ from ..._sde import Model
 from ..likelihoods import Likelihood, Purpose, choose, serving
 from ..problem import ExactProblem, as_problem
 from .plans import LikelihoodPlan
-from .posing import checked_samples, simplified, warn_of
+from .posing import checked_samples, posed, warn_of
 
 _METHODS = ("auto", "guided", "lattice", "crossing")
 _STALE_PLAN = (
@@ -92,6 +92,9 @@ def log_likelihood(
     *,
     observation: Any = None,
     initial: Any = None,
+    known: Any = None,
+    random: Any = None,
+    per_series: bool = False,
     num_samples: int | None = None,
     method: str = "auto",
     return_error: bool = False,
@@ -103,9 +106,11 @@ def log_likelihood(
 
     For hidden states it comes from a filter, and includes the first row, except with `Exact`.
 
-    With one key and one `plan` it is a smooth function of the parameters. Without a plan, each call chooses its own
-    estimators, and the value may step by about its error where that choice changes. Under `jit`, a bad value, an
-    interval that no estimator resolves, or a plan that no longer fits gives NaN, in the gradient too.
+    For exact values in one dimension, and for linear models, it needs no plan under `jit`, `vmap`, `grad` and `hessian`,
+    and is smooth at any parameters. With one key and one `plan` it is smooth near those of the plan. Outside `jit` and
+    `vmap` each call chooses its own estimators, and the value may step by about its error where that choice changes.
+    Under `jit`, a bad value, an interval that no estimator resolves, or a plan that no longer fits gives NaN, in the
+    gradient too.
 
     Args:
         key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
@@ -119,18 +124,21 @@ def log_likelihood(
         initial: With an `observation`: the normal law of the state at the first time, as (mean, covariance) or as a
             function of the parameters that gives them. The covariance may be singular. By default it is the stationary
             law.
+        known: Parameters with a given value for each series, as a dict of arrays or a DataFrame.
+        random: As for `fit`. The deviations stand among the model's parameters, as in the model of a fit.
+        per_series: Return one value for each series, in place of their sum.
         num_samples: Paths for each interval, or for hidden states all the particles. By default, as many as make the
             error small.
         method: As for `log_transition_density`. For hidden states it is "auto", "kalman", "lattice" or "particles".
         return_error: Also return the standard error.
-        plan: From `plan_likelihood`. Under `jit` it compiles and runs faster, and every filter but Kalman's needs one.
+        plan: From `plan_likelihood`. Under `jit`, every filter but Kalman's needs one.
 
     Returns:
         The log-likelihood. With `return_error`, a pair of that and its error.
 
     Raises:
         ValueError: If the times do not increase, a value is outside the domain or is NaN without an `observation`, the
-            shapes disagree, or the plan is for other data.
+            shapes disagree, `known` or `random` does not suit the model or the series, or the plan is for other data.
 
     Warns:
         AccuracyWarning: If the value may be inaccurate, or the plan no longer fits and a new one was made.
@@ -149,10 +157,22 @@ def log_likelihood(
     if plan is not None and not isinstance(plan, LikelihoodPlan):
         raise ValueError(f"plan must come from plan_likelihood, not be {plan!r}.")
     given = as_problem(model, times, values, observation, initial, method=method, samples=checked_samples(num_samples))
-    problem = simplified(given, _METHODS) if plan is None else plan._served(given)
+    differing = known, random, per_series
+    problem = posed(given, _METHODS, *differing) if plan is None else plan._served(given, *differing)
     problem.check()
     value, variance = estimate(key, problem, plan.shares[0] if plan is not None and plan.shares else None)
-    return _results(value.sum(), variance.sum(), return_error)
+    return _results(*(_by_series(problem, x) if per_series else x.sum() for x in (value, variance)), return_error)
+
+
+def _by_series(problem: Any, terms: Array) -> Array:
+    if not isinstance(problem, ExactProblem):
+        return terms
+    owners = np.repeat(np.arange(count := len(problem.series)), np.diff(problem.borders))
+    return (
+        jax.ops.segment_sum(terms, owners, count)
+        if is_traced(terms)
+        else np.bincount(owners, terms, count).astype(terms.dtype)
+    )
 
 
 def estimate(key: Array, problem: Any, planned: Likelihood | None = None) -> tuple[Array, Array]:

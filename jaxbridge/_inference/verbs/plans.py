@@ -7,9 +7,10 @@ import jax
 
 from ..._runtime import is_traced, reads_model, record, static, verb
 from ..._sde import Model
-from ..likelihoods import Closed, Likelihood, Purpose, choose
+from ..likelihoods import Closed, Covering, Likelihood, Purpose, choose, points_of, serving
+from ..panels import PanelProblem, as_panel
 from ..problem import HiddenProblem, as_problem
-from .posing import checked_samples, simplified, warn_of
+from .posing import checked_samples, posed, warn_of
 
 
 @record
@@ -40,12 +41,15 @@ class LikelihoodPlan:
     _asked_samples: int | None = static(default=None)
     _seen_as: Any = None  # the observation law and the first state, if the data came with them
     _is_filtered: bool = static(default=False)
+    _error_bars: Any = None
+    _known: Any = None
+    _panel: Any = static(default=None)  # the groups of random effects and the series' lengths, if it is for a panel
 
     def __repr__(self) -> str:
         return f"LikelihoodPlan(intervals={self.intervals}, num_samples={self.num_samples})"
 
     @reads_model
-    def renewed(self, model: Model, times: Any, values: Any = None) -> "LikelihoodPlan":
+    def renewed(self, model: Model, times: Any, values: Any = None, *, known: Any = None) -> "LikelihoodPlan":
         """This plan if it still fits the model and the data, and else a new one with the same options.
 
         Call it outside `jit` before each step of a training loop, and pass the plan to the step as an argument. The
@@ -55,6 +59,7 @@ class LikelihoodPlan:
             model: At the present parameters.
             times: As for `log_likelihood`.
             values: Likewise.
+            known: Likewise. By default what the plan was made with.
 
         Returns:
             A `LikelihoodPlan`.
@@ -72,9 +77,13 @@ class LikelihoodPlan:
             True
         """
         seen_as = () if self._seen_as is None else (self._seen_as.law, self._seen_as.initial)
+        if self._error_bars is not None:
+            seen_as = seen_as[0].with_error_bars(self._error_bars), *seen_as[1:]
         given = as_problem(model, times, values, *seen_as, method=self.method, samples=self._asked_samples)
         problem = self._like(given) or given
-        if is_traced(problem) or problem.num_intervals != self.intervals:
+        if self._panel is not None:
+            problem = as_panel(problem, self._known if known is None else known, self._panel[0], always=True)
+        if is_traced(problem) or problem.num_intervals != self.intervals or _panel_of(problem) != self._panel:
             return _planned(given, problem)
         problem.check()
         with problem.for_value(None) as working:
@@ -87,12 +96,17 @@ class LikelihoodPlan:
             return problem.as_exact(self.intervals)
         return problem if isinstance(problem, HiddenProblem) == self._is_filtered else None
 
-    def _served(self, given: Any) -> Any:
+    def _served(self, given: Any, known: Any, random: Any, per_series: bool) -> Any:
         """The problem with the plan's options, or a ValueError if the plan is not for it."""
         if (problem := self._like(given)) is None:
             raise ValueError("Give log_likelihood the same observation= as plan_likelihood, or make a new plan.")
         method = self.method if problem.method == "auto" else problem.method
         problem = dataclasses.replace(problem, method=method, samples=problem.samples or self._asked_samples)
+        problem = as_panel(problem, known, random, always=self._panel is not None or (per_series and self._is_filtered))
+        if self.shares and _panel_of(problem) != self._panel:
+            raise ValueError(
+                "Give plan_likelihood the same series, known=, random= and per_series=, and use that plan."
+            )
         for likelihood in self.shares:
             likelihood.check_plan(problem, (self.method, self._asked_samples))
             if likelihood.refuses(problem):
@@ -112,6 +126,10 @@ def plan_likelihood(
     *,
     observation: Any = None,
     initial: Any = None,
+    known: Any = None,
+    random: Any = None,
+    per_series: bool = False,
+    over: Any = None,
     num_samples: int | None = None,
     method: str = "auto",
 ) -> LikelihoodPlan:
@@ -129,6 +147,11 @@ def plan_likelihood(
             series is (times, components) or a DataFrame.
         observation: For hidden states, the one that `log_likelihood` will get.
         initial: Likewise.
+        known: Likewise.
+        random: Likewise.
+        per_series: Likewise.
+        over: Parameters that the plan is to cover, as under `vmap` or in a sampler. It is a dict, which gives some
+            names a tuple (least, greatest) or an array with a row for each member of a batch.
         num_samples: Paths for each interval, or for hidden states all the particles. By default, as many as make the
             error small.
         method: "auto", "guided" or "lattice". For hidden states it is "auto", "kalman", "lattice" or "particles".
@@ -153,17 +176,38 @@ def plan_likelihood(
         True
     """
     given = as_problem(model, times, values, observation, initial, method=method, samples=checked_samples(num_samples))
-    return _planned(given, simplified(given, ("auto", "guided", "lattice")))
+    return _planned(given, posed(given, ("auto", "guided", "lattice"), known, random, per_series), over)
 
 
-def _planned(given: Any, problem: Any) -> LikelihoodPlan:
+def _panel_of(problem: Any) -> Any:
+    return (problem.groups, tuple(len(x.times) for x in problem.series)) if isinstance(problem, PanelProblem) else None
+
+
+def _planned(given: Any, problem: Any, over: Any = None) -> LikelihoodPlan:
     if is_traced(problem):
         raise ValueError("A plan needs concrete values. Make or renew it outside jit, and pass it in.")
     problem.check()
     with problem.for_value(None) as problem, jax.core.eval_context():
-        warn_of((likelihood := choose(problem, Purpose.PLAN).kept(problem)).doubts)
+        if over is None:
+            likelihood = choose(problem, Purpose.PLAN).kept(problem)
+        else:
+            points, needs_none = points_of(problem, over), serving(problem)[0].has_lamperti_bridges
+            likelihood = Closed() if needs_none else Covering.of(problem, points)
+        warn_of(likelihood.doubts)
     # A closed form has nothing to plan, and so serves any method and any model.
     shares = () if isinstance(likelihood, Closed) else (dataclasses.replace(likelihood, doubts=()),)
     seen_as = dataclasses.replace(given.hidden, model=None) if isinstance(given, HiddenProblem) else None
-    options = problem.method, problem.samples, seen_as, isinstance(problem, HiddenProblem)
+    is_filtered, bars = (
+        isinstance(getattr(problem, "inner", problem), HiddenProblem),
+        getattr(given, "error_bars", None),
+    )
+    options = (
+        problem.method,
+        problem.samples,
+        seen_as,
+        is_filtered,
+        bars,
+        getattr(problem, "known", None),
+        _panel_of(problem),
+    )
     return LikelihoodPlan(shares, problem.num_intervals, likelihood.num_samples, *options)

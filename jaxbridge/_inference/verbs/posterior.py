@@ -5,16 +5,18 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from ..._numerics import as_key, chain_diagnostics
 from ..._runtime import Table, Tabular, check_concrete, check_count, check_memory, record, static, verb, warn
 from ..._sde import Model, entry_name, leaf_name
+from ..panels import effects_frame
 from ..parameters import ParameterSpace, flattened
 from ..problem import as_problem
 from ..samplers import ChainOptions, run_chains
 from ..splicing import INFERENCE_METHODS, method_notes, warn_if_unused
-from .posing import simplified
+from .posing import labels_of, posed
 
 _WORST_R_HAT = 1.05
 _EMULATED = "Not exact: a polynomial stood in for the log-likelihood. It predicts values left out to within 0.004."
@@ -56,6 +58,13 @@ class Posterior(Tabular):
     num_handed_over: int = static(default=0)
     tail_effective_sample_size: dict[str, np.ndarray] | None = None
     _emulated: bool = static(default=False)
+    _effects: dict[str, np.ndarray] | None = None
+    _labels: tuple[Any, ...] = static(default=())
+
+    @property
+    def effects(self) -> pd.DataFrame | None:
+        """As for a `Fit`, but with the uncertainty of the parameters included."""
+        return effects_frame(self._effects, self._labels)
 
     @property
     def exact(self) -> bool:
@@ -102,6 +111,8 @@ def sample_posterior(
     *,
     observation: Any = None,
     initial: Any = None,
+    known: Any = None,
+    random: Any = None,
     method: str = "auto",
     priors: Mapping[str, Any] | None = None,
     fixed: Iterable[str] = (),
@@ -116,8 +127,8 @@ def sample_posterior(
     Parameters with a normal prior in which the drift is linear are found, and get conjugate updates. The others get
     Metropolis updates. The chains start around the maximum likelihood estimate.
 
-    For a model with components, time, hidden states or other boundaries than reflecting ones, all parameters move
-    together, by Metropolis-Hastings on the likelihood or on an unbiased estimate of it.
+    For a model with components, time, hidden states or other boundaries than reflecting ones, and for series that
+    differ, all parameters move together, by Metropolis-Hastings on the likelihood or on an unbiased estimate of it.
 
     Args:
         key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
@@ -131,6 +142,9 @@ def sample_posterior(
         initial: With an `observation`: the normal law of the state at the first time, as (mean, covariance) or as a
             function of the parameters that gives them. The covariance may be singular. By default it is the stationary
             law.
+        known: Parameters with a given value for each series, as a dict of arrays or a DataFrame.
+        random: Names of parameters that are normal across the series, on a scale without bounds. Each keeps its name
+            for its median, and adds its deviation `name_sd`. Names in a tuple are correlated, which adds `a_b_corr`.
         method: "auto" moves the bridges by Gaussian proposals, and "crossing" by the paper's pseudo-marginal chains.
             "approximate" takes the paper's approximate bridges as they come, and is inexact. For hidden states it is
             "auto", "kalman", "lattice" or "particles".
@@ -167,11 +181,12 @@ def sample_posterior(
         >>> round(float(posterior.samples["sigma"].mean()), 1)
         0.5
     """
-    check_concrete("sample_posterior", key := as_key(key), model, times, values)
+    check_concrete("sample_posterior", key := as_key(key), model, times, values, known)
     draws, chains = check_count("num_samples", num_samples), check_count("num_chains", num_chains)
     steps = None if num_steps is None else -(-check_count("num_steps", num_steps, least=2) // 2) * 2
     options = ChainOptions(chains, check_count("burn_in", burn_in, least=0), draws, steps, progress)
-    problem = simplified(as_problem(model, times, values, observation, initial, method=method), INFERENCE_METHODS)
+    problem = as_problem(model, times, values, observation, initial, method=method)
+    problem = posed(problem, INFERENCE_METHODS, known, random, estimating=True)
     numbers = chains * (options.burn_in + draws) * (len(flattened(problem.params)) + 2)
     check_memory(64.0 * numbers, "Ask for fewer samples, chains or sweeps of burn-in.")
     space, run = run_chains(key, problem, fixed, {} if priors is None else priors, options)
@@ -181,7 +196,10 @@ def sample_posterior(
         worst = np.argmax(agreement)
         warn(f"The chains disagree on {space.names[worst]} (R-hat {agreement[worst]:.2f}). Raise num_samples.")
     samples, r_hats, sizes, tails = (_by_name(space, x) for x in (run.vectors, agreement, bulk, tail))
-    return Posterior(samples, r_hats, sizes, *run.rates, run.conjugate, method, run.handed_over, tails, run.emulated)
+    effects = run.effects, labels_of(times, values, known, len(problem.series)) if run.effects else ()
+    return Posterior(
+        samples, r_hats, sizes, *run.rates, run.conjugate, method, run.handed_over, tails, run.emulated, *effects
+    )
 
 
 def _by_name(space: ParameterSpace, array: np.ndarray) -> dict[str, np.ndarray]:

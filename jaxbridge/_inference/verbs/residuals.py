@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -10,12 +11,20 @@ from ..._runtime import check_concrete, verb
 from ..._sde import Model
 from ..likelihoods import simplest
 from ..problem import as_problem
-from .posing import at_known_parameters
+from .posing import at_known_parameters, each_at_its_own
 
 
 @verb
 def residuals(
-    key: Array, model: Model, times: Any, values: Any = None, *, observation: Any = None, initial: Any = None
+    key: Array,
+    model: Model,
+    times: Any,
+    values: Any = None,
+    *,
+    observation: Any = None,
+    initial: Any = None,
+    known: Any = None,
+    random: Any = None,
 ) -> np.ndarray:
     r"""Quantile residuals, which are independent standard normals if the model is right.
 
@@ -41,6 +50,9 @@ def residuals(
         initial: With an `observation`: the normal law of the state at the first time, as (mean, covariance) or as a
             function of the parameters that gives them. The covariance may be singular. By default it is the stationary
             law.
+        known: Parameters with a given value for each series, as a dict of arrays or a DataFrame.
+        random: As for `fit`. The deviations stand among the model's parameters, as in the model of a fit.
+            Each series is judged at one draw of its effects given its data, which keeps the residuals normal.
 
     Returns:
         One for each transition, and then any components. With an `observation` there is one for each value, which is
@@ -61,7 +73,18 @@ def residuals(
         >>> scores.shape, bool(abs(scores.std() - 1) < 0.15)
         ((499,), True)
     """
-    check_concrete("residuals", key, model, times, values)
+    check_concrete("residuals", key, model, times, values, known)
     problem = simplest(as_problem(model, times, values, observation, initial), by_rows=True)
+    if known is None and random is None:
+        return _residuals(as_key(key), problem)
+    each = enumerate(each_at_its_own(key, problem, known, random, 1))
+    return np.concatenate(
+        [_residuals(jax.random.fold_in(as_key(key), i), one) for i, (one,) in each if one.has_terms or one.given]
+    )
+
+
+def _residuals(key: Array, problem: Any) -> np.ndarray:
+    if not problem.has_terms:
+        return np.full(len(problem.given[0].times), np.nan)
     with at_known_parameters(problem, widened=True) as (row, problem, planned):
-        return row.residuals(as_key(key), problem, planned)
+        return row.residuals(key, problem, planned)

@@ -1,0 +1,284 @@
+"""The likelihood of series that differ: each one's own, integrated over its random effects (`panels/quadrature.py`).
+
+The rows differ in how they get a series' likelihood at given parameters. These three solve all series in one batch;
+`panel_in_turn.py` has those that ask another row, series by series.
+"""
+
+import contextlib
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+
+from ..._runtime import Array, array_module, compiled, constant, float_type, is_traced, record, static, to_host
+from ..em import Evaluation, without_paths
+from ..panels import (
+    MOST_LEVEL,
+    Batch,
+    FilterBatch,
+    FormulaBatch,
+    LocalBatch,
+    PanelProblem,
+    Sites,
+    Solutions,
+    adapted,
+    centres_of,
+    have_outgrown,
+    log_totals,
+    nodes_of,
+    pulled_back,
+)
+from ..parameters import ParameterSpace, unflattened
+from ..search import Start
+from . import table
+from .closed import Closed
+from .girsanov import Girsanov
+from .interface import Likelihood, Purpose, Terms
+from .kalman import KalmanFilter
+from .linear import LinearMoments
+
+SEED = np.array([2, 27], np.uint32)
+_AIMED_SHIFT, _WORST_SHIFT = 0.05, 1.0  # of the log-likelihood, from one level of the quadrature to the next
+_MOST_PADDING = 8  # times the rows that there are
+
+
+@record
+class Panel(Likelihood):
+    data, methods = PanelProblem, ("auto", "guided", "lattice", "kalman", "particles")
+    is_dear, trusts_search, reach = True, False, 0.0
+    inner_rows: ClassVar[tuple[type[Likelihood], ...]] = ()  # that would serve one series
+
+    sites: Sites | None = dataclasses.field(default=None, kw_only=True)  # Without them each call finds its own.
+    level: int = static(default=0, kw_only=True)  # of the quadrature
+
+    @classmethod
+    def refuses(cls, problem: PanelProblem) -> str:
+        return "" if table.serving(problem.inner)[0] in cls.inner_rows else "It is for other series."
+
+    def solved(self, seed: Array, problem: PanelProblem, rows: Any, vectors: Array, derive: bool = False) -> Solutions:
+        """These series at (rows, nodes, parameters). With `rows` of None it takes all, and they may be traced."""
+        raise NotImplementedError
+
+    def about(self, problem: PanelProblem, vectors: np.ndarray | None, purpose: Purpose) -> Self | None:
+        """With what `solved` needs near one vector for each series, or near those that are traced; or None."""
+        raise NotImplementedError
+
+    @classmethod
+    def plan(cls, problem: PanelProblem, purpose: Purpose, known: Any = None) -> Self | None:
+        is_rough = purpose in (Purpose.CLIMB, Purpose.CHAINS)
+        plan: Any = dataclasses.replace(known or cls(), level=max(known.level if known else 0, int(not is_rough)))
+        if is_traced(problem):
+            return plan.about(problem, None, purpose)
+        if problem.groups:
+            # What a first look needs may be far from what the series need at their own effects.
+            rough = plan if known else plan.about(problem, plan.centres(problem), Purpose.CLIMB)
+            plan = rough and rough.adapted(SEED, problem)
+        plan = plan and plan.about(problem, plan.centres(problem), purpose)
+        while plan and problem.groups and not is_rough and plan.level < MOST_LEVEL:
+            if not abs(np.sum(plan._shifted(SEED, problem)[1])) > _AIMED_SHIFT * len(problem.series) ** 0.5:
+                break
+            plan = dataclasses.replace(plan, level=plan.level + 1)
+        return plan
+
+    def centres(self, problem: PanelProblem) -> np.ndarray:
+        """The parameters of each series, at about its likeliest effects."""
+        return np.asarray(centres_of(problem.population, self.sites))
+
+    def adapted(self, seed: Array, problem: PanelProblem) -> Self:
+        def values_at(rows: Any, vectors: Array) -> Array:
+            return self.solved(seed, problem, rows, vectors).value
+
+        return dataclasses.replace(
+            self, sites=adapted(problem.population, self.sites, values_at, is_traced(seed, problem))
+        )
+
+    def at_nodes(self, seed: Array, problem: PanelProblem, level: int, derive: bool = False) -> tuple[Any, ...]:
+        """Each series' log-likelihood; and each node's share of it, its solution and its parameters."""
+        population = problem.population
+        if is_traced(seed, problem, self):
+            vectors, log_weights = nodes_of(population, self.sites, level)
+            solutions = self.solved(seed, problem, None, vectors)
+        else:
+            with jax.core.eval_context():
+                vectors, log_weights = to_host(nodes_of(population, self.sites, level))
+                solutions = self.solved(seed, problem, np.arange(len(vectors)), vectors, derive)
+        return *log_totals(solutions.value, log_weights, len(population.names), level), solutions, vectors
+
+    def _served(self, seed: Array, problem: PanelProblem) -> Self:
+        """With sites that serve these parameters."""
+        if not problem.groups or (self.sites is not None and is_traced(seed, problem, self)):
+            return self
+        if self.sites is None or have_outgrown(problem.population, self.sites):
+            return self.adapted(*constant((seed, problem)))
+        return self
+
+    def _shifted(self, seed: Array, problem: PanelProblem) -> tuple[Terms, Array]:
+        """The terms with the errors of their nodes alone, and how far the level before differs from them."""
+        values, shares, solutions, _ = self.at_nodes(seed, problem, self.level)
+        numbers, (fixed, shares, variances) = array_module(values), constant((values, shares, solutions.variance))
+        errors = numbers.where(shares > 1e-6, shares * numbers.sqrt(numbers.nan_to_num(variances)), 0).sum(1)
+        is_coarse = not (problem.groups and self.level)
+        shifts = 0 * errors if is_coarse else fixed - self.at_nodes(seed, constant(problem), self.level - 1)[0]
+        return Terms(values, errors**2, abs(fixed) < np.inf), numbers.nan_to_num(shifts)
+
+    def _terms(self, seed: Array, problem: PanelProblem) -> Terms:
+        (values, variances, sound), shifts = self._served(seed, problem)._shifted(seed, problem)
+        return Terms(values, variances + shifts**2, sound & (abs(shifts) < _WORST_SHIFT + 0.01 * abs(constant(values))))
+
+    def terms(self, seed: Array, problem: PanelProblem) -> Terms:
+        if is_traced(seed, problem, self):
+            return _traced_terms(self, seed, problem)
+        with jax.core.eval_context():
+            return self._terms(seed, problem)
+
+    def faults(self, problem: PanelProblem, terms: Terms) -> list[str]:
+        if np.all(terms.sound):
+            return []
+        which = f"{np.sum(~terms.sound)} of {len(terms.sound)} series, first values[{np.argmin(terms.sound)}]"
+        if np.isfinite(terms.log_density).all():
+            return [
+                f"The integral over the effects is inaccurate for {which}: they are far from normal given the data."
+            ]
+        return [
+            f"The likelihood is not finite for {which}. Check its parameters, known ones too, and the model's domain."
+        ]
+
+    def is_valid(self, problem: PanelProblem) -> Array:
+        """A series whose coefficients fail is NaN by itself."""
+        inner = problem.inner
+        if hasattr(inner, "rows"):
+            return (inner.rows.duration > 0).all() & inner.hidden.law.can_give(inner.rows.values).all()
+        return (inner.intervals.duration > 0).all()
+
+    def kept(self, problem: PanelProblem) -> Self:
+        return dataclasses.replace(self, sites=None)
+
+    @classmethod
+    def starts(cls, problem: PanelProblem, space: ParameterSpace) -> list[Start]:
+        """The model's own values, and those of the search if all series are taken to be alike."""
+        spreads, own = problem.constraints.keys() - problem.model.constraints.keys(), space.vector(problem.params)
+        is_shared = ~np.isin(space.owners, [*spreads, *problem.deviation_names])
+        starts, pooled = [Start.at(space, own)], problem.typical()
+        with contextlib.suppress(ValueError):  # Series that differ may fit no common parameters.
+            narrow = pooled.space(
+                [name for name in pooled.params if name not in np.array(space.owners)[is_shared]]
+                if isinstance(pooled.params, dict)
+                else ()
+            )
+            for found in table.serving(pooled)[0].starts(pooled, narrow)[:2]:
+                starts.append(Start.at(space, own.copy()))
+                starts[-1].vector[is_shared] = found.vector
+                starts[-1].basis[np.ix_(is_shared, is_shared)] = found.basis
+        return [cls._with_deviations(problem, space, start) for start in starts[1:] + starts[:1]]
+
+    @staticmethod
+    def _with_deviations(problem: PanelProblem, space: ParameterSpace, start: Start) -> Start:
+        """A parameter without bounds has units of its own, in which no default deviation makes sense."""
+        vector, basis, population = start.vector.copy(), start.basis.copy(), problem.population
+        for name, deviation, bounds in zip(population.names, problem.deviation_names, population.bounds, strict=True):
+            if deviation not in space.names:
+                continue
+            place = space.names.index(deviation)
+            if vector[place] == 0:
+                size = abs(float(space.params(vector)[name]))
+                if name in space.names:
+                    size = max(size, 3 * np.linalg.norm(basis[space.names.index(name)]) * population.count**0.5)
+                vector[place] = 0.3 * (1 if np.isfinite(bounds).any() else size or 1)
+            basis[place, place] = vector[place] / np.sqrt(population.count + 8)
+        return Start(vector, basis)
+
+    def evaluate(self, seed: Array, problem: PanelProblem) -> Evaluation:
+        plan = self._served(seed, problem)
+        values, shares, solutions, _ = plan.at_nodes(seed, problem, self.level, derive=True)
+        gradients = np.where(shares[..., None] < 1e-8, 0, solutions.gradient)
+        inputs = problem.population, plan.sites, self.level, *(x.astype(float_type()) for x in (shares, gradients))
+        return without_paths(
+            float(np.nan_to_num(values.sum(), nan=-np.inf, neginf=-np.inf)), lambda: pulled_back(*inputs)
+        )
+
+    def rough_value(self, seed: Array, problem: PanelProblem) -> tuple[float, float]:
+        values, shares, solutions, _ = self._served(seed, problem).at_nodes(seed, problem, self.level)
+        variance = np.sum(np.nan_to_num(shares * solutions.variance))
+        return float(np.nan_to_num(values.sum(), nan=-np.inf, neginf=-np.inf)), float(np.sqrt(variance))
+
+    def refined(self, problem: PanelProblem) -> Self | None:
+        return dataclasses.replace(self, level=self.level + 1) if problem.groups and self.level < MOST_LEVEL else None
+
+    def misfits(self, key: Array, problem: PanelProblem, terms: Terms) -> list[str]:
+        return []
+
+    def posterior(self, seed: Array, problem: PanelProblem, level: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Each series' parameters at its nodes, and their probabilities given its data."""
+        _, shares, _, vectors = self._served(seed, problem).at_nodes(
+            seed, problem, self.level if level is None else level
+        )
+        return vectors.astype(float), shares
+
+
+@compiled
+def _traced_terms(plan: Panel, seed: Array, problem: PanelProblem) -> Terms:
+    return plan._terms(seed, problem)
+
+
+@record
+class BatchedPanel(Panel):
+    kind: ClassVar[type[Batch]]
+
+    pieces: int = static(default=0)
+    is_blind: bool = static(default=False)
+
+    @property
+    def batch(self) -> Batch:
+        return self.kind(self.pieces, self.is_blind)
+
+    def solved(self, seed: Array, problem: PanelProblem, rows: Any, vectors: Array, derive: bool = False) -> Solutions:
+        if rows is None:
+            return self.batch.traced(problem.inner, vectors)
+        return self.batch(problem.inner, rows, vectors, derive)
+
+    def about(self, problem: PanelProblem, vectors: np.ndarray | None, purpose: Purpose) -> Self | None:
+        """Coefficients that vary with time are followed as closely as the most extreme series need."""
+        if not problem.model.time_dependent:
+            return dataclasses.replace(self, pieces=1)
+        row, inner = table.serving(problem.inner)[0], problem.inner
+        if vectors is None:
+            # Any tracer among the parameters makes the row choose without looking.
+            params = jax.tree.map(
+                lambda leaf: leaf + 0 * sum(x.sum() for x in jax.tree.leaves(problem.known)), inner.params
+            )
+            return dataclasses.replace(self, pieces=row.plan(inner.at(params), purpose).pieces, is_blind=True)  # type: ignore[union-attr]
+        finite = vectors[np.isfinite(vectors).all(1)]
+        varying = finite[:, np.ptp(finite, 0) > 0] if len(finite) else finite
+        extremes = np.unique([0, *varying.argmin(0), *varying.argmax(0)]) if len(finite) else []
+        plans: Any = [row.plan(inner.at(unflattened(inner.params, finite[i])), Purpose.CLIMB) for i in extremes]
+        pieces, doubts = max((plan.pieces for plan in plans), default=1), {x: 0 for plan in plans for x in plan.doubts}
+        # A program that has been compiled is worth a few pieces too many.
+        pieces = self.pieces if pieces <= self.pieces <= 4 * pieces else pieces
+        return dataclasses.replace(self, pieces=pieces, doubts=tuple(doubts), is_blind=purpose is Purpose.PLAN)
+
+
+@record
+class PanelOfFormulas(BatchedPanel):
+    name, float64_for = "a batch of formulas", (Purpose.CLIMB, Purpose.CHAINS)
+    inner_rows, kind, allows_jumps = (Closed, LinearMoments), FormulaBatch, True
+
+
+@record
+class PanelOfIntervals(BatchedPanel):
+    name, inner_rows, kind = "a batch of intervals", (Girsanov,), LocalBatch
+
+
+@record
+class PanelOfFilters(BatchedPanel):
+    name, float64_for = "a batch of Kalman's filters", (Purpose.CLIMB, Purpose.CHAINS, Purpose.VALUE)
+    inner_rows, kind = (KalmanFilter,), FilterBatch
+
+    def filter_name(self, problem: PanelProblem) -> str:
+        return KalmanFilter.name
+
+    @classmethod
+    def refuses(cls, problem: PanelProblem) -> str:
+        lengths = [len(one.times) for one in problem.series]
+        is_wasteful = max(lengths) * len(lengths) > _MOST_PADDING * sum(lengths) + 2**16
+        return super().refuses(problem) or "The series differ too much in length." * is_wasteful
