@@ -3,9 +3,11 @@
 from ._plot.draws import autocorrelation, paths, phase_plane, qq, splice, trace
 from ._plot.fits import drift, marginals, progress, residuals
 from ._plot.hidden import hidden_path
+from ._plot.series import by_series
 
 __all__ = [
     "autocorrelation",
+    "by_series",
     "drift",
     "hidden_path",
     "marginals",

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from .._bridges import sample_bridges
-from .._inference import fit, fit_integrated
+from .._inference import fit, fit_each, fit_integrated
 from .._io import read_series, save_bridges, save_fit
 from .._runtime import check_choice, enable_compilation_cache
 from .._sde import Status
@@ -93,9 +93,11 @@ def _fit(arguments: argparse.Namespace) -> int:
     model = _model(arguments, given, size)
     names = [model.names[place] for place in hidden.observed_places(model, arguments.observed)]
     reading = _for(arguments, read_series) | {"value_column": _value_columns(model, names, arguments.value_column)}
+    sources = {name: column or name for name, _, column in (text.partition("=") for text in arguments.known)}
     try:
         keeps = integrated or arguments.noise is not None
-        times, values = read_series(arguments.file, keep_missing=keeps, calendar=model.time_dependent, **reading)
+        reading |= {"keep_missing": keeps, "calendar": model.time_dependent, "constants": list(sources.values())}
+        times, values, constants = read_series(arguments.file, **reading)
     except ValueError as error:
         if model.dimension and arguments.value_column is None and str(error).startswith("Unknown column"):
             raise ValueError(f"{error} Give --value-column once for each of {', '.join(names)}.") from None
@@ -109,17 +111,33 @@ def _fit(arguments: argparse.Namespace) -> int:
         # The first interval is taken to be as long as the second.
         edges = [np.append(2 * t[0] - t[1], t) for t in times if len(t) > 1]
         values = [x for x in values if len(x) > 1]
-        result = fit_integrated(key, model, edges, values, noise, averages=arguments.averages, **options)
+        result: Any = fit_integrated(key, model, edges, values, noise, averages=arguments.averages, **options)
     else:
         model, seen = hidden.seen_through(arguments, model, deviation, values)
         with hidden.naming_flags():
-            result = fit(key, model, times, values, **seen, **options)
-    print(result.summary())
+            result = _fitted(arguments, key, model, times, values, known=_known(constants, sources), **seen, **options)
+    print(result.summary(rows=len(result)) if arguments.each else result.summary())
+    if arguments.random:
+        print(result.effects.to_string())
     if arguments.output is not None:
         save_fit(result, arguments.output, overwrite=arguments.overwrite)
     if arguments.plot is not None:
         hidden.save_picture(arguments, key, result, seen)
-    return 0 if result.converged else _NOT_CONVERGED
+    return 0 if np.all(result.converged) else _NOT_CONVERGED
+
+
+def _known(constants: Any, sources: dict[str, str]) -> Any:
+    """The columns under their parameters' names. Even without any, the index names the series."""
+    if len(constants.columns) != len(sources):
+        raise ValueError("--known names one column twice. Give each parameter a column of its own.")
+    return constants.set_axis(list(sources), axis=1)
+
+
+def _fitted(arguments: argparse.Namespace, *inputs: Any, method: str, **options: Any) -> Any:
+    if arguments.each:
+        return fit_each(*inputs, **options)
+    random = [tuple(word.split("+")) for text in arguments.random for word in text.replace(" ", "").split(",")]
+    return fit(*inputs, random=random, method=method, **options)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

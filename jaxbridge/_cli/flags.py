@@ -114,6 +114,21 @@ def make_parser() -> argparse.ArgumentParser:
         "--value-column", action="append", help="a name, or a position from 0; repeat for each component"
     )
     fitting.add_argument("--series-column", help="the column that names the series of a panel")
+    fitting.add_argument(
+        "--random",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a parameter that varies at random among the series; repeat for more, or write a+b for correlated ones",
+    )
+    fitting.add_argument(
+        "--known",
+        action="append",
+        default=[],
+        metavar="NAME[=COLUMN]",
+        help="a parameter that a column gives for each series; repeat for more",
+    )
+    fitting.add_argument("--each", action="store_true", help="fit every series by itself")
     fitting.add_argument("--sheet", help="of a workbook: a name, or a position from 0")
     fitting.add_argument("--table", type=int, help="of several, one below another: a position from 0")
     fitting.add_argument("--time-code", choices=CODES, help="what follows the year in times such as 200004")
@@ -153,7 +168,11 @@ def make_parser() -> argparse.ArgumentParser:
         "--initial-mean", type=_numbers, help="with --noise: of the first state, if it is not stationary"
     )
     fitting.add_argument("--initial-deviation", type=_numbers, help="likewise; 0 by default")
-    fitting.add_argument("--plot", type=Path, help="save a picture of the smoothed path with the data")
+    fitting.add_argument(
+        "--plot",
+        type=Path,
+        help="save a picture of the smoothed path with the data, or with --random or --each of the series' parameters",
+    )
     fitting.add_argument("--forecast", type=_number, metavar="DURATION", help="continue that picture for so long")
     fitting.add_argument(
         "--method", default="auto", choices=INFERENCE_METHODS, help="crossing is the paper's; approximate is inexact"

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._inference import Fit, forecast, smooth
+from .._inference import forecast, smooth
 from .._observations import INITIAL_REMEDY, Exact, Normal, Poisson
-from .._plot import component_place, hidden_path
+from .._plot import by_series, component_place, hidden_path
 
 NOISE = "noise"
 _FORECAST_POINTS = 100
@@ -22,8 +22,20 @@ def check_flags(arguments: argparse.Namespace) -> None:
             raise ValueError(f"--{flag} needs --{other}.".replace("_", "-"))
     if (arguments.integrated or arguments.averages) and (arguments.noise or arguments.plot):
         raise ValueError("--integrated and --averages have a noise of their own, and take neither --noise nor --plot.")
-    if arguments.plot and arguments.series_column:
-        raise ValueError("--plot shows one series. Leave out --series-column, or plot in Python.")
+    if arguments.plot and arguments.series_column and (arguments.forecast or not (arguments.random or arguments.each)):
+        raise ValueError(
+            "--plot shows one series. Leave out --series-column, or plot in Python. With --random or --each, and no "
+            "--forecast, it shows the parameters by series."
+        )
+    for flag in (flag for flag in ("random", "known", "each") if getattr(arguments, flag)):
+        if not arguments.series_column:
+            raise ValueError(
+                f"--{flag} is for several series. Name the column that tells them apart with --series-column."
+            )
+        if arguments.integrated or arguments.averages:
+            raise ValueError(f"--{flag} does not go with --integrated or --averages. Use observe.Integrated in Python.")
+    if arguments.each and (arguments.random or arguments.method != "auto"):
+        raise ValueError("--each gives every series its own parameters, and takes neither --random nor --method.")
     if arguments.forecast is not None and arguments.forecast <= 0:
         raise ValueError(f"--forecast must be a positive duration, not {arguments.forecast:g}.")
 
@@ -65,10 +77,13 @@ def naming_flags() -> Iterator[None]:
         raise ValueError(str(error).replace(INITIAL_REMEDY, remedy)) from None
 
 
-def save_picture(arguments: argparse.Namespace, key: Any, result: Fit, seen: dict[str, Any]) -> None:
+def save_picture(arguments: argparse.Namespace, key: Any, result: Any, seen: dict[str, Any]) -> None:
     import matplotlib  # slow to import
 
     matplotlib.use("Agg")
+    if arguments.series_column:
+        np.ravel(by_series(result))[0].figure.savefig(arguments.plot, dpi=150)
+        return
     ((times, values),), ahead = result.data, None
     if arguments.forecast is not None:
         future = times[-1] + np.linspace(0, arguments.forecast, _FORECAST_POINTS)

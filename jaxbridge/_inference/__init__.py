@@ -5,6 +5,7 @@ The other folders hold the algorithms that the rows of those tables are made of.
 
 from .bands import drift_band
 from .fits import Fits
+from .panels import spread_constraints
 from .results import Fit, History, PathSample, tail_probability
 from .splicing import INFERENCE_METHODS
 from .verbs.fit_each import fit_each

@@ -101,8 +101,11 @@ class Fits(Tabular):
             columns |= {name: estimate, f"{name}_se": error}
         return columns | {"log_likelihood": self.log_likelihood, "converged": self.converged}
 
-    def summary(self) -> str:
-        """The first 20 series' estimates, and how many fits converged. `to_pandas` gives them all.
+    def summary(self, rows: int = _MOST_ROWS) -> str:
+        """The series' estimates, and how many fits converged.
+
+        Args:
+            rows: The most series to show.
 
         Returns:
             A table as text.
@@ -114,11 +117,11 @@ class Fits(Tabular):
             >>> print(fits.summary().splitlines()[0])
             OrnsteinUhlenbeck fitted to each of 50 series
         """
-        return self._table().text()
+        return self._table(rows).text()
 
-    def _table(self) -> Table:
+    def _table(self, most: int = _MOST_ROWS) -> Table:
         columns, failed = self._columns(), np.flatnonzero(~self.converged)
-        rows = [list(row) for row in zip(self.labels[:_MOST_ROWS], *columns.values(), strict=False)]
+        rows = [list(row) for row in zip(self.labels[:most], *columns.values(), strict=False)]
         notes = [f"And {len(self) - len(rows)} more series."] * (len(self) > len(rows))
         notes += [f"{len(self) - len(failed)} of {len(self)} converged."]
         notes += [f"NOT CONVERGED: {self.labels[row]}. {self._fits[row].message}" for row in failed[:3]]

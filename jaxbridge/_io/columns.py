@@ -52,12 +52,12 @@ def is_several(columns: Any) -> bool:
     return np.iterable(columns) and not isinstance(columns, str)
 
 
-def _places(sheet: Sheet, given: Any) -> tuple[int, ...]:
+def places_of(sheet: Sheet, given: Any) -> tuple[int, ...]:
     return tuple(_place(sheet, column) for column in (given if is_several(given) else [given]))
 
 
 def _given_times(sheet: Sheet, given: Any) -> dict[str, int]:
-    places = _places(sheet, given)
+    places = places_of(sheet, given)
     if len(places) == 1:
         return {"time": places[0]}
     if len(places) == 2 and _CLOCK.fullmatch(sheet.rows[0].cells[places[1]]):
@@ -177,7 +177,7 @@ def _leading_time(
 def choose_columns(sheet: Sheet, time_column: Any, value_column: Any, series_column: Any, stepped: bool) -> Columns:
     rows = sheet.rows[:: max(len(sheet.rows) // 500, 1)]
     sample = [[cell for row in rows if (cell := row.cells[i]).lower() not in MISSING] for i in range(len(sheet.names))]
-    what = () if value_column is None else _places(sheet, value_column)
+    what = () if value_column is None else places_of(sheet, value_column)
     if value_column is not None and not 0 < len(what) == len(set(what)):
         raise ValueError(f"value_column must name one or more different columns, not {value_column!r}.")
     series = None if series_column is None else _place(sheet, series_column)

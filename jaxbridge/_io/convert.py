@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._bridges import Bridges
-from .._inference import Fit, Posterior
+from .._inference import Fit, Fits, Posterior
 from .._sde import entry_name, named_values
 
 
@@ -50,15 +50,15 @@ def to_arviz(result: Bridges | Posterior) -> Any:
         )
 
 
-def to_pandas(result: Fit | Posterior) -> pd.DataFrame:
+def to_pandas(result: Fit | Fits | Posterior) -> pd.DataFrame:
     """A fit's estimates, or a posterior's draws, as a table.
 
     Args:
-        result: A `Fit` or a `Posterior`.
+        result: A `Fit`, `Fits` or a `Posterior`.
 
     Returns:
         A DataFrame. For a fit it has a row for each parameter, with its standard error and 95 % limits. For a posterior
-        it has a column for each, and is indexed by chain and draw.
+        it has a column for each, and is indexed by chain and draw. For `Fits` it has a row for each series.
 
     Raises:
         ValueError: For any other result.
@@ -78,8 +78,10 @@ def to_pandas(result: Fit | Posterior) -> pd.DataFrame:
         }
         shape = next(iter(result.samples.values())).shape[:2]
         return pd.DataFrame(columns, pd.MultiIndex.from_product(list(map(range, shape)), names=["chain", "draw"]))
+    if isinstance(result, Fits):
+        return pd.DataFrame(result._columns() | {"message": result.messages}, pd.Index(result.labels, name="series"))
     if not isinstance(result, Fit):
-        raise ValueError(f"to_pandas takes a Fit or a Posterior, not {type(result).__name__}.")
+        raise ValueError(f"to_pandas takes a Fit or a Posterior, or Fits, not {type(result).__name__}.")
     table = pd.DataFrame(
         {"estimate": named_values(result.params), "standard_error": named_values(result.standard_errors)}
     )

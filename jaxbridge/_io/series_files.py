@@ -13,6 +13,7 @@ from .._runtime import as_numbers, check_choice, check_count, warn
 from .._sde import first_year, in_years
 from .cells import MISSING, as_dates, as_floats, looks_numeric
 from .columns import choose_columns, is_several
+from .constants import constants_of
 from .layout import find_table
 from .periods import CODES, decoded, joined_parts
 from .sections import chosen_table
@@ -40,7 +41,8 @@ def read_series(
     table: int | None = None,
     keep_missing: bool = False,
     calendar: bool = False,
-) -> tuple[Any, Any]:
+    constants: bool | str | int | Sequence[str | int] = False,
+) -> tuple[Any, ...]:
     r"""Read the times and values in a delimited text file or an .xlsx workbook of up to 256 MiB.
 
     The encoding, the separator, the decimal mark and the spelling of the dates are found from the file. Titles,
@@ -66,11 +68,14 @@ def read_series(
         table: Of several, one below another: a position from 0. By default the first, with a warning.
         keep_missing: Return NaN for a missing value instead of skipping its row, unless another row has its time.
         calendar: Count dates from 1 January of the earliest one's year, as a time-dependent model expects.
+        constants: Also return columns that are constant within each series, such as a dose: these, as numbers, or with
+            True all that there are. A cell may be empty if another row of its series gives the value.
 
     Returns:
         A pair of arrays, the times and the values, oldest first. Dates and coded periods become years since the
         earliest; numeric times stay as they are. With `series_column` both are lists, in the order in which the series
-        first appear, as `fit` takes them.
+        first appear, as `fit` takes them. With `constants` a DataFrame follows, with a row for each series under its
+        name, as `known=` takes it.
 
     Raises:
         FileNotFoundError: If there is no such file.
@@ -134,14 +139,20 @@ def read_series(
         message = f"skipped {len(skipped)} rows with a missing value, the first on line {lines[skipped].min()}"
         warn(f"{path}: {message}.", UserWarning)
         groups = {label: rows[~absent[rows]] for label, rows in groups.items()}
-    kept = list(groups.values()) if columns.series is None else _with_values(path, groups, absent)
+    groups = groups if columns.series is None else _with_values(path, groups, absent)
+    kept = list(groups.values())
     used = times[np.concatenate(kept)]
     clock = np.array(in_years(used, year := first_year(used) if calendar else None), float)
     clocks = np.split(clock, np.cumsum(list(map(len, kept)))[:-1])
     if step:
         clocks = [np.arange(len(t)) * step + (0 if year is None else t[0]) for t in clocks]
-    result = clocks, [values[rows] for rows in kept]
-    return (result[0][0], result[1][0]) if columns.series is None else result
+    result: tuple[Any, ...] = clocks, [values[rows] for rows in kept]
+    result = (result[0][0], result[1][0]) if columns.series is None else result
+    if constants is False:
+        return result
+    # A row without a value, such as that of a dose, may be the one that holds a constant.
+    members = pd.Series(labels).groupby(labels).indices
+    return *result, constants_of(path, found, columns, constants, {label: members[label] for label in groups}, numbers)
 
 
 def _as_values(path: Path, lines: np.ndarray, cells: list[str], numbers: Any) -> np.ndarray:
@@ -214,14 +225,14 @@ def _in_order(
     return {label: groups[label] for label in dict.fromkeys(labels)}
 
 
-def _with_values(path: Path, groups: dict[str, np.ndarray], absent: np.ndarray) -> list[np.ndarray]:
+def _with_values(path: Path, groups: dict[str, np.ndarray], absent: np.ndarray) -> dict[str, np.ndarray]:
     """The series of a panel that have any. Even a single value tells of hidden states."""
     counts = {label: np.sum(~absent[rows]) for label, rows in groups.items()}
     if max(counts.values()) < 2:
         raise ValueError(f"{path}: no series has two values. Check series_column.")
     if empty := [label for label, count in counts.items() if not count]:
         warn(f"{path}: left out {len(empty)} series without a value, such as {empty[0]!r}.", UserWarning)
-    return [groups[label] for label in groups if counts[label]]
+    return {label: rows for label, rows in groups.items() if counts[label]}
 
 
 def _within(times: pd.Index, first: Any, last: Any) -> np.ndarray:

@@ -60,12 +60,28 @@ def _broken_at_wraps(times: np.ndarray, lines: np.ndarray, angles: np.ndarray, p
     return np.insert(np.asarray(times, float), wraps, np.nan), np.insert(lines, wraps, np.nan, axis=1)
 
 
+def _grid(samples: list[PathSample], forecasts: list[Any], component: str | int, level: float, ax: Any) -> Any:
+    import matplotlib.pyplot as plt
+
+    if ax is None:
+        rows = -(-len(samples) // (columns := min(len(samples), 4)))
+        ax = plt.subplots(rows, columns, figsize=(2.6 * columns, 2 * rows), sharey=True, layout="constrained")[1]
+    if len(cells := np.ravel(ax)) < len(samples):
+        raise ValueError(f"Give ax= one axes for each of the {len(samples)} series.")
+    for index, (cell, sample, ahead) in enumerate(zip(cells[: len(samples)], samples, forecasts, strict=True)):
+        hidden_path(sample, forecast=ahead, component=component, level=level, ax=cell).get_legend().remove()
+        cell.set_title(f"series {index}", fontsize="small")
+    for cell in cells[len(samples) :]:
+        cell.set_axis_off()
+    return ax
+
+
 def hidden_path(
-    sample: PathSample,
+    sample: Any,
     times: Any = None,
     values: Any = None,
     *,
-    forecast: PathSample | None = None,
+    forecast: Any = None,
     component: str | int | None = None,
     level: float = 0.95,
     ax: Any = None,
@@ -75,10 +91,10 @@ def hidden_path(
     Observations that are not a component plus noise, as counts are not, get axes of their own, with their mean.
 
     Args:
-        sample: A `PathSample`.
+        sample: A `PathSample`; or a panel's list of them, which gets a grid with one panel for each series.
         times: Of the observations to show. By default those that `smooth` or `forecast` was given.
         values: Their values.
-        forecast: A `PathSample` that continues the picture.
+        forecast: A `PathSample` that continues the picture, or a list likewise.
         component: The name or the number of one panel to show. By default all are shown.
         level: The probability within the band at each time.
         ax: The matplotlib axes to draw on, one for each panel. By default a new figure is made.
@@ -97,6 +113,8 @@ def hidden_path(
         >>> jb.plot.hidden_path(sample, forecast=ahead).get_xlabel()
         'time'
     """
+    if isinstance(sample, list) and sample and times is None:
+        return _grid(sample, forecast or [None] * len(sample), component or 0, level, ax)
     check_result("sample", sample, PathSample, "smooth, forecast or impute")
     tail, label = tail_probability(level), f"{100 * level:g} % band"
     if times is None and sample.data is not None:

@@ -73,7 +73,7 @@ class Girsanov(ExactLikelihood):
             return Terms(*em.log_densities(seed, model, intervals))
         if reflects(problem.model):
             return Terms(*local_density(model, intervals)[:3])
-        value, variance, *_ = local_density(model, intervals, rough=True)
+        value, variance, *_ = local_density(model, intervals, only=("paths", 1))
         return Terms(value, variance, (variance < _CLEAR_OF_WALLS**2) & ~unfit)
 
     def _strains(self, model: Model, intervals: Intervals, samples: int, variance: Any) -> list[Any]:

@@ -71,6 +71,7 @@ class Likelihood:
     is_random: ClassVar[bool] = False
     is_smooth: ClassVar[bool] = True  # in the parameters, for one seed
     is_dear: ClassVar[bool] = False  # so that a chain should interpolate between its values
+    has_levels: ClassVar[bool] = False  # of accuracy, so that a climb must ask for a `refined` one near the top
     imputes: ClassVar[bool] = False  # whether it has an E-step that draws the missing paths
     imputes_exactly: ClassVar[bool] = False  # from their conditional law, so that they have no weights
     has_lamperti_bridges: ClassVar[bool] = False  # which the Gibbs sampler and the linear M-step work on

@@ -40,13 +40,14 @@ from .linear import LinearMoments
 
 SEED = np.array([2, 27], np.uint32)
 _AIMED_SHIFT, _WORST_SHIFT = 0.05, 1.0  # of the log-likelihood, from one level of the quadrature to the next
+TOLERATED_ERROR = 0.03  # of the log-likelihood, from its densities
 _MOST_PADDING = 8  # times the rows that there are
 
 
 @record
 class Panel(Likelihood):
     data, methods = PanelProblem, ("auto", "guided", "lattice", "kalman", "particles")
-    is_dear, trusts_search, reach = True, False, 0.0
+    is_dear, trusts_search, reach, has_levels = True, False, 0.0, True
     inner_rows: ClassVar[tuple[type[Likelihood], ...]] = ()  # that would serve one series
 
     sites: Sites | None = dataclasses.field(default=None, kw_only=True)  # Without them each call finds its own.
@@ -75,11 +76,7 @@ class Panel(Likelihood):
             rough = plan if known else plan.about(problem, plan.centres(problem), Purpose.CLIMB)
             plan = rough and rough.adapted(SEED, problem)
         plan = plan and plan.about(problem, plan.centres(problem), purpose)
-        while plan and problem.groups and not is_rough and plan.level < MOST_LEVEL:
-            if not abs(np.sum(plan._shifted(SEED, problem)[1])) > _AIMED_SHIFT * len(problem.series) ** 0.5:
-                break
-            plan = dataclasses.replace(plan, level=plan.level + 1)
-        return plan
+        return plan.settled(problem) if plan and purpose is Purpose.VALUE else plan
 
     def centres(self, problem: PanelProblem) -> np.ndarray:
         """The parameters of each series, at about its likeliest effects."""
@@ -113,18 +110,19 @@ class Panel(Likelihood):
             return self.adapted(*constant((seed, problem)))
         return self
 
-    def _shifted(self, seed: Array, problem: PanelProblem) -> tuple[Terms, Array]:
-        """The terms with the errors of their nodes alone, and how far the level before differs from them."""
-        values, shares, solutions, _ = self.at_nodes(seed, problem, self.level)
-        numbers, (fixed, shares, variances) = array_module(values), constant((values, shares, solutions.variance))
-        errors = numbers.where(shares > 1e-6, shares * numbers.sqrt(numbers.nan_to_num(variances)), 0).sum(1)
-        is_coarse = not (problem.groups and self.level)
-        shifts = 0 * errors if is_coarse else fixed - self.at_nodes(seed, constant(problem), self.level - 1)[0]
-        return Terms(values, errors**2, abs(fixed) < np.inf), numbers.nan_to_num(shifts)
-
     def _terms(self, seed: Array, problem: PanelProblem) -> Terms:
-        (values, variances, sound), shifts = self._served(seed, problem)._shifted(seed, problem)
-        return Terms(values, variances + shifts**2, sound & (abs(shifts) < _WORST_SHIFT + 0.01 * abs(constant(values))))
+        """The level before shows the quadrature's error. Where that can be seen to be large, it takes the next."""
+        plan, level = self._served(seed, problem), self.level
+        before = plan.at_nodes(seed, constant(problem), level - 1)[0] if problem.groups and level else None
+        while True:
+            values, shares, solutions, _ = plan.at_nodes(seed, problem, level)
+            numbers, (fixed, shares, variances) = array_module(values), constant((values, shares, solutions.variance))
+            shifts = numbers.nan_to_num(fixed - (fixed if before is None else before))
+            if is_traced(values) or level >= MOST_LEVEL or np.sum(np.abs(shifts)) < _AIMED_SHIFT * len(values) ** 0.5:
+                break
+            before, level = values, level + 1
+        errors = numbers.where(shares > 1e-6, shares * numbers.sqrt(numbers.nan_to_num(variances)), 0).sum(1)
+        return Terms(values, errors**2 + shifts**2, abs(shifts) < _WORST_SHIFT + 0.01 * (abs(fixed) + 0 * fixed))
 
     def terms(self, seed: Array, problem: PanelProblem) -> Terms:
         if is_traced(seed, problem, self):
@@ -227,10 +225,11 @@ class BatchedPanel(Panel):
 
     pieces: int = static(default=0)
     is_blind: bool = static(default=False)
+    is_careful: bool = static(default=False)
 
     @property
     def batch(self) -> Batch:
-        return self.kind(self.pieces, self.is_blind)
+        return self.kind(self.pieces, self.is_blind, self.is_careful)
 
     def solved(self, seed: Array, problem: PanelProblem, rows: Any, vectors: Array, derive: bool = False) -> Solutions:
         if rows is None:
@@ -267,6 +266,17 @@ class PanelOfFormulas(BatchedPanel):
 @record
 class PanelOfIntervals(BatchedPanel):
     name, inner_rows, kind = "a batch of intervals", (Girsanov,), LocalBatch
+
+    @classmethod
+    def compile_ahead(cls, problem: PanelProblem) -> None:
+        LocalBatch().compile_ahead(problem.inner, cls().centres(problem))
+
+    def settled(self, problem: PanelProblem) -> Self:
+        """The finest methods take long to compile, and are mostly asked for at nodes that count for nothing."""
+        rough = dataclasses.replace(self, level=0)
+        return dataclasses.replace(
+            self, is_careful=self.is_careful or rough.rough_value(SEED, problem)[1] > TOLERATED_ERROR
+        )
 
 
 @record

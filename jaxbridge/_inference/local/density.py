@@ -1,6 +1,7 @@
 """Which method serves which interval. Between the two the value changes smoothly."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +17,20 @@ from .window import UNUSABLE, Lanes, Solved, Window, window_of
 # The error at which the lattice begins to take over, and that at which a value is given up. Each is for a typical
 # move, and then for each unit by which the log density lies below that.
 _TOLERATED, _RUINOUS = (2e-3, 1e-3), (1.0, 0.2)
-_TILES, _LATTICE_TILE = (192, 512), 8  # intervals, on a CPU. Those that share their parameters may be under `vmap`.
+_TILES, _LATTICE_TILE = (200, 360), 8  # intervals, on a CPU. Those that share their parameters may be under `vmap`.
 
 
-def _by_paths(lanes: Lanes, _: None, fineness: int) -> tuple[Solved, Window]:
+def _width() -> int:
+    return 1 if on_cpu() else 32
+
+
+def _in_its_window(method: Any, fineness: int, lanes: Lanes, _: None) -> tuple[Solved, Window]:
     window = window_of(lanes)
-    return path_integral(lanes, window, fineness), jax.tree.map(jnp.transpose, window)
+    return method(lanes, window, fineness), jax.tree.map(jnp.transpose, window)
 
 
-def _by_lattice(lanes: Lanes, window: Window, fineness: int) -> tuple[Solved, None]:
-    return lattice(lanes, jax.tree.map(jnp.transpose, window), fineness), None
+def _by_lattice(lanes: Lanes, window: Window) -> tuple[Solved, None]:
+    return lattice(lanes, jax.tree.map(jnp.transpose, window)), None
 
 
 def _strain(solved: Solved, limits: tuple[float, float]) -> Array:
@@ -50,30 +55,35 @@ def _normal(lanes: Lanes) -> Array:
     return normal + jnp.where(is_unstable, growth, 0)
 
 
-@compiled_for("apart", "rough", "fineness")
+@compiled_for("apart", "only")
 def local_density(
-    model: Model, intervals: Intervals, apart: bool = False, rough: bool = False, fineness: int = 1
+    model: Model, intervals: Intervals, apart: bool = False, only: tuple[str, int] | None = None
 ) -> tuple[Array, Array, Array, Array]:
     """The log densities, the squares of their errors, which are sound, and their errors against what is tolerated.
 
-    `rough` ones go without the lattice. If the intervals are `apart`, each has its own row of every parameter.
-    `fineness` multiplies the steps and cells.
+    If the intervals are `apart`, each has its own row of every parameter. `only` names one method for all, "paths" or
+    "lattice", and the factor on its steps or cells.
     """
-    lanes, count, width = Lanes(model, intervals, apart), len(intervals.duration), 1 if on_cpu() else 32
+    lanes, count = Lanes(model, intervals, apart), len(intervals.duration)
     if is_linear(model):
         return _normal(lanes), jnp.zeros(count), jnp.ones(count, bool), jnp.zeros(count)
-    first, window = in_tiles(functools.partial(_by_paths, fineness=fineness), lanes, None, _TILES[apart] * width)
-    if not rough:
-        need = jnp.clip(_strain(first, _TOLERATED) * fineness**2 - 1, 0, 1)
-        order = jnp.argsort(need == 0)
-        hard = Lanes(select_rows(model, order) if apart else model, select_rows(intervals, order), apart)
-        solve = functools.partial(_by_lattice, fineness=fineness)
-        second = in_tiles(solve, hard, select_rows(window, order), _LATTICE_TILE * width, need[order] > 0)[0]
-        second = select_rows(second, jnp.zeros_like(order).at[order].set(jnp.arange(count)))
-        share = constant(need**2 * (3 - 2 * need) / (1 + jnp.minimum(second.error / first.error, UNUSABLE) ** 4))
+    method, fineness = only or ("paths", 1)
+    solve = functools.partial(_in_its_window, {"paths": path_integral, "lattice": lattice}[method], fineness)
+    solved, window = in_tiles(solve, lanes, None, _TILES[apart] * _width())
+    solved = solved if only else _with_lattice(lanes, solved, window)
+    return solved.log_density, solved.error**2, _strain(solved, _RUINOUS) < 1, _strain(solved, _TOLERATED)
 
-        def blended(one: Array, other: Array) -> Array:
-            return jnp.where(share < 1e-4, one, jnp.where(share > 1 - 1e-4, other, one + share * (other - one)))
 
-        first = jax.tree.map(blended, first, second)
-    return first.log_density, first.error**2, _strain(first, _RUINOUS) < 1, _strain(first, _TOLERATED)
+def _with_lattice(lanes: Lanes, first: Solved, window: Window) -> Solved:
+    """The intervals that need it are gathered in the first tiles, and the other tiles are skipped."""
+    need = jnp.clip(_strain(first, _TOLERATED) - 1, 0, 1)
+    order, model = jnp.argsort(need == 0), lanes.model
+    hard = Lanes(select_rows(model, order) if lanes.apart else model, select_rows(lanes.intervals, order), lanes.apart)
+    second = in_tiles(_by_lattice, hard, select_rows(window, order), _LATTICE_TILE * _width(), need[order] > 0)[0]
+    second = select_rows(second, jnp.zeros_like(order).at[order].set(jnp.arange(len(order))))
+    share = constant(need**2 * (3 - 2 * need) / (1 + jnp.minimum(second.error / first.error, UNUSABLE) ** 4))
+
+    def blended(one: Array, other: Array) -> Array:
+        return jnp.where(share < 1e-4, one, jnp.where(share > 1 - 1e-4, other, one + share * (other - one)))
+
+    return jax.tree.map(blended, first, second)

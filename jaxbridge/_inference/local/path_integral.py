@@ -20,7 +20,7 @@ from .window import UNUSABLE, Lanes, Solved, Window, typed
 # The times of the pairs of steps up to halfway. A path far from the drift's course changes fastest at its ends.
 _PAIR_TIMES = (0, 0.04, 0.135, 0.3, 0.5)
 _POINTS, _SPACING = 14, 0.97  # of the grid. At this many deviations of a step, the trapezoid rule is off by 5e-5.
-_NEWTON_STEPS = 4
+_NEWTON_STEPS = 3
 
 
 class _Rule(NamedTuple):
@@ -31,6 +31,7 @@ class _Rule(NamedTuple):
     spacings: np.ndarray
     offsets: np.ndarray  # (times, points)
     kernels: np.ndarray  # (times, points, points), to the next grid. The last one only sums.
+    log_scale: float  # which makes it exact for Brownian motion
 
 
 @functools.cache
@@ -42,7 +43,10 @@ def _rule(fineness: int) -> _Rule:
     offsets = spacings[:, None] * (np.arange(points) - (points - 1) / 2)
     kernels = np.exp(-((np.roll(offsets, -1, 0)[..., None] - offsets[:, None]) ** 2) / (2 * after[:, None, None]))
     kernels[-1] = 1
-    return _Rule(steps, (before + after) * (1 + is_odd) / 3, is_odd * before**2 / 12, spacings, offsets, kernels)
+    pinned = np.exp(-(offsets[0] ** 2) / (2 * steps[0]))
+    total = pinned @ functools.reduce(lambda mass, kernel: kernel @ mass, kernels[:-1], pinned)
+    weights, log_scale = (before + after) * (1 + is_odd) / 3, -float(np.log(total * np.sqrt(2 * np.pi)))
+    return _Rule(steps, weights, is_odd * before**2 / 12, spacings, offsets, kernels, log_scale)
 
 
 def _likeliest_path(rule: _Rule, terrain: Terrain) -> Array:
@@ -70,7 +74,7 @@ def path_integral(lanes: Lanes, window: Window, fineness: int = 1) -> Solved:
     terrain, rule = terrain_of(lanes, window), _rule(fineness)
     path = _likeliest_path(rule, fixed := constant(terrain))
     offsets, steps, points = typed(rule.offsets, 1), typed(rule.steps, 1), rule.offsets.shape[1]
-    values = terrain.potential.at(z := fixed.potential.z(y := path[:, None] + offsets))
+    values = terrain.potential.on_grid(z := fixed.potential.z(y := path[:, None] + offsets))
     differencing = np.gradient(np.eye(points), axis=0)
     slopes = matmul(typed(differencing), values)
     logs = -typed(rule.weights, 2) * (values + typed(rule.lifts / rule.spacings**2, 2) * slopes**2)
@@ -102,9 +106,8 @@ def path_integral(lanes: Lanes, window: Window, fineness: int = 1) -> Solved:
     peaks, ones = constant(logs.max(1)), jnp.ones_like(logs[0])
     weights = jnp.exp(jnp.maximum(logs - peaks[:, None], -30))
     (mass, burden), totals = lax.scan(advance, (ones, 0 * ones), (typed(rule.kernels), weights, penalties))
-    scale = float(np.log(rule.spacings).sum() - np.log(2 * np.pi * rule.steps).sum() / 2)
     action = jnp.sum(steps * speeds**2, 0) / 2 + steps[0] / 3 * terrain.at_ends.sum(0) + terrain.level
-    log_density = scale + jnp.log(mass[0]) + jnp.sum(jnp.log(totals) + peaks, 0) - action + terrain.work
+    log_density = rule.log_scale + jnp.log(mass[0]) + jnp.sum(jnp.log(totals) + peaks, 0) - action + terrain.work
 
     error = jnp.minimum(jnp.nan_to_num(burden[0] + terrain.error, nan=UNUSABLE), UNUSABLE)
     surprise = jnp.maximum(-log_density - 1 - error, 0)

@@ -1,5 +1,6 @@
 """Girsanov's potential over an interval's window, as a polynomial through its values at Chebyshev's points."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -46,6 +47,14 @@ class Potential(NamedTuple):
             total = total * inside + self.coefficients[power]
         below, above = jnp.minimum(z + 1, 0), jnp.maximum(z - 1, 0)
         return total + below * self.coefficients[_NODES] + above * self.coefficients[_NODES + 1]
+
+    def on_grid(self, z: Array) -> Array:
+        """`at`, as one product for each interval, which is far faster to differentiate in the coefficients."""
+        flat, exponents = z.reshape(-1, z.shape[-1]).T[:, None], np.arange(_NODES + 2)[:, None]
+        factors = (jnp.where(exponents >> bit & 1, jnp.clip(flat, -1, 1) ** (1 << bit), 1) for bit in range(4))
+        beyond = jnp.where(exponents == _NODES, jnp.minimum(flat + 1, 0), jnp.maximum(flat - 1, 0))
+        basis = jnp.where(exponents < _NODES, functools.reduce(jnp.multiply, factors), beyond)
+        return matmul(self.coefficients[:-2].T[:, None], basis)[:, 0].T.reshape(z.shape)
 
     def doubt(self, z: Array) -> Array:
         """What that may miss."""

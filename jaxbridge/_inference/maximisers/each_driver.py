@@ -5,20 +5,21 @@ every series takes the best of their starts.
 """
 
 import contextlib
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..._runtime import float_type, select_rows
-from ..likelihoods import Purpose, serving
+from ..._runtime import float_type, in_background, select_rows
+from ..likelihoods import TOLERATED_ERROR, Purpose, serving
 from ..panels import Batch, EulerBatch, LocalBatch, PanelProblem, Solutions
 from ..parameters import ParameterSpace
 from ..search import Start
 from .each import Climbs, Solve, climb_each
 
 _SEARCHED, _ROUNDS = 3, 4  # series in each round
-_CLEAR_GAIN = 0.1
+_CLEAR_GAIN = 0.1  # of a log-likelihood
 
 
 def _starts(problem: PanelProblem, space: ParameterSpace, vectors: np.ndarray, rows: np.ndarray) -> list[Start]:
@@ -72,7 +73,9 @@ def maximise_each(problem: PanelProblem, space: ParameterSpace, iterations: int,
         before, plan = plan.pieces, plan.about(problem, whole(rows, vectors[:, None])[:, 0], Purpose.CLIMB)
         return bool(plan.pieces > before)
 
+    wait = in_background(lambda: plan.compile_ahead(problem))
     starts = [*_starts(problem, space, wholes, everyone), Start.at(space, space.vector(problem.params))]
+    wait()
     followed(everyone[:1].repeat(len(starts)), np.array([start.vector for start in starts]))
     if plan.kind is LocalBatch:
         rough = solver(EulerBatch())
@@ -95,8 +98,12 @@ def maximise_each(problem: PanelProblem, space: ParameterSpace, iterations: int,
         )
         if not _keep_better(climbs, failed, again):
             break
-    if len(done := everyone[climbs.failure == ""]) and followed(done, climbs.vector[done]):
-        finer = climb_each(solver(plan.batch), space, done, *select_rows(climbs[:2], done), iterations, True)
+    done = everyone[climbs.failure == ""]
+    if not (len(done) and followed(done, climbs.vector[done])):
+        done = done[climbs.variance[done] > TOLERATED_ERROR**2]
+    if len(done):
+        careful = solver(dataclasses.replace(plan.batch, is_careful=True))
+        finer = climb_each(careful, space, done, *select_rows(climbs[:2], done), iterations, True)
         for old, new in zip(climbs, finer, strict=True):
             old[done] = new
     return climbs

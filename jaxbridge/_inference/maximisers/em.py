@@ -42,7 +42,7 @@ class EM(Maximiser):
             return "The M-step needs a gradient, which misses what a jump in a coefficient contributes."
         if options.linear and not likelihood.has_lamperti_bridges:
             return LINEAR_REFUSAL
-        return "It has no E-step." * (likelihood.is_random and not likelihood.imputes)
+        return "It has no E-step." * ((likelihood.is_random or likelihood.has_levels) and not likelihood.imputes)
 
     def _e_step(self, vector: np.ndarray, samples: int) -> tuple[Likelihood, em.Surrogate]:
         drawn = self.likelihood.with_draws(self.seed, self.at(vector), samples)

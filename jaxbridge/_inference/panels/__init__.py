@@ -6,7 +6,7 @@ many series at many parameters in one program.
 
 from .batches import Batch, EulerBatch, FilterBatch, FormulaBatch, LocalBatch, Solutions
 from .effects import drawn, effects_frame, summarised
-from .population import Population, bounded, deviation_name, unbounded
+from .population import Population, bounded, deviation_name, spread_constraints, unbounded
 from .problem import PanelProblem, as_known, as_panel
 from .quadrature import (
     MOST_LEVEL,

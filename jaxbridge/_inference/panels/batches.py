@@ -6,7 +6,7 @@ Each lane of the program takes one unit and one vector of parameters.
 
 import dataclasses
 import functools
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from ..._runtime import (
     select_rows,
     to_host,
 )
-from ..._sde import Intervals, Model, is_general, is_linear, with_leaves
+from ..._sde import Intervals, Model, is_general, with_leaves
 from ..densities import closed_density
 from ..filtering import BLOCK, Layout, Nodes, kalman_filter, nodes_of
 from ..local import local_density
@@ -45,8 +45,11 @@ class Solutions(NamedTuple):
 class Batch:
     pieces: int = 1  # in which a linear model's coefficients are followed through an interval
     is_blind: bool = False  # whether those were set without a look at these coefficients
+    is_careful: bool = False  # whether to spend rare and dear efforts on the lanes that need them
 
-    efforts: ClassVar[tuple[Any, ...]] = (None,)  # Each takes the lanes that the one before left unsettled.
+    def efforts(self) -> list[tuple[Any, float]]:
+        """On the host, in turn. Each takes the lanes whose strain is still above its limit."""
+        return [(None, 0)]
 
     def units(self, problem: Any) -> tuple[Any, Any, np.ndarray]:
         """What holds the parameters, the units, and how many of those each series has."""
@@ -57,15 +60,14 @@ class Batch:
         return max(4096 // self.pieces, 64)
 
     def solve(self, holder: Any, params: Any, units: Any, effort: Any) -> tuple[Array, Array, Array, Array]:
-        """For each lane: the value, its variance, whether it is sound, and whether more effort would be wasted."""
+        """For each lane: the value, its variance, whether it is sound, and its error against what is tolerated."""
         raise NotImplementedError
 
     def traced(self, problem: Any, vectors: Array) -> Solutions:
         holder, units, counts = self.units(problem)
         owners, (count, nodes, size) = np.repeat(np.arange(len(counts)), counts), vectors.shape
         units = jax.tree.map(lambda leaf: jnp.repeat(leaf, nodes, 0), units)
-        effort = self.efforts[min(1, len(self.efforts) - 1)]
-        value, variance, sound, _ = _solved(self, holder, vectors[owners].reshape(-1, size), units, effort)
+        value, variance, sound, _ = _solved(self, holder, vectors[owners].reshape(-1, size), units, None)
         columns = jnp.where(sound, value, jnp.nan), variance
         return Solutions(*(jax.ops.segment_sum(x.reshape(-1, nodes), owners, count) for x in columns))
 
@@ -89,24 +91,29 @@ class Batch:
     def _in_lanes(
         self, holder: Any, flat: np.ndarray, owners: np.ndarray, units: Any, places: np.ndarray, derive: bool
     ) -> np.ndarray:
-        results, waiting = np.empty((len(owners), 2 + derive * flat.shape[1])), np.arange(len(owners))
+        results = np.full((len(owners), 3 + derive * flat.shape[1]), np.inf)
 
-        def run(effort: Any, width: int, lanes: np.ndarray) -> np.ndarray:
-            padded = padded_indices(lanes, width)
-            # The rarer efforts make do with one program.
+        def run(effort: Any, width: int, lanes: np.ndarray) -> None:
+            padded, is_first = padded_indices(lanes, width), effort == self.efforts()[0][0]
             inputs = holder, flat[owners[padded]], select_rows(units, places[padded])
-            table = np.asarray(_table(self, *inputs, effort, derive or effort != self.efforts[0]))[: len(lanes)]
-            results[lanes] = table[:, 1 : 1 + results.shape[1]]
-            return lanes[table[:, 0] == 0]
+            # The rarer efforts make do with one program, and so do the batches that differ only on the host.
+            table = _table(dataclasses.replace(self, is_careful=False), *inputs, effort, derive or not is_first)
+            table = np.asarray(table)[: len(lanes), : results.shape[1]]
+            is_better = is_first | (table[:, 2] < results[lanes, 2])
+            results[lanes[is_better]] = table[is_better]
 
-        for effort in self.efforts:
-            width = self.lanes(units, effort) * (1 if on_cpu() else 64)
+        for effort, limit in self.efforts():
+            waiting, width = np.flatnonzero(results[:, 0] > limit), self.lanes(units, effort) * _width()
             calls = [
                 functools.partial(run, effort, width, waiting[i : i + width]) for i in range(0, len(waiting), width)
             ]
-            # The first call compiles for all.
-            waiting = np.concatenate([calls[0](), *in_threads(calls[1:])]) if calls else waiting
-        return results
+            in_threads(calls[:1])  # which compiles for all
+            in_threads(calls[1:])
+        return results[:, 1:]
+
+
+def _width() -> int:
+    return 1 if on_cpu() else 64
 
 
 def _solved(batch: Batch, holder: Any, vectors: Array, units: Any, effort: Any) -> tuple[Array, ...]:
@@ -114,19 +121,19 @@ def _solved(batch: Batch, holder: Any, vectors: Array, units: Any, effort: Any) 
     return batch.solve(holder, jax.vmap(lambda vector: rebuild(vector).params)(vectors), units, effort)
 
 
-@compiled_for("batch", "effort", "derive", effort="least")
+@compiled_for("batch", "effort", "derive", effort="brisk")
 def _table(batch: Batch, holder: Any, vectors: Array, units: Any, effort: Any, derive: bool) -> Array:
-    """A row for each lane: whether it is settled, its value, its variance, and any gradient."""
+    """A row for each lane: its strain, its value, its variance, and any gradient."""
 
     def total(vectors: Array) -> tuple[Array, Array]:
-        value, variance, sound, settled = _solved(batch, holder, vectors, units, effort)
-        return value.sum(), jnp.stack([settled, jnp.where(sound, value, jnp.nan), variance], 1)
+        value, variance, sound, strain = _solved(batch, holder, vectors, units, effort)
+        return value.sum(), jnp.stack([strain, jnp.where(sound, value, jnp.nan), variance], 1)
 
     return jnp.hstack(jax.grad(total, has_aux=True)(vectors)[::-1]) if derive else total(vectors)[1]
 
 
 def _exactly(value: Array, sound: Array = np.True_) -> tuple[Array, Array, Array, Array]:
-    return value, jnp.zeros_like(value), sound, jnp.ones(len(value), bool)
+    return value, jnp.zeros_like(value), sound, jnp.zeros_like(value)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,14 +155,19 @@ class FormulaBatch(Batch):
 class LocalBatch(Batch):
     """For any other model in one dimension whose ends reflect."""
 
-    efforts: ClassVar[tuple[Any, ...]] = ((True, 1), (False, 1), (False, 2))  # whether rough, and how fine
+    def efforts(self) -> list[tuple[Any, float]]:
+        return [(("paths", 1), 0), (("lattice", 1), 1.5), *[(("paths", 3), 5), (("lattice", 2), 5)] * self.is_careful]
+
+    def compile_ahead(self, problem: Any, vectors: np.ndarray) -> None:
+        lanes = np.zeros(self.lanes(None, effort := self.efforts()[0][0]) * _width(), int)
+        inputs = problem.model, vectors[lanes], select_rows(to_host(problem.intervals), lanes), effort
+        in_threads([functools.partial(_table, self, *inputs, derive) for derive in (False, True)])
 
     def lanes(self, units: Any, effort: Any) -> int:
-        return 512 if effort[0] else 32 // effort[1] ** 2
+        return (360 if effort[0] == "paths" else 24) // effort[1] ** 2
 
     def solve(self, holder: Model, params: Any, units: Intervals, effort: Any) -> tuple[Array, Array, Array, Array]:
-        value, variance, sound, strain = local_density(with_leaves(holder, params), units, True, *effort)
-        return value, variance, sound, is_linear(holder) | ~(strain > (1 if effort[0] else 8))
+        return local_density(with_leaves(holder, params), units, True, effort)
 
 
 @dataclasses.dataclass(frozen=True)

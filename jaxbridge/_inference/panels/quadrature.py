@@ -20,7 +20,8 @@ from ..._runtime import Array, array_module, compiled_for, float_type, is_traced
 from .population import Population
 
 MOST_LEVEL, SCATTERED = 2, 4  # the last is a level with points to draw from
-_ORDERS = {1: (7, 15, 31), 2: (4, 8, 15), 3: (3, 5, 8)}  # for so many effects, at each level
+_ORDERS = {1: (7, 13, 25), 2: (4, 7, 11), 3: (3, 5, 8)}  # for so many effects, at each level
+_STRETCH, _LEAST_WEIGHT = 0.4, 1e-6  # of the nodes
 _POINTS = (128, 512, 2048)  # for more effects
 _MOST_STEPS, _LONGEST_STEP, _STENCIL = 40, 2.0, 1.3  # the last two in deviations: of the effects, and of a site
 _SETTLED = 0.15  # a step and a change of width, in a site's deviations
@@ -42,7 +43,8 @@ def standard_rule(size: int, level: int) -> tuple[np.ndarray, np.ndarray]:
     if size <= max(_ORDERS) and level <= MOST_LEVEL:
         nodes, weights = np.polynomial.hermite_e.hermegauss(_ORDERS[size][level] if size else 1)
         places = np.array(list(itertools.product(range(len(nodes)), repeat=size)), int)
-        return nodes[places], np.prod((weights / weights.sum())[places], 1)
+        weights = np.prod((weights / weights.sum())[places], 1)
+        return nodes[places][weights > _LEAST_WEIGHT], weights[weights > _LEAST_WEIGHT]
     count = _POINTS[level % len(_POINTS)]
     half = special.ndtri(stats.qmc.Sobol(size, seed=0).random(count // 2))
     nodes = np.vstack([half, -half])
@@ -91,11 +93,14 @@ def nodes_of(population: Population, sites: Sites | None, level: int) -> tuple[A
         return population.vectors(jnp.zeros((population.count, 1, 0))), jnp.zeros((population.count, 1))
     sites = sites.moved(population)
     root = jnp.linalg.cholesky(sites.precision)
-    effects = sites.centre[:, None] + nodes @ jnp.linalg.inv(root)
-    log_volume = -jnp.log(jnp.diagonal(root, 0, 1, 2)).sum(1, keepdims=True)
-    return population.vectors(effects), np.log(weights) + log_volume + (
-        np.sum(nodes**2, 1) - jnp.sum(effects**2, 2)
-    ) / 2
+    diagonal = jnp.diagonal(root, 0, 1, 2)[:, None]
+    # Where the data narrow a law, its tails may still be as wide as the population, so the outer nodes reach farther.
+    stretch = _STRETCH * jnp.sqrt(jnp.maximum(1.001 - 1 / diagonal**2, 0.001))
+    steps = jnp.sinh(stretch * nodes) / stretch
+    logs = np.log(weights) + jnp.sum(jnp.log(jnp.cosh(stretch * nodes)) + (nodes**2 - steps**2) / 2, 2)
+    effects = sites.centre[:, None] + steps @ jnp.linalg.inv(root)
+    ratios = jnp.sum((steps**2 - effects**2) / 2 - jnp.log(diagonal), 2)
+    return population.vectors(effects), jax.nn.log_softmax(logs, 1) + ratios
 
 
 @compiled_for("level", effort="none")
@@ -161,14 +166,19 @@ def _improved(search: _Search, logs: Array) -> _Search:
     fitted = numbers.where(is_finite[:, None], logs - logs[:, :1], 0) @ _stencil(size)[1].astype(logs.dtype)
     inverse = numbers.linalg.inv(search.root)
     sizes, axes = numbers.linalg.eigh(-inverse.mT @ fitted[:, size:].reshape(-1, size, size) @ inverse)
-    root = axes / numbers.sqrt(numbers.maximum(numbers.abs(sizes), 1))[:, None]
-    step = root.mT @ inverse.mT @ fitted[:, :size, None]
-    change = numbers.abs(numbers.log(numbers.linalg.svd(inverse @ root, compute_uv=False))).max(1)
-    is_still = (numbers.abs(step).max((1, 2)) < _SETTLED) & (change < _SETTLED)
-    step = (root @ step)[..., 0]
+    precision = axes * numbers.maximum(numbers.abs(sizes), 1)[:, None] @ axes.mT
+    slope = inverse.mT @ fitted[:, :size, None]
+    step = numbers.linalg.solve(precision, slope)
+    distance = numbers.sqrt(numbers.abs(slope.mT @ step))
+    change = numbers.abs(numbers.log(numbers.linalg.eigvalsh(search.root.mT @ precision @ search.root))).max(1) / 2
+    is_still = (distance[:, 0, 0] < _SETTLED) & (change < _SETTLED)
+    # The values depend on the site that they were taken about, which near the end can lead round in circles.
+    share = numbers.where((distance < 1.5) & (change[:, None, None] < 1), 0.6, 1).astype(logs.dtype)
+    root = numbers.linalg.inv(numbers.linalg.cholesky(share * precision + (1 - share) * inverse.mT @ inverse)).mT
+    step = (share * step)[..., 0]
     step /= numbers.maximum(numbers.linalg.norm(step, axis=1, keepdims=True) / _LONGEST_STEP, 1)
     # The peak of a skewed law lies beside its site's centre, so a small loss is no reason to go back.
-    is_better = is_finite & (logs[:, 0] > search.level - 0.3)
+    is_better = is_finite & (logs[:, 0] > search.level - 0.5)
     onward = _Search(search.trial, logs[:, 0], search.trial + step, root, is_still)
     narrower = search.root / numbers.where(is_finite, 1, 3)[:, None, None].astype(logs.dtype)
     is_hopeless = numbers.abs(narrower).max((1, 2)) < 1e-5
@@ -180,7 +190,6 @@ def _improved(search: _Search, logs: Array) -> _Search:
     return _Search(*map(chosen, search, onward, back))
 
 
-@_precisely
 def adapted(
     population: Population, sites: Sites | None, values_at: Callable[[Any, Array], Array], traced: bool
 ) -> Sites:
@@ -217,7 +226,7 @@ def adapted(
         return (state[0] < _MOST_STEPS) & ~state[1].is_settled.all()
 
     if traced:
-        state = lax.while_loop(goes_on, lambda state: (state[0] + 1, advance(state[1])), state)
+        state = lax.while_loop(goes_on, lambda state: (state[0] + 1, _precisely(advance)(state[1])), state)
     while not traced and goes_on(state):
         state = state[0] + 1, advance(state[1])
     search, inverse = state[1], numbers.linalg.inv(state[1].root)
