@@ -14,13 +14,13 @@ LAYERS = [
     *(
         f"_inference/{name}"
         for names in (
-            "filtering problem densities splicing results em gibbs smoothing search residuals misfit imputation",
-            "likelihoods maximisers samplers verbs",
+            "filtering problem densities local panels splicing results em gibbs smoothing search residuals misfit imputation",
+            "likelihoods profiles maximisers samplers verbs",
         )
         for name in names.split()
     ),
     "_inference",
-    *["_io", "_plot", "plot", "observe", "kernels", "_cli"],
+    *["_io", "_plot", "plot", "observe", "kernels", "numpyro", "_cli"],
 ]
 # What the folders inside a layer share. These come before those folders.
 SHARED = {"_bridges/request", "_inference/parameters", "_inference/rounding", "_inference/unbounded"}

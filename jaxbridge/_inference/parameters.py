@@ -1,5 +1,6 @@
 """The free parameters of a fit, as one vector."""
 
+import itertools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -57,6 +58,11 @@ class ParameterSpace(NamedTuple):
             flat[self.free] = vector
         tree = unflattened(self.template, flat.astype(float_type()))
         return {name: tree[name] for name in self.template} if isinstance(tree, dict) else tree
+
+    def only(self, kept: np.ndarray, vector: np.ndarray) -> "ParameterSpace":
+        """With the others fixed at their values in `vector`."""
+        names, owners = (tuple(itertools.compress(x, kept)) for x in (self.names, self.owners))
+        return ParameterSpace(self.params(vector), self.free[kept], names, owners, self.lower[kept], self.upper[kept])
 
     def first_basis(self, vector: np.ndarray) -> np.ndarray:
         """A tenth of each number's size, which stands in for its standard error until that is measured."""

@@ -128,6 +128,10 @@ class Likelihood:
         """The best first, from a global search on a cheap approximation."""
         raise NotImplementedError
 
+    def rivals(self, problem: Any, space: ParameterSpace, ascent: Any, starts: list[Start]) -> list[Start]:
+        """Starts for peaks that may be higher than the one that the ascent has found."""
+        return []
+
     @classmethod
     def compile_ahead(cls, problem: Any) -> None:
         """Compile what a climb will need, while the search runs."""

@@ -41,6 +41,7 @@ from .linear import LinearMoments
 SEED = np.array([2, 27], np.uint32)
 _AIMED_SHIFT, _WORST_SHIFT = 0.05, 1.0  # of the log-likelihood, from one level of the quadrature to the next
 TOLERATED_ERROR = 0.03  # of the log-likelihood, from its densities
+_CLEAR_LEAD = 6.0  # of the log-likelihood over that of series that are all alike, at the search's rough parameters
 _MOST_PADDING = 8  # times the rows that there are
 
 
@@ -185,6 +186,18 @@ class Panel(Likelihood):
                 vector[place] = 0.3 * (1 if np.isfinite(bounds).any() else size or 1)
             basis[place, place] = vector[place] / np.sqrt(population.count + 8)
         return Start(vector, basis)
+
+    def rivals(self, problem: PanelProblem, space: ParameterSpace, ascent: Any, starts: list[Start]) -> list[Start]:
+        """Series that revert fast to levels of their own look much like series that revert slowly to one level."""
+        is_deviation, (vector, basis) = np.isin(space.names, problem.deviation_names), starts[0][:2]
+        if np.any(is_deviation & ~(np.abs(ascent.vector) > np.sqrt(np.diag(ascent.covariance)))):
+            return [Start(vector * (1 + 2 * is_deviation), basis, held=tuple(np.array(space.names)[is_deviation]))]
+        alike = Start(np.where(is_deviation, vector / 20, vector), basis)
+        if not is_deviation.any():
+            return []
+        there = problem.at(space.params(alike.vector))
+        lead = ascent.history[-1].log_likelihood - table.choose(there, Purpose.CLIMB).rough_value(SEED, there)[0]
+        return [alike] if lead < _CLEAR_LEAD else []
 
     def evaluate(self, seed: Array, problem: PanelProblem) -> Evaluation:
         plan = self._served(seed, problem)

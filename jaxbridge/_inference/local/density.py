@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._runtime import Array, compiled_for, constant, on_cpu, select_rows
+from ..._runtime import Array, compiled_for, on_cpu, select_rows
 from ..._sde import Intervals, Model, is_linear
 from .lattice import lattice
 from .path_integral import path_integral
 from .tiles import in_tiles
-from .window import UNUSABLE, Lanes, Solved, Window, window_of
+from .window import Lanes, Solved, Window, window_of
 
 # The error at which the lattice begins to take over, and that at which a value is given up. Each is for a typical
 # move, and then for each unit by which the log density lies below that.
@@ -81,9 +81,4 @@ def _with_lattice(lanes: Lanes, first: Solved, window: Window) -> Solved:
     hard = Lanes(select_rows(model, order) if lanes.apart else model, select_rows(lanes.intervals, order), lanes.apart)
     second = in_tiles(_by_lattice, hard, select_rows(window, order), _LATTICE_TILE * _width(), need[order] > 0)[0]
     second = select_rows(second, jnp.zeros_like(order).at[order].set(jnp.arange(len(order))))
-    share = constant(need**2 * (3 - 2 * need) / (1 + jnp.minimum(second.error / first.error, UNUSABLE) ** 4))
-
-    def blended(one: Array, other: Array) -> Array:
-        return jnp.where(share < 1e-4, one, jnp.where(share > 1 - 1e-4, other, one + share * (other - one)))
-
-    return jax.tree.map(blended, first, second)
+    return first.blended(second, need)

@@ -6,6 +6,7 @@ keeps small probabilities accurate. Two widths of cell give an extrapolated valu
 one row, the fine ones first, which keeps the program short.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,6 +14,7 @@ from jax import lax
 from ..._numerics import log_mean_exp_linear, matmul
 from ..._runtime import Array, constant
 from ..._sde import may_jump
+from .least_action import least_action
 from .window import UNUSABLE, Lanes, Solved, Window, typed
 
 _CELLS, _TABLE, _SQUARINGS = 32, 64, 13
@@ -127,5 +129,9 @@ def lattice(lanes: Lanes, window: Window, fineness: int = 1) -> Solved:
     usable = (jnp.minimum(fine, coarse) > _LOST / 2) & jnp.all(is_wall | ~window.is_open, 0)
     gap, at_end = jnp.where(usable, fine - coarse, 0), jnp.sum(log_speed * is_nearest, 0) + rises[-1]
     log_density = jnp.where(usable, fine + jnp.tanh(gap) / 3 + at_end, 0)
-    error = jnp.where(usable, 1e-3 / fineness**2 + jnp.abs(gap) * jnp.clip(jnp.abs(gap), 0.1, 1) / 3, UNUSABLE)
-    return Solved(log_density + here.log_jacobian[2, -1], *constant((error, jnp.maximum(-log_density - 1, 0))))
+    error = jnp.where(usable, 1e-3 / fineness**2 + jnp.abs(gap) * jnp.clip(jnp.abs(gap) / 3, 0.04, 2), UNUSABLE)
+    solved = Solved(log_density, *constant((error, jnp.maximum(-log_density - 1, 0))))
+    # The chain's tails are a Poisson law's, which far out are not the normal ones.
+    far = least_action(u, jax.tree.map(lambda x: x[1, :-1], here), ends[1])
+    solved = solved.blended(far, jnp.clip(error / far.error - 0.5, 0, 1))
+    return solved._replace(log_density=solved.log_density + here.log_jacobian[2, -1])

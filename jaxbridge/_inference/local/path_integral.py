@@ -20,7 +20,7 @@ from .window import UNUSABLE, Lanes, Solved, Window, typed
 # The times of the pairs of steps up to halfway. A path far from the drift's course changes fastest at its ends.
 _PAIR_TIMES = (0, 0.04, 0.135, 0.3, 0.5)
 _POINTS, _SPACING = 14, 0.97  # of the grid. At this many deviations of a step, the trapezoid rule is off by 5e-5.
-_NEWTON_STEPS = 3
+_NEWTON_STEPS = 4
 
 
 class _Rule(NamedTuple):
@@ -73,8 +73,10 @@ def path_integral(lanes: Lanes, window: Window, fineness: int = 1) -> Solved:
     """With `fineness` times the steps. Value and gradient stay finite where it fails, so another may take over."""
     terrain, rule = terrain_of(lanes, window), _rule(fineness)
     path = _likeliest_path(rule, fixed := constant(terrain))
+    path += typed(np.cumsum(rule.steps[:-1]), 1) * (terrain.end - fixed.end)
     offsets, steps, points = typed(rule.offsets, 1), typed(rule.steps, 1), rule.offsets.shape[1]
-    values = terrain.potential.on_grid(z := fixed.potential.z(y := path[:, None] + offsets))
+    values = terrain.potential.on_grid(z := terrain.potential.z(y := path[:, None] + offsets))
+    y, z = constant((y, z))
     differencing = np.gradient(np.eye(points), axis=0)
     slopes = matmul(typed(differencing), values)
     logs = -typed(rule.weights, 2) * (values + typed(rule.lifts / rule.spacings**2, 2) * slopes**2)

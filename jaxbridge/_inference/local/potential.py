@@ -3,6 +3,7 @@
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -21,7 +22,7 @@ _INTEGRATING = chebyshev.chebvander(_CHEBYSHEV, _NODES) @ chebyshev.chebint(_TO_
 _TO_POWERS = np.array([np.pad(chebyshev.cheb2poly(row), (0, _NODES - 1 - k)) for k, row in enumerate(np.eye(_NODES))]).T
 _AT_EDGES = np.vstack([polynomial.polyval([-1, 1], polynomial.polyder(_TO_POWERS, order)).T for order in (1, 2)])
 _BARYCENTRIC = (-1.0) ** np.arange(_NODES) * np.where(np.abs(_CHEBYSHEV) == 1, 0.5, 1)
-_LEJA = np.array([0, 13, 6, 9, 3, 11, 2, 7, 4, 12, 1, 8, 5, 10])  # an order in which Newton's form is stable
+_LEJA = np.array([0, 13, 6, 9, 3, 11, 2, 7, 4, 12, 1, 8, 5, 10], np.int32)  # an order in which Newton's form is stable
 
 
 class Potential(NamedTuple):
@@ -49,16 +50,28 @@ class Potential(NamedTuple):
         return total + below * self.coefficients[_NODES] + above * self.coefficients[_NODES + 1]
 
     def on_grid(self, z: Array) -> Array:
-        """`at`, as one product for each interval, which is far faster to differentiate in the coefficients."""
-        flat, exponents = z.reshape(-1, z.shape[-1]).T[:, None], np.arange(_NODES + 2)[:, None]
-        factors = (jnp.where(exponents >> bit & 1, jnp.clip(flat, -1, 1) ** (1 << bit), 1) for bit in range(4))
-        beyond = jnp.where(exponents == _NODES, jnp.minimum(flat + 1, 0), jnp.maximum(flat - 1, 0))
-        basis = jnp.where(exponents < _NODES, functools.reduce(jnp.multiply, factors), beyond)
-        return matmul(self.coefficients[:-2].T[:, None], basis)[:, 0].T.reshape(z.shape)
+        """`at`, as one product for each interval, which is far faster to differentiate."""
+        return _product(self.coefficients[:-2], z.reshape(-1, z.shape[-1])).reshape(z.shape)
 
     def doubt(self, z: Array) -> Array:
         """What that may miss."""
         return jnp.maximum(jnp.abs(z) - 1, 0) ** 2 * jnp.abs(jnp.where(z < 0, *self.coefficients[-2:]))
+
+
+@jax.custom_jvp
+def _product(coefficients: Array, z: Array) -> Array:
+    flat, exponents = z.T[:, None], np.arange(_NODES + 2)[:, None]
+    factors = (jnp.where(exponents >> bit & 1, jnp.clip(flat, -1, 1) ** (1 << bit), 1) for bit in range(4))
+    beyond = jnp.where(exponents == _NODES, jnp.minimum(flat + 1, 0), jnp.maximum(flat - 1, 0))
+    basis = jnp.where(exponents < _NODES, functools.reduce(jnp.multiply, factors), beyond)
+    return matmul(coefficients.T[:, None], basis)[:, 0].T
+
+
+@_product.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (coefficients, z), derivative = primals, np.diag(np.append(np.arange(1, _NODES), [0, 0]), 1)
+    values, change = jax.jvp(lambda x: _product.fun(x, z), (coefficients,), tangents[:1])
+    return values, change + _product(matmul(typed(derivative), coefficients), z) * tangents[1]
 
 
 class Terrain(NamedTuple):
@@ -109,12 +122,14 @@ def terrain_of(lanes: Lanes, window: Window) -> Terrain:
     y -= jnp.sum(shares[0] * y, 0)
     end, work = jnp.sum(shares[1] * y, 0), jnp.sum((shares[1] - shares[0]) * work, 0)
 
-    warp = None if lanes.is_straight else jnp.log(stretch[-1] / stretch[0])
-    warp = None if warp is None else jnp.where(jnp.abs(warp) < 0.03, 0.03, warp)
-    potential = Potential(None, *constant((y[0], y[-1] - y[0], warp)))
-    values -= (level := constant(values[_NODES:].mean(0)))
-    usable &= jnp.all(jnp.diff(z := potential.z(y), axis=0) > np.diff(nodes, axis=0) / 4, 0)
-    even = _at_chebyshev_points(jnp.where(usable, z, nodes), values[:_NODES])
+    # The map moves with the parameters. A wall that moved against it would spoil the derivatives.
+    potential, values = Potential(None, y[0], y[-1] - y[0], None), values - (level := constant(values[_NODES:].mean(0)))
+    even = values[:_NODES]
+    if not lanes.is_straight:
+        warp = jnp.log(stretch[-1] / stretch[0])
+        potential = potential._replace(warp=jnp.where(jnp.abs(warp) < 0.1, 0.1, warp))
+        usable &= jnp.all(jnp.diff(z := potential.z(y), axis=0) > np.diff(nodes, axis=0) / 4, 0)
+        even = _at_chebyshev_points(jnp.where(usable, z, nodes), even)
     coefficients = matmul(typed(np.vstack([_TO_POWERS, _AT_EDGES])), matmul(typed(_TO_SERIES), even))
 
     # Where the stretch dies away outward, the rest of it leads to a wall.

@@ -32,6 +32,15 @@ class Solved(NamedTuple):
     error: Array
     surprise: Array  # about how far the log density lies below that of a typical move
 
+    def blended(self, other: "Solved", need: Array) -> "Solved":
+        """The more accurate of the two, smoothly. The other counts only as far as it is needed, from 0 to 1."""
+        share = constant(need**2 * (3 - 2 * need) / (1 + jnp.minimum(other.error / self.error, UNUSABLE) ** 4))
+
+        def mixed(one: Array, other: Array) -> Array:
+            return jnp.where(share > 1e-4, jnp.where(share > 1 - 1e-4, other, one + share * (other - one)), one)
+
+        return Solved(*map(mixed, self, other))
+
 
 class Local(NamedTuple):
     stretch: Array  # dy / du
