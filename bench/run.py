@@ -12,6 +12,7 @@ PARTS = [
     "scale",
     "methods",
     "fitting",
+    "panels",
     "integrated",
     "spacing",
     "general",

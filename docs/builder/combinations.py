@@ -53,7 +53,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 _TEXT = """# Which features combine
 
 `log_likelihood`, `plan_likelihood`, `fit`, `sample_posterior`, `smooth`, `forecast` and `residuals` take every model
-and every observation below, unless its cell is a refusal. `fit` also takes `devices=` for all of them, and `e_step` and
+and every observation below, unless its cell is a refusal, and all with [`known=` and `random=`](panels.md).
+`fit` also takes `devices=` for all of them, and `e_step` and
 `impute` take all exact values. This page is written from the tables by which the library itself chooses.
 
 ## Models and observations

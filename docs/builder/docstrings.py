@@ -8,8 +8,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import jaxbridge
+import jaxbridge.numpyro
 
-MODULES = jaxbridge, jaxbridge.models, jaxbridge.observe, jaxbridge.kernels, jaxbridge.plot
+MODULES = jaxbridge, jaxbridge.models, jaxbridge.observe, jaxbridge.kernels, jaxbridge.plot, jaxbridge.numpyro
 _COLON = "has a colon in the first line of its result, where Sphinx would take what precedes it for a type"
 
 

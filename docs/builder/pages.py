@@ -16,6 +16,8 @@ CONTENTS = {
         "docs/fitting",
         "docs/general-models",
         "docs/hidden-states",
+        "docs/panels",
+        "docs/jax",
         "docs/boundaries",
         "docs/combinations",
         "docs/files",

@@ -16,6 +16,7 @@ GROUPS = {
         "fit Fit History residuals log_likelihood log_transition_density plan_likelihood LikelihoodPlan "
         "sample_posterior Posterior NormalPrior e_step m_step Expectation linear_statistics LinearStatistics"
     ),
+    "Panels and tests": "fit_each Fits likelihood_ratio_test LikelihoodRatio",
     "Hidden paths": (
         "smooth forecast impute PathSample simulate_observed fit_integrated smooth_integrated simulate_integrated"
     ),

@@ -96,7 +96,7 @@ class Fits(Tabular):
         estimates = np.array(
             [[values[name] for name in self.names] for values in map(named_values, (fit.params for fit in self._fits))]
         )
-        errors, columns = np.sqrt(np.diagonal(self.covariance, axis1=1, axis2=2)), {}
+        errors, columns = np.sqrt(np.diagonal(self.covariance, axis1=1, axis2=2)), dict[str, np.ndarray]()
         for name, estimate, error in zip(self.names, estimates.T, errors.T, strict=True):
             columns |= {name: estimate, f"{name}_se": error}
         return columns | {"log_likelihood": self.log_likelihood, "converged": self.converged}

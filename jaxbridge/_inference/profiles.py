@@ -1,4 +1,4 @@
-"""Profile-likelihood intervals: how far a parameter can go, with the others at their best, before the fit is clearly worse."""
+"""Profile intervals: how far a parameter can go, with the others at their best, and still fit."""
 
 from collections.abc import Callable
 from typing import Any
@@ -120,10 +120,12 @@ def profile_intervals(key: Array, posed: Callable[[], Any], fit: Fit, target: fl
             intervals[name] = (limits[1], limits[0]) if scale.slopes(origin)[place] < 0 else (limits[0], limits[1])
     if lost := [name for name, limits in intervals.items() if np.isnan(limits).any()]:
         warn(
-            f"The profile of {', '.join(lost)} could not be followed to its limit, which is NaN. It may have several peaks."
+            f"The profile of {', '.join(lost)} could not be followed to its limit, which is NaN. "
+            "It may have several peaks."
         )
     if surface.error > _NOISY:
         warn(
-            f"The likelihood's Monte Carlo error of {surface.error:.2g} blurs these limits by about as many standard errors."
+            f"The likelihood's Monte Carlo error of {surface.error:.2g} blurs these limits by about as many "
+            "standard errors."
         )
     return intervals

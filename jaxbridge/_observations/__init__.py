@@ -14,6 +14,7 @@ from .exact import (
 from .frames import indexed, is_rows, with_future
 from .hidden import (
     Hidden,
+    apart_from_error_bars,
     as_error_bars,
     as_hidden,
     as_law,

@@ -136,11 +136,14 @@ def hidden_series(model: Any, times: Any, values: Any, observation: Any) -> tupl
     return with_epoch(model, epoch), law, series, error_bars or None
 
 
+def apart_from_error_bars(observation: Any, times: Any, values: Any) -> tuple[Any, Any]:
+    """What is no law passes through, for `as_law` to refuse."""
+    return observation.apart_from_error_bars(times, values) if isinstance(observation, Law) else (observation, None)
+
+
 def _seen_through(model: Any, times: Any, values: Any, observation: Any) -> tuple[Law, Law, list[tuple[Any, Any, Any]]]:
     """The observation without its error bars, its law for the model, and each series' times, values and error bars."""
-    observation, bars = (
-        observation.apart_from_error_bars(times, values) if isinstance(observation, Law) else (observation, None)
-    )
+    observation, bars = apart_from_error_bars(observation, times, values)
     pairs = _paired(law := as_law(model, observation), times, values)
     is_shared = bars is None or not is_rows(bars, np.ndim(pairs[0][1])) or isinstance(bars, pd.DataFrame)
     if not is_shared and len(bars) != len(pairs):

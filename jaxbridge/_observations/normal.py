@@ -119,7 +119,13 @@ class Normal(_AboutMean):
 
     def __init__(self, mean: Callable[..., Any], deviation: Any = None, *, error_bars: Any = None) -> None:
         name = type(self).__name__
-        if error_bars is None and not callable(deviation) and np.iterable(deviation) and len(deviation):
+        if (
+            error_bars is None
+            and not callable(deviation)
+            and hasattr(deviation, "__len__")
+            and getattr(deviation, "ndim", 1)
+            and len(deviation)
+        ):
             if np.ndim(next(iter(deviation))) or (not is_traced(deviation) and pd.isna(np.asarray(deviation)).any()):
                 deviation, error_bars = None, deviation
             elif len(deviation) > 1:

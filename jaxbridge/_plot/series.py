@@ -35,7 +35,11 @@ def by_series(result: Any, *, name: str | None = None, ax: Any = None) -> Any:
         'series'
     """
     if isinstance(result, Fits):
-        table, names, medians = to_pandas(result).where(lambda rows: rows.converged), list(result.names), {}
+        table, names, medians = (
+            to_pandas(result).where(lambda rows: rows.converged),
+            list(result.names),
+            dict[str, Any](),
+        )
         for one in names:
             half = ndtri(0.975) * table[f"{one}_se"]
             table[f"{one}_lower"], table[f"{one}_upper"] = table[one] - half, table[one] + half

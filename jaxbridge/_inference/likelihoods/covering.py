@@ -82,7 +82,7 @@ class Covering(Likelihood):
         anchors = np.array([_coordinates(point, bounds) for point in each])
         anchors /= (units := np.where(np.ptp(anchors, 0) > 0, np.ptp(anchors, 0), 1))
         stacks: dict[Any, list[Likelihood]] = {}
-        choices, made, doubts = [], list[tuple[int, Likelihood]](), list[str]()
+        choices, made, doubts = list[tuple[int, int]](), list[tuple[int, Likelihood]](), list[str]()
         for row, point in enumerate(each):
             there = problem.at({**problem.params, **jax.tree.map(lambda x: np.asarray(x, float_type()), point)})
             nearest = sorted(made, key=lambda pair: np.sum((anchors[pair[0]] - anchors[row]) ** 2))

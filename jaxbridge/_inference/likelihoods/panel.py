@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
+from ..._general import BLIND_LEVEL
 from ..._runtime import Array, array_module, compiled, constant, float_type, is_traced, record, static, to_host
 from ..em import Evaluation, without_paths
 from ..panels import (
@@ -30,6 +31,7 @@ from ..panels import (
     pulled_back,
 )
 from ..parameters import ParameterSpace, unflattened
+from ..problem import HiddenProblem
 from ..search import Start
 from . import table
 from .closed import Closed
@@ -146,7 +148,7 @@ class Panel(Likelihood):
     def is_valid(self, problem: PanelProblem) -> Array:
         """A series whose coefficients fail is NaN by itself."""
         inner = problem.inner
-        if hasattr(inner, "rows"):
+        if isinstance(inner, HiddenProblem):
             return (inner.rows.duration > 0).all() & inner.hidden.law.can_give(inner.rows.values).all()
         return (inner.intervals.duration > 0).all()
 
@@ -203,7 +205,7 @@ class Panel(Likelihood):
         plan = self._served(seed, problem)
         values, shares, solutions, _ = plan.at_nodes(seed, problem, self.level, derive=True)
         gradients = np.where(shares[..., None] < 1e-8, 0, solutions.gradient)
-        inputs = problem.population, plan.sites, self.level, *(x.astype(float_type()) for x in (shares, gradients))
+        inputs: Any = problem.population, plan.sites, self.level, *(x.astype(float_type()) for x in (shares, gradients))
         return without_paths(
             float(np.nan_to_num(values.sum(), nan=-np.inf, neginf=-np.inf)), lambda: pulled_back(*inputs)
         )
@@ -253,16 +255,10 @@ class BatchedPanel(Panel):
         """Coefficients that vary with time are followed as closely as the most extreme series need."""
         if not problem.model.time_dependent:
             return dataclasses.replace(self, pieces=1)
-        row, inner = table.serving(problem.inner)[0], problem.inner
         if vectors is None:
-            # Any tracer among the parameters makes the row choose without looking.
-            params = jax.tree.map(
-                lambda leaf: leaf + 0 * sum(x.sum() for x in jax.tree.leaves(problem.known)), inner.params
-            )
-            return dataclasses.replace(self, pieces=row.plan(inner.at(params), purpose).pieces, is_blind=True)  # type: ignore[union-attr]
-        finite = vectors[np.isfinite(vectors).all(1)]
-        varying = finite[:, np.ptp(finite, 0) > 0] if len(finite) else finite
-        extremes = np.unique([0, *varying.argmin(0), *varying.argmax(0)]) if len(finite) else []
+            return dataclasses.replace(self, pieces=BLIND_LEVEL, is_blind=True)
+        row, inner, finite = table.serving(problem.inner)[0], problem.inner, vectors[np.isfinite(vectors).all(1)]
+        extremes = {*finite.argmin(0), *finite.argmax(0)} if len(finite) else set()
         plans: Any = [row.plan(inner.at(unflattened(inner.params, finite[i])), Purpose.CLIMB) for i in extremes]
         pieces, doubts = max((plan.pieces for plan in plans), default=1), {x: 0 for plan in plans for x in plan.doubts}
         # A program that has been compiled is worth a few pieces too many.

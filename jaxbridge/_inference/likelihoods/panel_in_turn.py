@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -97,7 +97,8 @@ class PanelInTurn(Panel):
 
 @record
 class NoisyPanel(PanelInTurn):
-    name, float64_for, is_random, is_smooth, is_dear = "series in turn, with draws", (), True, False, False
+    name, is_random, is_smooth, is_dear = "series in turn, with draws", True, False, False
+    float64_for: ClassVar[Any] = ()
 
     def sample_sizes(self, problem: PanelProblem) -> SampleSizes:
         return SampleSizes(2, 4, 0.1) if problem.groups else SampleSizes(4, 32, 0.05)

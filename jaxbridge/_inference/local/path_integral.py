@@ -49,12 +49,24 @@ def _rule(fineness: int) -> _Rule:
     return _Rule(steps, weights, is_odd * before**2 / 12, spacings, offsets, kernels, log_scale)
 
 
+def _solved(diagonal: Array, springs: np.ndarray, force: Array) -> Array:
+    """The tridiagonal system of points that are joined by springs, by Thomas's algorithm."""
+
+    def eliminate(state: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        state = jnp.stack([row[3] * jnp.ones_like(row[1]), row[1] + row[2] * state[1]]) / (row[0] - row[2] * state[0])
+        return state, state
+
+    def substitute(after: Array, row: Array) -> tuple[Array, Array]:
+        return (here := row[1] + row[0] * after), here
+
+    rows = lax.scan(eliminate, jnp.zeros_like(force[:2]), (diagonal, force, springs[:-1], springs[1:]))[1]
+    return lax.scan(substitute, jnp.zeros_like(force[0]), rows, reverse=True)[1]
+
+
 def _likeliest_path(rule: _Rule, terrain: Terrain) -> Array:
     """Its inner points, by Newton's method from the straight line."""
     potential, end, weights, apart = terrain.potential, terrain.end, typed(rule.weights, 1), 0.1
     springs, probes = 1 / rule.steps, typed([-apart, 0, apart], 2)
-    below, above = (np.pad(-springs[1:-1], padding) for padding in ((1, 0), (0, 1)))
-    below, above = (jnp.broadcast_to(typed(band), (len(end), len(band))) for band in (below, above))
 
     def improve(path: Array, _: None) -> tuple[Array, None]:
         left, at, right = potential.at(potential.z(path + probes))
@@ -63,7 +75,7 @@ def _likeliest_path(rule: _Rule, terrain: Terrain) -> Array:
         speeds = jnp.diff(path, axis=0, prepend=0, append=end[None]) * typed(springs, 1)
         force = jnp.diff(speeds, axis=0) - factors * (right - left) / (2 * apart)
         diagonal = typed(springs[1:] + springs[:-1], 1) + factors * curvature
-        step = lax.linalg.tridiagonal_solve(below, diagonal.T, above, force.T[..., None])[..., 0].T
+        step = _solved(diagonal, typed(springs), force)
         return jnp.clip(path + step, potential.low, potential.low + potential.length), None
 
     return lax.scan(improve, typed(np.cumsum(rule.steps[:-1]), 1) * end, length=_NEWTON_STEPS)[0]

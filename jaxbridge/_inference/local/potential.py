@@ -55,7 +55,9 @@ class Potential(NamedTuple):
 
     def doubt(self, z: Array) -> Array:
         """What that may miss."""
-        return jnp.maximum(jnp.abs(z) - 1, 0) ** 2 * jnp.abs(jnp.where(z < 0, *self.coefficients[-2:]))
+        return jnp.maximum(jnp.abs(z) - 1, 0) ** 2 * jnp.abs(
+            jnp.where(z < 0, self.coefficients[-2], self.coefficients[-1])
+        )
 
 
 @jax.custom_jvp

@@ -56,7 +56,7 @@ def in_tiles(solve: Solver, lanes: Lanes, columns: Any, most: int, wanted: Array
     def solved(lanes: Lanes, columns: Any, wanted: Array) -> tuple[Solved, Any]:
         return _mapped(solve, lanes, columns, wanted, most)
 
-    def with_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    def with_tangent(primals: tuple[Lanes, Any, Array], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         changes = jax.tree.leaves(tangents[0])
         moving = [place for place, x in enumerate(changes) if not isinstance(x, jax.custom_derivatives.SymbolicZero)]
 
@@ -64,7 +64,9 @@ def in_tiles(solve: Solver, lanes: Lanes, columns: Any, most: int, wanted: Array
             leaves, structure = jax.tree.flatten(tile.taken_apart())
 
             def total(varied: dict[int, Array]) -> Any:
-                result = solve(structure.unflatten(varied.get(*entry) for entry in enumerate(leaves)), columns)
+                result = solve(
+                    jax.tree.unflatten(structure, [varied.get(*entry) for entry in enumerate(leaves)]), columns
+                )
                 return result[0].log_density.sum(), result
 
             return jax.grad(total, has_aux=True)({place: leaves[place] for place in moving})

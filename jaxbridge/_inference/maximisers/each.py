@@ -18,7 +18,7 @@ from .peaks import LEAST_FALL, Flaw, no_peak
 
 Solve = Callable[[np.ndarray, np.ndarray, bool], Solutions]  # of rows, their (rows, nodes, free parameters), and derive
 
-# In unbounded coordinates: the longest step, the widest difference, a step that is none, and a standard error too large.
+# In unbounded coordinates: the longest step, the widest difference, a step that is none, and too large an error.
 _LONGEST, _WIDEST, _SHORT, _LOOSEST = 1.5, 0.2, 0.03, 30.0
 _APART, _PROBED = 0.2, 2.0  # in standard errors: a difference, and where the fall is checked
 _MEASURED_EVERY = 8

@@ -23,7 +23,7 @@ def summarised(population: Population, vectors: np.ndarray, shares: np.ndarray) 
         mean = np.sum(shares * values, 1)
         return mean, np.sqrt(np.sum(shares * (values - mean[:, None]) ** 2, 1))
 
-    (places, values), columns = _on_their_scales(population, vectors), {}
+    (places, values), columns = _on_their_scales(population, vectors), dict[str, np.ndarray]()
     for index, (name, bounds) in enumerate(zip(population.names, population.bounds, strict=True)):
         mean, deviation = moments(values[..., index])
         middle, lower, upper = (bounded(mean + ndtri(share) * deviation, bounds) for share in (0.5, 0.025, 0.975))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import expit
 
-from ..._numerics import matmul
+from ..._numerics import inverse_root, matmul
 from ..._runtime import Array, array_module, is_traced, record, static
 from ..._sde import Bounds
 from ..parameters import flattened, unflattened
@@ -76,17 +76,18 @@ class Population:
         pairs = zip(self.names, self.bounds, strict=True)
         return jnp.array([unbounded(self.params[name], bounds) for name, bounds in pairs])
 
-    def root(self) -> Array:
-        """Of the covariance. A deviation may have either sign, which makes zero a point like any other."""
+    def roots(self) -> tuple[Array, Array]:
+        """One of the covariance, and its inverse. A deviation may have either sign, so zero is an ordinary point."""
         names, deviations = self.names, jnp.array([self.params[deviation_name(name)] for name in self.names])
         correlation = jnp.eye(len(names))
         for name, pair in correlation_names(self.groups).items():
             places = np.array([names.index(one) for one in pair])
             correlation = correlation.at[places, places[::-1]].set(self.params[name])
         deviations += jnp.where(deviations == 0, _LEAST_DEVIATION, 0)
-        return deviations[:, None] * (
-            jnp.linalg.cholesky(correlation) if len(names) > len(self.groups) else correlation
-        )
+        lower, inverse, _ = inverse_root(correlation)
+        # Three correlations or more may contradict each other.
+        deviations *= jnp.where(jnp.abs(matmul(lower, lower.T) - correlation).max() < 1e-3, 1, jnp.nan)
+        return deviations[:, None] * lower, inverse / deviations
 
     def vectors(self, effects: Array) -> Array:
         """(series, nodes, parameters), flattened, from (series, nodes, effects)."""
@@ -94,7 +95,7 @@ class Population:
         vectors = jnp.broadcast_to(flat, (*effects.shape[:2], len(flat)))
         for name, rows in self.known.items():
             vectors = vectors.at[..., self.places(name)].set(jnp.asarray(rows, flat.dtype).reshape(self.count, 1, -1))
-        values = self.location() + matmul(effects, self.root().T) if self.groups else effects
+        values = self.location() + matmul(effects, self.roots()[0].T) if self.groups else effects
         for column, (name, bounds) in enumerate(zip(self.names, self.bounds, strict=True)):
             vectors = vectors.at[..., self.places(name)[0]].set(bounded(values[..., column], bounds))
         return vectors

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._observations import check_opening, check_values
-from ..._runtime import Array, as_numbers, check_choice, constant, is_traced, record, static
+from ..._runtime import Array, as_numbers, check_choice, float_type, is_traced, record, static
 from ..._sde import Bounds, Model, given_params
 from ..parameters import ParameterSpace, as_names, unflattened
 from ..problem import ExactProblem, HiddenProblem, Problem
@@ -52,12 +52,10 @@ class PanelProblem(Problem):
 
     def typical(self) -> Any:
         """All series at the medians of what is known."""
-        middle = {name: np.quantile(x, 0.5, axis=0, method="lower") for name, x in constant(self.known).items()}
-        return (
-            self.inner.at({**self.params, **{k: x.astype(self.params[k].dtype) for k, x in middle.items()}})
-            if middle
-            else self.inner
-        )
+        if not self.known:
+            return self.inner
+        middle = {name: np.quantile(rows, 0.5, axis=0, method="lower") for name, rows in self.known.items()}
+        return self.inner.at(self.params | {name: x.astype(float_type()) for name, x in middle.items()})
 
     def space(self, fixed: Any) -> ParameterSpace:
         return super().space([*as_names(fixed), *self.known])
@@ -68,12 +66,11 @@ class PanelProblem(Problem):
 
     def folding(self, space: ParameterSpace, vector: np.ndarray) -> np.ndarray:
         signs = {
-            name: -1 if x < 0 and name in self.deviation_names else 1
-            for name, x in zip(space.names, vector, strict=True)
+            name: -1 for name, x in zip(space.names, vector, strict=True) if x < 0 and name in self.deviation_names
         }
-        for name, pair in correlation_names(self.groups).items():
-            signs[name] = np.prod([signs.get(deviation_name(one), 1) for one in pair])
-        return np.array([signs[name] for name in space.names], float)
+        for name, (one, other) in correlation_names(self.groups).items():
+            signs[name] = signs.get(deviation_name(one), 1) * signs.get(deviation_name(other), 1)
+        return np.array([signs.get(name, 1) for name in space.names], float)
 
     @property
     def deviation_names(self) -> list[str]:
@@ -81,10 +78,9 @@ class PanelProblem(Problem):
 
     def fitted_model(self, params: Any) -> Model:
         """A deviation of zero goes just inside any constraint that the user gave it."""
-        floors = {name: self.model.constraints.get(name, (-np.inf,))[0] + 1e-30 for name in self.deviation_names}
-        return self.model.with_params(
-            {**params, **{k: max(params[k], x) for k, x in floors.items()}} if floors else params
-        )
+        for name in self.model.constraints.keys() & self.deviation_names:
+            params = params | {name: max(params[name], self.model.constraints[name][0] + 1e-30)}
+        return self.model.with_params(params)
 
     @contextlib.contextmanager
     def in_enough_precision(self, always: bool = False) -> Iterator[Self]:

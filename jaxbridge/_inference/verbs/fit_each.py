@@ -113,7 +113,8 @@ def fit_each(
     result = Fits(problem.model, tuple(fits[row] for row in range(len(given))), labels)
     if len(failed := np.flatnonzero(~result.converged)):
         warn(
-            f"{len(failed)} of {len(result)} fits did not converge, first that of values[{failed[0]}]. {fits[failed[0]].message}"
+            f"{len(failed)} of {len(result)} fits did not converge, first that of values[{failed[0]}]. "
+            f"{fits[failed[0]].message}"
         )
     return result
 
@@ -122,7 +123,7 @@ def _usable(
     posed: Callable[[Any], PanelProblem], count: int, unknowns: int
 ) -> tuple[PanelProblem, list[int], dict[int, str]]:
     """The problem of the series that can be fitted, their places, and why the others cannot. Halving finds those."""
-    refusals, waiting = {}, [np.arange(count)]
+    refusals, waiting = dict[int, str](), [np.arange(count)]
     while waiting:
         try:
             problem = posed(rows := waiting.pop())
@@ -173,7 +174,7 @@ def _together(key: Array, given: PanelProblem, fixed: list[str], options: FitOpt
         for index, (vector, root, value, variance, failure, track) in enumerate(zip(*climbs, strict=True)):
             known = {name: rows[index] for name, rows in problem.known.items()}
             space = shared._replace(template={**shared.template, **known}) if known else shared
-            steps = [Iteration(*step, 0.0, 0) for step in track]
+            steps = [Iteration(there, level, distance, 0.0, 0) for there, level, distance in track]
             ascent = Ascent(vector, root @ root.T * (np.nan if failure else 1), steps, failure, None)  # type: ignore[arg-type]
             alone = problem.inner.of_series(index)
             numbers = *estimates_of(space, ascent), float(value), float(np.sqrt(variance)), history_of(space, ascent)

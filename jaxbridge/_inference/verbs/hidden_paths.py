@@ -17,8 +17,8 @@ from ..._observations import (
     Exact,
     Hidden,
     Integrated,
-    Law,
     Series,
+    apart_from_error_bars,
     as_error_bars,
     as_hidden,
     as_law,
@@ -254,9 +254,7 @@ def simulate_observed(
         ((50,), (1, 50))
     """
     check_concrete("simulate_observed", key, model, times)
-    observation, bars = (
-        observation.apart_from_error_bars(times, times) if isinstance(observation, Law) else (observation, None)
-    )
+    observation, bars = apart_from_error_bars(observation, times, times)
     law, keys = as_law(model, observation), jax.random.split(as_key(key), 3)
     if isinstance(law, Custom):
         law.check_sample()

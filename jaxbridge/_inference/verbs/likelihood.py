@@ -106,9 +106,9 @@ def log_likelihood(
 
     For hidden states it comes from a filter, and includes the first row, except with `Exact`.
 
-    For exact values in one dimension, and for linear models, it needs no plan under `jit`, `vmap`, `grad` and `hessian`,
-    and is smooth at any parameters. With one key and one `plan` it is smooth near those of the plan. Outside `jit` and
-    `vmap` each call chooses its own estimators, and the value may step by about its error where that choice changes.
+    For exact values in one dimension, and for linear models, it needs no plan under `jit`, `vmap`, `grad` and
+    `hessian`, and is smooth at any parameters. With one key and one `plan` it is smooth near those of the plan. Outside
+    `jit` and `vmap` each call chooses its own estimators, and the value may step by about its error where that changes.
     Under `jit`, a bad value, an interval that no estimator resolves, or a plan that no longer fits gives NaN, in the
     gradient too.
 
@@ -161,18 +161,17 @@ def log_likelihood(
     problem = posed(given, _METHODS, *differing) if plan is None else plan._served(given, *differing)
     problem.check()
     value, variance = estimate(key, problem, plan.shares[0] if plan is not None and plan.shares else None)
-    return _results(*(_by_series(problem, x) if per_series else x.sum() for x in (value, variance)), return_error)
+    value, variance = (_by_series(problem, x) if per_series else x.sum() for x in (value, variance))
+    return _results(value, variance, return_error)
 
 
-def _by_series(problem: Any, terms: Array) -> Array:
+def _by_series(problem: Any, terms: Any) -> Any:
     if not isinstance(problem, ExactProblem):
         return terms
     owners = np.repeat(np.arange(count := len(problem.series)), np.diff(problem.borders))
-    return (
-        jax.ops.segment_sum(terms, owners, count)
-        if is_traced(terms)
-        else np.bincount(owners, terms, count).astype(terms.dtype)
-    )
+    if is_traced(terms):
+        return jax.ops.segment_sum(terms, owners, count)
+    return np.bincount(owners, terms, count).astype(terms.dtype)
 
 
 def estimate(key: Array, problem: Any, planned: Likelihood | None = None) -> tuple[Array, Array]:

@@ -55,14 +55,15 @@ def likelihood_ratio_test(one: Fit, other: Fit) -> LikelihoodRatio:
         >>> import jax, numpy as np, jaxbridge as jb
         >>> key, model, times = jax.random.key(0), jb.models.OrnsteinUhlenbeck(1.0, 2.0, 0.5), np.arange(500) / 4
         >>> values = jb.simulate(key, model, 2.0, times)[0]
-        >>> free, held = jb.fit(key, model, times, values), jb.fit(key, model.with_params(mu=2.5), times, values, fixed="mu")
+        >>> free = jb.fit(key, model, times, values)
+        >>> held = jb.fit(key, model.with_params(mu=2.5), times, values, fixed="mu")
         >>> jb.likelihood_ratio_test(held, free).p_value < 0.001
         True
     """
     for name, fit in (("one", one), ("other", other)):
         check_result(name, fit, Fit, "fit or fit_integrated")
     smaller, larger = sorted((one, other), key=lambda fit: len(fit.names))
-    values = [np.concatenate([np.ravel(x) for _, x in fit.data] or [[]]) for fit in (one, other)]
+    values = [np.concatenate([np.zeros(0), *(np.ravel(x) for _, x in fit.data)]) for fit in (one, other)]
     if one.num_observations != other.num_observations or not np.array_equal(*(x[~np.isnan(x)] for x in values)):
         raise ValueError(
             f"The fits count different data: {one.num_observations} and {other.num_observations} values, or other "

@@ -76,7 +76,7 @@ class LikelihoodPlan:
             >>> plan.renewed(model.with_params(a=2.01), times, values) is plan
             True
         """
-        seen_as = () if self._seen_as is None else (self._seen_as.law, self._seen_as.initial)
+        seen_as: Any = () if self._seen_as is None else (self._seen_as.law, self._seen_as.initial)
         if self._error_bars is not None:
             seen_as = seen_as[0].with_error_bars(self._error_bars), *seen_as[1:]
         given = as_problem(model, times, values, *seen_as, method=self.method, samples=self._asked_samples)
