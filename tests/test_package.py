@@ -14,7 +14,7 @@ LAYERS = [
     *(
         f"_inference/{name}"
         for names in (
-            "filtering problem densities local panels splicing results em gibbs smoothing search residuals",
+            "filtering problem densities local panels splicing results fits em gibbs smoothing search residuals",
             "misfit imputation likelihoods profiles maximisers samplers verbs",
         )
         for name in names.split()

@@ -17,6 +17,7 @@ from .linear import (
     linear_paths,
     linear_survey,
     log_density,
+    outruns,
     pieces_for,
     stationary_moments,
 )

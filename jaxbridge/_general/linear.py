@@ -13,13 +13,24 @@ import numpy as np
 from jax import lax
 
 from .._numerics import applied, inverse_root, lower_root, product
-from .._runtime import Array, capacity, compiled_for, float_type, in_batches, in_float64, select_rows, to_host
+from .._runtime import (
+    Array,
+    anywhere,
+    capacity,
+    compiled_for,
+    constant,
+    float_type,
+    in_batches,
+    in_float64,
+    select_rows,
+    to_host,
+)
 from .._sde import Intervals, Model, Status, works_in_float64
 from .checks import unreachable
 from .clock import steps_through
 from .guides import filtered
 from .meshes import MOST_LEVEL
-from .pace import level_for_time
+from .pace import level_for_time, varies_fast
 from .scheme import drift_of, in_lanes, noise_matrix, normals_of, packed, sizes, unpacked
 
 _SQUARINGS, _PIECE_SQUARINGS, _LASTING = 22, 12, 36
@@ -131,6 +142,25 @@ def pieces_for(model: Model, intervals: Intervals) -> tuple[int, Flow, np.ndarra
             break
     status[~np.isfinite(flows.covariance).all((1, 2))] = Status.NOT_FINITE
     return pieces if model.time_dependent else 1, flows, status
+
+
+def outruns(model: Model, intervals: Intervals, pieces: int) -> Array:
+    """Under `jit`: whether so many pieces fail to follow each interval. Where that is in doubt, more are tried."""
+    if not model.time_dependent:
+        return np.zeros(len(intervals.duration), bool)
+    model, intervals = constant((model, intervals))
+
+    def differs() -> Array:
+        flows, finer = (_flows(model, intervals, count) for count in (pieces, 4 * pieces))
+        scale = jnp.sqrt(jnp.diagonal(finer.covariance, axis1=1, axis2=2))
+        shifts = jnp.abs(finer.shift - flows.shift) / (scale + 0.01 * jnp.abs(finer.shift))
+        spreads = jnp.abs(finer.covariance - flows.covariance) / (scale[:, None] * scale[..., None])
+        return (
+            (shifts > _DOUBTFUL).any(1) | (spreads > _DOUBTFUL).any((1, 2)) | varies_fast(model, intervals, 32 * pieces)
+        )
+
+    is_fast = varies_fast(model, intervals, pieces)
+    return is_fast & lax.cond(anywhere(jnp.asarray(is_fast)), differs, lambda: jnp.asarray(is_fast))
 
 
 def linear_survey(model: Model, intervals: Intervals) -> tuple[int, Flow, np.ndarray]:

@@ -39,10 +39,11 @@ class _Surface:
 
     def value(self, point: np.ndarray) -> float:
         """As accurate as a fit's."""
-        terms = self.planned(point, Purpose.ESTIMATE).terms(derive(self.seed, 0), self.at(point))
-        value = np.sum(np.asarray(terms.log_density), dtype=float)
-        if np.isfinite(value) and self.plan is not None and self.plan.is_random:
-            self.error = max(self.error, float(np.sqrt(np.sum(terms.variance))))
+        plan, there = self.planned(point, Purpose.ESTIMATE), self.at(point)
+        if not plan.is_random:
+            return plan.rough_value(self.seed, there)[0]
+        value, variance = (np.sum(np.asarray(x), dtype=float) for x in plan.terms(derive(self.seed, 0), there)[:2])
+        self.error = max(self.error, float(np.sqrt(variance)) if np.isfinite(value) else 0)
         return float(np.nan_to_num(value, nan=-np.inf))
 
     def crest(self, point: np.ndarray, across: np.ndarray) -> np.ndarray:
@@ -51,13 +52,13 @@ class _Surface:
 
         def loss(step: np.ndarray) -> tuple[float, np.ndarray]:
             there = point + across @ step
-            found = (plan if plan.is_random else self.planned(there, Purpose.CLIMB)).evaluate(self.seed, self.at(there))
+            found = plan.evaluate(self.seed, self.at(there))
             slope = flattened(found.pullback(np.zeros(0), 1))[self.space.free] * self.scale.slopes(there) @ across
             return (-found.direct, -slope) if np.isfinite(found.direct + slope.sum()) else (np.inf, 0 * step)
 
         if not across.size:
             return point
-        options = {"gtol": 0.2 if plan.is_random else 0.03, "maxiter": 25}
+        options = {"gtol": 0.2 if plan.is_random else 0.08, "maxiter": 25}
         return point + across @ optimize.minimize(loss, np.zeros(across.shape[1]), jac=True, options=options).x
 
     def limit(self, place: int, sign: int, top: float, target: float, end: float) -> float:

@@ -123,7 +123,7 @@ class Normal(_AboutMean):
             error_bars is None
             and not callable(deviation)
             and hasattr(deviation, "__len__")
-            and getattr(deviation, "ndim", 1)
+            and getattr(deviation, "shape", None) != ()
             and len(deviation)
         ):
             if np.ndim(next(iter(deviation))) or (not is_traced(deviation) and pd.isna(np.asarray(deviation)).any()):

@@ -47,6 +47,7 @@ from .devices import (
 from .display import Table, Tabular
 from .identity import ByProgram
 from .loops import (
+    anywhere,
     branch,
     cumulative_sum,
     entry,

@@ -33,6 +33,17 @@ def entry(tree: Any, k: Array) -> Any:
     return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, k, 0, False, allow_negative_indices=False), tree)
 
 
+@jax.custom_batching.custom_vmap
+def anywhere(flags: Array) -> Array:
+    """`any`, across the axes of `vmap` too. A condition with such an axis would run both its branches."""
+    return flags.any()
+
+
+@anywhere.def_vmap
+def _(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return anywhere(flags), False
+
+
 def branch(condition: Array, if_true: Callable[[], _T], if_false: Callable[[], _T]) -> _T:
     """`lax.cond`, but an accelerator computes both sides."""
     if on_cpu():

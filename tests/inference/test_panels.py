@@ -337,7 +337,18 @@ def test_a_dose_for_each_series_is_fitted_through_a_drift_with_time():
         dict.fromkeys(("ka", "ke", "tau"), POSITIVE),
         time_dependent=True,
     )
-    fit = jb.fit(
-        KEY, model, times, values, observation=NOISY["observation"], initial=(0, 0), known={"dose": doses}, random="ka"
-    )
+    seen = {"observation": NOISY["observation"], "initial": (0, 0), "known": {"dose": doses}, "random": "ka"}
+    fit = jb.fit(KEY, model, times, values, **seen)
     assert_fit_matches(fit, *maximum(total, [1.5, 0.2, 0.3, 0.5]))
+    # Under jit, also where the dose is absorbed in a small part of the first interval.
+    traced = jax.jit(lambda model: jb.log_likelihood(KEY, model, times, values, **seen))
+    for ka in (1.5, 6.0):
+        assert traced(fit.model.with_params(ka=ka, ke=0.2, tau=0.3, ka_sd=0.5)) == pytest.approx(
+            total(ka, 0.2, 0.3, 0.5), abs=0.05
+        )
+    # The rate that all series share moves their effects, which the quadrature must follow.
+    drawn = jb.sample_posterior(KEY, fit.model, times, values, **seen, fixed=["tau", "ka", "ka_sd"], num_samples=300)
+    rates = np.linspace(0.12, 0.3, 60)
+    weights = special.softmax([total(fit.params["ka"], ke, fit.params["tau"], fit.params["ka_sd"]) for ke in rates])
+    deviation = np.sqrt(weights @ rates**2 - (weights @ rates) ** 2)
+    assert drawn.samples["ke"].std() == pytest.approx(deviation, rel=4 / np.sqrt(drawn.effective_sample_size["ke"]))

@@ -132,6 +132,7 @@ def test_every_plot_draws_on_the_given_axes():
         "hidden_path": lambda ax: jb.plot.hidden_path(jb.PathSample(np.arange(50), DRAWS), ax=ax),
         "phase_plane": lambda ax: jb.plot.phase_plane(DRAWS.T[:, :2], ax=ax),
         "progress": lambda ax: jb.plot.progress(fit, ax=ax),
+        "by_series": lambda ax: jb.plot.by_series(jb.Fits(None, (fit,), ("$a$",)), name="theta", ax=ax),
         "drift": lambda ax: jb.plot.drift(fit, ax=ax),
         "residuals": lambda ax: jb.plot.residuals(DRAWS[0], ax=ax),
         "marginals": lambda ax: jb.plot.marginals(POSTERIOR, ax=ax)[0],

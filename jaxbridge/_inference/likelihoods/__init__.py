@@ -9,4 +9,4 @@ from .table import LIKELIHOODS, choose, serving, simplest
 # The panels ask the table in turn, so it must come first.
 # isort: split
 from .covering import Covering, points_of
-from .panel import TOLERATED_ERROR, BatchedPanel, Panel
+from .panel import TOLERATED_ERROR, BatchedPanel, PanelLikelihood

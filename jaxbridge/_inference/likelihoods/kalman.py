@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from scipy.special import ndtr
 
-from ..._general import varies_fast
+from ..._general import outruns
 from ..._observations import Hidden
 from ..._runtime import Array, compiled_for, constant, is_traced, record, static
 from ..em import Evaluation, without_paths
@@ -61,7 +61,7 @@ class KalmanFilter(Filter):
         value = terms.sum() if is_traced(terms) else np.sum(np.asarray(terms), dtype=float)
         sound = abs(constant(value)) < np.inf
         if self.is_blind:
-            is_fast = varies_fast(hidden.model, intervals_between(constant(hidden), rows), self.pieces)
+            is_fast = outruns(hidden.model, intervals_between(constant(hidden), rows), self.pieces)
             sound &= ~(is_fast & ~rows.opens).any()
         return Terms(value, 0 * abs(constant(value)), sound)
 

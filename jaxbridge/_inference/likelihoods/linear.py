@@ -44,7 +44,7 @@ class LinearMoments(GeneralLikelihood):
     def plan(cls, problem: ExactProblem, purpose: Purpose, known: Any = None) -> Self:
         model, intervals = problem.model, problem.intervals
         if is_traced(model, intervals):
-            return cls(general.BLIND_LEVEL, served=~general.varies_fast(model, intervals, general.BLIND_LEVEL))
+            return cls(general.BLIND_LEVEL, served=~general.outruns(model, intervals, general.BLIND_LEVEL))
         if known is not None and purpose is Purpose.ESTIMATE:
             return known
         pieces, _, status = general.linear_survey(model, intervals)

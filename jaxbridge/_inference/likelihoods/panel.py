@@ -12,15 +12,17 @@ import jax
 import numpy as np
 
 from ..._general import BLIND_LEVEL
+from ..._numerics import derive as derived
 from ..._runtime import Array, array_module, compiled, constant, float_type, is_traced, record, static, to_host
+from ..._sde import is_linear
 from ..em import Evaluation, without_paths
 from ..panels import (
     MOST_LEVEL,
-    Batch,
     FilterBatch,
     FormulaBatch,
     LocalBatch,
     PanelProblem,
+    SeriesBatch,
     Sites,
     Solutions,
     adapted,
@@ -41,14 +43,15 @@ from .kalman import KalmanFilter
 from .linear import LinearMoments
 
 SEED = np.array([2, 27], np.uint32)
-_AIMED_SHIFT, _WORST_SHIFT = 0.05, 1.0  # of the log-likelihood, from one level of the quadrature to the next
+# Of the log-likelihood, from one level of the quadrature to the next.
+_AIMED_SHIFT, _CHAINS_SHIFT, _WORST_SHIFT = 0.05, 0.2, 1.0
 TOLERATED_ERROR = 0.03  # of the log-likelihood, from its densities
 _CLEAR_LEAD = 6.0  # of the log-likelihood over that of series that are all alike, at the search's rough parameters
 _MOST_PADDING = 8  # times the rows that there are
 
 
 @record
-class Panel(Likelihood):
+class PanelLikelihood(Likelihood):
     data, methods = PanelProblem, ("auto", "guided", "lattice", "kalman", "particles")
     is_dear, trusts_search, reach, has_levels = True, False, 0.0, True
     inner_rows: ClassVar[tuple[type[Likelihood], ...]] = ()  # that would serve one series
@@ -79,7 +82,14 @@ class Panel(Likelihood):
             rough = plan if known else plan.about(problem, plan.centres(problem), Purpose.CLIMB)
             plan = rough and rough.adapted(SEED, problem)
         plan = plan and plan.about(problem, plan.centres(problem), purpose)
-        return plan.settled(problem) if plan and purpose is Purpose.VALUE else plan
+        if plan and purpose is Purpose.CHAINS and not plan.is_random and (finer := plan.refined(problem)):
+            shift = finer.rough_value(SEED, problem)[0] - plan.rough_value(SEED, problem)[0]
+            plan = finer if abs(shift) > _CHAINS_SHIFT else plan
+        return plan.settled(problem) if plan and purpose in (Purpose.VALUE, Purpose.CHAINS) else plan
+
+    def unchecked(self) -> Self:
+        """For values that only guide the quadrature."""
+        return self
 
     def centres(self, problem: PanelProblem) -> np.ndarray:
         """The parameters of each series, at about its likeliest effects."""
@@ -87,7 +97,7 @@ class Panel(Likelihood):
 
     def adapted(self, seed: Array, problem: PanelProblem) -> Self:
         def values_at(rows: Any, vectors: Array) -> Array:
-            return self.solved(seed, problem, rows, vectors).value
+            return self.unchecked().solved(seed, problem, rows, vectors).value
 
         return dataclasses.replace(
             self, sites=adapted(problem.population, self.sites, values_at, is_traced(seed, problem))
@@ -116,7 +126,7 @@ class Panel(Likelihood):
     def _terms(self, seed: Array, problem: PanelProblem) -> Terms:
         """The level before shows the quadrature's error. Where that can be seen to be large, it takes the next."""
         plan, level = self._served(seed, problem), self.level
-        before = plan.at_nodes(seed, constant(problem), level - 1)[0] if problem.groups and level else None
+        before = plan.unchecked().at_nodes(seed, constant(problem), level - 1)[0] if problem.groups and level else None
         while True:
             values, shares, solutions, _ = plan.at_nodes(seed, problem, level)
             numbers, (fixed, shares, variances) = array_module(values), constant((values, shares, solutions.variance))
@@ -221,29 +231,38 @@ class Panel(Likelihood):
     def misfits(self, key: Array, problem: PanelProblem, terms: Terms) -> list[str]:
         return []
 
+    def _readapted(self, seed: Array, problem: PanelProblem) -> Self:
+        """Sites do not follow the parameters that all series share, though those move the effects too."""
+        return self.adapted(seed, problem) if problem.groups else self
+
+    def unbiased(self, seed: Array, problem: PanelProblem, draws: np.ndarray) -> np.ndarray:
+        return np.array([self._readapted(seed, problem).rough_value(derived(seed, draws[0]), problem)[0]])
+
     def posterior(self, seed: Array, problem: PanelProblem, level: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Each series' parameters at its nodes, and their probabilities given its data."""
-        _, shares, _, vectors = self._served(seed, problem).at_nodes(
-            seed, problem, self.level if level is None else level
-        )
+        plan = self._readapted(seed, problem)
+        _, shares, _, vectors = plan.at_nodes(seed, problem, self.level if level is None else level)
         return vectors.astype(float), shares
 
 
 @compiled
-def _traced_terms(plan: Panel, seed: Array, problem: PanelProblem) -> Terms:
+def _traced_terms(plan: PanelLikelihood, seed: Array, problem: PanelProblem) -> Terms:
     return plan._terms(seed, problem)
 
 
 @record
-class BatchedPanel(Panel):
-    kind: ClassVar[type[Batch]]
+class BatchedPanel(PanelLikelihood):
+    kind: ClassVar[type[SeriesBatch]]
 
     pieces: int = static(default=0)
     is_blind: bool = static(default=False)
     is_careful: bool = static(default=False)
 
+    def unchecked(self) -> Self:
+        return dataclasses.replace(self, is_blind=False)
+
     @property
-    def batch(self) -> Batch:
+    def batch(self) -> SeriesBatch:
         return self.kind(self.pieces, self.is_blind, self.is_careful)
 
     def solved(self, seed: Array, problem: PanelProblem, rows: Any, vectors: Array, derive: bool = False) -> Solutions:
@@ -256,13 +275,14 @@ class BatchedPanel(Panel):
         if not problem.model.time_dependent:
             return dataclasses.replace(self, pieces=1)
         if vectors is None:
-            return dataclasses.replace(self, pieces=BLIND_LEVEL, is_blind=True)
+            return dataclasses.replace(self, pieces=BLIND_LEVEL // 2, is_blind=True)
         row, inner, finite = table.serving(problem.inner)[0], problem.inner, vectors[np.isfinite(vectors).all(1)]
         extremes = {*finite.argmin(0), *finite.argmax(0)} if len(finite) else set()
         plans: Any = [row.plan(inner.at(unflattened(inner.params, finite[i])), Purpose.CLIMB) for i in extremes]
         pieces, doubts = max((plan.pieces for plan in plans), default=1), {x: 0 for plan in plans for x in plan.doubts}
         # A program that has been compiled is worth a few pieces too many.
         pieces = self.pieces if pieces <= self.pieces <= 4 * pieces else pieces
+        pieces = max(pieces, BLIND_LEVEL // 2) if purpose is Purpose.PLAN else pieces
         return dataclasses.replace(self, pieces=pieces, doubts=tuple(doubts), is_blind=purpose is Purpose.PLAN)
 
 
@@ -270,6 +290,10 @@ class BatchedPanel(Panel):
 class PanelOfFormulas(BatchedPanel):
     name, float64_for = "a batch of formulas", (Purpose.CLIMB, Purpose.CHAINS)
     inner_rows, kind, allows_jumps = (Closed, LinearMoments), FormulaBatch, True
+
+    @classmethod
+    def refuses(cls, problem: PanelProblem) -> str:
+        return "" if is_linear(problem.model) and not PanelOfIntervals.refuses(problem) else super().refuses(problem)
 
 
 @record

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from typing import Any, ClassVar, Self
 
 import jax
@@ -11,13 +12,14 @@ import numpy as np
 from ..._numerics import derive as derived
 from ..._runtime import Array, in_threads, record
 from ..panels import PanelProblem, Solutions
+from ..parameters import flattened
 from . import table
 from .interface import Likelihood, Purpose, SampleSizes
-from .panel import Panel
+from .panel import PanelLikelihood
 
 
 @record
-class PanelInTurn(Panel):
+class PanelInTurn(PanelLikelihood):
     name, float64_for = "series in turn", (Purpose.CLIMB, Purpose.CHAINS)
 
     shares: tuple[Likelihood, ...] = ()  # a plan for each series
@@ -67,14 +69,11 @@ class PanelInTurn(Panel):
         for row, vector in zip(results, vectors, strict=True) if plans[0].name else ():
             alone = problem.of_series(index, vector)
             try:
-                for plan in plans:
-                    if np.all((terms := plan.terms(seed, alone)).sound):
+                # It falls back on the plans of the nodes before, and at last on one of its own.
+                for plan in itertools.chain(plans[:], (table.choose(alone, Purpose.CLIMB) for _ in range(1))):
+                    if is_sound := _solve(plan, seed, alone, row):
                         break
-                else:
-                    plans.append(plan := table.choose(alone, Purpose.CLIMB))
-                    terms = plan.terms(seed, alone)
-                row[:2] = [np.sum(np.asarray(x), dtype=float) for x in terms[:2]]
-                row[2:] = plan.scores(seed, [alone], 1)[0].gradient if derive else 0
+                plans += [plan] * (plan not in plans and is_sound)
             except ValueError:  # the model fails at these parameters
                 row[:] = np.nan
         return results
@@ -93,6 +92,18 @@ class PanelInTurn(Panel):
     def has_room(self, problem: PanelProblem, strictly: bool = True) -> bool:
         vectors = self.centres(problem)
         return all(share.has_room(problem.of_series(i, vectors[i]), strictly) for i, share in enumerate(self.shares))
+
+
+def _solve(plan: Likelihood, seed: Array, problem: Any, row: np.ndarray) -> bool:
+    """Fill in the value, its variance and any gradient that the row has room for. Whether the plan serves."""
+    if len(row) > 2 and not plan.is_random:
+        row[0] = (found := plan.evaluate(seed, problem)).direct
+        row[2:] = flattened(found.pullback(np.zeros(0), 1))
+        return bool(np.isfinite(row[0]))
+    terms = plan.terms(seed, problem)
+    row[:2] = [np.sum(np.asarray(x), dtype=float) for x in terms[:2]]
+    row[2:] = plan.scores(seed, [problem], 1)[0].gradient if len(row) > 2 else 0
+    return bool(np.all(terms.sound))
 
 
 @record

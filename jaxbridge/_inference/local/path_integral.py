@@ -14,8 +14,8 @@ from jax import lax
 
 from ..._numerics import matmul
 from ..._runtime import Array, constant
-from .potential import Terrain, terrain_of
-from .window import UNUSABLE, Lanes, Solved, Window, typed
+from .potential import UnitInterval, unit_interval
+from .window import UNUSABLE, Density, Lanes, OwnWindow, typed
 
 # The times of the pairs of steps up to halfway. A path far from the drift's course changes fastest at its ends.
 _PAIR_TIMES = (0, 0.04, 0.135, 0.3, 0.5)
@@ -63,9 +63,9 @@ def _solved(diagonal: Array, springs: np.ndarray, force: Array) -> Array:
     return lax.scan(substitute, jnp.zeros_like(force[0]), rows, reverse=True)[1]
 
 
-def _likeliest_path(rule: _Rule, terrain: Terrain) -> Array:
+def _likeliest_path(rule: _Rule, interval: UnitInterval) -> Array:
     """Its inner points, by Newton's method from the straight line."""
-    potential, end, weights, apart = terrain.potential, terrain.end, typed(rule.weights, 1), 0.1
+    potential, end, weights, apart = interval.potential, interval.end, typed(rule.weights, 1), 0.1
     springs, probes = 1 / rule.steps, typed([-apart, 0, apart], 2)
 
     def improve(path: Array, _: None) -> tuple[Array, None]:
@@ -81,19 +81,19 @@ def _likeliest_path(rule: _Rule, terrain: Terrain) -> Array:
     return lax.scan(improve, typed(np.cumsum(rule.steps[:-1]), 1) * end, length=_NEWTON_STEPS)[0]
 
 
-def path_integral(lanes: Lanes, window: Window, fineness: int = 1) -> Solved:
+def path_integral(lanes: Lanes, window: OwnWindow, fineness: int = 1) -> Density:
     """With `fineness` times the steps. Value and gradient stay finite where it fails, so another may take over."""
-    terrain, rule = terrain_of(lanes, window), _rule(fineness)
-    path = _likeliest_path(rule, fixed := constant(terrain))
-    path += typed(np.cumsum(rule.steps[:-1]), 1) * (terrain.end - fixed.end)
+    interval, rule = unit_interval(lanes, window), _rule(fineness)
+    path = _likeliest_path(rule, fixed := constant(interval))
+    path += typed(np.cumsum(rule.steps[:-1]), 1) * (interval.end - fixed.end)
     offsets, steps, points = typed(rule.offsets, 1), typed(rule.steps, 1), rule.offsets.shape[1]
-    values = terrain.potential.on_grid(z := terrain.potential.z(y := path[:, None] + offsets))
+    values = interval.potential.on_grid(z := interval.potential.z(y := path[:, None] + offsets))
     y, z = constant((y, z))
     differencing = np.gradient(np.eye(points), axis=0)
     slopes = matmul(typed(differencing), values)
     logs = -typed(rule.weights, 2) * (values + typed(rule.lifts / rule.spacings**2, 2) * slopes**2)
     # Moving the grid tilts the steps' normal kernels, which is the same as a weight on each point.
-    speeds = jnp.diff(path, axis=0, prepend=0, append=terrain.end[None]) / steps
+    speeds = jnp.diff(path, axis=0, prepend=0, append=interval.end[None]) / steps
     pinned = np.isin(np.arange(len(path)), (0, len(path) - 1))[:, None] * rule.offsets**2 / (2 * rule.steps[0])
     logs += offsets * jnp.diff(speeds, axis=0)[:, None] - typed(pinned, 1)
 
@@ -120,9 +120,9 @@ def path_integral(lanes: Lanes, window: Window, fineness: int = 1) -> Solved:
     peaks, ones = constant(logs.max(1)), jnp.ones_like(logs[0])
     weights = jnp.exp(jnp.maximum(logs - peaks[:, None], -30))
     (mass, burden), totals = lax.scan(advance, (ones, 0 * ones), (typed(rule.kernels), weights, penalties))
-    action = jnp.sum(steps * speeds**2, 0) / 2 + steps[0] / 3 * terrain.at_ends.sum(0) + terrain.level
-    log_density = rule.log_scale + jnp.log(mass[0]) + jnp.sum(jnp.log(totals) + peaks, 0) - action + terrain.work
+    action = jnp.sum(steps * speeds**2, 0) / 2 + steps[0] / 3 * interval.at_ends.sum(0) + interval.level
+    log_density = rule.log_scale + jnp.log(mass[0]) + jnp.sum(jnp.log(totals) + peaks, 0) - action + interval.work
 
-    error = jnp.minimum(jnp.nan_to_num(burden[0] + terrain.error, nan=UNUSABLE), UNUSABLE)
+    error = jnp.minimum(jnp.nan_to_num(burden[0] + interval.error, nan=UNUSABLE), UNUSABLE)
     surprise = jnp.maximum(-log_density - 1 - error, 0)
-    return Solved(log_density + terrain.log_jacobian, *constant((error, surprise)))
+    return Density(log_density + interval.log_jacobian, *constant((error, surprise)))

@@ -11,7 +11,7 @@ from numpy.polynomial import chebyshev, polynomial
 
 from ..._numerics import matmul
 from ..._runtime import Array, constant
-from .window import Lanes, Window, typed
+from .window import Lanes, OwnWindow, typed
 
 _NODES = 14
 _WIDEST, _LARGEST = 16.0, 1e12  # a window in a logarithmic coordinate, and a potential
@@ -25,7 +25,7 @@ _BARYCENTRIC = (-1.0) ** np.arange(_NODES) * np.where(np.abs(_CHEBYSHEV) == 1, 0
 _LEJA = np.array([0, 13, 6, 9, 3, 11, 2, 7, 4, 12, 1, 8, 5, 10], np.int32)  # an order in which Newton's form is stable
 
 
-class Potential(NamedTuple):
+class PolynomialPotential(NamedTuple):
     """A polynomial in z, which runs from -1 to 1 over the window. Beside a wall z goes with the log of the distance."""
 
     coefficients: Array  # of the powers; then the slopes at both edges, and the curvatures
@@ -76,10 +76,10 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
     return values, change + _product(matmul(typed(derivative), coefficients), z) * tangents[1]
 
 
-class Terrain(NamedTuple):
+class UnitInterval(NamedTuple):
     """An interval in Lamperti's coordinate, where it starts at zero."""
 
-    potential: Potential  # less its `level`, which would only cost digits
+    potential: PolynomialPotential  # less its `level`, which would only cost digits
     level: Array
     at_ends: Array  # the potential there, likewise
     end: Array
@@ -107,7 +107,7 @@ def _tail(values: Array) -> Array:
     return jnp.abs(matmul(typed(_TO_SERIES[-2:]), constant(values))).sum(0)
 
 
-def terrain_of(lanes: Lanes, window: Window) -> Terrain:
+def unit_interval(lanes: Lanes, window: OwnWindow) -> UnitInterval:
     (low, high), nodes = window.edges, typed(_CHEBYSHEV, 1)
     usable, half = lanes.is_straight | (high - low < _WIDEST), (high - low) / 2
     u = jnp.concatenate([low + half * (1 + nodes), jnp.stack([0 * low, lanes.end()])])
@@ -125,7 +125,10 @@ def terrain_of(lanes: Lanes, window: Window) -> Terrain:
     end, work = jnp.sum(shares[1] * y, 0), jnp.sum((shares[1] - shares[0]) * work, 0)
 
     # The map moves with the parameters. A wall that moved against it would spoil the derivatives.
-    potential, values = Potential(None, y[0], y[-1] - y[0], None), values - (level := constant(values[_NODES:].mean(0)))
+    potential, values = (
+        PolynomialPotential(None, y[0], y[-1] - y[0], None),
+        values - (level := constant(values[_NODES:].mean(0))),
+    )
     even = values[:_NODES]
     if not lanes.is_straight:
         warp = jnp.log(stretch[-1] / stretch[0])
@@ -142,4 +145,4 @@ def terrain_of(lanes: Lanes, window: Window) -> Terrain:
     missed = _tail(even) / 4 + _tail(stretch * drift) + ripple * half * (jnp.abs(end) + jnp.abs(drift).max(0))
     judged = constant((walls, jnp.where(usable, missed + rounding, jnp.inf)))
     potential = potential._replace(coefficients=coefficients)
-    return Terrain(potential, level, values[_NODES:], end, work, here.log_jacobian[-1], *judged)
+    return UnitInterval(potential, level, values[_NODES:], end, work, here.log_jacobian[-1], *judged)

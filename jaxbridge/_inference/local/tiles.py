@@ -8,22 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._runtime import Array, from_chunks, in_chunks
-from .window import Lanes, Solved
+from ..._runtime import Array, anywhere, from_chunks, in_chunks
+from .window import Density, Lanes
 
 _FEW_PARAMETERS = 64
-Solver = Callable[[Lanes, Any], tuple[Solved, Any]]  # from a tile's intervals and its rows of some further columns
-
-
-@jax.custom_batching.custom_vmap
-def _anywhere(flags: Array) -> Array:
-    """`any`, across the axes of `vmap` too. A condition with such an axis would run both its branches."""
-    return flags.any()
-
-
-@_anywhere.def_vmap
-def _(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
-    return _anywhere(flags), False
+Solver = Callable[[Lanes, Any], tuple[Density, Any]]  # from a tile's intervals and its rows of some further columns
 
 
 def _mapped(function: Callable[[Lanes, Any], Any], lanes: Lanes, columns: Any, wanted: Array, most: int) -> Any:
@@ -34,7 +23,7 @@ def _mapped(function: Callable[[Lanes, Any], Any], lanes: Lanes, columns: Any, w
         if wanted is None:
             return function(*inputs)
         blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), function.eval_shape(*inputs))
-        return lax.cond(_anywhere(tile[3]), function, lambda *_: blank, *inputs)
+        return lax.cond(anywhere(tile[3]), function, lambda *_: blank, *inputs)
 
     rows = lanes.model if lanes.apart else None, lanes.intervals, columns, wanted
     if count <= most:
@@ -42,7 +31,7 @@ def _mapped(function: Callable[[Lanes, Any], Any], lanes: Lanes, columns: Any, w
     return from_chunks(lax.map(of_tile, in_chunks(rows, -(-count // -(-count // most)))), count)
 
 
-def in_tiles(solve: Solver, lanes: Lanes, columns: Any, most: int, wanted: Array = None) -> tuple[Solved, Any]:
+def in_tiles(solve: Solver, lanes: Lanes, columns: Any, most: int, wanted: Array = None) -> tuple[Density, Any]:
     """At `most` so many rows at a time. A tile in which no row is `wanted` gives zeros.
 
     With few parameters, each interval's gradient is taken along with its value, which halves the program. Otherwise a
@@ -53,7 +42,7 @@ def in_tiles(solve: Solver, lanes: Lanes, columns: Any, most: int, wanted: Array
         return _mapped(jax.checkpoint(solve), lanes, columns, wanted, most)
 
     @jax.custom_jvp
-    def solved(lanes: Lanes, columns: Any, wanted: Array) -> tuple[Solved, Any]:
+    def solved(lanes: Lanes, columns: Any, wanted: Array) -> tuple[Density, Any]:
         return _mapped(solve, lanes, columns, wanted, most)
 
     def with_tangent(primals: tuple[Lanes, Any, Array], tangents: tuple[Any, ...]) -> tuple[Any, Any]:

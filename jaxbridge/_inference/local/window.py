@@ -27,22 +27,22 @@ def typed(array: Any, axes: int = 0) -> np.ndarray:
     return np.asarray(array, float_type())[(..., *[None] * axes)]
 
 
-class Solved(NamedTuple):
+class Density(NamedTuple):
     log_density: Array
     error: Array
     surprise: Array  # about how far the log density lies below that of a typical move
 
-    def blended(self, other: "Solved", need: Array) -> "Solved":
+    def blended(self, other: "Density", need: Array) -> "Density":
         """The more accurate of the two, smoothly. The other counts only as far as it is needed, from 0 to 1."""
         share = constant(need**2 * (3 - 2 * need) / (1 + jnp.minimum(other.error / self.error, UNUSABLE) ** 4))
 
         def mixed(one: Array, other: Array) -> Array:
             return jnp.where(share > 1e-4, jnp.where(share > 1 - 1e-4, other, one + share * (other - one)), one)
 
-        return Solved(*map(mixed, self, other))
+        return Density(*map(mixed, self, other))
 
 
-class Local(NamedTuple):
+class AtOffsets(NamedTuple):
     stretch: Array  # dy / du
     bend: Array  # the slope of its log
     drift: Array  # of y
@@ -123,21 +123,21 @@ class Lanes:
             return start + unit * u, unit * jnp.ones_like(u), jnp.zeros_like(u)
         return start + unit * jnp.sinh(u), unit * jnp.cosh(u), jnp.tanh(u)
 
-    def at(self, u: Array) -> Local:
+    def at(self, u: Array) -> AtOffsets:
         (x, slope, bend), duration = self._state(u), self.intervals.duration
         point, root = self.each(pointwise, x), jnp.sqrt(duration)
         ratio = slope / point.sigma
         scaled = point.unit_drift * root, point.potential * duration
-        return Local(ratio / root, bend - point.sigma_slope * ratio, *scaled, -jnp.log(point.sigma * root))
+        return AtOffsets(ratio / root, bend - point.sigma_slope * ratio, *scaled, -jnp.log(point.sigma * root))
 
 
-class Window(NamedTuple):
+class OwnWindow(NamedTuple):
     edges: Array  # (2, intervals): the least and the greatest offset
     is_open: Array  # likewise: whether paths go on beyond, as they do to a wall
     calm: Array  # an offset inside, where the coefficients are moderate
 
 
-def window_of(lanes: Lanes) -> Window:
+def window_of(lanes: Lanes) -> OwnWindow:
     """Climb outward from both ends: on rungs that grow, and then on even ones up to the first that is out of reach."""
     lanes = constant(lanes)
     end, outward = lanes.end(), typed([-1, 1], 1)
@@ -152,7 +152,7 @@ def window_of(lanes: Lanes) -> Window:
     rungs = jnp.minimum(rungs * (place > 0), jnp.maximum(outward * (limits - feet), 1e-3))
     summing = np.tril(np.ones((_RUNGS, _RUNGS - 1), float_type()), -1)
 
-    def climb(rungs: Array, _: None) -> tuple[Array, Window]:
+    def climb(rungs: Array, _: None) -> tuple[Array, OwnWindow]:
         here = lanes.at(u := feet + outward * rungs)
         is_tame = (jnp.abs(here.drift) < _LARGEST) & (here.stretch > 0) & (here.stretch < _LARGEST) | (place == 0)
         is_tame = place < jnp.min(jnp.where(is_tame, _RUNGS, place), 0)
@@ -173,6 +173,8 @@ def window_of(lanes: Lanes) -> Window:
         reach = of(rungs, last) + (share + 0.5) * (of(rungs, beyond) - of(rungs, last))
         stretch = jnp.where(is_inside, here.stretch, 0)
         calm = jnp.max(jnp.where(stretch == stretch.max((0, 1)), u, -jnp.inf), (0, 1))
-        return of(rungs, beyond) * place / (_RUNGS - 1), Window(feet + outward * reach, of(depth, beyond) < 0.6, calm)
+        return of(rungs, beyond) * place / (_RUNGS - 1), OwnWindow(
+            feet + outward * reach, of(depth, beyond) < 0.6, calm
+        )
 
     return jax.tree.map(lambda leaf: leaf[-1], lax.scan(climb, rungs.astype(float_type()), length=2)[1])

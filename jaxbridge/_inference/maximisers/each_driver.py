@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._runtime import float_type, in_background, select_rows
 from ..likelihoods import TOLERATED_ERROR, Purpose, serving
-from ..panels import Batch, EulerBatch, LocalBatch, PanelProblem, Solutions
+from ..panels import EulerBatch, LocalBatch, PanelProblem, SeriesBatch, Solutions
 from ..parameters import ParameterSpace
 from ..search import Start
 from .each import Climbs, Solve, climb_each
@@ -59,7 +59,7 @@ def maximise_each(problem: PanelProblem, space: ParameterSpace, iterations: int,
         result[..., space.free] = np.clip(vectors, -(largest := np.finfo(float_type()).max), largest)
         return result
 
-    def solver(batch: Batch) -> Solve:
+    def solver(batch: SeriesBatch) -> Solve:
         def solve(rows: np.ndarray, vectors: np.ndarray, derive: bool) -> Solutions:
             result = batch(problem.inner, rows, whole(rows, vectors), derive)
             tick()

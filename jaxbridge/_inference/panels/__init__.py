@@ -4,7 +4,7 @@ A `population` gives each series its parameters, and the `quadrature` integrates
 many series at many parameters in one program.
 """
 
-from .batches import Batch, EulerBatch, FilterBatch, FormulaBatch, LocalBatch, Solutions
+from .batches import EulerBatch, FilterBatch, FormulaBatch, LocalBatch, SeriesBatch, Solutions
 from .effects import drawn, effects_frame, summarised
 from .population import Population, bounded, deviation_name, spread_constraints, unbounded
 from .problem import PanelProblem, as_known, as_panel

@@ -42,7 +42,7 @@ class Solutions(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Batch:
+class SeriesBatch:
     pieces: int = 1  # in which a linear model's coefficients are followed through an interval
     is_blind: bool = False  # whether those were set without a look at these coefficients
     is_careful: bool = False  # whether to spend rare and dear efforts on the lanes that need them
@@ -116,13 +116,13 @@ def _width() -> int:
     return 1 if on_cpu() else 64
 
 
-def _solved(batch: Batch, holder: Any, vectors: Array, units: Any, effort: Any) -> tuple[Array, ...]:
+def _solved(batch: SeriesBatch, holder: Any, vectors: Array, units: Any, effort: Any) -> tuple[Array, ...]:
     rebuild = as_function(getattr(holder, "model", holder))[1]
     return batch.solve(holder, jax.vmap(lambda vector: rebuild(vector).params)(vectors), units, effort)
 
 
 @compiled_for("batch", "effort", "derive", effort="brisk")
-def _table(batch: Batch, holder: Any, vectors: Array, units: Any, effort: Any, derive: bool) -> Array:
+def _table(batch: SeriesBatch, holder: Any, vectors: Array, units: Any, effort: Any, derive: bool) -> Array:
     """A row for each lane: its strain, its value, its variance, and any gradient."""
 
     def total(vectors: Array) -> tuple[Array, Array]:
@@ -137,22 +137,23 @@ def _exactly(value: Array, sound: Array = np.True_) -> tuple[Array, Array, Array
 
 
 @dataclasses.dataclass(frozen=True)
-class FormulaBatch(Batch):
+class FormulaBatch(SeriesBatch):
     """For a closed form, or a linear model."""
 
     def solve(self, holder: Model, params: Any, units: Intervals, effort: None) -> tuple[Array, Array, Array, Array]:
         def of_lane(params: Any, interval: Intervals) -> tuple[Array, Array]:
             model, alone = with_leaves(holder, params), jax.tree.map(lambda leaf: leaf[None], interval)
             if not is_general(model):
-                return closed_density(model, alone)[0][0], jnp.array(True)
-            is_fast = self.is_blind and general.varies_fast(model, alone, self.pieces)[0]
+                has_formula = model.closed_forms.log_transition_density is not None
+                return (closed_density if has_formula else local_density)(model, alone)[0][0], jnp.array(True)
+            is_fast = self.is_blind and general.outruns(model, alone, self.pieces)[0]
             return general.log_density(model, interval, self.pieces), jnp.logical_not(is_fast)
 
         return _exactly(*jax.vmap(of_lane)(params, units))
 
 
 @dataclasses.dataclass(frozen=True)
-class LocalBatch(Batch):
+class LocalBatch(SeriesBatch):
     """For any other model in one dimension whose ends reflect."""
 
     def efforts(self) -> list[tuple[Any, float]]:
@@ -171,7 +172,7 @@ class LocalBatch(Batch):
 
 
 @dataclasses.dataclass(frozen=True)
-class EulerBatch(Batch):
+class EulerBatch(SeriesBatch):
     """One normal step for each interval, which is only good for finding starts."""
 
     def solve(self, holder: Model, params: Any, units: Intervals, effort: None) -> tuple[Array, Array, Array, Array]:
@@ -185,7 +186,7 @@ class EulerBatch(Batch):
 
 
 @dataclasses.dataclass(frozen=True)
-class FilterBatch(Batch):
+class FilterBatch(SeriesBatch):
     """For Kalman's filter. Every series is padded to the longest."""
 
     def units(self, problem: Any) -> tuple[Any, Nodes, np.ndarray]:
@@ -208,7 +209,7 @@ class FilterBatch(Batch):
             if self.is_blind and self.pieces > 1:
                 states = jnp.tile(hidden.first_state().mean, (len(nodes.time), 1))
                 steps = Intervals(states, states, 0 * states, nodes.step, nodes.time)
-                is_fast = (general.varies_fast(hidden.model, steps, self.pieces) & ~nodes.opens).any()
+                is_fast = (general.outruns(hidden.model, steps, self.pieces) & ~nodes.opens).any()
             return kalman_filter(hidden, nodes, self.pieces).term.sum(), ~is_fast
 
         return _exactly(*jax.vmap(of_lane)(params, units))

@@ -13,7 +13,7 @@ from ..._numerics import as_key, derive, seed_of
 from ..._runtime import check_concrete, check_count, chosen_devices, running_on, taking_turns, verb
 from ..._sde import Model
 from ..em import check_optimizer
-from ..likelihoods import Panel, Purpose, choose, serving
+from ..likelihoods import PanelLikelihood, Purpose, choose, serving
 from ..maximisers import Ascent, FitOptions, maximise
 from ..panels import PanelProblem, summarised
 from ..parameters import ParameterSpace, as_names
@@ -155,7 +155,7 @@ def fitted(key: Array, given: Problem, fixed: Iterable[str], options: FitOptions
             ascent.likelihood.num_handed_over,
             likelihood.filter_name(problem),
         )
-        if isinstance(likelihood, Panel) and isinstance(problem, PanelProblem):
+        if isinstance(likelihood, PanelLikelihood) and isinstance(problem, PanelProblem):
             effects = problem.groups and summarised(problem.population, *likelihood.posterior(seed, problem))
             differing: Any = {"known": problem.known or None, "random": problem.groups, "_effects": effects or None}
             result = dataclasses.replace(result, labels=labels, **differing)
