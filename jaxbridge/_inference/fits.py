@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._runtime import Table, Tabular
+from .._runtime import Table, Tabular, check_count
 from .._sde import named_values
 from .results import Fit
 
@@ -110,6 +110,9 @@ class Fits(Tabular):
         Returns:
             A table as text.
 
+        Raises:
+            ValueError: If `rows` is no positive whole number.
+
         Example:
             >>> import jax, numpy as np, jaxbridge as jb
             >>> key, model, times = jax.random.key(0), jb.models.OrnsteinUhlenbeck(1.0, 2.0, 0.5), np.arange(200) / 4
@@ -117,7 +120,7 @@ class Fits(Tabular):
             >>> print(fits.summary().splitlines()[0])
             OrnsteinUhlenbeck fitted to each of 50 series
         """
-        return self._table(rows).text()
+        return self._table(check_count("rows", rows)).text()
 
     def _table(self, most: int = _MOST_ROWS) -> Table:
         columns, failed = self._columns(), np.flatnonzero(~self.converged)

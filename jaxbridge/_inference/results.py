@@ -122,7 +122,7 @@ class Fit(Tabular):
 
     @property
     def effects(self) -> pd.DataFrame | None:
-        """A row for each series, if there are random effects: what its data say of them, given the estimates.
+        """A row for each series, if there are random effects, with what its data say of them, given the estimates.
 
         Each has its median under its own name, then `name_se`, and the 95 % limits `name_lower` and `name_upper`.
         """

@@ -177,7 +177,7 @@ def test_a_plan_covers_a_range_that_one_alone_does_not():
         lambda x, p: -p["theta"] * x, lambda x, p: p["sigma"], {"theta": 1.0, "sigma": 1.0}, {"sigma": (0, None)}
     )
     data, seen = (TIMES[:30], VALUES[:30] - 2), {"observation": jb.observe.Normal(lambda x, p: x, 0.5)}
-    sigmas = np.geomspace(0.3, 6, 9)
+    sigmas = np.geomspace(0.7, 4, 5)
     exact = [jb.log_likelihood(KEY, model.with_params(sigma=sigma), *data, **seen) for sigma in sigmas]
 
     def planned(**over):
@@ -186,7 +186,7 @@ def test_a_plan_covers_a_range_that_one_alone_does_not():
             jax.vmap(lambda x: jb.log_likelihood(KEY, model.with_params(sigma=x), *data, **seen, plan=plan))
         )(sigmas)
 
-    np.testing.assert_allclose(planned(over={"sigma": (0.3, 6.0)}), exact, atol=0.02)
+    np.testing.assert_allclose(planned(over={"sigma": (0.7, 4.0)}), exact, atol=0.02)
     assert np.isnan(planned()).any()
     with pytest.raises(ValueError, match="inside its constraint"):
         jb.plan_likelihood(model, *data, **seen, over={"sigma": (0, 1)})

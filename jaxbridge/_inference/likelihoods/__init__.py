@@ -10,3 +10,4 @@ from .table import LIKELIHOODS, choose, serving, simplest
 # isort: split
 from .covering import Covering, points_of
 from .panel import TOLERATED_ERROR, BatchedPanel, PanelLikelihood
+from .panel_starts import searched

@@ -4,7 +4,6 @@ The rows differ in how they get a series' likelihood at given parameters. These 
 `panel_in_turn.py` has those that ask another row, series by series.
 """
 
-import contextlib
 import dataclasses
 from typing import Any, ClassVar, Self
 
@@ -41,6 +40,7 @@ from .girsanov import Girsanov
 from .interface import Likelihood, Purpose, Terms
 from .kalman import KalmanFilter
 from .linear import LinearMoments
+from .panel_starts import panel_starts
 
 SEED = np.array([2, 27], np.uint32)
 # Of the log-likelihood, from one level of the quadrature to the next.
@@ -167,46 +167,17 @@ class PanelLikelihood(Likelihood):
 
     @classmethod
     def starts(cls, problem: PanelProblem, space: ParameterSpace) -> list[Start]:
-        """The model's own values, and those of the search if all series are taken to be alike."""
-        spreads, own = problem.constraints.keys() - problem.model.constraints.keys(), space.vector(problem.params)
-        is_shared = ~np.isin(space.owners, [*spreads, *problem.deviation_names])
-        starts, pooled = [Start.at(space, own)], problem.typical()
-        with contextlib.suppress(ValueError):  # Series that differ may fit no common parameters.
-            narrow = pooled.space(
-                [name for name in pooled.params if name not in np.array(space.owners)[is_shared]]
-                if isinstance(pooled.params, dict)
-                else ()
-            )
-            for found in table.serving(pooled)[0].starts(pooled, narrow)[:2]:
-                starts.append(Start.at(space, own.copy()))
-                starts[-1].vector[is_shared] = found.vector
-                starts[-1].basis[np.ix_(is_shared, is_shared)] = found.basis
-        return [cls._with_deviations(problem, space, start) for start in starts[1:] + starts[:1]]
-
-    @staticmethod
-    def _with_deviations(problem: PanelProblem, space: ParameterSpace, start: Start) -> Start:
-        """A parameter without bounds has units of its own, in which no default deviation makes sense."""
-        vector, basis, population = start.vector.copy(), start.basis.copy(), problem.population
-        for name, deviation, bounds in zip(population.names, problem.deviation_names, population.bounds, strict=True):
-            if deviation not in space.names:
-                continue
-            place = space.names.index(deviation)
-            if vector[place] == 0:
-                size = abs(float(space.params(vector)[name]))
-                if name in space.names:
-                    size = max(size, 3 * np.linalg.norm(basis[space.names.index(name)]) * population.count**0.5)
-                vector[place] = 0.3 * (1 if np.isfinite(bounds).any() else size or 1)
-            basis[place, place] = vector[place] / np.sqrt(population.count + 8)
-        return Start(vector, basis)
+        return panel_starts(problem, space)
 
     def rivals(self, problem: PanelProblem, space: ParameterSpace, ascent: Any, starts: list[Start]) -> list[Start]:
-        """Series that revert fast to levels of their own look much like series that revert slowly to one level."""
-        is_deviation, (vector, basis) = np.isin(space.names, problem.deviation_names), starts[0][:2]
-        if np.any(is_deviation & ~(np.abs(ascent.vector) > np.sqrt(np.diag(ascent.covariance)))):
-            return [Start(vector * (1 + 2 * is_deviation), basis, held=tuple(np.array(space.names)[is_deviation]))]
-        alike = Start(np.where(is_deviation, vector / 20, vector), basis)
-        if not is_deviation.any():
+        """From the side of the other peak, unless the ascent came from there or has a clear lead."""
+        is_deviation, errors = np.isin(space.names, problem.deviation_names), np.sqrt(np.diag(ascent.covariance))
+        if np.any(is_deviation & ~(np.abs(ascent.vector) > 2 * errors)):
+            apart = (x for x in (starts[0], *starts[2:]) if not np.array_equal(x.vector, ascent.history[0].vector))
+            return list(apart)[-1:]
+        if not is_deviation.any() or len(starts) == 1:
             return []
+        alike = Start(np.where(is_deviation, 0.05, 1) * starts[1].vector, starts[1].basis)
         there = problem.at(space.params(alike.vector))
         lead = ascent.history[-1].log_likelihood - table.choose(there, Purpose.CLIMB).rough_value(SEED, there)[0]
         return [alike] if lead < _CLEAR_LEAD else []

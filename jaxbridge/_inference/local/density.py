@@ -12,7 +12,7 @@ from ..._sde import Intervals, Model, is_linear
 from .lattice import lattice
 from .path_integral import path_integral
 from .tiles import in_tiles
-from .window import Density, Lanes, OwnWindow, window_of
+from .window import JudgedDensity, Lanes, OwnWindow, window_of
 
 # The error at which the lattice begins to take over, and that at which a value is given up. Each is for a typical
 # move, and then for each unit by which the log density lies below that.
@@ -24,16 +24,16 @@ def _width() -> int:
     return 1 if on_cpu() else 32
 
 
-def _in_its_window(method: Any, fineness: int, lanes: Lanes, _: None) -> tuple[Density, OwnWindow]:
+def _in_its_window(method: Any, fineness: int, lanes: Lanes, _: None) -> tuple[JudgedDensity, OwnWindow]:
     window = window_of(lanes)
     return method(lanes, window, fineness), jax.tree.map(jnp.transpose, window)
 
 
-def _by_lattice(lanes: Lanes, window: OwnWindow) -> tuple[Density, None]:
+def _by_lattice(lanes: Lanes, window: OwnWindow) -> tuple[JudgedDensity, None]:
     return lattice(lanes, jax.tree.map(jnp.transpose, window)), None
 
 
-def _strain(solved: Density, limits: tuple[float, float]) -> Array:
+def _strain(solved: JudgedDensity, limits: tuple[float, float]) -> Array:
     return solved.error / (limits[0] + limits[1] * solved.surprise)
 
 
@@ -74,7 +74,7 @@ def local_density(
     return solved.log_density, solved.error**2, _strain(solved, _RUINOUS) < 1, _strain(solved, _TOLERATED)
 
 
-def _with_lattice(lanes: Lanes, first: Density, window: OwnWindow) -> Density:
+def _with_lattice(lanes: Lanes, first: JudgedDensity, window: OwnWindow) -> JudgedDensity:
     """The intervals that need it are gathered in the first tiles, and the other tiles are skipped."""
     need = jnp.clip(_strain(first, _TOLERATED) - 1, 0, 1)
     order, model = jnp.argsort(need == 0), lanes.model

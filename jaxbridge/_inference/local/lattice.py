@@ -15,7 +15,7 @@ from ..._numerics import log_mean_exp_linear, matmul
 from ..._runtime import Array, constant
 from ..._sde import may_jump
 from .least_action import least_action
-from .window import UNUSABLE, Density, Lanes, OwnWindow, typed
+from .window import UNUSABLE, JudgedDensity, Lanes, OwnWindow, typed
 
 _CELLS, _TABLE, _SQUARINGS = 32, 64, 13
 _NEAR_WALL = 0.05  # of the window's length: a wall this close is taken in
@@ -98,7 +98,7 @@ def _log_total(logs: Array, axis: int) -> Array:
     return jnp.squeeze(peak, axis) + jnp.log(jnp.exp(logs - peak).sum(axis))
 
 
-def lattice(lanes: Lanes, window: OwnWindow, fineness: int = 1) -> Density:
+def lattice(lanes: Lanes, window: OwnWindow, fineness: int = 1) -> JudgedDensity:
     parts = (cells := _CELLS * fineness) * (size := 16 if may_jump(lanes.model) else 4)
     u, places, is_wall = _even_points(constant(lanes), window, parts)
     ends = jnp.stack([0 * u[0], lanes.end()])
@@ -130,7 +130,7 @@ def lattice(lanes: Lanes, window: OwnWindow, fineness: int = 1) -> Density:
     gap, at_end = jnp.where(usable, fine - coarse, 0), jnp.sum(log_speed * is_nearest, 0) + rises[-1]
     log_density = jnp.where(usable, fine + jnp.tanh(gap) / 3 + at_end, 0)
     error = jnp.where(usable, 1e-3 / fineness**2 + jnp.abs(gap) * jnp.clip(jnp.abs(gap) / 3, 0.04, 2), UNUSABLE)
-    solved = Density(log_density, *constant((error, jnp.maximum(-log_density - 1, 0))))
+    solved = JudgedDensity(log_density, *constant((error, jnp.maximum(-log_density - 1, 0))))
     # The chain's tails are a Poisson law's, which far out are not the normal ones.
     far = least_action(u, jax.tree.map(lambda x: x[1, :-1], here), ends[1])
     solved = solved.blended(far, jnp.clip(error / far.error - 0.5, 0, 1))

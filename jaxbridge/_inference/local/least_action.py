@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._runtime import Array, constant
-from .window import AtOffsets, Density
+from .window import AtOffsets, JudgedDensity
 
 _HALVINGS, _TURNS = 24, 128
 _LOG_SPEEDS = (-3.0, 25.0)  # between which that at the slowest point is sought
 _STRAIGHT_ERROR, _TURNING_ERROR, _RELATIVE_ERROR = 0.5, 3.0, 0.01
 
 
-def least_action(u: Array, middles: AtOffsets, end: Array) -> Density:
+def least_action(u: Array, middles: AtOffsets, end: Array) -> JudgedDensity:
     """In Lamperti's coordinate, from the coefficients in the `middles` of the parts between the offsets `u`."""
     feet, heads = u[:-1].at[0].set(-jnp.inf), u[1:].at[-1].set(jnp.inf)
     squares = jnp.minimum(jnp.maximum(2 * middles.potential, middles.drift**2 / 2), 1e30)
@@ -60,4 +60,4 @@ def least_action(u: Array, middles: AtOffsets, end: Array) -> Density:
     error = jnp.where(is_straight, _STRAIGHT_ERROR, _TURNING_ERROR) + _RELATIVE_ERROR * jnp.abs(cost)
     # Where the drift itself changes fast along the way, other paths matter too.
     error += 0.1 * jnp.sum(straight * jnp.abs(2 * middles.potential - middles.drift**2) / jnp.maximum(speed, 1), 0)
-    return Density(log_density, *constant((error, jnp.maximum(cost, 0))))
+    return JudgedDensity(log_density, *constant((error, jnp.maximum(cost, 0))))

@@ -15,7 +15,7 @@ from jax import lax
 from ..._numerics import matmul
 from ..._runtime import Array, constant
 from .potential import UnitInterval, unit_interval
-from .window import UNUSABLE, Density, Lanes, OwnWindow, typed
+from .window import UNUSABLE, JudgedDensity, Lanes, OwnWindow, typed
 
 # The times of the pairs of steps up to halfway. A path far from the drift's course changes fastest at its ends.
 _PAIR_TIMES = (0, 0.04, 0.135, 0.3, 0.5)
@@ -81,7 +81,7 @@ def _likeliest_path(rule: _Rule, interval: UnitInterval) -> Array:
     return lax.scan(improve, typed(np.cumsum(rule.steps[:-1]), 1) * end, length=_NEWTON_STEPS)[0]
 
 
-def path_integral(lanes: Lanes, window: OwnWindow, fineness: int = 1) -> Density:
+def path_integral(lanes: Lanes, window: OwnWindow, fineness: int = 1) -> JudgedDensity:
     """With `fineness` times the steps. Value and gradient stay finite where it fails, so another may take over."""
     interval, rule = unit_interval(lanes, window), _rule(fineness)
     path = _likeliest_path(rule, fixed := constant(interval))
@@ -125,4 +125,4 @@ def path_integral(lanes: Lanes, window: OwnWindow, fineness: int = 1) -> Density
 
     error = jnp.minimum(jnp.nan_to_num(burden[0] + interval.error, nan=UNUSABLE), UNUSABLE)
     surprise = jnp.maximum(-log_density - 1 - error, 0)
-    return Density(log_density + interval.log_jacobian, *constant((error, surprise)))
+    return JudgedDensity(log_density + interval.log_jacobian, *constant((error, surprise)))

@@ -9,10 +9,12 @@ import numpy as np
 from jax import lax
 
 from ..._runtime import Array, anywhere, from_chunks, in_chunks
-from .window import Density, Lanes
+from .window import JudgedDensity, Lanes
 
 _FEW_PARAMETERS = 64
-Solver = Callable[[Lanes, Any], tuple[Density, Any]]  # from a tile's intervals and its rows of some further columns
+Solver = Callable[
+    [Lanes, Any], tuple[JudgedDensity, Any]
+]  # from a tile's intervals and its rows of some further columns
 
 
 def _mapped(function: Callable[[Lanes, Any], Any], lanes: Lanes, columns: Any, wanted: Array, most: int) -> Any:
@@ -31,7 +33,7 @@ def _mapped(function: Callable[[Lanes, Any], Any], lanes: Lanes, columns: Any, w
     return from_chunks(lax.map(of_tile, in_chunks(rows, -(-count // -(-count // most)))), count)
 
 
-def in_tiles(solve: Solver, lanes: Lanes, columns: Any, most: int, wanted: Array = None) -> tuple[Density, Any]:
+def in_tiles(solve: Solver, lanes: Lanes, columns: Any, most: int, wanted: Array = None) -> tuple[JudgedDensity, Any]:
     """At `most` so many rows at a time. A tile in which no row is `wanted` gives zeros.
 
     With few parameters, each interval's gradient is taken along with its value, which halves the program. Otherwise a
@@ -42,7 +44,7 @@ def in_tiles(solve: Solver, lanes: Lanes, columns: Any, most: int, wanted: Array
         return _mapped(jax.checkpoint(solve), lanes, columns, wanted, most)
 
     @jax.custom_jvp
-    def solved(lanes: Lanes, columns: Any, wanted: Array) -> tuple[Density, Any]:
+    def solved(lanes: Lanes, columns: Any, wanted: Array) -> tuple[JudgedDensity, Any]:
         return _mapped(solve, lanes, columns, wanted, most)
 
     def with_tangent(primals: tuple[Lanes, Any, Array], tangents: tuple[Any, ...]) -> tuple[Any, Any]:

@@ -27,19 +27,19 @@ def typed(array: Any, axes: int = 0) -> np.ndarray:
     return np.asarray(array, float_type())[(..., *[None] * axes)]
 
 
-class Density(NamedTuple):
+class JudgedDensity(NamedTuple):
     log_density: Array
     error: Array
     surprise: Array  # about how far the log density lies below that of a typical move
 
-    def blended(self, other: "Density", need: Array) -> "Density":
+    def blended(self, other: "JudgedDensity", need: Array) -> "JudgedDensity":
         """The more accurate of the two, smoothly. The other counts only as far as it is needed, from 0 to 1."""
         share = constant(need**2 * (3 - 2 * need) / (1 + jnp.minimum(other.error / self.error, UNUSABLE) ** 4))
 
         def mixed(one: Array, other: Array) -> Array:
             return jnp.where(share > 1e-4, jnp.where(share > 1 - 1e-4, other, one + share * (other - one)), one)
 
-        return Density(*map(mixed, self, other))
+        return JudgedDensity(*map(mixed, self, other))
 
 
 class AtOffsets(NamedTuple):

@@ -37,7 +37,6 @@ from .peaks import examine, no_peak
 MAXIMISERS: list[type[Maximiser]] = [EM, Newton, Differences]
 
 _PATIENCE, _MOST_ESCAPES = 4, 2  # iterations that go back or nowhere; and moves to a higher point that a probe found
-_HELD_ITERATIONS = 4
 _CLEAR_GAIN = 0.1  # of the log-likelihood, by which a second ascent must beat the first
 _POOR_GAP, _POOR_GAP_AN_INTERVAL = 5.0, 0.03  # between the search's log-likelihood and the true one
 _CLEAR_LEAD = 2.0  # of one start over another in the search's log-likelihood, beyond its errors
@@ -93,7 +92,8 @@ def maximise(seed: Array, problem: Problem, space: ParameterSpace, options: FitO
             break
     assert best is not None
     for start in best.likelihood.rivals(problem, space, best, starts) if best.history else ():
-        rival = _from_rival(seed, problem, space, options, start)
+        plan = choose(problem.at(space.params(start.vector)), Purpose.CLIMB)
+        rival = _ascend(seed, plan, problem, space, options, start)
         margin = -_CLEAR_GAIN if best.failure else _CLEAR_GAIN
         if not rival.failure and _height(seed, problem, space, rival) > _height(seed, problem, space, best) + margin:
             best = rival
@@ -104,20 +104,6 @@ def maximise(seed: Array, problem: Problem, space: ParameterSpace, options: FitO
     signs = problem.folding(space, best.vector)
     best = best._replace(vector=best.vector * signs, covariance=best.covariance * np.outer(signs, signs))
     return best._replace(history=history), starts[order[0]]
-
-
-def _from_rival(seed: Array, problem: Problem, space: ParameterSpace, options: FitOptions, start: Start) -> Ascent:
-    def climbed(problem: Problem, space: ParameterSpace, options: FitOptions, start: Start) -> Ascent:
-        plan = choose(problem.at(space.params(start.vector)), Purpose.CLIMB)
-        return _ascend(seed, plan, problem, space, options, start)
-
-    if start.held and (moves := ~np.isin(space.owners, start.held)).any():
-        there, narrow = problem.at(space.params(start.vector)), space.only(moves, start.vector)
-        first = Start(start.vector[moves], start.basis[np.ix_(moves, moves)])
-        start.vector[moves] = climbed(
-            there, narrow, options._replace(iterations=_HELD_ITERATIONS, rough=True), first
-        ).vector
-    return climbed(problem, space, options, start)
 
 
 def _height(seed: Array, problem: Problem, space: ParameterSpace, ascent: Ascent) -> float:

@@ -4,7 +4,6 @@ A global search for each series would cost more than its fit. So a few series of
 every series takes the best of their starts.
 """
 
-import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..._runtime import float_type, in_background, select_rows
-from ..likelihoods import TOLERATED_ERROR, Purpose, serving
+from ..likelihoods import TOLERATED_ERROR, Purpose, searched, serving
 from ..panels import EulerBatch, LocalBatch, PanelProblem, SeriesBatch, Solutions
 from ..parameters import ParameterSpace
 from ..search import Start
@@ -22,15 +21,8 @@ _SEARCHED, _ROUNDS = 3, 4  # series in each round
 _CLEAR_GAIN = 0.1  # of a log-likelihood
 
 
-def _starts(problem: PanelProblem, space: ParameterSpace, vectors: np.ndarray, rows: np.ndarray) -> list[Start]:
-    sizes = [np.nanstd(problem.series[row].values) for row in rows]
-    ranks = np.unique(((np.arange(_SEARCHED) + 0.5) / _SEARCHED * len(rows)).astype(int))
-    starts = []
-    for row in rows[np.argsort(sizes)[ranks]]:
-        alone = problem.of_series(row, vectors[row])
-        with contextlib.suppress(ValueError):  # Another series' start may still suit this one.
-            starts += serving(alone)[0].starts(alone, space._replace(template=alone.params))[:2]
-    return starts
+def _starts(problem: PanelProblem, space: ParameterSpace, rows: np.ndarray) -> list[Start]:
+    return [start for found in searched(problem, space, rows, _SEARCHED) for start in found[:2]]
 
 
 def _ranked(solve: Solve, rows: np.ndarray, starts: list[Start], count: int) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -74,7 +66,7 @@ def maximise_each(problem: PanelProblem, space: ParameterSpace, iterations: int,
         return bool(plan.pieces > before)
 
     wait = in_background(lambda: plan.compile_ahead(problem))
-    starts = [*_starts(problem, space, wholes, everyone), Start.at(space, space.vector(problem.params))]
+    starts = [*_starts(problem, space, everyone), Start.at(space, space.vector(problem.params))]
     wait()
     followed(everyone[:1].repeat(len(starts)), np.array([start.vector for start in starts]))
     if plan.kind is LocalBatch:
@@ -91,7 +83,7 @@ def maximise_each(problem: PanelProblem, space: ParameterSpace, iterations: int,
         (vectors, roots), is_curved = _ranked(solver(plan.batch), everyone, starts, 1)[0], False
     climbs = climb_each(solver(plan.batch), space, everyone, vectors, roots, iterations, is_curved)
     for _ in range(_ROUNDS - 1):
-        if not len(failed := everyone[climbs.failure != ""]) or not (starts := _starts(problem, space, wholes, failed)):
+        if not len(failed := everyone[climbs.failure != ""]) or not (starts := _starts(problem, space, failed)):
             break
         again = climb_each(
             solver(plan.batch), space, failed, *_ranked(solver(plan.batch), failed, starts, 1)[0], iterations

@@ -93,7 +93,8 @@ class Newton(Maximiser):
             self.fine_iterations += bool(self.halvings)
             if self.halvings and (
                 self.curved_at is None
-                or np.linalg.norm(np.linalg.solve(root, scale.point(self.curved_at) - scale.start)) > _STALE
+                or np.linalg.norm(np.linalg.solve(root, scale.point(self.curved_at) - scale.start))
+                > _STALE * self.leeway
             ):
                 root, least = self.curvature(scale, root, before)
                 self.curved_at = vector
@@ -103,9 +104,14 @@ class Newton(Maximiser):
         samples = max(self.samples, 1) * max(self.likelihood.num_samples, 1)
         return Position(vector, value, root * units, root * units, least, slopes[0] @ root, errors @ root, samples)
 
+    @property
+    def leeway(self) -> float:
+        """Without noise, a curvature can be taken closer to the top and over shorter steps."""
+        return 1.0 if self.likelihood.is_random else 0.4
+
     def curvature(self, scale: Unbounded, root: np.ndarray, before: Position) -> tuple[np.ndarray, float]:
         """By central differences. The noise of a smooth likelihood cancels in them."""
-        steps, most = narrowed(root * _APART), max(self.sizes.most // 6, 1)
+        steps, most = narrowed(root * _APART * self.leeway), max(self.sizes.most // 6, 1)
         one = before.noise**2 * before.samples / max(self.likelihood.num_samples, 1)
         wanted = np.ceil(np.nan_to_num(one) / (_CURVATURE_NOISE * _APART) ** 2 / 2)
         repeats = 1 if self.likelihood.is_smooth else int(np.clip(wanted, 1, most))

@@ -26,7 +26,12 @@ class PanelProblem(Problem):
 
     @property
     def constraints(self) -> Mapping[str, Bounds]:
-        return {**self.model.constraints, **spread_constraints(self.groups)}
+        return {**self.model.constraints, **self.spreads}
+
+    @property
+    def spreads(self) -> dict[str, Bounds]:
+        """The deviations and the correlations."""
+        return spread_constraints(self.groups)
 
     @property
     def label(self) -> str:

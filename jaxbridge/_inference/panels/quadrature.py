@@ -93,9 +93,12 @@ def nodes_of(population: Population, sites: Sites | None, level: int) -> tuple[A
     stretch = _STRETCH * jnp.sqrt(jnp.maximum(1.001 - diagonal**2, 0.001))
     steps = jnp.sinh(stretch * nodes) / stretch
     logs = np.log(weights) + jnp.sum(jnp.log(jnp.cosh(stretch * nodes)) + (nodes**2 - steps**2) / 2, 2)
+    # The variance must stay exact, since the information is a small difference of two that rest on it.
+    logs = jax.nn.log_softmax(logs, 1)
+    steps /= jnp.sqrt(jnp.sum(jnp.exp(logs)[..., None] * steps**2, 1, keepdims=True))
     effects = sites.centre[:, None] + matmul(steps, root)
     ratios = jnp.sum((steps**2 - effects**2) / 2 + jnp.log(diagonal), 2)
-    return population.vectors(effects), jax.nn.log_softmax(logs, 1) + ratios
+    return population.vectors(effects), logs + ratios
 
 
 @compiled_for("level", effort="none")

@@ -30,7 +30,6 @@ class Start(NamedTuple):
     basis: np.ndarray  # columns of about one standard error each
     log_likelihood: float = np.nan  # by the approximation, if that has the true one's constants
     most_iterations: float = np.inf  # that it is worth
-    held: tuple[str, ...] = ()  # parameters that wait while a first, rough climb moves the others
 
     @classmethod
     def at(cls, space: ParameterSpace, vector: np.ndarray) -> Self:

@@ -79,7 +79,23 @@ class DiffusionSeries(Distribution):
         return _Anything(len(self.event_shape))
 
     def log_prob(self, value: Any) -> Array:
-        """The log-likelihood of each series. Axes before the batch's hold further ones."""
+        """The log-likelihood of each series.
+
+        Args:
+            value: The series. Any axes before those of the batch hold further ones.
+
+        Returns:
+            An array in the shape of those axes and the batch.
+
+        Raises:
+            ValueError: On the data that `log_likelihood` refuses.
+
+        Example:
+            >>> import jaxbridge as jb
+            >>> from jaxbridge.numpyro import DiffusionSeries
+            >>> round(float(DiffusionSeries(jb.models.Brownian(), [0, 1]).log_prob([0.0, 0.0])), 2)
+            -0.92
+        """
         value = value if is_traced(value) else np.asarray(value, float)
         shape = np.broadcast_shapes(value.shape[: value.ndim - len(self.event_shape)], self.batch_shape)
 
@@ -96,7 +112,24 @@ class DiffusionSeries(Distribution):
         )
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Paths from `start`, at the times."""
+        """Draw exact values at the times, from `start`.
+
+        Args:
+            key: A JAX random key.
+            sample_shape: Of the independent draws.
+
+        Returns:
+            An array in that shape, then the batch's and a series'.
+
+        Raises:
+            ValueError: Without `start`, or with an `observation`.
+
+        Example:
+            >>> import jax, jaxbridge as jb
+            >>> from jaxbridge.numpyro import DiffusionSeries
+            >>> DiffusionSeries(jb.models.Brownian(), [0, 1], start=0.0).sample(jax.random.key(0), (5,)).shape
+            (5, 2)
+        """
         if self.start is None or self.seen.observation is not None:
             raise ValueError("To draw, give start= and no observation. For hidden states, use simulate_observed.")
         count, series = int(np.prod(sample_shape)), int(np.prod(self.batch_shape))
