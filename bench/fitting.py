@@ -24,11 +24,13 @@ GUESS = {"theta": 0.6, "mu": 0.03, "sigma": 0.2}
 
 
 def with_pymle(density, times, values):
+    with contextlib.redirect_stdout(io.StringIO()):
+        density = getattr(TransitionDensity, density)(CIR())
     estimator = AnalyticalMLE(
         values,
         [(0.001, 5), (0.001, 1), (0.001, 1)],
         float(times[1]),
-        getattr(TransitionDensity, density)(CIR()),
+        density,
     )
     with contextlib.redirect_stdout(io.StringIO()):
         return estimator.estimate_params(np.array(list(GUESS.values()))).params

@@ -21,6 +21,9 @@ _MOST_ROWS = 20  # of series that a table shows
 class Fits(Tabular):
     """Independent fits of one model, as `fit_each` returns them. `fits[i]` is the `Fit` of series i.
 
+    `params`, `standard_errors`, `covariance`, `log_likelihood` and `converged` are those of a `Fit`, as arrays with a
+    row for each series.
+
     Attributes:
         model: The one that was given.
         labels: Of the series: the index of `known` or the names of pandas objects, and else their numbers.

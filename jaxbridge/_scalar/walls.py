@@ -18,7 +18,6 @@ FELT = 8  # A wall that repels more is approached too seldom to need steps of it
 # Probabilities that a path is at such a wall.
 NEGLIGIBLE = 1e-3  # The bias is lost in the tolerance of the exact methods.
 NOTICEABLE = 0.01  # The bias may show, so the result is flagged.
-RUINOUS = 0.1  # The result is of no use.
 _STEP_DEVIATIONS = 3  # A step that starts this near to a wall may land beyond it.
 
 

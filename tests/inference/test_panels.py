@@ -12,7 +12,16 @@ from scipy import special, stats
 
 import jaxbridge as jb
 
-from cases import PLAIN_CIR, PLAIN_OU, assert_fit_matches, cir_log_density, exact_series, maximum, ou_log_density
+from cases import (
+    PLAIN_CIR,
+    PLAIN_OU,
+    assert_fit_matches,
+    cir_law,
+    cir_log_density,
+    exact_series,
+    maximum,
+    ou_log_density,
+)
 
 KEY, POSITIVE = jax.random.key(0), (0, None)
 GRID = np.linspace(-6, 6, 81)
@@ -352,3 +361,22 @@ def test_a_dose_for_each_series_is_fitted_through_a_drift_with_time():
     weights = special.softmax([total(fit.params["ka"], ke, fit.params["tau"], fit.params["ka_sd"]) for ke in rates])
     deviation = np.sqrt(weights @ rates**2 - (weights @ rates) ** 2)
     assert drawn.samples["ke"].std() == pytest.approx(deviation, rel=4 / np.sqrt(drawn.effective_sample_size["ke"]))
+
+
+@pytest.mark.long
+def test_a_fit_settles_where_the_coarse_quadrature_peaks_elsewhere():
+    """Its peak lies half a standard error aside."""
+    random, steps, rows = np.random.default_rng(1), np.random.default_rng(0), [np.full(60, 0.05)]
+    thetas, mus = 2 * np.exp(0.5 * random.normal(size=60)), 0.05 * np.exp(0.3 * random.normal(size=60))
+    for _ in range(23):
+        rows.append(cir_law(rows[-1], 0.25, thetas, mus, 0.1).rvs(random_state=steps))
+    times, values, grid = np.arange(24) / 4, np.array(rows).T, np.linspace(-5, 5, 31)
+    fit = jb.fit(KEY, jb.models.CIR(), times, values, random=["theta", "mu"])
+
+    def total(theta, mu, sigma, *deviations):
+        params = theta * np.exp(deviations[0] * grid)[:, None], mu * np.exp(deviations[1] * grid), sigma
+        weights = special.log_softmax(-(grid[:, None] ** 2 + grid**2) / 2)
+        return sum(special.logsumexp(weights + on_grid(cir_log_density, times, x, *params)) for x in values)
+
+    point, tangent = np.array(list(fit.params.values())), fit.covariance[3] / fit.standard_errors["theta_sd"] / 3
+    assert fit.converged and abs(total(*point + tangent) - total(*point - tangent)) * 1.5 < 0.2

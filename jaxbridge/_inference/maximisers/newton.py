@@ -165,6 +165,10 @@ class Newton(Maximiser):
         scale, repeats = Unbounded(self.space, vector, here.standard_errors), 1 if self.likelihood.is_smooth else 2
         inverse = np.linalg.pinv(here.root / scale.slopes(scale.start)[:, None])
         visited = [(0 * vector, 0.0, 0 * vector)]  # each step from the top, with the value and the slope there
+        tilt = 0 * vector
+        if self.likelihood.has_levels and self.fine and not self.likelihood.is_random:
+            # The coarser level's peak lies a little aside, and must not pass for a higher one.
+            tilt = self.scores(self.likelihood, vector[None], here.root, 1)[0].gradient * scale.slopes(scale.start)
 
         def evaluate(params: Any) -> em.Evaluation:
             there = self.space.vector(params).astype(float)
@@ -174,11 +178,12 @@ class Newton(Maximiser):
                 if np.allclose(step, 0, atol=1e-5):
                     return self.space.params(0 * there, others=0.0)
                 score = self.scores(likelihood, there[None], here.root, repeats)[0].gradient
+                score = score - tilt / scale.slopes(scale.start + step)
                 return self.space.params(agreed(score, self.problem.devices), others=0.0)
 
             step = scale.point(there) - scale.start
             if likelihood.is_smooth:
-                return em.without_paths(self._value(likelihood, there)[0], gradient)
+                return em.without_paths(self._value(likelihood, there)[0] - tilt @ step, gradient)
             slope = self.space.vector(found := gradient()) * scale.slopes(scale.start + step)
             inner = (x for x in visited if np.linalg.norm(inverse @ x[0]) <= np.linalg.norm(inverse @ step))
             start, level, first = min(inner, key=lambda x: np.linalg.norm(inverse @ (step - x[0])))
