@@ -24,6 +24,8 @@ from .frames import is_rows
 from .functions import UserFunction, user_function
 from .laws import Law, Site, around, logarithmic_mean, masked
 
+_MOST_COLUMNS = 32
+
 
 class _AboutMean(Law):
     """Independent normal values."""
@@ -159,9 +161,10 @@ class Normal(_AboutMean):
     def apart_from_error_bars(self, times: Any, values: Any) -> tuple[Self, Any]:
         bars = self._error_bars
         if self._may_be_bars is not None:
-            first, count = values[0] if is_rows(times) else values, len(self._may_be_bars)
+            first, count = values[0] if is_rows(times) and values is not None else values, len(self._may_be_bars)
             clock = times[0] if is_rows(times) else times
-            is_square = np.shape(first)[-2:] == (count, count)
+            # Without values, a few numbers are taken to be for columns.
+            is_square = count <= _MOST_COLUMNS if values is None else np.shape(first)[-2:] == (count, count)
             bars = self._may_be_bars if np.size(clock) == count and not is_square else None
         return (self, None) if bars is None else (self.with_error_bars(None), bars)
 

@@ -267,6 +267,17 @@ def test_paths_forecasts_and_residuals_carry_the_effects():
     assert abs(ranks.var() - 1) < 4 * np.sqrt(2 / len(ranks)) < alike.var() - 1
 
 
+def test_error_bars_are_simulated_and_are_not_taken_for_columns():
+    model, bars = PLAIN_OU, np.geomspace(0.01, 10, 400)
+    for seen in (jb.observe.Normal(lambda x, p: x, bars), jb.observe.Normal(lambda x, p: x, error_bars=bars)):
+        values, path = jb.simulate_observed(KEY, model, np.arange(400), observation=seen)
+        assert stats.kstest((values - path.paths[0]) / bars, "norm").pvalue > 1e-3
+    assert jb.simulate_observed(KEY, model, [0, 1], observation=jb.observe.Normal(lambda x, p: x, [1, 2]))[0].shape == (
+        2,
+        2,
+    )
+
+
 def test_error_bars_weigh_each_row():
     (times, values), model = (OU_TIMES[:2], SEEN_VALUES[:2]), SEEN_MODEL.with_params(first=1.0)
     bars = [np.where(np.isnan(x), np.nan, np.geomspace(0.1, 2, len(x))) for x in values]

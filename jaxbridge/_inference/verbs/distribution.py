@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._observations import as_law
+from ..._observations import apart_from_error_bars, as_law
 from ..._paths import simulate
 from ..._runtime import as_times, float_type, is_traced
 from ..._sde import Model, check_model, in_years, state_shape, with_leaves
@@ -69,7 +69,8 @@ class DiffusionSeries(Distribution):
             name: x if is_traced(x) else np.asarray(x) for name, x in dict({} if known is None else known).items()
         }
         self.key, self.seen = jax.random.key(0) if key is None else key, _Seen(observation, initial)
-        row = state_shape(model) if observation is None else as_law(model, observation).row_shape or ()
+        law = observation and as_law(model, apart_from_error_bars(observation, self.times, None)[0])
+        row = state_shape(model) if law is None else law.row_shape or ()
         batch = np.broadcast_shapes(self.times.shape[:-1], *(jnp.shape(x)[:1] for x in self.known.values()))
         super().__init__(batch, self.times.shape[-1:] + row)
 

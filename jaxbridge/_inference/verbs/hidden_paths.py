@@ -254,7 +254,7 @@ def simulate_observed(
         ((50,), (1, 50))
     """
     check_concrete("simulate_observed", key, model, times)
-    observation, bars = apart_from_error_bars(observation, times, times)
+    observation, bars = apart_from_error_bars(observation, times, None)
     law, keys = as_law(model, observation), jax.random.split(as_key(key), 3)
     if isinstance(law, Custom):
         law.check_sample()
