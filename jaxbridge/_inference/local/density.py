@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._runtime import Array, compiled_for, on_cpu, select_rows
+from ..._runtime import Array, compiled_for, constant, on_cpu
 from ..._sde import Intervals, Model, is_linear
 from .lattice import lattice
 from .path_integral import path_integral
-from .tiles import in_tiles
+from .tiles import Moving, differentiable, in_tiles, prepared
 from .window import JudgedDensity, Lanes, OwnWindow, window_of
 
 # The error at which the lattice begins to take over, and that at which a value is given up. Each is for a typical
 # move, and then for each unit by which the log density lies below that.
 _TOLERATED, _RUINOUS = (2e-3, 1e-3), (1.0, 0.2)
-_TILES, _LATTICE_TILE = (200, 360), 8  # intervals, on a CPU. Those that share their parameters may be under `vmap`.
+_TILES, _LATTICE_TILE = (192, 368), 4  # intervals, on a CPU. Those that share their parameters may be under `vmap`.
 
 
 def _width() -> int:
@@ -25,7 +25,7 @@ def _width() -> int:
 
 
 def _in_its_window(method: Any, fineness: int, lanes: Lanes, _: None) -> tuple[JudgedDensity, OwnWindow]:
-    window = window_of(lanes)
+    window = window_of(constant(lanes))
     return method(lanes, window, fineness), jax.tree.map(jnp.transpose, window)
 
 
@@ -44,6 +44,7 @@ def _mean_growth(x: Array) -> Array:
     return jnp.where(is_small, series, jnp.expm1(wide) / wide)
 
 
+@compiled_for()
 def _normal(lanes: Lanes) -> Array:
     """The log density of a linear model. An unstable one is followed back from the end, so that nothing overflows."""
     start, change, duration = lanes.intervals.start, lanes.intervals.change, lanes.intervals.duration
@@ -55,7 +56,18 @@ def _normal(lanes: Lanes) -> Array:
     return normal + jnp.where(is_unstable, growth, 0)
 
 
-@compiled_for("apart", "only")
+@compiled_for("only", "moving")
+def _solved(only: tuple[str, int] | None, lanes: Lanes, moving: Moving) -> JudgedDensity:
+    method, fineness = only or ("paths", 1)
+    solve = functools.partial(_in_its_window, {"paths": path_integral, "lattice": lattice}[method], fineness)
+    solved, window = in_tiles(prepared(solve, moving), lanes, None, _TILES[lanes.apart] * _width())
+    if only:
+        return solved
+    need = jnp.clip(_strain(solved, _TOLERATED) - 1, 0, 1)
+    hard = in_tiles(prepared(_by_lattice, moving), lanes, window, _LATTICE_TILE * _width(), need > 0)[0]
+    return solved.blended(hard, need)
+
+
 def local_density(
     model: Model, intervals: Intervals, apart: bool = False, only: tuple[str, int] | None = None
 ) -> tuple[Array, Array, Array, Array]:
@@ -67,18 +79,5 @@ def local_density(
     lanes, count = Lanes(model, intervals, apart), len(intervals.duration)
     if is_linear(model):
         return _normal(lanes), jnp.zeros(count), jnp.ones(count, bool), jnp.zeros(count)
-    method, fineness = only or ("paths", 1)
-    solve = functools.partial(_in_its_window, {"paths": path_integral, "lattice": lattice}[method], fineness)
-    solved, window = in_tiles(solve, lanes, None, _TILES[apart] * _width())
-    solved = solved if only else _with_lattice(lanes, solved, window)
+    solved = differentiable(functools.partial(_solved, only), lanes)
     return solved.log_density, solved.error**2, _strain(solved, _RUINOUS) < 1, _strain(solved, _TOLERATED)
-
-
-def _with_lattice(lanes: Lanes, first: JudgedDensity, window: OwnWindow) -> JudgedDensity:
-    """The intervals that need it are gathered in the first tiles, and the other tiles are skipped."""
-    need = jnp.clip(_strain(first, _TOLERATED) - 1, 0, 1)
-    order, model = jnp.argsort(need == 0), lanes.model
-    hard = Lanes(select_rows(model, order) if lanes.apart else model, select_rows(lanes.intervals, order), lanes.apart)
-    second = in_tiles(_by_lattice, hard, select_rows(window, order), _LATTICE_TILE * _width(), need[order] > 0)[0]
-    second = select_rows(second, jnp.zeros_like(order).at[order].set(jnp.arange(len(order))))
-    return first.blended(second, need)

@@ -15,7 +15,7 @@ from ..._numerics import log_mean_exp_linear, matmul
 from ..._runtime import Array, constant
 from ..._sde import may_jump
 from .least_action import least_action
-from .window import UNUSABLE, JudgedDensity, Lanes, OwnWindow, typed
+from .window import UNUSABLE, JudgedDensity, Lanes, OwnWindow, combined, typed
 
 _CELLS, _TABLE, _SQUARINGS = 32, 64, 13
 _NEAR_WALL = 0.05  # of the window's length: a wall this close is taken in
@@ -23,32 +23,28 @@ _LEAST_CHANCE = 1e-18  # whose square is not zero
 _LOST = -1e30
 
 
-def _sums(rows: Array) -> Array:
-    """Cumulative ones, from zero."""
-    return matmul(typed(np.tril(np.ones((len(rows) + 1, len(rows))), -1)), rows)
-
-
 def _even_points(lanes: Lanes, window: OwnWindow, parts: int) -> tuple[Array, Array, Array]:
-    """Offsets that cut the window into `parts` even in y; the ends' shares of the way; and which edges are walls."""
+    """Offsets that cut the window into `parts` even in y; the ends' shares of the way; and which edges are walls.
+
+    The stretch is taken to be exponential between the points of a table, and beyond them.
+    """
     (low, high), edges, outward = window.edges, slice(None, None, _TABLE), typed([-1, 1], 1)
     here = lanes.at(u := low + (width := (high - low) / _TABLE) * typed(np.arange(_TABLE + 1), 1))
     rises = jnp.log(here.stretch[1:] / here.stretch[:-1])
-    rates = (rises := jnp.where(jnp.abs(rises) < 1e-6, 1e-6, rises)) / width
-    y = _sums(here.stretch[:-1] * jnp.expm1(rises) / rates)
+    rises = jnp.where(jnp.abs(rises) < 1e-6, 1e-6, rises)
+    y = combined(np.tri(_TABLE + 1, _TABLE, -1), here.stretch[:-1] * width * jnp.expm1(rises) / rises)
     decay = jnp.maximum(-outward * here.bend[edges], 1e-9)
     is_wall = (rest := here.stretch[edges] / decay) < _NEAR_WALL * y[-1]
     first, last = y[edges] + outward * jnp.where(is_wall, rest, 0)
 
     wanted = first + (last - first) * typed(np.clip(np.arange(parts + 1), 1e-3, parts - 1e-3) / parts, 1)
     ends = jnp.stack([0 * low, lanes.end()])
-    is_past = jnp.concatenate([wanted[:, None] > y[1:-1], ends[:, None] > u[1:-1]])
-    table = jnp.stack([u[:-1], y[:-1], here.stretch[:-1], rates])
-    table = table[:, is_past.sum(1), np.arange(len(low))]
+    pieces = jnp.concatenate([wanted[:, None] > y, ends[:, None] > u]).sum(1)
+    rates = jnp.concatenate([decay[:1], rises / width, -decay[1:]])
+    table = jnp.stack([*(jnp.concatenate([x[:1], x]) for x in (u, y, here.stretch)), rates])
+    table = table[:, pieces, np.arange(len(low))]
     foot, height, stretch, rate = table[:, :-2]
-    points = foot + jnp.log1p(jnp.maximum(rate * (wanted - height) / stretch, 1e-6 - 1)) / rate
-    for sign, side, beyond in ((-1, 0, wanted - first), (1, 1, last - wanted)):
-        at_wall = window.edges[side] - sign * jnp.log(beyond / rest[side]) / decay[side]
-        points = jnp.where(is_wall[side] & (beyond < rest[side]), at_wall, points)
+    points = (foot * rate + jnp.log1p(jnp.maximum(rate * (wanted - height) / stretch, 1e-6 - 1))) / rate
     foot, height, stretch, rate = table[:, -2:]
     places = (height + stretch * jnp.expm1(rate * (ends - foot)) / rate - first) / (last - first)
     return jnp.clip(points, *lanes.limits()), places, is_wall
@@ -70,7 +66,9 @@ def _halfway(log_mass: Array, log_flow: Array, cells: int) -> Array:
 
     def square(steps: list[Array], _: None) -> tuple[list[Array], None]:
         # Rounding must not pile up in the rows' sums.
-        return [matmul(x, x) for x in (step / constant(step.sum(-1, keepdims=True)) for step in steps)], None
+        return [
+            matmul(x, x) for x in (step + constant(step * (1 - step.sum(-1, keepdims=True))) for step in steps)
+        ], None
 
     fine, coarse = lax.scan(square, steps, length=_SQUARINGS)[0]
     return jnp.stack([fine, jnp.pad(coarse, ((0, 0), (0, cells // 2), (0, cells // 2)))], 1)
@@ -103,31 +101,34 @@ def lattice(lanes: Lanes, window: OwnWindow, fineness: int = 1) -> JudgedDensity
     u, places, is_wall = _even_points(constant(lanes), window, parts)
     ends = jnp.stack([0 * u[0], lanes.end()])
     # Simpson's rule, over each part and then from the nearest point to the end.
-    is_nearest = typed(np.arange(parts + 1), 1) == jnp.clip(jnp.round(places[1] * parts), 0, parts)
-    feet = jnp.concatenate([u[:-1], jnp.sum(u * is_nearest, 0, keepdims=True)])
+    nearest = jnp.clip(jnp.round(places[1:] * parts), 0, parts).astype(int)
+    feet = jnp.concatenate([u[:-1], jnp.take_along_axis(u, nearest, 0, mode="clip")])
     widths = jnp.concatenate([u[1:], ends[1:]]) - feet
     here = lanes.at(feet + widths * typed([0, 0.5, 1], 2))
     slopes = 2 * here.drift * here.stretch  # of the log speed density in y, along u
-    lengths, rises = ((x[0] + 4 * x[1] + x[2]) * widths / 6 for x in (here.stretch, slopes))
-    log_speed = _sums(rises[:-1])
-    logs = jnp.stack([log_speed[:-1], log_speed[1:]]) + jnp.log(here.stretch[::2, :-1])
+    lengths, rises = (jnp.sum(typed([1, 4, 1], 2) / 6 * x, 0) * widths for x in (here.stretch, slopes))
+    summing = np.tri(parts + 1, k=-1)
+    logs = combined(np.vstack([summing[:-1], summing[1:]]), rises).reshape(2, parts, -1) + jnp.log(
+        here.stretch[::2, :-1]
+    )
     masses = log_mean_exp_linear(*logs) + jnp.log(jnp.maximum(widths[:-1], 1e-30))
     # The speed density dies away towards a wall like an exponential, which may hold nearly all the mass.
     at_wall = typed(np.arange(parts) == np.array([[0], [parts - 1]]), 1) * is_wall[:, None] > 0
     decay = jnp.maximum(typed([1, -1], 2) * (slopes + here.bend)[::2, :-1], 1e-9)
     masses = jnp.concatenate([masses[None], jnp.where(at_wall, logs - jnp.log(decay), _LOST)])
     fine = _log_total(masses.reshape(3, cells, size, -1).swapaxes(0, 1).reshape(cells, 3 * size, -1), 1)
-    log_mass = jnp.concatenate([fine, jnp.logaddexp(fine[::2], fine[1::2])])
+    log_mass = jnp.concatenate([fine, _log_total(fine.reshape(cells // 2, 2, -1), 1)])
 
     faces = np.concatenate([np.arange(size, parts + 1, size), np.arange(2 * size, parts, 2 * size)])
     halves = np.where(np.arange(len(faces)) < cells, size // 2, size)[:, None]
-    apart = matmul(typed(np.abs(np.arange(parts) + 0.5 - faces[:, None]) < halves), lengths[:-1])
-    halfway = _halfway(log_mass, log_speed[faces] - jnp.log(2 * jnp.maximum(apart, 1e-15)), cells)
+    apart = combined((np.abs(np.arange(parts + 1) + 0.5 - faces[:, None]) < halves) & (summing[-1] > 0), lengths)
+    halfway = _halfway(log_mass, combined(summing[faces], rises) - jnp.log(2 * jnp.maximum(apart, 1e-15)), cells)
     # The end moves among the cells with the data, but not with the parameters.
     moved = (ends - constant(ends)) * constant(here.stretch[2, -1] / lengths[:-1].sum(0))
     fine, coarse = _log_kernels(halfway, log_mass, places + moved)
     usable = (jnp.minimum(fine, coarse) > _LOST / 2) & jnp.all(is_wall | ~window.is_open, 0)
-    gap, at_end = jnp.where(usable, fine - coarse, 0), jnp.sum(log_speed * is_nearest, 0) + rises[-1]
+    on_the_way = (np.arange(parts + 1)[:, None] < nearest) | (summing[-1:].T == 0)
+    gap, at_end = jnp.where(usable, fine - coarse, 0), jnp.sum(jnp.where(on_the_way, rises, 0), 0)
     log_density = jnp.where(usable, fine + jnp.tanh(gap) / 3 + at_end, 0)
     error = jnp.where(usable, 1e-3 / fineness**2 + jnp.abs(gap) * jnp.clip(jnp.abs(gap) / 3, 0.04, 2), UNUSABLE)
     solved = JudgedDensity(log_density, *constant((error, jnp.maximum(-log_density - 1, 0))))

@@ -6,6 +6,7 @@ order one, which is little against the log densities that it serves.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from ..._runtime import Array, constant
@@ -18,7 +19,8 @@ _STRAIGHT_ERROR, _TURNING_ERROR, _RELATIVE_ERROR = 0.5, 3.0, 0.01
 
 def least_action(u: Array, middles: AtOffsets, end: Array) -> JudgedDensity:
     """In Lamperti's coordinate, from the coefficients in the `middles` of the parts between the offsets `u`."""
-    feet, heads = u[:-1].at[0].set(-jnp.inf), u[1:].at[-1].set(jnp.inf)
+    part = np.arange(len(u) - 1)[:, None]
+    feet, heads = jnp.where(part == 0, -jnp.inf, u[:-1]), jnp.where(part == part[-1], jnp.inf, u[1:])
     squares = jnp.minimum(jnp.maximum(2 * middles.potential, middles.drift**2 / 2), 1e30)
 
     def lengths(one: Array, other: Array) -> Array:
@@ -46,18 +48,15 @@ def least_action(u: Array, middles: AtOffsets, end: Array) -> JudgedDensity:
     turns, levels = ((u[:-1] + u[1:]) / 2)[places], squares[places]
     detours = lengths(0, turns[:, None]) + lengths(end, turns[:, None])
     costs = constant(jnp.where(levels <= least(detours), action(detours, -levels / 2), jnp.inf))
-    is_best = costs.argmin(0) == jnp.arange(len(costs))[:, None]
-    turn, level = (jnp.sum(jnp.where(is_best, x, 0), 0) for x in (turns, levels))
-    is_straight = jnp.any(is_best & ((straight[places] > 0) | (costs == jnp.inf)), 0)
-    energy = jnp.where(is_straight, constant(jnp.exp(2 * log_speed) - slowest), -level) / 2
+    choices = jnp.stack([turns, levels, (straight[places] > 0) | (costs == jnp.inf)])
+    turn, level, is_passed = jnp.take_along_axis(choices, costs.argmin(0)[None, None], 1, mode="clip")[:, 0]
+    energy = jnp.where(is_straight := is_passed > 0, constant(jnp.exp(2 * log_speed) - slowest), -level) / 2
     cost = action(jnp.where(is_straight, straight, lengths(0, turn) + lengths(end, turn)), energy)
 
-    # Van Vleck's factor, for the paths beside a straight one.
-    speed = constant(speeds(energy))
-    at_ends = (jnp.sum(jnp.where((feet <= x) & (x < heads), speed, 0), 0) for x in (0, end))
-    spread = constant(next(at_ends) * next(at_ends) * jnp.sum(straight / speed**3, 0))
-    log_density = -cost - jnp.log(2 * jnp.pi * jnp.where(is_straight, spread, 1)) / 2
-    error = jnp.where(is_straight, _STRAIGHT_ERROR, _TURNING_ERROR) + _RELATIVE_ERROR * jnp.abs(cost)
-    # Where the drift itself changes fast along the way, other paths matter too.
-    error += 0.1 * jnp.sum(straight * jnp.abs(2 * middles.potential - middles.drift**2) / jnp.maximum(speed, 1), 0)
+    # Van Vleck's factor, for the paths beside a straight one. Where the drift changes fast, other paths matter too.
+    speed, changes = speeds(energy), straight * jnp.abs(2 * middles.potential - middles.drift**2)
+    at_ends = (jnp.where((feet <= x) & (x < heads), speed, 0) for x in (0, end))
+    sums = constant(jnp.stack([*at_ends, straight / speed**3, changes / jnp.maximum(speed, 1)])).sum(1)
+    log_density = -cost - jnp.log(2 * jnp.pi * jnp.where(is_straight, sums[0] * sums[1] * sums[2], 1)) / 2
+    error = jnp.where(is_straight, _STRAIGHT_ERROR, _TURNING_ERROR) + _RELATIVE_ERROR * jnp.abs(cost) + 0.1 * sums[3]
     return JudgedDensity(log_density, *constant((error, jnp.maximum(cost, 0))))

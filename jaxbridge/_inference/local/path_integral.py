@@ -6,8 +6,9 @@ time, and the trapezoid rule that over the state after each step.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -15,7 +16,7 @@ from jax import lax
 from ..._numerics import matmul
 from ..._runtime import Array, constant
 from .potential import UnitInterval, unit_interval
-from .window import UNUSABLE, JudgedDensity, Lanes, OwnWindow, typed
+from .window import UNUSABLE, JudgedDensity, Lanes, OwnWindow, combined, typed
 
 # The times of the pairs of steps up to halfway. A path far from the drift's course changes fastest at its ends.
 _PAIR_TIMES = (0, 0.04, 0.135, 0.3, 0.5)
@@ -50,17 +51,17 @@ def _rule(fineness: int) -> _Rule:
 
 
 def _solved(diagonal: Array, springs: np.ndarray, force: Array) -> Array:
-    """The tridiagonal system of points that are joined by springs, by Thomas's algorithm."""
+    """The tridiagonal system of points that are joined by springs, by cyclic reduction."""
 
-    def eliminate(state: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-        state = jnp.stack([row[3] * jnp.ones_like(row[1]), row[1] + row[2] * state[1]]) / (row[0] - row[2] * state[0])
-        return state, state
+    def double_the_reach(level: Array, rows: Array) -> Array:
+        padded, reach = jnp.pad(rows, ((0, 0), (count, count), (0, 0))), 1 << level
+        before, after = (lax.dynamic_slice_in_dim(padded, count + shift, count, 1) for shift in (-reach, reach))
+        left, right, own = rows
+        merged = jnp.stack([left * before[0], right * after[1], own + left * before[2] + right * after[2]])
+        return merged / (1 - left * before[1] - right * after[0])
 
-    def substitute(after: Array, row: Array) -> tuple[Array, Array]:
-        return (here := row[1] + row[0] * after), here
-
-    rows = lax.scan(eliminate, jnp.zeros_like(force[:2]), (diagonal, force, springs[:-1], springs[1:]))[1]
-    return lax.scan(substitute, jnp.zeros_like(force[0]), rows, reverse=True)[1]
+    count, rows = len(force), jnp.stack(jnp.broadcast_arrays(springs[:-1, None], springs[1:, None], force))
+    return lax.fori_loop(0, count.bit_length(), double_the_reach, rows / diagonal)[2]
 
 
 def _likeliest_path(rule: _Rule, interval: UnitInterval) -> Array:
@@ -76,9 +77,35 @@ def _likeliest_path(rule: _Rule, interval: UnitInterval) -> Array:
         force = jnp.diff(speeds, axis=0) - factors * (right - left) / (2 * apart)
         diagonal = typed(springs[1:] + springs[:-1], 1) + factors * curvature
         step = _solved(diagonal, typed(springs), force)
-        return jnp.clip(path + step, potential.low, potential.low + potential.length), None
+        return jnp.clip(path + step, potential.low, potential.high), None
 
     return lax.scan(improve, typed(np.cumsum(rule.steps[:-1]), 1) * end, length=_NEWTON_STEPS)[0]
+
+
+def _summed(rows: Array) -> Array:
+    """As a product. Inside a user's `jit`, XLA would merge a sum with its neighbours into a far slower kernel."""
+    return combined(np.ones((1, len(rows))), rows)[0]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _over_paths(fineness: int, logs: Array) -> tuple[Array, Array]:
+    """The log of the sum over paths with these log weights, and each point's share of it, which is its gradient."""
+
+    def advance(mass: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        return matmul(inputs[0], (weighed := mass * inputs[1]) / weighed.sum(0)), mass
+
+    # The rule is the same backward, so one loop runs from both ends.
+    both = jnp.concatenate([weights := jnp.exp(logs), weights[:, ::-1]], -1).swapaxes(0, 1)
+    masses = lax.scan(advance, jnp.ones_like(both[0]), (typed(_rule(fineness).kernels), both))[1]
+    forward, backward = jnp.split(masses.swapaxes(0, 1), 2, -1)
+    visits = forward * weights * backward[:, ::-1] + 1e-35
+    return jnp.log(_summed(forward * weights)).sum(0), visits / _summed(visits)
+
+
+@_over_paths.defjvp
+def _(fineness: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    log_total, visits = _over_paths.fun(fineness, *primals)
+    return (log_total, visits), (jnp.sum(visits * tangents[0], (0, 1)), jnp.zeros_like(visits))
 
 
 def path_integral(lanes: Lanes, window: OwnWindow, fineness: int = 1) -> JudgedDensity:
@@ -86,43 +113,37 @@ def path_integral(lanes: Lanes, window: OwnWindow, fineness: int = 1) -> JudgedD
     interval, rule = unit_interval(lanes, window), _rule(fineness)
     path = _likeliest_path(rule, fixed := constant(interval))
     path += typed(np.cumsum(rule.steps[:-1]), 1) * (interval.end - fixed.end)
-    offsets, steps, points = typed(rule.offsets, 1), typed(rule.steps, 1), rule.offsets.shape[1]
-    values = interval.potential.on_grid(z := interval.potential.z(y := path[:, None] + offsets))
+    # These arrays run over the grid's points, the times and the intervals.
+    offsets, steps, points = typed(rule.offsets.T, 1), typed(rule.steps, 1), rule.offsets.shape[1]
+    values = interval.potential.at(z := interval.potential.z(y := path + offsets))
     y, z = constant((y, z))
-    differencing = np.gradient(np.eye(points), axis=0)
-    slopes = matmul(typed(differencing), values)
-    logs = -typed(rule.weights, 2) * (values + typed(rule.lifts / rule.spacings**2, 2) * slopes**2)
+    slopes = combined(differencing := np.gradient(np.eye(points), axis=0), values)
+    logs = -typed(rule.weights, 1) * (values + typed(rule.lifts / rule.spacings**2, 1) * slopes**2)
     # Moving the grid tilts the steps' normal kernels, which is the same as a weight on each point.
     speeds = jnp.diff(path, axis=0, prepend=0, append=interval.end[None]) / steps
-    pinned = np.isin(np.arange(len(path)), (0, len(path) - 1))[:, None] * rule.offsets**2 / (2 * rule.steps[0])
-    logs += offsets * jnp.diff(speeds, axis=0)[:, None] - typed(pinned, 1)
+    pinned = np.isin(np.arange(len(path)), (0, len(path) - 1)) * rule.offsets.T**2 / (2 * rule.steps[0])
+    logs += offsets * jnp.diff(speeds, axis=0) - typed(pinned, 1)
 
     # What a visit to each point may add to the error. The factors were fitted to closed forms.
-    orders = [
-        differencing,
-        *(np.diff(np.eye(points), k, axis=0)[np.clip(np.arange(points) - k // 2, 0, points - k - 1)] for k in (2, 3)),
-    ]
-    first, second, third = (jnp.abs(matmul(typed(x), constant(values))) * typed(rule.spacings**2, 2) for x in orders)
+    higher = (
+        np.diff(np.eye(points), k, axis=0)[np.clip(np.arange(points) - k // 2, 0, points - k - 1)] for k in (2, 3)
+    )
+    orders = constant(slopes), *(combined(x, constant(values)) for x in higher)
+    first, second, third = (jnp.abs(x) * typed(rule.spacings**2, 1) for x in orders)
     penalties = second * (0.003 * second + 0.1 * first**2) + 0.01 * third * (first + third)
-    penalties += typed(rule.weights, 2) * fixed.potential.doubt(z)
-    penalties += jnp.clip(1.5 - jnp.minimum(y - fixed.walls[0], fixed.walls[1] - y) / typed(rule.spacings, 2), 0, 1)
+    penalties += typed(rule.weights, 1) * fixed.potential.doubt(z)
+    penalties += jnp.clip(1.5 - jnp.minimum(y - fixed.walls[0], fixed.walls[1] - y) / typed(rule.spacings, 1), 0, 1)
     # Paths that press against the grid's edge would gain the more beyond it, the steeper the weights rise there.
     at_edge = np.sign(np.arange(points) - 1.5) * np.isin(np.arange(points), (0, points - 1))
-    rises = jnp.clip(matmul(typed(at_edge[:, None] * differencing), constant(logs)), 0, 1e6)
-    penalties = jnp.minimum(penalties, UNUSABLE) + typed(np.abs(at_edge), 1) * (0.2 + len(steps) * rises**2)
+    rises = jnp.clip(combined(at_edge[:, None] * differencing, constant(logs)), 0, 1e6)
+    penalties = jnp.minimum(penalties, UNUSABLE) + typed(np.abs(at_edge), 2) * (0.2 + len(steps) * rises**2)
 
-    def advance(state: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
-        (mass, burden), (kernel, weights, penalty) = state, inputs
-        total = constant(jnp.sum(mass := mass * weights, 0))
-        burden = constant((burden * weights + mass * penalty) / total)
-        return (matmul(kernel, mass / total), matmul(kernel, burden)), total
-
-    peaks, ones = constant(logs.max(1)), jnp.ones_like(logs[0])
-    weights = jnp.exp(jnp.maximum(logs - peaks[:, None], -30))
-    (mass, burden), totals = lax.scan(advance, (ones, 0 * ones), (typed(rule.kernels), weights, penalties))
+    peaks = constant(logs).max(0)
+    log_total, visits = _over_paths(fineness, jnp.maximum(logs - peaks, -30))
     action = jnp.sum(steps * speeds**2, 0) / 2 + steps[0] / 3 * interval.at_ends.sum(0) + interval.level
-    log_density = rule.log_scale + jnp.log(mass[0]) + jnp.sum(jnp.log(totals) + peaks, 0) - action + interval.work
+    log_density = rule.log_scale + log_total + peaks.sum(0) - action + interval.work
 
-    error = jnp.minimum(jnp.nan_to_num(burden[0] + interval.error, nan=UNUSABLE), UNUSABLE)
+    burden = _summed(constant(visits) * penalties).sum(0)
+    error = jnp.minimum(jnp.nan_to_num(burden + interval.error, nan=UNUSABLE), UNUSABLE)
     surprise = jnp.maximum(-log_density - 1 - error, 0)
     return JudgedDensity(log_density + interval.log_jacobian, *constant((error, surprise)))

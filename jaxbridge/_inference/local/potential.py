@@ -1,6 +1,5 @@
 """Girsanov's potential over an interval's window, as a polynomial through its values at Chebyshev's points."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -9,9 +8,8 @@ import numpy as np
 from jax import lax
 from numpy.polynomial import chebyshev, polynomial
 
-from ..._numerics import matmul
 from ..._runtime import Array, constant
-from .window import Lanes, OwnWindow, typed
+from .window import Lanes, OwnWindow, combined, typed
 
 _NODES = 14
 _WIDEST, _LARGEST = 16.0, 1e12  # a window in a logarithmic coordinate, and a potential
@@ -22,7 +20,6 @@ _INTEGRATING = chebyshev.chebvander(_CHEBYSHEV, _NODES) @ chebyshev.chebint(_TO_
 _TO_POWERS = np.array([np.pad(chebyshev.cheb2poly(row), (0, _NODES - 1 - k)) for k, row in enumerate(np.eye(_NODES))]).T
 _AT_EDGES = np.vstack([polynomial.polyval([-1, 1], polynomial.polyder(_TO_POWERS, order)).T for order in (1, 2)])
 _BARYCENTRIC = (-1.0) ** np.arange(_NODES) * np.where(np.abs(_CHEBYSHEV) == 1, 0.5, 1)
-_LEJA = np.array([0, 13, 6, 9, 3, 11, 2, 7, 4, 12, 1, 8, 5, 10], np.int32)  # an order in which Newton's form is stable
 
 
 class PolynomialPotential(NamedTuple):
@@ -30,28 +27,19 @@ class PolynomialPotential(NamedTuple):
 
     coefficients: Array  # of the powers; then the slopes at both edges, and the curvatures
     low: Array  # of y
-    length: Array
-    warp: Array | None
+    high: Array
+    scale: Array
+    per_warp: Array = None  # one over the log of how much faster z moves at the low edge than at the high one
+    floor: Array = None
 
     def z(self, y: Array) -> Array:
-        share = (y - self.low) / self.length
-        if self.warp is None:
-            return 2 * share - 1
-        return (
-            2 * jnp.log(jnp.maximum(1 + jnp.expm1(self.warp) * share, 1e-3 * jnp.exp(-abs(self.warp)))) / self.warp - 1
-        )
+        share = (y - self.low) * self.scale
+        return 2 * (share if self.floor is None else jnp.log(jnp.maximum(1 + share, self.floor)) * self.per_warp) - 1
 
     def at(self, z: Array) -> Array:
         """Beyond the window it goes on straight."""
-        inside, total = jnp.clip(z, -1, 1), self.coefficients[_NODES - 1]
-        for power in reversed(range(_NODES - 1)):
-            total = total * inside + self.coefficients[power]
-        below, above = jnp.minimum(z + 1, 0), jnp.maximum(z - 1, 0)
-        return total + below * self.coefficients[_NODES] + above * self.coefficients[_NODES + 1]
-
-    def on_grid(self, z: Array) -> Array:
-        """`at`, as one product for each interval, which is far faster to differentiate."""
-        return _product(self.coefficients[:-2], z.reshape(-1, z.shape[-1])).reshape(z.shape)
+        below, above = jnp.minimum(z + 1, 0) * self.coefficients[-4], jnp.maximum(z - 1, 0) * self.coefficients[-3]
+        return _polynomial(self.coefficients[:_NODES], jnp.clip(z, -1, 1)) + below + above
 
     def doubt(self, z: Array) -> Array:
         """What that may miss."""
@@ -61,19 +49,16 @@ class PolynomialPotential(NamedTuple):
 
 
 @jax.custom_jvp
-def _product(coefficients: Array, z: Array) -> Array:
-    flat, exponents = z.T[:, None], np.arange(_NODES + 2)[:, None]
-    factors = (jnp.where(exponents >> bit & 1, jnp.clip(flat, -1, 1) ** (1 << bit), 1) for bit in range(4))
-    beyond = jnp.where(exponents == _NODES, jnp.minimum(flat + 1, 0), jnp.maximum(flat - 1, 0))
-    basis = jnp.where(exponents < _NODES, functools.reduce(jnp.multiply, factors), beyond)
-    return matmul(coefficients.T[:, None], basis)[:, 0].T
+def _polynomial(coefficients: Array, z: Array) -> Array:
+    """Horner's rule as a loop, whose transpose sums one power at a time and so stays in the cache."""
+    return lax.scan(lambda total, x: (total * z + x, None), jnp.zeros_like(z), coefficients, reverse=True)[0]
 
 
-@_product.defjvp
+@_polynomial.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    (coefficients, z), derivative = primals, np.diag(np.append(np.arange(1, _NODES), [0, 0]), 1)
-    values, change = jax.jvp(lambda x: _product.fun(x, z), (coefficients,), tangents[:1])
-    return values, change + _product(matmul(typed(derivative), coefficients), z) * tangents[1]
+    coefficients, z = primals
+    slope = _polynomial(typed(np.arange(1, len(coefficients)), 1) * coefficients[1:], z)
+    return _polynomial(coefficients, z), _polynomial.fun(tangents[0], z) + slope * tangents[1]
 
 
 class UnitInterval(NamedTuple):
@@ -89,22 +74,30 @@ class UnitInterval(NamedTuple):
     error: Array  # of the log density. Where it is infinite, all else is only a finite stand-in.
 
 
+def _lagrange(z: Array) -> tuple[Array, Array]:
+    """For nodes z: the basis polynomials at Chebyshev's points, and their slopes at the nodes apart from their own."""
+    is_own = np.eye(_NODES, dtype=bool)[..., None]
+    products = jnp.prod(gaps := jnp.where(is_own, 1, z[:, None] - z), 1)
+    basis = jnp.prod(jnp.where(is_own, 1, typed(_CHEBYSHEV, 3) - z), 2) / products
+    return basis, products[:, None] / (products * gaps)
+
+
+@jax.custom_jvp
 def _at_chebyshev_points(z: Array, values: Array) -> Array:
-    """The polynomial through values at points near those, by Newton's divided differences."""
-    z, order = 2 * z[_LEJA], np.arange(_NODES)[:, None]
+    """The polynomial through values at points near those."""
+    return jnp.sum(_lagrange(z)[0] * values, 1)
 
-    def add(state: tuple[Array, Array, Array], level: Array) -> tuple[tuple[Array, Array, Array], None]:
-        differences, basis, total = state
-        node, coefficient = z[level], differences[level]
-        differences = (differences - coefficient) / jnp.where(order > level, z - node, 1)
-        return (differences, basis * (2 * typed(_CHEBYSHEV, 1) - node), total + coefficient * basis), None
 
-    return lax.scan(add, (values[_LEJA], jnp.ones_like(z), jnp.zeros_like(z)), np.arange(_NODES))[0][2]
+@_at_chebyshev_points.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (z, values), (basis, slopes) = primals, _lagrange(primals[0])
+    changes = tangents[1] - jnp.sum(slopes * (values - values[:, None]), 1) * tangents[0]
+    return _at_chebyshev_points(z, values), jnp.sum(basis * changes, 1)
 
 
 def _tail(values: Array) -> Array:
     """What a polynomial through values at Chebyshev's points misses."""
-    return jnp.abs(matmul(typed(_TO_SERIES[-2:]), constant(values))).sum(0)
+    return jnp.abs(combined(_TO_SERIES[-2:], constant(values))).sum(0)
 
 
 def unit_interval(lanes: Lanes, window: OwnWindow) -> UnitInterval:
@@ -120,22 +113,20 @@ def unit_interval(lanes: Lanes, window: OwnWindow) -> UnitInterval:
     gaps = (u[_NODES:, None] - low) / half - 1 - nodes
     shares = typed(_BARYCENTRIC, 1) / jnp.where(jnp.abs(gaps) < 1e-9, 1e-9, gaps)
     shares /= shares.sum(1, keepdims=True)
-    y, work = (matmul(typed(_INTEGRATING), x) for x in (stretch, stretch * drift))
+    y, work = (combined(_INTEGRATING, x) for x in (stretch, stretch * drift))
     y -= jnp.sum(shares[0] * y, 0)
     end, work = jnp.sum(shares[1] * y, 0), jnp.sum((shares[1] - shares[0]) * work, 0)
 
     # The map moves with the parameters. A wall that moved against it would spoil the derivatives.
-    potential, values = (
-        PolynomialPotential(None, y[0], y[-1] - y[0], None),
-        values - (level := constant(values[_NODES:].mean(0))),
-    )
-    even = values[:_NODES]
+    potential = PolynomialPotential(None, y[0], y[-1], 1 / (y[-1] - y[0]))
+    even = (values := values - (level := constant(values[_NODES:]).mean(0)))[:_NODES]
     if not lanes.is_straight:
-        warp = jnp.log(stretch[-1] / stretch[0])
-        potential = potential._replace(warp=jnp.where(jnp.abs(warp) < 0.1, 0.1, warp))
+        ratio = jnp.where(jnp.abs((ratio := stretch[-1] / stretch[0]) - 1) < 0.1, 1.1, ratio)
+        floor = 1e-3 * constant(jnp.minimum(ratio, 1 / ratio))
+        potential = potential._replace(scale=potential.scale * (ratio - 1), per_warp=1 / jnp.log(ratio), floor=floor)
         usable &= jnp.all(jnp.diff(z := potential.z(y), axis=0) > np.diff(nodes, axis=0) / 4, 0)
         even = _at_chebyshev_points(jnp.where(usable, z, nodes), even)
-    coefficients = matmul(typed(np.vstack([_TO_POWERS, _AT_EDGES])), matmul(typed(_TO_SERIES), even))
+    coefficients = combined(np.vstack([_TO_POWERS, _AT_EDGES]), combined(_TO_SERIES, even))
 
     # Where the stretch dies away outward, the rest of it leads to a wall.
     outward, edges = typed([-1, 1], 1), slice(0, _NODES, _NODES - 1)

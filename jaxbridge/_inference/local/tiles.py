@@ -1,71 +1,115 @@
 """Work on intervals a tile at a time, with derivatives whose memory does not grow with the series."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
 
 from ..._runtime import Array, anywhere, from_chunks, in_chunks
 from .window import JudgedDensity, Lanes
 
-_FEW_PARAMETERS = 64
-Solver = Callable[
-    [Lanes, Any], tuple[JudgedDensity, Any]
-]  # from a tile's intervals and its rows of some further columns
+_FEW_PARAMETERS, _VECTOR = 64, 16
+# From a tile's intervals and its rows of some further columns.
+Solver = Callable[[Lanes, Any], tuple[JudgedDensity, Any]]
+# The leaves of `Lanes` whose gradients are taken with the values, or None if derivatives are left to JAX.
+Moving = tuple[int, ...] | None
 
 
-def _mapped(function: Callable[[Lanes, Any], Any], lanes: Lanes, columns: Any, wanted: Array, most: int) -> Any:
-    count, function = len(lanes.intervals.duration), jax.jit(function)  # so that it is traced once
-
-    def of_tile(tile: tuple[Any, ...]) -> Any:
-        inputs = Lanes(tile[0] if lanes.apart else lanes.model, tile[1], lanes.apart), tile[2]
-        if wanted is None:
-            return function(*inputs)
-        blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), function.eval_shape(*inputs))
-        return lax.cond(anywhere(tile[3]), function, lambda *_: blank, *inputs)
-
-    rows = lanes.model if lanes.apart else None, lanes.intervals, columns, wanted
-    if count <= most:
-        return of_tile(rows)
-    return from_chunks(lax.map(of_tile, in_chunks(rows, -(-count // -(-count // most)))), count)
+def _packed(rows: Any) -> Array:
+    """A tree of columns as one array, which moves in one kernel."""
+    return jax.vmap(lambda row: ravel_pytree(row)[0])(rows)
 
 
-def in_tiles(solve: Solver, lanes: Lanes, columns: Any, most: int, wanted: Array = None) -> tuple[JudgedDensity, Any]:
-    """At `most` so many rows at a time. A tile in which no row is `wanted` gives zeros.
+def _unpacked(table: Array, like: Any) -> Any:
+    return jax.vmap(ravel_pytree(jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:], leaf.dtype), like))[1])(table)
 
-    With few parameters, each interval's gradient is taken along with its value, which halves the program. Otherwise a
-    derivative solves each tile again.
+
+def in_tiles(function: Solver, lanes: Lanes, columns: Any, most: int, wanted: Array = None) -> Any:
+    """At `most` so many rows at a time. Rows that are not `wanted` may give zeros."""
+    count, rows = len(lanes.intervals.duration), (lanes.model if lanes.apart else None, lanes.intervals, columns)
+    if wanted is None and count <= _VECTOR:
+        return function(lanes, columns)
+
+    @jax.jit  # so that it is traced once
+    def solved(table: Array) -> Any:
+        model, intervals, columns = _unpacked(table, rows)
+        return function(Lanes(model if lanes.apart else lanes.model, intervals, lanes.apart), columns)
+
+    # Whole vectors spare the compiler the loops for what is left over.
+    table, size = _packed(rows), min(most, _VECTOR * math.ceil(count / math.ceil(count / most) / _VECTOR))
+    like = solved.eval_shape(jax.ShapeDtypeStruct((size, table.shape[1]), table.dtype))
+    if wanted is None:
+        return _unpacked(from_chunks(lax.map(lambda tile: _packed(solved(tile)), in_chunks(table, size)), count), like)
+
+    def of_tile(places: Array) -> Array:
+        blank = np.zeros((shape := jax.eval_shape(_packed, like)).shape, shape.dtype)
+        return lax.cond(anywhere(wanted[places[0]]), lambda: _packed(solved(table[places])), lambda: blank)
+
+    # The wanted rows are gathered in the first tiles.
+    results = from_chunks(lax.map(of_tile, in_chunks(order := jnp.argsort(~wanted), size)), count)
+    return _unpacked(jnp.zeros_like(results).at[order].set(results, unique_indices=True), like)
+
+
+def _leaves(tree: Any) -> dict[int, Any]:
+    """By their places, but for tangents that are known to be zero."""
+    return {place: x for place, x in enumerate(jax.tree.leaves(tree)) if not isinstance(x, SymbolicZero)}
+
+
+def _varied(function: Callable[[Lanes], Any], lanes: Lanes, moving: Iterable[int]) -> tuple[Any, dict[int, Array]]:
+    """As a function of these leaves alone, and their values."""
+    leaves, structure = _leaves(lanes), jax.tree.structure(lanes)
+    return lambda some: function(structure.unflatten((leaves | some).values())), {k: leaves[k] for k in moving}
+
+
+def prepared(solve: Solver, moving: Moving) -> Solver:
+    """For the derivatives that `differentiable` asks for."""
+    if not moving:
+        return jax.checkpoint(solve) if moving is None else solve
+
+    def with_gradients(tile: Lanes, columns: Any) -> tuple[JudgedDensity, Any]:
+        def total(tile: Lanes) -> Any:
+            return (result := solve(tile, columns))[0].log_density.sum(), result
+
+        function, values = _varied(total, tile.taken_apart(), moving)
+        gradients, (solved, others) = jax.grad(function, has_aux=True)(values)
+        return solved._replace(gradients=gradients), others
+
+    return with_gradients
+
+
+def _sealed(function: Callable[[Lanes], Any]) -> Any:
+    """The same, with the same derivatives. Inside a derivative's rule, JAX would otherwise trace it over again."""
+
+    def with_tangent(primals: tuple[Lanes], tangents: tuple[Lanes]) -> Any:
+        of_some, values = _varied(function, *primals, changes := _leaves(tangents))
+        return jax.jvp(of_some, (values,), (changes,))
+
+    (sealed := jax.custom_jvp(function)).defjvp(with_tangent, symbolic_zeros=True)
+    return sealed
+
+
+def differentiable(solve: Callable[[Lanes, Moving], JudgedDensity], lanes: Lanes) -> JudgedDensity:
+    """With few parameters, each interval's gradient is taken along with its value, which halves the program.
+
+    Otherwise a derivative solves each tile again.
     """
     count, sizes = len(lanes.intervals.duration), sum(leaf.size for leaf in jax.tree.leaves(lanes.model))
     if lanes.model._captures_tracers or sizes > _FEW_PARAMETERS * (count if lanes.apart else 1):
-        return _mapped(jax.checkpoint(solve), lanes, columns, wanted, most)
+        return solve(lanes, None)
 
-    @jax.custom_jvp
-    def solved(lanes: Lanes, columns: Any, wanted: Array) -> tuple[JudgedDensity, Any]:
-        return _mapped(solve, lanes, columns, wanted, most)
-
-    def with_tangent(primals: tuple[Lanes, Any, Array], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-        changes = jax.tree.leaves(tangents[0])
-        moving = [place for place, x in enumerate(changes) if not isinstance(x, jax.custom_derivatives.SymbolicZero)]
-
-        def with_gradients(tile: Lanes, columns: Any) -> Any:
-            leaves, structure = jax.tree.flatten(tile.taken_apart())
-
-            def total(varied: dict[int, Array]) -> Any:
-                result = solve(
-                    jax.tree.unflatten(structure, [varied.get(*entry) for entry in enumerate(leaves)]), columns
-                )
-                return result[0].log_density.sum(), result
-
-            return jax.grad(total, has_aux=True)({place: leaves[place] for place in moving})
-
-        gradients, result = _mapped(with_gradients, *primals, most)
+    def with_tangent(primals: tuple[Lanes], tangents: tuple[Lanes]) -> tuple[JudgedDensity, JudgedDensity]:
+        moving = tuple(changes := _leaves(tangents))
+        *fields, gradients = _sealed(lambda lanes: solve(lanes, moving))(*primals)
         terms = (jnp.sum((gradients[place] * changes[place]).reshape(count, -1), 1) for place in moving)
-        still = jax.tree.map(lambda x: jax.custom_derivatives.SymbolicZero(jax.typeof(x).to_tangent_aval()), result)
-        return result, (still[0]._replace(log_density=sum(terms, jnp.zeros(count))), still[1])
+        still = SymbolicZero(jax.typeof(fields[1]).to_tangent_aval())
+        return JudgedDensity(*fields), JudgedDensity(sum(terms, jnp.zeros(count)), still, still)
 
+    solved = jax.custom_jvp(lambda lanes: solve(lanes, ()))
     solved.defjvp(with_tangent, symbolic_zeros=True)
-    return solved(lanes, columns, wanted)
+    return solved(lanes)

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..._numerics import matmul, slope
 from ..._runtime import Array, constant, float_type, record, static
-from ..._scalar import pointwise
 from ..._sde import Intervals, Model, is_additive
 
 _RUNGS, _FIRST_RUNG, _SPAN = 12, 0.15, 1000.0
 _DEPTH = 10.0  # minus the log of the chance that a path leaves the window
-_ENERGIES = _DEPTH * np.array([1, 6], np.float32)[:, None, None, None]  # at which Chernoff's bound on that is tried
+_ENERGIES = _DEPTH * np.array([1, 6], np.float32)[:, None, None]  # at which Chernoff's bound on that is tried
 _LARGEST = 1e15  # whose square is finite
 UNUSABLE = 1e9  # the error of a value that says nothing
 
@@ -27,19 +27,26 @@ def typed(array: Any, axes: int = 0) -> np.ndarray:
     return np.asarray(array, float_type())[(..., *[None] * axes)]
 
 
+def combined(matrix: np.ndarray, rows: Array) -> Array:
+    """A constant matrix times the first axis, along which nothing needs to be transposed."""
+    return matmul(typed(matrix), rows.reshape(len(rows), -1)).reshape(-1, *rows.shape[1:])
+
+
 class JudgedDensity(NamedTuple):
     log_density: Array
     error: Array
     surprise: Array  # about how far the log density lies below that of a typical move
+    gradients: Any = None  # of the log density, if they were taken with it
 
     def blended(self, other: "JudgedDensity", need: Array) -> "JudgedDensity":
         """The more accurate of the two, smoothly. The other counts only as far as it is needed, from 0 to 1."""
         share = constant(need**2 * (3 - 2 * need) / (1 + jnp.minimum(other.error / self.error, UNUSABLE) ** 4))
 
         def mixed(one: Array, other: Array) -> Array:
-            return jnp.where(share > 1e-4, jnp.where(share > 1 - 1e-4, other, one + share * (other - one)), one)
+            part = share.reshape(-1, *[1] * (one.ndim - 1))
+            return jnp.where(part > 1e-4, jnp.where(part > 1 - 1e-4, other, one + part * (other - one)), one)
 
-        return JudgedDensity(*map(mixed, self, other))
+        return jax.tree.map(mixed, self, other)
 
 
 class AtOffsets(NamedTuple):
@@ -48,6 +55,10 @@ class AtOffsets(NamedTuple):
     drift: Array  # of y
     potential: Array  # (drift^2 + its slope) / 2
     log_jacobian: Array  # log dy / dx
+
+
+def _with_slopes(model: Model, x: Array) -> Any:
+    return slope(lambda x: (model._drift_at(x), *slope(model._diffusion_at, x)), x)
 
 
 @record
@@ -124,11 +135,14 @@ class Lanes:
         return start + unit * jnp.sinh(u), unit * jnp.cosh(u), jnp.tanh(u)
 
     def at(self, u: Array) -> AtOffsets:
-        (x, slope, bend), duration = self._state(u), self.intervals.duration
-        point, root = self.each(pointwise, x), jnp.sqrt(duration)
-        ratio = slope / point.sigma
-        scaled = point.unit_drift * root, point.potential * duration
-        return AtOffsets(ratio / root, bend - point.sigma_slope * ratio, *scaled, -jnp.log(point.sigma * root))
+        (x, speed, bend), duration = self._state(u), self.intervals.duration
+        (drift, sigma, sigma_slope), slopes = self.each(_with_slopes, x)
+        # `pointwise` gives the same, but each division costs a kernel, and its derivative more.
+        inverse, per_root = 1 / sigma, lax.rsqrt(duration)
+        unit_drift, ratio = (pull := drift * inverse) - sigma_slope / 2, speed * inverse
+        potential = (unit_drift**2 + slopes[0] - pull * sigma_slope - sigma * slopes[2] / 2) / 2
+        scaled = unit_drift * (duration * per_root), potential * duration
+        return AtOffsets(ratio * per_root, bend - sigma_slope * ratio, *scaled, jnp.log(inverse * per_root))
 
 
 class OwnWindow(NamedTuple):
@@ -139,29 +153,29 @@ class OwnWindow(NamedTuple):
 
 def window_of(lanes: Lanes) -> OwnWindow:
     """Climb outward from both ends: on rungs that grow, and then on even ones up to the first that is out of reach."""
-    lanes = constant(lanes)
     end, outward = lanes.end(), typed([-1, 1], 1)
     feet, limits = jnp.stack([jnp.minimum(end, 0), jnp.maximum(end, 0)]), jnp.stack(lanes.limits())
     place = typed(np.arange(_RUNGS), 2)
     if lanes.is_straight:
         rungs = _FIRST_RUNG * _SPAN ** ((place - 1) / (_RUNGS - 2)) * jnp.ones_like(feet)
     else:
-        log_step = -jnp.log(lanes.at(feet).stretch)
-        growth = (np.log(_SPAN) + jax.nn.softplus(log_step)) * jnp.minimum((place - 1) / (_RUNGS - 4), 1)
-        rungs = jax.nn.softplus(log_step + np.log(_FIRST_RUNG) + growth) * 2 ** np.maximum(place + 3 - _RUNGS, 0)
+        step = jnp.minimum(1 / lanes.at(feet).stretch, _LARGEST)
+        growth = (_SPAN * (1 + step)) ** np.minimum((place - 1) / (_RUNGS - 4), 1)
+        rungs = jnp.log1p(_FIRST_RUNG * step * growth) * 2 ** np.maximum(place + 3 - _RUNGS, 0)
     rungs = jnp.minimum(rungs * (place > 0), jnp.maximum(outward * (limits - feet), 1e-3))
-    summing = np.tril(np.ones((_RUNGS, _RUNGS - 1), float_type()), -1)
+    summing = np.tril(np.ones((_RUNGS, _RUNGS - 1)), -1)
 
-    def climb(rungs: Array, _: None) -> tuple[Array, OwnWindow]:
-        here = lanes.at(u := feet + outward * rungs)
+    def climb(_: int, state: Array) -> Array:
+        here = lanes.at(u := feet + outward * (rungs := state[:_RUNGS]))
         is_tame = (jnp.abs(here.drift) < _LARGEST) & (here.stretch > 0) & (here.stretch < _LARGEST) | (place == 0)
         is_tame = place < jnp.min(jnp.where(is_tame, _RUNGS, place), 0)
         # Geometric means between the rungs err on the side of a wider window.
-        rates = jnp.sqrt(here.stretch * jnp.maximum(jnp.sqrt(here.drift**2 + 2 * _ENERGIES) - outward * here.drift, 0))
-        gains = jnp.where(is_tame[1:], 2 * rates[:, 1:] * rates[:, :-1] * jnp.diff(rungs, axis=0), 0)
+        drift, stretch = here.drift[:, None], here.stretch[:, None]
+        rates = jnp.sqrt(stretch * jnp.maximum(jnp.sqrt(drift**2 + 2 * _ENERGIES) - outward * drift, 0))
+        gains = jnp.where(is_tame[1:, None], 2 * rates[1:] * rates[:-1] * jnp.diff(rungs, axis=0)[:, None], 0)
         # A wall that holds paths back also lets them try again and again.
-        tries = 2 * jnp.log(jnp.maximum(here.stretch / here.stretch[0], 1))
-        depth = jnp.max((jnp.einsum("ij,ejsl->eisl", summing, gains) - tries) / (_DEPTH + _ENERGIES), 0)
+        tries = 2 * jnp.log(jnp.maximum(stretch / stretch[0], 1))
+        depth = jnp.max((combined(summing, gains) - tries) / (_DEPTH + _ENERGIES), 1)
         is_inside = is_tame & (depth < 1)
         last, beyond = is_inside.sum(0) - 1, jnp.minimum(is_inside.sum(0), is_tame.sum(0) - 1)
 
@@ -173,8 +187,8 @@ def window_of(lanes: Lanes) -> OwnWindow:
         reach = of(rungs, last) + (share + 0.5) * (of(rungs, beyond) - of(rungs, last))
         stretch = jnp.where(is_inside, here.stretch, 0)
         calm = jnp.max(jnp.where(stretch == stretch.max((0, 1)), u, -jnp.inf), (0, 1))
-        return of(rungs, beyond) * place / (_RUNGS - 1), OwnWindow(
-            feet + outward * reach, of(depth, beyond) < 0.6, calm
-        )
+        found = jnp.stack([reach, of(depth, beyond), jnp.broadcast_to(calm, reach.shape)])
+        return jnp.concatenate([of(rungs, beyond) * place / (_RUNGS - 1), found])
 
-    return jax.tree.map(lambda leaf: leaf[-1], lax.scan(climb, rungs.astype(float_type()), length=2)[1])
+    reach, depth, calm = lax.fori_loop(0, 2, climb, jnp.pad(rungs.astype(float_type()), ((0, 3), (0, 0), (0, 0))))[-3:]
+    return OwnWindow(feet + outward * reach, depth < 0.6, calm[0])
