@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from common import KEY
-from scipy import stats
+from scipy import special, stats
 
 import jaxbridge as jb
 from jaxbridge._runtime import in_float64, on_cpu
@@ -143,6 +143,34 @@ def likelihood_gradient():
     yield abs(value - exact(params)) / 0.1
     for name, slope in hidden_references.slopes_of(exact, params).items():
         yield abs(slopes.params[name] / slope - 1) / 0.03
+
+
+@_check
+def likelihood_without_a_plan():
+    """The second point needs the lattice."""
+    values = cases.exact_series("cir", 0, TIMES, 0.5, 2.0, 0.7)
+    score = jax.jit(jax.value_and_grad(lambda model: jb.log_likelihood(KEY, model, TIMES, values)))
+
+    def exact(params):
+        return cases.cir_law(values[:-1], 0.25, **params).logpdf(values[1:]).sum()
+
+    for params in ({"theta": 1.0, "mu": 1.5, "sigma": 0.6}, {"theta": 1.0, "mu": 1.0, "sigma": 2.5}):
+        value, slopes = score(cases.PLAIN_CIR.with_params(params))
+        yield abs(value - exact(params)) / 0.3
+        for name, slope in hidden_references.slopes_of(exact, params).items():
+            yield abs(slopes.params[name] / slope - 1) / 0.03
+
+
+@_check
+def panels():
+    values = [cases.exact_series("ou", seed, TIMES[:60], 1.0, seed / 4, 0.5) for seed in range(12)]
+    fits = jb.fit_each(KEY, PLAIN_OU, TIMES[:60], values)
+    yield _fit_error(fits[11], *cases.exact_fit(cases.ou_log_density, TIMES[:60], values[11], [1, 3, 0.5]))
+    fit = jb.fit(KEY, PLAIN_OU, TIMES[:60], values, random=["mu"])
+    (theta, centre, sigma, deviation), z = (fit.params[name] for name in fit.names), np.linspace(-6, 6, 601)
+    logs = [cases.ou_log_density(x[:-1], x[1:], 0.25, theta, centre + deviation * z[:, None], sigma) for x in values]
+    assert fit.converged, fit.message
+    yield abs(special.logsumexp(np.sum(logs, 2), 1, stats.norm.pdf(z) / 50).sum() - fit.log_likelihood) / 0.05
 
 
 @_check

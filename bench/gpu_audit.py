@@ -103,6 +103,11 @@ def likelihood_gradient():
     return jax.grad(lambda model, key: jb.log_likelihood(key, model, *data, plan=plan)), PLAIN_OU, KEY
 
 
+def unplanned_gradient():
+    values = exact_series("cir", 0, TIMES, 0.5, 2.0, 0.7)
+    return jax.grad(lambda model: jb.log_likelihood(KEY, model, TIMES, values)), PLAIN_CIR
+
+
 def e_step(part):
     return first_call(weighing, part, lambda: jb.m_step(jb.e_step(KEY, PLAIN_OU, *series())))
 
@@ -198,6 +203,7 @@ PROGRAMS = {
     "mcwm, 256": (program(bridges, "mcwm", samples=256), Limits(3900, 6, 2)),
     "ea1": (program(bridges, "ea1", jb.models.Hyperbolic()), Limits(1330, 6, 2, scratch=4)),
     "likelihood gradient": (likelihood_gradient, Limits(225, 0)),
+    "likelihood gradient, CIR with no plan": (unplanned_gradient, Limits(3500, 6)),
     "E-step, geometry": (program(e_step, "geometry_and_slopes"), Limits(35, 0)),
     "E-step, 16 bridges an interval": (program(e_step, "_over_tiles"), Limits(24, 0)),
     "Gibbs sweep": (gibbs_sweep, Limits(310, 0)),

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .cells import MISSING, looks_numeric
-from .columns import Columns, places_of
+from .columns import Columns, is_several, places_of
 from .layout import Sheet
 
 
@@ -19,7 +19,10 @@ def constants_of(
     used = {*columns.times.values(), *columns.values, columns.series, *[0] * sheet.has_row_numbers}
     every = [place for place in range(len(sheet.names)) if place not in used and sheet.names[place]]
     found = {}
-    for place in every if wanted is True else places_of(sheet, wanted):
+    places = every if wanted is True else places_of(sheet, wanted)
+    for place, asked in zip(
+        places, every if wanted is True else wanted if is_several(wanted) else [wanted], strict=True
+    ):
         cells, name = np.array([row.cells[place] for row in sheet.rows], object), sheet.names[place]
         is_given = np.array([cell.lower() not in MISSING for cell in cells])
         is_text = wanted is True and not any(map(looks_numeric, cells))
@@ -42,7 +45,7 @@ def constants_of(
                 raise ValueError(fault)
             break
         else:
-            found[name] = firsts
+            found[asked if isinstance(asked, str) else name] = firsts
     return pd.DataFrame(
         found, pd.Index(list(members), name=None if columns.series is None else sheet.names[columns.series])
     )

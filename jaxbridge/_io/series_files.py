@@ -20,6 +20,7 @@ from .sections import chosen_table
 from .spreadsheets import is_workbook, read_workbook
 from .text_tables import read_rows
 
+_SUMMARY = re.compile(r"\b(totals?|subtotal|sum|mean|average|median|summe|gesamt\w*|ergebnis)\b", re.IGNORECASE)
 _WHOLE = re.compile(r"(\d{5,}|\d{1,3}(?:[,.\s']\d{3})+)(?:[.,]0+)?")
 
 
@@ -227,8 +228,11 @@ def _in_order(
 
 def _with_values(path: Path, groups: dict[str, np.ndarray], absent: np.ndarray) -> dict[str, np.ndarray]:
     """The series of a panel that have any. Even a single value tells of hidden states."""
+    if totals := [label for label, rows in groups.items() if len(rows) == 1 and _SUMMARY.search(label)]:
+        warn(f"{path}: left out {len(totals)} rows that sum up the others, such as {totals[0]!r}.", UserWarning)
+        groups = {label: rows for label, rows in groups.items() if label not in totals}
     counts = {label: np.sum(~absent[rows]) for label, rows in groups.items()}
-    if max(counts.values()) < 2:
+    if max(counts.values(), default=0) < 2:
         raise ValueError(f"{path}: no series has two values. Check series_column.")
     if empty := [label for label, count in counts.items() if not count]:
         warn(f"{path}: left out {len(empty)} series without a value, such as {empty[0]!r}.", UserWarning)

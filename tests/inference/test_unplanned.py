@@ -43,6 +43,7 @@ VALUE_AND_SCORE = jax.jit(
 )
 
 
+@pytest.mark.oldest
 @pytest.mark.own_program
 def test_cir_is_right_wherever_a_sampler_starts():
     points = np.exp(np.random.default_rng(0).uniform(-2, 2, (100, 3)))
@@ -83,6 +84,7 @@ def test_many_series_with_parameters_of_their_own_fit_in_little_memory():
 
 
 @pytest.mark.long
+@pytest.mark.oldest
 def test_the_hessian_is_right_beside_a_wall_that_is_reached():
     point = np.array([0.8, 0.5, 1.2])
     values = exact_series("cir", 3, TIMES[:40], *point)

@@ -20,7 +20,10 @@ def test_the_columns_that_are_constant_within_each_series_are_given(tmp_path):
     (path := tmp_path / "doses.csv").write_text(DOSED)
     times, _, constants = jb.read_series(path, **COLUMNS, constants=True)
     assert constants.to_dict("index") == {"b": {"arm": "low", "dose": 1.5}, "a": {"arm": "high", "dose": 4.0}}
-    assert len(times) == 2 and list(jb.read_series(path, **COLUMNS, constants="Dose")[2]) == ["dose"]
+    assert len(times) == 2 and list(jb.read_series(path, **COLUMNS, constants="Dose")[2]) == ["Dose"]
+    path.write_text(DOSED.rstrip() + "\nTotal;all;9;9;9\n")
+    with pytest.warns(UserWarning, match="sum up the others, such as 'Total'"):
+        assert list(jb.read_series(path, **COLUMNS, constants=True)[2].index) == ["b", "a"]
     for text, name, message in (
         (DOSED.replace("4,0", "5"), "dose", "not constant within series 'a': it is 4 on line 5 and 5 on line 6"),
         (DOSED.replace("1,5", ""), "dose", "series 'b' has no dose"),

@@ -20,8 +20,11 @@ _TOLERATED, _RUINOUS = (2e-3, 1e-3), (1.0, 0.2)
 _TILES, _LATTICE_TILE = (192, 368), 4  # intervals, on a CPU. Those that share their parameters may be under `vmap`.
 
 
-def _width() -> int:
-    return 1 if on_cpu() else 32
+def _tiles(lanes: Lanes) -> tuple[int, int]:
+    """For paths and the lattice. An accelerator's are wide, but still a share of what may be under `vmap`."""
+    if on_cpu():
+        return _TILES[lanes.apart], _LATTICE_TILE
+    return 32 * _TILES[lanes.apart], int(np.clip(len(lanes.intervals.duration) / 4, _LATTICE_TILE, 4096))
 
 
 def _in_its_window(method: Any, fineness: int, lanes: Lanes, _: None) -> tuple[JudgedDensity, OwnWindow]:
@@ -60,11 +63,11 @@ def _normal(lanes: Lanes) -> Array:
 def _solved(only: tuple[str, int] | None, lanes: Lanes, moving: Moving) -> JudgedDensity:
     method, fineness = only or ("paths", 1)
     solve = functools.partial(_in_its_window, {"paths": path_integral, "lattice": lattice}[method], fineness)
-    solved, window = in_tiles(prepared(solve, moving), lanes, None, _TILES[lanes.apart] * _width())
+    solved, window = in_tiles(prepared(solve, moving), lanes, None, (tiles := _tiles(lanes))[0])
     if only:
         return solved
     need = jnp.clip(_strain(solved, _TOLERATED) - 1, 0, 1)
-    hard = in_tiles(prepared(_by_lattice, moving), lanes, window, _LATTICE_TILE * _width(), need > 0)[0]
+    hard = in_tiles(prepared(_by_lattice, moving), lanes, window, tiles[1], need > 0)[0]
     return solved.blended(hard, need)
 
 

@@ -58,7 +58,8 @@ def _polynomial(coefficients: Array, z: Array) -> Array:
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     coefficients, z = primals
     slope = _polynomial(typed(np.arange(1, len(coefficients)), 1) * coefficients[1:], z)
-    return _polynomial(coefficients, z), _polynomial.fun(tangents[0], z) + slope * tangents[1]
+    values, change = jax.jvp(lambda x: _polynomial.fun(x, z), (coefficients,), tangents[:1])
+    return values, change + slope * tangents[1]
 
 
 class UnitInterval(NamedTuple):

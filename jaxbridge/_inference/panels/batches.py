@@ -165,7 +165,7 @@ class LocalBatch(SeriesBatch):
         in_threads([functools.partial(_table, self, *inputs, derive) for derive in (False, True)])
 
     def lanes(self, units: Any, effort: Any) -> int:
-        return (360 if effort[0] == "paths" else 24) // effort[1] ** 2
+        return (368 if effort[0] == "paths" else 32) // effort[1] ** 2
 
     def solve(self, holder: Model, params: Any, units: Intervals, effort: Any) -> tuple[Array, Array, Array, Array]:
         return local_density(with_leaves(holder, params), units, True, effort)
