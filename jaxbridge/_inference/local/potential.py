@@ -79,8 +79,9 @@ def _lagrange(z: Array) -> tuple[Array, Array]:
     """For nodes z: the basis polynomials at Chebyshev's points, and their slopes at the nodes apart from their own."""
     is_own = np.eye(_NODES, dtype=bool)[..., None]
     products = jnp.prod(gaps := jnp.where(is_own, 1, z[:, None] - z), 1)
-    basis = jnp.prod(jnp.where(is_own, 1, typed(_CHEBYSHEV, 3) - z), 2) / products
-    return basis, products[:, None] / (products * gaps)
+    # The first barycentric form. Where a point meets a node, the tiny gap cancels.
+    apart = jnp.where(jnp.abs(apart := typed(_CHEBYSHEV, 2) - z) < 1e-9, 1e-9, apart)
+    return jnp.prod(apart, 1, keepdims=True) / (apart * products), products[:, None] / (products * gaps)
 
 
 @jax.custom_jvp
