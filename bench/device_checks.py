@@ -125,6 +125,14 @@ def lattice_filter():
 
 
 @_check
+def volatility_filter():
+    params, times = {"mu": 0.05, "kappa": 3.0, "theta": 0.05, "sigma": 0.4, "rho": -0.8}, np.arange(3) / 52
+    prices, options = hidden_references.heston_prices(params, times, 100, 0), {"observation": jb.observe.Exact([0])}
+    value = jb.log_likelihood(KEY, jb.models.Heston(**params), times, list(prices), **options, method="lattice")
+    yield abs(value - np.log(hidden_references.heston_pairs(params, np.diff(times), np.diff(prices))).sum()) / 0.05
+
+
+@_check
 def fit():
     exact = cases.exact_fit(cases.ou_log_density, TIMES, SERIES, [1, 3, 0.5])
     yield _fit_error(jb.fit(KEY, PLAIN_OU, TIMES, SERIES), *exact)

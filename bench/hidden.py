@@ -151,9 +151,22 @@ def growth():
     show("A log-likelihood with its planning, as the data grow", header, rows)
 
 
+def volatilities():
+    truth, days, rows = jb.models.Heston(-0.05, 3.5, 0.05, 0.5, -0.85), np.arange(2515) / 252, []
+    heston = cases.simulated(truth, days, jb.observe.Exact([0]), None, 0)
+    log_ou = cases.simulated(cases.volatile([0]).model, np.arange(946.0), heston.observation, None, 0)
+    heston = heston._replace(model=jb.models.Heston(0.1, 1.0, 0.15, 0.2, -0.3))
+    for name, case in (("Heston, 2,515 prices", heston), ("log-OU, 946", log_ou.off())):
+        first, again, fit = timed(lambda case=case: jb.fit(KEY, *case.data, **case.options, progress=False), 1)
+        rows.append([name, fit.filter, first, again, fit.converged, fit.log_likelihood_error])
+    header = ["case", "filter", "first call, s", "again, s", "converged", "error"]
+    show("Fits of a hidden volatility, from far starts", header, rows)
+
+
 if __name__ == "__main__":
     if sys.argv[1:]:
         one_size(sys.argv[1], int(sys.argv[2]))
     else:
         against_the_peer()
         growth()
+        volatilities()

@@ -106,3 +106,43 @@ def maximum_of(height, start):
     assert slopes @ covariance @ slopes < 1e-3
     errors = dict(zip(params, np.sqrt(np.diag(covariance)), strict=True))
     return {"params": params, "standard_errors": errors, "log_likelihood": height(params)}
+
+
+def _heston_exponents(p, u, last, step):
+    """A and B of E exp(i u R + last V') = exp(A + B V), from Riccati's equation."""
+    pull, square = p["kappa"] - 1j * u * p["rho"] * p["sigma"], p["sigma"] ** 2
+    root = np.sqrt(pull**2 + square * (u**2 + 1j * u))
+    low, high = (pull - root) / square, (pull + root) / square
+    fading = (ratio := (low - last) / (high - last)) * np.exp(-root * step)
+    level = p["kappa"] * p["theta"] * (low * step - 2 / square * (np.log1p(-fading) - np.log1p(-ratio)))
+    return 1j * u * p["mu"] * step + level, (low - high * fading) / (1 - fading)
+
+
+def heston_pairs(p, steps, returns, tilts=(0, 0), points=700):
+    """The densities of pairs of successive returns, from a stationary variance, by Fourier inversion.
+
+    With `tilts` they are weighed by exp(tilt V), for the variance between the returns and that after them.
+    """
+    spacings = 2 * np.pi / (40 * np.sqrt(p["theta"] * np.asarray(steps)))
+    first, second = (spacing * (np.arange(-points, points) + 0.5) for spacing in spacings)
+    later, slope = _heston_exponents(p, second, tilts[1], steps[1])
+    level, slope = _heston_exponents(p, first[:, None], slope + tilts[0], steps[0])
+    scale = p["sigma"] ** 2 / (2 * p["kappa"])
+    transform = np.exp(later + level - p["theta"] / scale * np.log1p(-scale * slope))
+    left, right = (np.exp(-1j * x[:, None] * u) for x, u in zip(returns.T, (first, second), strict=True))
+    return np.sum(left @ transform * right, 1).real * np.prod(spacings) / (2 * np.pi) ** 2
+
+
+def heston_prices(p, times, count, seed, substeps=40):
+    """Exact variances, and the trapezoid rule for their integrals."""
+    random, square = np.random.default_rng(seed), p["sigma"] ** 2
+    variance, prices = random.gamma(2 * p["kappa"] * p["theta"] / square, square / (2 * p["kappa"]), count), [0]
+    for step in np.repeat(np.diff(times) / substeps, substeps):
+        scale, before = square * -np.expm1(-p["kappa"] * step) / (4 * p["kappa"]), variance
+        degrees = 4 * p["kappa"] * p["theta"] / square
+        variance = scale * random.noncentral_chisquare(degrees, before * np.exp(-p["kappa"] * step) / scale)
+        area = (before + variance) * step / 2
+        shared = p["rho"] * (variance - before - p["kappa"] * (p["theta"] * step - area)) / p["sigma"]
+        own = np.sqrt((1 - p["rho"] ** 2) * area) * random.normal(size=count)
+        prices.append(prices[-1] + p["mu"] * step - area / 2 + shared + own)
+    return np.array(np.broadcast_arrays(*prices[::substeps])).T

@@ -14,8 +14,8 @@ LAYERS = [
     *(
         f"_inference/{name}"
         for names in (
-            "filtering problem densities local panels splicing results fits em gibbs smoothing search residuals",
-            "misfit imputation likelihoods profiles maximisers samplers verbs",
+            "filtering volatility problem densities local panels splicing results fits em gibbs smoothing search",
+            "residuals misfit imputation likelihoods profiles maximisers samplers verbs",
         )
         for name in names.split()
     ),

@@ -27,7 +27,7 @@ from .hidden import (
     seen_in_full,
 )
 from .initial import REMEDY as INITIAL_REMEDY
-from .initial import FirstState
+from .initial import FirstState, reads_component
 from .integrated import (
     Integrals,
     Integrated,

@@ -107,6 +107,12 @@ def _degrees(model: Model, function: Any, rows: list[int], columns: list[int]) -
     return degree(program.jaxpr, 0)
 
 
+def reads_component(model: Model, place: int) -> bool:
+    """Whether any coefficient depends on it."""
+    every = list(range(len(model.names)))
+    return any(_degrees(model, function, every, [place]) > CONSTANT for function in (drift_of, noise_matrix))
+
+
 def _stationary(model: Model, exact: tuple[int, ...]) -> Initial:
     """Of the whole state if it is linear, else of the hidden components if they move by themselves."""
     every = list(range(size := len(model.names)))

@@ -125,7 +125,7 @@ def test_a_forced_model_with_multiplicative_noise():
 def test_stochastic_volatility_is_fitted_from_its_prices():
     truth, case = {"theta": 0.05, "mu": -1.0, "sigma": 0.25}, volatile(np.zeros(400))
     case = simulated(case.model.with_params(truth), case.times, case.observation, None, 2)
-    fit = jb.fit(KEY, *case.off().data, **case.options)
+    fit = jb.fit(KEY, *case.off().data, **case.options, method="particles")
     assert_fit_matches(fit, references.maximum_of(lambda p: references.volatility_height(p, case.values), fit.params))
     assert fit.filter == "particles" and 0 < fit.log_likelihood_error < 0.3
 

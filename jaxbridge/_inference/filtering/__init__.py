@@ -5,10 +5,11 @@ run along `guides` that `piloting` finds. All step through a `timeline`.
 """
 
 from .forecasts import summaries_of, tails_over
+from .grids import normal_law
 from .kalman import is_exact, kalman_filter
 from .meshing import intervals_between, pieces_of, steps_for
 from .moments import prior_moments, rough_moments
 from .piloting import exact_pilot
 from .possibility import check_possible
 from .stand_in import filtered, stand_in_filter
-from .timeline import BLOCK, Layout, Nodes, Rows, layout_of, nodes_of, rows_of
+from .timeline import BLOCK, Layout, Nodes, Rows, layout_of, nodes_of, over_blocks, rows_of

@@ -1,6 +1,6 @@
 """The states that the lattice filter moves among: the generator's nodes, each with the cell around it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +54,8 @@ def _grid(hidden: Hidden, atlas: Atlas, horizon: Array, cells: int, points: int)
     if hidden.initial.is_stationary:
         first = jax.nn.softmax(circle.log_stationary_at(atlas, lattice.positions) if periodic else lattice.log_mass)
     else:
-        first = _normal_law(hidden, borders[:, 1])
+        (mean,), ((variance,),), _ = hidden.first_state()
+        first = normal_law(borders[:, 1], mean, variance, model.domain, absorbing_ends(model), period_of(model))
     inner = _states_between(hidden.model, borders[:, 1], lattice.width, points) if points else None
     return StateGrid(lattice.probabilities, borders, first, _outer(len(places), ~atlas.walls & (not periodic)), inner)
 
@@ -72,9 +73,10 @@ def _states_between(model: Model, nodes: Array, width: Array, points: int) -> Ar
     return hermite((places[:-1, None] + shares_ahead(points)).ravel(), places, nodes, slopes).reshape(-1, points)
 
 
-def _normal_law(hidden: Hidden, states: Array) -> Array:
+def normal_law(
+    states: Array, mean: Array, variance: Array, domain: Any, absorbing: Any = (False, False), period: Any = None
+) -> Array:
     """Each state is shared between the nodes around it. One beyond an end is absorbed, mirrored or wrapped."""
-    model, ((mean,), ((variance,),), _) = hidden.model, hidden.first_state()
     deviation = jnp.sqrt(jnp.maximum(variance, (1e-3 * jnp.diff(states).min()) ** 2 + 1e-36))
 
     def below(nodes: Array, mean: Array) -> Array:
@@ -88,14 +90,14 @@ def _normal_law(hidden: Hidden, states: Array) -> Array:
         whole, fine = below(nodes, mean)
         return jnp.maximum(jnp.diff(whole, prepend=0, append=1) + jnp.diff(fine, prepend=0, append=0), 0)
 
-    if (period := period_of(model)) is not None:
+    if period is not None:
         length = period[1] - period[0]
         turns = length * (np.arange(-4, 5) + jnp.floor((mean - period[0]) / length))
         law = shares((turns[:, None] + states).ravel(), mean)[1:-1]
         law = jnp.pad(law, 1).reshape(len(turns), -1).sum(0)
         return law + (1 - law.sum()).clip(0) / len(law) * (deviation > length / 2)
     law = shares(states, mean)
-    for place, end, absorbs in zip((0, -1), model.domain, absorbing_ends(model), strict=True):
+    for place, end, absorbs in zip((0, -1), domain, absorbing, strict=True):
         if np.isfinite(end) and not absorbs:
             image = shares(states, 2 * end - mean)
             law = (law + image).at[place].set(jnp.maximum(law[place] + image[place] - 1, 0))

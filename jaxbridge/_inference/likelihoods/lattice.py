@@ -61,7 +61,10 @@ class LatticeFilter(Filter):
 
     @classmethod
     def refuses(cls, problem: HiddenProblem) -> str:
-        refusal = 'The lattice is for one dimension without time, seen with noise. Use method="auto".'
+        refusal = (
+            "The lattice is for one dimension without time, seen with noise; or for one hidden component beside an "
+            'exact one that no coefficient depends on. Use method="auto".'
+        )
         return refusal if is_general(problem.hidden.model) or problem.hidden.exact_places else ""
 
     @classmethod

@@ -15,10 +15,11 @@ from .panel import PanelOfFilters, PanelOfFormulas, PanelOfIntervals
 from .panel_in_turn import NoisyPanel, PanelInTurn
 from .particles import ParticleFilter
 from .solved import ForwardEquation
+from .volatility import VolatilityFilter
 
 LIKELIHOODS: list[type[Likelihood]] = [
     *(Closed, Girsanov, DensityIdentity, ForwardEquation, LinearMoments, GuidedProposals),
-    *(KalmanFilter, LatticeFilter, ParticleFilter),
+    *(KalmanFilter, VolatilityFilter, LatticeFilter, ParticleFilter),
     BlockSampled,
     *(PanelOfFormulas, PanelOfIntervals, PanelOfFilters, PanelInTurn, NoisyPanel),
 ]

@@ -117,7 +117,7 @@ def path_integral(lanes: Lanes, window: OwnWindow, fineness: int = 1) -> JudgedD
     offsets, steps, points = typed(rule.offsets.T, 1), typed(rule.steps, 1), rule.offsets.shape[1]
     values = interval.potential.at(z := interval.potential.z(y := path + offsets))
     y, z = constant((y, z))
-    slopes = combined(differencing := np.gradient(np.eye(points), axis=0), values)
+    slopes = combined(differencing := np.array(np.gradient(np.eye(points), axis=0)), values)
     logs = -typed(rule.weights, 1) * (values + typed(rule.lifts / rule.spacings**2, 1) * slopes**2)
     # Moving the grid tilts the steps' normal kernels, which is the same as a weight on each point.
     speeds = jnp.diff(path, axis=0, prepend=0, append=interval.end[None]) / steps

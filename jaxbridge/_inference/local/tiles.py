@@ -64,7 +64,8 @@ def _leaves(tree: Any) -> dict[int, Any]:
 def _varied(function: Callable[[Lanes], Any], lanes: Lanes, moving: Iterable[int]) -> tuple[Any, dict[int, Array]]:
     """As a function of these leaves alone, and their values."""
     leaves, structure = _leaves(lanes), jax.tree.structure(lanes)
-    return lambda some: function(structure.unflatten((leaves | some).values())), {k: leaves[k] for k in moving}
+    values = {place: leaves[place] for place in moving}
+    return lambda some: function(jax.tree.unflatten(structure, (leaves | some).values())), values
 
 
 def prepared(solve: Solver, moving: Moving) -> Solver:

@@ -58,7 +58,7 @@ class AtOffsets(NamedTuple):
 
 
 def _with_slopes(model: Model, x: Array) -> Any:
-    return slope(lambda x: (model._drift_at(x), *slope(model._diffusion_at, x)), x)
+    return jax.jvp(lambda x: (model._drift_at(x), *slope(model._diffusion_at, x)), (x,), (jnp.ones_like(x),))
 
 
 @record

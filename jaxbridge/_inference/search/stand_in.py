@@ -32,10 +32,12 @@ from ..filtering import (
     steps_for,
 )
 from ..parameters import ParameterSpace, with_free
+from ..volatility import is_volatility_model, stand_in_terms
 from .scoring import FASTEST_RELAXATIONS, Budget, Changes, Loss, Start, reduced, search
 
 _BATCH = 16
 _SAMPLED_ROWS, _MOST_ROWS = 250, 1500  # that the search begins on, and ends on unless the model is linear
+_SAMPLED_PRICES = 1000  # each of which says little of a volatility
 _FEWEST_STEPS, _MOST_STEPS, _MOST_PIECES = 4, 16, 16  # in a typical interval
 _TOLERATED = 2.0  # a row's shortfall from white noise that the rough loss counts in full
 _HOPELESS = 1e9  # a loss that only says that the filter failed
@@ -48,7 +50,10 @@ def _terms(hidden: Hidden, free: Array, vectors: Array, nodes: Nodes, pieces: in
     def terms(vector: Array) -> tuple[Array, Array]:
         there = hidden.at(with_free(hidden.model, free, vector).params)
         slopes = jax.jacfwd(drift_of, 2)(there.model, nodes.time[0], there.first_state().mean)
-        return stand_in_filter(there, nodes, pieces).term, jnp.sqrt(jnp.abs(slopes * slopes.T).sum(1))
+        found = (
+            stand_in_terms(there, nodes) if is_volatility_model(there) else stand_in_filter(there, nodes, pieces).term
+        )
+        return found, jnp.sqrt(jnp.abs(slopes * slopes.T).sum(1))
 
     return jax.vmap(terms)(vectors)
 
@@ -85,7 +90,7 @@ class _FilterLoss(Loss):
         white = rows.seen @ -np.log(np.nan_to_num(np.std(rows.shown, 0, where=rows.seen)) + 1e-30) - _TOLERATED
         terms = np.maximum(terms, white - _TOLERATED * np.log1p(np.abs(white - terms) / _TOLERATED))
         shown = 1 / rows.duration.sum(), FASTEST_RELAXATIONS / np.quantile(rows.duration, 0.1)
-        return terms, np.sqrt(len(rows)) * np.where(rates == 0, 0, np.log(rates / np.clip(rates, *shown)))
+        return terms, np.sqrt(len(rows)) * np.log(np.where(rates == 0, 1, rates / np.clip(rates, *shown)))
 
     def of_batch(self, vectors: np.ndarray) -> np.ndarray:
         terms, excess = self._parts(vectors)
@@ -108,7 +113,7 @@ class _FilterLoss(Loss):
     def on_all_data(self, vector: np.ndarray) -> Self | None:
         """With the steps that suit `vector` too."""
         rows, counts = self.all_rows, np.ones(1, int)
-        if not is_linear(self.model):
+        if not _steps_by_rows(self.hidden):
             rows, there = select_rows(rows, slice(_MOST_ROWS)), self.hidden.at(self.space.params(vector))
             counts = np.minimum(rough_moments(there, rows, 1)[0].layout.counts, 8 * _steps(rows, _MOST_STEPS))
         layout = layout_of(self.model, rows, counts, len(self.layout.row))
@@ -117,16 +122,21 @@ class _FilterLoss(Loss):
         return dataclasses.replace(self, rows=rows, layout=layout, nodes=jax.device_put(nodes_of(rows, layout)))
 
 
+def _steps_by_rows(hidden: Hidden) -> bool:
+    return is_linear(hidden.model) or is_volatility_model(hidden)
+
+
 def _steps(rows: Rows, typical: int) -> np.ndarray:
     """For each row, if a typical interval has so many."""
     return np.ceil(typical * np.clip(rows.duration / np.median(rows.duration), 0.25, 16) - 1e-6).astype(int)
 
 
 def by_stand_in(hidden: Hidden, space: ParameterSpace, rows: Rows) -> list[Start]:
-    model, start, sample = hidden.model, space.vector(hidden.model.params), select_rows(rows, slice(_SAMPLED_ROWS))
+    model, start = hidden.model, space.vector(hidden.model.params)
+    sample = select_rows(rows, slice(_SAMPLED_PRICES if is_volatility_model(hidden) else _SAMPLED_ROWS))
     # The model's own parameters may be in any units, so they choose the steps only within limits.
     first, pieces, counts = prior_moments(hidden, sample, layout_of(model, sample, 1)), 1, np.ones(1, int)
-    if not is_linear(model):
+    if not _steps_by_rows(hidden):
         counts = np.clip(steps_for(hidden, sample, *first), _steps(sample, _FEWEST_STEPS), _steps(sample, _MOST_STEPS))
     elif model.time_dependent and not sample.opens.all():
         levels = level_for_time(model, sample.time - sample.duration, sample.duration, first.centre)
@@ -136,7 +146,7 @@ def by_stand_in(hidden: Hidden, space: ParameterSpace, rows: Rows) -> list[Start
     quantities = [Changes(x[:-1], np.diff(x), step, step) for x, step in durations] or [Changes(*np.ones((4, 1)))]
     with in_float64(hidden.works_in_float64()), np.errstate(all="ignore"):
         # One program serves the sample and all the rows, if they are given the same room.
-        whole = rows if is_linear(model) else select_rows(rows, slice(_MOST_ROWS))
+        whole = rows if _steps_by_rows(hidden) else select_rows(rows, slice(_MOST_ROWS))
         room = layout_of(model, whole, np.resize(counts, len(whole)))
         hidden, layout = hidden.in_working_precision(), layout_of(model, sample, counts, len(room.row))
         nodes = jax.device_put(nodes_of(sample, layout))
