@@ -3,6 +3,7 @@
 import functools
 import json
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import linalg
@@ -39,7 +40,7 @@ def reference_error(paths, case):
         x = np.asarray(paths[:, round(marginal["fraction"] * (paths.shape[1] - 1))], float)
         errors += [*np.abs(x.mean(0) - marginal["mean"]) / marginal["sd"] / 0.06]
         errors += [*np.abs(x.std(0) / marginal["sd"] - 1) / 0.04]
-        if x.shape[1] > 1:
+        if x.shape[1] > 1 and "correlation_0_1" in marginal:
             errors.append(abs(np.corrcoef(x.T)[0, 1] - marginal["correlation_0_1"]) / 0.05)
     return max(errors)
 
@@ -87,3 +88,18 @@ def log_linear_likelihood(a, s, times, values):
     residuals = logs[1:] - logs[:-1] @ transition.T
     squares = np.sum(residuals * np.linalg.solve(covariance, residuals.T).T)
     return -(squares + len(residuals) * np.log(np.linalg.det(2 * np.pi * covariance))) / 2 - logs[1:].sum()
+
+
+TRANSITIONS = json.loads((REFERENCE / "transition_paths.json").read_text())
+
+
+@functools.cache
+def langevin(potential, dimension=2):
+    """Overdamped motion in a potential, which is a formula in x, y and z."""
+    energy = eval(f"lambda {', '.join('xyz'[:dimension])}: {potential}", {"exp": jnp.exp})
+    force = jax.grad(lambda x: -energy(*x))
+    return jb.Diffusion(lambda x, p: force(x), lambda x, p: jnp.sqrt(2 * p["T"]), {"T": 1.0}, dimension=dimension)
+
+
+def transition(case):
+    return langevin(case["potential"]).with_params(T=case["temperature"]), case["start"], case["end"], case["duration"]

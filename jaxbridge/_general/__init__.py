@@ -1,7 +1,8 @@
 """The engine for general models: those with several components, or with time in their coefficients.
 
 `linear` has the closed forms. Any other model is stepped by `scheme` on `meshes`. `guides` steer its `proposals` along
-`routes`, which the host's `survey` finds by `pilots` and a `search`, before `halving` settles the step. With
+`routes`, which the host's `survey` finds by `pilots` and a `search`, before `halving` settles the step. In two or
+three dimensions `grid_survey` finds all routes at once, as `grids` from a chain on the `cells` of `boxes`. With
 time, `clock` makes steps end at breaks, and `pace` judges whether they follow the coefficients.
 """
 
@@ -9,6 +10,7 @@ from .batches import guides_for, slots_for, with_room
 from .checks import as_rows, check_rows, is_degenerate, rounding_faults
 from .clock import FEWEST_CELLS, breaks_within, clock_of, has_breaks, just_inside, rounding_at, steps_through
 from .free_paths import FREE_LANES, Schedule, free_paths, stepped
+from .grids import GridGuide
 from .groups import Group, merged
 from .guides import Guide, Routes, guide_along, regridded
 from .linear import (

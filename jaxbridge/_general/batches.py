@@ -46,7 +46,8 @@ def guides_for(model: Model, mesh: Mesh, intervals: Intervals, routes: Routes, r
     for first in range(0, len(rows) * count, size):
         owner, route = np.divmod(padded_indices(np.arange(first, len(rows) * count), size), count)
         single = routes.along(lambda leaf: leaf[owner, :, route, None])  # noqa: B023
-        single = dataclasses.replace(single, powers=routes.powers[owner], log_share=0 * routes.log_share[owner, :1])
+        powers, patch = select_rows((routes.powers, routes.patch), owner)
+        single = dataclasses.replace(single, powers=powers, log_share=0 * routes.log_share[owner, :1], patch=patch)
         parts.append(_guide_block(model, mesh, select_rows(intervals, owner), single, routes.centre[owner, :, :1]))
     flat = joined_rows(parts)
     chosen = places[:, None] * count + np.arange(count)

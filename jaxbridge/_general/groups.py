@@ -6,6 +6,7 @@ import numpy as np
 
 from .._runtime import Array, joined_rows, select_rows
 from .._sde import Status
+from .grids import GridGuide
 from .guides import Routes, regridded
 from .meshes import HALVINGS, elapsed_at
 
@@ -27,33 +28,43 @@ class Verdict(NamedTuple):
 
 
 class Group(NamedTuple):
-    """Intervals with one level and one number of routes."""
+    """Intervals with one level, one number of routes, and the same grid or none."""
 
     rows: np.ndarray
     level: int
     routes: Routes
     verdict: Verdict
+    grid: GridGuide | None = None
 
     @property
     def cost(self) -> float:
         """Of a proposal, in steps along a lone route."""
         return (self.level + HALVINGS) * (1 + self.routes.count / 6)
 
+    @property
+    def kind(self) -> tuple[int, int]:
+        """Groups of one kind can be joined."""
+        return self.routes.count, id(self.grid)
+
     def only(self, chosen: np.ndarray) -> "Group":
         rows, routes, verdict = select_rows((self.rows, self.routes, self.verdict), chosen)
-        return Group(rows, self.level, routes, verdict)
+        return self._replace(rows=rows, routes=routes, verdict=verdict)
 
     def refined(self, level: int) -> "Group":
         return self._replace(level=level, routes=regridded(self.routes, elapsed_at(self.level), elapsed_at(level)))
 
 
 def merged(groups: list[Group]) -> list[Group]:
-    alike: dict[tuple[int, int], list[tuple]] = {}
+    alike: dict[tuple[int, ...], list[Group]] = {}
     for group in groups:
         if len(group.rows):
-            alike.setdefault((group.routes.count, group.level), []).append((group[0], *group[2:]))
-    joined = {key: joined_rows(parts) for key, parts in sorted(alike.items())}
-    return [Group(rows, level, routes, verdict) for (_, level), (rows, routes, verdict) in joined.items()]
+            alike.setdefault((*group.kind, group.level), []).append(group)
+
+    def joined(parts: list[Group]) -> Group:
+        rows, routes, verdict = joined_rows((part.rows, part.routes, part.verdict) for part in parts)
+        return parts[0]._replace(rows=rows, routes=routes, verdict=verdict)
+
+    return list(map(joined, alike.values()))
 
 
 def blank_verdict(count: int, status: int = Status.OK) -> Verdict:

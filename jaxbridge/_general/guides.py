@@ -33,7 +33,7 @@ _KRYLOV_TERMS = 3
 
 @record
 class Routes:
-    """Ways from start to end. Each array but the last two is (points, routes, components), after any batch axes."""
+    """Ways from start to end. Each array but the last three is (points, routes, components), after any batch axes."""
 
     centre: Array
     spread: Array  # the deviation of the paths about it
@@ -43,6 +43,7 @@ class Routes:
     damping: Array  # a rate at which the linear model returns to the centre besides, for a duration of one
     powers: Array  # (components,): of the coordinates that the guides are linear in
     log_share: Array  # (routes,): of the proposals
+    patch: Array = None  # the part of a `GridGuide` that corrects a lone route
 
     @property
     def count(self) -> int:
@@ -50,7 +51,7 @@ class Routes:
 
     def along(self, function: Callable[..., Array], *others: "Routes") -> "Routes":
         """With `function` applied to every array that runs along the routes, and to the others' like arrays."""
-        names = [field.name for field in dataclasses.fields(self)][:-2]
+        names = [field.name for field in dataclasses.fields(self)][:-3]
         return dataclasses.replace(self, **{k: function(*(getattr(x, k) for x in (self, *others))) for k in names})
 
 
@@ -82,6 +83,7 @@ class Guide(NamedTuple):
     arrival: Array  # the inverse root of the closing step's covariance
     log_normaliser: Array  # of its density
     target: Array  # the end, as an offset
+    patch: Array
 
 
 @hybrid
@@ -173,10 +175,10 @@ def _fitted_to(model: Model, interval: Intervals, mesh: Mesh, given: Array) -> A
 def guide_along(model: Model, interval: Intervals, mesh: Mesh, routes: Routes, leader: Array = None) -> Guide:
     """For one interval. It follows the model's parameters and the ends smoothly; the routes only need to be near.
 
-    The anchors follow the first route, or the centre of a `leader`. A lone route without one is taken to be
-    neither tethered, tilted nor damped, which spares work.
+    The anchors follow the first route, or the centre of a `leader`. A lone route without one, and without a patch,
+    is taken to be neither tethered, tilted nor damped, which spares work.
     """
-    held, (size, _) = leader is not None or routes.count > 1, sizes(model)
+    held, (size, _) = leader is not None or routes.count > 1 or routes.patch is not None, sizes(model)
     centre = _fitted_to(model, interval, mesh, routes.centre)
     anchors = jax.lax.stop_gradient(centre if leader is None else _fitted_to(model, interval, mesh, leader))[:, 0]
     spread, (lower, upper) = routes.spread, bounds(model)
@@ -214,4 +216,5 @@ def guide_along(model: Model, interval: Intervals, mesh: Mesh, routes: Routes, l
 
     last = tuple(jnp.broadcast_to(x, (centre.shape[1], *x.shape)) for x in (arrival, -applied(arrival, target)))
     _, feedback = over_steps(look_back, last, mesh, reverse=True)
-    return Guide(anchors, routes.powers, feedback, arrival, -log_determinant - size * np.log(2 * np.pi) / 2, target)
+    log_normaliser = -log_determinant - size * np.log(2 * np.pi) / 2
+    return Guide(anchors, routes.powers, feedback, arrival, log_normaliser, target, routes.patch)

@@ -25,18 +25,18 @@ _DEAR_ROW = 8192  # steps
 _REPEATED_SHARE, _MOST_PROPOSALS = 0.01, 1024
 
 
-def with_steps(model: Model, intervals: Intervals, group: Group) -> Iterator[Group]:
-    """The group at the levels where halving the step no longer matters, with its verdicts."""
+def with_steps(model: Model, intervals: Intervals, group: Group, lanes: int = _FEWEST_LANES) -> Iterator[Group]:
+    """The group at the levels where halving the step no longer matters, with verdicts from at least so many lanes."""
     count, first_level, seed = len(intervals.duration), group.level, derive(SEED, 1)
     few, most = count <= FEW_INTERVALS, max(_MOST_LANES // count, 16 * _FEWEST_LANES)
-    pending = [(group, max(_FIRST_LANES // count, _FEWEST_LANES))]
+    pending = [(group, max(_FIRST_LANES // count, lanes))]
     while pending:
         group, lanes = pending.pop()
         if not len(group.rows):
             continue
         members, finer = select_rows(intervals, group.rows), group.refined(2 * group.level)
-        coarse = run_pilot(seed, model, members, group.routes, group.level, lanes, doubled=True)
-        fine = run_pilot(seed, model, members, finer.routes, finer.level, lanes)
+        coarse = run_pilot(seed, model, members, group, lanes, doubled=True)
+        fine = run_pilot(seed, model, members, finer, lanes)
         change, error = _step_errors(coarse, fine)
         excess = np.nan_to_num(np.abs(change) - 3 * error).max(1)
         if few:  # a jump or a wall makes the error fall so slowly that it is several times the change

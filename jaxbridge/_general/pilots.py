@@ -11,6 +11,8 @@ import numpy as np
 from .._runtime import Array, compiled_for, entry, float_type, in_batches, record, select_rows
 from .._sde import Intervals, Model
 from .batches import guides_for, slots_for, with_room
+from .grids import GridGuide
+from .groups import Group
 from .guides import Guide, Routes
 from .meshes import HALVINGS, Mesh, level_mesh, room_for
 from .proposals import LOST, propose
@@ -70,10 +72,10 @@ class RoutePilot:
 
 
 @compiled_for(effort="brisk")
-def _pilot_block(seed: Array, model: Model, mesh: Mesh, half: Array, slots: tuple[Any, ...]) -> RoutePilot:
+def _pilot_block(seed: Array, model: Model, mesh: Mesh, grid: Any, half: Array, slots: tuple[Any, ...]) -> RoutePilot:
     def for_slot(number: Array, interval: Intervals, guide: Guide, log_shares: Array) -> RoutePilot:
         lanes = number * (width := slot_lanes(len(log_shares))) + jnp.arange(width, dtype=jnp.uint32)
-        drawn = propose(seed, model, interval, mesh, guide, log_shares, lanes, True, lambda x, *_: x)
+        drawn = propose(seed, model, interval, mesh, guide, grid, log_shares, lanes, True, lambda x, *_: x)
         middle = unpacked(entry(drawn.records, half)) + (guide.anchors[half] - interval.start)
         return RoutePilot(drawn.log_weights, drawn.by_route.T, drawn.miss, middle)
 
@@ -89,17 +91,19 @@ def pilot_block(
     routes: Routes,
     owners: Array,
     guides: Guide,
+    grid: GridGuide | None,
 ) -> RoutePilot:
     """The slots with these `numbers`, each for the interval that `owners` names. Its arrays have a row for each."""
     slotted, log_shares = select_rows((intervals, routes.log_share.astype(float_type())), owners)
     half = np.int32(np.argmax(mesh.elapsed >= 0.5))
-    return _pilot_block(seed, model, mesh, half, (numbers.astype(np.uint32), slotted, guides, log_shares))
+    return _pilot_block(seed, model, mesh, grid, half, (numbers.astype(np.uint32), slotted, guides, log_shares))
 
 
 def run_pilot(
-    seed: Array, model: Model, intervals: Intervals, routes: Routes, level: int, lanes: int, doubled: bool = False
+    seed: Array, model: Model, intervals: Intervals, group: Group, lanes: int, doubled: bool = False
 ) -> RoutePilot:
-    """At least so many proposals for each interval. If `doubled`, they match those of twice the level."""
+    """At least so many proposals for each of the group's `intervals`. If `doubled`, they match twice the level's."""
+    _, level, routes, _, grid = group
     count, room, width = len(intervals.duration), room_for(level), slot_lanes(routes.count)
     mesh, each = level_mesh(level, room, np.int32((level - 1) * doubled)), -(-lanes // width)
 
@@ -108,7 +112,8 @@ def run_pilot(
         return guides_for(model, mesh, intervals, routes, np.array(owners))
 
     def block(slots: np.ndarray) -> RoutePilot:
-        return pilot_block(seed, model, mesh, slots, intervals, routes, owners := slots // each, guided(tuple(owners)))
+        owners = slots // each
+        return pilot_block(seed, model, mesh, slots, intervals, routes, owners, guided(tuple(owners)), grid)
 
     flat = in_batches(block, count * each, slots_for(width, room, sizes(model)[0]))
     return jax.tree.map(lambda x: x.reshape(count, each * width, *x.shape[2:]).astype(float), flat)
@@ -125,7 +130,7 @@ def cloud_of(
         mean = (shares * offsets).sum(0)
         return mean, jnp.sqrt((shares * (offsets - mean) ** 2).sum(0)), (shares * normals).sum(0)
 
-    drawn = propose(seed, model, interval, mesh, guide, route.log_share, jnp.arange(_CLOUD), True, summarise)
+    drawn = propose(seed, model, interval, mesh, guide, None, route.log_share, jnp.arange(_CLOUD), True, summarise)
     mean, spread, normals = drawn.records
     mean = jax.vmap(lambda *inputs: unwarped(model, route.powers, *inputs))(anchors := guide.anchors[:-1], mean)
     spread /= jax.vmap(lambda *inputs: stretch(model, route.powers, *inputs))(anchors, anchors + mean)

@@ -16,9 +16,10 @@ import numpy as np
 from .._numerics import applied, matmul, product, tag_signs, uniforms
 from .._runtime import Array, entry
 from .._sde import Intervals, Model
+from .grids import GridGuide
 from .guides import Feedback, Guide
 from .meshes import Mesh, over_steps, timing_of
-from .scheme import in_lanes, increment, mirrored, normals_of, packed, state_at, unpacked
+from .scheme import in_lanes, increment, mirrored, normals_of, packed, sizes, state_at, unpacked
 from .warps import warped, warped_places
 
 _CHOICE_ROW = 2**32 - 2  # of the seed, for each proposal's route
@@ -39,6 +40,7 @@ def propose(
     interval: Intervals,
     mesh: Mesh,
     guide: Guide,
+    grid: GridGuide | None,
     log_shares: Array,
     lanes: Array,
     antithetic: bool = False,
@@ -74,7 +76,14 @@ def propose(
                 offsets
             )
 
-        def take_step(offset: Any, transformed: Any, draws: list[Any], sign: Array, chosen: Any) -> tuple[Any, ...]:
+        pull = None
+        if grid is not None:
+            left = interval.duration * (1 - entry(mesh.elapsed, k)) - step / 2
+            pull = grid.correction(guide.patch, left, anchor, offsets, sizes(model)[1])
+
+        def take_step(
+            offset: Any, transformed: Any, draws: Any, sign: Array, pull: Any, chosen: Any
+        ) -> tuple[Any, ...]:
             offset, fresh = unpacked(offset), unpacked(draws[0])
             signs = unpacked(jax.tree.map(tag_signs, draws[0]))
             if mesh.doubled is not None:
@@ -83,6 +92,7 @@ def propose(
                 unpacked(chosen).reshape(len(fresh), -1),
                 jnp.hstack([np.ones(1, fresh.dtype), unpacked(transformed), sign * fresh]),
             )
+            normals = normals if pull is None else normals + root * unpacked(pull)
             change = increment(model, t, state_at(model, anchor, offset), step, root, normals, signs)
             moved = mirrored(model, later, offset + (change - (later - anchor)))
             squares = jnp.sum(normals**2)
@@ -97,8 +107,8 @@ def propose(
         table = jnp.concatenate([laws.offset[..., None], laws.gain, laws.root], -1).reshape(count, -1)
         # A product with each lane's indicator is faster than a look-up, on every device.
         chosen = table[0] if count == 1 else packed(model, product(jnp.nan_to_num(table).T, indicator).T)
-        moved, normals, ratio, alive = in_lanes(model, take_step, (0, 0, 0, 0, None if count == 1 else 0))(
-            offsets, transformed, noise, sign, chosen
+        moved, normals, ratio, alive = in_lanes(model, take_step, (0, 0, 0, 0, 0, None if count == 1 else 0))(
+            offsets, transformed, noise, sign, pull, chosen
         )
         by_route += (ratio if count == 1 else _log_ratios(laws, transformed, normals)) - laws.log_determinant[:, None]
         # Drawing a step ahead gives the draws a kernel of their own, which XLA needs to vectorise them.

@@ -1,6 +1,6 @@
 """The host's survey of some intervals: their routes, their step, what their weights are worth, and what is in doubt.
 
-Each interval first gets one route, by moving a straight line to where its proposals go. An interval that is long, that
+Long intervals share a grid if they can. Any other first gets one route, by moving a straight line to where its proposals go. An interval that is long, that
 ends improbably, or whose weights are uneven may have other routes, and is searched for them. Last, its step is halved
 until that no longer matters. All draws are fixed, so a survey does not depend on the user's key.
 """
@@ -14,6 +14,7 @@ from .._numerics import derive
 from .._runtime import progress_bar, select_rows, to_host
 from .._sde import Intervals, Model, Status
 from .checks import check_reach
+from .grid_survey import on_grid
 from .groups import FEW_INTERVALS, SEED, Group, blank_verdict, merged
 from .guides import Routes
 from .halving import with_steps
@@ -26,6 +27,7 @@ from .scheme import bounds, sizes
 from .search import search
 
 _CHUNK = 2**12  # intervals times components
+_MOST_GRIDS = 3  # each for the intervals that the one before did not serve
 _ITERATIONS, _RETRIES = 20, 3
 _CAREFUL_LEVEL = 32  # the least for few intervals
 _STEP_BY_BOUNDS = 0.1  # of the time in which the noise reaches one
@@ -33,17 +35,21 @@ _PILOT_LANES, _SEARCH_LANES, _FEWEST_SEARCH_LANES = 2**12, 2**14, 2**11  # the f
 _FRUITLESS_SEARCHES = 12  # in a row, after which intervals with sound weights are taken to have one route
 
 
-def survey(model: Model, intervals: Intervals) -> list[Group]:
-    """Groups that hold every interval once."""
-    intervals, count, groups = to_host(intervals), len(intervals.duration), []
+def survey(model: Model, intervals: Intervals, rows: np.ndarray, may_use_grid: bool = True) -> list[Group]:
+    """Groups that hold each of the `rows` once. The more intervals there are in all, the less care each gets."""
+    intervals, count, groups = to_host(intervals), len(rows), list[Group]()
     with jax.core.eval_context(), np.errstate(all="ignore"), progress_bar(True, "routes", count, " intervals") as bar:
         check_reach(model, intervals)
-        for rows in np.array_split(np.arange(count), -(-intervals.start.size // _CHUNK)):
+        rest, chunk = rows, _CHUNK // sizes(model)[0]
+        while may_use_grid and len(groups) < _MOST_GRIDS and (gridded := on_grid(model, intervals, rest)):
+            groups, rest = [*groups, gridded], np.setdiff1d(rest, gridded.rows)
+            bar.update(len(gridded.rows))
+        for some in (rest[first : first + chunk] for first in range(0, len(rest), chunk)):
             found = [
-                group for one in _first_routes(model, intervals, rows) for group in _widened(model, intervals, one)
+                group for one in _first_routes(model, intervals, some) for group in _widened(model, intervals, one)
             ]
             groups += [group for one in merged(found) for group in with_steps(model, intervals, one)]
-            bar.update(len(rows))
+            bar.update(len(some))
     return merged(groups)
 
 
@@ -83,7 +89,7 @@ def _widened(model: Model, intervals: Intervals, group: Group) -> Iterator[Group
     if not len(group.rows):
         return
     members, count, level = select_rows(intervals, group.rows), len(intervals.duration), group.level
-    pilot = run_pilot(derive(SEED, 0), model, members, group.routes, level, max(_PILOT_LANES // count, 1))
+    pilot = run_pilot(derive(SEED, 0), model, members, group, max(_PILOT_LANES // count, 1))
     span = _rates(model, members, group.routes, level)[0].mean(1) * members.duration
     effort = np.einsum("nkm,k->n", group.routes.control[:, :-1, 0] ** 2, np.diff(elapsed_at(level))) / sizes(model)[0]
     # Both grow with the room for another route: the first by forgetting, the second by bending.

@@ -16,6 +16,7 @@ from jax import lax
 from ..._general import (
     BLIND_LEVEL,
     LOST,
+    GridGuide,
     Group,
     Guide,
     Mesh,
@@ -77,6 +78,7 @@ class Findings(NamedTuple):
     scales: Scales | None = None  # kept by a plan
     pace: Pace | None = None  # likewise
     guide: Guide | None = None  # on the job's mesh, where the host has worked it out for the slots
+    grid: GridGuide | None = None  # shared by all, so a job keeps it among its tables
 
 
 class _RouteTables(NamedTuple):
@@ -84,6 +86,7 @@ class _RouteTables(NamedTuple):
     mesh: Mesh
     places: Array  # of the points shown, among the mesh's
     elapsed: Array  # at the routes' points
+    grid: GridGuide | None
 
 
 class Particles(GeneralMethod):
@@ -96,12 +99,16 @@ class Particles(GeneralMethod):
             routes, status = blind_routes(model, intervals)
             found = Findings(routes, status, jnp.zeros(len(rows)), jnp.full(len(rows), jnp.inf))
             return [self._job(request, rows, found, _PoolSize(BLIND_LEVEL, _BLIND_PROPOSALS, _POOL_FOR_BIAS))]
-        parts = _few_jobs(request, survey(model, intervals))
-        return [_with_guides(self._job(request, rows[some], found, size)) for some, found, size in parts]
+        parts = _few_jobs(request, survey(model, request.intervals, rows))
+        return [_with_guides(self._job(request, some, found, size)) for some, found, size in parts]
+
+    def refined(self, request: Request, job: Job, rows: np.ndarray) -> Iterable[Job]:
+        """A grid that was shared by many serves a few of them better when it is their own."""
+        return self.plan(request, rows) if job.tables.grid is not None and 2 * len(rows) <= len(job.rows) else []
 
     def findings(self, request: Request, job: Job) -> Findings:
         scales, pace = scales_of(request.model, job.intervals), pace_of(request.model, job.intervals, job.size.level)
-        return job.details._replace(guide=None, scales=to_host(scales), pace=pace)
+        return job.details._replace(guide=None, scales=to_host(scales), pace=pace, grid=job.tables.grid)
 
     def prepare(self, request: Request, rows: Array, window: Any, size: Any) -> Job:
         model, intervals = request.model, select_rows(request.intervals, rows)
@@ -113,9 +120,9 @@ class Particles(GeneralMethod):
     def _job(self, request: Request, rows: Array, found: Findings, size: _PoolSize) -> Job:
         is_even = request.grid.even and request.intervals.at is None and not has_breaks(request.model)
         mesh, places = _mesh_for(request.options, size, request.grid.fractions, is_even)
-        tables = _RouteTables(request.model, mesh, places, elapsed_at(size.level).astype(float_type()))
+        tables = _RouteTables(request.model, mesh, places, elapsed_at(size.level).astype(float_type()), found.grid)
         status = flagged(found.status, _level(request.options, size, request.steps) < size.level, Status.COARSE_STEP)
-        return self.job(request, rows, tables, status, found, size=size)
+        return self.job(request, rows, tables, status, found._replace(grid=None), size=size)
 
     def block_shape(self, job: Job, request: Request) -> BlockShape:
         rows, (size, columns) = self.slot_rows(request.samples, _MOST_ROWS), sizes(request.model)
@@ -126,7 +133,7 @@ class Particles(GeneralMethod):
         return shape._replace(slots=min(shape.slots, lanes))
 
     def draw(self, seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
-        (model, *shared, elapsed), rows, weighted = job.tables, shape.samples, job.options.weighted
+        (model, *shared, elapsed, grid_guide), rows, weighted = job.tables, shape.samples, job.options.weighted
         pool = rows if weighted else job.size.pool(rows)
         width = np.gcd(pool, _CPU_WIDTH).item() if on_cpu() else pool
 
@@ -139,7 +146,7 @@ class Particles(GeneralMethod):
             mesh, places = shared if fractions is None else _mesh_for(job.options, job.size, fractions, False)
             mesh = dataclasses.replace(mesh, differentiable=job.slots_in_use is None)
             guide = found.guide or guide_along(model, interval, mesh, regridded(found.routes, elapsed, mesh.elapsed))
-            inputs = (seed, model, interval, mesh, guide, found.routes.log_share)
+            inputs = (seed, model, interval, mesh, guide, grid_guide, found.routes.log_share)
             lanes = jnp.arange(pool, dtype=jnp.uint32)
             chosen = lanes
             if not weighted:
@@ -183,7 +190,7 @@ def _mesh_for(options: Options, size: _PoolSize, fractions: Array, even: bool) -
 
 def _with_guides(job: Job) -> Job:
     """Unless they would take much memory, the survey's own program gives the guides, which spares compiling another."""
-    model, mesh, _, elapsed = job.tables
+    model, mesh, _, elapsed, _ = job.tables
     numbers = job.details.routes.centre.size * len(mesh.steps) / len(elapsed) * max(sizes(model))
     if numbers > _HOST_GUIDES or job.intervals.at is not None or has_breaks(model):
         return job
@@ -244,16 +251,16 @@ def _few_jobs(request: Request, groups: list[Group]) -> Iterator[tuple[np.ndarra
         rows = Particles.slot_rows(request.samples, _MOST_ROWS)
         return size.pool(rows) * -(-request.samples // rows) * max(size.level, request.steps)
 
-    for count in sorted({group.routes.count for group in groups}):
-        waiting = sorted((part for part in parts if part[0].routes.count == count), key=lambda part: work(part[1]))
+    for kind in dict.fromkeys(group.kind for group in groups):
+        waiting = sorted((part for part in parts if part[0].kind == kind), key=lambda part: work(part[1]))
         while waiting:
             for taken in range(len(waiting), 0, -1):
                 size = _PoolSize(*np.max([size for _, size in waiting[:taken]], axis=0).tolist())
                 if sum(len(group.rows) * (work(size) - work(small)) for group, small in waiting[:taken]) < _COMPILATION:
                     break
             (joined,), waiting = merged([group.refined(size.level) for group, _ in waiting[:taken]]), waiting[taken:]
-            rows, _, routes, verdict = joined
+            rows, _, routes, verdict, grid = joined
             numbers = jax.tree.map(
                 lambda leaf: leaf.astype(float_type()), (routes, verdict.log_density, verdict.variance)
             )
-            yield rows, Findings(numbers[0], verdict.status, *numbers[1:]), size
+            yield rows, Findings(numbers[0], verdict.status, *numbers[1:])._replace(grid=grid), size

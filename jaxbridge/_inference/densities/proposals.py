@@ -49,7 +49,13 @@ def _summary(log_weights: Array) -> tuple[Array, Array]:
 
 
 def _weighed(
-    seed: Array, model: Model, slots: tuple[Array, Intervals, general.Routes], level: Array, room: int, slopes: str
+    seed: Array,
+    model: Model,
+    slots: tuple[Array, Intervals, general.Routes],
+    grid: Any,
+    level: Array,
+    room: int,
+    slopes: str,
 ) -> Slots:
     """A block. Its `slopes` are "none", "each" for a gradient a slot, or "open" to be differentiated from outside."""
     mesh = general.level_mesh(jnp.asarray(level), room, differentiable=slopes != "none")
@@ -57,7 +63,8 @@ def _weighed(
     def for_slot(model: Model, number: Array, interval: Intervals, routes: general.Routes) -> tuple[Array, Array]:
         guide, width = general.guide_along(model, interval, mesh, routes), general.slot_lanes(routes.count)
         lanes = number * width + jnp.arange(width, dtype=jnp.uint32)
-        return _summary(general.propose(seed, model, interval, mesh, guide, routes.log_share, lanes, True).log_weights)
+        drawn = general.propose(seed, model, interval, mesh, guide, grid, routes.log_share, lanes, True)
+        return _summary(drawn.log_weights)
 
     if slopes != "each":
         return Slots(*jax.vmap(for_slot, (None, 0, 0, 0))(model, *slots))
@@ -70,14 +77,21 @@ _weighed_block = compiled_for("room", "slopes", effort="brisk")(_weighed)
 
 @compiled_for("room", "slopes", "devices", effort="brisk")
 def _weighed_blocks(
-    seed: Array, model: Model, data: tuple, blocks: tuple[Array, ...], room: int, slopes: str, devices: Devices = ()
+    seed: Array,
+    model: Model,
+    data: tuple,
+    grid: Any,
+    blocks: tuple[Array, ...],
+    room: int,
+    slopes: str,
+    devices: Devices = (),
 ) -> Slots:
     def for_block(shared: tuple, block: tuple[Array, ...]) -> Slots:
-        seed, model, data = shared
-        return _weighed(seed, model, (block[0], *select_rows(data, block[1])), block[2], room, slopes)
+        seed, model, data, grid = shared
+        return _weighed(seed, model, (block[0], *select_rows(data, block[1])), grid, block[2], room, slopes)
 
     run = jax.checkpoint(for_block) if slopes == "open" else for_block
-    return spread_map(run, (seed, model, data), blocks, devices)
+    return spread_map(run, (seed, model, data, grid), blocks, devices)
 
 
 def slots_of(
@@ -93,10 +107,10 @@ def slots_of(
     numbers = np.arange(batch.owners.size, dtype=np.uint32).reshape(batch.owners.shape)
     numbers = numbers + np.uint32(shifts[batch.owners] * numbers.size) if np.ndim(shifts) else numbers
     data, blocks = (select_rows(intervals, batch.rows), batch.routes), (numbers, batch.owners, batch.levels)
-    if is_traced(seed, model, data, blocks):
-        result = _weighed_blocks(seed, model, data, blocks, batch.room, "open" if is_traced(model, data) else slopes)
+    if is_traced(inputs := (seed, model, data, batch.grid, blocks)):
+        result = _weighed_blocks(*inputs, batch.room, "open" if is_traced(model, data) else slopes)
     elif is_shared(devices):
-        result = to_host(local(_weighed_blocks(*to_host((seed, model, data, blocks)), batch.room, slopes, devices)))
+        result = to_host(local(_weighed_blocks(*to_host(inputs), batch.room, slopes, devices)))
     else:
         data, blocks = to_host((data, blocks))
 
@@ -104,11 +118,11 @@ def slots_of(
             with jax.core.eval_context():
                 if slopes == "each":
                     slots = numbers, *select_rows(data, owners)
-                    return to_host(_weighed_block(seed, model, slots, level, batch.room, slopes))
+                    return to_host(_weighed_block(seed, model, slots, batch.grid, level, batch.room, slopes))
                 # The survey's programs give the same weights, and are compiled already.
                 mesh = general.level_mesh(int(level), batch.room, np.int32(0))
                 guides = general.guides_for(model, mesh, *data, owners)
-                pilot = general.pilot_block(seed, model, mesh, numbers, *data, owners, guides)
+                pilot = general.pilot_block(seed, model, mesh, numbers, *data, owners, guides, batch.grid)
                 return Slots(*_summary(np.asarray(pilot.log_weights)))
 
         parts = in_threads([functools.partial(run, *block) for block in zip(*blocks, strict=True)])
@@ -179,4 +193,5 @@ def compile_score(model: Model, intervals: Intervals) -> None:
     blank = select_rows(intervals, np.zeros(size, int))
     routes = general.with_room(general.straight_routes(model, blank, general.elapsed_at(general.LEAST_LEVEL)), room)
     slots = np.arange(size, dtype=np.uint32), blank, routes
-    _weighed_block(np.zeros(2, np.uint32), jax.device_put(model), slots, np.int32(general.LEAST_LEVEL), room, "each")
+    level = np.int32(general.LEAST_LEVEL)
+    _weighed_block(np.zeros(2, np.uint32), jax.device_put(model), slots, None, level, room, "each")

@@ -32,12 +32,13 @@ class Batch:
     owners: Array  # (blocks, slots): places in `rows`
     used: Array  # whether the slot counts
     levels: Array  # (blocks,)
+    grid: general.GridGuide | None
     room: int = static()
 
 
-def surveyed(model: Model, intervals: Intervals, summed: bool = True) -> list[general.Group]:
+def surveyed(model: Model, intervals: Intervals, summed: bool, may_use_grid: bool) -> list[general.Group]:
     """Step errors that are each too small to see may add up. If they do, all steps are halved."""
-    groups = general.survey(model, intervals)
+    groups = general.survey(model, intervals, np.arange(len(intervals.duration)), may_use_grid)
     bias = sum(np.nansum(group.verdict.bias) for group in groups)
     variance = sum(np.nansum(group.verdict.bias_variance) for group in groups)
     if summed and abs(bias) > _STEP_BIAS + 1.5 * np.sqrt(variance):
@@ -76,10 +77,10 @@ def lanes_for(groups: list[general.Group], error: float) -> list[np.ndarray]:
 
 def dealt(groups: list[general.Group], lanes: list[np.ndarray]) -> tuple[Batch, ...]:
     """At least so many proposals for each interval, in whole slots."""
-    alike: dict[tuple[int, bool], list[tuple[general.Group, np.ndarray]]] = {}
+    alike: dict[tuple[int, ...], list[tuple[general.Group, np.ndarray]]] = {}
     for group, counts in zip(groups, lanes, strict=True):
-        alike.setdefault((group.routes.count, group.level > _LONG_MESH), []).append((group, counts))
-    return tuple(_batch(parts, routes) for (routes, _), parts in sorted(alike.items()))
+        alike.setdefault((*group.kind, group.level > _LONG_MESH), []).append((group, counts))
+    return tuple(_batch(parts, routes) for (routes, *_), parts in alike.items())
 
 
 def _batch(parts: list[tuple[general.Group, np.ndarray]], routes: int) -> Batch:
@@ -90,7 +91,7 @@ def _batch(parts: list[tuple[general.Group, np.ndarray]], routes: int) -> Batch:
         blocks.append((group.rows, general.with_room(group.routes, room), *_in_blocks(owners, size, group.level)))
         first += len(lanes)
     rows, ways, *slots = joined_rows(blocks)
-    return Batch(rows, ways, *slots, room)  # type: ignore[call-arg]
+    return Batch(rows, ways, *slots, parts[0][0].grid, room)  # type: ignore[call-arg]
 
 
 def blind_batch(model: Model, intervals: Intervals, samples: int | None) -> tuple[Batch, Array]:
@@ -100,7 +101,7 @@ def blind_batch(model: Model, intervals: Intervals, samples: int | None) -> tupl
     width, size = general.slot_lanes(1), general.slots_for(general.slot_lanes(1), level, intervals.start.shape[1])
     lanes = samples or max(_BLIND_LANES // max(count, 8), 256)
     owners = np.repeat(np.arange(count, dtype=np.int32), -(-lanes // width))
-    return Batch(np.arange(count), routes, *_in_blocks(owners, size, level), room=level), status
+    return Batch(np.arange(count), routes, *_in_blocks(owners, size, level), grid=None, room=level), status
 
 
 def _in_blocks(owners: np.ndarray, size: int, level: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -48,7 +48,9 @@ class GuidedProposals(GeneralLikelihood):
             return cls((batch,), served=status == Status.OK)
         if known is not None and purpose is Purpose.ESTIMATE:
             return cls._dealt(problem, known._finer(problem), purpose)
-        return cls._dealt(problem, weighings.surveyed(model, intervals, problem.summed), purpose)
+        # A grid is solved for these very parameters, whereas routes follow them far.
+        groups = weighings.surveyed(model, intervals, problem.summed, may_use_grid=purpose is Purpose.VALUE)
+        return cls._dealt(problem, groups, purpose)
 
     @classmethod
     def _dealt(cls, problem: ExactProblem, groups: list[general.Group], purpose: Purpose, repeats: int = 1) -> Self:

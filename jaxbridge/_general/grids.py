@@ -1,0 +1,94 @@
+"""A guide from the backward equation on a grid, which holds every route at once.
+
+The best guide adds σᵀ ∇ log h to the noise, where h is the density of arriving. A grid cannot resolve h close to the
+end, where a linear guide is right; and a linear guide knows nothing of barriers. So proposals follow the linear guide
+about the end, plus a correction: the grid's guide less the linear one, both for an end that is blurred over a few
+cells. That is smooth, nothing for a linear model, and the same for all ends nearby. The weights mend what it gets wrong.
+"""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import linalg
+
+from .._runtime import Array, array_module, float_type, power_of_two, record
+from .boxes import Patches
+from .cells import Chain
+from .local import Local
+
+_TIMES = 64
+_LEAST_ROOM = 2**20  # of cells at all times
+
+
+@record
+class GridGuide:
+    """Its shapes depend on little, so that one program serves many grids."""
+
+    corrections: Array  # flat, of (patches, times, cells, Brownian motions): the mean velocity of each
+    origin: Array  # the state in the middle of the first cell
+    to_cells: Array  # the matrix that takes a move of the state to one in cells
+    counts: Array  # of the cells along each axis
+    duration: Array  # the longest time left that it covers
+    shortest: Array  # the time in which noise crosses the blur
+
+    def correction(self, patch: Array, left: Array, anchor: Array, offsets: list[Array], columns: int) -> list[Array]:
+        """For states so far from the anchor with this time `left`: at the nearest time, and linear between cells."""
+        when = jnp.round(_place_in_time(left, self.duration, self.shortest)).clip(0, _TIMES - 1)
+        first, fractions = (patch * _TIMES + when).astype(jnp.int32), []
+        for row, count in zip(self.to_cells, self.counts, strict=True):
+            place = sum(entry * x for entry, x in zip(row, offsets, strict=True)) + jnp.sum(
+                row * (anchor - self.origin)
+            )
+            below = jnp.floor(place := place.clip(0, count - 1.001))
+            first, fractions = first * count + below.astype(jnp.int32), [*fractions, place - below]
+        strides, sums = [self.counts[axis + 1 :].prod() for axis in range(len(offsets))], [0] * columns
+        for corner in itertools.product((0, 1), repeat=len(offsets)):
+            cell, weight = first, 1
+            for is_above, stride, fraction in zip(corner, strides, fractions, strict=True):
+                cell, weight = cell + is_above * stride, weight * (fraction if is_above else 1 - fraction)
+            sums = [x + weight * self.corrections.at[cell * columns + j].get(mode="clip") for j, x in enumerate(sums)]
+        return sums
+
+
+def _place_in_time(left: Array, duration: Array, shortest: Array) -> Array:
+    """Half of the table's times are even, and half are even in their logarithm, since h changes fast near the end."""
+    log1p = array_module(left).log1p
+    return (_TIMES - 1) / 2 * (left / duration + log1p(left / shortest) / log1p(duration / shortest))
+
+
+def grid_guide(chain: Chain, patches: Patches, linear: Local, duration: float) -> GridGuide:
+    """`linear` is the model that the linear guide follows, about each patch's centre."""
+    box, inverse = chain.box, np.linalg.inv(chain.box.axes)
+    shortest, dense = 4 * box.widths.min() ** 2, np.append(0, duration * np.geomspace(1e-9, 1, 2048))
+    times = np.interp(np.arange(_TIMES), _place_in_time(dense, duration, shortest), dense)
+    logs = np.log(chain.backward(patches.terminal(box), times)).transpose(2, 0, 1)
+    linear = Local(linear.drift @ inverse.T, inverse @ linear.slope @ box.axes, inverse @ linear.noise)
+    size, columns = linear.noise.shape[1:]
+    table = np.zeros(max(power_of_two(logs.size), _LEAST_ROOM) * columns, float_type())
+    for patch, (centre, blur) in enumerate(zip(box.place(patches.centres), patches.blurs(box), strict=True)):
+        slopes = np.gradient(logs[patch].reshape(_TIMES, *box.counts), *box.widths, axis=tuple(range(1, size + 1)))
+        velocity = sum(x.reshape(_TIMES, -1, 1) * chain.noise[:, axis] for axis, x in enumerate(slopes))
+        gain, shift = _linear_guide(*(x[patch] for x in linear), blur, chain.steps_to(times) * chain.step)
+        velocity = (velocity - ((box.centres - centre) @ gain.swapaxes(1, 2) + shift[:, None])).ravel()
+        table[patch * len(velocity) : (patch + 1) * len(velocity)] = velocity
+    frame = box.origin + box.axes @ box.centres[0], inverse / box.widths[:, None]
+    origin, to_cells, *clock = (np.asarray(x, float_type()) for x in (*frame, duration, shortest))
+    return jax.device_put(GridGuide(table, origin, to_cells, box.counts.astype(np.int32), *clock))  # type: ignore[call-arg]
+
+
+def _linear_guide(
+    drift: np.ndarray, slope: np.ndarray, noise: np.ndarray, blur: np.ndarray, times: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """σᵀ ∇ log h = gain @ x + shift at each time left, for a linear model that is to end at zero with this blur."""
+
+    def flow(matrix: np.ndarray, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        both = linalg.expm(np.pad(np.column_stack([matrix, source]), [(0, 1), (0, 0)]) * times[:, None, None])
+        return both[:, :-1, :-1], both[:, :-1, -1:]
+
+    transition, mean = flow(slope, drift)
+    identity = np.eye(len(drift))
+    spread = flow(np.kron(slope, identity) + np.kron(identity, slope), (noise @ noise.T).ravel())[1]
+    steering = -(transition @ noise).swapaxes(1, 2) @ np.linalg.inv(spread.reshape(transition.shape) + blur)
+    return steering @ transition, (steering @ mean)[..., 0]
