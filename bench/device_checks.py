@@ -98,6 +98,13 @@ def particle_bridges():
 
 
 @_check
+def grid_guide():
+    case = general_cases.TRANSITIONS["muller_brown_warm"]
+    paths = _draw(*general_cases.transition(case), num_samples=20_000).paths
+    yield general_cases.reference_error(np.asarray(paths), case)
+
+
+@_check
 def particle_filter():
     yield from _filter_errors("particles")
 

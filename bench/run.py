@@ -16,6 +16,7 @@ PARTS = [
     "integrated",
     "spacing",
     "general",
+    "transitions",
     "hidden",
     "boundaries",
 ]

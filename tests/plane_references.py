@@ -24,22 +24,24 @@ def _evolved(matrix, values, duration):
     return values
 
 
-def plane_bridges(drift, covariance, box, count, starts, ends, duration, fastest=np.inf):
+def plane_bridges(drift, noise, box, count, starts, ends, duration, fastest):
     """For each pair of ends: the log density, and the mean and the deviation halfway.
 
-    `drift` takes (nodes, 2) states, and is cut off at `fastest`, far from any bridge. The noise's `covariance` is constant.
+    `drift` takes (nodes, 2) states, and is cut off at `fastest`, far from any bridge. The matrix `noise` is constant.
     """
-    axes = [np.linspace(*side, count) for side in box]
-    nodes, widths = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2), [x[1] - x[0] for x in axes]
-    velocity = np.clip(np.asarray(drift(nodes), float), -fastest, fastest)
+    white = np.linalg.inv(noise).T
+    corners = np.stack(np.meshgrid(*box), -1).reshape(-1, 2) @ white
+    axes = np.linspace(corners.min(0), corners.max(0), count).T
+    nodes, widths = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2) @ noise.T, axes[:, 1] - axes[:, 0]
+    velocity = np.clip(np.asarray(drift(nodes), float), -fastest, fastest) @ white
     first, second = (sparse.diags_array(x, offsets=range(-3, 4), shape=(count, count)) for x in (_FIRST, _SECOND))
-    one = sparse.eye_array(count)
-    generator = sparse.kron(first, first) * covariance[0][1] / np.prod(widths)
+    one, generator = sparse.eye_array(count), 0
     for i, order in enumerate((1, -1)):
         generator += sparse.diags_array(velocity[:, i] / widths[i]) @ sparse.kron(*[first, one][::order])
-        generator += covariance[i][i] / 2 / widths[i] ** 2 * sparse.kron(*[second, one][::order])
-    leaving, arriving = (np.stack([np.kron(*map(_delta, axes, x)) for x in side], 1) for side in (starts, ends))
+        generator += sparse.kron(*[second, one][::order]) / 2 / widths[i] ** 2
+    generator.eliminate_zeros()
+    leaving, arriving = (np.stack([np.kron(*map(_delta, axes, x @ white)) for x in side], 1) for side in (starts, ends))
     law = _evolved(generator.T.tocsr(), leaving, duration / 2) * _evolved(generator.tocsr(), arriving, duration / 2)
     total = law.sum(0)
-    mean = law.T @ nodes / total[:, None]
-    return np.log(total / np.prod(widths)), mean, np.sqrt(law.T @ nodes**2 / total[:, None] - mean**2)
+    mean, cell = law.T @ nodes / total[:, None], np.prod(widths) * abs(np.linalg.det(noise))
+    return np.log(total / cell), mean, np.sqrt(law.T @ nodes**2 / total[:, None] - mean**2)

@@ -55,7 +55,7 @@ def resolving_chain(
 ) -> Chain | None:
     """None if no box within the budget holds and resolves the bridges. `scale` is a length of the model's."""
     size, duration = len(axes), intervals.duration.max()
-    box = Box(patches.centres[0], axes, *np.zeros((2, size)), np.full(size, _COARSE_CELLS[size]))
+    box = Box(patches.centres[0], axes, np.zeros(size), np.zeros(size), np.full(size, _COARSE_CELLS[size]))
     ends = box.place(np.concatenate([intervals.start, intervals.end]))
     least, most = ((end - box.origin) / np.diag(axes) for end in bounds(model))
     reach = np.maximum(np.linalg.norm(np.ptp(ends, axis=0)) / 3, 3 * scale) * np.ones((2, size))
@@ -83,14 +83,15 @@ def _visits(chain: Chain, intervals: Intervals, patches: Patches) -> tuple[np.nd
     firsts = np.ceil(intervals.duration / times[1] - 1e-3).astype(int).clip(1, _COARSE_TIMES)
     starts, sources = (firsts, box.cell(intervals.start), patches.owners), np.zeros_like(arriving)
     sources[starts] = 1 / arriving[starts]
-    forward, reached, visits, highest = chain.matrix.T.tocsr(), sources[-1], 0, 0
+    forward, reached = chain.matrix.T.tocsr(), sources[-1]
+    visits, highest = np.zeros(len(reached)), np.zeros_like(reached)
     for k, count in reversed(list(enumerate(np.diff(chain.steps_to(times))))):
         reached = repeated(forward, reached, count) + sources[k]
         visits, highest = visits + (reached * arriving[k]).sum(1) / _COARSE_TIMES, np.maximum(highest, reached)
     indices = np.indices(box.counts.tolist()).reshape(len(box.counts), -1).T
     returning = arriving[:, ((indices == 0) | (indices == box.counts - 1)).any(1)].max((0, 1))
     leaks = np.stack([box.marginal(highest, axis)[[0, -1]] @ returning for axis in range(len(box.counts))], 1)
-    return np.asarray(visits), leaks
+    return visits, leaks
 
 
 def _trimmed(box: Box, visits: np.ndarray, ends: np.ndarray) -> Box:

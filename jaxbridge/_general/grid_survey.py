@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from .._runtime import joined_rows, select_rows
-from .._sde import Intervals, Model, Status
+from .._sde import Intervals, Model, Status, is_additive
 from .boxes import Patches, axes_for, resolving_chain
 from .checks import is_degenerate
 from .grids import grid_guide
@@ -20,7 +20,7 @@ from .guides import Routes, plain_routes
 from .halving import with_steps
 from .local import Local, level_for_rate, local_at
 from .meshes import elapsed_at
-from .scheme import is_small, sizes
+from .scheme import is_bounded, is_small, sizes
 
 _LONG = 8  # of the fastest time scales
 _MOST_PATCHES = 16
@@ -30,7 +30,7 @@ _TRIAL_LANES, _LEAST_EFFICIENCY = 2048, 0.05
 
 def on_grid(model: Model, intervals: Intervals, rows: np.ndarray) -> Group | None:
     """Those of the `rows` that are long, and that a grid guides well."""
-    if sizes(model)[0] not in (2, 3) or model.time_dependent or not is_small(model) or not len(rows):
+    if not (_may_have_grid(model) and len(rows)):
         return None
     members = jax.tree.map(lambda leaf: leaf[rows].astype(float), intervals)
     local = local_at(model, 0.0, np.stack([members.start, (members.start + members.end) / 2, members.end]))
@@ -53,6 +53,12 @@ def on_grid(model: Model, intervals: Intervals, rows: np.ndarray) -> Group | Non
     traits = np.column_stack([start, end, np.log(members.duration) * np.ptp([*start, *end], axis=0).max()])
     tried = _spread_out(traits, np.ones(len(rows)), FEW_INTERVALS, 0, int(np.argmax(rates.max(0) * members.duration)))
     return _judged(model, intervals, Group(rows, level, routes, blank_verdict(len(rows)), grid), tried)
+
+
+def _may_have_grid(model: Model) -> bool:
+    """Noise that fades towards a bound is better served by routes, whose guides are warped to suit it."""
+    is_warped = is_bounded(model) and not is_additive(model)
+    return sizes(model)[0] in (2, 3) and is_small(model) and not (model.time_dependent or is_warped)
 
 
 def _spread_out(points: np.ndarray, scales: np.ndarray, most: int, close: float, first: int = 0) -> np.ndarray:

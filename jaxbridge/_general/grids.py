@@ -3,7 +3,7 @@
 The best guide adds σᵀ ∇ log h to the noise, where h is the density of arriving. A grid cannot resolve h close to the
 end, where a linear guide is right; and a linear guide knows nothing of barriers. So proposals follow the linear guide
 about the end, plus a correction: the grid's guide less the linear one, both for an end that is blurred over a few
-cells. That is smooth, nothing for a linear model, and the same for all ends nearby. The weights mend what it gets wrong.
+cells. That is smooth, nothing for a linear model, and the same for all ends nearby. The weights mend its errors.
 """
 
 import itertools
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import linalg
 
-from .._runtime import Array, array_module, float_type, power_of_two, record
+from .._runtime import Array, array_module, float_type, power_of_two, record, select_rows
 from .boxes import Patches
 from .cells import Chain
 from .local import Local
@@ -36,7 +36,7 @@ class GridGuide:
     def correction(self, patch: Array, left: Array, anchor: Array, offsets: list[Array], columns: int) -> list[Array]:
         """For states so far from the anchor with this time `left`: at the nearest time, and linear between cells."""
         when = jnp.round(_place_in_time(left, self.duration, self.shortest)).clip(0, _TIMES - 1)
-        first, fractions = (patch * _TIMES + when).astype(jnp.int32), []
+        first, fractions = (patch * _TIMES + when).astype(jnp.int32), list[Array]()
         for row, count in zip(self.to_cells, self.counts, strict=True):
             place = sum(entry * x for entry, x in zip(row, offsets, strict=True)) + jnp.sum(
                 row * (anchor - self.origin)
@@ -45,7 +45,7 @@ class GridGuide:
             first, fractions = first * count + below.astype(jnp.int32), [*fractions, place - below]
         strides, sums = [self.counts[axis + 1 :].prod() for axis in range(len(offsets))], [0] * columns
         for corner in itertools.product((0, 1), repeat=len(offsets)):
-            cell, weight = first, 1
+            cell, weight = first, jnp.ones_like(fractions[0])
             for is_above, stride, fraction in zip(corner, strides, fractions, strict=True):
                 cell, weight = cell + is_above * stride, weight * (fraction if is_above else 1 - fraction)
             sums = [x + weight * self.corrections.at[cell * columns + j].get(mode="clip") for j, x in enumerate(sums)]
@@ -70,7 +70,7 @@ def grid_guide(chain: Chain, patches: Patches, linear: Local, duration: float) -
     for patch, (centre, blur) in enumerate(zip(box.place(patches.centres), patches.blurs(box), strict=True)):
         slopes = np.gradient(logs[patch].reshape(_TIMES, *box.counts), *box.widths, axis=tuple(range(1, size + 1)))
         velocity = sum(x.reshape(_TIMES, -1, 1) * chain.noise[:, axis] for axis, x in enumerate(slopes))
-        gain, shift = _linear_guide(*(x[patch] for x in linear), blur, chain.steps_to(times) * chain.step)
+        gain, shift = _linear_guide(select_rows(linear, patch), blur, chain.steps_to(times) * chain.step)
         velocity = (velocity - ((box.centres - centre) @ gain.swapaxes(1, 2) + shift[:, None])).ravel()
         table[patch * len(velocity) : (patch + 1) * len(velocity)] = velocity
     frame = box.origin + box.axes @ box.centres[0], inverse / box.widths[:, None]
@@ -78,15 +78,14 @@ def grid_guide(chain: Chain, patches: Patches, linear: Local, duration: float) -
     return jax.device_put(GridGuide(table, origin, to_cells, box.counts.astype(np.int32), *clock))  # type: ignore[call-arg]
 
 
-def _linear_guide(
-    drift: np.ndarray, slope: np.ndarray, noise: np.ndarray, blur: np.ndarray, times: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _linear_guide(linear: Local, blur: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """σᵀ ∇ log h = gain @ x + shift at each time left, for a linear model that is to end at zero with this blur."""
 
     def flow(matrix: np.ndarray, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         both = linalg.expm(np.pad(np.column_stack([matrix, source]), [(0, 1), (0, 0)]) * times[:, None, None])
         return both[:, :-1, :-1], both[:, :-1, -1:]
 
+    drift, slope, noise = linear
     transition, mean = flow(slope, drift)
     identity = np.eye(len(drift))
     spread = flow(np.kron(slope, identity) + np.kron(identity, slope), (noise @ noise.T).ravel())[1]

@@ -20,10 +20,10 @@ import numpy as np
 from scipy.linalg import hadamard
 
 from .._numerics import applied, inverse_root, product, triangulated
-from .._runtime import Array, entry, hybrid, power_of_two, record, xp
+from .._runtime import Array, hybrid, power_of_two, record, xp
 from .._sde import Intervals, Model
 from .clock import clock_of, has_breaks, just_inside
-from .meshes import Mesh, over_steps, timing_of
+from .meshes import Mesh, at_step, over_steps, timing_of
 from .scheme import bounds, drift_of, in_lanes, increment, is_bounded, noise_matrix, packed, sizes, state_at, unpacked
 from .warps import ito_drift, stretch, unwarped, warped
 
@@ -191,7 +191,7 @@ def guide_along(model: Model, interval: Intervals, mesh: Mesh, routes: Routes, l
     timing = timing_of(model, interval, mesh)
 
     def look_back(later: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Feedback]:
-        (step, root, anchor), clock = entry((mesh.steps, mesh.roots, anchors), k), timing(k)
+        (step, root, anchor), clock = at_step((mesh.steps, mesh.roots, anchors), k), timing(k)
 
         def for_route(later: tuple[Array, Array], centre: Array, spread: Array, control: Array, holds: tuple) -> tuple:
             normals, tether, tilt = control * root, holds[0] * jnp.sqrt(step), holds[1] * root * held
@@ -199,7 +199,7 @@ def guide_along(model: Model, interval: Intervals, mesh: Mesh, routes: Routes, l
             scale = stretch(model, routes.powers, anchor, centre)
             points, tether = middle + scale * spread * _sigma_points(size), tether / scale
             moved, slope, noise = _linearised(
-                model, routes.powers, clock, (anchor, entry(anchors, k + 1)), points, normals
+                model, routes.powers, clock, (anchor, at_step(anchors, k + 1)), points, normals
             )
             slope = slope / (1 + step * holds[2]) if held else slope
             earlier, law = filtered(
@@ -211,7 +211,7 @@ def guide_along(model: Model, interval: Intervals, mesh: Mesh, routes: Routes, l
             return ((rows := triangulated(rows))[:, :-1], rows[:, -1]), law._replace(offset=law.offset + tilt)
 
         return jax.vmap(for_route)(
-            later, *entry((centre, spread, routes.control, (routes.tether, routes.tilt, routes.damping)), k)
+            later, *at_step((centre, spread, routes.control, (routes.tether, routes.tilt, routes.damping)), k)
         )
 
     last = tuple(jnp.broadcast_to(x, (centre.shape[1], *x.shape)) for x in (arrival, -applied(arrival, target)))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._runtime import Array, entry, float_type, hybrid, on_cpu, power_of_two, record, static, xp
+from .._runtime import Array, float_type, hybrid, on_cpu, power_of_two, record, static, xp
 from .._sde import Intervals, Model
 from .clock import clock_of, has_breaks
 
@@ -101,6 +101,20 @@ def room_for(level: int) -> int:
     return next(room for room in (128, 1024, power_of_two(level)) if room >= level) if on_cpu() else level
 
 
+def at_step(tree: Any, k: Array) -> Any:
+    """Row `k` of every leaf, by a gather, which is what `vmap` would make of some slices but not of others.
+
+    XLA then names the two kinds `dynamic-slice.n` and `dynamic_slice.n`, and jaxlib 0.10 fails on a CPU where one
+    fused loop has both with the same n.
+    """
+
+    def row(leaf: Array) -> Array:
+        numbers = lax.GatherDimensionNumbers(tuple(range(leaf.ndim - 1)), (0,), (0,))
+        return lax.gather(leaf, jnp.reshape(k, 1), numbers, (1, *leaf.shape[1:]), mode="promise_in_bounds")
+
+    return jax.tree.map(row, tree)
+
+
 def timing_of(model: Model, interval: Intervals, mesh: Mesh) -> Callable[[Array], tuple[Array, Array, Array]]:
     """For a step's number: its first time, its length, and the root of that if it has noise."""
     elapsed, steps, roots = mesh.elapsed, mesh.steps, mesh.roots
@@ -110,7 +124,7 @@ def timing_of(model: Model, interval: Intervals, mesh: Mesh) -> Callable[[Array]
         elapsed, steps, roots = clock.at(elapsed), steps * speeds, roots * jnp.sqrt(speeds)
 
     def timing(k: Array) -> tuple[Array, Array, Array]:
-        since, step, root = entry((elapsed, steps, roots), k)
+        since, step, root = at_step((elapsed, steps, roots), k)
         return (
             interval.start_time + interval.duration * since,
             interval.duration * step,
@@ -125,11 +139,19 @@ def over_steps(
 ) -> tuple[Any, Any]:
     """`lax.scan` of `body(state, k)` over the steps. What it gives for padding means nothing."""
     room = len(mesh.steps)
-    places = jnp.arange(room, dtype=jnp.int32)
+
+    def scanned(body: Callable[[Any, Array], tuple[Any, Any]]) -> tuple[Any, Any]:
+        def counting(both: tuple[Any, Array], _: None) -> tuple[Any, Any]:
+            moved, results = body(*both)
+            return (moved, both[1] + (-1 if reverse else 1)), results
+
+        (last, _), results = lax.scan(counting, (state, jnp.int32((room - 1) * reverse)), None, room, reverse)
+        return last, results
+
     if mesh.count is None:
-        return lax.scan(jax.checkpoint(body) if mesh.differentiable else body, state, places, reverse=reverse)
+        return scanned(jax.checkpoint(body) if mesh.differentiable else body)
     body = jax.jit(body)  # so that it is traced once
-    shapes = jax.eval_shape(body, state, places[0])[1]
+    shapes = jax.eval_shape(body, state, jnp.int32(0))[1]
     if mesh.differentiable:
 
         def skip(state: Any, k: Array) -> tuple[Any, Any]:
@@ -138,7 +160,7 @@ def over_steps(
         def guarded(state: Any, k: Array) -> tuple[Any, Any]:
             return lax.cond(k < mesh.count, body, skip, state, k)
 
-        return lax.scan(jax.checkpoint(guarded), state, places, reverse=reverse)
+        return scanned(jax.checkpoint(guarded))
 
     def advance(k: Array, both: tuple[Any, Any]) -> tuple[Any, Any]:
         k = mesh.count - 1 - k if reverse else k

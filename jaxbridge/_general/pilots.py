@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime import Array, compiled_for, entry, float_type, in_batches, record, select_rows
+from .._runtime import Array, compiled_for, float_type, in_batches, record, select_rows
 from .._sde import Intervals, Model
 from .batches import guides_for, slots_for, with_room
 from .grids import GridGuide
 from .groups import Group
 from .guides import Guide, Routes
-from .meshes import HALVINGS, Mesh, level_mesh, room_for
+from .meshes import HALVINGS, Mesh, at_step, level_mesh, room_for
 from .proposals import LOST, propose
 from .scheme import sizes, unpacked
 from .warps import stretch, unwarped
@@ -76,7 +76,7 @@ def _pilot_block(seed: Array, model: Model, mesh: Mesh, grid: Any, half: Array, 
     def for_slot(number: Array, interval: Intervals, guide: Guide, log_shares: Array) -> RoutePilot:
         lanes = number * (width := slot_lanes(len(log_shares))) + jnp.arange(width, dtype=jnp.uint32)
         drawn = propose(seed, model, interval, mesh, guide, grid, log_shares, lanes, True, lambda x, *_: x)
-        middle = unpacked(entry(drawn.records, half)) + (guide.anchors[half] - interval.start)
+        middle = unpacked(at_step(drawn.records, half)) + (guide.anchors[half] - interval.start)
         return RoutePilot(drawn.log_weights, drawn.by_route.T, drawn.miss, middle)
 
     return jax.vmap(for_slot)(*slots)

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics import applied, matmul, product, tag_signs, uniforms
-from .._runtime import Array, entry
+from .._runtime import Array
 from .._sde import Intervals, Model
 from .grids import GridGuide
 from .guides import Feedback, Guide
-from .meshes import Mesh, over_steps, timing_of
+from .meshes import Mesh, at_step, over_steps, timing_of
 from .scheme import in_lanes, increment, mirrored, normals_of, packed, sizes, state_at, unpacked
 from .warps import warped, warped_places
 
@@ -68,7 +68,7 @@ def propose(
     def advance(state: tuple[Any, ...], k: Array) -> tuple[tuple[Any, ...], Any]:
         offsets, by_route, living, noise = state
         t, step, root = timing(k)
-        laws, anchor, later = entry(guide.feedback, k), *(entry(guide.anchors, i) for i in (k, k + 1))
+        laws, anchor, later = at_step(guide.feedback, k), *(at_step(guide.anchors, i) for i in (k, k + 1))
 
         transformed = offsets
         if warped_places(model):
@@ -78,7 +78,7 @@ def propose(
 
         pull = None
         if grid is not None:
-            left = interval.duration * (1 - entry(mesh.elapsed, k)) - step / 2
+            left = interval.duration * (1 - at_step(mesh.elapsed, k)) - step / 2
             pull = grid.correction(guide.patch, left, anchor, offsets, sizes(model)[1])
 
         def take_step(

@@ -1,8 +1,8 @@
 """The host's survey of some intervals: their routes, their step, what their weights are worth, and what is in doubt.
 
-Long intervals share a grid if they can. Any other first gets one route, by moving a straight line to where its proposals go. An interval that is long, that
-ends improbably, or whose weights are uneven may have other routes, and is searched for them. Last, its step is halved
-until that no longer matters. All draws are fixed, so a survey does not depend on the user's key.
+Long intervals share a grid if they can. Any other first gets one route, by moving a straight line to where its
+proposals go. If it is long, ends improbably, or has uneven weights, it may have other routes, and is searched for them.
+Last, its step is halved until that no longer matters. All draws are fixed, so a survey does not depend on the key.
 """
 
 from collections.abc import Iterator
