@@ -10,16 +10,18 @@ import numpy as np
 
 from .._sde import Intervals, Model
 from .cells import Box, Chain, chain_on, repeated
+from .local import local_at
 from .scheme import bounds, is_bounded
 
 _COARSE_CELLS = {2: 56, 3: 22}  # along each axis
-_FEWEST_CELLS = {2: 48, 3: 16}  # likewise, in the end
+_FEWEST_CELLS = {2: 64, 3: 16}  # likewise, in the end
 _COARSE_STEPS, _COARSE_TIMES = 2000, 24
 _GROWTHS, _GROWTH = 12, 0.3  # of the box's width, on each side that leaks
 _NEGLIGIBLE = 1e-5  # a share of an interval's bridges
 # The drift across a cell, in the diffusivity over its width: Péclet's number.
-_FINE_PECLET, _WORST_PECLET = 0.4, 1.5
+_FINE_PECLET, _PECLET_AT_ENDS, _WORST_PECLET = 0.3, 0.75, 1.5
 _MOST_CORRELATION = 0.15  # that remains between the axes, and that the chain leaves out
+_OFTEN = 0.9  # a quantile
 _WORK = 2e8  # cells times steps, for one patch
 _MOST_CELLS = 2**17  # of all patches together
 _BLUR = 2  # cells, over which the ends are spread at least
@@ -52,8 +54,11 @@ def axes_for(model: Model, noise: np.ndarray) -> np.ndarray:
 
 def resolving_chain(
     model: Model, intervals: Intervals, patches: Patches, axes: np.ndarray, scale: float
-) -> Chain | None:
-    """None if no box within the budget holds and resolves the bridges. `scale` is a length of the model's."""
+) -> tuple[Chain, float] | None:
+    """And the fastest rate that bridges often meet; or None if no box within the budget holds and resolves them.
+
+    `scale` is a length of the model's, in the box's coordinates.
+    """
     size, duration = len(axes), intervals.duration.max()
     box = Box(patches.centres[0], axes, np.zeros(size), np.zeros(size), np.full(size, _COARSE_CELLS[size]))
     ends = box.place(np.concatenate([intervals.start, intervals.end]))
@@ -73,13 +78,20 @@ def resolving_chain(
         if np.all((box := _trimmed(box, visits, ends)).widths > chain.box.widths / 2):
             break
         visits, _ = _visits(chain := chain_on(model, box, duration, _COARSE_STEPS), intervals, patches)
-    return _refined(model, box, chain, visits / visits.sum(), duration, len(patches.centres))
+    shares = visits / visits.sum()
+    rates = local_at(model, 0.0, chain.box.states[shares > _NEGLIGIBLE]).rate
+    rate = np.quantile(rates, _OFTEN, weights=shares[shares > _NEGLIGIBLE], method="inverted_cdf")
+    fine = _refined(model, box, chain, shares, duration, patches.centres)
+    return None if fine is None else (fine, float(rate))
 
 
 def _visits(chain: Chain, intervals: Intervals, patches: Patches) -> tuple[np.ndarray, np.ndarray]:
     """How many bridges are in each cell on average; and (2, axes), a bound on how many would leave by each side."""
     box, times = chain.box, np.linspace(0, intervals.duration.max(), _COARSE_TIMES + 1)
-    arriving = chain.backward(patches.terminal(box), times)
+    # Not the patches' curves, which on cells this wide would let paths end far down a slope.
+    terminal = np.full((box.counts.prod(), len(patches.centres)), _FLOOR)
+    terminal[box.cell(intervals.end), patches.owners] = 1
+    arriving = chain.backward(terminal, times)
     firsts = np.ceil(intervals.duration / times[1] - 1e-3).astype(int).clip(1, _COARSE_TIMES)
     starts, sources = (firsts, box.cell(intervals.start), patches.owners), np.zeros_like(arriving)
     sources[starts] = 1 / arriving[starts]
@@ -97,21 +109,25 @@ def _visits(chain: Chain, intervals: Intervals, patches: Patches) -> tuple[np.nd
 def _trimmed(box: Box, visits: np.ndarray, ends: np.ndarray) -> Box:
     visited = [np.flatnonzero(box.marginal(visits, axis) > _NEGLIGIBLE) for axis in range(len(box.counts))]
     first, last = (box.lower + box.widths * [cells[side] + 0.5 for cells in visited] for side in (0, -1))
-    lower, upper = np.minimum(first, ends.min(0)) - box.widths, np.maximum(last, ends.max(0)) + box.widths
+    lower, upper = np.minimum(first, ends.min(0)) - 2 * box.widths, np.maximum(last, ends.max(0)) + 2 * box.widths
     return box._replace(lower=np.maximum(lower, box.lower), upper=np.minimum(upper, box.upper))
 
 
-def _refined(model: Model, box: Box, coarse: Chain, shares: np.ndarray, duration: float, patches: int) -> Chain | None:
-    """The chain on as many cells as the drift asks for where the bridges go, or as the budget allows."""
+def _refined(
+    model: Model, box: Box, coarse: Chain, shares: np.ndarray, duration: float, ends: np.ndarray
+) -> Chain | None:
+    """The chain on as many cells as the drift asks for where the bridges go and end, or as the budget allows."""
     diffusivity, lengths = coarse.diffusivity, box.upper - box.lower
     unit = coarse.noise / np.sqrt(2 * diffusivity)[..., None]
     if shares @ np.abs(np.triu(unit @ unit.swapaxes(1, 2), 1)).max((1, 2)) > _MOST_CORRELATION:
         return None
     steepness = np.sqrt(shares @ (coarse.drift / diffusivity) ** 2)
-    counts = np.maximum(lengths * steepness / _FINE_PECLET, _FEWEST_CELLS[len(lengths)])
+    at_ends = np.abs(coarse.drift / diffusivity)[coarse.box.cell(ends)].max(0)
+    needed = np.maximum(lengths * steepness / _FINE_PECLET, _FEWEST_CELLS[len(lengths)])
+    counts = np.maximum(needed, lengths * at_ends / _PECLET_AT_ENDS)
     while np.all(steepness * (widths := lengths / counts) < _WORST_PECLET) and counts.min() > 8:
         steps = 1.5 * duration * np.sum(shares @ diffusivity * (2 / widths + steepness) / widths)
-        if counts.prod() * patches < _MOST_CELLS and counts.prod() * steps * np.sqrt(patches) < _WORK:
+        if counts.prod() * len(ends) < _MOST_CELLS and counts.prod() * steps * np.sqrt(len(ends)) < _WORK:
             return chain_on(model, box._replace(counts=counts.astype(int)), duration, steps)
-        counts = counts / 1.05
+        counts = np.maximum(counts / 1.05, needed) if (counts > needed).any() else counts / 1.05
     return None

@@ -34,6 +34,10 @@ class Box(NamedTuple):
         """(cells, components). The last axis runs fastest."""
         return self.lower + (np.indices(self.counts.tolist()).reshape(len(self.counts), -1).T + 0.5) * self.widths
 
+    @property
+    def states(self) -> np.ndarray:
+        return self.origin + self.centres @ self.axes.T
+
     def place(self, states: np.ndarray) -> np.ndarray:
         return (states - self.origin) @ np.linalg.inv(self.axes).T
 
@@ -83,7 +87,7 @@ def _diffusivity(noise: np.ndarray) -> np.ndarray:
 
 def chain_on(model: Model, box: Box, duration: float, most_steps: float) -> Chain:
     """Its edges reflect. Cells that are left too fast for so many steps have their clocks slowed."""
-    local, inverse = local_at(model, 0.0, box.origin + box.centres @ box.axes.T), np.linalg.inv(box.axes)
+    local, inverse = local_at(model, 0.0, box.states), np.linalg.inv(box.axes)
     drift, noise = (np.nan_to_num(x, posinf=0, neginf=0) for x in (local.drift @ inverse.T, inverse @ local.noise))
     diffusivity, numbers, moves = _diffusivity(noise), np.arange(len(drift)).reshape(box.counts), []
     for axis, width in enumerate(box.widths):

@@ -10,22 +10,25 @@ import jax
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .._runtime import joined_rows, select_rows
+from .._runtime import float_type, joined_rows, select_rows
 from .._sde import Intervals, Model, Status, is_additive
 from .boxes import Patches, axes_for, resolving_chain
 from .checks import is_degenerate
 from .grids import grid_guide
-from .groups import FEW_INTERVALS, Group, Verdict, blank_verdict
+from .groups import FEW_INTERVALS, SEED, Group, Verdict, blank_verdict
 from .guides import Routes, plain_routes
 from .halving import with_steps
 from .local import Local, level_for_rate, local_at
-from .meshes import elapsed_at
+from .meshes import MOST_LEVEL, elapsed_at
+from .pilots import run_pilot
 from .scheme import is_bounded, is_small, sizes
 
 _LONG = 8  # of the fastest time scales
-_MOST_PATCHES = 16
-_CLOSE, _FARTHEST = 1.5, 8  # from an end to its patch's centre, in the noise's reach over the time scale there
-_TRIAL_LANES, _LEAST_EFFICIENCY = 2048, 0.05
+_MOST_PATCHES, _MANY_ENDS = 16, 128  # fewer ends can afford smaller patches
+_CLOSE, _FARTHEST = 1.5, 5  # from an end to its patch's centre, in the noise's reach over the time scale there
+_LEAST_GATHERED = 0.75  # a share of the ends. Those that are strewn more widely are not worth a grid.
+_MEMORY, _MEMORY_IN_STEPS = 4, 10  # of the linear guide; the first in times that the noise takes to cross a patch
+_TRIAL_LANES, _LEAST_EFFICIENCY, _FAIR_EFFICIENCY = 2048, 0.05, 0.2
 
 
 def on_grid(model: Model, intervals: Intervals, rows: np.ndarray) -> Group | None:
@@ -35,23 +38,27 @@ def on_grid(model: Model, intervals: Intervals, rows: np.ndarray) -> Group | Non
     members = jax.tree.map(lambda leaf: leaf[rows].astype(float), intervals)
     local = local_at(model, 0.0, np.stack([members.start, (members.start + members.end) / 2, members.end]))
     rates = local.rate
-    if not (long := (rates.max(0) * members.duration >= _LONG) & ~is_degenerate(local)[::2].any(0)).any():
+    if not len(long := np.flatnonzero((rates.max(0) * members.duration >= _LONG) & ~is_degenerate(local)[::2].any(0))):
         return None
-    rows, members, rates = rows[long], select_rows(members, long), rates[::2, long]
     axes = axes_for(model, np.concatenate(local.noise[::2, long]))
-    start, end = (x @ np.linalg.inv(axes).T for x in (members.start, members.end))
-    reach = 1 / np.sqrt(rates[1] + 1 / members.duration)
-    owners, distances = _gathered(end, reach)
-    ends = [members.end[owners == patch] for patch in range(owners.max() + 1)]
-    patches = Patches(owners, np.stack([x.mean(0) for x in ends]), np.stack([np.cov(x.T, bias=True) for x in ends]))
-    if distances.max() > _FARTHEST or not (chain := resolving_chain(model, members, patches, axes, np.median(reach))):
+    start, end = np.stack([members.start, members.end]) @ np.linalg.inv(axes).T
+    reach = 1 / np.sqrt(rates[2] + 1 / members.duration)
+    owners = _gathered(end[long], reach[long])
+    if np.mean(owners >= 0) < _LEAST_GATHERED:
         return None
-    linear, damping = _damped(local_at(model, 0.0, patches.centres))
-    level = int(level_for_rate(np.median(rates.max(0)), members.duration.max()))
+    rows, members, rates, start, end = select_rows((rows, members, rates[::2].max(0), start, end), long[owners >= 0])
+    patches = _patches(members.end, owners[owners >= 0])
+    if not (found := resolving_chain(model, members, patches, axes, np.median(reach[long]))):
+        return None
+    (chain, rate), duration = found, members.duration.max()
+    level = int(level_for_rate(max(rate, np.median(rates)), duration))
+    crossing = np.linalg.eigvalsh(patches.blurs(chain.box))[:, -1]
+    memory = np.maximum(_MEMORY * crossing, _MEMORY_IN_STEPS * duration / level)
+    linear, damping = _damped(local_at(model, 0.0, patches.centres), memory)
     routes = _routes_at_rest(model, members, patches, damping, level)
-    grid = grid_guide(chain, patches, linear, members.duration.max())
+    grid = grid_guide(chain, patches, linear, duration)
     traits = np.column_stack([start, end, np.log(members.duration) * np.ptp([*start, *end], axis=0).max()])
-    tried = _spread_out(traits, np.ones(len(rows)), FEW_INTERVALS, 0, int(np.argmax(rates.max(0) * members.duration)))
+    tried = _spread_out(traits, np.ones(len(rows)), FEW_INTERVALS, 0, int(np.argmax(rates * members.duration)))
     return _judged(model, intervals, Group(rows, level, routes, blank_verdict(len(rows)), grid), tried)
 
 
@@ -71,33 +78,55 @@ def _spread_out(points: np.ndarray, scales: np.ndarray, most: int, close: float,
     return np.array(chosen)
 
 
-def _gathered(ends: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The patch of each end, and its distance from that patch's mean."""
-    close = _CLOSE if len(ends) > FEW_INTERVALS else 0
+def _gathered(ends: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """The patch of each end, or -1 if it is too far from that patch's mean."""
+    close = _CLOSE * min(len(ends) / _MANY_ENDS, 1) ** 0.5
     owners = cdist(ends, ends[_spread_out(ends, reach, _MOST_PATCHES, close)]).argmin(1)
     centres = np.stack([np.bincount(owners, x) for x in ends.T], 1) / np.bincount(owners)[:, None]
-    return owners, np.linalg.norm(ends - centres[owners], axis=1) / reach
+    return np.where(np.linalg.norm(ends - centres[owners], axis=1) < _FARTHEST * reach, owners, -1)
 
 
-def _damped(local: Local) -> tuple[Local, np.ndarray]:
-    """The linear model made to forget its start, and the rate that does so. Else its guide is large everywhere."""
+def _patches(ends: np.ndarray, owners: np.ndarray) -> Patches:
+    names, owners = np.unique(owners, return_inverse=True)
+    parts = [ends[owners == patch] for patch in range(len(names))]
+    return Patches(owners, np.stack([x.mean(0) for x in parts]), np.stack([np.cov(x.T, bias=True) for x in parts]))
+
+
+def _damped(local: Local, memory: np.ndarray) -> tuple[Local, np.ndarray]:
+    """The linear model made to forget its start in such a time, and the rate that does so.
+
+    Else its guide is large throughout, and the grid's correction would have to cancel it to the last digit.
+    """
     slope = np.nan_to_num(local.slope, posinf=0, neginf=0)
-    damping = 2 * np.linalg.eigvals(slope).real.max(-1).clip(0)
+    growth = np.linalg.eigvals(slope).real.max(-1)
+    damping = np.maximum(growth + np.maximum(growth, 1 / memory), 0)
     return local._replace(slope=slope - damping[:, None, None] * np.eye(slope.shape[-1])), damping
 
 
 def _routes_at_rest(model: Model, intervals: Intervals, patches: Patches, damping: np.ndarray, level: int) -> Routes:
     """They stay at the centres of their patches, so that their guides are linear about those."""
-    centre = np.repeat(patches.centres[patches.owners, None, None], len(elapsed_at(level)), 1)
+    centre = np.repeat(patches.centres[patches.owners, None, None].astype(float_type()), len(elapsed_at(level)), 1)
     centre[:, 0, 0], centre[:, -1, 0] = intervals.start, intervals.end
-    routes = plain_routes(centre, np.ones_like(intervals.end), sizes(model)[1])
-    rates = (damping[patches.owners] * intervals.duration)[:, None, None, None]
+    routes = plain_routes(centre, np.ones_like(centre[:, 0, 0]), sizes(model)[1])
+    rates = (damping[patches.owners] * intervals.duration).astype(centre.dtype)[:, None, None, None]
     return dataclasses.replace(routes, damping=routes.damping + rates, patch=patches.owners)
+
+
+def _with_fair_weights(model: Model, intervals: Intervals, trial: Group) -> Group | None:
+    """A step's normals keep their variance, which costs efficiency where h curves. So shorter steps may mend that."""
+    members = select_rows(intervals, trial.rows)
+    for level in np.unique(np.minimum(trial.level * 2 ** np.arange(3), MOST_LEVEL)).tolist():
+        pilot = run_pilot(SEED, model, members, finer := trial.refined(level), _TRIAL_LANES, doubled=True)
+        if (efficiency := np.median(pilot.efficiency)) > _FAIR_EFFICIENCY:
+            break
+    return finer if efficiency > _LEAST_EFFICIENCY else None
 
 
 def _judged(model: Model, intervals: Intervals, group: Group, tried: np.ndarray) -> Group | None:
     """The group without the intervals whose trial failed, unless most did."""
-    parts = [part for part in with_steps(model, intervals, group.only(tried), _TRIAL_LANES) if len(part.rows)]
+    if (trial := _with_fair_weights(model, intervals, group.only(tried))) is None:
+        return None
+    parts = [part for part in with_steps(model, intervals, trial, _TRIAL_LANES) if len(part.rows)]
     rows, levels, found = joined_rows((part.rows, np.full(len(part.rows), part.level), part.verdict) for part in parts)
     served = (found.efficiency > _LEAST_EFFICIENCY) & (found.status != Status.POOR_MIXING)
     if served.mean() <= 0.5:

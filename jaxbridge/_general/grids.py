@@ -73,7 +73,7 @@ def grid_guide(chain: Chain, patches: Patches, linear: Local, duration: float) -
         gain, shift = _linear_guide(select_rows(linear, patch), blur, chain.steps_to(times) * chain.step)
         velocity = (velocity - ((box.centres - centre) @ gain.swapaxes(1, 2) + shift[:, None])).ravel()
         table[patch * len(velocity) : (patch + 1) * len(velocity)] = velocity
-    frame = box.origin + box.axes @ box.centres[0], inverse / box.widths[:, None]
+    frame = box.states[0], inverse / box.widths[:, None]
     origin, to_cells, *clock = (np.asarray(x, float_type()) for x in (*frame, duration, shortest))
     return jax.device_put(GridGuide(table, origin, to_cells, box.counts.astype(np.int32), *clock))  # type: ignore[call-arg]
 

@@ -17,6 +17,7 @@ from .meshes import MOST_LEVEL
 from .pilots import RoutePilot, run_pilot
 
 _FIRST_LANES, _MOST_LANES, _FEWEST_LANES = 2**13, 2**18, 256  # the first two for all intervals together
+_MOST_STEPS = 2**26  # of a pilot's lanes together
 _FEWEST_EFFECTIVE, _MOST_EFFECTIVE = 100, 4000  # wanted of each interval's pilot
 _STEP_ERROR, _DOUBTFUL_ERROR = 0.012, 0.04  # in the log density, and in deviations of the state halfway
 _LEAST_EFFICIENCY, _LEAST_EFFECTIVE, _HEAVY_TAIL = 1e-3, 20, 0.8
@@ -28,7 +29,7 @@ _REPEATED_SHARE, _MOST_PROPOSALS = 0.01, 1024
 def with_steps(model: Model, intervals: Intervals, group: Group, lanes: int = _FEWEST_LANES) -> Iterator[Group]:
     """The group at the levels where halving the step no longer matters, with verdicts from at least so many lanes."""
     count, first_level, seed = len(intervals.duration), group.level, derive(SEED, 1)
-    few, most = count <= FEW_INTERVALS, max(_MOST_LANES // count, 16 * _FEWEST_LANES)
+    few = count <= FEW_INTERVALS
     pending = [(group, max(_FIRST_LANES // count, lanes))]
     while pending:
         group, lanes = pending.pop()
@@ -44,6 +45,7 @@ def with_steps(model: Model, intervals: Intervals, group: Group, lanes: int = _F
         change, error, alive = change[:, 0], error[:, 0], coarse.effective > 0
         lossy = (coarse.lost > _LOST_SHARE) & (group.level < first_level << _HALVINGS_FOR_LOSSES)
         refine = ((excess > _STEP_ERROR) | lossy) & alive & (group.level < MOST_LEVEL)
+        most = max(min(_MOST_LANES, _MOST_STEPS // group.level) // count, 16 * _FEWEST_LANES)
         vague = coarse.effective < max(_MOST_EFFECTIVE / count, _FEWEST_EFFECTIVE / 2)
         enlarge = (vague | (few & (error > _STEP_ERROR / 2))) & alive & ~refine & (lanes < most)
         known = group.verdict
