@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxbridge as jb
+from jaxbridge._bridges.planning.recent import forget_plans
 from jaxbridge._general import survey
 from jaxbridge._runtime import shaped_for
 
@@ -24,6 +25,15 @@ CASES = [
     )
     for case in BRIDGES
 ]
+
+
+@pytest.fixture
+def _by_routes(monkeypatch):
+    """As in more dimensions, or in a fit, where no grid is used."""
+    monkeypatch.setitem(survey.__globals__, "on_grid", lambda *_: None)
+    forget_plans()
+    yield
+    forget_plans()
 
 
 def draw(case, **options):
@@ -42,6 +52,7 @@ def test_bridges_and_density_match_the_reference(case):
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("_by_routes")
 def test_unweighted_proposals_are_rejected_and_weighted_ones_are_not():
     case = find("maier_stein")
     proposals = draw(case, weighted=True, num_samples=60_000)
@@ -70,6 +81,7 @@ def mixed_drift(x, p):
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("_by_routes")
 def test_a_deep_well_is_left_early_and_late(monkeypatch):
     """Two one-dimensional models, mixed and in very unequal units. One route alone misses most of the law."""
     model = jb.Diffusion(mixed_drift, lambda x, p: np.float32(MIX * [0.24, 1]), dimension=2)
