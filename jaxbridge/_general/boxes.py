@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._sde import Intervals, Model
-from .cells import Box, Chain, chain_on, repeated
+from .cells import Box, CellChain, chain_on, repeated
 from .local import local_at
 from .scheme import bounds, is_bounded
 
@@ -54,7 +54,7 @@ def axes_for(model: Model, noise: np.ndarray) -> np.ndarray:
 
 def resolving_chain(
     model: Model, intervals: Intervals, patches: Patches, axes: np.ndarray, scale: float
-) -> tuple[Chain, float] | None:
+) -> tuple[CellChain, float] | None:
     """And the fastest rate that bridges often meet; or None if no box within the budget holds and resolves them.
 
     `scale` is a length of the model's, in the box's coordinates.
@@ -85,7 +85,7 @@ def resolving_chain(
     return None if fine is None else (fine, float(rate))
 
 
-def _visits(chain: Chain, intervals: Intervals, patches: Patches) -> tuple[np.ndarray, np.ndarray]:
+def _visits(chain: CellChain, intervals: Intervals, patches: Patches) -> tuple[np.ndarray, np.ndarray]:
     """How many bridges are in each cell on average; and (2, axes), a bound on how many would leave by each side."""
     box, times = chain.box, np.linspace(0, intervals.duration.max(), _COARSE_TIMES + 1)
     # Not the patches' curves, which on cells this wide would let paths end far down a slope.
@@ -114,8 +114,8 @@ def _trimmed(box: Box, visits: np.ndarray, ends: np.ndarray) -> Box:
 
 
 def _refined(
-    model: Model, box: Box, coarse: Chain, shares: np.ndarray, duration: float, ends: np.ndarray
-) -> Chain | None:
+    model: Model, box: Box, coarse: CellChain, shares: np.ndarray, duration: float, ends: np.ndarray
+) -> CellChain | None:
     """The chain on as many cells as the drift asks for where the bridges go and end, or as the budget allows."""
     diffusivity, lengths = coarse.diffusivity, box.upper - box.lower
     unit = coarse.noise / np.sqrt(2 * diffusivity)[..., None]

@@ -51,7 +51,7 @@ class Box(NamedTuple):
         return values.reshape(len(values), -1, values.shape[-1]).sum(1)
 
 
-class Chain(NamedTuple):
+class CellChain(NamedTuple):
     """Its arrays have a row for each cell, in the box's coordinates."""
 
     box: Box
@@ -85,7 +85,7 @@ def _diffusivity(noise: np.ndarray) -> np.ndarray:
     return np.maximum((noise**2).sum(-1) / 2, 1e-12)
 
 
-def chain_on(model: Model, box: Box, duration: float, most_steps: float) -> Chain:
+def chain_on(model: Model, box: Box, duration: float, most_steps: float) -> CellChain:
     """Its edges reflect. Cells that are left too fast for so many steps have their clocks slowed."""
     local, inverse = local_at(model, 0.0, box.states), np.linalg.inv(box.axes)
     drift, noise = (np.nan_to_num(x, posinf=0, neginf=0) for x in (local.drift @ inverse.T, inverse @ local.noise))
@@ -100,4 +100,4 @@ def chain_on(model: Model, box: Box, duration: float, most_steps: float) -> Chai
     totals = np.bincount(sources, rates, len(drift)) / (1 - _STAY)
     step = duration / np.clip(duration * totals.max(), _LEAST_STEPS, most_steps)
     leaving = sparse.csr_array((rates / np.maximum(totals[sources], 1 / step), (sources, targets)), (len(drift),) * 2)
-    return Chain(box, drift, noise, (leaving + sparse.diags_array(1 - leaving.sum(1))).tocsr(), step)
+    return CellChain(box, drift, noise, (leaving + sparse.diags_array(1 - leaving.sum(1))).tocsr(), step)

@@ -15,7 +15,7 @@ from scipy import linalg
 
 from .._runtime import Array, array_module, float_type, power_of_two, record, select_rows
 from .boxes import Patches
-from .cells import Chain
+from .cells import CellChain
 from .local import Local
 
 _TIMES = 64
@@ -58,7 +58,7 @@ def _place_in_time(left: Array, duration: Array, shortest: Array) -> Array:
     return (_TIMES - 1) / 2 * (left / duration + log1p(left / shortest) / log1p(duration / shortest))
 
 
-def grid_guide(chain: Chain, patches: Patches, linear: Local, duration: float) -> GridGuide:
+def grid_guide(chain: CellChain, patches: Patches, linear: Local, duration: float) -> GridGuide:
     """`linear` is the model that the linear guide follows, about each patch's centre."""
     box, inverse = chain.box, np.linalg.inv(chain.box.axes)
     shortest, dense = 4 * box.widths.min() ** 2, np.append(0, duration * np.geomspace(1e-9, 1, 2048))
