@@ -24,7 +24,7 @@ _MOST_CORRELATION = 0.15  # that remains between the axes, and that the chain le
 _OFTEN = 0.9  # a quantile
 _WORK = 2e8  # cells times steps, for one patch
 _MOST_CELLS = 2**17  # of all patches together
-_BLUR = 2  # cells, over which the ends are spread at least
+BLUR = 2  # cells, over which the ends are spread at least
 _FLOOR = 1e-200  # of a chance. It keeps logarithms finite, and arithmetic out of the slow denormal numbers.
 
 
@@ -38,7 +38,7 @@ class Patches(NamedTuple):
     def blurs(self, box: Box) -> np.ndarray:
         """The covariances of the normal curves that stand for them, in the box's coordinates."""
         inverse = np.linalg.inv(box.axes)
-        return inverse @ self.covariances @ inverse.T + np.diag((_BLUR * box.widths) ** 2)
+        return inverse @ self.covariances @ inverse.T + np.diag((BLUR * box.widths) ** 2)
 
     def terminal(self, box: Box) -> np.ndarray:
         """(cells, patches): those curves."""
@@ -100,8 +100,7 @@ def _visits(chain: CellChain, intervals: Intervals, patches: Patches) -> tuple[n
     for k, count in reversed(list(enumerate(np.diff(chain.steps_to(times))))):
         reached = repeated(forward, reached, count) + sources[k]
         visits, highest = visits + (reached * arriving[k]).sum(1) / _COARSE_TIMES, np.maximum(highest, reached)
-    indices = np.indices(box.counts.tolist()).reshape(len(box.counts), -1).T
-    returning = arriving[:, ((indices == 0) | (indices == box.counts - 1)).any(1)].max((0, 1))
+    returning = arriving[:, ((box.indices == 0) | (box.indices == box.counts - 1)).any(1)].max((0, 1))
     leaks = np.stack([box.marginal(highest, axis)[[0, -1]] @ returning for axis in range(len(box.counts))], 1)
     return visits, leaks
 

@@ -30,9 +30,13 @@ class Box(NamedTuple):
         return (self.upper - self.lower) / self.counts
 
     @property
-    def centres(self) -> np.ndarray:
+    def indices(self) -> np.ndarray:
         """(cells, components). The last axis runs fastest."""
-        return self.lower + (np.indices(self.counts.tolist()).reshape(len(self.counts), -1).T + 0.5) * self.widths
+        return np.indices(self.counts.tolist()).reshape(len(self.counts), -1).T
+
+    @property
+    def centres(self) -> np.ndarray:
+        return self.lower + (self.indices + 0.5) * self.widths
 
     @property
     def states(self) -> np.ndarray:

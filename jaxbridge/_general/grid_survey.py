@@ -116,7 +116,8 @@ def _with_fair_weights(model: Model, intervals: Intervals, trial: Group) -> Grou
     """A step's normals keep their variance, which costs efficiency where h curves. So shorter steps may mend that."""
     members = select_rows(intervals, trial.rows)
     for level in np.unique(np.minimum(trial.level * 2 ** np.arange(3), MOST_LEVEL)).tolist():
-        pilot = run_pilot(SEED, model, members, finer := trial.refined(level), _TRIAL_LANES, doubled=True)
+        finer = trial.refined(level)
+        pilot = run_pilot(SEED, model, members, finer.routes, level, _TRIAL_LANES, doubled=True, grid=trial.grid)
         if (efficiency := np.median(pilot.efficiency)) > _FAIR_EFFICIENCY:
             break
     return finer if efficiency > _LEAST_EFFICIENCY else None
@@ -131,10 +132,8 @@ def _judged(model: Model, intervals: Intervals, group: Group, tried: np.ndarray)
     served = (found.efficiency > _LEAST_EFFICIENCY) & (found.status != Status.POOR_MIXING)
     if served.mean() <= 0.5:
         return None
-    group, (rows, levels, found) = (
-        group.only(~np.isin(group.rows, rows[~served])),
-        select_rows((rows, levels, found), served),
-    )
+    group = group.only(~np.isin(group.rows, rows[~served]))
+    rows, levels, found = select_rows((rows, levels, found), served)
     usual = Verdict(*(np.sort(x)[len(x) // 2] for x in found))._replace(status=found.status.max(), variance=np.inf)
     verdict = Verdict(*(np.full(len(group.rows), x) for x in usual))
     for column, known in zip(verdict, found, strict=True):

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from .._runtime import Array, array_module, float_type, power_of_two, record, select_rows
-from .boxes import Patches
+from .boxes import BLUR, Patches
 from .cells import CellChain
 from .local import Local
 
@@ -61,7 +61,7 @@ def _place_in_time(left: Array, duration: Array, shortest: Array) -> Array:
 def grid_guide(chain: CellChain, patches: Patches, linear: Local, duration: float) -> GridGuide:
     """`linear` is the model that the linear guide follows, about each patch's centre."""
     box, inverse = chain.box, np.linalg.inv(chain.box.axes)
-    shortest, dense = 4 * box.widths.min() ** 2, np.append(0, duration * np.geomspace(1e-9, 1, 2048))
+    shortest, dense = (BLUR * box.widths.min()) ** 2, np.append(0, duration * np.geomspace(1e-9, 1, 2048))
     times = np.interp(np.arange(_TIMES), _place_in_time(dense, duration, shortest), dense)
     logs = np.log(chain.backward(patches.terminal(box), times)).transpose(2, 0, 1)
     linear = Local(linear.drift @ inverse.T, inverse @ linear.slope @ box.axes, inverse @ linear.noise)

@@ -36,8 +36,8 @@ def with_steps(model: Model, intervals: Intervals, group: Group, lanes: int = _F
         if not len(group.rows):
             continue
         members, finer = select_rows(intervals, group.rows), group.refined(2 * group.level)
-        coarse = run_pilot(seed, model, members, group, lanes, doubled=True)
-        fine = run_pilot(seed, model, members, finer, lanes)
+        coarse = run_pilot(seed, model, members, group.routes, group.level, lanes, doubled=True, grid=group.grid)
+        fine = run_pilot(seed, model, members, finer.routes, finer.level, lanes, grid=group.grid)
         change, error = _step_errors(coarse, fine)
         excess = np.nan_to_num(np.abs(change) - 3 * error).max(1)
         if few:  # a jump or a wall makes the error fall so slowly that it is several times the change

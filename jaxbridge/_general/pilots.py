@@ -12,7 +12,6 @@ from .._runtime import Array, compiled_for, float_type, in_batches, record, sele
 from .._sde import Intervals, Model
 from .batches import guides_for, slots_for, with_room
 from .grids import GridGuide
-from .groups import Group
 from .guides import Guide, Routes
 from .meshes import HALVINGS, Mesh, at_step, level_mesh, room_for
 from .proposals import LOST, propose
@@ -100,10 +99,16 @@ def pilot_block(
 
 
 def run_pilot(
-    seed: Array, model: Model, intervals: Intervals, group: Group, lanes: int, doubled: bool = False
+    seed: Array,
+    model: Model,
+    intervals: Intervals,
+    routes: Routes,
+    level: int,
+    lanes: int,
+    doubled: bool = False,
+    grid: GridGuide | None = None,
 ) -> RoutePilot:
-    """At least so many proposals for each of the group's `intervals`. If `doubled`, they match twice the level's."""
-    _, level, routes, _, grid = group
+    """At least so many proposals for each interval. If `doubled`, they match those of twice the level."""
     count, room, width = len(intervals.duration), room_for(level), slot_lanes(routes.count)
     mesh, each = level_mesh(level, room, np.int32((level - 1) * doubled)), -(-lanes // width)
 

@@ -13,7 +13,6 @@ from .._numerics import derive
 from .._runtime import Array, float_type, joined_rows, select_rows
 from .._sde import Intervals, Model
 from .free_paths import free_paths
-from .groups import Group, blank_verdict
 from .guides import Routes, plain_routes, regridded
 from .meshes import elapsed_at
 from .pilots import RoutePilot, run_pilot
@@ -48,7 +47,7 @@ def search(seed: Array, model: Model, interval: Intervals, route: Routes, level:
         stream = derive(seed, number)
         fresh = _fresh_routes(stream, random, model, interval, kept, level, size - kept.count, number)
         joined = _joined(kept, fresh, 0.5 if number else 1 / size)
-        pilot = run_pilot(stream, model, interval, Group(np.zeros(1, int), level, joined, blank_verdict(1)), lanes)
+        pilot = run_pilot(stream, model, interval, joined, level, lanes)
         if not pilot.effective[0]:
             continue
         routes, mixtures = joined, _Mixtures(pilot)

@@ -89,7 +89,7 @@ def _widened(model: Model, intervals: Intervals, group: Group) -> Iterator[Group
     if not len(group.rows):
         return
     members, count, level = select_rows(intervals, group.rows), len(intervals.duration), group.level
-    pilot = run_pilot(derive(SEED, 0), model, members, group, max(_PILOT_LANES // count, 1))
+    pilot = run_pilot(derive(SEED, 0), model, members, group.routes, level, max(_PILOT_LANES // count, 1))
     span = _rates(model, members, group.routes, level)[0].mean(1) * members.duration
     effort = np.einsum("nkm,k->n", group.routes.control[:, :-1, 0] ** 2, np.diff(elapsed_at(level))) / sizes(model)[0]
     # Both grow with the room for another route: the first by forgetting, the second by bending.

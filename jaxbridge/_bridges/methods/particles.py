@@ -94,12 +94,11 @@ class Particles(GeneralMethod):
     takes = ("weighted", "substeps")
 
     def plan(self, request: Request, rows: np.ndarray) -> Iterable[Job]:
-        model, intervals = request.model, select_rows(request.intervals, rows)
         if request.traced:
-            routes, status = blind_routes(model, intervals)
+            routes, status = blind_routes(request.model, select_rows(request.intervals, rows))
             found = Findings(routes, status, jnp.zeros(len(rows)), jnp.full(len(rows), jnp.inf))
             return [self._job(request, rows, found, _PoolSize(BLIND_LEVEL, _BLIND_PROPOSALS, _POOL_FOR_BIAS))]
-        parts = _few_jobs(request, survey(model, request.intervals, rows))
+        parts = _few_jobs(request, survey(request.model, request.intervals, rows))
         return [_with_guides(self._job(request, some, found, size)) for some, found, size in parts]
 
     def refined(self, request: Request, job: Job, rows: np.ndarray) -> Iterable[Job]:
