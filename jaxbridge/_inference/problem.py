@@ -35,13 +35,14 @@ from .._observations import (
     plain_moves,
     seen_in_full,
 )
-from .._runtime import Array, Devices, constant, float_type, is_traced, record, select_rows, static
+from .._runtime import Array, Devices, constant, float_type, is_traced, record, select_rows, static, where_faster
 from .._sde import Bounds, Intervals, Model, is_general, with_leaves
 from .filtering import Rows, check_possible, rows_of
 from .parameters import ParameterSpace, parameter_space
 from .rounding import enough_precision, warn_of_coarse_values, warn_of_rounding
 
 NOISE = "noise_variance"
+_FEW_ROWS, _FEW_PARTICLES = 2**14, 2**16
 
 
 @record
@@ -96,6 +97,15 @@ class Problem:
     def in_enough_precision(self, always: bool = False) -> contextlib.AbstractContextManager[Self]:
         """A context in float64 if the series need that, or `always`. It gives the problem in that precision."""
         raise NotImplementedError
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a CPU would be done with it before an accelerator, which takes longer to compile."""
+        return False
+
+    def where_faster(self, *inputs: Any) -> contextlib.AbstractContextManager:
+        """A context for work that is driven from the host."""
+        return where_faster(self.is_small and not self.devices, self.model, self.series, *inputs)
 
     def weighted(self, terms: Array) -> Array:
         """Without any terms that only fill a shape."""
@@ -181,6 +191,10 @@ class HiddenProblem(Problem):
     @property
     def label(self) -> str:
         return self.hidden.law.label
+
+    @property
+    def is_small(self) -> bool:
+        return len(self.rows) <= _FEW_ROWS and (self.samples or 0) <= _FEW_PARTICLES
 
     def at(self, params: Any) -> Self:
         return dataclasses.replace(super().at(params), hidden=self.hidden.at(params))

@@ -99,7 +99,7 @@ def profile_intervals(key: Array, posed: Callable[[], Any], fit: Fit, target: fl
     given = posed()
     given = given.by("auto") if isinstance(given, ExactProblem) else given
     given = as_panel(given, None, None, always=True) if serving(given)[0].imputes else given
-    with given.in_enough_precision(Purpose.CLIMB in serving(given)[0].float64_for) as problem:
+    with given.where_faster(key), given.in_enough_precision(Purpose.CLIMB in serving(given)[0].float64_for) as problem:
         every = problem.space(())
         bounded = problem.space(
             sorted({x for x, name in zip(every.owners, every.names, strict=True) if name not in fit.names})

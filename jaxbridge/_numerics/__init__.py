@@ -1,7 +1,7 @@
 """Random draws, quadrature, interpolation, walks, chains and their diagnostics. Nothing here knows a diffusion."""
 
 from . import walks
-from .algebra import cholesky_and_inverse, continued_fractions, linear_recursion
+from .algebra import cholesky_and_inverse, continued_fractions, law_maps, linear_recursion
 from .bessel import log_poisson_gamma_density, sample_poisson_gamma
 from .chains import MOST_BURN_IN, TRIAL_STEPS, Pool, accepts, run_chains, thinning_for, weighted_draws
 from .diagnostics import (
@@ -33,6 +33,7 @@ from .matrices import (
     applied,
     conditioned,
     inverse_root,
+    inverted,
     log_gram,
     lower_root,
     matmul,

@@ -3,6 +3,7 @@
 import functools
 import operator
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -65,6 +66,29 @@ def inverse_root(matrix: Array, least: Array = None) -> tuple[Array, Array, Arra
     """`lower_root`, its inverse, and the log of its determinant. `least` is a known bound on the pivots."""
     lower, inverse, roots = _eliminated(matrix, _rounding(matrix) if least is None else least)
     return lower, inverse, jnp.log(roots).sum()
+
+
+@jax.custom_jvp
+def inverted(matrix: Array, units: Array) -> Array:
+    """By Gauss and Jordan. Each pivot is the largest that is left in its column, in the `units` of its row."""
+    places = jnp.arange(size := len(matrix))
+
+    def eliminate(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        rows, is_used = state
+        merits = jnp.abs(column := rows[:, k]) / (units + 1e-30)
+        is_pivot = places == jnp.argmax(jnp.where(is_used, -1, merits))
+        row = jnp.sum(jnp.where(is_pivot[:, None], rows / jnp.where(is_pivot, column, 1)[:, None], 0), 0)
+        return (jnp.where(is_pivot[:, None], row, rows - column[:, None] * row), is_used | is_pivot), is_pivot
+
+    state = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)]), jnp.zeros(size, bool)
+    (rows, _), order = lax.scan(eliminate, state, places, unroll=size <= _WRITTEN_OUT)
+    return product(order.astype(rows.dtype), rows[:, size:])
+
+
+@inverted.defjvp
+def _(inputs: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple[Array, Array]:
+    inverse = inverted(*inputs)
+    return inverse, -product(inverse, product(changes[0], inverse))
 
 
 def triangulated(rows: Array) -> Array:

@@ -5,6 +5,7 @@ from .arrays import (
     constant,
     float_type,
     hybrid,
+    is_staging,
     is_traced,
     log_sum_exp,
     on_host,
@@ -28,6 +29,7 @@ from .checks import (
     warn,
 )
 from .compiling import compiled, compiled_for, vectorised
+from .derivatives import by_forward_mode, moving_leaves, varied
 from .devices import (
     Devices,
     agreed,
@@ -43,6 +45,7 @@ from .devices import (
     spread_fold,
     spread_map,
     taking_turns,
+    where_faster,
 )
 from .display import Table, Tabular
 from .identity import ByProgram
@@ -90,6 +93,7 @@ from .records import (
     to_host,
 )
 from .scalars import REARRANGEMENTS, in_scalars
+from .scans import StepMaps, prefix_scan, settling_scan
 from .shapes import (
     SINGLE_DRAW_CHAINS,
     BlockShape,

@@ -42,6 +42,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(x, jax.core.Tracer) or captures(x) for x in jax.tree.leaves(trees, is_leaf=captures))
 
 
+def is_staging() -> bool:
+    """Whether this is under `jit`, where even an operation on a constant gives a tracer."""
+    return is_traced(lax.stop_gradient(np.float32(0)))
+
+
 def array_module(*trees: Any) -> Any:
     """`jax.numpy` if any leaf is traced, else NumPy. Unlike `hybrid`, it converts nothing and compiles nothing."""
     return jnp if is_traced(*trees) else np

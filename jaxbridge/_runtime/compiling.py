@@ -7,10 +7,8 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import jaxlib
-import numpy as np
-from jax import lax
 
-from .arrays import is_traced
+from .arrays import is_staging, is_traced
 from .shapes import default_platform, platform
 
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -64,8 +62,7 @@ def compiled(function: _F, static: tuple[str, ...] = (), effort: str = "light", 
 
     @functools.wraps(function)
     def run(*args: Any, **named: Any) -> Any:
-        # Under `jit`, even an operation on a constant gives a tracer.
-        if is_traced(args, named, lax.stop_gradient(np.float32(0))):
+        if is_traced(args, named) or is_staging():
             return nested(*args, **named)
         options = _options(effort if platform() == default_platform() == "cpu" else "")
         return outermost(*options.items())(*args, **named)

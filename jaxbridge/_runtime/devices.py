@@ -18,11 +18,12 @@ from jax.sharding import Mesh, PartitionSpec
 
 from .precision import enable_x64, is_float32
 from .records import Array, capacity, from_chunks, in_chunks, padded_rows, to_host
-from .shapes import asked_platform, on_cpu, shaped_for, shaped_for_devices
+from .shapes import asked_platform, default_platform, on_cpu, shaped_for, shaped_for_devices
 
 _T = TypeVar("_T")
 Devices = tuple[Any, ...]
 _TAKING_TURNS = contextvars.ContextVar[Devices]("taking_turns", default=())
+_LARGE_MODEL = 2**12  # parameters
 
 
 def core_count() -> int:
@@ -79,6 +80,30 @@ def running_on(devices: Devices) -> Iterator[None]:
     usable = first is not None and is_present(first)
     with shaped_for_devices(devices), jax.default_device(first) if usable else contextlib.nullcontext():
         yield
+
+
+@contextlib.contextmanager
+def where_faster(is_small: bool, model: Any, *inputs: Any) -> Iterator[None]:
+    """A context in which work that `is_small` runs on the CPU, which compiles sooner and pays for no launch or copy.
+
+    A large model stays on the accelerator. So does all that the user has placed, by a default or by its arrays.
+    """
+    is_free = default_platform() != "cpu" and jax.default_device.value is None
+    if is_free and is_small and sum(map(np.size, jax.tree.leaves(model))) <= _LARGE_MODEL:
+        arrays = (leaf for leaf in jax.tree.leaves((model, inputs)) if not isinstance(leaf, jax.core.Tracer))
+        if not any(getattr(array, "committed", False) for array in arrays) and (cpu := _cpu()) is not None:
+            with jax.default_device(cpu), shaped_for(None):
+                yield
+            return
+    yield
+
+
+def _cpu() -> Any:
+    """None if JAX was told to start the accelerator alone."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
 
 
 @contextlib.contextmanager

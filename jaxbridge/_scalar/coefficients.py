@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics import slope
-from .._runtime import Array, compiled, float_type, hybrid, on_host, tuning
+from .._runtime import Array, compiled, float_type, hybrid, on_host, tuning, where_faster
 from .._sde import Model
 
 _MANY_POINTS, _LARGE_CHUNK = 2**20, 2**19  # So many points repay compiling a second, larger shape.
@@ -42,10 +42,11 @@ def coefficients_at(model: Model, x: Any) -> Pointwise:
     if not on_host():
         return pointwise(model, jnp.asarray(x, float_type()))
     flat = np.ravel(x).astype(float_type())
-    size = tuning().planning_points if flat.size <= _MANY_POINTS else _LARGE_CHUNK
-    chunks = np.pad(flat, (0, -flat.size % size), mode="edge").reshape(-1, size)
     model = jax.tree.map(lambda leaf: leaf.astype(float_type()), model)
-    columns = np.concatenate([np.asarray(_compiled_pointwise(model, chunk)) for chunk in chunks], axis=1)
+    with where_faster(True, model):
+        size = tuning().planning_points if flat.size <= _MANY_POINTS else _LARGE_CHUNK
+        chunks = np.pad(flat, (0, -flat.size % size), mode="edge").reshape(-1, size)
+        columns = np.concatenate([np.asarray(_compiled_pointwise(model, chunk)) for chunk in chunks], axis=1)
     return Pointwise(*columns[:, : flat.size].astype(np.float64).reshape(-1, *np.shape(x)))
 
 

@@ -8,12 +8,13 @@ probabilities keep their relative precision, which an eigen-decomposition would 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from .._numerics import log_cell_means, matmul
-from .._runtime import Array, branch, record, static, xp
+from .._runtime import Array, branch, on_cpu, record, static, xp
 from .chart import Chart
 
 LEVELS = 24
@@ -115,8 +116,12 @@ def make_lattice(line: Line, horizon: Array) -> Lattice:
     def square(matrices: Transitions, _: None) -> tuple[Transitions, Transitions]:
         return _composed(stops, matrices, matrices), matrices
 
+    # An accelerator would launch a kernel for each array that a derivative keeps of each squaring.
+    step = (
+        square if on_cpu() else jax.checkpoint(square, prevent_cse=False, policy=jax.checkpoint_policies.dots_saveable)
+    )
     first = Transitions(jumps + jnp.diag(1 - jumps.sum(1)), jnp.zeros((), jumps.dtype))
-    return Lattice(line, width, log_mass, stops, tick, lax.scan(square, first, length=LEVELS + 1)[1])
+    return Lattice(line, width, log_mass, stops, tick, lax.scan(step, first, length=LEVELS + 1)[1])
 
 
 def log_transitions(lattice: Lattice, duration: Array) -> Array:

@@ -16,15 +16,16 @@ from jax import lax
 from ..._general import noise_matrix
 from ..._numerics import applied, measured, product, triangulated
 from ..._observations import FirstState, Hidden
-from ..._runtime import Array, either, record
+from ..._runtime import Array, either, record, settling_scan
 from ..._sde import is_additive, is_linear
 from .kalman import weighed
 from .steps import Linearised, linearised, root_of, within_bounds
-from .timeline import Nodes, over_blocks
+from .timeline import BLOCK, Nodes, over_blocks
 
 # An exact value is given this much noise, as a fraction of the last step's and of what the drift passes on in a step.
 _BLUR, _PASSED_BLUR = 2e-3, 0.05
 _TETHER = 3e-3  # of the route's precision: it keeps the rows' rank full, and so their derivatives finite
+_SETTLED = 1e-3  # a change of a potential over the route's width
 WIDENED = 1.5  # the normal law that a tabulated one is drawn from has heavier tails by this factor
 
 
@@ -120,7 +121,16 @@ def _noise_row(aim: Array, move: Linearised, slopes: Array, root: Array) -> Arra
     return jnp.append(parts.sum(0) / level, -level)
 
 
-def guide_for(hidden: Hidden, first: FirstState, nodes: Nodes, route: Route, pieces: int) -> FilterGuide:
+def _is_near(one: Array, other: Array, root: Array) -> Array:
+    """Whether two potentials have nearly one slope and curvature, over states with this root of their covariance."""
+    rows = (jnp.column_stack([product(x[:, :-1], root), x[:, -1]]) for x in (one, other))
+    old, new = (product(x[:, :-1].T, x) for x in rows)
+    return ~(jnp.abs(new - old) > _SETTLED * (1 + jnp.abs(new))).any()
+
+
+def guide_for(hidden: Hidden, first: FirstState, nodes: Nodes, route: Route, pieces: int, in_turn: bool) -> FilterGuide:
+    """Unless it goes through the nodes `in_turn`, it takes all blocks at once, and has no reverse derivative."""
+
     def look_back(prospect: Array, inputs: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
         guide, slopes, node, spread, root = inputs
         prospect *= jnp.where(node.closes, route.reach, 1)
@@ -131,13 +141,27 @@ def guide_for(hidden: Hidden, first: FirstState, nodes: Nodes, route: Route, pie
             extra = _noise_row(*lax.stop_gradient((aim, guide.move)), slopes, root) * route.noise_trust
         return jnp.where(node.opens, 0, jnp.vstack([earlier, extra])), (aim, prospect)
 
+    def scan(prospect: Array, inputs: tuple[Any, ...]) -> Any:
+        if in_turn:
+            return lax.scan(look_back, prospect, inputs, reverse=True)
+
+        def with_root(state: tuple[Array, Array], inputs: tuple[Any, ...]) -> Any:
+            prospect, outputs = look_back(state[0], inputs)
+            return (prospect, inputs[-1]), outputs
+
+        def is_near(one: tuple[Array, Array], other: tuple[Array, Array]) -> Array:
+            return _is_near(one[0], *other)
+
+        return prospect, settling_scan(with_root, (prospect, inputs[-1][-1]), inputs, is_near, BLOCK, reverse=True)[1]
+
     def run(prospect: Array, block: tuple[Any, ...]) -> tuple[Array, FilterGuide]:
         node, before, here = block
         root = before[1]
         guide, slopes = jax.vmap(lambda *inputs: _local(hidden, first, pieces, *inputs))(node, before, here)
-        prospect, (aims, prospects) = lax.scan(look_back, prospect, (guide, slopes, node, here[1], root), reverse=True)
+        prospect, (aims, prospects) = scan(prospect, (guide, slopes, node, here[1], root))
         return prospect, guide._replace(aim=aims, prospect=prospects[:, : -1 if slopes is None else None])
 
     before = previous(route.centre, nodes.opens), jnp.roll(route.root, 1, 0)
     inputs = nodes, before, (route.centre, route.spread, route.caution)
-    return over_blocks(run, jnp.zeros((hidden.size + 1,) * 2), inputs, nodes.live, reverse=True)
+    most = BLOCK if in_turn else len(nodes.live)
+    return over_blocks(run, jnp.zeros((hidden.size + 1,) * 2), inputs, nodes.live, reverse=True, most=most)

@@ -14,19 +14,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._numerics import matmul
+from ..._numerics import law_maps, matmul
 from ..._observations import Hidden
-from ..._runtime import Array, branch, compiled_for, constant, map_rows
+from ..._runtime import Array, StepMaps, branch, compiled_for, constant, map_rows, on_cpu, prefix_scan
 from ..._scalar import Window, generator
 from ..._sde import absorbing_ends
 from .grids import StateGrid, grids_for, shares_ahead
 from .modes import log_fits
-from .timeline import Layout, Rows, layout_of, nodes_of, over_blocks
+from .timeline import BLOCK, Layout, Rows, layout_of, nodes_of, nodes_within, over_blocks
 
 MOST_CELLS = 1024
 BITS = 10  # of a duration
 _TOLERANCE, _ROW_TOLERANCE = 0.6, 0.25  # for the two lattices' difference: in all, for 1,000 rows; and at one row
 _AT_EDGE = 1e-4  # the probability that may lie in the outer cells
+_MOST_PARALLEL_CELLS, _CHUNK = 256, 8  # With more cells, a product of matrices takes longer than a node's launches.
 
 
 class NodeMoves(NamedTuple):
@@ -39,6 +40,23 @@ class NodeMoves(NamedTuple):
     live: Array
 
 
+def _over(mass: Array, law: Array) -> Array:
+    """Zero where the law has all but underflowed."""
+    return jnp.where(is_held := law > 100 * jnp.finfo(law.dtype).tiny, mass / jnp.where(is_held, law, 1), 0)
+
+
+def _is_parallel(cells: int) -> bool:
+    return not on_cpu() and cells <= _MOST_PARALLEL_CELLS
+
+
+def _scanned(advance: Any, law: Array, inputs: tuple[Array, ...], maps: StepMaps, reverse: bool = False) -> Any:
+    """`lax.scan`. An accelerator multiplies the nodes' matrices instead, which is more work in far fewer turns."""
+    if not _is_parallel(len(law)):
+        return lax.scan(advance, law, inputs, reverse=reverse)
+    ends, outputs = prefix_scan(advance, law, inputs, maps, _CHUNK, reverse)
+    return ends[-1], outputs
+
+
 def _forward(ladder: Array, first: Array, law: Array, fits: Array, rungs: Array, opens: Array) -> tuple[Array, ...]:
     """The last law; and at each node the law before its observation, and that observation's mean `fits`."""
 
@@ -47,7 +65,8 @@ def _forward(ladder: Array, first: Array, law: Array, fits: Array, rungs: Array,
         total = jnp.sum(forecast * node[0])
         return forecast * node[0] / total, (forecast, total)
 
-    law, (forecasts, totals) = lax.scan(advance, law, (fits, rungs, opens))
+    maps = law_maps(lambda node: jnp.where(node[2], first, ladder[node[1]]) * node[0])
+    law, (forecasts, totals) = _scanned(advance, law, (fits, rungs, opens), maps)
     return law, forecasts, totals
 
 
@@ -55,19 +74,30 @@ _passed = jax.custom_vjp(_forward)
 
 
 def _backward(kept: tuple[Array, ...], slopes: tuple[Array, ...]) -> tuple[Any, ...]:
-    """Automatic differentiation would add up a whole ladder of zeros at every node."""
+    """Automatic differentiation would add up a whole ladder of zeros at every node. Forecasts have no derivative."""
     (ladder, _, law, fits, rungs, opens), (_, forecasts, totals) = kept[:6], kept[6:]
     laws = forecasts * fits / totals[:, None]
-
-    def look_back(later: Array, node: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
-        law, fit, total, rung, opens, of_forecast, of_total = node
-        of_product = (later - jnp.sum(later * law)) / total + of_total
-        of_forecast += of_product * fit
-        return jnp.where(opens, 0, matmul(ladder[rung], of_forecast)), (of_product, of_forecast)
-
-    inputs = laws, fits, totals, rungs, opens, *slopes[1:]
-    of_law, (of_products, of_forecasts) = lax.scan(look_back, slopes[0], inputs, reverse=True)
     before = jnp.vstack([law, laws[:-1]])
+
+    def look_back(later: Array, node: tuple[Array, ...]) -> tuple[Array, Array]:
+        law, fit, total, rung, opens, of_total, *_ = node
+        of_product = (later - jnp.sum(later * law)) / total + of_total
+        return jnp.where(opens, 0, matmul(ladder[rung], of_product * fit)), of_product
+
+    # Times the law, a slope is a signed measure. That moves by the reversed chain, whose products cannot overflow.
+    def of_node(node: tuple[Array, ...]) -> tuple[Array, ...]:
+        law, _, total, rung, opens, of_total, before, forecast = node
+        reversal = jnp.where(opens, 0, _over(before[:, None] * ladder[rung], forecast))
+        smoothed = jnp.sum(reversal * law, 1)
+        return reversal - smoothed[:, None], smoothed * (of_total * total), before
+
+    def joined(one: tuple[Array, ...], other: tuple[Array, ...]) -> tuple[Array, ...]:
+        return matmul(other[0], one[0]), jnp.sum(other[0] * one[1], 1) + other[1], other[2]
+
+    maps = StepMaps(of_node, joined, lambda later, run: _over(jnp.sum(run[0] * (later * laws[-1]), 1) + run[1], run[2]))
+    inputs = laws, fits, totals, rungs, opens, slopes[2], before, forecasts
+    of_law, of_products = _scanned(look_back, slopes[0], inputs, maps, reverse=True)
+    of_forecasts = of_products * fits
 
     def of_rung(rung: Array) -> Array:
         used = (rungs == rung) & ~opens
@@ -109,11 +139,13 @@ def _filter(hidden: Hidden, grid: StateGrid, moves: NodeMoves, keep: bool) -> tu
     def run(law: Array, block: NodeMoves) -> tuple[Array, tuple[Any, ...]]:
         fits, peaks = _fits(hidden, grid, block)
         law, forecasts, totals = _passed(ladder, first, law, fits, block.rung, block.opens)
-        laws = lax.stop_gradient(forecasts * fits / totals[:, None])
+        forecasts, laws = lax.stop_gradient((forecasts, forecasts * fits / totals[:, None]))
         terms, edges = (jnp.where(block.live, x, 0) for x in (jnp.log(totals) + peaks, jnp.sum(laws * outer, 1)))
         return law, (terms, edges, (forecasts, laws) if keep else None)
 
-    terms, edges, laws = over_blocks(run, first, moves, moves.live)
+    cells, points = len(first), 0 if grid.inner is None else grid.inner.size
+    most = nodes_within(cells**2 // _CHUNK + 4 * points) if _is_parallel(cells) else BLOCK
+    terms, edges, laws = over_blocks(run, first, moves, moves.live, most=most)
     edge = jnp.maximum(edges.max(), jnp.sum(first * outer) * hidden.initial.is_stationary)
     return terms, edge, (*laws, ladder) if keep else None
 

@@ -18,15 +18,14 @@ from jax import lax
 from ..._general import in_lanes, increment, mirrored, normals_of, packed, sizes, state_at, unpacked
 from ..._numerics import applied, derive, matmul, measured, product, tag_signs, uniforms
 from ..._observations import FirstState, Hidden
-from ..._runtime import Array, branch, compiled_for, either, in_threads, to_host
+from ..._runtime import Array, branch, compiled_for, either, in_chunks, in_threads, on_cpu, select_rows, to_host
 from ..._sde import is_additive, is_linear
 from .guides import WIDENED, Route, guide_for, previous
 from .steps import factors_at, normal_step
-from .timeline import Nodes, over_blocks
+from .timeline import BLOCK, Nodes, over_blocks
 
 _MEMORY = 16  # resamplings
 _PATIENCE = 8  # steps
-_FEW_PARAMETERS = 8
 _DEAD = -1e20
 
 
@@ -53,6 +52,11 @@ class Genealogy(NamedTuple):
     offsets: Array  # (lanes, components)
     parents: Array
     log_weights: Array  # given the data so far
+
+
+def few_parameters() -> int:
+    """For so many, forward mode runs faster than reverse mode, and compiles sooner."""
+    return 8 if on_cpu() else 32
 
 
 def _log_potential(rows: Array, x: Array) -> Array:
@@ -140,17 +144,30 @@ def _moments(weights: Array, offsets: Any) -> tuple[Array, Array]:
     return mean, matmul(points * weights, points.T)
 
 
-def run_island(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, pieces: int, lanes: int, keep: str) -> Any:
-    """The `Course`, and the guide's strain at each node. `keep` is "moments", "history", "forecasts" or nothing."""
+def run_island(
+    seed: Array,
+    hidden: Hidden,
+    nodes: Nodes,
+    route: Route,
+    pieces: int,
+    lanes: int,
+    keep: str,
+    stride: int = 1,
+    reversible: bool = False,
+) -> Any:
+    """The `Course`, and the guide's strain at each node. `keep` is "moments", "history", "forecasts" or nothing.
+
+    With nothing to keep, the weights may be looked at only once in a `stride` of nodes. In between, no particle needs
+    another, so a step is a few kernels.
+    """
     model, first, numbers = hidden.model, hidden.first_state(), jnp.arange(lanes, dtype=jnp.int32)
-    guide = guide_for(hidden, first, nodes, route, pieces)
+    guide = guide_for(hidden, first, nodes, route, pieces, reversible or on_cpu())
     columns, coins = guide.move.loadings.shape[-1], uniforms(derive(seed, 0), 0, nodes.live.shape)
     move_all = in_lanes(model, lambda *args: _moved(hidden, *args), (None, 0, 0, 0))
 
-    def advance(swarm: Swarm, inputs: tuple[Any, ...]) -> tuple[Swarm, Course]:
-        (k, coin, given), node = inputs, inputs[2][0]
-        is_due = node.opens | (swarm.size < lanes / 2)
-        swarm, parents = branch(is_due, lambda: _resampled(swarm, coin, node.opens), lambda: (swarm, numbers))
+    def move(swarm: Swarm, inputs: tuple[Any, ...]) -> tuple[Swarm, None]:
+        """The weights are left unnormalised."""
+        (k, _, given), node = inputs, inputs[2][0]
         signs = jax.tree.map(tag_signs, swarm.normals)
         offsets, free, factors, prospects = move_all(given, swarm.offsets, swarm.normals, signs)
         if keep == "moments":
@@ -159,32 +176,45 @@ def run_island(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, pieces: 
             factors += branch(
                 node.opens, lambda: _to_tabulated(hidden, first, given[3], free), lambda: jnp.zeros(lanes)
             )
-        log_weights = swarm.log_weights + factors + (prospects - swarm.prospects)
+        log_weights = swarm.log_weights + jnp.where(node.live, factors + (prospects - swarm.prospects), 0)
         alive = abs(log_weights) < -_DEAD
         log_weights, prospects = jnp.where(alive, log_weights, _DEAD), jnp.where(alive, prospects, 0)
         offsets = jax.tree.map(lambda x: jnp.where(alive.reshape(-1, *[1] * (x.ndim - 1)), x, 0), offsets)
-        peak = lax.stop_gradient(log_weights.max())
-        weights = jnp.exp(log_weights - peak)
+        normals = normals_of(model, seed, k + 1, numbers, columns)
+        return swarm._replace(offsets=offsets, log_weights=log_weights, prospects=prospects, normals=normals), None
+
+    def advance(swarm: Swarm, inputs: tuple[Any, ...]) -> tuple[Swarm, Course]:
+        _, coin, (node, *_) = inputs if stride == 1 else select_rows(inputs, 0)
+        is_due = node.opens | (swarm.size < lanes / 2)
+        swarm, parents = branch(is_due, lambda: _resampled(swarm, coin, node.opens), lambda: (swarm, numbers))
+        swarm = (move(swarm, inputs) if stride == 1 else lax.scan(move, swarm, inputs))[0]
+        peak = lax.stop_gradient(swarm.log_weights.max())
+        weights = jnp.exp(swarm.log_weights - peak)
         total = weights.sum()
-        size, log_weights = lax.stop_gradient(total**2 / jnp.sum(weights**2)), log_weights - peak - jnp.log(total)
-        kept: Any = None
-        size = jnp.where(peak > _DEAD, size, 1)
+        size = jnp.where(peak > _DEAD, lax.stop_gradient(total**2 / jnp.sum(weights**2)), 1)
         # Just before an observation the guide knows less than the particles' own steps do, so weights there mislead.
         size = jnp.where((node.left % _PATIENCE == 0) | is_additive(model), size, swarm.size)
+        log_weights = swarm.log_weights - peak - jnp.log(total)
+        kept: Any = None
         if keep == "moments":
-            kept = _moments(weights / total, offsets)
+            kept = _moments(weights / total, swarm.offsets)
         elif keep:
-            kept = Genealogy(unpacked(offsets), parents, log_weights - prospects)
+            kept = Genealogy(unpacked(swarm.offsets), parents, log_weights - swarm.prospects)
         term, cost = jnp.where(node.live, peak + jnp.log(total), 0), (1 / size - 1 / swarm.size) * node.live
-        course = Course(term, size, cost, kept)
-        normals = normals_of(model, seed, k + 1, numbers, columns)
-        return Swarm(offsets, log_weights, prospects, swarm.older, swarm.resamplings, size, normals), course
+        return swarm._replace(log_weights=log_weights, size=size), Course(term, size, cost, kept)
+
+    def run(swarm: Swarm, block: tuple[Any, ...]) -> tuple[Swarm, Course]:
+        if stride == 1:
+            return lax.scan(advance, swarm, block)
+        swarm, course = lax.scan(advance, swarm, in_chunks(block, stride))
+        term, cost = (jnp.pad(x[:, None], [(0, 0), (0, stride - 1)]).ravel() for x in (course.term, course.cost))
+        return swarm, Course(term, jnp.repeat(course.size, stride), cost, None)
 
     zeros, normals = jnp.zeros(lanes), normals_of(model, seed, 0, numbers, columns)
     swarm = Swarm(packed(model, jnp.zeros((lanes, hidden.size))), zeros, zeros, zeros, jnp.int32(0), zeros[0], normals)
     given = nodes, guide._replace(strain=None), previous(route.centre, nodes.opens), route.centre
     inputs = jnp.arange(len(coins), dtype=jnp.int32), coins, given
-    course = over_blocks(lambda *both: lax.scan(advance, *both), swarm, inputs, nodes.live)
+    course = over_blocks(run, swarm, inputs, nodes.live, most=BLOCK if reversible or on_cpu() else len(coins))
     if keep != "forecasts":
         return course, guide.strain
 
@@ -212,11 +242,12 @@ def island(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, pieces: int,
 def island_score(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, pieces: int, lanes: int) -> Any:
     """The island's log-likelihood, and its gradient in the parameters."""
 
-    def log_likelihood(params: Any) -> tuple[Array, Array]:
-        return (run_island(seed, hidden.at(params), nodes, route, pieces, lanes, "")[0].term.sum(),) * 2
+    few = sum(map(np.size, jax.tree.leaves(hidden.model.params))) <= few_parameters()
 
-    # For a few parameters forward mode runs twice as fast, and compiles sooner.
-    few = sum(map(np.size, jax.tree.leaves(hidden.model.params))) <= _FEW_PARAMETERS
+    def log_likelihood(params: Any) -> tuple[Array, Array]:
+        course = run_island(seed, hidden.at(params), nodes, route, pieces, lanes, "", reversible=not few)[0]
+        return (course.term.sum(),) * 2
+
     return (jax.jacfwd if few else jax.grad)(log_likelihood, has_aux=True)(hidden.model.params)[::-1]
 
 

@@ -10,11 +10,12 @@ from jax import lax
 
 from ..._general import FEWEST_CELLS, breaks_within, has_breaks, rounding_at
 from ..._observations import Series
-from ..._runtime import Array, array_module, capacity, float_type, on_cpu, record, select_rows
+from ..._runtime import Array, array_module, capacity, float_type, from_chunks, in_chunks, on_cpu, record, select_rows
 from ..._sde import Model, breaks_of, is_linear
 
 BLOCK = 64  # nodes
 _LEAST_ROOM = 1024
+_BLOCK_VALUES = 2**25
 
 
 @record
@@ -89,6 +90,10 @@ class Layout:
         """Each node's place, in rows."""
         return (self.row - self.ahead)[: int(self.count)]
 
+    def tightened(self) -> "Layout":
+        room = _room_for(int(self.count), 1, True)
+        return jax.tree.map(lambda leaf: leaf[:room] if leaf.ndim else leaf, self)
+
 
 def _room_for(nodes: int, spare: int, tight: bool) -> int:
     """A CPU skips what is not used, so few sizes serve all series, with room for `spare` times the nodes."""
@@ -150,11 +155,15 @@ def nodes_of(rows: Rows, layout: Layout) -> Nodes:
     return Nodes(*columns, opens | ~live, seen.any(1), live, values.astype(float_type()), seen)  # type: ignore[call-arg]
 
 
-def over_blocks(run: Callable[[Any, Any], Any], carry: Any, inputs: Any, live: Array, reverse: bool = False) -> Any:
+def over_blocks(
+    run: Callable[[Any, Any], Any], carry: Any, inputs: Any, live: Array, reverse: bool = False, most: int = BLOCK
+) -> Any:
     """`run(carry, block of inputs)` gives the next carry and an output for each node. Returns all the outputs.
 
-    A derivative keeps one carry for each block, and works the rest out again.
+    A derivative keeps one carry for each block, and works the rest out again. A block has at `most` so many nodes.
     """
+    if len(live) <= most:
+        return run(carry, inputs)[1]
 
     def advance(carry: Any, block: tuple[Any, Array]) -> tuple[Any, Any]:
         if not on_cpu():
@@ -164,6 +173,12 @@ def over_blocks(run: Callable[[Any, Any], Any], carry: Any, inputs: Any, live: A
         return lax.cond(block[1][0], once, lambda carry, _: (carry, blank), carry, block[0])
 
     once = jax.jit(run)  # so that it is traced once
-    blocks = jax.tree.map(lambda leaf: jnp.reshape(leaf, (-1, min(BLOCK, len(live)), *leaf.shape[1:])), (inputs, live))
-    outputs = lax.scan(jax.checkpoint(advance, prevent_cse=False), carry, blocks, reverse=reverse)[1]
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), outputs)
+    blocks = in_chunks((inputs, live), most)
+    return from_chunks(
+        lax.scan(jax.checkpoint(advance, prevent_cse=False), carry, blocks, reverse=reverse)[1], len(live)
+    )
+
+
+def nodes_within(values: int) -> int:
+    """The size of an accelerator's blocks, for so many values a node."""
+    return max(_BLOCK_VALUES // values // BLOCK, 1) * BLOCK

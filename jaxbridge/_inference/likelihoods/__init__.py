@@ -4,7 +4,7 @@ from .closed import Closed
 from .exact import ExactLikelihood
 from .filter import Filter
 from .interface import Likelihood, Purpose, SampleSizes, Score, Terms, averaged
-from .table import LIKELIHOODS, choose, serving, simplest
+from .table import LIKELIHOODS, choose, kept_plan, serving, simplest
 
 # The panels ask the table in turn, so it must come first.
 # isort: split

@@ -25,8 +25,8 @@ from ..._runtime import (
 )
 from ..._sde import Bounds
 from ..panels import bounded, unbounded
-from .interface import Likelihood, Purpose, Terms
-from .table import choose
+from .interface import Likelihood, Terms
+from .table import kept_plan
 
 _POINTS, _MOST_CORNERS, _MOST_PLANS = 64, 16, 64
 
@@ -93,7 +93,7 @@ class Covering(Likelihood):
                 raise ValueError(
                     f"More than {_MOST_PLANS} plans would be needed to cover these parameters. Narrow over=."
                 )
-            plan = choose(there, Purpose.PLAN).kept(there)
+            plan = kept_plan(there)
             doubts += plan.doubts
             made.append((row, plan := dataclasses.replace(plan, doubts=())))
             kind = jax.tree.structure(plan), tuple(map(np.shape, jax.tree.leaves(plan)))

@@ -112,6 +112,9 @@ class Filter(Likelihood):
         schedule = _PlannedFor(times, durations, variance, pace, *shape)
         return dataclasses.replace(self, made_for=schedule, doubts=(*self.doubts, *self.faults(problem, terms)))
 
+    def tightened(self) -> Self:
+        return dataclasses.replace(self, layout=self.layout.tightened())
+
     def has_room(self, problem: HiddenProblem, strictly: bool = True) -> bool:
         if (planned := self.made_for) is not None and planned.lengths != _lengths(problem):
             return False

@@ -112,6 +112,10 @@ class Likelihood:
         """With what it needs to tell, later, whether it still serves."""
         return self
 
+    def tightened(self) -> Self:
+        """For an accelerator, which cannot skip the room that a CPU's plan keeps spare."""
+        return self
+
     def has_room(self, problem: Any, strictly: bool = True) -> bool:
         """Whether it serves these parameters and data: `strictly`, with room to spare."""
         return True

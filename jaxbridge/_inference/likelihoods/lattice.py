@@ -134,6 +134,9 @@ class LatticeFilter(Filter):
                 break
         return plans[0]
 
+    def tightened(self) -> Self:
+        return dataclasses.replace(tight := super().tightened(), rungs=self.rungs[: len(tight.layout.row)])
+
     def for_checks(self, strictly: bool) -> Self:
         return dataclasses.replace(self, slack=1.0) if strictly else self
 

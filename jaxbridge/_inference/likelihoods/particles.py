@@ -18,6 +18,7 @@ from ..._numerics import derive
 from ..._observations import Hidden
 from ..._runtime import (
     Array,
+    by_forward_mode,
     check_memory,
     compiled_for,
     constant,
@@ -31,13 +32,21 @@ from ..._runtime import (
     static,
     warn,
 )
-from ..._sde import is_linear, may_jump, unless_reflecting
+from ..._sde import is_additive, is_linear, may_jump, unless_reflecting
 from ..em import Evaluation, without_paths
 from ..filtering import Layout, Nodes, Rows, layout_of, nodes_of, pieces_of, rough_moments, tails_over
 from ..filtering.guides import Route
 from ..filtering.islands import combined, island_variance
 from ..filtering.moments import Moments, Trusts, route_of
-from ..filtering.particles import island, island_score, normalised, on_all_cores, run_island, traced_back
+from ..filtering.particles import (
+    few_parameters,
+    island,
+    island_score,
+    normalised,
+    on_all_cores,
+    run_island,
+    traced_back,
+)
 from ..filtering.piloting import COLLAPSED, PILOT_LANES, Pilot, Pilots
 from ..problem import HiddenProblem
 from .filter import Filter, check_concrete_for_planning
@@ -52,19 +61,41 @@ _LARGE_STEP_ERROR = 0.5
 _STRAIN = 4.0  # by this factor the squared step, in time scales, may grow before a plan no longer fits
 _SCORE_NODES, _SCORE_ISLANDS = 2**17, (6, 48)  # for all the islands of one score, and the range of their number
 _PROBED_ISLANDS, _MOST_PATH_ISLANDS = 4, 128
+_STRIDES, _STRIDE_VARIANCE = (1, 2, 4, 8, 16), 0.1  # that the log weights may gain in a stride, on average
 _MODES = (
     "A row of data points to several states, and no lattice resolves them. The particles may miss one, and the error "
     "would not show it. Give the model a domain or an initial= that leaves only one."
 )
 
 
-@compiled_for("pieces", "lanes", "islands", effort="brisk")
-def _islands(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, pieces: int, lanes: int, islands: int) -> Any:
-    def run(number: Array) -> Any:
-        course, strain = run_island(derive(seed, number), hidden, nodes, route, pieces, lanes, "")
-        return course.term, course.size, strain
+@compiled_for("sizes", effort="brisk")
+def _islands(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, sizes: tuple[int, ...]) -> Any:
+    """The terms of each island; and apart, its effective sizes and the guide's strains."""
+    pieces, lanes, islands, stride = sizes
 
-    return map_rows(jax.checkpoint(run), jnp.arange(islands))
+    def run_all(inputs: tuple[Any, ...], in_reverse: bool) -> tuple[Array, Any]:
+        seed, hidden, nodes, route = inputs
+
+        def run(number: Array) -> Any:
+            course, strain = run_island(
+                derive(seed, number), hidden, nodes, route, pieces, lanes, "", stride, in_reverse
+            )
+            return course.term, (course.size, strain)
+
+        return map_rows(jax.checkpoint(run) if in_reverse and on_cpu() else run, jnp.arange(islands))
+
+    inputs = seed, hidden, nodes, route
+    if hidden._captures_tracers or hidden.model._captures_tracers:
+        return run_all(inputs, True)
+    return by_forward_mode(run_all, inputs, few_parameters())
+
+
+def _stride(hidden: Hidden, pilot: Pilot) -> int:
+    """Weights that nearly collapse need watching. With noise that depends on the state, only some nodes can judge."""
+    if not (is_additive(hidden.model) and pilot.sizes.min() > 8 * COLLAPSED):
+        return 1
+    growth = PILOT_LANES * pilot.cost / int(pilot.moments.layout.count)
+    return max(stride for stride in _STRIDES if stride == 1 or stride * growth < _STRIDE_VARIANCE)
 
 
 @record
@@ -79,6 +110,7 @@ class ParticleFilter(Filter):
     lanes: int = static()
     islands: int = static()
     stretches: int = static()
+    stride: int = static()  # of the nodes at which the weights are looked at, where all islands run in one program
 
     @classmethod
     def refuses(cls, problem: HiddenProblem) -> str:
@@ -133,13 +165,18 @@ class ParticleFilter(Filter):
         step_error = min(pilot.step_error or 0, float(np.finfo(float_type()).max) ** 0.25)
         limits = np.array([strain, 4 * length + 4 * min(variance, length)], float_type())
         errors = np.array([variance, step_error**2], float_type())
-        sizes = lanes, islands, power_of_two(np.clip(variance / _ISLAND_VARIANCE, 1, length))
+        sizes = lanes, islands, power_of_two(np.clip(variance / _ISLAND_VARIANCE, 1, length)), _stride(hidden, pilot)
         route = route_of(hidden, rows, pilot.moments, pilot.trusts)
         count = lanes * (1 if purpose is Purpose.CLIMB else islands)
         return cls(pilot.moments.layout, route, limits, errors, pilot, *sizes, pieces=pieces, num_samples=count)
 
     def kept(self, problem: HiddenProblem) -> Self:
         return dataclasses.replace(super().kept(problem), pilot=None)
+
+    def tightened(self) -> Self:
+        tight = super().tightened()
+        room = len(tight.layout.row)
+        return dataclasses.replace(tight, route=jax.tree.map(lambda x: x[:room] if x.ndim else x, self.route))
 
     def for_checks(self, strictly: bool) -> Self:
         return dataclasses.replace(self, limits=self.limits / 2) if strictly else dataclasses.replace(self, islands=2)
@@ -209,7 +246,8 @@ class ParticleFilter(Filter):
     def filtered(self, seed: Array, hidden: Hidden, rows: Rows) -> Terms:
         nodes = nodes_of(rows, self.layout)
         if is_traced(seed, hidden, nodes, self.route) or not on_cpu():
-            terms, sizes, strains = _islands(seed, hidden, nodes, self.route, self.pieces, self.lanes, self.islands)
+            shape = self.pieces, self.lanes, self.islands, 1 if on_cpu() else self.stride
+            terms, (sizes, strains) = _islands(seed, hidden, nodes, self.route, shape)
         else:
             results = self.courses(derive(seed, np.arange(self.islands)), hidden, nodes)
             terms, sizes, strains = (np.array(x, float) for x in zip(*((*c[:2], s) for c, s in results), strict=True))

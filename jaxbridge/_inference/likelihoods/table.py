@@ -1,6 +1,6 @@
 """The table of likelihoods. A problem goes to the first row that neither refuses it nor declines to plan for it."""
 
-from ..._runtime import check_choice, is_traced
+from ..._runtime import check_choice, is_traced, on_cpu
 from ..problem import ExactProblem, HiddenProblem, Problem
 from .closed import Closed
 from .crossing import DensityIdentity
@@ -46,6 +46,13 @@ def choose(problem: Problem, purpose: Purpose, known: Likelihood | None = None, 
         if (plan := row.plan(problem, purpose, known if row is type(known) else None)) is not None:
             return plan
     raise ValueError(f'method={problem.method!r} does not resolve these steps and observations. Use method="auto".')
+
+
+def kept_plan(problem: Problem) -> Likelihood:
+    """One for the user to keep, and to pass to their own programs."""
+    with problem.where_faster():
+        plan = choose(problem, Purpose.PLAN).kept(problem)
+    return plan if on_cpu() else plan.tightened()
 
 
 def simplest(problem: ExactProblem | HiddenProblem, by_rows: bool = False) -> ExactProblem | HiddenProblem:

@@ -1,7 +1,7 @@
 """Work on intervals a tile at a time, with derivatives whose memory does not grow with the series."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from ..._runtime import Array, anywhere, from_chunks, in_chunks
+from ..._runtime import Array, anywhere, from_chunks, in_chunks, moving_leaves, varied
 from .window import JudgedDensity, Lanes
 
 _FEW_PARAMETERS, _VECTOR = 64, 16
@@ -56,18 +56,6 @@ def in_tiles(function: Solver, lanes: Lanes, columns: Any, most: int, wanted: Ar
     return _unpacked(jnp.zeros_like(results).at[order].set(results, unique_indices=True), like)
 
 
-def _leaves(tree: Any) -> dict[int, Any]:
-    """By their places, but for tangents that are known to be zero."""
-    return {place: x for place, x in enumerate(jax.tree.leaves(tree)) if not isinstance(x, SymbolicZero)}
-
-
-def _varied(function: Callable[[Lanes], Any], lanes: Lanes, moving: Iterable[int]) -> tuple[Any, dict[int, Array]]:
-    """As a function of these leaves alone, and their values."""
-    leaves, structure = _leaves(lanes), jax.tree.structure(lanes)
-    values = {place: leaves[place] for place in moving}
-    return lambda some: function(jax.tree.unflatten(structure, (leaves | some).values())), values
-
-
 def prepared(solve: Solver, moving: Moving) -> Solver:
     """For the derivatives that `differentiable` asks for."""
     if not moving:
@@ -77,7 +65,7 @@ def prepared(solve: Solver, moving: Moving) -> Solver:
         def total(tile: Lanes) -> Any:
             return (result := solve(tile, columns))[0].log_density.sum(), result
 
-        function, values = _varied(total, tile.taken_apart(), moving)
+        function, values = varied(total, tile.taken_apart(), moving)
         gradients, (solved, others) = jax.grad(function, has_aux=True)(values)
         return solved._replace(gradients=gradients), others
 
@@ -88,7 +76,7 @@ def _sealed(function: Callable[[Lanes], Any]) -> Any:
     """The same, with the same derivatives. Inside a derivative's rule, JAX would otherwise trace it over again."""
 
     def with_tangent(primals: tuple[Lanes], tangents: tuple[Lanes]) -> Any:
-        of_some, values = _varied(function, *primals, changes := _leaves(tangents))
+        of_some, values = varied(function, *primals, changes := moving_leaves(tangents))
         return jax.jvp(of_some, (values,), (changes,))
 
     (sealed := jax.custom_jvp(function)).defjvp(with_tangent, symbolic_zeros=True)
@@ -105,7 +93,7 @@ def differentiable(solve: Callable[[Lanes, Moving], JudgedDensity], lanes: Lanes
         return solve(lanes, None)
 
     def with_tangent(primals: tuple[Lanes], tangents: tuple[Lanes]) -> tuple[JudgedDensity, JudgedDensity]:
-        moving = tuple(changes := _leaves(tangents))
+        moving = tuple(changes := moving_leaves(tangents))
         *fields, gradients = _sealed(lambda lanes: solve(lanes, moving))(*primals)
         terms = (jnp.sum((gradients[place] * changes[place]).reshape(count, -1), 1) for place in moving)
         still = SymbolicZero(jax.typeof(fields[1]).to_tangent_aval())

@@ -210,6 +210,6 @@ class FilterBatch(SeriesBatch):
                 states = jnp.tile(hidden.first_state().mean, (len(nodes.time), 1))
                 steps = Intervals(states, states, 0 * states, nodes.step, nodes.time)
                 is_fast = (general.outruns(hidden.model, steps, self.pieces) & ~nodes.opens).any()
-            return kalman_filter(hidden, nodes, self.pieces).term.sum(), ~is_fast
+            return kalman_filter(hidden, nodes, self.pieces, in_turn=True).term.sum(), ~is_fast
 
         return _exactly(*jax.vmap(of_lane)(params, units))

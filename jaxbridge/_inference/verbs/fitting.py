@@ -127,7 +127,7 @@ def checked_options(max_iterations: Any, optimizer: Any, linear: Iterable[str], 
 def fitted(key: Array, given: Problem, fixed: Iterable[str], options: FitOptions, labels: tuple[Any, ...] = ()) -> Fit:
     seed, row = seed_of(key), serving(given, bool(options.linear))[0]
     precision = given.in_enough_precision(Purpose.CLIMB in row.float64_for)
-    with running_on(given.devices), taking_turns(given.devices), precision as problem:
+    with running_on(given.devices), taking_turns(given.devices), given.where_faster(key), precision as problem:
         count = problem.checked_count(len((space := problem.space(fixed)).names))
         ascent, vanished = _without_vanished(problem, space, maximise(seed, problem, space, options)[0])
         likelihood = choose(problem := problem.at(space.params(ascent.vector)), Purpose.ESTIMATE, ascent.likelihood)

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from ..._bridges import as_intervals
 from ..._numerics import seed_of
-from ..._runtime import check_choice, constant, float_type, is_traced, verb, warn
+from ..._runtime import check_choice, constant, float_type, is_staging, is_traced, on_cpu, verb, warn
 from ..._sde import Model
 from ..likelihoods import Likelihood, Purpose, choose, serving
 from ..problem import ExactProblem, as_problem
@@ -180,14 +180,17 @@ def estimate(key: Array, problem: Any, planned: Likelihood | None = None) -> tup
     if problem.num_intervals == 0 and not problem.series:
         return jnp.zeros(0), jnp.zeros(0)
     may_widen = planned is None and not is_traced(seed, problem)
-    with problem.for_value(Purpose.VALUE in row.float64_for if may_widen else None) as problem:
+    place = problem.where_faster(seed) if may_widen and not is_staging() else contextlib.nullcontext()
+    with place, problem.for_value(Purpose.VALUE in row.float64_for if may_widen else None) as problem:
         fixed, terms = constant(problem), planned and planned.terms(seed, problem)
         if terms and not is_traced(sound := constant(terms.sound)) and not np.all(sound):
             warn(_STALE_PLAN)
             terms = None
         if not terms:
             with contextlib.nullcontext() if is_traced(fixed) else jax.core.eval_context():
-                warn_of((planned := choose(fixed, Purpose.VALUE)).doubts)
+                with contextlib.nullcontext() if is_traced(fixed) else fixed.where_faster():
+                    warn_of((planned := choose(fixed, Purpose.VALUE)).doubts)
+                planned = planned if on_cpu() or is_traced(fixed) else planned.tightened()
             terms = planned.terms(seed, problem)
         assert planned is not None
         value, (_, variance, sound) = terms.log_density, (judged := constant(terms))

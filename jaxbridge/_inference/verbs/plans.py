@@ -7,7 +7,7 @@ import jax
 
 from ..._runtime import is_traced, reads_model, record, static, verb
 from ..._sde import Model
-from ..likelihoods import Closed, Covering, Likelihood, Purpose, choose, points_of, serving
+from ..likelihoods import Closed, Covering, Likelihood, kept_plan, points_of, serving
 from ..panels import PanelProblem, as_panel
 from ..problem import HiddenProblem, as_problem
 from .posing import checked_samples, posed, warn_of
@@ -189,7 +189,7 @@ def _planned(given: Any, problem: Any, over: Any = None) -> LikelihoodPlan:
     problem.check()
     with problem.for_value(None) as problem, jax.core.eval_context():
         if over is None:
-            likelihood = choose(problem, Purpose.PLAN).kept(problem)
+            likelihood = kept_plan(problem)
         else:
             points, needs_none = points_of(problem, over), serving(problem)[0].has_lamperti_bridges
             likelihood = Closed() if needs_none else Covering.of(problem, points)

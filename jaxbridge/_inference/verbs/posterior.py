@@ -189,7 +189,8 @@ def sample_posterior(
     problem = posed(problem, INFERENCE_METHODS, known, random, estimating=True)
     numbers = chains * (options.burn_in + draws) * (len(flattened(problem.params)) + 2)
     check_memory(64.0 * numbers, "Ask for fewer samples, chains or sweeps of burn-in.")
-    space, run = run_chains(key, problem, fixed, {} if priors is None else priors, options)
+    with problem.where_faster(key):
+        space, run = run_chains(key, problem, fixed, {} if priors is None else priors, options)
     warn_if_unused(method, run.handed_over, problem.num_intervals)
     agreement, bulk, tail = chain_diagnostics(np.moveaxis(run.vectors, -1, 0))
     if draws >= 4 and not agreement.max() < _WORST_R_HAT:
