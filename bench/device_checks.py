@@ -44,6 +44,17 @@ def _check(function):
     return run
 
 
+def _on_device(function):
+    """Small problems would else go to the CPU."""
+
+    @functools.wraps(function)
+    def run(*inputs):
+        with jax.default_device(jax.devices()[0]):
+            yield from function(*inputs)
+
+    return run
+
+
 def _draw(*problem, **options):
     return jb.sample_bridges(KEY, *problem, **{"num_samples": DRAWS, "num_steps": 20, **options})
 
@@ -67,6 +78,7 @@ def _moments_error(draws, mean, deviation):
     return max(np.abs(scores.mean(0)).max(), np.abs(scores.std(0) - 1).max() * 2**0.5) * len(scores) ** 0.5 / 4.5
 
 
+@_on_device
 def _general_errors(name):
     case = general_cases.find(name)
     problem, clock = general_cases.problem(case), {"start_time": case["start_time"]}
@@ -74,6 +86,7 @@ def _general_errors(name):
     yield abs(jb.log_transition_density(KEY, *problem, num_samples=100_000, **clock) - case["log_density"]) / 0.05
 
 
+@_on_device
 def _filter_errors(method):
     params, times = hidden_cases.FITS["discoveries"]["params"], np.arange(40.0)
     values = np.random.default_rng(0).poisson(3, len(times)).astype(float)
@@ -110,11 +123,40 @@ def particle_filter():
 
 
 @_check
+def filters_gradients():
+    """Planned on the CPU, and run in the accelerator's own way."""
+    case = hidden_cases.counted(np.random.default_rng(0).poisson(3, 150).astype(float))
+    case = hidden_cases.with_changed(case, theta=0.5, sigma=0.6)
+
+    def log_fits(x):
+        return stats.poisson.logpmf(case.values[:, None], np.exp(x))
+
+    def exact(params):
+        return hidden_references.ou_on_grid(params, case.times, log_fits)[0]
+
+    params = jax.tree.map(float, dict(case.model.params))
+    expected = hidden_references.slopes_of(exact, params)
+    for method, within in (("lattice", 0.005), ("particles", 0.05)):
+        value, slopes = hidden_cases.planned_score(case, method=method)(case.model)
+        yield abs(value - exact(params)) / (5 * within)
+        yield from (abs(slopes.params[name] / slope - 1) / within for name, slope in expected.items())
+
+
+@_check
+def small_fits_on_the_cpu():
+    exact = cases.exact_fit(cases.ou_log_density, TIMES, SERIES, [1, 3, 0.5])
+    yield _fit_error(jb.fit(KEY, PLAIN_OU, TIMES, SERIES), *exact)
+    yield (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0) / 2**16
+
+
+@_check
+@_on_device
 def posterior():
     yield cases.posterior_error("ou", "auto")[1]
 
 
 @_check
+@_on_device
 def kalman_filter():
     model, times = hidden_cases.ou({"theta": 1.0, "mu": 3.0, "sigma": 0.5}), TIMES[:42]
     values, options = np.append(SERIES[:40], [np.nan] * 2), {"observation": jb.observe.Normal(lambda x, p: x, 0.2)}
@@ -132,6 +174,7 @@ def lattice_filter():
 
 
 @_check
+@_on_device
 def volatility_filter():
     params, times = {"mu": 0.05, "kappa": 3.0, "theta": 0.05, "sigma": 0.4, "rho": -0.8}, np.arange(3) / 52
     prices, options = hidden_references.heston_prices(params, times, 100, 0), {"observation": jb.observe.Exact([0])}
@@ -140,6 +183,7 @@ def volatility_filter():
 
 
 @_check
+@_on_device
 def fit():
     exact = cases.exact_fit(cases.ou_log_density, TIMES, SERIES, [1, 3, 0.5])
     yield _fit_error(jb.fit(KEY, PLAIN_OU, TIMES, SERIES), *exact)

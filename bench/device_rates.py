@@ -3,12 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import KEY, show, timed
+from common import KEY, seconds, show, timed
 from intervals import batches, matching_step
 
 import jaxbridge as jb
 from jaxbridge._runtime import on_cpu
 
+import hidden_cases
 from cases import PLAIN_OU, exact_series
 
 COUNT = 2**14 if on_cpu() else 2**20
@@ -42,3 +43,24 @@ def likelihood():
     score = jax.jit(jax.grad(lambda model: jb.log_likelihood(KEY, model, times, values, plan=plan)))
     first, best, _ = timed(lambda: score(PLAIN_OU))
     show(f"A likelihood's gradient over {len(times):,} values", ["first call, s", "ms"], [[first, 1000 * best]])
+
+
+def _filter(name, case):
+    planning, score = seconds(lambda: hidden_cases.planned_score(case))
+    first, best, _ = timed(lambda: score(case.model), 2)
+    show(f"A likelihood's gradient by {name}", ["plan, s", "first call, s", "ms"], [[planning, first, 1000 * best]])
+
+
+def kalmans_gradient():
+    case = hidden_cases.noisy_double_well()
+    model = hidden_cases.ou({"theta": 0.3, "mu": 0.0, "sigma": 0.7, "tau": 0.3})
+    _filter("Kalman's filter, 600 rows", case._replace(model=model))
+
+
+def lattices_gradient():
+    _filter("the lattice, for the noisy double well, 600 rows", hidden_cases.noisy_double_well())
+
+
+def particles_gradient():
+    rows = 30 if on_cpu() else 300
+    _filter(f"particles, for FitzHugh-Nagumo, {rows} rows", hidden_cases.neuron(rows=rows))

@@ -163,3 +163,13 @@ def height(case, **options):
     """The log-likelihood and its error."""
     result = jb.log_likelihood(jax.random.key(0), *case.data, **case.options, return_error=True, **options)
     return tuple(map(float, result))
+
+
+def planned_score(case, **options):
+    """The log-likelihood and its gradient, as a compiled function of the model."""
+    plan = jb.plan_likelihood(*case.data, **case.options, **options)
+
+    def value(model):
+        return jb.log_likelihood(jax.random.key(0), model, case.times, case.values, **case.options, plan=plan)
+
+    return jax.jit(jax.value_and_grad(value))

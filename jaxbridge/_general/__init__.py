@@ -45,5 +45,5 @@ from .scheme import (
     state_at,
     unpacked,
 )
-from .survey import survey
+from .survey import survey, where_surveyed
 from .traced import BLIND_LEVEL, Scales, blind_routes, input_status, rate_at, scales_of, within_reach

@@ -5,13 +5,14 @@ proposals go. If it is long, ends improbably, or has uneven weights, it may have
 Last, its step is halved until that no longer matters. All draws are fixed, so a survey does not depend on the key.
 """
 
+import contextlib
 from collections.abc import Iterator
 
 import jax
 import numpy as np
 
 from .._numerics import derive
-from .._runtime import progress_bar, select_rows, to_host
+from .._runtime import progress_bar, select_rows, to_host, where_faster
 from .._sde import Intervals, Model, Status
 from .checks import check_reach
 from .grid_survey import on_grid
@@ -27,12 +28,18 @@ from .scheme import bounds, sizes
 from .search import search
 
 _CHUNK = 2**12  # intervals times components
+_NARROW = 1024  # intervals
 _MOST_GRIDS = 3  # each for the intervals that the one before did not serve
 _ITERATIONS, _RETRIES = 20, 3
 _CAREFUL_LEVEL = 32  # the least for few intervals
 _STEP_BY_BOUNDS = 0.1  # of the time in which the noise reaches one
 _PILOT_LANES, _SEARCH_LANES, _FEWEST_SEARCH_LANES = 2**12, 2**14, 2**11  # the first two for all intervals together
 _FRUITLESS_SEARCHES = 12  # in a row, after which intervals with sound weights are taken to have one route
+
+
+def where_surveyed(model: Model, rows: np.ndarray) -> contextlib.AbstractContextManager:
+    """Pilots for a few intervals are too narrow for an accelerator, which would also compile them for every level."""
+    return where_faster(len(rows) <= _NARROW, model)
 
 
 def survey(model: Model, intervals: Intervals, rows: np.ndarray, may_use_grid: bool = True) -> list[Group]:

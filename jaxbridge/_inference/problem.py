@@ -43,6 +43,7 @@ from .rounding import enough_precision, warn_of_coarse_values, warn_of_rounding
 
 NOISE = "noise_variance"
 _FEW_ROWS, _FEW_PARTICLES = 2**14, 2**16
+_FEW_INTERVALS, _FEW_PATHS = 2**10, 2**20
 
 
 @record
@@ -104,8 +105,12 @@ class Problem:
         return False
 
     def where_faster(self, *inputs: Any) -> contextlib.AbstractContextManager:
-        """A context for work that is driven from the host."""
+        """A context for a whole call that is driven from the host."""
         return where_faster(self.is_small and not self.devices, self.model, self.series, *inputs)
+
+    def where_filtered(self) -> contextlib.AbstractContextManager:
+        """Likewise for a filter's planning and paths. Other plans are shaped for the device that made them."""
+        return contextlib.nullcontext()
 
     def weighted(self, terms: Array) -> Array:
         """Without any terms that only fill a shape."""
@@ -137,6 +142,10 @@ class ExactProblem(Problem):
     @property
     def num_intervals(self) -> int:
         return len(self.intervals.duration)
+
+    @property
+    def is_small(self) -> bool:
+        return self.num_intervals <= _FEW_INTERVALS and self.num_intervals * (self.samples or 0) <= _FEW_PATHS
 
     def weighted(self, terms: Array) -> Array:
         return terms if self.weights is None else terms * self.weights
@@ -195,6 +204,9 @@ class HiddenProblem(Problem):
     @property
     def is_small(self) -> bool:
         return len(self.rows) <= _FEW_ROWS and (self.samples or 0) <= _FEW_PARTICLES
+
+    def where_filtered(self) -> contextlib.AbstractContextManager:
+        return self.where_faster()
 
     def at(self, params: Any) -> Self:
         return dataclasses.replace(super().at(params), hidden=self.hidden.at(params))

@@ -75,7 +75,7 @@ def inverted(matrix: Array, units: Array) -> Array:
 
     def eliminate(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
         rows, is_used = state
-        merits = jnp.abs(column := rows[:, k]) / (units + 1e-30)
+        merits = jnp.abs(column := rows[:, k]) / units
         is_pivot = places == jnp.argmax(jnp.where(is_used, -1, merits))
         row = jnp.sum(jnp.where(is_pivot[:, None], rows / jnp.where(is_pivot, column, 1)[:, None], 0), 0)
         return (jnp.where(is_pivot[:, None], row, rows - column[:, None] * row), is_used | is_pivot), is_pivot

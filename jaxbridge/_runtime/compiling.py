@@ -19,6 +19,8 @@ _CPU_OPTIONS = {
     # In jaxlib 0.10 these library fusions are slow here, and miscompute some sums of two reductions.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+# Trying out variants of each kernel takes most of a first call on a recent GPU, and finds none that is much faster.
+_GPU_OPTIONS = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 _FAULTY_JAXLIBS, _TILE_BYTES = ("0.10.2",), 2**17
 _LIGHT = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 # These programs get a core each, so sharing their loops among threads would only add waiting.
@@ -36,9 +38,9 @@ _EFFORTS: dict[str, dict[str, Any]] = {
 
 
 def _options(effort: str) -> dict[str, Any]:
-    """Those that this XLA knows."""
-    wanted = _CPU_OPTIONS | _EFFORTS[effort] if effort else {}
-    if not wanted or _are_known(*wanted.items()):
+    """Those that this XLA knows. An accelerator has no efforts."""
+    wanted = _CPU_OPTIONS | _EFFORTS[effort] if effort else _GPU_OPTIONS
+    if _are_known(*wanted.items()):
         return wanted
     return {name: value for name, value in wanted.items() if _are_known((name, value))}
 

@@ -41,10 +41,11 @@ from ..._general import (
     sizes,
     survey,
     unpacked,
+    where_surveyed,
     within_reach,
 )
 from ..._numerics import derive, running_sum, uniforms
-from ..._runtime import Array, BlockShape, constant, float_type, hybrid, on_cpu, select_rows, to_host, where_faster, xp
+from ..._runtime import Array, BlockShape, constant, float_type, hybrid, on_cpu, select_rows, to_host, xp
 from ..._sde import Intervals, Model, Status, flagged
 from ..request import Grid, Options, Request, own_fractions
 from .interface import Draws, GeneralMethod, Job
@@ -55,7 +56,6 @@ _COMPILATION = 1e8  # in steps of a proposal
 _HOST_GUIDES = 2**21  # numbers
 _MOST_ROWS = 256  # of a slot
 _BLIND_PROPOSALS = 4
-_FEW_FOR_SURVEY = 1024  # intervals
 _IN_DOUBT = (16, 4096)  # proposals for each row, and the least pool
 
 
@@ -99,8 +99,7 @@ class Particles(GeneralMethod):
             routes, status = blind_routes(request.model, select_rows(request.intervals, rows))
             found = Findings(routes, status, jnp.zeros(len(rows)), jnp.full(len(rows), jnp.inf))
             return [self._job(request, rows, found, _PoolSize(BLIND_LEVEL, _BLIND_PROPOSALS, _POOL_FOR_BIAS))]
-        # Pilots for a few intervals are too narrow for an accelerator, which would compile them for every level.
-        with where_faster(len(rows) <= _FEW_FOR_SURVEY, request.model):
+        with where_surveyed(request.model, rows):
             parts = _few_jobs(request, survey(request.model, request.intervals, rows))
             return [_with_guides(self._job(request, some, found, size)) for some, found, size in parts]
 

@@ -38,7 +38,8 @@ class Batch:
 
 def surveyed(model: Model, intervals: Intervals, summed: bool, may_use_grid: bool) -> list[general.Group]:
     """Step errors that are each too small to see may add up. If they do, all steps are halved."""
-    groups = general.survey(model, intervals, np.arange(len(intervals.duration)), may_use_grid)
+    with general.where_surveyed(model, rows := np.arange(len(intervals.duration))):
+        groups = general.survey(model, intervals, rows, may_use_grid)
     bias = sum(np.nansum(group.verdict.bias) for group in groups)
     variance = sum(np.nansum(group.verdict.bias_variance) for group in groups)
     if summed and abs(bias) > _STEP_BIAS + 1.5 * np.sqrt(variance):

@@ -3,10 +3,6 @@
 The state is normal given the rows so far. A step moves its mean and covariance by the model's exact flow. A row then
 pulls the mean towards its values and narrows the covariance, one column at a time, so missing values need no special
 case. Any other law is replaced by a normal one about the latest mean, which is called a site, a few times over.
-
-An accelerator finds the moments at all nodes in logarithmic depth. Given the state before them, some steps and their
-rows have an affine mean, a covariance and a normal likelihood, and two such runs join into one (Särkkä and
-García-Fernández 2021).
 """
 
 from typing import Any, NamedTuple
@@ -16,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._numerics import applied, conditioned, inverted, product
+from ..._numerics import applied, conditioned, product
 from ..._observations import Hidden, Site
-from ..._runtime import Array, StepMaps, branch, either, on_cpu, prefix_scan, select_rows
+from ..._runtime import Array, branch, either, on_cpu
 from ..._sde import is_linear
+from .kalman_runs import Belief, KalmanRun, all_at_once
 from .steps import Linearised, deviations_of, kept_inside, linearised, within_bounds
 from .timeline import BLOCK, Nodes, nodes_within, over_blocks
 
@@ -98,59 +95,16 @@ def observed(hidden: Hidden, node: Nodes, mean: Array, covariance: Array) -> tup
     return Filtered(term, mean, covariance, jnp.zeros(seen.shape)), evidence
 
 
-class _Run(NamedTuple):
-    """Some steps with their rows, given the state x before them. States are offsets from an origin."""
-
-    transition: Array  # The state after them has the mean `transition @ x + shift`.
-    shift: Array
-    covariance: Array
-    evidence: Evidence  # at x = 0
-
-
-def _joined(earlier: _Run, later: _Run) -> _Run:
-    slope, curvature = later.evidence
-    narrowing = jnp.eye(len(slope)) + product(earlier.covariance, curvature)
-    kept = inverted(narrowing, deviations_of(lax.stop_gradient(earlier.covariance)))
-    slope -= applied(curvature, earlier.shift)
-    carried, narrowed = product(kept, earlier.transition), product(kept, earlier.covariance)
-    evidence = Evidence(
-        earlier.evidence.slope + applied(carried.T, slope),
-        earlier.evidence.curvature + product(carried.T, product(curvature, earlier.transition)),
-    )
-    shift = applied(later.transition, earlier.shift + applied(narrowed, slope)) + later.shift
-    covariance = product(later.transition, product(narrowed, later.transition.T)) + later.covariance
-    return _Run(product(later.transition, carried), shift, covariance, evidence)
-
-
-def _runs(hidden: Hidden, origin: Array) -> StepMaps:
-    zero = jnp.zeros((len(origin),) * 2)
-
-    def of_node(inputs: tuple[Nodes, Any]) -> _Run:
-        node, ((mean, covariance), move) = inputs
-        onward = jnp.eye(len(origin)) + move.growth, move.shift, product(move.loadings, move.loadings.T)
-        transition, *moments = either(node.opens, (zero, mean - origin, covariance), onward)
-        site = hidden.law.site(node.values, weighed(hidden, node), origin, jnp.ones_like(origin), hidden.model.params)
-        shift, covariance, _, (slope, curvature), kept = _updated(site, *moments)
-        evidence = Evidence(applied(transition.T, slope), product(transition.T, product(curvature, transition)))
-        return _Run(product(kept, transition), shift, covariance, evidence)
-
-    def after(state: tuple[Array, Array], run: _Run) -> tuple[Array, Array]:
-        run = _joined(_Run(zero, state[0] - origin, state[1], Evidence(zero[0], zero)), run)
-        return origin + run.shift, run.covariance
-
-    return StepMaps(of_node, _joined, after)
-
-
 def kalman_filter(hidden: Hidden, nodes: Nodes, pieces: int, in_turn: bool = False) -> Filtered:
     """A caller that fills the device with many series at once wants their nodes `in_turn`."""
     first, in_turn = hidden.first_state(), in_turn or on_cpu() or not hidden.law.is_gaussian
     origin = lax.stop_gradient(first.mean)
 
     def prepare(node: Nodes) -> Any:
-        return hidden.opening(first, node.values, node.seen), linearised(hidden, node, origin, None, pieces)
+        return node, hidden.opening(first, node.values, node.seen), linearised(hidden, node, origin, None, pieces)
 
-    def advance(state: tuple[Array, Array], inputs: tuple[Nodes, Any]) -> tuple[tuple[Array, Array], Filtered]:
-        node, (opening, move) = inputs
+    def advance(state: Belief, inputs: tuple[Any, ...]) -> tuple[Belief, Filtered]:
+        node, opening, move = inputs
         mean, covariance = either(node.opens, opening, predicted(move, origin, *state))
         result = branch(
             node.closes,
@@ -159,12 +113,18 @@ def kalman_filter(hidden: Hidden, nodes: Nodes, pieces: int, in_turn: bool = Fal
         )
         return (result.mean, result.covariance), result
 
-    def run(state: tuple[Array, Array], block: Nodes) -> Any:
-        inputs = block, jax.vmap(prepare)(block)
-        if in_turn:
-            return lax.scan(advance, state, inputs)
-        ends, results = prefix_scan(advance, state, inputs, _runs(hidden, origin), 1)
-        return select_rows(ends, -1), results
+    def run_from(state: Belief, inputs: tuple[Any, ...]) -> KalmanRun:
+        node, opening, move = inputs
+        mean, covariance = either(node.opens, opening, predicted(move, origin, *state))
+        site = hidden.law.site(node.values, weighed(hidden, node), mean, jnp.ones_like(mean), hidden.model.params)
+        change, covariance, _, (slope, curvature), kept = _updated(site, 0 * mean, covariance)
+        transition = jnp.where(node.opens, 0, jnp.eye(len(mean)) + move.growth)
+        evidence = applied(transition.T, slope), product(transition.T, product(curvature, transition))
+        return KalmanRun(mean + change, covariance, product(kept, transition), *evidence)
+
+    def run(state: Belief, block: Nodes) -> Any:
+        inputs = jax.vmap(prepare)(block)
+        return lax.scan(advance, state, inputs) if in_turn else all_at_once(advance, run_from, state, inputs)
 
     most = BLOCK if in_turn else nodes_within(64 * hidden.size**2)
     return over_blocks(run, (origin, first.covariance), nodes, nodes.live, most=most)

@@ -50,7 +50,7 @@ def choose(problem: Problem, purpose: Purpose, known: Likelihood | None = None, 
 
 def kept_plan(problem: Problem) -> Likelihood:
     """One for the user to keep, and to pass to their own programs."""
-    with problem.where_faster():
+    with problem.where_filtered():
         plan = choose(problem, Purpose.PLAN).kept(problem)
     return plan if on_cpu() else plan.tightened()
 

@@ -188,7 +188,7 @@ def estimate(key: Array, problem: Any, planned: Likelihood | None = None) -> tup
             terms = None
         if not terms:
             with contextlib.nullcontext() if is_traced(fixed) else jax.core.eval_context():
-                with contextlib.nullcontext() if is_traced(fixed) else fixed.where_faster():
+                with contextlib.nullcontext() if is_traced(fixed) else fixed.where_filtered():
                     warn_of((planned := choose(fixed, Purpose.VALUE)).doubts)
                 planned = planned if on_cpu() or is_traced(fixed) else planned.tightened()
             terms = planned.terms(seed, problem)

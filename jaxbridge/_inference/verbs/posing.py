@@ -81,7 +81,7 @@ def at_known_parameters(
 ) -> Iterator[tuple[type[Likelihood], Any, Callable[[], Likelihood]]]:
     """For paths and residuals: the row that serves, the problem in its precision, and a call that plans for it."""
     row = serving(problem)[0]
-    with problem.where_faster(), problem.in_enough_precision(widened and Purpose.VALUE in row.float64_for) as problem:
+    with problem.where_filtered(), problem.in_enough_precision(widened and Purpose.VALUE in row.float64_for) as problem:
         problem.check()
 
         def planned() -> Likelihood:
