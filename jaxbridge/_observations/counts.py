@@ -9,23 +9,25 @@ import numpy as np
 from scipy import stats
 
 from .._runtime import Array, first_entry
-from .._sde import (
-    Model,
-)
+from .._sde import Model
 from .functions import user_function
-from .laws import Law, Site, around, logarithmic_mean, masked
+from .laws import Site, around, logarithmic_mean, masked
+from .running import Integrating
 
 
-class Poisson(Law):
+class Poisson(Integrating):
     r"""Counts that are independent given the state.
 
     .. math:: y \sim \operatorname{Poisson}(m(x, p))
 
     Args:
         mean: The positive function m of the state and the parameters: a number, or a vector with one for each column.
+        integrated: m is a rate, and a count's mean is its integral since the time before, as for new cases in a week. A
+            series then begins with the start of its first interval, whose value is NaN.
 
     Raises:
-        ValueError: If `mean` is no function; and where it meets data, if a count is negative or fractional.
+        ValueError: If `mean` is no function; and where it meets data, if a count is negative or fractional. If
+            `integrated`, also if the first value is not NaN, or the model absorbs or wraps around.
 
     Example:
         >>> import jax, jax.numpy as jnp, jaxbridge as jb
@@ -37,13 +39,16 @@ class Poisson(Law):
 
     label = "counts"
 
-    def __init__(self, mean: Callable[..., Any]) -> None:
+    def __init__(self, mean: Callable[..., Any], *, integrated: bool = False) -> None:
         self._functions = {"mean": user_function("The mean of Poisson", "x, p", mean)}
+        self.integrated = bool(integrated)
 
     def _bind(self, model: Model, row_shape: tuple[int, ...] | None) -> None:
         self.row_shape = self._trace("mean", model).out_avals[0].shape
+        self.running = self.columns * self.integrated
 
     def check(self, model: Model, name: str, values: np.ndarray) -> None:
+        super().check(model, name, values)
         for fault, bad in (("negative", values < 0), ("fractional", np.abs(values - np.round(values)) > 0)):
             if bad.any():
                 raise ValueError(
@@ -54,12 +59,18 @@ class Poisson(Law):
     def can_give(self, values: Array) -> Array:
         return (values >= 0) & (values % 1 == 0)
 
+    def integrand(self, x: Array, params: Any) -> Array:
+        return self._call("mean", x, params).reshape(self.columns)
+
+    def _signed_mean(self, x: Array, params: Any) -> Array:
+        return x[-self.running :] if self.running else self.integrand(x, params)
+
     def mean(self, x: Array, params: Any) -> Array:
         """A mean that is not positive gives no count but zero."""
-        return jnp.clip(self._call("mean", x, params).reshape(self.columns), 1e-12, 1e25)
+        return jnp.clip(self._signed_mean(x, params), 1e-12, 1e25)
 
     def allows(self, y: Array, seen: Array, x: Array, params: Any) -> Array:
-        return jnp.all((self._call("mean", x, params).reshape(self.columns) > 0) | (y == 0) | ~seen)
+        return jnp.all((self._signed_mean(x, params) > 0) | (y == 0) | ~seen)
 
     def log_density(self, y: Array, seen: Array, x: Array, params: Any) -> Array:
         # About its peak, so that large counts do not cancel in float32.

@@ -22,7 +22,6 @@ from .._sde import Model, check_model, check_reflecting, epoch_of, in_years, wit
 from .exact import Series, paired_rows, values_name
 from .frames import epoch_for, indexed, is_rows
 from .initial import REMEDY, FirstState, Initial, as_initial, check_moments, first_state, given_exactly
-from .integrated import Integrated
 from .laws import Law
 from .normal import Exact
 
@@ -95,11 +94,10 @@ def as_law(model: Any, observation: Any, row_shape: tuple[int, ...] | None = Non
     check_model(model)
     if not isinstance(observation, Law):
         raise ValueError(f"observation must be one of jaxbridge.observe, such as Normal(...), not {observation!r}.")
-    if isinstance(observation, Integrated):
-        check_reflecting(
-            model, "observe.Integrated", "a second component for the integral, and then every end reflects"
-        )
-    return observation.bound(model, row_shape)
+    if (law := observation.bound(model, row_shape)).running:
+        name = "observe.Integrated" if law.is_gaussian else "integrated=True"
+        check_reflecting(model, name, "a second component for the integral, and then every end reflects")
+    return law
 
 
 def as_hidden(model: Model, law: Law, initial: Any) -> Hidden:

@@ -1,22 +1,19 @@
 """Integrated observations: the integral of the path over each interval, plus normal noise (Section 4.2).
 
-For the filters the integral is one more component of the state, which each row reads and then resets. For the paper's
-block sampler the same law lays its data out as `Integrals`.
+The filters read it off a running integral. For the paper's block sampler the same law lays its data out as `Integrals`.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._general import drift_of, noise_matrix
 from .._runtime import Array, as_numbers, as_times, capacity, float_type
-from .._sde import Model, breaks_of, given_params, in_years
-from ..models._diffusion import Diffusion
+from .._sde import Model, in_years
 from .exact import Series, paired_rows
 from .normal import Normal
+from .running import Integrating
 
 
 class Integrals(NamedTuple):
@@ -53,23 +50,7 @@ def as_integrated_series(edges: Any, values: Any) -> list[Series]:
     return series
 
 
-class _Extended(NamedTuple):
-    """A model's coefficient, with rows for the running integrals."""
-
-    structure: Any  # of the model
-    law: "Integrated"
-    is_drift: bool
-
-    def __call__(self, *inputs: Any) -> Array:
-        (*clock, x, params), columns = inputs, self.law.columns
-        model, t = jax.tree.unflatten(self.structure, jax.tree.leaves(params)), clock[0] if clock else 0.0
-        if self.is_drift:
-            return jnp.concatenate([drift_of(model, t, x[:-columns]), self.law.integrand(x[:-columns], params)])
-        noise = noise_matrix(model, t, x[:-columns])
-        return jnp.concatenate([noise, np.zeros((columns, noise.shape[1]), noise.dtype)])
-
-
-class Integrated(Normal):
+class Integrated(Integrating, Normal):
     r"""The integral of a function of the path since the time before, plus normal noise.
 
     .. math:: y_j = \int_{t_{j-1}}^{t_j} f(X_t, p)\,dt + s\,\varepsilon_j
@@ -103,34 +84,6 @@ class Integrated(Normal):
         if not self.is_even:
             raise ValueError("The deviation of Integrated cannot depend on the state. Use only the parameters.")
         self.is_gaussian, self.running = True, self.columns
-
-    def extended(self, model: Model) -> Model:
-        drift, noise = cast(Any, [_Extended(jax.tree.structure(model), self, is_drift) for is_drift in (True, False)])
-        return Diffusion(
-            drift,
-            noise,
-            given_params(model),
-            model.constraints,
-            [*np.reshape(model.domain, (-1, 2)), *[None] * self.running],
-            dimension=len(model.names) + self.running,
-            time_dependent=model.time_dependent,
-            breaks=breaks_of(model) if model.time_dependent else None,
-        )
-
-    def factors(self, size: int, first: Array, last: Array, duration: Array) -> tuple[Array, Array]:
-        def on_running(factor: Array) -> Array:
-            return jnp.stack([*np.ones(size - self.running, duration.dtype), *[factor] * self.running])
-
-        return on_running(1 - first.astype(duration.dtype)), on_running(
-            jnp.where(last & self.averages, 1 / duration, 1)
-        )
-
-    def check(self, model: Model, name: str, values: np.ndarray) -> None:
-        if not np.isnan(values[0]).all():
-            raise ValueError(
-                f"{name}[0] is an integral since the time before, but there is none. Put the start of the first "
-                "interval before the times, and NaN before the values."
-            )
 
     def integrand(self, x: Array, params: Any) -> Array:
         return super().mean(x, params)

@@ -50,6 +50,7 @@ class Law:
     is_gaussian = False  # whether the site is the law itself
     has_error_bars = False  # If so, a row y holds its values and then those.
     running = 0  # components that it adds to the state
+    averages = False  # whether those are divided by the time that they have run for
     _functions: dict[str, UserFunction]
     _state_shape: tuple[int, ...] = ()
     row_shape: tuple[int, ...] | None = None  # of one row of data, once it is known

@@ -16,7 +16,7 @@ def check_possible(hidden: Hidden, rows: Rows) -> None:
     given = hidden.initial.given
     if is_traced(hidden, rows) or given is None or hidden.law.is_gaussian or np.any(given[1]):
         return
-    model, state = hidden.model, np.asarray(given[0], float)
+    model, state = hidden.model, np.append(given[0], np.zeros(hidden.law.running))
     lower, upper = np.reshape(model.domain, (-1, 2)).T
     with jax.core.eval_context():
         local = local_at(model, rows.time[:1], state[None])

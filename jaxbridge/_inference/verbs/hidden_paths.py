@@ -16,7 +16,6 @@ from ..._observations import (
     Custom,
     Exact,
     Hidden,
-    Integrated,
     Series,
     apart_from_error_bars,
     as_error_bars,
@@ -274,10 +273,12 @@ def simulate_observed(
     start = kept_in_domain(hidden.model, start)
     path = np.asarray(simulate(keys[1], hidden.model, start.reshape(state_shape(hidden.model)), shown))
     states = path[0, ::steps].reshape(len(times), -1).astype(float)
-    if isinstance(law, Integrated):
-        changes = np.diff(states[:, -law.running :], axis=0, prepend=np.nan)
-        states[:, -law.running :] = changes / np.diff(times, prepend=0)[:, None] if law.averages else changes
+    if law.running:
+        changes = np.diff(states[:, -law.running :], axis=0, prepend=0)
+        states[:, -law.running :] = changes / np.diff(times, prepend=-np.inf)[:, None] if law.averages else changes
     values = summaries_of(seed_of(keys[2]), hidden, states, "sample")[0]
+    if law.running:
+        values[0] = np.nan
     if bars is not None:
         values += as_error_bars("", bars, values) * random.standard_normal(values.shape)
     one = Series(times, values.reshape(len(times), *law.row_shape or ()))
