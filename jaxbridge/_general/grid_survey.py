@@ -1,10 +1,12 @@
-"""The survey of long intervals in two or three dimensions, which share one grid and need no search for routes.
+"""The survey of long intervals by the backward equation, which needs no search for routes.
 
-Their ends are gathered into a few patches. A handful of intervals that differ most are then tried, and what most of
-those need is planned for all. Each interval's own weights are judged when it is drawn.
+In two or three dimensions they share one grid. Their ends are gathered into a few patches. A handful of intervals that
+differ most are then tried, and what most of those need is planned for all. Each interval's own weights are judged when
+it is drawn.
 """
 
 import dataclasses
+from collections.abc import Iterator
 
 import jax
 import numpy as np
@@ -12,18 +14,21 @@ from scipy.spatial.distance import cdist
 
 from .._runtime import float_type, joined_rows, select_rows
 from .._sde import Intervals, Model, Status, is_additive
-from .boxes import Patches, axes_for, resolving_chain
+from .boxes import BLUR, Patches, axes_for, resolving_chain
+from .budget import SEARCH_SHARE, can_afford
 from .checks import is_degenerate
-from .grids import grid_guide
+from .grids import grid_guide, product_guide
 from .groups import FEW_INTERVALS, SEED, Group, Verdict, blank_verdict
 from .guides import Routes, plain_routes
 from .halving import with_steps
 from .local import Local, level_for_rate, local_at
+from .mean_field import mean_field
 from .meshes import MOST_LEVEL, elapsed_at
 from .pilots import run_pilot
 from .scheme import is_bounded, is_small, sizes
 
 _LONG = 8  # of the fastest time scales
+_MOST_AXES, _MOST_FAILURES = 3, 2
 _MOST_PATCHES, _MANY_ENDS = 16, 128  # fewer ends can afford smaller patches
 _CLOSE, _FARTHEST = 1.5, 5  # from an end to its patch's centre, in the noise's reach over the time scale there
 _LEAST_GATHERED = 0.75  # a share of the ends. Those that are strewn more widely are not worth a grid.
@@ -33,7 +38,7 @@ _TRIAL_LANES, _LEAST_EFFICIENCY, _FAIR_EFFICIENCY = 2048, 0.05, 0.2
 
 def on_grid(model: Model, intervals: Intervals, rows: np.ndarray) -> Group | None:
     """Those of the `rows` that are long, and that a grid guides well."""
-    if not (_may_have_grid(model) and len(rows)):
+    if not (1 < sizes(model)[0] <= _MOST_AXES and is_small(model) and _suits_tables(model) and len(rows)):
         return None
     members = jax.tree.map(lambda leaf: leaf[rows].astype(float), intervals)
     local = local_at(model, 0.0, np.stack([members.start, (members.start + members.end) / 2, members.end]))
@@ -53,8 +58,7 @@ def on_grid(model: Model, intervals: Intervals, rows: np.ndarray) -> Group | Non
     (chain, rate), duration = found, members.duration.max()
     level = int(level_for_rate(max(rate, np.median(rates)), duration))
     crossing = np.linalg.eigvalsh(patches.blurs(chain.box))[:, -1]
-    memory = np.maximum(_MEMORY * crossing, _MEMORY_IN_STEPS * duration / level)
-    linear, damping = _damped(local_at(model, 0.0, patches.centres), memory)
+    linear, damping = _damped(local_at(model, 0.0, patches.centres), crossing, duration / level)
     routes = _routes_at_rest(model, members, patches, damping, level)
     grid = grid_guide(chain, patches, linear, duration)
     traits = np.column_stack([start, end, np.log(members.duration) * np.ptp([*start, *end], axis=0).max()])
@@ -62,10 +66,35 @@ def on_grid(model: Model, intervals: Intervals, rows: np.ndarray) -> Group | Non
     return _judged(model, intervals, Group(rows, level, routes, blank_verdict(len(rows)), grid), tried)
 
 
-def _may_have_grid(model: Model) -> bool:
+def by_components(model: Model, intervals: Intervals, rows: np.ndarray) -> Iterator[Group]:
+    """Likewise in more dimensions, with a `mean_field` for each interval, until that has failed a few times."""
+    if sizes(model)[0] <= _MOST_AXES or sizes(model)[0] != sizes(model)[1] or not _suits_tables(model):
+        return
+    members, failures = jax.tree.map(lambda leaf: leaf[rows].astype(float), intervals), 0
+    local = local_at(model, 0.0, np.stack([members.start, members.end]))
+    is_apart = np.all((local.noise != 0) == np.eye(sizes(model)[0]), (0, 2, 3))
+    for place in np.flatnonzero(((rates := local.rate.max(0)) * members.duration >= _LONG) & is_apart):
+        if not can_afford(share=SEARCH_SHARE):
+            return
+        member, ends, group = select_rows(members, [place]), select_rows(local, (slice(None), place)), None
+        if field := mean_field(model, select_rows(member, 0), ends):
+            level = int(level_for_rate(rates[place], duration := member.duration[0]))
+            crossing = np.max((BLUR * field.width) ** 2 / ends.variance[1])
+            linear, damping = _damped(select_rows(ends, [1]), np.array([crossing]), duration / level)
+            routes = _routes_at_rest(model, member, _patches(member.end, np.zeros(1, int)), damping, level)
+            guide = product_guide(field, select_rows(linear, 0), member.end[0])
+            group = _judged(
+                model, intervals, Group(rows[[place]], level, routes, blank_verdict(1), guide), np.zeros(1, int)
+            )
+        if group is not None:
+            yield group
+        elif (failures := failures + 1) == _MOST_FAILURES:
+            return
+
+
+def _suits_tables(model: Model) -> bool:
     """Noise that fades towards a bound is better served by routes, whose guides are warped to suit it."""
-    is_warped = is_bounded(model) and not is_additive(model)
-    return sizes(model)[0] in (2, 3) and is_small(model) and not (model.time_dependent or is_warped)
+    return not (model.time_dependent or (is_bounded(model) and not is_additive(model)))
 
 
 def _spread_out(points: np.ndarray, scales: np.ndarray, most: int, close: float, first: int = 0) -> np.ndarray:
@@ -92,11 +121,12 @@ def _patches(ends: np.ndarray, owners: np.ndarray) -> Patches:
     return Patches(owners, np.stack([x.mean(0) for x in parts]), np.stack([np.cov(x.T, bias=True) for x in parts]))
 
 
-def _damped(local: Local, memory: np.ndarray) -> tuple[Local, np.ndarray]:
-    """The linear model made to forget its start in such a time, and the rate that does so.
+def _damped(local: Local, crossing: np.ndarray, step: float) -> tuple[Local, np.ndarray]:
+    """The linear model made to forget its start in a few steps or times of `crossing` the blur; and the rate for that.
 
     Else its guide is large throughout, and the grid's correction would have to cancel it to the last digit.
     """
+    memory = np.maximum(_MEMORY * crossing, _MEMORY_IN_STEPS * step)
     slope = np.nan_to_num(local.slope, posinf=0, neginf=0)
     growth = np.linalg.eigvals(slope).real.max(-1)
     damping = np.maximum(growth + np.maximum(growth, 1 / memory), 0)

@@ -7,6 +7,7 @@ cells. That is smooth, nothing for a linear model, and the same for all ends nea
 """
 
 import itertools
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,8 @@ from .._runtime import Array, array_module, float_type, power_of_two, record, se
 from .boxes import BLUR, Patches
 from .cells import CellChain
 from .local import Local
+from .meshes import at_step
+from .scheme import unpacked
 
 _TIMES = 64
 _LEAST_ROOM = 2**20  # of cells at all times
@@ -33,10 +36,12 @@ class GridGuide:
     duration: Array  # the longest time left that it covers
     shortest: Array  # the time in which noise crosses the blur
 
-    def correction(self, patch: Array, left: Array, anchor: Array, offsets: list[Array], columns: int) -> list[Array]:
-        """For states so far from the anchor with this time `left`: at the nearest time, and linear between cells."""
-        when = jnp.round(_place_in_time(left, self.duration, self.shortest)).clip(0, _TIMES - 1)
-        first, fractions = (patch * _TIMES + when).astype(jnp.int32), list[Array]()
+    def correction(self, patch: Array, left: Array, anchor: Array, offsets: Any, columns: int) -> tuple[Any, Any]:
+        """For states so far from the anchor with this time `left`: at the nearest time, and linear between cells.
+
+        The second result would be each velocity's slope along its own Brownian motion, which this guide does without.
+        """
+        first, fractions = patch.astype(jnp.int32) * _TIMES + _nearest_time(left, self), list[Array]()
         for row, count in zip(self.to_cells, self.counts, strict=True):
             place = sum(entry * x for entry, x in zip(row, offsets, strict=True)) + jnp.sum(
                 row * (anchor - self.origin)
@@ -49,7 +54,30 @@ class GridGuide:
             for is_above, stride, fraction in zip(corner, strides, fractions, strict=True):
                 cell, weight = cell + is_above * stride, weight * (fraction if is_above else 1 - fraction)
             sums = [x + weight * self.corrections.at[cell * columns + j].get(mode="clip") for j, x in enumerate(sums)]
-        return sums
+        return sums, None
+
+
+@record
+class ProductGuide:
+    """The like for one interval of many components, each with a line of cells and a Brownian motion of its own."""
+
+    corrections: Array  # (times, components, cells)
+    lowest: Array
+    width: Array
+    noise: Array  # of each component, in cells
+    duration: Array
+    shortest: Array
+
+    def correction(self, patch: Array, left: Array, anchor: Array, offsets: Any, columns: int) -> tuple[Any, Any]:
+        table, cells = at_step(self.corrections, _nearest_time(left, self)).ravel(), self.corrections.shape[-1]
+        place = ((unpacked(offsets) + (anchor - self.lowest)) / self.width).clip(0, cells - 1.001)
+        first = (below := jnp.floor(place)).astype(jnp.int32) + cells * np.arange(columns, dtype=np.int32)
+        low, high = (table.at[first + i].get(mode="clip") for i in range(2))
+        both = low + (place - below) * (high - low), (high - low) * self.noise
+        return tuple(list(x.T) if isinstance(offsets, list) else x for x in both)  # type: ignore[return-value]
+
+
+AnyGrid: TypeAlias = GridGuide | ProductGuide
 
 
 def _place_in_time(left: Array, duration: Array, shortest: Array) -> Array:
@@ -58,11 +86,32 @@ def _place_in_time(left: Array, duration: Array, shortest: Array) -> Array:
     return (_TIMES - 1) / 2 * (left / duration + log1p(left / shortest) / log1p(duration / shortest))
 
 
+def _nearest_time(left: Array, guide: AnyGrid) -> Array:
+    return jnp.round(_place_in_time(left, guide.duration, guide.shortest)).clip(0, _TIMES - 1).astype(jnp.int32)
+
+
+def table_times(duration: float, shortest: float) -> np.ndarray:
+    dense = np.append(0, duration * np.geomspace(1e-9, 1, 2048))
+    return np.interp(np.arange(_TIMES), _place_in_time(dense, duration, shortest), dense)
+
+
+def product_guide(field: Any, linear: Local, end: np.ndarray) -> ProductGuide:
+    """From a `MeanField`. The linear guide is taken off with the others at their means, so it still links them."""
+    width, left = field.width.astype(float), field.left.astype(float)
+    linear = Local(linear.drift / width, linear.slope * width / width[:, None], linear.noise / width[:, None])
+    gain, shift = _linear_guide(linear, BLUR**2 * np.eye(len(end)), left)
+    mean = field.mean - (target := (end - field.lowest) / width)
+    offsets = np.arange(field.log_arrival.shape[-1]) - (mean + target)[..., None]
+    straight = gain @ mean[..., None] + shift[..., None] + np.einsum("kii->ki", gain)[..., None] * offsets
+    table = field.noise / width[:, None] * np.gradient(field.log_arrival, axis=-1) - straight
+    parts = table, field.lowest, width, np.diagonal(linear.noise), left[-1], field.shortest
+    return jax.device_put(ProductGuide(*(np.asarray(x, float_type()) for x in parts)))
+
+
 def grid_guide(chain: CellChain, patches: Patches, linear: Local, duration: float) -> GridGuide:
     """`linear` is the model that the linear guide follows, about each patch's centre."""
     box, inverse = chain.box, np.linalg.inv(chain.box.axes)
-    shortest, dense = (BLUR * box.widths.min()) ** 2, np.append(0, duration * np.geomspace(1e-9, 1, 2048))
-    times = np.interp(np.arange(_TIMES), _place_in_time(dense, duration, shortest), dense)
+    times = table_times(duration, shortest := (BLUR * box.widths.min()) ** 2)
     logs = np.log(chain.backward(patches.terminal(box), times)).transpose(2, 0, 1)
     linear = Local(linear.drift @ inverse.T, inverse @ linear.slope @ box.axes, inverse @ linear.noise)
     size, columns = linear.noise.shape[1:]
@@ -79,15 +128,10 @@ def grid_guide(chain: CellChain, patches: Patches, linear: Local, duration: floa
 
 
 def _linear_guide(linear: Local, blur: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """σᵀ ∇ log h = gain @ x + shift at each time left, for a linear model that is to end at zero with this blur."""
-
-    def flow(matrix: np.ndarray, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        both = linalg.expm(np.pad(np.column_stack([matrix, source]), [(0, 1), (0, 0)]) * times[:, None, None])
-        return both[:, :-1, :-1], both[:, :-1, -1:]
-
+    """σᵀ ∇ log h = gain @ x + shift at each time left, for a stable linear model that ends at zero with this blur."""
     drift, slope, noise = linear
-    transition, mean = flow(slope, drift)
-    identity = np.eye(len(drift))
-    spread = flow(np.kron(slope, identity) + np.kron(identity, slope), (noise @ noise.T).ravel())[1]
-    steering = -(transition @ noise).swapaxes(1, 2) @ np.linalg.inv(spread.reshape(transition.shape) + blur)
-    return steering @ transition, (steering @ mean)[..., 0]
+    transition, rest = linalg.expm(slope * times[:, None, None]), -np.linalg.solve(slope, drift)
+    lasting = linalg.solve_continuous_lyapunov(slope, -noise @ noise.T)
+    spread = lasting - transition @ lasting @ transition.swapaxes(1, 2)
+    steering = -(transition @ noise).swapaxes(1, 2) @ np.linalg.inv(spread + blur)
+    return steering @ transition, (steering @ (rest - transition @ rest)[..., None])[..., 0]

@@ -6,9 +6,10 @@ import numpy as np
 
 from .._runtime import Array, joined_rows, select_rows
 from .._sde import Status
-from .grids import GridGuide
+from .budget import steps_of
+from .grids import AnyGrid
 from .guides import Routes, regridded
-from .meshes import HALVINGS, elapsed_at
+from .meshes import elapsed_at
 
 SEED = np.array([0x726F7574, 0x65730000], np.uint32)  # of the survey, so that plans do not depend on the user's key
 FEW_INTERVALS = 8  # so few get more care
@@ -34,12 +35,12 @@ class Group(NamedTuple):
     level: int
     routes: Routes
     verdict: Verdict
-    grid: GridGuide | None = None
+    grid: AnyGrid | None = None
 
     @property
     def cost(self) -> float:
         """Of a proposal, in steps along a lone route."""
-        return (self.level + HALVINGS) * (1 + self.routes.count / 6)
+        return steps_of(self.level, self.routes.count)
 
     @property
     def kind(self) -> tuple[int, int]:

@@ -11,13 +11,15 @@ import numpy as np
 from .._numerics import derive
 from .._runtime import select_rows
 from .._sde import Intervals, Model, Status
+from .budget import can_afford, work_of
 from .checks import check_arrivals
 from .groups import FEW_INTERVALS, SEED, Group, Verdict
 from .meshes import MOST_LEVEL
 from .pilots import RoutePilot, run_pilot
+from .scheme import sizes
 
 _FIRST_LANES, _MOST_LANES, _FEWEST_LANES = 2**13, 2**18, 256  # the first two for all intervals together
-_MOST_STEPS = 2**26  # of a pilot's lanes together
+_MOST_STEPS = 2**26  # of a pilot's lanes together, for each pair of components
 _FEWEST_EFFECTIVE, _MOST_EFFECTIVE = 100, 4000  # wanted of each interval's pilot
 _STEP_ERROR, _DOUBTFUL_ERROR = 0.012, 0.04  # in the log density, and in deviations of the state halfway
 _LEAST_EFFICIENCY, _LEAST_EFFECTIVE, _HEAVY_TAIL = 1e-3, 20, 0.8
@@ -45,10 +47,15 @@ def with_steps(model: Model, intervals: Intervals, group: Group, lanes: int = _F
         change, error, alive = change[:, 0], error[:, 0], coarse.effective > 0
         lossy = (coarse.lost > _LOST_SHARE) & (group.level < first_level << _HALVINGS_FOR_LOSSES)
         refine = ((excess > _STEP_ERROR) | lossy) & alive & (group.level < MOST_LEVEL)
-        most = max(min(_MOST_LANES, _MOST_STEPS // group.level) // count, 16 * _FEWEST_LANES)
+        work = 3 * work_of(model, lanes, group.level, group.routes.count)  # of an interval's two pilots
+        refine &= can_afford(2 * work * refine.sum())
+        most = max(
+            min(_MOST_LANES, _MOST_STEPS // group.level // max(sizes(model)[0] // 2, 1)) // count, 16 * _FEWEST_LANES
+        )
         vague = coarse.effective < max(_MOST_EFFECTIVE / count, _FEWEST_EFFECTIVE / 2)
         enlarge = (vague | (few & (error > _STEP_ERROR / 2))) & alive & ~refine & (lanes < most)
         known = group.verdict
+        enlarge &= (known.status != Status.POOR_MIXING) & can_afford(4 * work * enlarge.sum())
         moved = known._replace(log_density=known.log_density + change, variance=known.variance + error**2)
         pending += [(finer._replace(verdict=moved).only(refine), lanes), (group.only(enlarge), min(4 * lanes, most))]
 

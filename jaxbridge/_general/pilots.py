@@ -11,7 +11,8 @@ import numpy as np
 from .._runtime import Array, compiled_for, float_type, in_batches, record, select_rows
 from .._sde import Intervals, Model
 from .batches import guides_for, slots_for, with_room
-from .grids import GridGuide
+from .budget import route_work, spend, work_of
+from .grids import AnyGrid
 from .guides import Guide, Routes
 from .meshes import HALVINGS, Mesh, at_step, level_mesh, room_for
 from .proposals import LOST, propose
@@ -90,7 +91,7 @@ def pilot_block(
     routes: Routes,
     owners: Array,
     guides: Guide,
-    grid: GridGuide | None,
+    grid: AnyGrid | None,
 ) -> RoutePilot:
     """The slots with these `numbers`, each for the interval that `owners` names. Its arrays have a row for each."""
     slotted, log_shares = select_rows((intervals, routes.log_share.astype(float_type())), owners)
@@ -106,11 +107,13 @@ def run_pilot(
     level: int,
     lanes: int,
     doubled: bool = False,
-    grid: GridGuide | None = None,
+    grid: AnyGrid | None = None,
 ) -> RoutePilot:
     """At least so many proposals for each interval. If `doubled`, they match those of twice the level."""
     count, room, width = len(intervals.duration), room_for(level), slot_lanes(routes.count)
     mesh, each = level_mesh(level, room, np.int32((level - 1) * doubled)), -(-lanes // width)
+
+    spend(work_of(model, count * each * width, level, routes.count) + route_work(model, count * routes.count, level))
 
     @functools.lru_cache(maxsize=2)
     def guided(owners: tuple[int, ...]) -> Guide:
@@ -155,6 +158,7 @@ def clouds(seed: Array, model: Model, intervals: Intervals, routes: Routes, leve
     """`cloud_of` each interval's one route."""
     room, points = room_for(level), level + HALVINGS + 1
     mesh = level_mesh(level, room)
+    spend(route_work(model, len(intervals.duration), level))
 
     def block(rows: np.ndarray) -> tuple[Routes, Array]:
         members, ways = select_rows((intervals, routes), rows)

@@ -16,7 +16,7 @@ import numpy as np
 from .._numerics import applied, matmul, product, tag_signs, uniforms
 from .._runtime import Array
 from .._sde import Intervals, Model
-from .grids import GridGuide
+from .grids import AnyGrid
 from .guides import Feedback, Guide
 from .meshes import Mesh, at_step, over_steps, timing_of
 from .scheme import in_lanes, increment, mirrored, normals_of, packed, sizes, state_at, unpacked
@@ -24,6 +24,7 @@ from .warps import warped, warped_places
 
 _CHOICE_ROW = 2**32 - 2  # of the seed, for each proposal's route
 _ABSURD = 1e8  # a squared normal that ends a proposal before it overflows
+_MOST_WIDENING = 0.15  # the log of a factor on a normal's deviation
 LOST = -1e30  # the log weight of a proposal that was ended
 
 
@@ -40,7 +41,7 @@ def propose(
     interval: Intervals,
     mesh: Mesh,
     guide: Guide,
-    grid: GridGuide | None,
+    grid: AnyGrid | None,
     log_shares: Array,
     lanes: Array,
     antithetic: bool = False,
@@ -76,7 +77,7 @@ def propose(
                 offsets
             )
 
-        pull = None
+        pull = None, None
         if grid is not None:
             left = interval.duration * (1 - at_step(mesh.elapsed, k)) - step / 2
             pull = grid.correction(guide.patch, left, anchor, offsets, sizes(model)[1])
@@ -88,11 +89,15 @@ def propose(
             signs = unpacked(jax.tree.map(tag_signs, draws[0]))
             if mesh.doubled is not None:
                 fresh = jnp.where(k < mesh.doubled, (fresh + unpacked(draws[1])) * 0.5**0.5, fresh)
+            kicks, widening = sign * fresh, np.zeros(1, fresh.dtype)
+            if pull[1] is not None:  # Where the log of the guide curves, the normals have another variance.
+                widening = jnp.clip(root**2 / 2 * unpacked(pull[1]), -_MOST_WIDENING, _MOST_WIDENING)
+                kicks *= jnp.exp(widening)
             normals = applied(
                 unpacked(chosen).reshape(len(fresh), -1),
-                jnp.hstack([np.ones(1, fresh.dtype), unpacked(transformed), sign * fresh]),
+                jnp.hstack([np.ones(1, fresh.dtype), unpacked(transformed), kicks]),
             )
-            normals = normals if pull is None else normals + root * unpacked(pull)
+            normals = normals if pull[0] is None else normals + root * unpacked(pull[0])
             change = increment(model, t, state_at(model, anchor, offset), step, root, normals, signs)
             moved = mirrored(model, later, offset + (change - (later - anchor)))
             squares = jnp.sum(normals**2)
@@ -100,7 +105,7 @@ def propose(
             return (
                 packed(model, jnp.where(alive, moved, 0)),
                 packed(model, normals),
-                (jnp.sum(fresh**2) - squares) / 2,
+                (jnp.sum(fresh**2) - squares) / 2 + widening.sum(),
                 alive,
             )
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._runtime import Array, float_type, in_batches, is_traced, select_rows, with_rows
 from .._sde import Intervals, Model
+from .budget import SEARCH_SHARE, can_afford
 from .guides import Routes, plain_routes
 from .local import local_at
 from .meshes import elapsed_at
@@ -25,7 +26,7 @@ _SHORT_MOVE = 0.5  # in widths of the route
 _LEAST_STRIDE = 0.02
 _EARLY_OR_LATE = 1.5  # time scales by which paths miss the time at which a route is unstable
 _FIRM = 4.0  # a tether while a route moves, in rates at which paths fall off it
-_PROBES = 64
+_PROBES, _FEWEST_MOVES = 64, 2
 
 
 def straight_routes(model: Model, intervals: Intervals, elapsed: Array) -> Routes:
@@ -55,7 +56,9 @@ def improved(
     count = len(intervals.duration)
     best, aim = routes, routes
     merits, strides, active = np.full(count, -np.inf), np.ones(count), np.arange(count)
-    for _ in range(iterations + 1):
+    for number in range(iterations + 1):
+        if number > _FEWEST_MOVES and not can_afford(share=SEARCH_SHARE):
+            break
         moving, trial = select_rows((intervals, between(best, aim, strides)), active)
         taken, log_weights = clouds(seed, model, moving, trial, level)
         taken.centre[:, -1, 0] = moving.end

@@ -1,7 +1,8 @@
 """Looking for the routes that one guide would miss, and mixing them.
 
 Weights say nothing of a route that no proposal takes. So routes are started afresh from free paths, with more noise
-than the model's, that turn to the end at different times. Rounds of them go on until one finds nothing new.
+than the model's, that turn to the end at different times. Rounds of them go on until one finds nothing new, or
+the budget is spent.
 """
 
 import dataclasses
@@ -12,6 +13,7 @@ import numpy as np
 from .._numerics import derive
 from .._runtime import Array, float_type, joined_rows, select_rows
 from .._sde import Intervals, Model
+from .budget import SEARCH_SHARE, can_afford, route_work, work_of
 from .free_paths import free_paths
 from .guides import Routes, plain_routes, regridded
 from .meshes import elapsed_at
@@ -44,6 +46,9 @@ def search(seed: Array, model: Model, interval: Intervals, route: Routes, level:
     """For one interval, whose first `route` is known. All arrays have a batch axis of length one."""
     random, kept, earlier, complete = np.random.default_rng(np.asarray(seed)), route, None, False
     for number, size in enumerate(_ROUNDS):
+        work = work_of(model, lanes, level, size) + route_work(model, size * _ITERATIONS[number % 2], level)
+        if not can_afford(work, SEARCH_SHARE):
+            break
         stream = derive(seed, number)
         fresh = _fresh_routes(stream, random, model, interval, kept, level, size - kept.count, number)
         joined = _joined(kept, fresh, 0.5 if number else 1 / size)

@@ -14,8 +14,9 @@ import numpy as np
 from .._numerics import derive
 from .._runtime import progress_bar, select_rows, to_host, where_faster
 from .._sde import Intervals, Model, Status
+from .budget import allowance, budget_of
 from .checks import check_reach
-from .grid_survey import on_grid
+from .grid_survey import by_components, on_grid
 from .groups import FEW_INTERVALS, SEED, Group, blank_verdict, merged
 from .guides import Routes
 from .halving import with_steps
@@ -42,15 +43,24 @@ def where_surveyed(model: Model, rows: np.ndarray) -> contextlib.AbstractContext
     return where_faster(len(rows) <= _NARROW, model)
 
 
-def survey(model: Model, intervals: Intervals, rows: np.ndarray, may_use_grid: bool = True) -> list[Group]:
-    """Groups that hold each of the `rows` once. The more intervals there are in all, the less care each gets."""
+def survey(
+    model: Model, intervals: Intervals, rows: np.ndarray, samples: int, may_use_grid: bool = True
+) -> list[Group]:
+    """Groups that hold each of the `rows` once. The more intervals there are in all, the less care each gets.
+
+    The `samples` wanted of each add to the budget. Where that runs out, the verdicts say what is left in doubt.
+    """
     intervals, count, groups = to_host(intervals), len(rows), list[Group]()
-    with jax.core.eval_context(), np.errstate(all="ignore"), progress_bar(True, "routes", count, " intervals") as bar:
+    progress, budget = progress_bar(True, "routes", count, " intervals"), budget_of(allowance(count, count * samples))
+    with jax.core.eval_context(), np.errstate(all="ignore"), budget, progress as bar:
         check_reach(model, intervals)
         rest, chunk = rows, _CHUNK // sizes(model)[0]
         while may_use_grid and len(groups) < _MOST_GRIDS and (gridded := on_grid(model, intervals, rest)):
             groups, rest = [*groups, gridded], np.setdiff1d(rest, gridded.rows)
             bar.update(len(gridded.rows))
+        for group in by_components(model, intervals, rest) if may_use_grid and len(rest) else ():
+            groups, rest = [*groups, group], np.setdiff1d(rest, group.rows)
+            bar.update()
         for some in (rest[first : first + chunk] for first in range(0, len(rest), chunk)):
             found = [
                 group for one in _first_routes(model, intervals, some) for group in _widened(model, intervals, one)

@@ -107,8 +107,9 @@ _MESSAGES = {
 _SHORTER = "Split the interval at a known state if you have one."
 _FOR_GENERAL_MODELS = {
     Status.POOR_MIXING: (
-        "A few proposals carry most of the weight, or independent runs disagree, so a route may have been missed. "
-        f"Check that the parameters suit the ends. {_SHORTER} Under jit, pass a plan."
+        "A few proposals carry most of the weight, independent runs disagree, or the search spent its budget, so a "
+        f"route may have been missed. Check that the parameters suit the ends. {_SHORTER} The budget grows with "
+        "num_samples. Under jit, pass a plan."
     ),
     Status.COARSE_STEP: (
         "Halving the step still changes the result, or the step could not be checked: the model is stiff, jumps, or "

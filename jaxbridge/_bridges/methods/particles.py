@@ -16,13 +16,14 @@ from jax import lax
 from ..._general import (
     BLIND_LEVEL,
     LOST,
-    GridGuide,
+    AnyGrid,
     Group,
     Guide,
     Mesh,
     Pace,
     Routes,
     Scales,
+    allowance,
     at_ends,
     blind_routes,
     clock_of,
@@ -43,6 +44,7 @@ from ..._general import (
     unpacked,
     where_surveyed,
     within_reach,
+    work_of,
 )
 from ..._numerics import derive, running_sum, uniforms
 from ..._runtime import Array, BlockShape, constant, float_type, hybrid, on_cpu, select_rows, to_host, xp
@@ -56,6 +58,7 @@ _COMPILATION = 1e8  # in steps of a proposal
 _HOST_GUIDES = 2**21  # numbers
 _MOST_ROWS = 256  # of a slot
 _BLIND_PROPOSALS = 4
+_DRAWING = 4  # times the survey's budget
 _IN_DOUBT = (16, 4096)  # proposals for each row, and the least pool
 
 
@@ -79,7 +82,7 @@ class Findings(NamedTuple):
     scales: Scales | None = None  # kept by a plan
     pace: Pace | None = None  # likewise
     guide: Guide | None = None  # on the job's mesh, where the host has worked it out for the slots
-    grid: GridGuide | None = None  # shared by all, so a job keeps it among its tables
+    grid: AnyGrid | None = None  # shared by all, so a job keeps it among its tables
 
 
 class _RouteTables(NamedTuple):
@@ -87,7 +90,7 @@ class _RouteTables(NamedTuple):
     mesh: Mesh
     places: Array  # of the points shown, among the mesh's
     elapsed: Array  # at the routes' points
-    grid: GridGuide | None
+    grid: AnyGrid | None
 
 
 class Particles(GeneralMethod):
@@ -100,7 +103,7 @@ class Particles(GeneralMethod):
             found = Findings(routes, status, jnp.zeros(len(rows)), jnp.full(len(rows), jnp.inf))
             return [self._job(request, rows, found, _PoolSize(BLIND_LEVEL, _BLIND_PROPOSALS, _POOL_FOR_BIAS))]
         with where_surveyed(request.model, rows):
-            parts = _few_jobs(request, survey(request.model, request.intervals, rows))
+            parts = _few_jobs(request, survey(request.model, request.intervals, rows, request.samples))
             return [_with_guides(self._job(request, some, found, size)) for some, found, size in parts]
 
     def refined(self, request: Request, job: Job, rows: np.ndarray) -> Iterable[Job]:
@@ -234,12 +237,23 @@ def _review(planned: Array, variance: Array, log_means: Array, effective: Array,
     return flagged(0, thin | (apart & (in_all > 30)), Status.POOR_MIXING)
 
 
+def _within_means(request: Request, group: Group) -> Group:
+    """Dear proposals are cut to half an effective one for each row. If even those are too dear, rows are in doubt."""
+    rows, verdict = request.size * request.samples, group.verdict
+    means = _DRAWING * allowance(request.size, rows) / work_of(request.model, rows, group.level, group.routes.count)
+    fewest = 2 ** np.ceil(np.log2(np.maximum(0.5 / verdict.efficiency, 1)))
+    proposals = np.minimum(verdict.proposals, np.maximum(2 ** np.floor(np.log2(means)), fewest))
+    status = flagged(verdict.status, (proposals > max(means, _IN_DOUBT[0])), Status.POOR_MIXING)
+    return group._replace(verdict=verdict._replace(proposals=proposals, status=status))
+
+
 def _few_jobs(request: Request, groups: list[Group]) -> Iterator[tuple[np.ndarray, Findings, _PoolSize]]:
     """Each size is compiled, so intervals join a dearer one where that costs less."""
     parts: list[tuple[Group, _PoolSize]] = []
     degenerate = bool(is_degenerate(at_ends(request.model, request.intervals)).any())
     for group in groups:
         least = np.minimum(_POOL_FOR_BIAS * (1 / group.verdict.efficiency - 1) + 8, _LARGEST_POOL)
+        group = _within_means(request, group)
         needs = np.stack([group.verdict.proposals, 2 ** np.ceil(np.log2(least))], 1).astype(int)
         # Rows that are in doubt anyway are not worth a long wait.
         needs = np.where(group.verdict.status[:, None] == Status.POOR_MIXING, np.minimum(needs, _IN_DOUBT), needs)

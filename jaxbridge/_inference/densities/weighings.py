@@ -32,14 +32,14 @@ class Batch:
     owners: Array  # (blocks, slots): places in `rows`
     used: Array  # whether the slot counts
     levels: Array  # (blocks,)
-    grid: general.GridGuide | None
+    grid: general.AnyGrid | None
     room: int = static()
 
 
-def surveyed(model: Model, intervals: Intervals, summed: bool, may_use_grid: bool) -> list[general.Group]:
+def surveyed(model: Model, intervals: Intervals, samples: int, summed: bool, may_use_grid: bool) -> list[general.Group]:
     """Step errors that are each too small to see may add up. If they do, all steps are halved."""
     with general.where_surveyed(model, rows := np.arange(len(intervals.duration))):
-        groups = general.survey(model, intervals, rows, may_use_grid)
+        groups = general.survey(model, intervals, rows, samples, may_use_grid)
     bias = sum(np.nansum(group.verdict.bias) for group in groups)
     variance = sum(np.nansum(group.verdict.bias_variance) for group in groups)
     if summed and abs(bias) > _STEP_BIAS + 1.5 * np.sqrt(variance):

@@ -49,7 +49,9 @@ class GuidedProposals(GeneralLikelihood):
         if known is not None and purpose is Purpose.ESTIMATE:
             return cls._dealt(problem, known._finer(problem), purpose)
         # A grid is solved for these very parameters, whereas routes follow them far.
-        groups = weighings.surveyed(model, intervals, problem.summed, may_use_grid=purpose is Purpose.VALUE)
+        groups = weighings.surveyed(
+            model, intervals, problem.samples or 0, problem.summed, may_use_grid=purpose is Purpose.VALUE
+        )
         return cls._dealt(problem, groups, purpose)
 
     @classmethod
