@@ -25,7 +25,7 @@ _STEP_ERROR, _DOUBTFUL_ERROR = 0.012, 0.04  # in the log density, and in deviati
 _LEAST_EFFICIENCY, _LEAST_EFFECTIVE, _HEAVY_TAIL = 1e-3, 20, 0.8
 _LOST_SHARE, _HALVINGS_FOR_LOSSES = 2e-3, 3
 _DEAR_ROW = 8192  # steps
-_REPEATED_SHARE, _MOST_PROPOSALS = 0.01, 1024
+_REPEATED_SHARE, _PROPOSALS = 0.01, (*2.0 ** np.arange(10, 0, -1), 1.25, 1)
 
 
 def with_steps(model: Model, intervals: Intervals, group: Group, lanes: int = _FEWEST_LANES) -> Iterator[Group]:
@@ -117,8 +117,8 @@ def _proposals_a_row(pilot: RoutePilot, cost: float) -> np.ndarray:
     A proposal is picked twice only if its weight is this many times the mean. Where proposals take many steps, more
     repeats are put up with.
     """
-    relative, counts = pilot.weights * pilot.log_weights.shape[1], np.full(len(pilot.miss), _MOST_PROPOSALS)
-    for count in 2 ** np.arange(np.log2(_MOST_PROPOSALS) - 1, -1, -1):
+    relative, counts = pilot.weights * pilot.log_weights.shape[1], np.full(len(pilot.miss), _PROPOSALS[0])
+    for count in _PROPOSALS[1:]:
         few_repeats = np.maximum(relative - count, 0).mean(1) < _REPEATED_SHARE
         effective = count * pilot.efficiency
         counts[(few_repeats & (effective > 0.9)) | (effective > (4 if count * cost < _DEAR_ROW else 1.5))] = count

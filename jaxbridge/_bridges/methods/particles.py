@@ -1,10 +1,12 @@
 """Bridges of any model: guided proposals along every route, weighed, and resampled.
 
-A slot weighs a pool of proposals without keeping their paths, picks its rows by systematic resampling, and walks those
-again. The pool is so large that about one row in a hundred repeats another, and that its finite size biases nothing.
+A slot weighs a pool of proposals, and picks its rows by systematic resampling. Of a large pool it keeps no paths, but
+walks the picked ones again. The pool is so large that about one row in a hundred repeats another, and that its finite
+size biases nothing.
 """
 
 import dataclasses
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -56,7 +58,7 @@ _POOL_FOR_BIAS = 128  # times the weights' variance. A row's law is then off by 
 _LARGEST_POOL, _CPU_WIDTH, _ACCELERATOR_LANES = 2**18, 256, 2**22
 _COMPILATION = 1e8  # in steps of a proposal
 _HOST_GUIDES = 2**21  # numbers
-_MOST_ROWS = 256  # of a slot
+_MOST_ROWS, _KEPT_POOL = 256, 4  # of a slot; and the most proposals a row whose paths are all kept
 _BLIND_PROPOSALS = 4
 _DRAWING = 4  # times the survey's budget
 _IN_DOUBT = (16, 4096)  # proposals for each row, and the least pool
@@ -64,12 +66,12 @@ _IN_DOUBT = (16, 4096)  # proposals for each row, and the least pool
 
 class _PoolSize(NamedTuple):
     level: int
-    proposals: int  # for each row
+    proposals: float  # for each row
     least_pool: int
     graded: bool = True  # whether the noise may be degenerate
 
     def pool(self, rows: int) -> int:
-        return min(max(self.proposals * rows, self.least_pool), _LARGEST_POOL)
+        return min(max(math.ceil(self.proposals * rows), self.least_pool), _LARGEST_POOL)
 
 
 class Findings(NamedTuple):
@@ -131,14 +133,16 @@ class Particles(GeneralMethod):
     def block_shape(self, job: Job, request: Request) -> BlockShape:
         rows, (size, columns) = self.slot_rows(request.samples, _MOST_ROWS), sizes(request.model)
         guides = job.details.routes.count * (columns * (size + 2 * columns) + 3 * size)
-        shape = self.shape_of(request, rows, len(job.tables.mesh.steps) * (guides + 2 * rows * size))
         pool = rows if job.options.weighted else job.size.pool(rows)
+        kept = rows if pool > _KEPT_POOL * rows else pool
+        shape = self.shape_of(request, rows, len(job.tables.mesh.steps) * (guides + 2 * kept * size))
         lanes = 8 * _CPU_WIDTH // min(pool, _CPU_WIDTH) if on_cpu() else _ACCELERATOR_LANES // pool
         return shape._replace(slots=min(shape.slots, lanes))
 
     def draw(self, seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
         (model, *shared, elapsed, grid_guide), rows, weighted = job.tables, shape.samples, job.options.weighted
         pool = rows if weighted else job.size.pool(rows)
+        is_walked_again = pool > _KEPT_POOL * rows
         width = np.gcd(pool, _CPU_WIDTH).item() if on_cpu() else pool
 
         def for_slot(
@@ -153,15 +157,18 @@ class Particles(GeneralMethod):
             inputs = (seed, model, interval, mesh, guide, grid_guide, found.routes.log_share)
             lanes = jnp.arange(pool, dtype=jnp.uint32)
             chosen = lanes
-            if not weighted:
+            if is_walked_again:
                 weigh = jax.checkpoint(lambda lanes: propose(*inputs, number * pool + lanes).log_weights)
                 pooled = lax.map(weigh, lanes.reshape(-1, width))
                 chosen = _resampled(constant(pooled := pooled.ravel()), rows, turn)
             drawn = propose(*inputs, number * pool + chosen, observe=lambda offsets, *_: offsets)
             offsets = unpacked(jax.tree.map(lambda leaf: leaf[places[1:]], drawn.records))
-            pooled = drawn.log_weights if weighted else pooled
+            log_weights, pooled = drawn.log_weights, pooled if is_walked_again else drawn.log_weights
+            if not (weighted or is_walked_again):
+                chosen = _resampled(constant(pooled), rows, turn)
+                offsets, log_weights = offsets[:, chosen], pooled[chosen]
             distinct = jnp.sum(chosen != jnp.roll(chosen, 1)).clip(1) / rows
-            return guide.anchors[places[1:], None] + offsets, drawn.log_weights, pooled[chosen], _sums(pooled), distinct
+            return guide.anchors[places[1:], None] + offsets, log_weights, pooled[chosen], _sums(pooled), distinct
 
         numbers, turns = jnp.arange(shape.slots, dtype=jnp.uint32), uniforms(derive(seed, 0), 0, (shape.slots,))
         given = None if job.intervals.at is None else own_fractions(job.intervals)
@@ -254,11 +261,11 @@ def _few_jobs(request: Request, groups: list[Group]) -> Iterator[tuple[np.ndarra
     for group in groups:
         least = np.minimum(_POOL_FOR_BIAS * (1 / group.verdict.efficiency - 1) + 8, _LARGEST_POOL)
         group = _within_means(request, group)
-        needs = np.stack([group.verdict.proposals, 2 ** np.ceil(np.log2(least))], 1).astype(int)
+        needs = np.stack([group.verdict.proposals, 2 ** np.ceil(np.log2(least))], 1)
         # Rows that are in doubt anyway are not worth a long wait.
         needs = np.where(group.verdict.status[:, None] == Status.POOR_MIXING, np.minimum(needs, _IN_DOUBT), needs)
         parts += [
-            (group.only((needs == need).all(1)), _PoolSize(group.level, need[0].item(), need[1].item(), degenerate))
+            (group.only((needs == need).all(1)), _PoolSize(group.level, need[0].item(), int(need[1]), degenerate))
             for need in np.unique(needs, axis=0)
         ]
 
@@ -270,7 +277,7 @@ def _few_jobs(request: Request, groups: list[Group]) -> Iterator[tuple[np.ndarra
         waiting = sorted((part for part in parts if part[0].kind == kind), key=lambda part: work(part[1]))
         while waiting:
             for taken in range(len(waiting), 0, -1):
-                size = _PoolSize(*np.max([size for _, size in waiting[:taken]], axis=0).tolist())
+                size = _PoolSize(*map(max, zip(*(size for _, size in waiting[:taken]), strict=True)))
                 if sum(len(group.rows) * (work(size) - work(small)) for group, small in waiting[:taken]) < _COMPILATION:
                     break
             (joined,), waiting = merged([group.refined(size.level) for group, _ in waiting[:taken]]), waiting[taken:]
