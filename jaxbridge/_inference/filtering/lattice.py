@@ -163,10 +163,10 @@ def _extrapolated(
     return jnp.sum(fine + (fine - coarse) / 3), difference, strain
 
 
-log_likelihood = compiled_for("cells", "points")(_extrapolated)
+log_likelihood = compiled_for("cells", "points", effort="least")(_extrapolated)
 
 
-@compiled_for("cells", "points")
+@compiled_for("cells", "points", effort="least")
 def score(hidden: Hidden, window: Window, horizon: Array, moves: NodeMoves, cells: int, points: int) -> Any:
     def value(params: Any) -> tuple[Array, Array]:
         return _extrapolated(hidden.at(params), window, horizon, moves, cells, points)[::2]
@@ -174,7 +174,7 @@ def score(hidden: Hidden, window: Window, horizon: Array, moves: NodeMoves, cell
     return jax.value_and_grad(value, has_aux=True)(hidden.model.params)
 
 
-@compiled_for("cells", "points")
+@compiled_for("cells", "points", effort="least")
 def laws_of(hidden: Hidden, window: Window, horizon: Array, moves: NodeMoves, cells: int, points: int) -> Any:
     (grid,) = grids_for(hidden, window, horizon, cells, points, (1,))
     return grid.borders, grid.inner, *_filter(hidden, grid, moves, True)[2]
