@@ -61,6 +61,11 @@ def lattices_gradient():
     _filter("the lattice, for the noisy double well, 600 rows", hidden_cases.noisy_double_well())
 
 
+def volatilitys_gradient():
+    days = 250 if on_cpu() else 2515
+    _filter(f"the lattice, for Heston's model, {days:,} prices", hidden_cases.index_prices(days))
+
+
 def particles_gradient():
     rows = 30 if on_cpu() else 300
     _filter(f"particles, for FitzHugh-Nagumo, {rows} rows", hidden_cases.neuron(rows=rows))

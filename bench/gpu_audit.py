@@ -29,7 +29,7 @@ from jaxbridge._runtime import shaped_for
 from boundary_cases import BRANCHING, NEUTRAL, branching_panel
 from cases import PLAIN_CIR, PLAIN_OU, exact_series
 from general_cases import LOG_LINEAR, log_linear_series
-from hidden_cases import neuron, noisy_double_well, sunspots
+from hidden_cases import index_prices, neuron, noisy_double_well, sunspots
 
 MILLION, TIMES = 10**6, np.arange(10_001) / 10
 PREDATION, PAIR = (jb.models.LotkaVolterra(), [71, 79], [97, 72], 1.0), jb.models.MultivariateOU()
@@ -222,6 +222,7 @@ PROGRAMS = {
     "simulate, two components": (general_paths, Limits(550, 0)),
     "hidden, Kalman's gradient": (program(hidden_gradient, sunspots), Limits(2000, 0)),
     "hidden, lattice's gradient": (program(hidden_gradient, noisy_double_well), Limits(2000, 0)),
+    "hidden, volatility's gradient": (program(hidden_gradient, index_prices), Limits(2000, 0)),
     "hidden, particles' gradient": (program(hidden_gradient, neuron), Limits(120_000, 3, 1)),
     "absorbed, simulate": (absorbed_paths, Limits(820, 0)),
     "absorbed, bridges": (absorbed_bridges, Limits(2850, 0)),

@@ -152,8 +152,7 @@ def growth():
 
 
 def volatilities():
-    truth, days, rows = jb.models.Heston(-0.05, 3.5, 0.05, 0.5, -0.85), np.arange(2515) / 252, []
-    heston = cases.simulated(truth, days, jb.observe.Exact([0]), None, 0)
+    heston, rows = cases.index_prices(), []
     log_ou = cases.simulated(cases.volatile([0]).model, np.arange(946.0), heston.observation, None, 0)
     heston = heston._replace(model=jb.models.Heston(0.1, 1.0, 0.15, 0.2, -0.3))
     for name, case in (("Heston, 2,515 prices", heston), ("log-OU, 946", log_ou.off())):

@@ -116,6 +116,11 @@ def simulated(model, times, observation, initial, seed):
     return Case(model, times, values, observation, initial)
 
 
+def index_prices(days=2515):
+    truth = jb.models.Heston(-0.05, 3.5, 0.05, 0.5, -0.85)
+    return simulated(truth, np.arange(days) / 252, jb.observe.Exact([0]), None, 0)
+
+
 def neuron(seed=0, rows=300):
     """FitzHugh and Nagumo's model with noise only in the recovery, which is not seen."""
 

@@ -1,7 +1,7 @@
 """Random draws, quadrature, interpolation, walks, chains and their diagnostics. Nothing here knows a diffusion."""
 
 from . import walks
-from .algebra import cholesky_and_inverse, continued_fractions, law_maps, linear_recursion
+from .algebra import cholesky_and_inverse, continued_fractions, linear_recursion
 from .bessel import log_poisson_gamma_density, sample_poisson_gamma
 from .chains import MOST_BURN_IN, TRIAL_STEPS, Pool, accepts, run_chains, thinning_for, weighted_draws
 from .diagnostics import (
@@ -29,6 +29,7 @@ from .interpolation import (
 )
 from .inversion import log_integral, quantile_position
 from .laplace import contour, find_saddle, log_inverse
+from .law_scans import law_maps, law_scan, per_law, scans_in_parallel, slope_maps
 from .matrices import (
     applied,
     conditioned,

@@ -1,16 +1,11 @@
 """Linear recursions and small linear systems, which on an accelerator take few kernels and no solver library."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._runtime import Array, StepMaps, on_cpu
-from .matrices import inverse_root, matmul
-
-_LOG_ZERO = -1e30
+from .._runtime import Array, on_cpu
+from .matrices import inverse_root
 
 
 def linear_recursion(factors: Array, terms: Array, reverse: bool = False) -> Array:
@@ -46,30 +41,6 @@ def continued_fractions(diagonal: Array, squares: Array, cut: Array) -> Array:
 
     coupling = jnp.where(cut, 0, squares / diagonal / jnp.append(diagonal[1:], 1))
     return lax.associative_scan(joined, (jnp.where(cut, 0, 1.0), coupling, coupling), reverse=True)[0] / diagonal
-
-
-def law_maps(matrix_of: Callable[[Any], Array]) -> StepMaps:
-    """For a law that each step multiplies by a matrix without negative entries, and that is then normalised.
-
-    Over many steps the rows of a product differ by far more than the precision's range. So each is held as a law
-    beside the log of its sum.
-    """
-
-    def normalised(rows: Array) -> tuple[Array, Array]:
-        is_held = (sums := rows.sum(1)) > jnp.finfo(rows.dtype).tiny
-        sums = jnp.where(is_held, sums, 1)
-        return rows / sums[:, None], jnp.where(is_held, jnp.log(sums), _LOG_ZERO)
-
-    def joined(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
-        logs = jnp.where(earlier[0] > 0, jnp.log(jnp.where(earlier[0] > 0, earlier[0], 1)), _LOG_ZERO) + later[1]
-        weights = jnp.exp(logs - (peaks := lax.stop_gradient(logs.max(1)))[:, None])
-        sums = earlier[1] + peaks + jnp.log(totals := weights.sum(1))
-        # Only their differences matter, and those keep their digits near zero.
-        return matmul(weights / totals[:, None], later[0]), jnp.maximum(sums - lax.stop_gradient(sums.max()), _LOG_ZERO)
-
-    return StepMaps(
-        lambda step: normalised(matrix_of(step)), joined, lambda law, run: joined((law[None], jnp.zeros(1)), run)[0][0]
-    )
 
 
 def cholesky_and_inverse(matrix: Array) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ from jaxbridge._numerics import inverted, law_maps
 from jaxbridge._runtime import devices, in_float64, prefix_scan, settling_scan, shaped_for, where_faster
 
 import hidden_references as references
-from hidden_cases import counted, height, neuron, ou, planned_score, simulated, sunspots, with_changed
+from hidden_cases import counted, height, index_prices, neuron, ou, planned_score, simulated, sunspots, with_changed
 
 KEY = jax.random.key(0)
 TREND = jb.Diffusion(
@@ -95,6 +95,17 @@ def test_kalmans_filter_in_logarithmic_depth_has_the_digits_of_the_plain_one_in_
         expected = scaled(model := case.model.with_params(), planned_score(case._replace(model=model))(model))
     with shaped_for("gpu"):
         np.testing.assert_allclose(scaled(case.model, planned_score(case)(case.model)), expected, atol=0.01)
+
+
+@pytest.mark.long
+def test_the_volatility_filter_in_logarithmic_depth_is_the_plain_one():
+    case = index_prices(160)
+    values = np.where(np.arange(160) % 7 == 3, np.nan, case.values - 0.06 * (np.arange(160) > 40))  # with a crash
+    case = case._replace(times=[case.times[:100], case.times[100:]], values=[values[:100], values[100:]])
+    expected = scaled(case.model, planned_score(case, method="lattice")(case.model))
+    with shaped_for("gpu"):
+        found = scaled(case.model, planned_score(case, method="lattice")(case.model))
+    np.testing.assert_allclose(found, expected, atol=0.005, equal_nan=False)
 
 
 def _counts():

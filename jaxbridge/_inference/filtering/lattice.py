@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._numerics import law_maps, matmul
+from ..._numerics import law_maps, law_scan, matmul, per_law, scans_in_parallel, slope_maps
 from ..._observations import Hidden
-from ..._runtime import Array, StepMaps, branch, compiled_for, constant, map_rows, on_cpu, prefix_scan
+from ..._runtime import Array, branch, compiled_for, constant, map_rows
 from ..._scalar import Window, generator
 from ..._sde import absorbing_ends
 from .grids import StateGrid, grids_for, shares_ahead
@@ -27,7 +27,7 @@ MOST_CELLS = 1024
 BITS = 10  # of a duration
 _TOLERANCE, _ROW_TOLERANCE = 0.6, 0.25  # for the two lattices' difference: in all, for 1,000 rows; and at one row
 _AT_EDGE = 1e-4  # the probability that may lie in the outer cells
-_MOST_PARALLEL_CELLS, _CHUNK = 256, 8  # With more cells, a product of matrices takes longer than a node's launches.
+_CHUNK = 8  # nodes that an accelerator takes in turn
 
 
 class NodeMoves(NamedTuple):
@@ -40,23 +40,6 @@ class NodeMoves(NamedTuple):
     live: Array
 
 
-def _over(mass: Array, law: Array) -> Array:
-    """Zero where the law has all but underflowed."""
-    return jnp.where(is_held := law > 100 * jnp.finfo(law.dtype).tiny, mass / jnp.where(is_held, law, 1), 0)
-
-
-def _is_parallel(cells: int) -> bool:
-    return not on_cpu() and cells <= _MOST_PARALLEL_CELLS
-
-
-def _scanned(advance: Any, law: Array, inputs: tuple[Array, ...], maps: StepMaps, reverse: bool = False) -> Any:
-    """`lax.scan`. An accelerator multiplies the nodes' matrices instead, which is more work in far fewer turns."""
-    if not _is_parallel(len(law)):
-        return lax.scan(advance, law, inputs, reverse=reverse)
-    ends, outputs = prefix_scan(advance, law, inputs, maps, _CHUNK, reverse)
-    return ends[-1], outputs
-
-
 def _forward(ladder: Array, first: Array, law: Array, fits: Array, rungs: Array, opens: Array) -> tuple[Array, ...]:
     """The last law; and at each node the law before its observation, and that observation's mean `fits`."""
 
@@ -66,8 +49,8 @@ def _forward(ladder: Array, first: Array, law: Array, fits: Array, rungs: Array,
         return forecast * node[0] / total, (forecast, total)
 
     maps = law_maps(lambda node: jnp.where(node[2], first, ladder[node[1]]) * node[0])
-    law, (forecasts, totals) = _scanned(advance, law, (fits, rungs, opens), maps)
-    return law, forecasts, totals
+    lasts, (forecasts, totals) = law_scan(advance, law, (fits, rungs, opens), maps, _CHUNK)
+    return lasts[-1], forecasts, totals
 
 
 _passed = jax.custom_vjp(_forward)
@@ -84,19 +67,14 @@ def _backward(kept: tuple[Array, ...], slopes: tuple[Array, ...]) -> tuple[Any, 
         of_product = (later - jnp.sum(later * law)) / total + of_total
         return jnp.where(opens, 0, matmul(ladder[rung], of_product * fit)), of_product
 
-    # Times the law, a slope is a signed measure. That moves by the reversed chain, whose products cannot overflow.
-    def of_node(node: tuple[Array, ...]) -> tuple[Array, ...]:
+    def reversal_of(node: tuple[Array, ...]) -> tuple[Array, ...]:
         law, _, total, rung, opens, of_total, before, forecast = node
-        reversal = jnp.where(opens, 0, _over(before[:, None] * ladder[rung], forecast))
+        reversal = jnp.where(opens, 0, per_law(before[:, None] * ladder[rung], forecast))
         smoothed = jnp.sum(reversal * law, 1)
         return reversal - smoothed[:, None], smoothed * (of_total * total), before
 
-    def joined(one: tuple[Array, ...], other: tuple[Array, ...]) -> tuple[Array, ...]:
-        return matmul(other[0], one[0]), jnp.sum(other[0] * one[1], 1) + other[1], other[2]
-
-    maps = StepMaps(of_node, joined, lambda later, run: _over(jnp.sum(run[0] * (later * laws[-1]), 1) + run[1], run[2]))
     inputs = laws, fits, totals, rungs, opens, slopes[2], before, forecasts
-    of_law, of_products = _scanned(look_back, slopes[0], inputs, maps, reverse=True)
+    of_laws, of_products = law_scan(look_back, slopes[0], inputs, slope_maps(reversal_of, laws[-1]), _CHUNK, True)
     of_forecasts = of_products * fits
 
     def of_rung(rung: Array) -> Array:
@@ -104,7 +82,7 @@ def _backward(kept: tuple[Array, ...], slopes: tuple[Array, ...]) -> tuple[Any, 
         return branch(used.any(), lambda: matmul(before.T * used, of_forecasts), lambda: jnp.zeros_like(ladder[0]))
 
     of_first = jnp.sum(of_forecasts * opens[:, None], 0)
-    return map_rows(of_rung, jnp.arange(len(ladder))), of_first, of_law, of_products * forecasts, None, None
+    return map_rows(of_rung, jnp.arange(len(ladder))), of_first, of_laws[-1], of_products * forecasts, None, None
 
 
 _passed.defvjp(lambda *inputs: ((result := _forward(*inputs)), (*inputs, *result)), _backward)
@@ -144,7 +122,7 @@ def _filter(hidden: Hidden, grid: StateGrid, moves: NodeMoves, keep: bool) -> tu
         return law, (terms, edges, (forecasts, laws) if keep else None)
 
     cells, points = len(first), 0 if grid.inner is None else grid.inner.size
-    most = nodes_within(cells**2 // _CHUNK + 4 * points) if _is_parallel(cells) else BLOCK
+    most = nodes_within(cells**2 // _CHUNK + 4 * points) if scans_in_parallel(cells) else BLOCK
     terms, edges, laws = over_blocks(run, first, moves, moves.live, most=most)
     edge = jnp.maximum(edges.max(), jnp.sum(first * outer) * hidden.initial.is_stationary)
     return terms, edge, (*laws, ladder) if keep else None

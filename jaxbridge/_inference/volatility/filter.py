@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import erfc
 
-from ..._numerics import matmul
+from ..._numerics import law_maps, law_scan, matmul, per_law, slope_maps
 from ..._observations import Hidden
-from ..._runtime import Array, compiled_for, constant, select_rows
+from ..._runtime import Array, compiled_for, constant, power_of_two, select_rows
 from ..filtering import normal_law
 from .coefficients import domain_of_volatility, place_of_volatility
 from .kernels import HEADROOM, NodeValues, ReturnLaws, around, mixtures, node_values, scalings, slopes_along_nodes
@@ -20,6 +20,7 @@ from .returns import Returns
 _AT_EDGE = 1e-4  # the probability that may lie at an edge of the mesh, or of the band
 _WIDEST_CELL = 1.3  # in the deviations of the base step, and of a step given its return
 _MIXTURE_ERROR = 0.03  # of a term, over the square of how far from normal its return is
+_SHORTEST_CHUNK, _CHUNKS_VALUES = 16, 2**25
 
 
 class Prices(NamedTuple):
@@ -55,6 +56,19 @@ def _before(firsts: Array, law: Array, series: Array) -> Array:
     return jnp.where(series < 0, law, firsts[series])
 
 
+def _matrix(tables: ReturnLaws, kind: Array, change: Array) -> Array:
+    """The density of the change, with a move from each node to each."""
+    mixture = _densities(tables, kind, change)[2]
+    nodes = np.arange(mixture.shape[1])
+    places = nodes[:, None] - nodes + len(mixture) // 2
+    return jnp.where((places >= 0) & (places < len(mixture)), mixture[places.clip(0, len(mixture) - 1), nodes], 0)
+
+
+def _chunk_length(tables: ReturnLaws, count: int) -> int:
+    """Of the returns that an accelerator takes in turn. Each chunk has a matrix, and sums as large as the tables."""
+    return max(power_of_two(count * (tables.mean.size + tables.mean.shape[-1] ** 2) / _CHUNKS_VALUES), _SHORTEST_CHUNK)
+
+
 def _forward(tables: ReturnLaws, firsts: Array, changes: Array, steps: tuple[Array, ...]) -> tuple[Array, Any]:
     """The log-likelihood; and for each return the law after it, its density, and the share at the band's edges."""
 
@@ -64,7 +78,12 @@ def _forward(tables: ReturnLaws, firsts: Array, changes: Array, steps: tuple[Arr
         total = jnp.sum(after := joint.sum(0))
         return after / total, (after / total, total, jnp.sum(joint[0] + joint[-1]) / total)
 
-    laws, totals, strays = lax.scan(advance, firsts[0], (changes, *steps[:2]))[1]
+    def matrix_of(step: tuple[Array, ...]) -> Array:
+        matrix = _matrix(tables, step[1], step[0])
+        return jnp.where(step[2] < 0, matrix, jnp.sum(firsts[step[2]][:, None] * matrix, 0))
+
+    inputs, length = (changes, *steps[:2]), _chunk_length(tables, len(changes))
+    laws, totals, strays = law_scan(advance, firsts[0], inputs, law_maps(matrix_of), length)[1]
     return jnp.sum(jnp.where(steps[2], jnp.log(totals) - HEADROOM, 0)), (laws, totals, strays)
 
 
@@ -84,11 +103,19 @@ def _backward(kept: tuple[Any, ...], slopes: tuple[Any, ...]) -> tuple[Any, ...]
             earlier,
         )
 
+    def reversal_of(step: tuple[Array, ...]) -> tuple[Array, ...]:
+        law, _, change, kind, series, _ = step
+        joint = law[:, None] * _matrix(tables, kind, change)
+        return jnp.where(series < 0, per_law(joint, joint.sum(0)), 0), jnp.where(series < 0, 0, law), law
+
     state, inputs = (
         (jnp.ones_like(firsts[0]), [*map(jnp.zeros_like, tables)]),
         (jnp.roll(laws, 1, 0), totals, changes, *steps),
     )
-    (_, sums), (of_changes, of_laws) = lax.scan(look_back, state, inputs, reverse=True)
+    maps = slope_maps(reversal_of, laws[-1])
+    maps = maps._replace(applied=lambda state, run, applied=maps.applied: (applied(state[0], run), state[1]))
+    ends, (of_changes, of_laws) = law_scan(look_back, state, inputs, maps, _chunk_length(tables, len(laws)), True)
+    sums = [chunks.sum(0) for chunks in ends[1]]
     of_tables = ReturnLaws(sums[0], 2 * sums[1] * tables.sharpness, -2 * sums[2] / tables.sharpness)
     of_firsts = jax.ops.segment_sum(of_laws, steps[1], len(firsts))
     return *jax.tree.map(lambda x: x * slopes[0], (of_tables, of_firsts, of_changes)), None
