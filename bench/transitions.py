@@ -81,10 +81,14 @@ def random_models():
         middle = np.asarray(drawn.paths[:, 1], float)
         with np.errstate(invalid="ignore"):
             rows.append([time, _error(density, middle.mean(0), middle.std(0), _solved(*case)), bool(caught)])
+    _summary(f"{DRAWS:,} bridges and the density of random models", rows)
+
+
+def _summary(title, rows):
     times, errors, warned = np.array(rows).T
     silent = errors[(warned == 0) & ~np.isnan(errors)]
     row = [
-        MODELS,
+        len(rows),
         np.isnan(errors).sum(),
         warned.sum(),
         np.sum(silent >= 1),
@@ -93,9 +97,30 @@ def random_models():
         times.max(),
     ]
     header = ["models", "no reference", "warned", "silent misses", "worst error of the rest", "median s", "longest s"]
-    show(f"{DRAWS:,} bridges and the density of random models", header, [row])
+    show(title, header, [row])
+
+
+def _two_planes(x, p):
+    return jnp.concatenate([_drift(x[:2], p), _drift(x[2:], p)])
+
+
+def random_pairs(seeds=range(MODELS, MODELS + 30)):
+    """Two copies of a random model have four components, and the law of one. Their noise is not correlated."""
+    rows = []
+    for seed in seeds:
+        model, start, end, duration = _random_case(np.random.default_rng(seed))
+        model = model.with_params(noise=np.diag(np.diag(model.params["noise"])))
+        both = jb.Diffusion(_two_planes, lambda x, p: jnp.tile(jnp.diag(p["noise"]), 2), model.params, dimension=4)
+        case = both, np.tile(start, 2), np.tile(end, 2), duration
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            time, drawn = seconds(lambda: jb.sample_bridges(KEY, *case, num_samples=DRAWS // 2, num_steps=2))  # noqa: B023
+        middle, answer = np.asarray(drawn.paths[:, 1], float).reshape(-1, 2), _solved(model, start, end, duration)
+        with np.errstate(invalid="ignore"):
+            rows.append([time, _error(answer[0], middle.mean(0), middle.std(0), answer), bool(caught)])
+        print(seed, *rows[-1], file=sys.stderr, flush=True)
+    _summary(f"{DRAWS // 2:,} bridges of two copies of random models", rows)
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("muller_brown", "random_models"):
+    for name in sys.argv[1:] or ("muller_brown", "random_models", "random_pairs"):
         globals()[name]()
