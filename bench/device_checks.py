@@ -111,10 +111,20 @@ def particle_bridges():
 
 
 @_check
+@_on_device
 def grid_guide():
     case = general_cases.TRANSITIONS["muller_brown_warm"]
     paths = _draw(*general_cases.transition(case), num_samples=20_000).paths
     yield general_cases.reference_error(np.asarray(paths), case)
+
+
+@_check
+def mean_field_guide():
+    model = jb.Diffusion(lambda x, p: x - x**3, lambda x, p: 0.8, dimension=8)
+    states, half = interval_cases.STATES, interval_cases.kernels("double_well")(round(3 / interval_cases.TICK))
+    paths = _draw(model, np.full(8, states[280]), np.full(8, states[440]), 6, num_samples=2000).paths
+    laws = np.tile(half[280] * half[440] / np.sum(half[280] * half[440]), (8, 1))
+    yield interval_cases.standardised_error(np.asarray(paths[:, 10]).T, states, laws)
 
 
 @_check

@@ -131,6 +131,7 @@ def growth():
     for size in (2, 5, 10, 20):
         ring = jb.Diffusion(lambda x, p: x - x**3 + (jnp.roll(x, 1) - x) / 2, lambda x, p: 0.7, dimension=size)
         rows.append(row(f"ring of {size} double wells, duration 1", ring, -np.ones(size), -np.ones(size) / 2, 1))
+    rows += [row(f"ring of 20, duration 10, to {end}", ring, -np.ones(20), np.full(20, end), 10) for end in (-0.5, 1)]
     cycle = problem(next(case for case in BRIDGES if case["model"] == "limit_cycle"))[0]
     rows += [row(f"limit cycle, duration {own}", cycle, [1, 0], [0, 1], own) for own in (2, 8, 32, 128)]
     show("20,000 bridges of 20 steps", ["model", "first s", "again s", "proposals a row", "no doubt"], rows)

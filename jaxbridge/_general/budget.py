@@ -1,4 +1,4 @@
-"""How much work a survey may do. It is counted, not timed, so that a plan does not depend on the machine's speed.
+"""How much work planning may do. It is counted, not timed, so that a plan does not depend on the machine's speed.
 
 The unit is one step of one component of one proposal. Two CPU cores take 50 to 200 million a second.
 """
@@ -20,6 +20,10 @@ _PROPOSALS_A_GUIDE = 256
 class Budget:
     def __init__(self, total: float) -> None:
         self.total, self.spent = total, 0.0
+
+    def affords(self, work: float = 0, share: float = 1) -> bool:
+        """Within this `share` of it. A stage that takes less than all leaves the rest to those after it."""
+        return self.spent + work < share * self.total
 
 
 _CURRENT = contextvars.ContextVar[Budget]("budget")
@@ -59,6 +63,6 @@ def spend(work: float) -> None:
 
 
 def can_afford(work: float = 0, share: float = 1) -> bool:
-    """Within this `share` of the budget. A stage that takes less than all leaves the rest to those after it."""
+    """Of the survey that is under way."""
     budget = _CURRENT.get(None)
-    return budget is None or budget.spent + work < share * budget.total
+    return budget is None or budget.affords(work, share)

@@ -60,6 +60,7 @@ _COMPILATION = 1e8  # in steps of a proposal
 _HOST_GUIDES = 2**21  # numbers
 _MOST_ROWS, _KEPT_POOL = 256, 4  # of a slot; and the most proposals a row whose paths are all kept
 _BLIND_PROPOSALS = 4
+_BLOCK_WORK = 2**26
 _DRAWING = 4  # times the survey's budget
 _IN_DOUBT = (16, 4096)  # proposals for each row, and the least pool
 
@@ -137,6 +138,9 @@ class Particles(GeneralMethod):
         kept = rows if pool > _KEPT_POOL * rows else pool
         shape = self.shape_of(request, rows, len(job.tables.mesh.steps) * (guides + 2 * kept * size))
         lanes = 8 * _CPU_WIDTH // min(pool, _CPU_WIDTH) if on_cpu() else _ACCELERATOR_LANES // pool
+        if on_cpu():  # Short blocks share the cores evenly, and Ctrl-C waits only for those under way.
+            work = work_of(request.model, pool, len(job.tables.mesh.steps), job.details.routes.count)
+            lanes = int(np.clip(_BLOCK_WORK // work, 1, lanes))
         return shape._replace(slots=min(shape.slots, lanes))
 
     def draw(self, seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:

@@ -1,7 +1,8 @@
 """Finding the particles' route and step on the host, by pilot runs with fixed draws.
 
 Each pilot's weighted moments are the route of the next, as in Gauss and Newton's method. A wrong guide loses likelihood
-or wastes particles, and a pilot shows both, so the best is kept.
+or wastes particles, and a pilot shows both, so the best is kept. Where the budget runs out, the error and the
+warnings say what that one is worth.
 """
 
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+from ..._general import SEARCH_SHARE, Budget, allowance, work_of
 from ..._numerics import derive
 from ..._observations import Hidden
 from ..._sde import is_linear
@@ -21,6 +23,7 @@ from .timeline import Layout, Rows, layout_of, nodes_of
 PILOT_LANES = 512
 _SEED = np.array([0, 15], np.uint32)
 _MOST_PILOTS, _MOST_HALVINGS = 10, 16
+_ROWS_AN_INTERVAL = 4  # that have the budget of one interval's bridges
 # A pilot's variance for 300 rows: below the first no other start is tried, nor below the second if it was so nearby.
 _GOOD_COST, _BEARABLE_COST = 0.15, 10.0
 _STEP_ERROR = 0.1  # of the log-likelihood, for 1,000 rows
@@ -59,13 +62,14 @@ class Pilot(NamedTuple):
 class Pilots:
     def __init__(self, hidden: Hidden, rows: Rows, pieces: int) -> None:
         self.hidden, self.rows, self.pieces, self.runs = hidden, rows, pieces, 0
-        self.length = max(len(rows) / 300, 1)
+        self.length, self.budget = max(len(rows) / 300, 1), Budget(allowance(len(rows) // _ROWS_AN_INTERVAL, 0))
 
     def run(self, moments: Moments, trusts: Trusts = _FULL, islands: int = 2) -> Pilot:
         route, count = route_of(self.hidden, self.rows, moments, trusts), len(moments.centre)
         inputs = self.hidden, nodes_of(self.rows, moments.layout), route, self.pieces, PILOT_LANES, "moments"
         seeds, self.runs = derive(_SEED, self.runs + np.arange(islands)), self.runs + islands
         results = on_all_cores(seeds, *inputs)
+        self.budget.spent += work_of(self.hidden.model, islands * PILOT_LANES, count)
         terms, sizes, costs, means, covariances = (
             np.array([(*course[:3], *course.kept)[field][:count] for course, _ in results], float) for field in range(5)
         )
@@ -82,6 +86,10 @@ class Pilots:
         found = found if is_finite(found) else moments
         return Pilot(moments, trusts, found, terms.sum(1), cost, variance, sizes.max(0), strain)
 
+    @property
+    def may_search(self) -> bool:
+        return self.budget.affords(share=SEARCH_SHARE)
+
     def is_good(self, pilot: Pilot) -> bool:
         cost = max(pilot.cost, pilot.variance / 5)
         return cost < _GOOD_COST * self.length and pilot.sizes.min() > 2 * COLLAPSED
@@ -90,7 +98,7 @@ class Pilots:
         """Until pilots gain nothing: one for a good guide, else three. After a loss the route moves less far."""
         latest, idle, share = best, 0, 1.0
         for _ in range(most):
-            if best.cost < 1e-3 and best.trusts == _FULL:
+            if (best.cost < 1e-3 and best.trusts == _FULL) or not self.may_search:
                 break
             latest = self.run(latest.moments.towards(latest.found, share))
             noise = 2 * np.sqrt((best.variance + min(latest.variance, 2 * best.variance)) / 2)
@@ -146,10 +154,10 @@ class Pilots:
             pilots.append(self.from_moments(moments))
         if not any(map(self.is_good, pilots)):
             pilots.append(self.from_moments(moments := self.blind_moments(moments.layout)))
-        if not any(map(self.is_good, pilots)):
+        if self.may_search and not any(map(self.is_good, pilots)):
             pilots.append(self.tempered(moments))
         best = max(pilots, key=lambda pilot: pilot.merit)
-        if not self.is_good(best):
+        if self.may_search and not self.is_good(best):
             # A law with several modes, or with heavy tails, is better served by a guide that claims less.
             modest = _MODEST if self.hidden.exact_places else _MODEST + _DOUBTING
             best = max([best, *(self.run(best.found, trusts) for trusts in modest)], key=lambda pilot: pilot.merit)
@@ -200,7 +208,7 @@ class Pilots:
             # The error is of second order, so the change before also tells of it.
             measured = (change + hidden) / 3
             pilot, error = finer, max(measured if is_clear or not error else min(measured, error / 2), error / 4)
-            if error < tolerance:
+            if error < tolerance or not self.budget.affords():
                 break
         return pilot, error
 
