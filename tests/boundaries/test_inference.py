@@ -99,7 +99,7 @@ def test_guided_bridges_serve_where_no_boundary_is_felt():
     assert value == pytest.approx(exact.feller(9.0, 8.0, 0.5, -0.2, 1.0), abs=0.01)
     bridges = jb.sample_bridges(KEY, rotor, 3.0, -3.0, 0.3, num_samples=4000, num_steps=2, **options)
     middle = np.angle(-np.exp(1j * bridges.paths[:, 1]))
-    assert bridges.info.method == "guided" and stats.kstest(middle, "norm", (0, 0.25 * 0.3**0.5)).pvalue > 1e-3
+    assert bridges.info.method == "guided" and stats.kstest(middle, stats.norm(0, 0.25 * 0.3**0.5).cdf).pvalue > 1e-3
     with pytest.raises(ValueError, match="ends on an absorbing boundary"):
         jb.log_transition_density(KEY, BRANCHING, 1.0, 0.0, 0.5, **options)
     with pytest.warns(jb.AccuracyWarning, match="may be inaccurate"):

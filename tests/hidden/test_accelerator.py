@@ -133,10 +133,9 @@ def test_a_plan_from_the_cpu_gives_the_grids_value_and_gradient(method):
     def value(model, key):
         return jb.log_likelihood(key, model, case.times, case.values, **case.options, plan=plan)
 
-    params, roomy = (
-        jax.tree.map(float, dict(case.model.params)),
-        jb.plan_likelihood(*case.data, **case.options, method=method),
-    )
+    params = jax.tree.map(float, dict(case.model.params))
+    with jax.default_device(jax.devices("cpu")[0]):
+        roomy = jb.plan_likelihood(*case.data, **case.options, method=method)
     plan = dataclasses.replace(roomy, shares=(roomy.shares[0].tightened(),))
     assert len(plan.shares[0].layout.row) < len(roomy.shares[0].layout.row) and getattr(plan.shares[0], "stride", 2) > 1
     with shaped_for("gpu"):
