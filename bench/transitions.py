@@ -13,7 +13,7 @@ import jaxbridge as jb
 from general_cases import TRANSITIONS, reference_error, transition
 from plane_references import plane_bridges
 
-DRAWS, MODELS = 20_000, 100
+DRAWS, MODELS, PAIRS = 20_000, 100, 13
 
 
 def muller_brown():
@@ -104,10 +104,10 @@ def _two_planes(x, p):
     return jnp.concatenate([_drift(x[:2], p), _drift(x[2:], p)])
 
 
-def random_pairs(seeds=range(MODELS, MODELS + 30)):
+def random_pairs():
     """Two copies of a random model have four components, and the law of one. Their noise is not correlated."""
     rows = []
-    for seed in seeds:
+    for seed in range(MODELS, MODELS + PAIRS):
         model, start, end, duration = _random_case(np.random.default_rng(seed))
         model = model.with_params(noise=np.diag(np.diag(model.params["noise"])))
         both = jb.Diffusion(_two_planes, lambda x, p: jnp.tile(jnp.diag(p["noise"]), 2), model.params, dimension=4)
@@ -117,7 +117,6 @@ def random_pairs(seeds=range(MODELS, MODELS + 30)):
         middle, answer = np.asarray(drawn.paths[:, 1], float).reshape(-1, 2), _solved(model, start, end, duration)
         with np.errstate(invalid="ignore"):
             rows.append([time, _error(answer[0], middle.mean(0), middle.std(0), answer), bool(caught)])
-        print(seed, *rows[-1], file=sys.stderr, flush=True)
     _summary(f"{DRAWS // 2:,} bridges of two copies of random models", rows)
 
 

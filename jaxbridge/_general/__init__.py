@@ -7,7 +7,7 @@ time, `clock` makes steps end at breaks, and `pace` judges whether they follow t
 """
 
 from .batches import guides_for, slots_for, with_room
-from .budget import SEARCH_SHARE, Budget, allowance, work_of
+from .budget import SEARCH_SHARE, WorkBudget, allowance, work_of
 from .checks import as_rows, check_rows, is_degenerate, rounding_faults
 from .clock import FEWEST_CELLS, breaks_within, clock_of, has_breaks, just_inside, rounding_at, steps_through
 from .free_paths import FREE_LANES, Schedule, free_paths, stepped

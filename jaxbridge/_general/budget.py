@@ -12,12 +12,12 @@ from .meshes import HALVINGS
 from .scheme import sizes
 
 SEARCH_SHARE = 0.7  # The rest is left for the steps.
-_FOR_ANY_CALL, _FOR_AN_INTERVAL, _FOR_A_PATH = 2**31, 2**24, 2**15
+_FOR_ANY_CALL, _FOR_AN_INTERVAL, _FOR_A_PATH = 2**31, 2**23, 2**15  # the second for each component
 _ROUTES_A_PROPOSAL = 6  # Weighing a proposal by so many routes costs as much as making it.
 _PROPOSALS_A_GUIDE = 256
 
 
-class Budget:
+class WorkBudget:
     def __init__(self, total: float) -> None:
         self.total, self.spent = total, 0.0
 
@@ -26,12 +26,12 @@ class Budget:
         return self.spent + work < share * self.total
 
 
-_CURRENT = contextvars.ContextVar[Budget]("budget")
+_CURRENT = contextvars.ContextVar[WorkBudget]("budget")
 
 
-def allowance(intervals: int, paths: int) -> float:
+def allowance(model: Model, intervals: int, paths: int) -> float:
     """For a request of so many intervals, and paths in all."""
-    return _FOR_ANY_CALL + _FOR_AN_INTERVAL * intervals + _FOR_A_PATH * paths
+    return _FOR_ANY_CALL + _FOR_AN_INTERVAL * max(sizes(model)[0], 2) * intervals + _FOR_A_PATH * paths
 
 
 def steps_of(level: int, routes: int = 1) -> float:
@@ -50,7 +50,7 @@ def route_work(model: Model, routes: int, level: int) -> float:
 
 @contextlib.contextmanager
 def budget_of(total: float) -> Iterator[None]:
-    token = _CURRENT.set(Budget(total))
+    token = _CURRENT.set(WorkBudget(total))
     try:
         yield
     finally:

@@ -68,7 +68,7 @@ def on_grid(model: Model, intervals: Intervals, rows: np.ndarray) -> Group | Non
 
 def by_components(model: Model, intervals: Intervals, rows: np.ndarray) -> Iterator[Group]:
     """Likewise in more dimensions, with a `mean_field` for each interval, until that has failed a few times."""
-    if sizes(model)[0] <= _MOST_AXES or sizes(model)[0] != sizes(model)[1] or not _suits_tables(model):
+    if sizes(model)[0] <= _MOST_AXES or sizes(model)[0] != sizes(model)[1] or not (_suits_tables(model) and len(rows)):
         return
     members, failures = jax.tree.map(lambda leaf: leaf[rows].astype(float), intervals), 0
     local = local_at(model, 0.0, np.stack([members.start, members.end]))

@@ -19,6 +19,7 @@ from jax import lax
 from .._runtime import Array, compiled_for, float_type, to_host
 from .._sde import Intervals, Model
 from .boxes import BLUR
+from .budget import spend, work_of
 from .grids import table_times
 from .local import Local
 from .scheme import bounds, drift_of, noise_matrix
@@ -96,7 +97,7 @@ def _swept(model: Model, field: MeanField, start: Array, end: Array) -> tuple[Me
     laws = jnp.vstack([lax.scan(advance, first, (durations, rates), reverse=True)[1], first[None]])
     logs = jnp.log(jnp.vstack([arrivals, whole[None]]))
     laws = jax.nn.softmax(jnp.log(laws) + logs)
-    mean, push = jnp.sum(laws * cells, -1), jnp.sum(laws * jnp.gradient(logs, axis=-1), -1)
+    mean, push = jnp.sum(laws * cells, -1), jnp.sum(laws * jnp.asarray(jnp.gradient(logs, axis=-1)), -1)
     deviation = jnp.sqrt(jnp.sum(laws * (cells - mean[..., None]) ** 2, -1) + 1)
     field = field._replace(mean=mean, push=push, log_arrival=logs, noise=jnp.vstack([rates[3], rates[3][-1:]]))
     return field, deviation, laws[..., np.array([0, -1])]
@@ -144,6 +145,7 @@ def _settled(
     """Or None if it does not settle inside its cells. Also the deviations, and the edges that paths reach."""
     for number in range(_MOST_ROUNDS):
         inputs = jax.tree.map(lambda leaf: np.asarray(leaf, float_type()), (field, *places))
+        spend(work_of(model, field.lowest.size * _CELLS, len(field.left)))
         moved, deviation, edges = to_host(_swept(model, *inputs))
         change, edges = np.max(np.abs(moved.mean - field.mean) / deviation), (edges.max(0).T > _AT_EDGE) & is_open
         if not np.isfinite(change) or (edges.any() and (number > 3 or change < _SETTLED)):

@@ -89,7 +89,8 @@ def propose(
             signs = unpacked(jax.tree.map(tag_signs, draws[0]))
             if mesh.doubled is not None:
                 fresh = jnp.where(k < mesh.doubled, (fresh + unpacked(draws[1])) * 0.5**0.5, fresh)
-            kicks, widening = sign * fresh, np.zeros(1, fresh.dtype)
+            kicks = sign * fresh
+            widening: Array = np.zeros(1, fresh.dtype)
             if pull[1] is not None:  # Where the log of the guide curves, the normals have another variance.
                 widening = jnp.clip(root**2 / 2 * unpacked(pull[1]), -_MOST_WIDENING, _MOST_WIDENING)
                 kicks *= jnp.exp(widening)

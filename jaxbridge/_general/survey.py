@@ -1,8 +1,9 @@
 """The host's survey of some intervals: their routes, their step, what their weights are worth, and what is in doubt.
 
-Long intervals share a grid if they can. Any other first gets one route, by moving a straight line to where its
-proposals go. If it is long, ends improbably, or has uneven weights, it may have other routes, and is searched for them.
-Last, its step is halved until that no longer matters. All draws are fixed, so a survey does not depend on the key.
+Long intervals get a grid or a mean field if they can. Any other first gets one route, by moving a straight line to
+where its proposals go. If it is long, ends improbably, or has uneven weights, it may have other routes, and is searched
+for them. Last, its step is halved until that no longer matters. All draws are fixed, so a survey does not depend on the
+key.
 """
 
 import contextlib
@@ -51,21 +52,25 @@ def survey(
     The `samples` wanted of each add to the budget. Where that runs out, the verdicts say what is left in doubt.
     """
     intervals, count, groups = to_host(intervals), len(rows), list[Group]()
-    progress, budget = progress_bar(True, "routes", count, " intervals"), budget_of(allowance(count, count * samples))
+    progress, budget = (
+        progress_bar(True, "routes", count, " intervals"),
+        budget_of(allowance(model, count, count * samples)),
+    )
     with jax.core.eval_context(), np.errstate(all="ignore"), budget, progress as bar:
         check_reach(model, intervals)
         rest, chunk = rows, _CHUNK // sizes(model)[0]
         while may_use_grid and len(groups) < _MOST_GRIDS and (gridded := on_grid(model, intervals, rest)):
             groups, rest = [*groups, gridded], np.setdiff1d(rest, gridded.rows)
             bar.update(len(gridded.rows))
-        for group in by_components(model, intervals, rest) if may_use_grid and len(rest) else ():
+        for group in (
+            by_components(model, intervals, rest) if may_use_grid and len(intervals.duration) <= FEW_INTERVALS else ()
+        ):
             groups, rest = [*groups, group], np.setdiff1d(rest, group.rows)
             bar.update()
         for some in (rest[first : first + chunk] for first in range(0, len(rest), chunk)):
-            found = [
-                group for one in _first_routes(model, intervals, some) for group in _widened(model, intervals, one)
-            ]
-            groups += [group for one in merged(found) for group in with_steps(model, intervals, one)]
+            lone = _first_routes(model, intervals, some)
+            for one in merged([wide for group in lone for wide in _widened(model, intervals, group, may_use_grid)]):
+                groups += with_steps(model, intervals, one) if one.grid is None else [one]
             bar.update(len(some))
     return merged(groups)
 
@@ -101,7 +106,7 @@ def _rates(model: Model, intervals: Intervals, routes: Routes, level: int) -> tu
     return local.rate, np.max(local.variance / np.minimum(states - lower, upper - states) ** 2, -1)
 
 
-def _widened(model: Model, intervals: Intervals, group: Group) -> Iterator[Group]:
+def _widened(model: Model, intervals: Intervals, group: Group, may_use_grid: bool) -> Iterator[Group]:
     """The group, with more routes for intervals that are long, improbable or poorly weighed."""
     if not len(group.rows):
         return
@@ -114,8 +119,12 @@ def _widened(model: Model, intervals: Intervals, group: Group) -> Iterator[Group
     poor = efficiency < (0.5 if few else 0.15)
     suspects = np.flatnonzero(poor | (suspicion > (1 if few else 3)))
     lanes, fruitless, alone = max(_SEARCH_LANES // count, _FEWEST_SEARCH_LANES), 0, np.ones(len(span), bool)
+    # A mean field is dear, so in a batch only the intervals that one route fails get one.
+    for guided in by_components(model, intervals, group.rows[poor]) if may_use_grid and not few else ():
+        alone[group.rows == guided.rows] = False
+        yield guided
     for place in suspects[np.argsort(-(suspicion / (efficiency + 1e-3))[suspects])]:
-        if fruitless >= _FRUITLESS_SEARCHES and not poor[place]:
+        if not alone[place] or (fruitless >= _FRUITLESS_SEARCHES and not poor[place]):
             continue
         one, alone[place] = group.only(np.array([place])), False
         found = search(derive(SEED, 2 + place), model, select_rows(members, [place]), one.routes, level, lanes)

@@ -79,13 +79,25 @@ def test_coupled_pairs_in_any_units_match_the_plane(no_search):
 
 @pytest.mark.long
 @pytest.mark.run_bound
+def test_in_a_batch_each_interval_has_its_own_law():
+    first, last = np.random.default_rng(0).choice([280, 440], (2, 9, 4))
+    states, half = interval_cases.STATES, np.full(first.size, round(4 / interval_cases.TICK))
+    bridges = jb.sample_bridges(KEY, ring(4), states[first], states[last], 8, num_steps=2)
+    laws = interval_cases.point_laws(interval_cases.kernels("double_well"), first.ravel(), last.ravel(), half, half)
+    middle = np.asarray(bridges.paths[:, :, 1]).swapaxes(1, 2).reshape(first.size, -1)
+    assert bridges.ok.all() and interval_cases.standardised_error(middle, states, laws) < 1
+    assert interval_cases.standardised_error(np.roll(middle, 4, 0), states, laws) > 5
+
+
+@pytest.mark.long
+@pytest.mark.run_bound
 def test_a_search_that_spends_its_budget_returns_doubtful_bridges(monkeypatch):
     """With time in its drift, no grid serves this stiff model."""
     model, *interval = transition(TRANSITIONS["muller_brown_warm"])
     timed = jb.Diffusion(lambda t, x, p: model.drift(x) + t, lambda t, x, p: 20**0.5, dimension=2, time_dependent=True)
-    budgets, make = [], budget.Budget
+    budgets, make = [], budget.WorkBudget
     monkeypatch.setattr(budget, "_FOR_ANY_CALL", 2**27)
-    monkeypatch.setattr(budget, "Budget", lambda total: budgets.append(make(total)) or budgets[-1])
+    monkeypatch.setattr(budget, "WorkBudget", lambda total: budgets.append(make(total)) or budgets[-1])
     with pytest.warns(jb.AccuracyWarning, match="spent its budget"):
         bridges = jb.sample_bridges(KEY, timed, *interval, num_samples=64, num_steps=4)
     assert np.all(bridges.status == jb.Status.POOR_MIXING) and np.isfinite(bridges.paths).all()

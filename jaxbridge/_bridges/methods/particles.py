@@ -251,7 +251,11 @@ def _review(planned: Array, variance: Array, log_means: Array, effective: Array,
 def _within_means(request: Request, group: Group) -> Group:
     """Dear proposals are cut to half an effective one for each row. If even those are too dear, rows are in doubt."""
     rows, verdict = request.size * request.samples, group.verdict
-    means = _DRAWING * allowance(request.size, rows) / work_of(request.model, rows, group.level, group.routes.count)
+    means = (
+        _DRAWING
+        * allowance(request.model, request.size, rows)
+        / work_of(request.model, rows, group.level, group.routes.count)
+    )
     fewest = 2 ** np.ceil(np.log2(np.maximum(0.5 / verdict.efficiency, 1)))
     proposals = np.minimum(verdict.proposals, np.maximum(2 ** np.floor(np.log2(means)), fewest))
     status = flagged(verdict.status, (proposals > max(means, _IN_DOUBT[0])), Status.POOR_MIXING)

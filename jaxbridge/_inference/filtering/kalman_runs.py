@@ -49,6 +49,7 @@ def all_at_once(
 ) -> Any:
     """What `lax.scan(advance, state, inputs)` gives. `run_from` is the same step as a run."""
     origin, zeros = lax.stop_gradient(state), jax.tree.map(jnp.zeros_like, state)
+    still = zeros[1], zeros[0], zeros[1]  # A start depends on nothing before it.
 
     def of_node(step: tuple[Belief, Belief, Any]) -> KalmanRun:
         run = run_from(step[0], step[2])
@@ -59,7 +60,7 @@ def all_at_once(
 
     def improved(guess: Belief) -> Any:
         before = jax.tree.map(lambda one, others: jnp.concatenate([one[None], others[:-1]]), origin, guess)
-        maps = StepMaps(of_node, _joined, lambda start, run: _joined(KalmanRun(*start, zeros[1], *zeros), run)[:2])
+        maps = StepMaps(of_node, _joined, lambda start, run: _joined(KalmanRun(start[0], start[1], *still), run)[:2])
         return prefix_scan(from_guess, jax.tree.map(jnp.subtract, state, origin), (before, guess, inputs), maps, 1)
 
     count = len(jax.tree.leaves(inputs)[0])

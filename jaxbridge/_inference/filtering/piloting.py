@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from ..._general import SEARCH_SHARE, Budget, allowance, work_of
+from ..._general import SEARCH_SHARE, WorkBudget, allowance, work_of
 from ..._numerics import derive
 from ..._observations import Hidden
 from ..._sde import is_linear
@@ -62,7 +62,10 @@ class Pilot(NamedTuple):
 class Pilots:
     def __init__(self, hidden: Hidden, rows: Rows, pieces: int) -> None:
         self.hidden, self.rows, self.pieces, self.runs = hidden, rows, pieces, 0
-        self.length, self.budget = max(len(rows) / 300, 1), Budget(allowance(len(rows) // _ROWS_AN_INTERVAL, 0))
+        self.length, self.budget = (
+            max(len(rows) / 300, 1),
+            WorkBudget(allowance(hidden.model, len(rows) // _ROWS_AN_INTERVAL, 0)),
+        )
 
     def run(self, moments: Moments, trusts: Trusts = _FULL, islands: int = 2) -> Pilot:
         route, count = route_of(self.hidden, self.rows, moments, trusts), len(moments.centre)

@@ -162,7 +162,7 @@ def over_blocks(
 
     A derivative keeps one carry for each block, and works the rest out again. A block has at `most` so many nodes.
     """
-    if len(live) <= most:
+    if len(live) <= most and most > BLOCK:
         return run(carry, inputs)[1]
 
     def advance(carry: Any, block: tuple[Any, Array]) -> tuple[Any, Any]:
@@ -173,7 +173,7 @@ def over_blocks(
         return lax.cond(block[1][0], once, lambda carry, _: (carry, blank), carry, block[0])
 
     once = jax.jit(run)  # so that it is traced once
-    blocks = in_chunks((inputs, live), most)
+    blocks = in_chunks((inputs, live), min(most, len(live)))
     return from_chunks(
         lax.scan(jax.checkpoint(advance, prevent_cse=False), carry, blocks, reverse=reverse)[1], len(live)
     )

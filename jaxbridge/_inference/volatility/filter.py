@@ -112,8 +112,8 @@ def _backward(kept: tuple[Any, ...], slopes: tuple[Any, ...]) -> tuple[Any, ...]
         (jnp.ones_like(firsts[0]), [*map(jnp.zeros_like, tables)]),
         (jnp.roll(laws, 1, 0), totals, changes, *steps),
     )
-    maps = slope_maps(reversal_of, laws[-1])
-    maps = maps._replace(applied=lambda state, run, applied=maps.applied: (applied(state[0], run), state[1]))
+    of_slope = slope_maps(reversal_of, laws[-1])
+    maps = of_slope._replace(applied=lambda state, run: (of_slope.applied(state[0], run), state[1]))
     ends, (of_changes, of_laws) = law_scan(look_back, state, inputs, maps, _chunk_length(tables, len(laws)), True)
     sums = [chunks.sum(0) for chunks in ends[1]]
     of_tables = ReturnLaws(sums[0], 2 * sums[1] * tables.sharpness, -2 * sums[2] / tables.sharpness)
