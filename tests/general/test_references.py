@@ -95,7 +95,7 @@ def test_a_deep_well_is_left_early_and_late(monkeypatch):
     assert np.abs(first.std(0) / exact.std(0) - 1).max() < 0.04
     assert abs(jb.log_transition_density(KEY, model, *interval, num_samples=100_000) - density) < 0.05
 
-    monkeypatch.setitem(survey.__globals__, "_widened", lambda model, intervals, group: [group])
+    monkeypatch.setitem(survey.__globals__, "_widened", lambda model, intervals, group, may_use_grid: [group])
     with warnings.catch_warnings(action="ignore"):
         assert abs(jb.log_transition_density(KEY, model, *interval, num_samples=100_000) - density) > 0.5
 
