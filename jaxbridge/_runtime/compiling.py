@@ -19,7 +19,7 @@ _CPU_OPTIONS = {
     # In jaxlib 0.10 these library fusions are slow here, and miscompute some sums of two reductions.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
-# Trying out variants of each kernel takes most of a first call on a recent GPU, and finds none that is much faster.
+# Trying out variants of each kernel takes half of a first call on a recent GPU, to save milliseconds.
 _GPU_OPTIONS = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 _FAULTY_JAXLIBS, _TILE_BYTES = ("0.10.2",), 2**17
 _LIGHT = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
