@@ -13,7 +13,7 @@ import jaxbridge as jb
 from general_cases import TRANSITIONS, reference_error, transition
 from plane_references import plane_bridges
 
-DRAWS, MODELS, PAIRS = 20_000, 100, 13
+DRAWS, MODELS, PAIRS = 20_000, range(200, 300), range(100, 113)  # The method was developed on seeds below 100.
 
 
 def muller_brown():
@@ -73,7 +73,7 @@ def _error(log_density, mean, deviation, answer):
 
 def random_models():
     rows = []
-    for seed in range(MODELS):
+    for seed in MODELS:
         case = _random_case(np.random.default_rng(seed))
         with warnings.catch_warnings(record=True, action="always") as caught:
             time, drawn = seconds(lambda: jb.sample_bridges(KEY, *case, num_samples=DRAWS, num_steps=2))  # noqa: B023
@@ -107,7 +107,7 @@ def _two_planes(x, p):
 def random_pairs():
     """Two copies of a random model have four components, and the law of one. Their noise is not correlated."""
     rows = []
-    for seed in range(MODELS, MODELS + PAIRS):
+    for seed in PAIRS:
         model, start, end, duration = _random_case(np.random.default_rng(seed))
         model = model.with_params(noise=np.diag(np.diag(model.params["noise"])))
         both = jb.Diffusion(_two_planes, lambda x, p: jnp.tile(jnp.diag(p["noise"]), 2), model.params, dimension=4)
