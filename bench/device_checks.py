@@ -72,6 +72,11 @@ def _fit_error(fit, estimates, errors, log_likelihood, within=0.1):
     return max(shift / within, stretch / within, abs(fit.log_likelihood - log_likelihood) / 0.5)
 
 
+def _ou_fit_error():
+    exact = cases.exact_fit(cases.ou_log_density, TIMES, SERIES, [1, 3, 0.5])
+    return _fit_error(jb.fit(KEY, PLAIN_OU, TIMES, SERIES), *exact)
+
+
 def _moments_error(draws, mean, deviation):
     """For normal draws, in units of 4.5 Monte Carlo errors."""
     scores = (np.asarray(draws, float) - mean) / deviation
@@ -154,8 +159,7 @@ def filters_gradients():
 
 @_check
 def small_fits_on_the_cpu():
-    exact = cases.exact_fit(cases.ou_log_density, TIMES, SERIES, [1, 3, 0.5])
-    yield _fit_error(jb.fit(KEY, PLAIN_OU, TIMES, SERIES), *exact)
+    yield _ou_fit_error()
     yield (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0) / 2**16
 
 
@@ -195,8 +199,7 @@ def volatility_filter():
 @_check
 @_on_device
 def fit():
-    exact = cases.exact_fit(cases.ou_log_density, TIMES, SERIES, [1, 3, 0.5])
-    yield _fit_error(jb.fit(KEY, PLAIN_OU, TIMES, SERIES), *exact)
+    yield _ou_fit_error()
 
 
 @_check

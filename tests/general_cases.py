@@ -45,6 +45,12 @@ def reference_error(paths, case):
     return max(errors)
 
 
+def moments_score(draws, mean, deviation, count):
+    """The worst of the means and variances of (..., draws, components), in standard errors for so many draws."""
+    z = (np.asarray(draws, float) - mean[..., None, :]) / deviation[..., None, :]
+    return np.abs([z.mean(-2), (np.mean(z**2, -2) - 1) / np.std(z**2, -2)]).max() * np.sqrt(count)
+
+
 def linear_moments(slope, noise, duration):
     """The transition matrix and the covariance, by Van Loan's exponential."""
     size = len(slope)

@@ -15,11 +15,12 @@ import numpy as np
 from scipy import linalg
 
 from .._runtime import Array, array_module, float_type, power_of_two, record, select_rows
+from .._sde import Model
 from .boxes import BLUR, Patches
 from .cells import CellChain
 from .local import Local
 from .meshes import at_step
-from .scheme import unpacked
+from .scheme import packed, sizes, unpacked
 
 _TIMES = 64
 _LEAST_ROOM = 2**20  # of cells at all times
@@ -36,11 +37,12 @@ class GridGuide:
     duration: Array  # the longest time left that it covers
     shortest: Array  # the time in which noise crosses the blur
 
-    def correction(self, patch: Array, left: Array, anchor: Array, offsets: Any, columns: int) -> tuple[Any, Any]:
+    def correction(self, model: Model, patch: Array, left: Array, anchor: Array, offsets: Any) -> tuple[Any, Any]:
         """For states so far from the anchor with this time `left`: at the nearest time, and linear between cells.
 
         The second result would be each velocity's slope along its own Brownian motion, which this guide does without.
         """
+        columns = sizes(model)[1]
         first, fractions = patch.astype(jnp.int32) * _TIMES + _nearest_time(left, self), list[Array]()
         for row, count in zip(self.to_cells, self.counts, strict=True):
             place = sum(entry * x for entry, x in zip(row, offsets, strict=True)) + jnp.sum(
@@ -68,13 +70,12 @@ class ProductGuide:
     duration: Array
     shortest: Array
 
-    def correction(self, patch: Array, left: Array, anchor: Array, offsets: Any, columns: int) -> tuple[Any, Any]:
+    def correction(self, model: Model, patch: Array, left: Array, anchor: Array, offsets: Any) -> tuple[Any, Any]:
         table, cells = at_step(self.corrections, _nearest_time(left, self)).ravel(), self.corrections.shape[-1]
         place = ((unpacked(offsets) + (anchor - self.lowest)) / self.width).clip(0, cells - 1.001)
-        first = (below := jnp.floor(place)).astype(jnp.int32) + cells * np.arange(columns, dtype=np.int32)
+        first = (below := jnp.floor(place)).astype(jnp.int32) + cells * np.arange(len(anchor), dtype=np.int32)
         low, high = (table.at[first + i].get(mode="clip") for i in range(2))
-        both = low + (place - below) * (high - low), (high - low) * self.noise
-        return tuple(list(x.T) if isinstance(offsets, list) else x for x in both)  # type: ignore[return-value]
+        return packed(model, low + (place - below) * (high - low)), packed(model, (high - low) * self.noise)
 
 
 AnyGrid: TypeAlias = GridGuide | ProductGuide

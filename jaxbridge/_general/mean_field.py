@@ -109,7 +109,6 @@ def mean_field(model: Model, interval: Intervals, ends: Local) -> MeanField | No
     own_rates = np.maximum(-np.einsum("kii->ki", ends.slope), 0) + 1 / interval.duration
     reach = _FIRST_REACH * np.sqrt(ends.variance / own_rates / 2)
     box, is_open = np.stack([np.min(states - reach, 0), np.max(states + reach, 0)]), np.ones(states.shape, bool)
-    found: list[MeanField] = []
     for _ in range(_MOST_WIDENINGS):
         is_open &= [box[0] > lower, box[1] < upper]
         box = np.clip(box, lower, upper)
@@ -117,18 +116,19 @@ def mean_field(model: Model, interval: Intervals, ends: Local) -> MeanField | No
         shortest = np.min((BLUR * width) ** 2 / ends.variance[1])
         blank = MeanField(box[0] + width / 2, width, table_times(interval.duration, shortest), shortest, None, None)
         places = ((states - blank.lowest) / width).clip(0, _CELLS - 1)
+        first: MeanField | None = None
         for mean in _first_means(1 - blank.left / interval.duration, *places):
             field, deviation, edges = _settled(model, blank._replace(mean=mean, push=0 * mean), places, is_open)
             if field is None:
                 break
-            if found and np.max(np.abs(field.mean - found[0].mean) / deviation) > _AGREED:
+            first = first or field
+            if np.max(np.abs(field.mean - first.mean) / deviation) > _AGREED:
                 return None
-            found.append(field)
         else:
-            return found[0]
+            return first
         if not edges.any():
             return None
-        box, found = box + edges * np.array([[-0.4], [0.4]]) * (box[1] - box[0]), []
+        box = box + edges * np.array([[-0.4], [0.4]]) * (box[1] - box[0])
     return None
 
 

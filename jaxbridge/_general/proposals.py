@@ -19,7 +19,7 @@ from .._sde import Intervals, Model
 from .grids import AnyGrid
 from .guides import Feedback, Guide
 from .meshes import Mesh, at_step, over_steps, timing_of
-from .scheme import in_lanes, increment, mirrored, normals_of, packed, sizes, state_at, unpacked
+from .scheme import in_lanes, increment, mirrored, normals_of, packed, state_at, unpacked
 from .warps import warped, warped_places
 
 _CHOICE_ROW = 2**32 - 2  # of the seed, for each proposal's route
@@ -77,28 +77,28 @@ def propose(
                 offsets
             )
 
-        pull = None, None
+        correction = None, None
         if grid is not None:
             left = interval.duration * (1 - at_step(mesh.elapsed, k)) - step / 2
-            pull = grid.correction(guide.patch, left, anchor, offsets, sizes(model)[1])
+            correction = grid.correction(model, guide.patch, left, anchor, offsets)
 
         def take_step(
-            offset: Any, transformed: Any, draws: Any, sign: Array, pull: Any, chosen: Any
+            offset: Any, transformed: Any, draws: Any, sign: Array, correction: Any, chosen: Any
         ) -> tuple[Any, ...]:
             offset, fresh = unpacked(offset), unpacked(draws[0])
             signs = unpacked(jax.tree.map(tag_signs, draws[0]))
             if mesh.doubled is not None:
                 fresh = jnp.where(k < mesh.doubled, (fresh + unpacked(draws[1])) * 0.5**0.5, fresh)
-            kicks = sign * fresh
+            kicks, (pull, curvature) = sign * fresh, correction
             widening: Array = np.zeros(1, fresh.dtype)
-            if pull[1] is not None:  # Where the log of the guide curves, the normals have another variance.
-                widening = jnp.clip(root**2 / 2 * unpacked(pull[1]), -_MOST_WIDENING, _MOST_WIDENING)
+            if curvature is not None:  # Where the log of the guide curves, the normals have another variance.
+                widening = jnp.clip(root**2 / 2 * unpacked(curvature), -_MOST_WIDENING, _MOST_WIDENING)
                 kicks *= jnp.exp(widening)
             normals = applied(
                 unpacked(chosen).reshape(len(fresh), -1),
                 jnp.hstack([np.ones(1, fresh.dtype), unpacked(transformed), kicks]),
             )
-            normals = normals if pull[0] is None else normals + root * unpacked(pull[0])
+            normals = normals if pull is None else normals + root * unpacked(pull)
             change = increment(model, t, state_at(model, anchor, offset), step, root, normals, signs)
             moved = mirrored(model, later, offset + (change - (later - anchor)))
             squares = jnp.sum(normals**2)
@@ -114,7 +114,7 @@ def propose(
         # A product with each lane's indicator is faster than a look-up, on every device.
         chosen = table[0] if count == 1 else packed(model, product(jnp.nan_to_num(table).T, indicator).T)
         moved, normals, ratio, alive = in_lanes(model, take_step, (0, 0, 0, 0, 0, None if count == 1 else 0))(
-            offsets, transformed, noise, sign, pull, chosen
+            offsets, transformed, noise, sign, correction, chosen
         )
         by_route += (ratio if count == 1 else _log_ratios(laws, transformed, normals)) - laws.log_determinant[:, None]
         # Drawing a step ahead gives the draws a kernel of their own, which XLA needs to vectorise them.

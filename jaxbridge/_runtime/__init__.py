@@ -93,7 +93,7 @@ from .records import (
     to_host,
 )
 from .scalars import REARRANGEMENTS, in_scalars
-from .scans import StepMaps, prefix_scan, settling_scan
+from .scans import StepMaps, handed_on, prefix_scan, settling_scan
 from .shapes import (
     SINGLE_DRAW_CHAINS,
     BlockShape,

@@ -33,7 +33,8 @@ def _in_order(tree: Any, reverse: bool) -> Any:
     return jax.tree.map(lambda leaf: jnp.flip(leaf, 0), tree) if reverse else tree
 
 
-def _handed_on(first: Any, carries: Any) -> Any:
+def handed_on(first: Any, carries: Any) -> Any:
+    """The carry before each step, from those after each."""
     return jax.tree.map(lambda one, others: jnp.concatenate([one[None], others[:-1]]), first, carries)
 
 
@@ -57,7 +58,7 @@ def prefix_scan(advance: _Step, carry: Any, inputs: Any, maps: StepMaps, length:
 
     reaches = 1 << np.arange((_count(chunks) - 1).bit_length(), dtype=np.int32)
     runs = lax.scan(jax.checkpoint(double, prevent_cse=False), jax.vmap(of_chunk)(chunks), reaches)[0]
-    starts = _handed_on(carry, jax.vmap(maps.applied, (None, 0))(carry, runs))
+    starts = handed_on(carry, jax.vmap(maps.applied, (None, 0))(carry, runs))
     ends, outputs = jax.vmap(lambda *both: lax.scan(advance, *both))(starts, chunks)
     return ends, _in_order(from_chunks(outputs, _count(inputs)), reverse)
 
@@ -74,7 +75,7 @@ def settling_scan(
 
     def again(state: tuple[Any, ...]) -> tuple[Any, ...]:
         rounds, _, starts, _ = state
-        later = _handed_on(carry, (result := run(starts))[0])
+        later = handed_on(carry, (result := run(starts))[0])
         return rounds + 1, jax.vmap(is_near)(*lax.stop_gradient((starts, later))).all(), later, result
 
     starts = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (_count(chunks), *leaf.shape)), carry)

@@ -11,7 +11,7 @@ import jaxbridge as jb
 from jaxbridge._general import survey
 from jaxbridge._general.cells import Box, chain_on
 
-from general_cases import TRANSITIONS, langevin, reference_error, transition
+from general_cases import TRANSITIONS, langevin, moments_score, reference_error, transition
 from plane_references import plane_bridges
 
 KEY = jax.random.key(0)
@@ -31,9 +31,7 @@ def on_ring(starts, ends, temperature=0.25):
 
 def worst_score(bridges, mean, deviation):
     """Of the means and the deviations halfway, in standard errors."""
-    z = (np.asarray(bridges.paths[..., 1, :], float) - mean[..., None, :]) / deviation[..., None, :]
-    scores = z.mean(-2), (np.mean(z**2, -2) - 1) / np.std(z**2, -2)
-    return np.abs(scores).max() * np.sqrt(np.min(bridges.info.effective_sample_size))
+    return moments_score(bridges.paths[..., 1, :], mean, deviation, np.min(bridges.info.effective_sample_size))
 
 
 @pytest.mark.long

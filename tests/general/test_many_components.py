@@ -9,7 +9,7 @@ import jaxbridge as jb
 from jaxbridge._general import budget, survey
 
 import interval_cases
-from general_cases import TRANSITIONS, transition
+from general_cases import TRANSITIONS, moments_score, transition
 from plane_references import plane_bridges
 
 KEY = jax.random.key(0)
@@ -25,12 +25,6 @@ def ring(size):
 @pytest.fixture
 def no_search(monkeypatch):
     monkeypatch.setitem(survey.__globals__, "_first_routes", None)
-
-
-def worst_score(draws, mean, deviation, count):
-    """Of the means and the variances, in standard errors for so many independent draws."""
-    z = (np.asarray(draws, float) - mean) / deviation
-    return np.abs([z.mean(0), (np.mean(z**2, 0) - 1) / np.std(z**2, 0)]).max() * np.sqrt(count)
 
 
 @pytest.mark.long
@@ -54,7 +48,7 @@ def test_twenty_wells_over_a_long_time_are_independent_unless_coupled(no_search)
         )
         moments = laws @ states, np.sqrt(laws @ states**2 - (laws @ states) ** 2)
         right, wrong = (
-            worst_score(x.paths[:, point], *moments, x.info.effective_sample_size) for x in (alone, coupled)
+            moments_score(x.paths[:, point], *moments, x.info.effective_sample_size) for x in (alone, coupled)
         )
         assert right < 4.5 < wrong
 
@@ -71,10 +65,10 @@ def test_coupled_pairs_in_any_units_match_the_plane(no_search):
     problem = model, start.ravel() * units, end.ravel() * units, 5
     bridges = jb.sample_bridges(KEY, *problem, num_samples=10_000, num_steps=2)
     moments = mean.ravel(), deviation.ravel(), bridges.info.effective_sample_size
-    assert bridges.ok.all() and worst_score(bridges.paths[:, 1] / units, *moments) < 4
+    assert bridges.ok.all() and moments_score(bridges.paths[:, 1] / units, *moments) < 4
     assert abs(jb.log_transition_density(KEY, *problem) + np.log(units).sum() - logs.sum()) < 0.05
     unweighted = jb.sample_bridges(KEY, *problem, num_samples=10_000, num_steps=2, weighted=True)
-    assert worst_score(unweighted.paths[:, 1] / units, *moments) > 4
+    assert moments_score(unweighted.paths[:, 1] / units, *moments) > 4
 
 
 @pytest.mark.long

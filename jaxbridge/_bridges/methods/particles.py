@@ -137,10 +137,10 @@ class Particles(GeneralMethod):
         pool = rows if job.options.weighted else job.size.pool(rows)
         kept = rows if pool > _KEPT_POOL * rows else pool
         shape = self.shape_of(request, rows, len(job.tables.mesh.steps) * (guides + 2 * kept * size))
-        lanes = 8 * _CPU_WIDTH // min(pool, _CPU_WIDTH) if on_cpu() else _ACCELERATOR_LANES // pool
+        lanes = _ACCELERATOR_LANES // pool
         if on_cpu():  # Short blocks share the cores evenly, and Ctrl-C waits only for those under way.
             work = work_of(request.model, pool, len(job.tables.mesh.steps), job.details.routes.count)
-            lanes = int(np.clip(_BLOCK_WORK // work, 1, lanes))
+            lanes = int(np.clip(_BLOCK_WORK // work, 1, 8 * _CPU_WIDTH // min(pool, _CPU_WIDTH)))
         return shape._replace(slots=min(shape.slots, lanes))
 
     def draw(self, seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:

@@ -121,9 +121,9 @@ def _noise_row(aim: Array, move: Linearised, slopes: Array, root: Array) -> Arra
     return jnp.append(parts.sum(0) / level, -level)
 
 
-def _is_near(one: Array, other: Array, root: Array) -> Array:
-    """Whether two potentials have nearly one slope and curvature, over states with this root of their covariance."""
-    rows = (jnp.column_stack([product(x[:, :-1], root), x[:, -1]]) for x in (one, other))
+def _is_near(one: tuple[Array, Array], other: tuple[Array, Array]) -> Array:
+    """Whether two potentials have nearly one slope and curvature. Each comes with a root of its states' covariance."""
+    rows = (jnp.column_stack([product(x[:, :-1], other[1]), x[:, -1]]) for x in (one[0], other[0]))
     old, new = (product(x[:, :-1].T, x) for x in rows)
     return ~(jnp.abs(new - old) > _SETTLED * (1 + jnp.abs(new))).any()
 
@@ -149,10 +149,8 @@ def guide_for(hidden: Hidden, first: FirstState, nodes: Nodes, route: Route, pie
             prospect, outputs = look_back(state[0], inputs)
             return (prospect, inputs[-1]), outputs
 
-        def is_near(one: tuple[Array, Array], other: tuple[Array, Array]) -> Array:
-            return _is_near(one[0], *other)
-
-        return prospect, settling_scan(with_root, (prospect, inputs[-1][-1]), inputs, is_near, BLOCK, reverse=True)[1]
+        (ends, _), outputs = settling_scan(with_root, (prospect, inputs[-1][-1]), inputs, _is_near, BLOCK, reverse=True)
+        return ends[-1], outputs
 
     def run(prospect: Array, block: tuple[Any, ...]) -> tuple[Array, FilterGuide]:
         node, before, here = block

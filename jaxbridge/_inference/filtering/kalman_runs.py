@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._numerics import applied, inverted, product
-from ..._runtime import Array, StepMaps, prefix_scan, select_rows
+from ..._runtime import Array, StepMaps, handed_on, prefix_scan, select_rows
 
 Belief: TypeAlias = tuple[Array, Array]  # a mean and a covariance
 _GUESSES = 2
@@ -59,9 +59,9 @@ def all_at_once(
         return advance(jax.tree.map(jnp.add, step[0], difference), step[2])
 
     def improved(guess: Belief) -> Any:
-        before = jax.tree.map(lambda one, others: jnp.concatenate([one[None], others[:-1]]), origin, guess)
+        steps = handed_on(origin, guess), guess, inputs
         maps = StepMaps(of_node, _joined, lambda start, run: _joined(KalmanRun(start[0], start[1], *still), run)[:2])
-        return prefix_scan(from_guess, jax.tree.map(jnp.subtract, state, origin), (before, guess, inputs), maps, 1)
+        return prefix_scan(from_guess, jax.tree.map(jnp.subtract, state, origin), steps, maps, 1)
 
     count = len(jax.tree.leaves(inputs)[0])
     guess = jnp.tile(origin[0], (count, 1)), jnp.tile(zeros[1], (count, 1, 1))

@@ -16,7 +16,7 @@ from jax import lax
 
 from ..._numerics import law_maps, law_scan, matmul, per_law, scans_in_parallel, slope_maps
 from ..._observations import Hidden
-from ..._runtime import Array, branch, compiled_for, constant, map_rows
+from ..._runtime import Array, branch, compiled_for, constant, handed_on, map_rows
 from ..._scalar import Window, generator
 from ..._sde import absorbing_ends
 from .grids import StateGrid, grids_for, shares_ahead
@@ -60,7 +60,7 @@ def _backward(kept: tuple[Array, ...], slopes: tuple[Array, ...]) -> tuple[Any, 
     """Automatic differentiation would add up a whole ladder of zeros at every node. Forecasts have no derivative."""
     (ladder, _, law, fits, rungs, opens), (_, forecasts, totals) = kept[:6], kept[6:]
     laws = forecasts * fits / totals[:, None]
-    before = jnp.vstack([law, laws[:-1]])
+    before = handed_on(law, laws)
 
     def look_back(later: Array, node: tuple[Array, ...]) -> tuple[Array, Array]:
         law, fit, total, rung, opens, of_total, *_ = node

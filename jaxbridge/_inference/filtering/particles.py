@@ -161,7 +161,8 @@ def run_island(
     another, so a step is a few kernels.
     """
     model, first, numbers = hidden.model, hidden.first_state(), jnp.arange(lanes, dtype=jnp.int32)
-    guide = guide_for(hidden, first, nodes, route, pieces, reversible or on_cpu())
+    in_turn = reversible or on_cpu()
+    guide = guide_for(hidden, first, nodes, route, pieces, in_turn)
     columns, coins = guide.move.loadings.shape[-1], uniforms(derive(seed, 0), 0, nodes.live.shape)
     move_all = in_lanes(model, lambda *args: _moved(hidden, *args), (None, 0, 0, 0))
 
@@ -214,7 +215,7 @@ def run_island(
     swarm = Swarm(packed(model, jnp.zeros((lanes, hidden.size))), zeros, zeros, zeros, jnp.int32(0), zeros[0], normals)
     given = nodes, guide._replace(strain=None), previous(route.centre, nodes.opens), route.centre
     inputs = jnp.arange(len(coins), dtype=jnp.int32), coins, given
-    course = over_blocks(run, swarm, inputs, nodes.live, most=BLOCK if reversible or on_cpu() else len(coins))
+    course = over_blocks(run, swarm, inputs, nodes.live, most=BLOCK if in_turn else len(coins))
     if keep != "forecasts":
         return course, guide.strain
 

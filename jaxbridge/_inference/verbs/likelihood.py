@@ -187,10 +187,7 @@ def estimate(key: Array, problem: Any, planned: Likelihood | None = None) -> tup
             warn(_STALE_PLAN)
             terms = None
         if not terms:
-            with contextlib.nullcontext() if is_traced(fixed) else jax.core.eval_context():
-                with contextlib.nullcontext() if is_traced(fixed) else fixed.where_filtered():
-                    warn_of((planned := choose(fixed, Purpose.VALUE)).doubts)
-                planned = planned if on_cpu() or is_traced(fixed) else planned.tightened()
+            warn_of((planned := _plan_for_one_value(fixed)).doubts)
             terms = planned.terms(seed, problem)
         assert planned is not None
         value, (_, variance, sound) = terms.log_density, (judged := constant(terms))
@@ -202,6 +199,15 @@ def estimate(key: Array, problem: Any, planned: Likelihood | None = None) -> tup
                 warn_of(planned.faults(fixed, judged))
     value, variance = (problem.weighted(x if is_traced(x) else np.asarray(x, float_type())) for x in (value, variance))
     return _doubting_derivative(value) if is_traced(value) and planned.misses_jumps(problem) else value, variance
+
+
+def _plan_for_one_value(fixed: Any) -> Likelihood:
+    if is_traced(fixed):
+        return choose(fixed, Purpose.VALUE)
+    with jax.core.eval_context():
+        with fixed.where_filtered():
+            plan = choose(fixed, Purpose.VALUE)
+        return plan if on_cpu() else plan.tightened()
 
 
 def _results(value: Array, variance: Array, return_error: bool) -> Any:
