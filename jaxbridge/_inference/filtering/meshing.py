@@ -1,4 +1,9 @@
-"""How many steps each interval needs, judged along the path. Halving them later shows whether that was enough."""
+"""How many steps each interval needs, judged along the path. Halving them later shows whether that was enough.
+
+Coarse steps make some moves too likely and others too rare, and over a series those errors cancel. They no longer do
+if the surprising rows get finer steps than the others: 600 rows then gain 6 in log-likelihood where they should lose 1.
+So a row's steps are foreseen from the rows before it, and its own path counts only where they would not do at all.
+"""
 
 import numpy as np
 
@@ -12,6 +17,7 @@ MOST_STEPS, MOST_NODES = 2**10, 2**21
 _STEP_IN_TIME_SCALES = 0.4
 _DEFECT = 0.02  # the error of an interval's mean, in its deviations
 _MOST_GROWTH = 8.0
+_LEEWAY = 2.0  # by this factor a row may need more steps than were foreseen
 _BLIND_PIECES = 16  # under `jit` without a plan
 
 
@@ -27,12 +33,23 @@ def steps_for(hidden: Hidden, rows: Rows, layout: Layout, centre: np.ndarray, co
     # Where the noise leaves out a direction, only several steps together reach it.
     least = 4 if np.mean(is_degenerate(local)) > 0.5 else 2
     least = least * np.sqrt(np.maximum(rows.duration / np.median(rows.duration) / 1.1, 1))
-    counts = np.max([by_rate, least, np.where(by_time > 8, by_time, 0)], 0)
+    least = np.maximum(least, np.where(by_time > 8, by_time, 0))
     if layout.count > len(rows):
         defects = _defects(model, rows, layout, covariance, along)
         by_defect = layout.counts * np.sqrt(np.add.reduceat(defects, starts) / _DEFECT)
-        counts = np.clip(np.nan_to_num(by_defect), counts, _MOST_GROWTH * counts)
+        by_rate = np.clip(np.nan_to_num(by_defect), by_rate, _MOST_GROWTH * np.maximum(by_rate, least))
+    counts = np.maximum(_foreseen(rows, by_rate), least)
     return np.minimum(np.ceil(counts - 1e-6), np.clip(MOST_NODES // len(rows), 2, MOST_STEPS)).astype(int)
+
+
+def _foreseen(rows: Rows, needs: np.ndarray) -> np.ndarray:
+    """As many steps in a unit of time as the row before needed, and at least the mean of all rows."""
+    density = np.where(rows.opens, 0, needs / rows.duration)
+    mean = density @ rows.duration / max(rows.duration @ ~rows.opens, rows.duration.min())
+    # A short row's need is not passed on to a long one in full.
+    before = np.roll(density, 1) * np.minimum(np.roll(rows.duration, 1), rows.duration)
+    foreseen = np.maximum(before, mean * rows.duration)
+    return np.where(needs > _LEEWAY * foreseen, needs, foreseen)
 
 
 def likely_error(hidden: Hidden, rows: Rows, layout: Layout, centre: np.ndarray, covariance: np.ndarray) -> float:

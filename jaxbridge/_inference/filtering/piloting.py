@@ -26,6 +26,7 @@ _MOST_PILOTS, _MOST_HALVINGS = 10, 16
 _ROWS_AN_INTERVAL = 4  # that have the budget of one interval's bridges
 # A pilot's variance for 300 rows: below the first no other start is tried, nor below the second if it was so nearby.
 _GOOD_COST, _BEARABLE_COST = 0.15, 10.0
+_SLIGHT_COST = 0.005  # likewise, below which two islands are enough, and no better guide would save anything
 _STEP_ERROR = 0.1  # of the log-likelihood, for 1,000 rows
 _TEMPERATURES = np.geomspace(0.1, 1, 10)
 _FULL, _BLIND = Trusts(), Trusts(reach=0, trust=0, noise_trust=0)
@@ -117,6 +118,13 @@ class Pilots:
                 break
         return best
 
+    def with_caution(self, pilot: Pilot) -> Pilot:
+        """If that costs no more. A guide that ignores the model's curves now and then meets a very large weight."""
+        if pilot.trusts.caution or pilot.cost < _SLIGHT_COST * self.length:
+            return pilot
+        cautious = self.run(pilot.moments, pilot.trusts._replace(caution=1))
+        return cautious if cautious.cost < pilot.cost and self.is_good(cautious) else pilot
+
     def from_moments(self, moments: Moments) -> Pilot:
         """A guide that looks no further than the next observation is a safe start."""
         first = self.run(moments, Trusts(reach=0, noise_trust=0, caution=1))
@@ -164,14 +172,19 @@ class Pilots:
             # A law with several modes, or with heavy tails, is better served by a guide that claims less.
             modest = _MODEST if self.hidden.exact_places else _MODEST + _DOUBTING
             best = max([best, *(self.run(best.found, trusts) for trusts in modest)], key=lambda pilot: pilot.merit)
+        elif self.may_search:
+            best = self.with_caution(best)
         layout = self.finer(best.moments.layout, steps_for(self.hidden, self.rows, *best.found))
         return best if layout.count < 1.3 * best.moments.layout.count else self.moved(best, layout)
 
     def moved(self, pilot: Pilot, layout: Layout, islands: int = 2) -> Pilot:
-        first = self.run(pilot.moments.on(layout), pilot.trusts)
-        second = self.run(first.found if first.cost > 1e-3 else first.moments, pilot.trusts, islands)
+        """To other steps. A route that still serves is kept, since a new one may lead astray at a hard row."""
+        first = self.run(pilot.moments.on(layout), pilot.trusts, islands)
+        if first.cost < max(2 * pilot.cost, 1e-3) and self.is_good(first):
+            return first
+        second = self.run(first.found, pilot.trusts, islands)
         is_worse = second.cost > 2 * first.cost or second.merit < first.merit - 2 - 5 * np.sqrt(first.variance)
-        return self.run(first.moments, pilot.trusts, islands) if is_worse else second
+        return first if is_worse else second
 
     def halved(self, pilot: Pilot, islands: int = 2) -> Pilot | None:
         """With twice the steps, if there is room."""
