@@ -52,6 +52,17 @@ from .quadrature import (
     running_sum,
     sum_outward,
 )
-from .random import as_key, derive, normal_pairs, normals, seed_of, tag_signs, tagged_normals, uniform_pairs, uniforms
+from .random import (
+    as_key,
+    derive,
+    joined_normals,
+    normal_pairs,
+    normals,
+    seed_of,
+    tag_signs,
+    tagged_normals,
+    uniform_pairs,
+    uniforms,
+)
 from .rejection import Successes, first_successes, group_of
 from .skeletons import Filling, Skeletons, filled, filling, skeletons_of

@@ -163,6 +163,12 @@ def tagged_normals(seed: Array, row: Any, numbers: Array) -> Array:
     return lax.bitcast_convert_type((bits >> 1 << 1) | (angular & 1).astype(bits.dtype), normal.dtype)
 
 
+def joined_normals(first: Array, second: Array) -> Array:
+    """The `tagged_normals` of a step that is made of two. It keeps the first one's coins."""
+    bits = _bits((first + second) * 0.5**0.5)
+    return lax.bitcast_convert_type((bits >> 1 << 1) | (_bits(first) & 1), first.dtype)
+
+
 def tag_signs(normals: Array) -> Array:
     """The coins of `tagged_normals`, as 1 or -1."""
     return 1 - 2 * (_bits(normals) & 1).astype(normals.dtype)

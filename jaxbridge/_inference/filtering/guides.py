@@ -41,6 +41,7 @@ class Route:
     trust: Array  # likewise for the sites: with 0 the particles are blind
     noise_trust: Array  # and for what the size of the moves says of the state
     lenient: Array  # whether weights are tempered, which gives no likelihood but keeps blind particles near the data
+    draws: Array  # (nodes, 2): the rows of normals that a pilot's step adds up, to follow the noise of finer steps
 
 
 class FilterGuide(NamedTuple):

@@ -52,7 +52,8 @@ def _is_in_gap(rows: Rows) -> np.ndarray:
     return (lengths > _GAP * np.median(lengths))[stretch]
 
 
-def route_of(hidden: Hidden, rows: Rows, moments: Moments, trusts: Trusts) -> Route:
+def route_of(hidden: Hidden, rows: Rows, moments: Moments, trusts: Trusts, finer: Layout | None = None) -> Route:
+    """With a `finer` layout, of twice the steps, its particles follow the Brownian motions of a run on that."""
     variance = np.maximum(np.einsum("kii->ki", moments.covariance), 0)
     scale = np.sqrt(np.median(variance, 0) + moments.centre.var(0))
     scale = np.where(scale > 0, scale, np.abs(moments.centre).max(0) + 1e-6)
@@ -72,7 +73,7 @@ def route_of(hidden: Hidden, rows: Rows, moments: Moments, trusts: Trusts) -> Ro
         for x in (np.clip(moments.centre, lower + margin, upper - margin), spread, root, caution)
     )
     fields = [*columns, *(np.asarray(x, float_type()) for x in trusts[:3]), np.asarray(trusts.lenient)]
-    return Route(*fields)
+    return Route(*fields, moments.layout.parts_in(finer or moments.layout))  # type: ignore[call-arg]
 
 
 def kalman_moments(hidden: Hidden, rows: Rows, layout: Layout, pieces: int) -> Moments:

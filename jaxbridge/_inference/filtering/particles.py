@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 
 from ..._general import in_lanes, increment, mirrored, normals_of, packed, sizes, state_at, unpacked
-from ..._numerics import applied, derive, matmul, measured, product, tag_signs, uniforms
+from ..._numerics import applied, derive, joined_normals, matmul, measured, product, tag_signs, uniforms
 from ..._observations import FirstState, Hidden
 from ..._runtime import Array, branch, compiled_for, either, in_chunks, in_threads, on_cpu, select_rows, to_host
 from ..._sde import is_additive, is_linear
@@ -166,6 +166,17 @@ def run_island(
     columns, coins = guide.move.loadings.shape[-1], uniforms(derive(seed, 0), 0, nodes.live.shape)
     move_all = in_lanes(model, lambda *args: _moved(hidden, *args), (None, 0, 0, 0))
 
+    def normals_for(k: Array) -> Any:
+        if keep != "moments":
+            return normals_of(model, seed, k, numbers, columns)
+        early, late = jnp.asarray(route.draws).at[k].get(mode="clip")
+        normals = normals_of(model, seed, early, numbers, columns)
+
+        def of_both() -> Any:
+            return jax.tree.map(joined_normals, normals, normals_of(model, seed, late, numbers, columns))
+
+        return branch(late > early, of_both, lambda: normals)
+
     def move(swarm: Swarm, inputs: tuple[Any, ...]) -> tuple[Swarm, None]:
         """The weights are left unnormalised."""
         (k, _, given), node = inputs, inputs[2][0]
@@ -181,7 +192,7 @@ def run_island(
         alive = abs(log_weights) < -_DEAD
         log_weights, prospects = jnp.where(alive, log_weights, _DEAD), jnp.where(alive, prospects, 0)
         offsets = jax.tree.map(lambda x: jnp.where(alive.reshape(-1, *[1] * (x.ndim - 1)), x, 0), offsets)
-        normals = normals_of(model, seed, k + 1, numbers, columns)
+        normals = normals_for(k + 1)
         return swarm._replace(offsets=offsets, log_weights=log_weights, prospects=prospects, normals=normals), None
 
     def advance(swarm: Swarm, inputs: tuple[Any, ...]) -> tuple[Swarm, Course]:

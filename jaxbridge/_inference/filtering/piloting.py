@@ -14,6 +14,7 @@ from ..._general import SEARCH_SHARE, WorkBudget, allowance, work_of
 from ..._numerics import derive
 from ..._observations import Hidden
 from ..._sde import is_linear
+from .guides import Route
 from .islands import island_variance
 from .meshing import MOST_NODES, MOST_STEPS, likely_error, steps_for
 from .moments import Moments, Trusts, is_finite, kalman_moments, prior_moments, rough_moments, route_of
@@ -45,6 +46,7 @@ class Pilot(NamedTuple):
     variance: float  # likewise, by how the islands differ
     sizes: np.ndarray  # effective, at each node
     strain: float
+    seeds: Any = None  # of its islands
     halvings: int = 1  # the factor by which its steps outnumber those that the model's rates ask for
     step_error: float | None = None  # of the log-likelihood, once the step is settled
 
@@ -69,11 +71,19 @@ class Pilots:
         )
 
     def run(self, moments: Moments, trusts: Trusts = _FULL, islands: int = 2) -> Pilot:
-        route, count = route_of(self.hidden, self.rows, moments, trusts), len(moments.centre)
-        inputs = self.hidden, nodes_of(self.rows, moments.layout), route, self.pieces, PILOT_LANES, "moments"
         seeds, self.runs = derive(_SEED, self.runs + np.arange(islands)), self.runs + islands
-        results = on_all_cores(seeds, *inputs)
-        self.budget.spent += work_of(self.hidden.model, islands * PILOT_LANES, count)
+        return self._run(seeds, moments, trusts, route_of(self.hidden, self.rows, moments, trusts))
+
+    def repeated(self, pilot: Pilot, finer: Pilot) -> Pilot:
+        """With the route and the Brownian motions of a `finer` pilot, so that much of their noise is the same."""
+        moments = finer.moments.on(pilot.moments.layout)
+        route = route_of(self.hidden, self.rows, moments, finer.trusts, finer.moments.layout)
+        return self._run(finer.seeds, moments, finer.trusts, route)._replace(halvings=pilot.halvings)
+
+    def _run(self, seeds: np.ndarray, moments: Moments, trusts: Trusts, route: Route) -> Pilot:
+        count, nodes = len(moments.centre), nodes_of(self.rows, moments.layout)
+        results = on_all_cores(seeds, self.hidden, nodes, route, self.pieces, PILOT_LANES, "moments")
+        self.budget.spent += work_of(self.hidden.model, len(seeds) * PILOT_LANES, count)
         terms, sizes, costs, means, covariances = (
             np.array([(*course[:3], *course.kept)[field][:count] for course, _ in results], float) for field in range(5)
         )
@@ -88,7 +98,7 @@ class Pilots:
         cost = max(float(costs.sum(1).mean()), 0)
         variance = max(float(np.nan_to_num(island_variance(terms), nan=1e30)), cost)
         found = found if is_finite(found) else moments
-        return Pilot(moments, trusts, found, terms.sum(1), cost, variance, sizes.max(0), strain)
+        return Pilot(moments, trusts, found, terms.sum(1), cost, variance, sizes.max(0), strain, seeds)
 
     @property
     def may_search(self) -> bool:
@@ -205,17 +215,16 @@ class Pilots:
         """Also the error that the step still makes."""
         tolerance, error = _STEP_ERROR * self.rows.thousands, 0.0
         while not is_linear(self.hidden.model):
-            islands = 2 * int(np.clip(np.ceil(pilot.variance / tolerance**2), 1, 8 if error < 4 * tolerance else 2))
-            if len(pilot.log_likelihoods) < islands:
-                pilot = self.run(pilot.moments, pilot.trusts, islands)._replace(halvings=pilot.halvings)
+            islands = 2 * int(np.clip(np.ceil(pilot.variance / 2 / tolerance**2), 1, 8 if error < 4 * tolerance else 2))
             if (finer := self.halved(pilot, islands)) is None:
                 return pilot, 3 * error  # it shrinks more slowly than it should
             if not (self.is_good(finer) or finer.cost < 1.5 * pilot.cost):
                 finer = _better(finer, self.improved(finer, 6)._replace(halvings=finer.halvings))
             if finer.variance > 10 * pilot.variance + 5:  # nothing can be learnt from it
                 return pilot, max(error, np.sqrt(pilot.variance))
+            pilot = self.repeated(pilot, finer)
             change = np.nan_to_num(abs(finer.log_likelihood - pilot.log_likelihood))
-            noise = np.sqrt(sum(one.variance / len(one.log_likelihoods) for one in (pilot, finer)))
+            noise = _noise_of_change(pilot, finer)
             # A change may hide in the noise, unless the steps' own defects are too small for one.
             hidden = min(noise, likely_error(self.hidden, self.rows, *pilot.found))
             is_clear = change > 1.5 * noise
@@ -233,6 +242,12 @@ def exact_pilot(hidden: Hidden, rows: Rows, layout: Layout, pieces: int) -> Pilo
     """Where Kalman's filter is exact, its moments are the route, and no run is needed."""
     moments = kalman_moments(hidden, rows, layout, pieces)
     return Pilot(moments, _FULL, moments, np.zeros(1), 0, 0, np.array(PILOT_LANES), 0)
+
+
+def _noise_of_change(coarse: Pilot, fine: Pilot) -> float:
+    """A few islands show little of their spread, so it counts as no less than part of what their weights show."""
+    changes = np.nan_to_num(fine.log_likelihoods - coarse.log_likelihoods, nan=1e15)
+    return float(np.sqrt(max(changes.var(ddof=1), (coarse.cost + fine.cost) / 4) / len(changes)))
 
 
 def _better(one: Pilot, other: Pilot) -> Pilot:

@@ -90,6 +90,13 @@ class Layout:
         """Each node's place, in rows."""
         return (self.row - self.ahead)[: int(self.count)]
 
+    def parts_in(self, finer: "Layout") -> np.ndarray:
+        """(nodes, 2): the first and the last of the steps of a `finer` layout that make up each of its own."""
+        between = (finer.clock[:-1] + finer.clock[1:]) / 2
+        last = np.maximum(np.searchsorted(between, self.clock), np.arange(int(self.count)))
+        parts = np.column_stack([np.append(0, last[:-1] + 1), last]).astype(np.int32)
+        return np.pad(parts, [(0, len(self.row) - len(parts)), (0, 0)], "edge")
+
     def tightened(self) -> "Layout":
         room = _room_for(int(self.count), 1, True)
         return jax.tree.map(lambda leaf: leaf[:room] if leaf.ndim else leaf, self)
