@@ -1,11 +1,13 @@
 """The engine for general models: those with several components, or with time in their coefficients.
 
-`linear` has the closed forms. Any other model is stepped by `scheme` on `meshes`. `guides` steer its `proposals` along
-`routes`, which the host's `survey` finds by `pilots` and a `search`, before `halving` settles the step. In two or
-three dimensions `grid_survey` finds all routes at once, as `grids` from a chain on the `cells` of `boxes`. With
-time, `clock` makes steps end at breaks, and `pace` judges whether they follow the coefficients.
+`linear` has the closed forms. Any other model is stepped by `scheme` on `meshes`. `guides` from the `backward` filter
+steer its `proposals` along `routes`, which the host's `survey` finds by `pilots` and a `search`, before `halving`
+settles the step. In two or three dimensions `grid_survey` finds all routes at once, as `grids` from a chain on the
+`cells` of `boxes`. With time, `clock` makes steps end at breaks, and `pace` judges whether they follow the
+coefficients.
 """
 
+from .backward import combined, log_potential, steered, stepped_back, tether
 from .batches import guides_for, slots_for, with_room
 from .budget import SEARCH_SHARE, WorkBudget, allowance, work_of
 from .checks import as_rows, check_rows, is_degenerate, rounding_faults
@@ -25,7 +27,19 @@ from .linear import (
     stationary_moments,
 )
 from .local import Local, at_ends, level_for_rate, local_at
-from .meshes import HALVINGS, LEAST_LEVEL, MOST_LEVEL, Mesh, elapsed_at, level_mesh, mesh_through, padded_mesh, room_for
+from .meshes import (
+    HALVINGS,
+    LEAST_LEVEL,
+    MOST_LEVEL,
+    SHORT_LEVEL,
+    Mesh,
+    elapsed_at,
+    finer_level,
+    level_mesh,
+    mesh_through,
+    padded_mesh,
+    room_for,
+)
 from .pace import Pace, level_for_time, pace_of, varies_fast
 from .pilots import pilot_block, slot_lanes
 from .proposals import LOST, propose

@@ -21,9 +21,9 @@ from .grids import grid_guide, product_guide
 from .groups import FEW_INTERVALS, SEED, Group, Verdict, blank_verdict
 from .guides import Routes, plain_routes
 from .halving import with_steps
-from .local import Local, level_for_rate, local_at
+from .local import Local, local_at, mesh_level_for
 from .mean_field import mean_field
-from .meshes import MOST_LEVEL, elapsed_at
+from .meshes import elapsed_at, finer_level
 from .pilots import run_pilot
 from .scheme import is_bounded, is_small, sizes
 
@@ -56,7 +56,7 @@ def on_grid(model: Model, intervals: Intervals, rows: np.ndarray) -> Group | Non
     if not (found := resolving_chain(model, members, patches, axes, np.median(reach[long]))):
         return None
     (chain, rate), duration = found, members.duration.max()
-    level = int(level_for_rate(max(rate, np.median(rates)), duration))
+    level = int(mesh_level_for(max(rate, np.median(rates)), duration))
     crossing = np.linalg.eigvalsh(patches.blurs(chain.box))[:, -1]
     linear, damping = _damped(local_at(model, 0.0, patches.centres), crossing, duration / level)
     routes = _routes_at_rest(model, members, patches, damping, level)
@@ -78,7 +78,7 @@ def by_components(model: Model, intervals: Intervals, rows: np.ndarray) -> Itera
             return
         member, ends, group = select_rows(members, [place]), select_rows(local, (slice(None), place)), None
         if field := mean_field(model, select_rows(member, 0), ends):
-            level = int(level_for_rate(rates[place], duration := member.duration[0]))
+            level = int(mesh_level_for(rates[place], duration := member.duration[0]))
             crossing = np.max((BLUR * field.width) ** 2 / ends.variance[1])
             linear, damping = _damped(select_rows(ends, [1]), np.array([crossing]), duration / level)
             routes = _routes_at_rest(model, member, _patches(member.end, np.zeros(1, int)), damping, level)
@@ -145,7 +145,7 @@ def _routes_at_rest(model: Model, intervals: Intervals, patches: Patches, dampin
 def _with_fair_weights(model: Model, intervals: Intervals, trial: Group) -> Group | None:
     """A step's normals keep their variance, which costs efficiency where h curves. So shorter steps may mend that."""
     members = select_rows(intervals, trial.rows)
-    for level in np.unique(np.minimum(trial.level * 2 ** np.arange(3), MOST_LEVEL)).tolist():
+    for level in sorted({finer_level(trial.level, factor) for factor in (1, 2, 4)}):
         finer = trial.refined(level)
         pilot = run_pilot(SEED, model, members, finer.routes, level, _TRIAL_LANES, doubled=True, grid=trial.grid)
         if (efficiency := np.median(pilot.efficiency)) > _FAIR_EFFICIENCY:

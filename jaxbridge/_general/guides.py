@@ -1,8 +1,4 @@
-"""From a route to its guide: linearise the model's steps along the route, and filter back from the end.
-
-For steps x' = f + A x + S z with standard normal z, the density of arriving is h(x) = exp(-|R x + c|² / 2) up to a
-factor, and z given the arrival is normal about a linear function of x. That law is the guide. This square-root form
-factors only I + G G' with G = R S, which has no units, so it holds in float32 for any scales and for degenerate noise.
+"""From a route to its guide: linearise the model's steps along the route, and filter `backward` from the end.
 
 A linear model forgets: it reaches the end even from the wrong side of a barrier that the route crossed long before. So
 a route may be *tethered*, by a quadratic cost for straying from it, and *tilted*, so that its own control is the
@@ -19,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import hadamard
 
-from .._numerics import applied, inverse_root, product, triangulated
+from .._numerics import applied, inverse_root, product
 from .._runtime import Array, hybrid, power_of_two, record, xp
 from .._sde import Intervals, Model
+from .backward import Feedback, combined, stepped_back, tether
 from .clock import clock_of, has_breaks, just_inside
 from .meshes import Mesh, at_step, over_steps, timing_of
 from .scheme import bounds, drift_of, in_lanes, increment, is_bounded, noise_matrix, packed, sizes, state_at, unpacked
@@ -64,16 +61,6 @@ def plain_routes(centre: Array, powers: Array, columns: int) -> Routes:
     )
 
 
-class Feedback(NamedTuple):
-    """The law of one step's normals: `offset + gain @ x + root @ (standard normals)`."""
-
-    offset: Array
-    gain: Array
-    root: Array
-    inverse: Array  # of the root
-    log_determinant: Array  # of the inverse
-
-
 class Guide(NamedTuple):
     """States are held as offsets from `anchors`, which keeps small moves of large states precise."""
 
@@ -98,20 +85,6 @@ def regridded(routes: Routes, old: Array, new: Array) -> Routes:
     return routes.along(moved)
 
 
-def filtered(
-    root: Array, shift: Array, constant: Array, transition: Array, noise: Array
-) -> tuple[tuple[Array, Array], Feedback]:
-    """(R, c) one step earlier, and the feedback of that step, whose f, A and S are the last three arguments."""
-    reach = product(root, noise)
-    _, shrink, _ = inverse_root(jnp.eye(len(reach)) + product(reach, reach.T), 1.0)
-    inverse, spread, log_determinant = inverse_root(jnp.eye(reach.shape[1]) + product(reach.T, reach), 1.0)
-    root, shift = product(shrink, product(root, transition)), applied(shrink, applied(root, constant) + shift)
-    steering = -product(shrink, reach).T
-    return (root, shift), Feedback(
-        applied(steering, shift), product(steering, root), spread.T, inverse.T, log_determinant
-    )
-
-
 def _sigma_points(size: int) -> np.ndarray:
     """Rows of signs with mean zero, uncorrelated between any four neighbouring components."""
     signs = hadamard(order := min(power_of_two(size), 4))[np.arange(size) % order]
@@ -125,6 +98,7 @@ def _linearised(
     anchors: tuple[Array, Array],
     points: Array,
     normals: Array,
+    stiff: bool,
 ) -> tuple[Array, Array, Array]:
     """The warped offset after a step, and its slopes in the one before and the normals, averaged over the `points`."""
     (anchor, later), size = anchors, points.shape[1]
@@ -132,7 +106,7 @@ def _linearised(
     def for_point(point: Any, driving: Any) -> Any:
         offset = unwarped(model, powers, anchor, unpacked(point))
         x = state_at(model, anchor, offset)
-        change = increment(model, clock[0], x, *clock[1:], unpacked(driving))
+        change = increment(model, clock[0], x, *clock[1:], unpacked(driving), stiff=stiff)
         change += ito_drift(model, powers, just_inside(model, *clock[:2])[0], x) * clock[2] ** 2
         return packed(model, warped(model, powers, later, offset + (change - (later - anchor))))
 
@@ -190,31 +164,30 @@ def guide_along(model: Model, interval: Intervals, mesh: Mesh, routes: Routes, l
 
     timing = timing_of(model, interval, mesh)
 
-    def look_back(later: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Feedback]:
+    def look_back(later: Array, k: Array) -> tuple[Array, Feedback]:
         (step, root, anchor), clock = at_step((mesh.steps, mesh.roots, anchors), k), timing(k)
 
-        def for_route(later: tuple[Array, Array], centre: Array, spread: Array, control: Array, holds: tuple) -> tuple:
-            normals, tether, tilt = control * root, holds[0] * jnp.sqrt(step), holds[1] * root * held
+        def for_route(later: Array, centre: Array, spread: Array, control: Array, holds: tuple) -> tuple:
+            normals, firmness, tilt = control * root, holds[0] * jnp.sqrt(step), holds[1] * root * held
             middle = warped(model, routes.powers, anchor, centre - anchor)
             scale = stretch(model, routes.powers, anchor, centre)
-            points, tether = middle + scale * spread * _sigma_points(size), tether / scale
+            points = middle + scale * spread * _sigma_points(size)
             moved, slope, noise = _linearised(
-                model, routes.powers, clock, (anchor, at_step(anchors, k + 1)), points, normals
+                model, routes.powers, clock, (anchor, at_step(anchors, k + 1)), points, normals, mesh.is_stiff
             )
             slope = slope / (1 + step * holds[2]) if held else slope
-            earlier, law = filtered(
-                *later, moved - applied(slope, middle) - applied(noise, normals - tilt), slope, noise
+            earlier, law = stepped_back(
+                later, moved - applied(slope, middle) - applied(noise, normals - tilt), slope, noise
             )
             if not held:
                 return earlier, law
-            rows = jnp.vstack([jnp.column_stack(earlier), jnp.column_stack([jnp.diag(tether), -tether * middle])])
-            return ((rows := triangulated(rows))[:, :-1], rows[:, -1]), law._replace(offset=law.offset + tilt)
+            return combined(earlier, tether(firmness / scale, middle)), law._replace(offset=law.offset + tilt)
 
         return jax.vmap(for_route)(
             later, *at_step((centre, spread, routes.control, (routes.tether, routes.tilt, routes.damping)), k)
         )
 
-    last = tuple(jnp.broadcast_to(x, (centre.shape[1], *x.shape)) for x in (arrival, -applied(arrival, target)))
+    last = jnp.broadcast_to(jnp.column_stack([arrival, -applied(arrival, target)]), (routes.count, size, size + 1))
     _, feedback = over_steps(look_back, last, mesh, reverse=True)
     log_normaliser = -log_determinant - size * np.log(2 * np.pi) / 2
     return Guide(anchors, routes.powers, feedback, arrival, log_normaliser, target, routes.patch)

@@ -14,7 +14,8 @@ from .._sde import Intervals, Model, Status
 from .budget import can_afford, work_of
 from .checks import check_arrivals
 from .groups import FEW_INTERVALS, SEED, Group, Verdict
-from .meshes import MOST_LEVEL
+from .local import is_too_stiff
+from .meshes import MOST_LEVEL, finer_level
 from .pilots import RoutePilot, run_pilot
 from .scheme import sizes
 
@@ -62,7 +63,7 @@ def with_steps(model: Model, intervals: Intervals, group: Group, lanes: int = _F
         done = ~refine & ~enlarge
         check_arrivals(model, select_rows(members, done), group.rows[done], select_rows(coarse, done))
         verdict = Verdict(
-            _status(known, coarse, fine, excess),
+            _status(known, coarse, fine, excess, is_too_stiff(model, members, group.level)),
             np.maximum(np.minimum(coarse.efficiency, fine.efficiency), 1e-6),
             _proposals_a_row(coarse, group.cost),
             coarse.log_density,
@@ -74,12 +75,14 @@ def with_steps(model: Model, intervals: Intervals, group: Group, lanes: int = _F
         # For so few intervals, an error that cannot be ruled out is worth more steps.
         halvings = np.digitize(np.nan_to_num(np.abs(change) + error), [_STEP_ERROR, 2 * _STEP_ERROR]) * few
         for number in np.unique(halvings[done]).tolist():
-            level = min(group.level << number, MOST_LEVEL)
+            level = finer_level(group.level, 2**number)
             judged = verdict._replace(bias=verdict.bias * (group.level / level) ** 2)
             yield group._replace(verdict=judged).only(done & (halvings == number)).refined(level)
 
 
-def _status(known: Verdict, coarse: RoutePilot, fine: RoutePilot, excess: np.ndarray) -> np.ndarray:
+def _status(
+    known: Verdict, coarse: RoutePilot, fine: RoutePilot, excess: np.ndarray, is_stiff: np.ndarray
+) -> np.ndarray:
     thin = (coarse.efficiency < _LEAST_EFFICIENCY) | (coarse.effective < _LEAST_EFFECTIVE)
     heavy = (np.minimum(coarse.tail_index, fine.tail_index) > _HEAVY_TAIL) & (coarse.efficiency < 0.1)
     # The search's last and widest mixture is an independent run.
@@ -87,8 +90,8 @@ def _status(known: Verdict, coarse: RoutePilot, fine: RoutePilot, excess: np.nda
     apart = np.abs(coarse.log_density - known.log_density) > _DOUBTFUL_ERROR + noise
     faults = {
         Status.NOT_FINITE: coarse.effective == 0,
-        Status.NEAR_BOUNDARY: coarse.lost > _LOST_SHARE,
-        Status.COARSE_STEP: excess > _DOUBTFUL_ERROR,
+        Status.NEAR_BOUNDARY: (coarse.lost > _LOST_SHARE) & ~is_stiff,
+        Status.COARSE_STEP: (excess > _DOUBTFUL_ERROR) | is_stiff,
         Status.POOR_MIXING: thin | heavy | apart,
     }
     return np.select(list(faults.values()), list(map(int, faults)), known.status).astype(np.int8)

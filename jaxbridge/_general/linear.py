@@ -26,9 +26,9 @@ from .._runtime import (
     to_host,
 )
 from .._sde import Intervals, Model, Status, works_in_float64
+from .backward import stepped_back
 from .checks import unreachable
 from .clock import steps_through
-from .guides import filtered
 from .meshes import MOST_LEVEL
 from .pace import level_for_time, varies_fast
 from .scheme import drift_of, in_lanes, noise_matrix, normals_of, packed, sizes, unpacked
@@ -215,13 +215,13 @@ def linear_bridges(
     else:
         flows = _flows_between(model, interval.start, times, interval.duration * fractions, pieces)
 
-    def look_back(later: tuple[Array, Array], flow: Flow) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+    def look_back(later: Array, flow: Flow) -> tuple[Array, tuple[Array, ...]]:
         transition, noise = jnp.eye(size) + flow.growth, lower_root(flow.covariance)
-        earlier, law = filtered(*later, flow.shift, transition, noise)
+        earlier, law = stepped_back(later, flow.shift, transition, noise)
         shift = flow.shift + applied(noise, law.offset)
         return earlier, (transition + product(noise, law.gain), shift, product(noise, law.root))
 
     arrival = inverse_root(flows.covariance[-1])[1]
-    last = arrival + product(arrival, flows.growth[-1]), applied(arrival, flows.shift[-1] - interval.change)
+    last = product(arrival, jnp.column_stack([jnp.eye(size) + flows.growth[-1], flows.shift[-1] - interval.change]))
     steps = lax.scan(look_back, last, Flow(*(x[:-1] for x in flows)), reverse=True)[1]
     return interval.start + _autoregression(seed, model, jnp.zeros((len(lanes), size)), steps, lanes)

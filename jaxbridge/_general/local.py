@@ -7,10 +7,10 @@ import numpy as np
 
 from .._runtime import Array, compiled_for, float_type, in_batches
 from .._sde import Intervals, Model
-from .meshes import LEAST_LEVEL, MOST_LEVEL
+from .meshes import LEAST_LEVEL, MOST_LEVEL, SHORT_LEVEL, STIFFEST_LEVEL
 from .scheme import drift_of, noise_matrix, sizes
 
-_STEP_IN_TIME_SCALES = 0.5
+_STEP_IN_TIME_SCALES, _STIFF_STEP, _STIFFEST_STEP = 0.5, 1.0, 1.3  # The last makes a deviation 4 % too wide.
 
 
 class Local(NamedTuple):
@@ -51,9 +51,23 @@ def at_ends(model: Model, intervals: Intervals) -> Local:
     return local_at(model, times, np.stack([intervals.start, intervals.end]))
 
 
-def as_level(steps: Array) -> np.ndarray:
-    return (2 ** np.ceil(np.log2(np.clip(np.nan_to_num(steps), LEAST_LEVEL, MOST_LEVEL)))).astype(int)
+def as_level(steps: Array, most: int = MOST_LEVEL) -> np.ndarray:
+    return (2 ** np.ceil(np.log2(np.clip(np.nan_to_num(steps), LEAST_LEVEL, most)))).astype(int)
 
 
 def level_for_rate(rate: Array, duration: Array) -> np.ndarray:
+    """For Heun's step."""
     return as_level(rate * duration / _STEP_IN_TIME_SCALES)
+
+
+def mesh_level_for(rate: Array, duration: Array) -> np.ndarray:
+    """For a mesh, whose step suits a stiff drift beyond `SHORT_LEVEL`."""
+    stiff = as_level(rate * duration / _STIFF_STEP, STIFFEST_LEVEL)
+    return np.maximum(np.minimum(level_for_rate(rate, duration), 2 * SHORT_LEVEL), stiff)
+
+
+def is_too_stiff(model: Model, intervals: Intervals, level: int) -> np.ndarray:
+    """At both ends. Halving cannot be relied on to show that, since a fast component may move the state but little."""
+    if level <= SHORT_LEVEL:
+        return np.zeros(len(intervals.duration), bool)
+    return at_ends(model, intervals).rate.min(0) * intervals.duration > _STIFFEST_STEP * level

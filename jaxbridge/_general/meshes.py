@@ -17,7 +17,8 @@ from .._sde import Intervals, Model
 from .clock import clock_of, has_breaks
 
 HALVINGS = 6
-LEAST_LEVEL, MOST_LEVEL = 8, 4096
+LEAST_LEVEL, MOST_LEVEL, STIFFEST_LEVEL = 8, 4096, 16384  # Only a drift's rate may ask for more than the second.
+SHORT_LEVEL = 128  # Finer meshes have programs of their own, with a step for stiff drifts.
 
 
 @record
@@ -35,6 +36,10 @@ class Mesh:
     count: Array = None  # if known only at run time
     differentiable: bool = static(default=False)
 
+    @property
+    def is_stiff(self) -> bool:
+        return self.steps.shape[-1] > SHORT_LEVEL + HALVINGS
+
 
 def level_mesh(level: Any, room: int, doubled: Any = None, differentiable: bool = False) -> Mesh:
     """The mesh of this level, with room for that of level `room`."""
@@ -49,6 +54,10 @@ def level_mesh(level: Any, room: int, doubled: Any = None, differentiable: bool 
     ends = (numbers.asarray(x / level, dtype) for x in (0.5**HALVINGS, 4))
     count = numbers.asarray(level + HALVINGS, np.int32) if on_cpu() else None
     return Mesh(*lengths, *ends, numbers.asarray(level, np.int32), doubled, count, differentiable)  # type: ignore[call-arg]
+
+
+def finer_level(level: int, factor: int) -> int:
+    return max(level, min(level * factor, MOST_LEVEL))
 
 
 def elapsed_at(level: int) -> np.ndarray:
@@ -98,7 +107,7 @@ def padded_mesh(mesh: Mesh) -> Mesh:
 
 def room_for(level: int) -> int:
     """A CPU skips the padding, so one program serves many levels."""
-    return next(room for room in (128, 1024, power_of_two(level)) if room >= level) if on_cpu() else level
+    return next(room for room in (SHORT_LEVEL, 1024, power_of_two(level)) if room >= level) if on_cpu() else level
 
 
 def at_step(tree: Any, k: Array) -> Any:

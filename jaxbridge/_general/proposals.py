@@ -16,8 +16,9 @@ import numpy as np
 from .._numerics import applied, matmul, product, tag_signs, uniforms
 from .._runtime import Array
 from .._sde import Intervals, Model
+from .backward import Feedback
 from .grids import AnyGrid
-from .guides import Feedback, Guide
+from .guides import Guide
 from .meshes import Mesh, at_step, over_steps, timing_of
 from .scheme import in_lanes, increment, mirrored, normals_of, packed, state_at, unpacked
 from .warps import warped, warped_places
@@ -66,8 +67,13 @@ def propose(
             return [normals_of(model, seed, k, numbers)]
         return [normals_of(model, seed, k + jnp.minimum(k, mesh.doubled) + i, numbers) for i in range(2)]
 
+    def survivors(offset: Any, squares: Array, living: Array) -> tuple[Any, Array]:
+        living &= (squares < _ABSURD) & (jnp.abs(unpacked(offset)).sum() < -LOST)
+        return packed(model, jnp.where(living, unpacked(offset), 0)), living
+
     def advance(state: tuple[Any, ...], k: Array) -> tuple[tuple[Any, ...], Any]:
-        offsets, by_route, living, noise = state
+        # A step is judged as the next begins. Else XLA would work all of it out again for each of its results.
+        (offsets, living), (by_route, noise) = in_lanes(model, survivors)(*state[:3]), state[3:]
         t, step, root = timing(k)
         laws, anchor, later = at_step(guide.feedback, k), *(at_step(guide.anchors, i) for i in (k, k + 1))
 
@@ -99,35 +105,31 @@ def propose(
                 jnp.hstack([np.ones(1, fresh.dtype), unpacked(transformed), kicks]),
             )
             normals = normals if pull is None else normals + root * unpacked(pull)
-            change = increment(model, t, state_at(model, anchor, offset), step, root, normals, signs)
+            change = increment(model, t, state_at(model, anchor, offset), step, root, normals, signs, mesh.is_stiff)
             moved = mirrored(model, later, offset + (change - (later - anchor)))
             squares = jnp.sum(normals**2)
-            alive = (squares < _ABSURD) & (jnp.abs(moved).sum() < -LOST)
-            return (
-                packed(model, jnp.where(alive, moved, 0)),
-                packed(model, normals),
-                (jnp.sum(fresh**2) - squares) / 2 + widening.sum(),
-                alive,
-            )
+            ratio = (jnp.sum(fresh**2) - squares) / 2 + widening.sum()
+            return packed(model, moved), packed(model, normals), ratio, squares
 
         table = jnp.concatenate([laws.offset[..., None], laws.gain, laws.root], -1).reshape(count, -1)
         # A product with each lane's indicator is faster than a look-up, on every device.
         chosen = table[0] if count == 1 else packed(model, product(jnp.nan_to_num(table).T, indicator).T)
-        moved, normals, ratio, alive = in_lanes(model, take_step, (0, 0, 0, 0, 0, None if count == 1 else 0))(
+        moved, normals, ratio, squares = in_lanes(model, take_step, (0, 0, 0, 0, 0, None if count == 1 else 0))(
             offsets, transformed, noise, sign, correction, chosen
         )
         by_route += (ratio if count == 1 else _log_ratios(laws, transformed, normals)) - laws.log_determinant[:, None]
         # Drawing a step ahead gives the draws a kernel of their own, which XLA needs to vectorise them.
-        return (moved, by_route, living & alive, noise_of(k + 1)), observe(
-            offsets, transformed, normals, living & alive
-        )
+        state = moved, squares, living, by_route, noise_of(k + 1)
+        return state, observe(offsets, transformed, normals, living & (squares < _ABSURD))
 
     def miss_of(offset: Any) -> Array:
         return jnp.sum(applied(guide.arrival, unpacked(offset) - guide.target) ** 2)
 
     first = jnp.broadcast_to(interval.start - guide.anchors[0], (len(lanes), len(interval.start)))
-    state = packed(model, first), jnp.zeros((count, len(lanes))), jnp.ones(len(lanes), bool), noise_of(jnp.int32(0))
-    (offsets, by_route, living, _), records = over_steps(advance, state, mesh)
+    zeros = jnp.zeros((count, len(lanes)))
+    state = packed(model, first), zeros[0], jnp.ones(len(lanes), bool), zeros, noise_of(jnp.int32(0))
+    state, records = over_steps(advance, state, mesh)
+    (offsets, living), by_route = in_lanes(model, survivors)(*state[:3]), state[3]
     # A route whose guide failed proposes nothing.
     living &= ~jnp.any(jnp.isnan(by_route) & (indicator > 0), 0)
     miss, by_route = in_lanes(model, miss_of)(offsets), jnp.where(living, jnp.fmin(by_route, -LOST), LOST)

@@ -3,6 +3,9 @@
 Weights say nothing of a route that no proposal takes. So routes are started afresh from free paths, with more noise
 than the model's, that turn to the end at different times. Rounds of them go on until one finds nothing new, or
 the budget is spent.
+
+That is needless where free paths often come near the end. They then take every route in its due share, so a guide that
+leaves them alone until shortly before the end misses none, and one pilot with such guides settles the matter.
 """
 
 import dataclasses
@@ -16,6 +19,7 @@ from .._sde import Intervals, Model
 from .budget import SEARCH_SHARE, can_afford, route_work, work_of
 from .free_paths import free_paths
 from .guides import Routes, plain_routes, regridded
+from .local import at_ends
 from .meshes import elapsed_at
 from .pilots import RoutePilot, run_pilot
 from .routes import held_routes, improved
@@ -28,11 +32,18 @@ _ITERATIONS = (12, 6)  # in turn: routes that have not settled differ more
 _POINTS = 32
 _NO_GAIN = 1.3  # a ratio of the weights' second moments
 _GOOD = 8  # such a moment, over the squared mean
+_FAIR = 2.5  # likewise, beyond which a search is worth its time for the efficiency alone
+_WIDENING = 1.6  # of a route's spread, which suits a drift that bends within it
 _EVEN_SHARE = 0.2  # of the proposals, dealt equally among the routes
 _FEWEST_EFFECTIVE = 20
 _PATIENCE = 4  # rounds that are spent on efficiency alone
 _MISSED, _OUT_OF_REACH = 0.02, 30  # a share of the law, and its weights over the best mixture's second moment
 _JUDGES = 1024  # proposals by which mixtures are compared
+_FORGETTING = np.array([0, 0, 1, 3])  # the dampings of a route and of its copies, in the model's own rates
+_LOOK_LANES, _SIGHTINGS = (
+    4096,
+    3,
+)  # of a quick look, and those that must take a route of the share `_MISSED`
 
 
 class Found(NamedTuple):
@@ -40,6 +51,36 @@ class Found(NamedTuple):
     complete: bool  # whether the last round found nothing new, and the same density as the one before
     log_density: Array  # in the last round
     variance: Array
+
+
+def quick_look(seed: Array, model: Model, interval: Intervals, route: Routes, level: int, span: float) -> Found | None:
+    """In place of a `search`, unless it shows another route or uneven weights. The `span` is in time scales."""
+    count = len(_FORGETTING)
+    copies = route.along(lambda leaf: leaf.repeat(count, 2))
+    copies = dataclasses.replace(
+        copies,
+        spread=copies.spread * np.where(np.arange(count) % 2, _WIDENING, 1)[:, None],
+        damping=copies.damping + max(span, 1) * _FORGETTING[:, None],
+        log_share=np.full((1, count), -np.log(count)),
+    )
+    pilot = run_pilot(seed, model, interval, copies, level, _LOOK_LANES)
+    if not pilot.effective[0] or (mixtures := _Mixtures(pilot)).least > _FAIR or mixtures.missed(np.ones(1)) > _MISSED:
+        return None
+    return Found(_fewest(copies, mixtures, 1), True, pilot.log_density, 1 / pilot.effective)
+
+
+def free_paths_suffice(model: Model, intervals: Intervals, log_density: np.ndarray, span: np.ndarray) -> np.ndarray:
+    """Whether so many of them would take any route that matters, for each interval.
+
+    From wherever a path is half a time scale before the end, its density of arriving is at most the peak of the noise's
+    over that time. So a route with some share of the bridges has, among free paths, at least that share times the ratio
+    of the interval's density to that peak.
+    """
+    ends = at_ends(model, intervals)
+    memory = 0.5 / np.maximum(ends.rate[1], np.maximum(span, 1) / intervals.duration)
+    covariance = np.nan_to_num(ends.noise[1] @ ends.noise[1].swapaxes(1, 2)) * memory[:, None, None]
+    ratio = np.exp(log_density + np.linalg.slogdet(2 * np.pi * covariance)[1] / 2)
+    return ratio * _MISSED * _LOOK_LANES * np.mean(_FORGETTING > 0) > _SIGHTINGS
 
 
 def search(seed: Array, model: Model, interval: Intervals, route: Routes, level: int, lanes: int) -> Found:
@@ -69,14 +110,19 @@ def search(seed: Array, model: Model, interval: Intervals, route: Routes, level:
         earlier = estimate
     if earlier is None and not complete:
         return Found(route, False, np.zeros(1), np.full(1, np.inf))
+    # A few routes look better than they are on the very proposals that chose them, so the search's effort counts.
+    return Found(_fewest(routes, mixtures, min(4 ** (number - 1), 32)), bool(complete), *np.reshape(estimate, (2, 1)))
+
+
+def _fewest(routes: Routes, mixtures: "_Mixtures", least: float) -> Routes:
+    """The smallest mixture of at `least` so many routes that is nearly as good as all of them."""
     for size in _MIXTURES:
         chosen, shares = mixtures.best(size)
         alone_but_held = size == 1 and (routes.tilt[:, :, chosen].any() or routes.damping[:, :, chosen].any())
-        # A few routes look better than they are on the very proposals that chose them, so the search's effort counts.
-        enough = size >= min(4 ** (number - 1), 32) and mixtures.cost(shares, chosen) < _NO_GAIN * mixtures.least
+        enough = size >= least and mixtures.cost(shares, chosen) < _NO_GAIN * mixtures.least
         if size == routes.count or (enough and not alone_but_held):
             break
-    return Found(_mixed(routes, chosen, shares), bool(complete), *np.reshape(estimate, (2, 1)))
+    return _mixed(routes, chosen, shares)
 
 
 def _joined(kept: Routes, fresh: Routes, weight: float) -> Routes:
@@ -120,7 +166,7 @@ def _fresh_routes(
     damping = parts[1][1].damping[1::2]
     damping += np.exp(random.uniform(0, np.log(level), (len(damping), 1, 1, 1)))
     free = improved(seed, model, *parts[1], level, iterations)[0]
-    free.spread[::3] *= 1.6
+    free.spread[::3] *= _WIDENING
     crossing = held_routes(seed, model, *parts[0], level, iterations, np.exp(random.uniform(-1.2, 0.4, held.sum())))
     return joined_rows([free, crossing])
 

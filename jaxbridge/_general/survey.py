@@ -21,13 +21,13 @@ from .grid_survey import by_components, on_grid
 from .groups import FEW_INTERVALS, SEED, Group, blank_verdict, merged
 from .guides import Routes
 from .halving import with_steps
-from .local import as_level, at_ends, level_for_rate, local_at
+from .local import as_level, at_ends, local_at, mesh_level_for
 from .meshes import MOST_LEVEL, elapsed_at
 from .pace import level_for_time
 from .pilots import run_pilot
 from .routes import improved, straight_routes
 from .scheme import bounds, sizes
-from .search import search
+from .search import free_paths_suffice, quick_look, search
 
 _CHUNK = 2**12  # intervals times components
 _NARROW = 1024  # intervals
@@ -36,6 +36,7 @@ _ITERATIONS, _RETRIES = 20, 3
 _CAREFUL_LEVEL = 16  # the least for few intervals
 _STEP_BY_BOUNDS = 0.1  # of the time in which the noise reaches one
 _PILOT_LANES, _SEARCH_LANES, _FEWEST_SEARCH_LANES = 2**12, 2**14, 2**11  # the first two for all intervals together
+_EASY_EFFICIENCY = 0.25  # of the first route, below which a quick look seldom spares the search
 _FRUITLESS_SEARCHES = 12  # in a row, after which intervals with sound weights are taken to have one route
 
 
@@ -78,7 +79,7 @@ def survey(
 def _first_routes(model: Model, intervals: Intervals, rows: np.ndarray) -> Iterator[Group]:
     """One route for each interval, from the straight line, on a mesh that is fine enough to follow it."""
     members = select_rows(intervals, rows)
-    levels = level_for_rate(at_ends(model, members).rate.max(0), members.duration)
+    levels = mesh_level_for(at_ends(model, members).rate.max(0), members.duration)
     levels = np.maximum(
         levels, level_for_time(model, members.start_time, members.duration, (members.start + members.end) / 2)
     )
@@ -90,7 +91,7 @@ def _first_routes(model: Model, intervals: Intervals, rows: np.ndarray) -> Itera
             line = straight_routes(model, part, elapsed_at(level))
             routes, merits = improved(SEED, model, part, line, level, _ITERATIONS)
             rates, nearness = _rates(model, part, routes, level)
-            needed = level_for_rate(rates.max(1) / 2, part.duration)
+            needed = mesh_level_for(rates.max(1) / 2, part.duration)
             needed = np.maximum(needed, as_level(nearness.mean(1) * part.duration / _STEP_BY_BOUNDS).clip(max=256))
             needed = np.where(merits > -1e6, np.minimum(needed, 8 * level), 2 * level)
             again = (needed > level) & (level < MOST_LEVEL) & (retry > 0)
@@ -123,11 +124,13 @@ def _widened(model: Model, intervals: Intervals, group: Group, may_use_grid: boo
     for guided in by_components(model, intervals, group.rows[poor]) if may_use_grid and not few else ():
         alone[group.rows == guided.rows] = False
         yield guided
+    is_easy = (efficiency > _EASY_EFFICIENCY) & free_paths_suffice(model, members, pilot.log_density, span)
     for place in suspects[np.argsort(-(suspicion / (efficiency + 1e-3))[suspects])]:
         if not alone[place] or (fruitless >= _FRUITLESS_SEARCHES and not poor[place]):
             continue
         one, alone[place] = group.only(np.array([place])), False
-        found = search(derive(SEED, 2 + place), model, select_rows(members, [place]), one.routes, level, lanes)
+        inputs = derive(SEED, 2 + place), model, select_rows(members, [place]), one.routes, level
+        found = (is_easy[place] and quick_look(*inputs, span[place])) or search(*inputs, lanes)
         news = found.log_density[0] - pilot.log_density[place] > 0.05 + 2 / np.sqrt(pilot.effective[place])
         fruitless = 0 if news or not found.complete else fruitless + 1
         verdict = blank_verdict(1, Status.OK if found.complete else Status.POOR_MIXING)

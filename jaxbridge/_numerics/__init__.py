@@ -38,7 +38,6 @@ from .matrices import (
     log_gram,
     lower_root,
     matmul,
-    measured,
     positive_part,
     product,
     triangulated,

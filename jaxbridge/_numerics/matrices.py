@@ -5,7 +5,6 @@ import operator
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from .._runtime import Array, materialised, on_cpu
@@ -112,26 +111,6 @@ def conditioned(covariance: Array, slopes: Array, noise: Array) -> tuple[Array, 
     gain = cross / variance
     kept = jnp.eye(len(gain), dtype=gain.dtype) - gain[:, None] * slopes
     return gain, product(product(kept, covariance), kept.T) + noise * gain[:, None] * gain, variance
-
-
-def measured(loadings: Array, misfits: Array) -> tuple[Array, Array, Array, Array]:
-    """Standard normals z, given that the rows of `loadings @ z + misfits` are standard normal too, by Potter's updates.
-
-    `misfits` has columns, which are treated alike. Returns the mean of z for each, a root of its covariance, the log of
-    that root's determinant, and the misfits whitened with z integrated out. Nothing is squared, so loadings of
-    thousands beside ones do no harm in float32.
-    """
-    size = loadings.shape[1]
-    mean, root = np.zeros((size, misfits.shape[1]), misfits.dtype), np.eye(size, dtype=misfits.dtype)
-    log_determinant, whitened = jnp.zeros((), misfits.dtype), []
-    for loading, misfit in zip(loadings, misfits, strict=True):
-        reach = jnp.sum(loading[:, None] * root, 0)
-        deviation = jnp.sqrt(1 + jnp.sum(reach**2))
-        direction = applied(root, reach) / deviation
-        whitened.append((misfit + jnp.sum(loading[:, None] * mean, 0)) / deviation)
-        mean, root = mean - direction[:, None] * whitened[-1], root - direction[:, None] * (reach / (1 + deviation))
-        log_determinant -= jnp.log(deviation)
-    return mean, root, log_determinant, jnp.stack(whitened)
 
 
 def positive_part(matrix: Array) -> Array:

@@ -271,7 +271,7 @@ def _few_jobs(request: Request, groups: list[Group]) -> Iterator[tuple[np.ndarra
         group = _within_means(request, group)
         needs = np.stack([group.verdict.proposals, 2 ** np.ceil(np.log2(least))], 1)
         # Rows that are in doubt anyway are not worth a long wait.
-        needs = np.where(group.verdict.status[:, None] == Status.POOR_MIXING, np.minimum(needs, _IN_DOUBT), needs)
+        needs = np.where(group.verdict.status[:, None] == Status.OK, needs, np.minimum(needs, _IN_DOUBT))
         parts += [
             (group.only((needs == need).all(1)), _PoolSize(group.level, need[0].item(), int(need[1]), degenerate))
             for need in np.unique(needs, axis=0)

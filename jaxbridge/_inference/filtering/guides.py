@@ -1,9 +1,8 @@
 """The guide of the particles: a normal stand-in for the likelihood of the data still to come, given the state.
 
-The steps and the observations are linearised along a *route*, and filtered backwards. A potential is held as rows
-[R | c], for exp(-|R x + c|² / 2) in the offset x from the route. Any guide leaves the estimated likelihood unbiased,
-and an exact one makes it exact (Guarniero, Johansen and Lee 2017). The guide follows the parameters, so most of the
-likelihood's gradient is found without Monte Carlo error too.
+The steps and the observations are linearised along a *route*, and go through the bridges' backward filter
+(`_general/backward.py`). Its potentials are in the offset from the route. An exact guide makes the estimated likelihood
+exact. The guide follows the parameters, so most of the likelihood's gradient is found without Monte Carlo error too.
 """
 
 from typing import Any, NamedTuple
@@ -13,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._general import noise_matrix
-from ..._numerics import applied, measured, product, triangulated
+from ..._general import combined, noise_matrix, stepped_back, tether
+from ..._numerics import applied, product
 from ..._observations import FirstState, Hidden
 from ..._runtime import Array, either, record, settling_scan
 from ..._sde import is_additive, is_linear
@@ -97,10 +96,9 @@ def _local(
 
 def _through(aim: Array, move: Linearised, loadings: Array) -> tuple[Array, Array]:
     """The potential a step earlier, and the log of the factor that it leaves out."""
-    slopes = aim[:, :-1]
-    misfits = jnp.column_stack([slopes + product(slopes, move.growth), applied(slopes, move.shift) + aim[:, -1]])
-    *_, log_determinant, rows = measured(product(slopes, jnp.hstack([loadings, move.remainder])), misfits)
-    return rows, log_determinant
+    transition = jnp.eye(len(move.shift)) + move.growth
+    earlier, law = stepped_back(aim, move.shift, transition, jnp.hstack([loadings, move.remainder]))
+    return earlier, -law.log_determinant
 
 
 def _noise_row(aim: Array, move: Linearised, slopes: Array, root: Array) -> Array:
@@ -135,8 +133,7 @@ def guide_for(hidden: Hidden, first: FirstState, nodes: Nodes, route: Route, pie
     def look_back(prospect: Array, inputs: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
         guide, slopes, node, spread, root = inputs
         prospect *= jnp.where(node.closes, route.reach, 1)
-        tether = jnp.column_stack([jnp.diag(_TETHER / spread), 0 * spread])
-        aim = triangulated(jnp.vstack([prospect, guide.site * route.trust, tether]))
+        aim = combined(prospect, guide.site * route.trust, tether(_TETHER / spread, 0 * spread))
         earlier, extra = _through(aim, guide.move, guide.move.loadings)[0], jnp.zeros(len(aim) + 1)
         if slopes is not None:
             extra = _noise_row(*lax.stop_gradient((aim, guide.move)), slopes, root) * route.noise_trust

@@ -15,8 +15,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._general import in_lanes, increment, mirrored, normals_of, packed, sizes, state_at, unpacked
-from ..._numerics import applied, derive, joined_normals, matmul, measured, product, tag_signs, uniforms
+from ..._general import (
+    in_lanes,
+    increment,
+    log_potential,
+    mirrored,
+    normals_of,
+    packed,
+    sizes,
+    state_at,
+    steered,
+    unpacked,
+)
+from ..._numerics import applied, derive, joined_normals, matmul, product, tag_signs, uniforms
 from ..._observations import FirstState, Hidden
 from ..._runtime import Array, branch, compiled_for, either, in_chunks, in_threads, on_cpu, select_rows, to_host
 from ..._sde import is_additive, is_linear
@@ -59,12 +70,6 @@ def few_parameters() -> int:
     return 8 if on_cpu() else 32
 
 
-def _log_potential(rows: Array, x: Array) -> Array:
-    """Less its value at zero."""
-    rises = applied(rows[:, :-1], x)
-    return -jnp.sum(rises * (rises / 2 + rows[:, -1]))
-
-
 def _moved(hidden: Hidden, inputs: tuple[Any, ...], offset: Any, normals: Any, signs: Any) -> tuple[Any, ...]:
     """One particle's next offset, also before any reflection; the log of its weight's factor; and its prospect."""
     (node, guide, before, centre), model = inputs, hidden.model
@@ -80,15 +85,12 @@ def _moved(hidden: Hidden, inputs: tuple[Any, ...], offset: Any, normals: Any, s
         if len(normals) > noises:
             loadings = jnp.hstack([loadings, np.zeros((len(offset), len(normals) - noises), offset.dtype)])
         mean, loadings = either(node.opens, (move.shift, move.loadings), (base + change, loadings))
-    slopes = guide.aim[:, :-1]
-    reach, misfits = product(slopes, loadings), applied(slopes, mean) + guide.aim[:, -1]
+    aim = guide.aim
     if not is_additive(model):
         # The steps that remain before the observation will have about this particle's noise, not the route's.
-        own_share, share = (jnp.sum(rows**2, 1) for rows in (reach, product(slopes, move.loadings)))
-        scale = lax.rsqrt(1 + (own_share - share) * (node.left / jnp.maximum(node.left * share / 0.98, 1)))
-        reach, misfits = reach * scale[:, None], misfits * scale
-    shift, root, log_determinant, _ = measured(reach, misfits[:, None])
-    driving = shift[:, 0] + applied(root, normals)
+        own_share, share = (jnp.sum(product(aim[:, :-1], x) ** 2, 1) for x in (loadings, move.loadings))
+        aim *= lax.rsqrt(1 + (own_share - share) * (node.left / jnp.maximum(node.left * share / 0.98, 1)))[:, None]
+    driving, log_ratio = steered(aim, mean, loadings, normals)
     free = mean + applied(loadings, driving)
     if not is_additive(model):
         # The step onto an observation stays normal. The others have the skewness that such noise gives.
@@ -100,8 +102,7 @@ def _moved(hidden: Hidden, inputs: tuple[Any, ...], offset: Any, normals: Any, s
         fit = guide.log_peak - jnp.sum((applied(guide.site[:, :-1], offset) + guide.site[:, -1]) ** 2) / 2
     else:
         fit = hidden.law.log_density(node.values, node.seen, state_at(model, centre, offset), model.params)
-    factor = fit + log_determinant + jnp.sum((normals - driving) * (normals + driving)) / 2
-    return packed(model, offset), packed(model, free), factor, _log_potential(guide.prospect, offset)
+    return packed(model, offset), packed(model, free), fit + log_ratio, log_potential(guide.prospect, offset)
 
 
 def _to_tabulated(hidden: Hidden, first: FirstState, centre: Array, offsets: Any) -> Array:
