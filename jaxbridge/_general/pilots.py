@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime import Array, compiled_for, float_type, in_batches, record, select_rows
+from .._runtime import Array, branch, compiled_for, float_type, in_batches, record, select_rows
 from .._sde import Intervals, Model
-from .batches import guides_for, slots_for, with_room
+from .batches import guides_for, slots_for
 from .budget import route_work, spend, work_of
 from .grids import AnyGrid
 from .guides import Guide, Routes
@@ -71,13 +71,40 @@ class RoutePilot:
         return np.mean(self.log_weights < LOST / 2, axis=1)
 
 
+def _moments(_: Any, offsets: Any, normals: Any, alive: Array) -> tuple[Array, ...]:
+    """Of one step's proposals: the mean and the deviation of their warped offsets, and the mean of their normals."""
+    shares = alive[:, None] / jnp.maximum(alive.sum(), 1)
+    offsets, normals = (jnp.where(alive[:, None], unpacked(x), 0) for x in (offsets, normals))
+    mean = (shares * offsets).sum(0)
+    return mean, jnp.sqrt((shares * (offsets - mean) ** 2).sum(0)), (shares * normals).sum(0)
+
+
+def _route_taken(model: Model, mesh: Mesh, guide: Guide, moments: tuple[Array, ...]) -> dict[str, Array]:
+    """The fields of a `Routes` that follow from those at each step."""
+    (mean, spread, normals), anchors = moments, guide.anchors[:-1]
+    mean = jax.vmap(lambda *inputs: unwarped(model, guide.powers, *inputs))(anchors, mean)
+    spread /= jax.vmap(lambda *inputs: stretch(model, guide.powers, *inputs))(anchors, anchors + mean)
+    control = normals / jnp.where(mesh.roots > 0, mesh.roots, jnp.inf)[:, None]
+    mean, spread, control = (jnp.pad(x, [(0, 1), (0, 0)])[:, None] for x in (mean, spread, control))
+    return {"centre": guide.anchors[:, None] + mean, "spread": spread, "control": control}
+
+
 @compiled_for(effort="brisk")
-def _pilot_block(seed: Array, model: Model, mesh: Mesh, grid: Any, half: Array, slots: tuple[Any, ...]) -> RoutePilot:
-    def for_slot(number: Array, interval: Intervals, guide: Guide, log_shares: Array) -> RoutePilot:
+def _pilot_block(seed: Array, model: Model, mesh: Mesh, grid: Any, wanted: tuple, slots: tuple[Any, ...]) -> tuple:
+    """`wanted` are the step halfway, and whether the routes taken are. One program serves both uses."""
+
+    def for_slot(number: Array, interval: Intervals, guide: Guide, log_shares: Array) -> tuple[RoutePilot, Any]:
         lanes = number * (width := slot_lanes(len(log_shares))) + jnp.arange(width, dtype=jnp.uint32)
-        drawn = propose(seed, model, interval, mesh, guide, grid, log_shares, lanes, True, lambda x, *_: x)
-        middle = unpacked(at_step(drawn.records, half)) + (guide.anchors[half] - interval.start)
-        return RoutePilot(drawn.log_weights, drawn.by_route.T, drawn.miss, middle)
+        may_move = len(log_shares) == 1 and grid is None
+
+        def observe(offsets: Any, *others: Any) -> tuple[Any, Any]:
+            blank = tuple(jnp.zeros(sizes(model)[axis]) for axis in (0, 0, 1))
+            return offsets, branch(wanted[1], lambda: _moments(offsets, *others), lambda: blank) if may_move else None
+
+        drawn = propose(seed, model, interval, mesh, guide, grid, log_shares, lanes, True, observe)
+        middle = unpacked(at_step(drawn.records[0], wanted[0])) + (guide.anchors[wanted[0]] - interval.start)
+        taken = _route_taken(model, mesh, guide, drawn.records[1]) if may_move else None
+        return RoutePilot(drawn.log_weights, drawn.by_route.T, drawn.miss, middle), taken
 
     return jax.vmap(for_slot)(*slots)
 
@@ -92,11 +119,15 @@ def pilot_block(
     owners: Array,
     guides: Guide,
     grid: AnyGrid | None,
-) -> RoutePilot:
-    """The slots with these `numbers`, each for the interval that `owners` names. Its arrays have a row for each."""
+    moving: bool = False,
+) -> tuple[RoutePilot, Any]:
+    """The slots with these `numbers`, each for the interval that `owners` names. Its arrays have a row for each.
+
+    If lone routes are `moving`, the second result says where to.
+    """
     slotted, log_shares = select_rows((intervals, routes.log_share.astype(float_type())), owners)
-    half = np.int32(np.argmax(mesh.elapsed >= 0.5))
-    return _pilot_block(seed, model, mesh, grid, half, (numbers.astype(np.uint32), slotted, guides, log_shares))
+    wanted = np.int32(np.argmax(mesh.elapsed >= 0.5)), np.bool_(moving)
+    return _pilot_block(seed, model, mesh, grid, wanted, (numbers.astype(np.uint32), slotted, guides, log_shares))
 
 
 def run_pilot(
@@ -121,50 +152,28 @@ def run_pilot(
 
     def block(slots: np.ndarray) -> RoutePilot:
         owners = slots // each
-        return pilot_block(seed, model, mesh, slots, intervals, routes, owners, guided(tuple(owners)), grid)
+        return pilot_block(seed, model, mesh, slots, intervals, routes, owners, guided(tuple(owners)), grid)[0]
 
     flat = in_batches(block, count * each, slots_for(width, room, sizes(model)[0]))
     return jax.tree.map(lambda x: x.reshape(count, each * width, *x.shape[2:]).astype(float), flat)
 
 
-def cloud_of(
-    seed: Array, model: Model, mesh: Mesh, interval: Intervals, route: Routes, guide: Guide
-) -> tuple[Routes, Array]:
-    """The route that a few proposals along `route` take, and their log weights."""
-
-    def summarise(_: Any, offsets: Any, normals: Any, alive: Array) -> tuple[Array, ...]:
-        shares = alive[:, None] / jnp.maximum(alive.sum(), 1)
-        offsets, normals = (jnp.where(alive[:, None], unpacked(x), 0) for x in (offsets, normals))
-        mean = (shares * offsets).sum(0)
-        return mean, jnp.sqrt((shares * (offsets - mean) ** 2).sum(0)), (shares * normals).sum(0)
-
-    drawn = propose(seed, model, interval, mesh, guide, None, route.log_share, jnp.arange(_CLOUD), True, summarise)
-    mean, spread, normals = drawn.records
-    mean = jax.vmap(lambda *inputs: unwarped(model, route.powers, *inputs))(anchors := guide.anchors[:-1], mean)
-    spread /= jax.vmap(lambda *inputs: stretch(model, route.powers, *inputs))(anchors, anchors + mean)
-    control = normals / jnp.where(mesh.roots > 0, mesh.roots, jnp.inf)[:, None]
-    mean, spread, control = (jnp.pad(x, [(0, 1), (0, 0)])[:, None] for x in (mean, spread, control))
-    return dataclasses.replace(
-        route, centre=guide.anchors[:, None] + mean, spread=spread, control=control
-    ), drawn.log_weights
-
-
-@compiled_for(effort="least")
-def _cloud_block(seed: Array, model: Model, mesh: Mesh, slots: tuple[Intervals, Routes, Guide]) -> tuple[Routes, Array]:
-    return jax.vmap(functools.partial(cloud_of, seed, model, mesh))(*slots)
+def cloud_of(seed: Array, model: Model, mesh: Mesh, interval: Intervals, route: Routes, guide: Guide) -> Routes:
+    """The route that a few proposals along `route` take."""
+    drawn = propose(seed, model, interval, mesh, guide, None, route.log_share, jnp.arange(_CLOUD), True, _moments)
+    return dataclasses.replace(route, **_route_taken(model, mesh, guide, drawn.records))
 
 
 def clouds(seed: Array, model: Model, intervals: Intervals, routes: Routes, level: int) -> tuple[Routes, Array]:
-    """`cloud_of` each interval's one route."""
-    room, points = room_for(level), level + HALVINGS + 1
-    mesh = level_mesh(level, room)
-    spend(route_work(model, len(intervals.duration), level))
+    """Likewise on the host, for each interval's one route; and the proposals' log weights."""
+    room, count = room_for(level), len(intervals.duration)
+    mesh = level_mesh(level, room, np.int32(0))
+    spend(route_work(model, count, level))
 
-    def block(rows: np.ndarray) -> tuple[Routes, Array]:
-        members, ways = select_rows((intervals, routes), rows)
-        taken, log_weights = _cloud_block(
-            seed, model, mesh, (members, with_room(ways, room), guides_for(model, mesh, intervals, routes, rows))
-        )
-        return taken.along(lambda leaf: np.asarray(leaf)[:, :points]), log_weights
+    def block(rows: np.ndarray) -> tuple[Any, Array]:
+        guides = guides_for(model, mesh, intervals, routes, rows)
+        pilot, taken = pilot_block(seed, model, mesh, 0 * rows, intervals, routes, rows, guides, None, moving=True)
+        return {name: np.asarray(x)[:, : level + HALVINGS + 1] for name, x in taken.items()}, pilot.log_weights
 
-    return in_batches(block, len(intervals.duration), slots_for(4 * _CLOUD, room, sizes(model)[0]))
+    taken, log_weights = in_batches(block, count, slots_for(slot_lanes(1), room, sizes(model)[0]))
+    return dataclasses.replace(jax.tree.map(lambda leaf: leaf.astype(float_type()), routes), **taken), log_weights

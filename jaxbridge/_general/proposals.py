@@ -126,8 +126,9 @@ def propose(
         return jnp.sum(applied(guide.arrival, unpacked(offset) - guide.target) ** 2)
 
     first = jnp.broadcast_to(interval.start - guide.anchors[0], (len(lanes), len(interval.start)))
-    zeros = jnp.zeros((count, len(lanes)))
-    state = packed(model, first), zeros[0], jnp.ones(len(lanes), bool), zeros, noise_of(jnp.int32(0))
+    # All of the state depends on the interval from the start, or `vmap` would trace the loop several times over.
+    zeros = jnp.broadcast_to(jnp.where(living := jnp.isfinite(first).all(1), jnp.zeros(()), LOST), (count, len(lanes)))
+    state = packed(model, first), zeros[0], living, zeros, noise_of(jnp.int32(0))
     state, records = over_steps(advance, state, mesh)
     (offsets, living), by_route = in_lanes(model, survivors)(*state[:3]), state[3]
     # A route whose guide failed proposes nothing.

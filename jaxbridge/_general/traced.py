@@ -80,7 +80,7 @@ def blind_routes(model: Model, intervals: Intervals) -> tuple[Routes, Array]:
 
     def move(_: Array, routes: Routes) -> Routes:
         guides = jax.vmap(guide_along, (None, 0, None, 0))(model, intervals, mesh, routes)
-        taken = jax.vmap(cloud_of, (None, None, None, 0, 0, 0))(seed, model, mesh, intervals, routes, guides)[0]
+        taken = jax.vmap(cloud_of, (None, None, None, 0, 0, 0))(seed, model, mesh, intervals, routes, guides)
         return jax.tree.map(lambda old, new: jnp.where(jnp.isfinite(new), 0.3 * old + 0.7 * new, old), routes, taken)
 
     line = jax.tree.map(jnp.asarray, straight_routes(model, intervals, elapsed_at(BLIND_LEVEL)))

@@ -29,7 +29,7 @@ from .checks import (
     warn,
 )
 from .compiling import compiled, compiled_for, vectorised
-from .derivatives import by_forward_mode, moving_leaves, varied
+from .derivatives import by_forward_mode, moving_leaves, suits_forward_mode, varied
 from .devices import (
     Devices,
     agreed,

@@ -9,6 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from .records import Array
+from .shapes import on_cpu
 
 
 def moving_leaves(tree: Any) -> dict[int, Any]:
@@ -23,15 +24,20 @@ def varied(function: Callable[[Any], Any], inputs: Any, moving: Iterable[int]) -
     return lambda some: function(jax.tree.unflatten(structure, (leaves | some).values())), values
 
 
-def by_forward_mode(function: Callable[[Any, bool], tuple[Array, Any]], inputs: Any, most: int) -> tuple[Array, Any]:
+def suits_forward_mode(moving: Any) -> bool:
+    """For so few numbers, forward mode runs faster than reverse mode, and compiles sooner."""
+    return sum(map(jnp.size, jax.tree.leaves(moving))) <= (8 if on_cpu() else 32)
+
+
+def by_forward_mode(function: Callable[[Any, bool], tuple[Array, Any]], inputs: Any) -> tuple[Array, Any]:
     """`function(inputs, False)`, whose first result is differentiated forwards even under `jax.grad`.
 
-    That is one pass, which stores nothing. If over `most` numbers move, `function(inputs, True)` serves reverse mode.
+    That is one pass, which stores nothing. If many numbers move, `function(inputs, True)` serves reverse mode.
     """
 
     def with_tangent(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
         changes = moving_leaves(tangents)
-        is_reversed = sum(map(jnp.size, changes.values())) > most
+        is_reversed = not suits_forward_mode(changes)
         of_some, values = varied(lambda inputs: function(inputs, is_reversed), *primals, changes)
         if is_reversed:
             value, change, others = jax.jvp(of_some, (values,), (changes,), has_aux=True)

@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from ... import _general as general
 from ..._numerics import derive
 from ..._runtime import (
     Array,
     Devices,
+    by_forward_mode,
     compiled_for,
     constant,
     hybrid,
@@ -26,6 +28,7 @@ from ..._runtime import (
     local,
     select_rows,
     spread_map,
+    suits_forward_mode,
     to_host,
     xp,
 )
@@ -58,7 +61,8 @@ def _weighed(
     slopes: str,
 ) -> Slots:
     """A block. Its `slopes` are "none", "each" for a gradient a slot, or "open" to be differentiated from outside."""
-    mesh = general.level_mesh(jnp.asarray(level), room, differentiable=slopes != "none")
+    forwards = slopes == "each" and suits_forward_mode(model)
+    mesh = general.level_mesh(jnp.asarray(level), room, differentiable=slopes != "none" and not forwards)
 
     def for_slot(model: Model, number: Array, interval: Intervals, routes: general.Routes) -> tuple[Array, Array]:
         guide, width = general.guide_along(model, interval, mesh, routes), general.slot_lanes(routes.count)
@@ -68,8 +72,15 @@ def _weighed(
 
     if slopes != "each":
         return Slots(*jax.vmap(for_slot, (None, 0, 0, 0))(model, *slots))
-    values, gradient = jax.vmap(jax.value_and_grad(for_slot, has_aux=True), (None, 0, 0, 0))(model, *slots)
-    return Slots(*values, jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(gradient)], 1))  # type: ignore[call-arg]
+    vector, unravel = ravel_pytree(model)
+
+    def of_vector(vector: Array, *slot: Any) -> tuple[Array, tuple[Array, Array]]:
+        summary = for_slot(unravel(vector), *slot)
+        return summary[0], summary
+
+    slope = (jax.jacfwd if forwards else jax.grad)(of_vector, has_aux=True)
+    gradient, values = jax.vmap(slope, (None, 0, 0, 0))(vector, *slots)
+    return Slots(*values, gradient)  # type: ignore[call-arg]
 
 
 _weighed_block = compiled_for("room", "slopes", effort="brisk")(_weighed)
@@ -94,6 +105,16 @@ def _weighed_blocks(
     return spread_map(run, (seed, model, data, grid), blocks, devices)
 
 
+@compiled_for("room")
+def _open_blocks(inputs: tuple[Any, ...], room: int) -> Slots:
+    """For the user's own derivatives."""
+
+    def run(inputs: tuple[Any, ...], _: bool) -> tuple[Array, Array]:
+        return _weighed_blocks(*inputs, room, "open")[:2]
+
+    return Slots(*(run(inputs, True) if inputs[1]._captures_tracers else by_forward_mode(run, inputs)))
+
+
 def slots_of(
     seed: Array,
     model: Model,
@@ -107,8 +128,11 @@ def slots_of(
     numbers = np.arange(batch.owners.size, dtype=np.uint32).reshape(batch.owners.shape)
     numbers = numbers + np.uint32(shifts[batch.owners] * numbers.size) if np.ndim(shifts) else numbers
     data, blocks = (select_rows(intervals, batch.rows), batch.routes), (numbers, batch.owners, batch.levels)
-    if is_traced(inputs := (seed, model, data, batch.grid, blocks)):
-        result = _weighed_blocks(*inputs, batch.room, "open" if is_traced(model, data) else slopes)
+    inputs = seed, model, data, batch.grid, blocks
+    if is_traced(model, data):
+        result = _open_blocks(inputs, batch.room)
+    elif is_traced(inputs):
+        result = _weighed_blocks(*inputs, batch.room, slopes)
     elif is_shared(devices):
         result = to_host(local(_weighed_blocks(*to_host(inputs), batch.room, slopes, devices)))
     else:
@@ -122,7 +146,7 @@ def slots_of(
                 # The survey's programs give the same weights, and are compiled already.
                 mesh = general.level_mesh(int(level), batch.room, np.int32(0))
                 guides = general.guides_for(model, mesh, *data, owners)
-                pilot = general.pilot_block(seed, model, mesh, numbers, *data, owners, guides, batch.grid)
+                pilot = general.pilot_block(seed, model, mesh, numbers, *data, owners, guides, batch.grid)[0]
                 return Slots(*_summary(np.asarray(pilot.log_weights)))
 
         parts = in_threads([functools.partial(run, *block) for block in zip(*blocks, strict=True)])

@@ -29,7 +29,18 @@ from ..._general import (
 )
 from ..._numerics import applied, derive, joined_normals, matmul, product, tag_signs, uniforms
 from ..._observations import FirstState, Hidden
-from ..._runtime import Array, branch, compiled_for, either, in_chunks, in_threads, on_cpu, select_rows, to_host
+from ..._runtime import (
+    Array,
+    branch,
+    compiled_for,
+    either,
+    in_chunks,
+    in_threads,
+    on_cpu,
+    select_rows,
+    suits_forward_mode,
+    to_host,
+)
 from ..._sde import is_additive, is_linear
 from .guides import WIDENED, Route, guide_for, previous
 from .steps import factors_at, normal_step
@@ -63,11 +74,6 @@ class Genealogy(NamedTuple):
     offsets: Array  # (lanes, components)
     parents: Array
     log_weights: Array  # given the data so far
-
-
-def few_parameters() -> int:
-    """For so many, forward mode runs faster than reverse mode, and compiles sooner."""
-    return 8 if on_cpu() else 32
 
 
 def _moved(hidden: Hidden, inputs: tuple[Any, ...], offset: Any, normals: Any, signs: Any) -> tuple[Any, ...]:
@@ -254,8 +260,7 @@ def island(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, pieces: int,
 @compiled_for("pieces", "lanes", effort="brisk")
 def island_score(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, pieces: int, lanes: int) -> Any:
     """The island's log-likelihood, and its gradient in the parameters."""
-
-    few = sum(map(np.size, jax.tree.leaves(hidden.model.params))) <= few_parameters()
+    few = suits_forward_mode(hidden.model.params)
 
     def log_likelihood(params: Any) -> tuple[Array, Array]:
         course = run_island(seed, hidden.at(params), nodes, route, pieces, lanes, "", reversible=not few)[0]

@@ -39,7 +39,6 @@ from ..filtering.guides import Route
 from ..filtering.islands import combined, island_variance
 from ..filtering.moments import Moments, Trusts, route_of
 from ..filtering.particles import (
-    few_parameters,
     island,
     island_score,
     normalised,
@@ -87,7 +86,7 @@ def _islands(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, sizes: tup
     inputs = seed, hidden, nodes, route
     if hidden._captures_tracers or hidden.model._captures_tracers:
         return run_all(inputs, True)
-    return by_forward_mode(run_all, inputs, few_parameters())
+    return by_forward_mode(run_all, inputs)
 
 
 def _stride(hidden: Hidden, pilot: Pilot) -> int:
