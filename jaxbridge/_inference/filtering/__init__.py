@@ -6,7 +6,7 @@ run along `guides` that `piloting` finds. All step through a `timeline`.
 
 from .forecasts import summaries_of, tails_over
 from .grids import normal_law
-from .kalman import is_exact, kalman_filter
+from .kalman import is_exact, is_rounded, kalman_filter
 from .meshing import intervals_between, pieces_of, steps_for
 from .moments import prior_moments, rough_moments
 from .piloting import exact_pilot

@@ -21,6 +21,7 @@ from .steps import Linearised, deviations_of, kept_inside, linearised, within_bo
 from .timeline import BLOCK, Nodes, nodes_within, over_blocks
 
 _ROUNDS = 4  # in which a site that is not exact is moved to the state that it gives
+_ROUNDING = 0.5  # of a variance. The bound is loose: this much costs the log-likelihood about 0.1.
 
 
 class Filtered(NamedTuple):
@@ -30,6 +31,7 @@ class Filtered(NamedTuple):
     mean: Array
     covariance: Array
     scores: Array  # of each value in its forecast, if the law is normal
+    rounding: Array  # a bound on what rounding does to each variance in the row's update; in a filter, relative to it
 
 
 class Evidence(NamedTuple):
@@ -41,6 +43,11 @@ class Evidence(NamedTuple):
 
 def is_exact(hidden: Hidden) -> bool:
     return is_linear(hidden.model) and hidden.law.is_gaussian
+
+
+def is_rounded(result: Filtered) -> Array:
+    """Whether a row narrowed a vague law by more than the working precision can follow."""
+    return (result.rounding > _ROUNDING).any()
 
 
 def weighed(hidden: Hidden, node: Nodes) -> Array:
@@ -75,10 +82,11 @@ def observed(hidden: Hidden, node: Nodes, mean: Array, covariance: Array) -> tup
     model, law, y, seen = hidden.model, hidden.law, node.values, weighed(hidden, node)
     if law.is_gaussian:
         site = law.site(y, seen, mean, jnp.ones_like(mean), model.params)
-        change, after, term, evidence, _ = _updated(site, 0 * mean, covariance)
+        change, after, term, evidence, kept = _updated(site, 0 * mean, covariance)
+        rounding = jnp.finfo(mean.dtype).eps * applied(jnp.abs(kept), deviations_of(covariance)) ** 2
         scores = -site.offset / jnp.sqrt(jnp.sum(product(site.slopes, covariance) * site.slopes, 1) + site.variance)
         term -= seen.sum(dtype=mean.dtype) * np.log(2 * np.pi) / 2
-        return Filtered(term, mean + change, after, scores), evidence
+        return Filtered(term, mean + change, after, scores, lax.stop_gradient(rounding)), evidence
 
     def improve(state: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
         centre = kept_inside(model, *state[:2])
@@ -92,7 +100,7 @@ def observed(hidden: Hidden, node: Nodes, mean: Array, covariance: Array) -> tup
     mean, covariance, term, evidence = lax.scan(improve, first, length=_ROUNDS)[0]
     # The correction is never positive. Where rounding has swamped it, it must not pass for a good fit.
     term = law.log_density(y, seen, kept_inside(model, mean, covariance), model.params) - jnp.abs(term)
-    return Filtered(term, mean, covariance, jnp.zeros(seen.shape)), evidence
+    return Filtered(term, mean, covariance, jnp.zeros(seen.shape), jnp.zeros_like(mean)), evidence
 
 
 def kalman_filter(hidden: Hidden, nodes: Nodes, pieces: int, in_turn: bool = False) -> Filtered:
@@ -109,9 +117,10 @@ def kalman_filter(hidden: Hidden, nodes: Nodes, pieces: int, in_turn: bool = Fal
         result = branch(
             node.closes,
             lambda: observed(hidden, node, mean, covariance)[0],
-            lambda: Filtered(jnp.zeros(()), mean, covariance, jnp.zeros(node.seen.shape)),
+            lambda: Filtered(jnp.zeros(()), mean, covariance, jnp.zeros(node.seen.shape), jnp.zeros_like(mean)),
         )
-        return (result.mean, result.covariance), result
+        variance = lax.stop_gradient(jnp.abs(jnp.diagonal(result.covariance)) + jnp.sum(move.loadings**2, 1))
+        return (result.mean, result.covariance), result._replace(rounding=result.rounding / variance)
 
     def run_from(state: Belief, inputs: tuple[Any, ...]) -> KalmanRun:
         node, opening, move = inputs

@@ -81,7 +81,7 @@ def stand_in_filter(hidden: Hidden, nodes: Nodes, pieces: int) -> Filtered:
     blank = jnp.zeros((room, hidden.size)), jnp.zeros((room, hidden.size, hidden.size))
     state = jnp.int32(0), tuple(first[:2]), _NodeMoments(jnp.zeros(room), blank, blank, blank[1])
     tables = lax.while_loop(lambda state: state[0] < count, take_interval, state)[2]
-    return Filtered(tables.term, *tables.smoothed, None)
+    return Filtered(tables.term, *tables.smoothed, None, None)
 
 
 @compiled_for("pieces", effort="least")

@@ -12,7 +12,7 @@ from scipy.special import ndtr
 
 from ..._general import outruns
 from ..._observations import Hidden
-from ..._runtime import Array, compiled_for, constant, is_traced, record, static
+from ..._runtime import Array, compiled_for, constant, is_traced, record, static, to_host
 from ..em import Evaluation, without_paths
 from ..filtering import (
     Nodes,
@@ -21,6 +21,7 @@ from ..filtering import (
     filtered,
     intervals_between,
     is_exact,
+    is_rounded,
     kalman_filter,
     layout_of,
     nodes_of,
@@ -57,13 +58,23 @@ class KalmanFilter(Filter):
         return cls(layout, pieces > 1 and is_traced(problem), pieces=pieces, doubts=doubts)
 
     def filtered(self, seed: Array, hidden: Hidden, rows: Rows) -> Terms:
-        terms = filtered(hidden, nodes_of(rows, self.layout), self.pieces).term
-        value = terms.sum() if is_traced(terms) else np.sum(np.asarray(terms), dtype=float)
-        sound = abs(constant(value)) < np.inf
+        result = filtered(hidden, nodes_of(rows, self.layout), self.pieces)
+        result = result if is_traced(result) else to_host(result)
+        terms = result.term
+        value = terms.sum() if is_traced(terms) else np.sum(terms, dtype=float)
+        sound = (abs(constant(value)) < np.inf) & ~is_rounded(result)
         if self.is_blind:
             is_fast = outruns(hidden.model, intervals_between(constant(hidden), rows), self.pieces)
             sound &= ~(is_fast & ~rows.opens).any()
         return Terms(value, 0 * abs(constant(value)), sound)
+
+    def faults(self, problem: HiddenProblem, terms: Terms) -> list[str]:
+        if terms.sound or not np.isfinite(terms.log_density):
+            return super().faults(problem, terms)
+        return [
+            "Kalman's filter loses its digits, because the state is far vaguer before a row than after it. Give "
+            "initial= a smaller variance."
+        ]
 
     def evaluate(self, seed: Array, problem: HiddenProblem) -> Evaluation:
         value, gradient = _score(problem.hidden, nodes_of(problem.rows, self.layout), self.pieces)

@@ -26,7 +26,7 @@ from ..._runtime import (
 )
 from ..._sde import Intervals, Model, is_general, with_leaves
 from ..densities import closed_density
-from ..filtering import BLOCK, Layout, Nodes, kalman_filter, nodes_of
+from ..filtering import BLOCK, Layout, Nodes, is_rounded, kalman_filter, nodes_of
 from ..local import local_density
 from ..parameters import as_function
 
@@ -210,6 +210,7 @@ class FilterBatch(SeriesBatch):
                 states = jnp.tile(hidden.first_state().mean, (len(nodes.time), 1))
                 steps = Intervals(states, states, 0 * states, nodes.step, nodes.time)
                 is_fast = (general.outruns(hidden.model, steps, self.pieces) & ~nodes.opens).any()
-            return kalman_filter(hidden, nodes, self.pieces, in_turn=True).term.sum(), ~is_fast
+            result = kalman_filter(hidden, nodes, self.pieces, in_turn=True)
+            return result.term.sum(), ~(is_fast | is_rounded(result))
 
         return _exactly(*jax.vmap(of_lane)(params, units))
