@@ -36,7 +36,7 @@ _ITERATIONS, _RETRIES = 20, 3
 _CAREFUL_LEVEL = 16  # the least for few intervals
 _STEP_BY_BOUNDS = 0.1  # of the time in which the noise reaches one
 _PILOT_LANES, _SEARCH_LANES, _FEWEST_SEARCH_LANES = 2**12, 2**14, 2**11  # the first two for all intervals together
-_EASY_EFFICIENCY = 0.25  # of the first route, below which a quick look seldom spares the search
+_EASY_EFFICIENCY = 0.45  # of the first route, below which a quick look seldom spares the search
 _FRUITLESS_SEARCHES = 12  # in a row, after which intervals with sound weights are taken to have one route
 
 

@@ -13,7 +13,9 @@ from scipy import stats
 import jaxbridge as jb
 from jaxbridge._bridges.planning.recent import forget_plans
 from jaxbridge._general import survey
+from jaxbridge._general.search import free_paths_suffice
 from jaxbridge._runtime import shaped_for
+from jaxbridge._sde import Intervals
 
 from general_cases import BRIDGES, find, linear_moments, problem, reference_error
 
@@ -61,6 +63,23 @@ def test_unweighted_proposals_are_rejected_and_weighted_ones_are_not():
     assert (
         reference_error(np.random.default_rng(0).choice(proposals.paths, 60_000, p=weights / weights.sum()), case) < 1
     )
+
+
+@pytest.mark.long
+def test_an_end_that_free_paths_reach_needs_no_search(monkeypatch):
+    monkeypatch.setitem(survey.__globals__, "search", None)
+    forget_plans()
+    assert reference_error(draw(case := find("cell_differentiation")).paths, case) < 1
+
+
+def test_free_paths_say_nothing_of_an_end_that_they_seldom_reach():
+    """Brownian motion has one time scale, its duration. The ends are 0, 1 and 5 deviations away, in any units."""
+    for unit in (1e-3, 1e3):
+        model = jb.Diffusion(lambda x, p: 0 * x, lambda x, p: p["unit"], {"unit": unit}, dimension=2)
+        ends = unit * np.outer([0, 1, 5], [1, 0])
+        intervals = Intervals(0 * ends, ends, ends, np.ones(3), np.zeros(3))
+        densities = stats.norm.logpdf(ends, 0, unit).sum(1)
+        assert free_paths_suffice(model, intervals, densities, np.zeros(3)).tolist() == [True, True, False]
 
 
 def test_a_straight_brownian_bridge_is_rejected():

@@ -204,3 +204,20 @@ def test_forcing_too_fast_for_an_unplanned_filter_is_nan_under_jit():
         return jb.log_likelihood(jax.random.key(0), model, [0, 1, 2], [0.1, 1.0, 3.0], observation=seen, initial=(0, 1))
 
     assert abs(jax.jit(height)(model) - height(model)) < 0.01 and np.isnan(jax.jit(height)(model.with_params(w=90.0)))
+
+
+def test_a_first_state_too_vague_for_float32_is_never_silently_wrong():
+    trend = jb.Diffusion(
+        lambda x, p: jnp.array([x[1], 0]), lambda x, p: p["s"] * jnp.array([5, 1]), {"s": 0.01}, dimension=2
+    )
+    times, law = np.arange(100.0), jb.observe.Normal(lambda x, p: x[0], 0.1)
+    values = np.cumsum(np.random.default_rng(0).normal(0.3, 0.1, 100))
+
+    def value(model, variance):
+        return jb.log_likelihood(KEY, model, times, values, observation=law, initial=(jnp.zeros(2), variance))
+
+    traced = jax.jit(value)
+    assert abs(traced(trend, 1e3) - value(trend, 1e3)) < 0.01
+    assert np.isnan(traced(trend, 1e7))
+    # Outside `jit` it runs in float64. Each of the two vague components costs half the log of its variance.
+    assert abs(value(trend, 1e7) - value(trend, 1e3) + np.log(1e4)) < 0.01
