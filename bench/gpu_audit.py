@@ -212,7 +212,7 @@ PROGRAMS = {
     "linear, two components": (program(general_bridges, PAIR, [0, 0], [1, 1], 1.0), Limits(730, 0)),
     "particles, traced model and a plan": (program(general_bridges, *PREDATION, traced=True), Limits(2600, 0)),
     "particles, guides": (program(survey_block, batches, "_guide_block"), Limits(910, 0)),
-    "particles, pilot": (program(survey_block, pilots, "_pilot_block"), Limits(280, 0)),
+    "particles, pilot that moves routes": (program(survey_block, pilots, "_pilot_block"), Limits(520, 0)),
     "particles, likelihood gradient": (
         program(general_gradient, LOG_LINEAR, *log_linear_series(500, 0.1)),
         Limits(2900, 0),

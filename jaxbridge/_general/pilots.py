@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime import Array, branch, compiled_for, float_type, in_batches, record, select_rows
+from .._runtime import Array, branch, compiled_for, float_type, in_batches, on_cpu, record, select_rows
 from .._sde import Intervals, Model
 from .batches import guides_for, slots_for
 from .budget import route_work, spend, work_of
@@ -95,7 +95,7 @@ def _pilot_block(seed: Array, model: Model, mesh: Mesh, grid: Any, wanted: tuple
 
     def for_slot(number: Array, interval: Intervals, guide: Guide, log_shares: Array) -> tuple[RoutePilot, Any]:
         lanes = number * (width := slot_lanes(len(log_shares))) + jnp.arange(width, dtype=jnp.uint32)
-        may_move = len(log_shares) == 1 and grid is None
+        may_move = len(log_shares) == 1 and grid is None and wanted[1] is not None
 
         def observe(offsets: Any, *others: Any) -> tuple[Any, Any]:
             blank = tuple(jnp.zeros(sizes(model)[axis]) for axis in (0, 0, 1))
@@ -126,7 +126,8 @@ def pilot_block(
     If lone routes are `moving`, the second result says where to.
     """
     slotted, log_shares = select_rows((intervals, routes.log_share.astype(float_type())), owners)
-    wanted = np.int32(np.argmax(mesh.elapsed >= 0.5)), np.bool_(moving)
+    # An accelerator would work out the routes whether they are wanted or not.
+    wanted = np.int32(np.argmax(mesh.elapsed >= 0.5)), np.bool_(moving) if moving or on_cpu() else None
     return _pilot_block(seed, model, mesh, grid, wanted, (numbers.astype(np.uint32), slotted, guides, log_shares))
 
 
