@@ -47,6 +47,7 @@ from .routes import straight_routes
 from .scheme import (
     ahead,
     bounds,
+    by_lanes,
     drift_of,
     in_lanes,
     increment,

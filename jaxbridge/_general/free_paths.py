@@ -14,7 +14,19 @@ from .._sde import Model
 from .batches import slots_for
 from .clock import just_inside, steps_through
 from .meshes import MOST_LEVEL
-from .scheme import drift_of, in_lanes, increment, mirrored, noise_matrix, normals_of, packed, sizes, state_at, unpacked
+from .scheme import (
+    by_lanes,
+    drift_of,
+    in_lanes,
+    increment,
+    mirrored,
+    noise_matrix,
+    normals_of,
+    packed,
+    sizes,
+    state_at,
+    unpacked,
+)
 
 FREE_LANES = 64
 _MOST_WASTE = 64
@@ -49,9 +61,10 @@ def stepped(
     Where `doubled` holds, they follow the Brownian motions that twice the counts would take.
     """
 
-    def noise_of(k: Array) -> list[Any]:
-        rows = [k] if doubled is None else [k * (1 + doubled) + i for i in range(2)]
-        return [normals_of(model, seed, row, lanes) for row in rows]
+    copies = 1 if doubled is None else 2
+
+    def noise_of(k: Array) -> Array:
+        return normals_of(model, seed, k if doubled is None else k * (1 + doubled), lanes, steps=copies)
 
     def stretch(state: tuple[Any, ...], timing: tuple[Array, Array, Array]) -> tuple[tuple[Any, ...], Any]:
         step_of = steps_through(model, *timing[:2], jnp.maximum(timing[2], 1), schedule.static_count or MOST_LEVEL)
@@ -72,6 +85,7 @@ def stepped(
 
         def advance(i: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
             x, lost, k, noise = state
+            noise = [by_lanes(model, part) for part in jnp.split(noise, copies)]
             moved = in_lanes(model, take_step, (None, None, 0, 0, 0))(*step_of(i), x, lost, noise)
             return *moved, k + 1, noise_of(k + 1)
 

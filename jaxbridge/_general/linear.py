@@ -31,7 +31,7 @@ from .checks import unreachable
 from .clock import steps_through
 from .meshes import MOST_LEVEL
 from .pace import level_for_time, varies_fast
-from .scheme import drift_of, in_lanes, noise_matrix, normals_of, packed, sizes, unpacked
+from .scheme import by_lanes, drift_of, in_lanes, noise_matrix, normals_of, packed, sizes, unpacked
 
 _SQUARINGS, _PIECE_SQUARINGS, _LASTING = 22, 12, 36
 _NODES = 0.5 + np.array([-1, 1]) * 3**0.5 / 6  # Gauss's
@@ -186,7 +186,7 @@ def _autoregression(seed: Array, model: Model, first: Array, steps: tuple[Array,
         def take_step(x: Any, normals: Any) -> Any:
             return packed(model, applied(law[0], unpacked(x)) + law[1] + applied(law[2], unpacked(normals)))
 
-        moved, k = in_lanes(model, take_step)(*state[:2]), state[2] + 1
+        moved, k = in_lanes(model, take_step)(state[0], by_lanes(model, state[1])), state[2] + 1
         return (moved, normals_of(model, seed, k, lanes, first.shape[-1]), k), moved
 
     state = packed(model, first), normals_of(model, seed, 0, lanes, first.shape[-1]), jnp.int32(0)

@@ -20,7 +20,7 @@ from .backward import Feedback
 from .grids import AnyGrid
 from .guides import Guide
 from .meshes import Mesh, at_step, over_steps, timing_of
-from .scheme import in_lanes, increment, mirrored, normals_of, packed, state_at, unpacked
+from .scheme import by_lanes, in_lanes, increment, mirrored, normals_of, packed, state_at, unpacked
 from .warps import warped, warped_places
 
 _CHOICE_ROW = 2**32 - 2  # of the seed, for each proposal's route
@@ -60,12 +60,10 @@ def propose(
     route = jnp.sum(choice > jnp.cumsum(jnp.exp(log_shares))[:-1, None], axis=0, dtype=jnp.int32)
     indicator = (route == jnp.arange(count)[:, None]).astype(log_shares.dtype)
 
-    timing = timing_of(model, interval, mesh)
+    timing, copies = timing_of(model, interval, mesh), 1 if mesh.doubled is None else 2
 
-    def noise_of(k: Array) -> Any:
-        if mesh.doubled is None:
-            return [normals_of(model, seed, k, numbers)]
-        return [normals_of(model, seed, k + jnp.minimum(k, mesh.doubled) + i, numbers) for i in range(2)]
+    def noise_of(k: Array) -> Array:
+        return normals_of(model, seed, k if copies == 1 else k + jnp.minimum(k, mesh.doubled), numbers, steps=copies)
 
     def survivors(offset: Any, squares: Array, living: Array) -> tuple[Any, Array]:
         living &= (squares < _ABSURD) & (jnp.abs(unpacked(offset)).sum() < -LOST)
@@ -74,7 +72,7 @@ def propose(
     def advance(state: tuple[Any, ...], k: Array) -> tuple[tuple[Any, ...], Any]:
         # A step is judged as the next begins. Else XLA would work all of it out again for each of its results.
         (offsets, living), (by_route, noise) = in_lanes(model, survivors)(*state[:3]), state[3:]
-        t, step, root = timing(k)
+        (t, step, root), noise = timing(k), [by_lanes(model, x) for x in jnp.split(noise, copies)]
         laws, anchor, later = at_step(guide.feedback, k), *(at_step(guide.anchors, i) for i in (k, k + 1))
 
         transformed = offsets

@@ -39,13 +39,19 @@ def unpacked(vectors: Any) -> Array:
     return jnp.stack(vectors, -1) if isinstance(vectors, list) else vectors
 
 
-def normals_of(model: Model, seed: Array, step: Array, lanes: Array, columns: int = 0) -> Any:
-    """`tagged_normals` for the lanes with these numbers, packed. By default each has one for each Brownian motion."""
+def normals_of(model: Model, seed: Array, step: Array, lanes: Array, columns: int = 0, steps: int = 1) -> Array:
+    """(steps * columns, lanes): `tagged_normals` from this step on. By default a column is a Brownian motion.
+
+    They are carried to their step in one array, so that the generator is compiled once for all of them.
+    """
     columns = columns or sizes(model)[1]
-    first = jnp.asarray(step).astype(jnp.uint32) * columns
-    if is_small(model):
-        return [tagged_normals(seed, first + j, lanes) for j in range(columns)]
-    return tagged_normals(seed, first + jnp.arange(columns, dtype=jnp.uint32)[:, None], lanes).T
+    rows = jnp.asarray(step).astype(jnp.uint32) * columns + jnp.arange(steps * columns, dtype=jnp.uint32)
+    return tagged_normals(seed, rows[:, None], lanes)
+
+
+def by_lanes(model: Model, normals: Array) -> Any:
+    """One step's `normals_of`, packed."""
+    return list(normals) if is_small(model) else normals.T
 
 
 def drift_of(model: Model, t: Any, x: Array) -> Array:

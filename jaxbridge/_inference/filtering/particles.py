@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 
 from ..._general import (
+    by_lanes,
     in_lanes,
     increment,
     log_potential,
@@ -58,7 +59,7 @@ class Swarm(NamedTuple):
     older: Array  # zero, with the derivative that the weights had when it was last dropped
     resamplings: Array
     size: Array  # effective
-    normals: Any  # for the next step
+    normals: Array  # for the next step
 
 
 class Course(NamedTuple):
@@ -171,24 +172,26 @@ def run_island(
     in_turn = reversible or on_cpu()
     guide = guide_for(hidden, first, nodes, route, pieces, in_turn)
     columns, coins = guide.move.loadings.shape[-1], uniforms(derive(seed, 0), 0, nodes.live.shape)
-    move_all = in_lanes(model, lambda *args: _moved(hidden, *args), (None, 0, 0, 0))
 
-    def normals_for(k: Array) -> Any:
+    def move_all(given: tuple[Any, ...], offsets: Any, normals: Array) -> tuple[Any, ...]:
+        draws = by_lanes(model, normals), by_lanes(model, tag_signs(normals))
+        return in_lanes(model, lambda *args: _moved(hidden, *args), (None, 0, 0, 0))(given, offsets, *draws)
+
+    def normals_for(k: Array) -> Array:
         if keep != "moments":
             return normals_of(model, seed, k, numbers, columns)
         early, late = jnp.asarray(route.draws).at[k].get(mode="clip")
         normals = normals_of(model, seed, early, numbers, columns)
 
-        def of_both() -> Any:
-            return jax.tree.map(joined_normals, normals, normals_of(model, seed, late, numbers, columns))
+        def of_both() -> Array:
+            return joined_normals(normals, normals_of(model, seed, late, numbers, columns))
 
         return branch(late > early, of_both, lambda: normals)
 
     def move(swarm: Swarm, inputs: tuple[Any, ...]) -> tuple[Swarm, None]:
         """The weights are left unnormalised."""
         (k, _, given), node = inputs, inputs[2][0]
-        signs = jax.tree.map(tag_signs, swarm.normals)
-        offsets, free, factors, prospects = move_all(given, swarm.offsets, swarm.normals, signs)
+        offsets, free, factors, prospects = move_all(given, swarm.offsets, swarm.normals)
         if keep == "moments":
             factors = branch(route.lenient, lambda: _tempered(factors), lambda: factors)
         if first.table is not None:
@@ -242,7 +245,7 @@ def run_island(
         (k, _, (node, guide, *centres)), history = inputs
         normals = normals_of(model, derive(seed, 1), k, numbers, columns)
         unguided = node, guide._replace(aim=0 * guide.aim), *centres
-        offsets, first_states, *_ = move_all(unguided, free[0], normals, jax.tree.map(tag_signs, normals))
+        offsets, first_states, *_ = move_all(unguided, free[0], normals)
         opening = 0.0 if first.table is None else _to_tabulated(hidden, first, centres[1], first_states)
         forecast = offsets, jnp.where(node.opens, opening, free[1])
         seen = packed(model, history.offsets), history.log_weights
