@@ -47,7 +47,8 @@ def with_steps(model: Model, intervals: Intervals, group: Group, lanes: int = _F
             excess = np.maximum(excess, np.nan_to_num(2 * np.abs(change) - 3 * error)[:, 0])
         change, error, alive = change[:, 0], error[:, 0], coarse.effective > 0
         lossy = (coarse.lost > _LOST_SHARE) & (group.level < first_level << _HALVINGS_FOR_LOSSES)
-        refine = ((excess > _STEP_ERROR) | lossy) & alive & (group.level < MOST_LEVEL)
+        is_stiff = is_too_stiff(model, members, group.level)
+        refine = ((excess > _STEP_ERROR) | lossy | is_stiff) & alive & (group.level < MOST_LEVEL)
         work = 3 * work_of(model, lanes, group.level, group.routes.count)  # of an interval's two pilots
         refine &= can_afford(2 * work * refine.sum())
         most = max(
@@ -63,7 +64,7 @@ def with_steps(model: Model, intervals: Intervals, group: Group, lanes: int = _F
         done = ~refine & ~enlarge
         check_arrivals(model, select_rows(members, done), group.rows[done], select_rows(coarse, done))
         verdict = Verdict(
-            _status(known, coarse, fine, excess, is_too_stiff(model, members, group.level)),
+            _status(known, coarse, fine, excess, is_stiff),
             np.maximum(np.minimum(coarse.efficiency, fine.efficiency), 1e-6),
             _proposals_a_row(coarse, group.cost),
             coarse.log_density,

@@ -10,7 +10,8 @@ from .._sde import Intervals, Model
 from .meshes import LEAST_LEVEL, MOST_LEVEL, SHORT_LEVEL, STIFFEST_LEVEL
 from .scheme import drift_of, noise_matrix, sizes
 
-_STEP_IN_TIME_SCALES, _STIFF_STEP, _STIFFEST_STEP = 0.5, 1.0, 1.3  # The last makes a deviation 4 % too wide.
+# In the fastest time scale: Heun's step, the stiff one, and one at which that makes a deviation 4 % too wide.
+_HEUN_STEP, _STIFF_STEP, _STIFFEST_STEP = 0.5, 1.0, 1.3
 
 
 class Local(NamedTuple):
@@ -57,7 +58,7 @@ def as_level(steps: Array, most: int = MOST_LEVEL) -> np.ndarray:
 
 def level_for_rate(rate: Array, duration: Array) -> np.ndarray:
     """For Heun's step."""
-    return as_level(rate * duration / _STEP_IN_TIME_SCALES)
+    return as_level(rate * duration / _HEUN_STEP)
 
 
 def mesh_level_for(rate: Array, duration: Array) -> np.ndarray:

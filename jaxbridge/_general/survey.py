@@ -2,8 +2,8 @@
 
 Long intervals get a grid or a mean field if they can. Any other first gets one route, by moving a straight line to
 where its proposals go. If it is long, ends improbably, or has uneven weights, it may have other routes, and is searched
-for them. Last, its step is halved until that no longer matters. All draws are fixed, so a survey does not depend on the
-key.
+for them unless a quick look rules them out. Last, its step is halved until that no longer matters. All draws are fixed,
+so a survey does not depend on the key.
 """
 
 import contextlib
@@ -21,7 +21,7 @@ from .grid_survey import by_components, on_grid
 from .groups import FEW_INTERVALS, SEED, Group, blank_verdict, merged
 from .guides import Routes
 from .halving import with_steps
-from .local import as_level, at_ends, local_at, mesh_level_for
+from .local import as_level, at_ends, level_for_rate, local_at, mesh_level_for
 from .meshes import MOST_LEVEL, elapsed_at
 from .pace import level_for_time
 from .pilots import run_pilot
@@ -91,7 +91,7 @@ def _first_routes(model: Model, intervals: Intervals, rows: np.ndarray) -> Itera
             line = straight_routes(model, part, elapsed_at(level))
             routes, merits = improved(SEED, model, part, line, level, _ITERATIONS)
             rates, nearness = _rates(model, part, routes, level)
-            needed = mesh_level_for(rates.max(1) / 2, part.duration)
+            needed = level_for_rate(rates.max(1) / 2, part.duration)
             needed = np.maximum(needed, as_level(nearness.mean(1) * part.duration / _STEP_BY_BOUNDS).clip(max=256))
             needed = np.where(merits > -1e6, np.minimum(needed, 8 * level), 2 * level)
             again = (needed > level) & (level < MOST_LEVEL) & (retry > 0)
