@@ -115,7 +115,9 @@ def propose(
         moved, normals, ratio, squares = in_lanes(model, take_step, (0, 0, 0, 0, 0, None if count == 1 else 0))(
             offsets, transformed, noise, sign, correction, chosen
         )
-        by_route += (ratio if count == 1 else _log_ratios(laws, transformed, normals)) - laws.log_determinant[:, None]
+        if count > 1:  # A very narrow law cannot find its own rounded normals again, which would give a huge weight.
+            ratio = jnp.where(indicator > 0, ratio, _log_ratios(laws, transformed, normals))
+        by_route += ratio - laws.log_determinant[:, None]
         # Drawing a step ahead gives the draws a kernel of their own, which XLA needs to vectorise them.
         state = moved, squares, living, by_route, noise_of(k + 1)
         return state, observe(offsets, transformed, normals, living & (squares < _ABSURD))

@@ -36,7 +36,8 @@ _ITERATIONS, _RETRIES = 20, 3
 _CAREFUL_LEVEL = 16  # the least for few intervals
 _STEP_BY_BOUNDS = 0.1  # of the time in which the noise reaches one
 _PILOT_LANES, _SEARCH_LANES, _FEWEST_SEARCH_LANES = 2**12, 2**14, 2**11  # the first two for all intervals together
-_EASY_EFFICIENCY = 0.45  # of the first route, below which a quick look seldom spares the search
+# Of a first route. Below the first, few intervals are searched, and below the second any.
+_FAIR_EFFICIENCY, _POOR_EFFICIENCY = 0.5, 0.15
 _FRUITLESS_SEARCHES = 12  # in a row, after which intervals with sound weights are taken to have one route
 
 
@@ -117,15 +118,17 @@ def _widened(model: Model, intervals: Intervals, group: Group, may_use_grid: boo
     effort = np.einsum("nkm,k->n", group.routes.control[:, :-1, 0] ** 2, np.diff(elapsed_at(level))) / sizes(model)[0]
     # Both grow with the room for another route: the first by forgetting, the second by bending.
     few, efficiency, suspicion = count <= FEW_INTERVALS, pilot.efficiency, span * np.sqrt(1 + effort / 4)
-    poor = efficiency < (0.5 if few else 0.15)
+    poor = efficiency < (_FAIR_EFFICIENCY if few else _POOR_EFFICIENCY)
     suspects = np.flatnonzero(poor | (suspicion > (1 if few else 3)))
+    suspects = suspects[np.argsort(-(suspicion / (efficiency + 1e-3))[suspects])]
     lanes, fruitless, alone = max(_SEARCH_LANES // count, _FEWEST_SEARCH_LANES), 0, np.ones(len(span), bool)
-    # A mean field is dear, so in a batch only the intervals that one route fails get one.
-    for guided in by_components(model, intervals, group.rows[poor]) if may_use_grid and not few else ():
+    # A mean field is as dear as a search, so in a batch it is for uneven weights that would be searched in any case.
+    uneven = poor | (np.isin(np.arange(len(span)), suspects[:_FRUITLESS_SEARCHES]) & (efficiency < _FAIR_EFFICIENCY))
+    for guided in by_components(model, intervals, group.rows[uneven]) if may_use_grid and not few else ():
         alone[group.rows == guided.rows] = False
         yield guided
-    is_easy = (efficiency > _EASY_EFFICIENCY) & free_paths_suffice(model, members, pilot.log_density, span)
-    for place in suspects[np.argsort(-(suspicion / (efficiency + 1e-3))[suspects])]:
+    is_easy = (efficiency > _FAIR_EFFICIENCY) & free_paths_suffice(model, members, pilot.log_density, span)
+    for place in suspects:
         if not alone[place] or (fruitless >= _FRUITLESS_SEARCHES and not poor[place]):
             continue
         one, alone[place] = group.only(np.array([place])), False
