@@ -31,7 +31,6 @@ from .meshes import (
     HALVINGS,
     LEAST_LEVEL,
     MOST_LEVEL,
-    SHORT_LEVEL,
     Mesh,
     elapsed_at,
     finer_level,

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._runtime import Array, compiled_for, float_type, in_batches
 from .._sde import Intervals, Model
-from .meshes import LEAST_LEVEL, MOST_LEVEL, SHORT_LEVEL, STIFFEST_LEVEL
+from .meshes import LEAST_LEVEL, MOST_LEVEL, STIFF_LEVEL, STIFFEST_LEVEL
 from .scheme import drift_of, noise_matrix, sizes
 
 # In the fastest time scale: Heun's step, the stiff one, and one at which that makes a deviation 4 % too wide.
@@ -62,13 +62,13 @@ def level_for_rate(rate: Array, duration: Array) -> np.ndarray:
 
 
 def mesh_level_for(rate: Array, duration: Array) -> np.ndarray:
-    """For a mesh, whose step suits a stiff drift beyond `SHORT_LEVEL`."""
+    """For a mesh, whose step suits a stiff drift from `STIFF_LEVEL` on."""
     stiff = as_level(rate * duration / _STIFF_STEP, STIFFEST_LEVEL)
-    return np.maximum(np.minimum(level_for_rate(rate, duration), 2 * SHORT_LEVEL), stiff)
+    return np.maximum(np.minimum(level_for_rate(rate, duration), STIFF_LEVEL), stiff)
 
 
 def is_too_stiff(model: Model, intervals: Intervals, level: int) -> np.ndarray:
     """At both ends. Halving cannot be relied on to show that, since a fast component may move the state but little."""
-    if level <= SHORT_LEVEL:
+    if level < STIFF_LEVEL:
         return np.zeros(len(intervals.duration), bool)
     return at_ends(model, intervals).rate.min(0) * intervals.duration > _STIFFEST_STEP * level

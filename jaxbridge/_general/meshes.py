@@ -18,7 +18,7 @@ from .clock import clock_of, has_breaks
 
 HALVINGS = 6
 LEAST_LEVEL, MOST_LEVEL, STIFFEST_LEVEL = 8, 4096, 16384  # Only a drift's rate may ask for more than the second.
-SHORT_LEVEL = 128  # Finer meshes have programs of their own, with a step for stiff drifts.
+STIFF_LEVEL = 4096  # From here on the step has a third stage. On coarser meshes the guides gain more from short steps.
 
 
 @record
@@ -38,7 +38,7 @@ class Mesh:
 
     @property
     def is_stiff(self) -> bool:
-        return self.steps.shape[-1] > SHORT_LEVEL + HALVINGS
+        return self.steps.shape[-1] >= STIFF_LEVEL
 
 
 def level_mesh(level: Any, room: int, doubled: Any = None, differentiable: bool = False) -> Mesh:
@@ -107,7 +107,7 @@ def padded_mesh(mesh: Mesh) -> Mesh:
 
 def room_for(level: int) -> int:
     """A CPU skips the padding, so one program serves many levels."""
-    return next(room for room in (SHORT_LEVEL, 1024, power_of_two(level)) if room >= level) if on_cpu() else level
+    return next(room for room in (128, 1024, power_of_two(level)) if room >= level) if on_cpu() else level
 
 
 def at_step(tree: Any, k: Array) -> Any:

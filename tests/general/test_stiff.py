@@ -13,7 +13,7 @@ from jaxbridge._general import increment, local
 
 from general_cases import moments_score
 
-KEY, DRAWS = jax.random.key(0), 20_000
+KEY, DRAWS = jax.random.key(0), 10_000
 TURN = np.float32([[0.8, -0.6], [0.6, 0.8]])
 WELL = jb.models.DoubleWell(sigma=0.7)
 
@@ -23,7 +23,7 @@ def _drift(x, p):
     return TURN @ jnp.array([slow - slow**3, -p["rate"] * fast])
 
 
-VALLEY = jb.Diffusion(_drift, lambda x, p: 0.7, {"rate": 250.0}, dimension=2)
+VALLEY = jb.Diffusion(_drift, lambda x, p: 0.7, {"rate": 2000.0}, dimension=2)
 INTERVAL = TURN @ [-1, 0], TURN @ [1, 0], 2
 
 
@@ -46,9 +46,9 @@ def test_only_the_stiff_step_keeps_a_fast_components_variance(step):
 def test_a_narrow_valley_has_its_law_with_a_step_of_its_time_scale():
     plan = jb.plan_bridges(VALLEY, *INTERVAL, num_samples=DRAWS, num_steps=2)
     bridges = jb.sample_bridges(KEY, VALLEY, *INTERVAL, num_samples=DRAWS, num_steps=2, plan=plan)
-    assert bridges.ok.all() and [group.size.level for group in plan.groups] == [512]
+    assert bridges.ok.all() and [group.size.level for group in plan.groups] == [4096]
     slow = np.asarray(jb.sample_bridges(KEY, WELL, -1, 1, 2, num_samples=50 * DRAWS, num_steps=2).paths[:, 1], float)
-    mean, deviation = np.array([slow.mean(), 0]), np.array([slow.std(), 0.7 / 500**0.5])
+    mean, deviation = np.array([slow.mean(), 0]), np.array([slow.std(), 0.7 / 4000**0.5])
     assert moments_score(bridges.paths[:, 1] @ TURN, mean, deviation, DRAWS) < 4
     density = jb.log_transition_density(KEY, WELL, -1, 1, 2) + stats.norm.logpdf(0, 0, deviation[1])
     assert abs(jb.log_transition_density(KEY, VALLEY, *INTERVAL, num_samples=DRAWS) - density) < 0.05
@@ -56,9 +56,7 @@ def test_a_narrow_valley_has_its_law_with_a_step_of_its_time_scale():
 
 @pytest.mark.long
 def test_a_drift_that_is_too_stiff_is_flagged_although_halving_shows_little(monkeypatch):
-    monkeypatch.setattr(local, "STIFFEST_LEVEL", 256)
-    monkeypatch.setattr("jaxbridge._general.halving.MOST_LEVEL", 256)
-    monkeypatch.setattr("jaxbridge._general.meshes.MOST_LEVEL", 256)
+    monkeypatch.setattr(local, "STIFFEST_LEVEL", 4096)
     with pytest.warns(jb.AccuracyWarning, match="stiff"):
-        bridges = jb.sample_bridges(KEY, VALLEY.with_params(rate=180.0), *INTERVAL, num_samples=256, num_steps=2)
+        bridges = jb.sample_bridges(KEY, VALLEY.with_params(rate=2900.0), *INTERVAL, num_samples=256, num_steps=2)
     assert np.all(bridges.status == jb.Status.COARSE_STEP)

@@ -6,7 +6,7 @@ slots. With the draws held, the mean weight is a smooth function of the paramete
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,8 @@ from ..._runtime import (
 from ..._sde import Intervals, Model
 from .estimators import Estimate, gathered
 from .weighings import Batch
+
+_Inputs: TypeAlias = tuple[Array, Model, tuple, Any, tuple]  # the first five of `_weighed_blocks`
 
 
 class Slots(NamedTuple):
@@ -106,10 +108,10 @@ def _weighed_blocks(
 
 
 @compiled_for("room")
-def _open_blocks(inputs: tuple[Any, ...], room: int) -> Slots:
+def _open_blocks(inputs: _Inputs, room: int) -> Slots:
     """For the user's own derivatives."""
 
-    def run(inputs: tuple[Any, ...], _: bool) -> tuple[Array, Array]:
+    def run(inputs: _Inputs, _: bool) -> tuple[Array, Array]:
         return _weighed_blocks(*inputs, room, "open")[:2]
 
     return Slots(*(run(inputs, True) if inputs[1]._captures_tracers else by_forward_mode(run, inputs)))

@@ -20,6 +20,7 @@ _LARGEST_VARIANCE = 0.01  # of one interval, up to which the bias of a logarithm
 _BUDGET = 2**27  # steps of proposals in all
 _STEP_BIAS, _MOST_HALVINGS = 0.15, 4  # of the sum, and for its sake
 _BLIND_LANES = 2**16
+_LONG_MESH = 128
 
 
 @record
@@ -79,7 +80,7 @@ def dealt(groups: list[general.Group], lanes: list[np.ndarray]) -> tuple[Batch, 
     """At least so many proposals for each interval, in whole slots."""
     alike: dict[tuple[int, ...], list[tuple[general.Group, np.ndarray]]] = {}
     for group, counts in zip(groups, lanes, strict=True):
-        alike.setdefault((*group.kind, group.level > general.SHORT_LEVEL), []).append((group, counts))
+        alike.setdefault((*group.kind, group.level > _LONG_MESH), []).append((group, counts))
     return tuple(_batch(parts, routes) for (routes, *_), parts in alike.items())
 
 
