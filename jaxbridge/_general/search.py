@@ -40,10 +40,8 @@ _PATIENCE = 4  # rounds that are spent on efficiency alone
 _MISSED, _OUT_OF_REACH = 0.02, 30  # a share of the law, and its weights over the best mixture's second moment
 _JUDGES = 1024  # proposals by which mixtures are compared
 _FORGETTING = np.array([0, 0, 1, 3])  # the dampings of a route and of its copies, in the model's own rates
-_LOOK_LANES, _SIGHTINGS = (
-    4096,
-    3,
-)  # of a quick look, and those that must take a route of the share `_MISSED`
+_LOOK_LANES = 4096
+_SIGHTINGS = 3  # of those, that must take a route of the share `_MISSED`
 
 
 class Found(NamedTuple):
