@@ -33,7 +33,7 @@ _MOST_PATCHES, _MANY_ENDS = 16, 128  # fewer ends can afford smaller patches
 _CLOSE, _FARTHEST = 1.5, 5  # from an end to its patch's centre, in the noise's reach over the time scale there
 _LEAST_GATHERED = 0.75  # a share of the ends. Those that are strewn more widely are not worth a grid.
 _MEMORY, _MEMORY_IN_STEPS = 4, 10  # of the linear guide; the first in times that the noise takes to cross a patch
-_TRIAL_LANES, _LEAST_EFFICIENCY, _FAIR_EFFICIENCY = 2048, 0.05, 0.2
+_TRIAL_LANES, _LEAST_EFFICIENCY, _AMPLE_EFFICIENCY = 2048, 0.05, 0.2
 
 
 def on_grid(model: Model, intervals: Intervals, rows: np.ndarray) -> Group | None:
@@ -148,7 +148,7 @@ def _with_fair_weights(model: Model, intervals: Intervals, trial: Group) -> Grou
     for level in sorted({finer_level(trial.level, factor) for factor in (1, 2, 4)}):
         finer = trial.refined(level)
         pilot = run_pilot(SEED, model, members, finer.routes, level, _TRIAL_LANES, doubled=True, grid=trial.grid)
-        if (efficiency := np.median(pilot.efficiency)) > _FAIR_EFFICIENCY:
+        if (efficiency := np.median(pilot.efficiency)) > _AMPLE_EFFICIENCY:
             break
     return finer if efficiency > _LEAST_EFFICIENCY else None
 

@@ -31,6 +31,7 @@ _KEPT = (16, 16, 32, 64, 64, 64, 64)  # of those, for the next
 _ITERATIONS = (12, 6)  # in turn: routes that have not settled differ more
 _POINTS = 32
 _NO_GAIN = 1.3  # a ratio of the weights' second moments
+_NO_GAIN_ALONE = 1.8  # likewise over a lone route, whose proposals need no weighing by others and cost far less
 _GOOD = 8  # such a moment, over the squared mean
 _FAIR = 1.6  # likewise, beyond which a search is worth its time for the efficiency alone
 _WIDENING = 1.6  # of a route's spread, which suits a drift that bends within it
@@ -51,8 +52,12 @@ class Found(NamedTuple):
     variance: Array
 
 
-def quick_look(seed: Array, model: Model, interval: Intervals, route: Routes, level: int, span: float) -> Found | None:
+def quick_look(
+    seed: Array, model: Model, interval: Intervals, route: Routes, level: int, log_density: float, span: float
+) -> Found | None:
     """In place of a `search`, unless it shows another route or uneven weights. The `span` is in time scales."""
+    if not _free_paths_suffice(model, interval, log_density, span):
+        return None
     count = len(_FORGETTING)
     copies = route.along(lambda leaf: leaf.repeat(count, 2))
     copies = dataclasses.replace(
@@ -67,18 +72,18 @@ def quick_look(seed: Array, model: Model, interval: Intervals, route: Routes, le
     return Found(_fewest(copies, mixtures, 1), True, pilot.log_density, 1 / pilot.effective)
 
 
-def free_paths_suffice(model: Model, intervals: Intervals, log_density: np.ndarray, span: np.ndarray) -> np.ndarray:
-    """Whether so many of them would take any route that matters, for each interval.
+def _free_paths_suffice(model: Model, interval: Intervals, log_density: float, span: float) -> bool:
+    """Whether so many of them would take any route that matters.
 
     From wherever a path is half a time scale before the end, its density of arriving is at most the peak of the noise's
     over that time. So a route with some share of the bridges has, among free paths, at least that share times the ratio
     of the interval's density to that peak.
     """
-    ends = at_ends(model, intervals)
-    memory = 0.5 / np.maximum(ends.rate[1], np.maximum(span, 1) / intervals.duration)
+    ends = at_ends(model, interval)
+    memory = 0.5 / np.maximum(ends.rate[1], max(span, 1) / interval.duration)
     covariance = np.nan_to_num(ends.noise[1] @ ends.noise[1].swapaxes(1, 2)) * memory[:, None, None]
     ratio = np.exp(log_density + np.linalg.slogdet(2 * np.pi * covariance)[1] / 2)
-    return ratio * _MISSED * _LOOK_LANES * np.mean(_FORGETTING > 0) > _SIGHTINGS
+    return bool(ratio[0] * _MISSED * _LOOK_LANES * np.mean(_FORGETTING > 0) > _SIGHTINGS)
 
 
 def search(seed: Array, model: Model, interval: Intervals, route: Routes, level: int, lanes: int) -> Found:
@@ -117,7 +122,8 @@ def _fewest(routes: Routes, mixtures: "_Mixtures", least: float) -> Routes:
     for size in _MIXTURES:
         chosen, shares = mixtures.best(size)
         alone_but_held = size == 1 and (routes.tilt[:, :, chosen].any() or routes.damping[:, :, chosen].any())
-        enough = size >= least and mixtures.cost(shares, chosen) < _NO_GAIN * mixtures.least
+        tolerated = _NO_GAIN_ALONE if size == 1 else _NO_GAIN
+        enough = size >= least and mixtures.cost(shares, chosen) < tolerated * mixtures.least
         if size == routes.count or (enough and not alone_but_held):
             break
     return _mixed(routes, chosen, shares)

@@ -27,7 +27,7 @@ from .pace import level_for_time
 from .pilots import run_pilot
 from .routes import improved, straight_routes
 from .scheme import bounds, sizes
-from .search import free_paths_suffice, quick_look, search
+from .search import quick_look, search
 
 _CHUNK = 2**12  # intervals times components
 _NARROW = 1024  # intervals
@@ -127,13 +127,13 @@ def _widened(model: Model, intervals: Intervals, group: Group, may_use_grid: boo
     for guided in by_components(model, intervals, group.rows[uneven]) if may_use_grid and not few else ():
         alone[group.rows == guided.rows] = False
         yield guided
-    is_easy = (efficiency > _FAIR_EFFICIENCY) & free_paths_suffice(model, members, pilot.log_density, span)
     for place in suspects:
         if not alone[place] or (fruitless >= _FRUITLESS_SEARCHES and not poor[place]):
             continue
         one, alone[place] = group.only(np.array([place])), False
         inputs = derive(SEED, 2 + place), model, select_rows(members, [place]), one.routes, level
-        found = (is_easy[place] and quick_look(*inputs, span[place])) or search(*inputs, lanes)
+        is_even = efficiency[place] > _FAIR_EFFICIENCY
+        found = (is_even and quick_look(*inputs, pilot.log_density[place], span[place])) or search(*inputs, lanes)
         news = found.log_density[0] - pilot.log_density[place] > 0.05 + 2 / np.sqrt(pilot.effective[place])
         fruitless = 0 if news or not found.complete else fruitless + 1
         verdict = blank_verdict(1, Status.OK if found.complete else Status.POOR_MIXING)

@@ -159,14 +159,17 @@ def tagged_normals(seed: Array, row: Any, numbers: Array) -> Array:
     radius = jnp.sqrt(minus_two_log(_unit_interval(radial, angular)))
     angle = lax.bitcast_convert_type(angular, jnp.int32).astype(radius.dtype) * (np.pi / 2**32)
     normal = radius * (cosine_and_sine(angle)[1] if radius.dtype == np.float32 else jnp.sin(angle))
-    bits = _bits(normal)
-    return lax.bitcast_convert_type((bits >> 1 << 1) | (angular & 1).astype(bits.dtype), normal.dtype)
+    return _with_coins(normal, angular)
 
 
 def joined_normals(first: Array, second: Array) -> Array:
     """The `tagged_normals` of a step that is made of two. It keeps the first one's coins."""
-    bits = _bits((first + second) * 0.5**0.5)
-    return lax.bitcast_convert_type((bits >> 1 << 1) | (_bits(first) & 1), first.dtype)
+    return _with_coins((first + second) * 0.5**0.5, _bits(first))
+
+
+def _with_coins(normals: Array, words: Array) -> Array:
+    bits = _bits(normals)
+    return lax.bitcast_convert_type((bits >> 1 << 1) | (words & 1).astype(bits.dtype), normals.dtype)
 
 
 def tag_signs(normals: Array) -> Array:

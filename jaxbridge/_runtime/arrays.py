@@ -33,13 +33,18 @@ def float_type() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
+def _captures(node: Any) -> bool:
+    return getattr(node, "_captures_tracers", False)
+
+
+def captures_tracers(*trees: Any) -> bool:
+    """Whether the functions of any model or observation among them close over a tracer."""
+    return any(map(_captures, jax.tree.leaves(trees, is_leaf=_captures)))
+
+
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is a tracer, or any model's functions close over one."""
-
-    def captures(node: Any) -> bool:
-        return getattr(node, "_captures_tracers", False)
-
-    return any(isinstance(x, jax.core.Tracer) or captures(x) for x in jax.tree.leaves(trees, is_leaf=captures))
+    return any(isinstance(x, jax.core.Tracer) or _captures(x) for x in jax.tree.leaves(trees, is_leaf=_captures))
 
 
 def is_staging() -> bool:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from .arrays import captures_tracers
 from .records import Array
 from .shapes import on_cpu
 
@@ -33,7 +34,10 @@ def by_forward_mode(function: Callable[[Any, bool], tuple[Array, Any]], inputs: 
     """`function(inputs, False)`, whose first result is differentiated forwards even under `jax.grad`.
 
     That is one pass, which stores nothing. If many numbers move, `function(inputs, True)` serves reverse mode.
+    So it does where a user's function closes over tracers, which a rule of our own could not follow.
     """
+    if captures_tracers(inputs):
+        return function(inputs, True)
 
     def with_tangent(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
         changes = moving_leaves(tangents)

@@ -13,8 +13,9 @@ from scipy import stats
 import jaxbridge as jb
 from jaxbridge._bridges.planning.recent import forget_plans
 from jaxbridge._general import survey
-from jaxbridge._general.search import free_paths_suffice
+from jaxbridge._general.search import _free_paths_suffice
 from jaxbridge._runtime import shaped_for
+from jaxbridge._runtime import select_rows
 from jaxbridge._sde import Intervals
 
 from general_cases import BRIDGES, find, linear_moments, problem, reference_error
@@ -79,7 +80,8 @@ def test_free_paths_say_nothing_of_an_end_that_they_seldom_reach():
         ends = unit * np.outer([0, 1, 5], [1, 0])
         intervals = Intervals(0 * ends, ends, ends, np.ones(3), np.zeros(3))
         densities = stats.norm.logpdf(ends, 0, unit).sum(1)
-        assert free_paths_suffice(model, intervals, densities, np.zeros(3)).tolist() == [True, True, False]
+        suffice = [_free_paths_suffice(model, select_rows(intervals, [i]), densities[i], 0.0) for i in range(3)]
+        assert suffice == [True, True, False]
 
 
 def test_a_straight_brownian_bridge_is_rejected():

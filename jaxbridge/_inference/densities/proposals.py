@@ -114,7 +114,7 @@ def _open_blocks(inputs: _Inputs, room: int) -> Slots:
     def run(inputs: _Inputs, _: bool) -> tuple[Array, Array]:
         return _weighed_blocks(*inputs, room, "open")[:2]
 
-    return Slots(*(run(inputs, True) if inputs[1]._captures_tracers else by_forward_mode(run, inputs)))
+    return Slots(*by_forward_mode(run, inputs))
 
 
 def slots_of(

@@ -83,10 +83,7 @@ def _islands(seed: Array, hidden: Hidden, nodes: Nodes, route: Route, sizes: tup
 
         return map_rows(jax.checkpoint(run) if in_reverse and on_cpu() else run, jnp.arange(islands))
 
-    inputs = seed, hidden, nodes, route
-    if hidden._captures_tracers or hidden.model._captures_tracers:
-        return run_all(inputs, True)
-    return by_forward_mode(run_all, inputs)
+    return by_forward_mode(run_all, (seed, hidden, nodes, route))
 
 
 def _stride(hidden: Hidden, pilot: Pilot) -> int:
