@@ -7,7 +7,6 @@ on. Every function that draws takes a JAX key first.
 """
 
 from . import kernels, models, observe, plot
-from ._boundaries.passage import FirstPassage, first_passage
 from ._bridges.barriers import barrier_probability
 from ._bridges.hit_probability import HitProbability, hit_probability
 from ._bridges.planning.plans import BridgePlan
@@ -28,6 +27,7 @@ from ._inference.verbs.hidden_paths import forecast, simulate_observed, smooth
 from ._inference.verbs.integrated import fit_integrated, simulate_integrated, smooth_integrated
 from ._inference.verbs.likelihood import log_likelihood, log_transition_density
 from ._inference.verbs.likelihood_ratio import LikelihoodRatio, likelihood_ratio_test
+from ._inference.verbs.passage import fit_passage
 from ._inference.verbs.plans import LikelihoodPlan, plan_likelihood
 from ._inference.verbs.posterior import Posterior, sample_posterior
 from ._inference.verbs.residuals import residuals
@@ -35,6 +35,8 @@ from ._io.convert import to_arviz, to_pandas
 from ._io.fit_files import load_fit, save_fit
 from ._io.series_files import read_series
 from ._io.store import StoredBridges, load_bridges, save_bridges
+from ._passage.simulation import Trials, simulate_passage
+from ._passage.verb import FirstPassage, first_passage
 from ._paths.simulate import simulate
 from ._runtime.cache import enable_compilation_cache
 from ._runtime.checks import AccuracyWarning
@@ -67,6 +69,7 @@ __all__ = [
     "Posterior",
     "Status",
     "StoredBridges",
+    "Trials",
     "__version__",
     "barrier_probability",
     "bridge_drift",
@@ -76,6 +79,7 @@ __all__ = [
     "fit",
     "fit_each",
     "fit_integrated",
+    "fit_passage",
     "forecast",
     "hit_probability",
     "impute",
@@ -101,6 +105,7 @@ __all__ = [
     "simulate",
     "simulate_integrated",
     "simulate_observed",
+    "simulate_passage",
     "smooth",
     "smooth_integrated",
     "stream_bridges",

@@ -9,12 +9,13 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "jaxbridge"
 LAYERS = [
-    *["_version", "_runtime", "_numerics", "_sde", "_scalar", "_boundaries", "_tables", "_general", "models", "_paths"],
+    *["_version", "_runtime", "_numerics", "_sde", "_scalar", "_boundaries", "_tables", "_general"],
+    *["_marching", "_passage", "models", "_paths"],
     *["_bridges/methods", "_bridges/planning", "_bridges/execution", "_bridges", "_observations"],
     *(
         f"_inference/{name}"
         for names in (
-            "filtering volatility problem densities local panels splicing results fits em gibbs smoothing search",
+            "filtering volatility problem trials densities local panels splicing results fits em gibbs smoothing search",
             "residuals misfit imputation likelihoods profiles maximisers samplers verbs",
         )
         for name in names.split()

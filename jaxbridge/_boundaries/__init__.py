@@ -1,7 +1,7 @@
 """One-dimensional models that absorb or wrap around. All of it reads an `atlas`, and a periodic model its `circle`.
 
-`densities` and the first `passage` pose `problems`, whose moves `solving` takes through `meshing` and then `green`, on
-`sweeps`. Free paths take `steps`.
+`densities`, those of passage times among them, pose `problems`, whose moves `solving` takes through `meshing` and
+then `green`, on `sweeps`. Free paths take `steps`.
 """
 
 from . import circle

@@ -11,7 +11,17 @@ from .._general import input_status
 from .._numerics import derive
 from .._runtime import Array, Devices, chosen_devices, constant, is_traced, to_host, underivable, warn
 from .._scalar import default_centre
-from .._sde import Model, Status, flagged, is_general, is_linear, period_of, valid_intervals, with_stand_ins
+from .._sde import (
+    Model,
+    Status,
+    flagged,
+    has_timed_ends,
+    is_general,
+    is_linear,
+    period_of,
+    valid_intervals,
+    with_stand_ins,
+)
 from .execution import run_from_host, run_on_devices, suits_host
 from .methods import METHODS, Draws, Job
 from .planning import BridgePlan, candidates, plan_jobs, plan_of, planned_jobs, recent_jobs, second_choices
@@ -21,6 +31,10 @@ from .result import method_codes, report
 _NO_DERIVATIVE = (
     "Bridges drawn by rejection, by chains or on the lattice have no pathwise derivative. Leave out the method and the "
     'plan, or give method="table" to both. Else pass the model and ends through jax.lax.stop_gradient.'
+)
+_NO_DERIVATIVE_IN_TIME = (
+    "The bridges of a model with time whose ends absorb, wrap or move have no pathwise derivative. Differentiate "
+    "log_transition_density, or pass the model and ends through jax.lax.stop_gradient."
 )
 
 
@@ -54,11 +68,16 @@ def warn_if_handed_over(request: Request, jobs: list[Job]) -> None:
 
 def has_discrete_choices(model: Model) -> bool:
     """Whether its differentiable bridges are picked among proposals, or draw a winding."""
+    if has_timed_ends(model):
+        return False
     return not is_linear(model) if is_general(model) else period_of(model) is not None
 
 
 def drawn_in_program(seed: Array, request: Request, plan: BridgePlan | None, devices: Devices) -> tuple[Draws, Array]:
     """The draws and their `method_codes`. Under a derivative, "auto" takes only the methods that have one."""
+    if has_timed_ends(request.model):
+        model, intervals = underivable((request.model, request.intervals), _NO_DERIVATIVE_IN_TIME)
+        request = request._replace(model=model, intervals=intervals)
     inputs = seed, request.model, request.intervals, request.grid
 
     def run(derived: bool, seed: Array, model: Model, intervals: Any, grid: Any) -> tuple[Draws, Array]:
@@ -72,7 +91,7 @@ def drawn_in_program(seed: Array, request: Request, plan: BridgePlan | None, dev
     # Outside `jit` and `vmap`, only a derivative can have traced the request.
     is_derived = request.traced and not is_traced(constant(inputs))
     is_settled = (
-        plan is not None or request.method != "auto" or all(method.differentiable for method in candidates(request))
+        plan is not None or request.method != "auto" or len({x.differentiable for x in candidates(request)}) == 1
     )
     if is_derived or is_settled or not request.traced or request.model._captures_tracers:
         return run(is_derived or request.model._captures_tracers, *inputs)
@@ -114,7 +133,9 @@ def _made_safe(request: Request, plan: BridgePlan | None) -> Request:
     if not all(method.differentiable for method in methods):
         model, intervals = underivable((model, intervals), _NO_DERIVATIVE)
     valid = has_valid_times(intervals)
-    if is_general(model):
+    if has_timed_ends(model):
+        status = 0  # The solver finds no density for a bad interval.
+    elif is_general(model):
         status = input_status(model, intervals)
     else:
         status, valid = 0, valid & valid_intervals(model, intervals)

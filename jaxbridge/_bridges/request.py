@@ -40,13 +40,14 @@ from .._sde import (
     SCHEMES,
     Intervals,
     Model,
-    absorbed_side,
+    check_ends_throughout,
     check_model,
     flat_intervals,
     inner_domain,
     is_general,
     period_of,
     reflects,
+    sides_of,
     state_shape,
     wrapped,
 )
@@ -201,17 +202,22 @@ def as_intervals(
     else:
         check_states(model, "start", start)
         check_states(model, "end", end)
-        _check_stays(model, start, end)
+    _check_stays(model, start, end, clock, duration)
     if (period := period_of(model)) is not None:
         start, end = wrapped(start, period), wrapped(end, period)
     return batch, flat_intervals(start, end, duration, clock if general or clock.ndim else None, rows=general)
 
 
-def _check_stays(model: Model, start: Any, end: Any) -> None:
+def _check_stays(model: Model, start: Any, end: Any, start_time: Any, duration: Any) -> None:
     if reflects(model) or is_traced(start, end):
         return
+    if model.time_dependent:
+        if is_traced(model, start_time, duration) or not start.size * end.size * duration.size:
+            return
+        start, end, start_time, duration = np.broadcast_arrays(start[..., 0], end[..., 0], start_time, duration)
+        check_ends_throughout(model, start_time, start_time + duration)
     start, end = np.broadcast_arrays(start, end)
-    first, last = absorbed_side(model, start), absorbed_side(model, end)
+    first, last = sides_of(model, start_time, start), sides_of(model, start_time + duration, end)
     if (leaves := (first != 0) & (last != first)).any():
         raise ValueError(
             f"{first_entry('start', start, leaves)} is on an absorbing boundary, which no path leaves, but "

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from .._runtime import FLOAT64_REMEDY, Array, first_entry, float_type, in_float64, is_traced, select_rows
-from .._sde import CALLED, Intervals, Model, breaks_of, check_domain, state_shape, works_in_float64
+from .._sde import CALLED, Intervals, Model, breaks_of, check_between_ends, check_domain, state_shape, works_in_float64
 from .free_paths import free_paths
 from .local import Local, at_ends, level_for_rate, local_at
 from .pace import level_for_time
@@ -41,6 +41,8 @@ def check_rows(model: Model, name: str, times: Any, states: Any) -> None:
     check_domain(model, name, states if state_shape(model) else states[..., 0])
     if states.size == 0 or is_traced(model, times):
         return
+    if not state_shape(model):
+        check_between_ends(model, name, times, states[..., 0])
     local = local_at(model, times, states)
     times, states = np.broadcast_to(times, local.drift.shape[:-1]), np.broadcast_to(states, local.drift.shape)
     for kind, values in (("drift", local.drift), ("diffusion coefficient", local.variance)):

@@ -38,7 +38,7 @@ from .._observations import (
 from .._runtime import Array, Devices, constant, float_type, is_traced, record, select_rows, static, where_faster
 from .._sde import Bounds, Intervals, Model, is_general, with_leaves
 from .filtering import Rows, check_possible, rows_of
-from .parameters import ParameterSpace, parameter_space
+from .parameters import ParameterSpace, as_names, parameter_space
 from .rounding import enough_precision, warn_of_coarse_values, warn_of_rounding
 
 NOISE = "noise_variance"
@@ -72,7 +72,7 @@ class Problem:
         return sum(len(one.times) - 1 for one in self.series)
 
     def space(self, fixed: Any) -> ParameterSpace:
-        return parameter_space(self.params, self.constraints, fixed)
+        return parameter_space(self.params, self.constraints, [*as_names(fixed), *self.given_names])
 
     def at(self, params: Any) -> Self:
         return dataclasses.replace(self, model=with_leaves(self.model, params))
@@ -116,8 +116,21 @@ class Problem:
         """Without any terms that only fill a shape."""
         return terms
 
-    def check(self) -> None:
-        """Refuse data that the model cannot give at its present parameters."""
+    @property
+    def given_names(self) -> list[str]:
+        """Of the parameters that the data give values to."""
+        return []
+
+    def taking(self, known: Any, is_apart: bool) -> tuple[Self, Any]:
+        """With what is `known` within its series, and the rest of that. If it `is_apart`, a panel will hold it."""
+        return self, known
+
+    def reported(self) -> dict[str, Any]:
+        """Fields of a `Fit` that only this kind of problem has."""
+        return {}
+
+    def check(self, loosely: bool = False) -> None:
+        """Refuse data that the model cannot give at its present parameters; or `loosely`, at any."""
 
     def checked_count(self, unknowns: int) -> int:
         """The values that the likelihood counts, or a ValueError if they cannot determine so many parameters."""
@@ -160,11 +173,11 @@ class ExactProblem(Problem):
         warn_of_rounding(self.model, self.intervals)
         return contextlib.nullcontext(self)
 
-    def check(self) -> None:
-        check_values(self.model, self.series)
+    def check(self, loosely: bool = False) -> None:
+        check_values(self.model, self.series, domain_only=loosely)
 
     def checked_count(self, unknowns: int) -> int:
-        check_values(self.model, self.series, domain_only=True)
+        self.check(loosely=True)
         return self.informative_count(unknowns)
 
     def informative_count(self, unknowns: int) -> int:
@@ -227,10 +240,11 @@ class HiddenProblem(Problem):
         warn_of_coarse_values(self.series)
         return contextlib.nullcontext(dataclasses.replace(self, hidden=self.hidden.in_working_precision()))
 
-    def check(self) -> None:
+    def check(self, loosely: bool = False) -> None:
         check_opening(self.hidden, self.series)
-        check_first_state(constant(self.hidden))
-        check_possible(*constant((self.hidden, self.rows)))
+        if not loosely:
+            check_first_state(constant(self.hidden))
+            check_possible(*constant((self.hidden, self.rows)))
 
     def checked_count(self, unknowns: int) -> int:
         self.check()

@@ -61,7 +61,7 @@ class _Profiler(NamedTuple):
 
 @record
 class Fit(Tabular):
-    """A maximum likelihood fit, as `fit` and `fit_integrated` return it. It shows as a table.
+    """A maximum likelihood fit, as `fit`, `fit_passage` and `fit_integrated` return it. It shows as a table.
 
     Attributes:
         model: The model at the estimates.
@@ -75,14 +75,14 @@ class Fit(Tabular):
         names: Of the free parameters, with one for each entry of an array.
         num_observations: The transitions or the values that the likelihood counts.
         observed: "points", "integrals" or "averages"; for hidden states "noisy values", "counts", "exact values" or
-            "observations".
+            "observations"; or "trials".
         converged: Whether the estimates are at a maximum, within a small Monte Carlo error.
         message: Why not, if they are not.
         warnings: What the residuals show that the model does not explain, with the rows and the likely cause.
         method: The one that was asked for.
         num_handed_over: The intervals that this method could not serve at the estimates, and left to the default.
         filter: For hidden states, the one that served at the estimates: "kalman", "lattice" or "particles".
-        known: For a panel, the parameters that were given for each series.
+        known: For a panel, the parameters that were given for each series; for trials, also those of each trial.
         random: The names of those with random effects, in tuples of correlated ones.
         labels: Of a panel's series: the index of `known` or the names of pandas objects, and else their numbers.
 
@@ -116,6 +116,7 @@ class Fit(Tabular):
     random: tuple[tuple[str, ...], ...] = static(default=())
     labels: tuple[Any, ...] = static(default=())
     _effects: dict[str, np.ndarray] | None = None
+    _passage: Any = static(default=None)  # for trials, the arguments of their `observe.Passage`
 
     def _profile_by(self, intervals: Callable[["Fit", float], dict[str, tuple[float, float]]]) -> None:
         vars(self)["_profiler"] = _Profiler(intervals)

@@ -71,6 +71,7 @@ def _plain(fit: Fit) -> dict[str, Any]:
         field.name: to_plain(getattr(fit.history, field.name)) for field in dataclasses.fields(History)
     }
     panel = {"known": to_plain(fit.known or {}), "effects": to_plain(fit._effects or {})}
+    content |= {"passage": fit._passage} if fit._passage else {}
     return content | (panel | {"random": fit.random, "labels": fit.labels} if fit.labels else {})
 
 
@@ -84,7 +85,7 @@ def _restored(content: dict[str, Any], model: Model | None) -> Fit:
     if "labels" in content:
         fields |= {"known": from_plain(content["known"]) or None, "_effects": from_plain(content["effects"]) or None}
         fields |= {"random": tuple(map(tuple, content["random"])), "labels": tuple(content["labels"])}
-    return Fit(model=model, history=History(**history), **fields)
+    return Fit(model=model, _passage=content.get("passage"), history=History(**history), **fields)
 
 
 def load_fit(path: str | os.PathLike, model: Model | None = None) -> Any:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .. import models
-from .._sde import Model, epoch_of, is_general, reflects, with_epoch
+from .._sde import Model, epoch_of, is_general, moving_ends, reflects, with_epoch
 
 
 def to_plain(tree: Any) -> Any:
@@ -44,6 +44,7 @@ def describe_model(model: Model, params: Any) -> dict[str, Any]:
     """Functions are not stored: a catalogue model is known by its name, and any other by the user's code."""
     name = type(model).__name__
     listed = getattr(models, name, None) is type(model) and not isinstance(model, models.Langevin)
+    listed = listed and not any(moving_ends(model))
     described = {
         "name": name,
         "catalogue": listed,

@@ -3,6 +3,7 @@
 from . import walks
 from .algebra import cholesky_and_inverse, continued_fractions, linear_recursion
 from .bessel import log_poisson_gamma_density, sample_poisson_gamma
+from .birth_death import implicit_step, implicit_step_on_ring
 from .chains import MOST_BURN_IN, TRIAL_STEPS, Pool, accepts, run_chains, thinning_for, weighted_draws
 from .diagnostics import (
     autocorrelation_by_lag,
@@ -19,6 +20,7 @@ from .interpolation import (
     cubic_weights,
     find_cell,
     hermite,
+    last_below,
     linear,
     linear_in_each,
     neighbours,
@@ -26,6 +28,7 @@ from .interpolation import (
     reflect,
     stencil,
     take,
+    uneven_weights,
 )
 from .inversion import log_integral, quantile_position
 from .laplace import contour, find_saddle, log_inverse

@@ -1,6 +1,7 @@
 """Look-ups in tables. Positions count nodes, and are clamped to the table."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -60,6 +61,15 @@ def find_cell(nodes: Array, points: Array) -> Array:
     return xp.clip(cell, 0, len(nodes) - 2)
 
 
+def last_below(count: int, node: Callable[[Array], Array], points: Array) -> Array:
+    """`find_cell` for `count` nodes that are given by their numbers."""
+    number = xp.zeros(xp.shape(points), xp.int32)
+    for stride in 1 << np.arange((count - 2).bit_length())[::-1]:
+        later = xp.minimum(number + int(stride), count - 2)
+        number = xp.where(node(later) < points, later, number)
+    return number
+
+
 def hermite(points: Array, nodes: Array, values: Array, slopes: Array) -> Array:
     """Cubic interpolation from values and slopes at increasing, possibly repeated, `nodes`."""
     cell = find_cell(nodes, points)
@@ -86,6 +96,16 @@ def stencil(position: Array, size: int, count: int = 4) -> tuple[Array, list[Arr
     """The first of the `count` nearest of `size` nodes, and their Lagrange weights."""
     below = xp.clip(position.astype(xp.int32), count // 2 - 1, size - 1 - count // 2)
     return below - (count // 2 - 1), _lagrange_weights(position - below, count)
+
+
+def uneven_weights(nodes: Array, point: Array) -> Array:
+    """Lagrange's weights for a few distinct `nodes`, which lie along the first axis."""
+    return xp.stack(
+        [
+            math.prod((point - nodes[j]) / (nodes[i] - nodes[j]) for j in range(len(nodes)) if j != i)
+            for i in range(len(nodes))
+        ]
+    )
 
 
 def reflect(x: Array, lower: Array | float, upper: Array | float) -> Array:

@@ -12,8 +12,8 @@ from .._scalar import check_states
 from .._sde import (
     Intervals,
     Model,
-    absorbed_side,
     check_domain,
+    check_ends_throughout,
     check_model,
     check_stays_absorbed,
     circular_mean,
@@ -22,6 +22,7 @@ from .._sde import (
     nearest_turn,
     period_of,
     reflects,
+    sides_of,
     state_shape,
     with_epoch,
     wrapped,
@@ -58,7 +59,9 @@ def check_values(model: Model, series: list[Series], domain_only: bool = False) 
         else:
             check_states(model, name, values)
         if not reflects(model) and not is_traced(values):
-            check_stays_absorbed(model, name, values)
+            check_stays_absorbed(model, name, values, None if domain_only or is_traced(model, times) else times)
+        if not domain_only:
+            check_ends_throughout(model, times[0], times[-1])
 
 
 def values_name(series: list[Series], index: int) -> str:
@@ -117,10 +120,12 @@ def intervals_of(series: list[Series], *, general: bool = False) -> Intervals:
 def plain_moves(model: Model, intervals: Intervals) -> Intervals:
     """On the host, for rough guesses: without the intervals after absorption, and with the windings that seem usual."""
     if (period := period_of(model)) is None:
-        return intervals if reflects(model) else select_rows(intervals, absorbed_side(model, intervals.start) == 0)
+        if reflects(model):
+            return intervals
+        return select_rows(intervals, sides_of(model, intervals.start_time, intervals.start.ravel()) == 0)
     half, start = (period[1] - period[0]) / 2, wrapped(intervals.start, period)
     change = nearest_turn(intervals.change, circular_mean(intervals.change, (-half, half)), period).astype(start.dtype)
-    return Intervals(start, start + change, change, intervals.duration)
+    return Intervals(start, start + change, change, intervals.duration, intervals.start_time)
 
 
 def check_informative(values: list[np.ndarray], observations: int, unknowns: int) -> None:

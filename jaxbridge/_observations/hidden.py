@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from .._passage import Passage
 from .._runtime import (
     Array,
     as_numbers,
@@ -92,6 +93,11 @@ def check_first_state(hidden: Hidden) -> None:
 
 def as_law(model: Any, observation: Any, row_shape: tuple[int, ...] | None = None) -> Law:
     check_model(model)
+    if isinstance(observation, Passage):
+        raise ValueError(
+            "observe.Passage is for log_likelihood, plan_likelihood, fit and sample_posterior: its trials show no "
+            "path. See simulate_passage, first_passage and plot.passage."
+        )
     if not isinstance(observation, Law):
         raise ValueError(f"observation must be one of jaxbridge.observe, such as Normal(...), not {observation!r}.")
     if (law := observation.bound(model, row_shape)).running:

@@ -31,18 +31,22 @@ from .._scalar import (
 from .._sde import (
     SCHEMES,
     Model,
+    check_ends_throughout,
     check_model,
     check_scalar,
     first_year,
     flat_intervals,
+    has_timed_ends,
     in_years,
     is_general,
     is_linear,
+    moving_ends,
     period_of,
     state_shape,
     with_epoch,
     wrapped,
 )
+from .between_ends import paths_between_ends
 from .forward import run_forward
 from .general import general_paths
 
@@ -60,8 +64,8 @@ def simulate(
 ) -> Array:
     """Draw unconditioned paths of a model.
 
-    A path that meets an absorbing end, at one of the times or between them, stays exactly on it. The paths of a
-    periodic model are wrapped into its domain.
+    A path that meets an absorbing end, at one of the times or between them, stays exactly on it, and moves with it.
+    The paths of a periodic model are wrapped into its domain.
 
     Args:
         key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
@@ -123,8 +127,12 @@ def _simulate_general(
         check_scalar(model, 'scheme="milstein"')
     if scheme == "exact" and not is_linear(model):
         raise ValueError('This model is not linear, and has no exact step. Use scheme="auto".')
-    for t in (times[0], times[-1]):
+    if (meets_ends := has_timed_ends(model) and period_of(model) is None) and scheme == "euler":
+        raise ValueError('Euler\'s steps would miss the ends of a model with time between them. Use scheme="auto".')
+    for t in times[:1] if any(moving_ends(model)) else (times[0], times[-1]):
         check_rows(model, "start", t, start)
+    check_ends_throughout(constant(model), *constant((times[0], times[-1])))
+    start = start if (period := period_of(model)) is None else wrapped(start, period)
     check_memory(start.size * samples * len(times) * 12, "Simulate fewer paths or times in one call.")
     first, shape = start.astype(float_type()).reshape(-1, start.shape[-1]), (*start.shape[:-1], samples, len(times))
     if len(times) == 1 or start.size == 0:
@@ -138,7 +146,11 @@ def _simulate_general(
         if (faults := rounding_faults(fixed[0], last))[0].any():
             warn(faults[1])
     counts = None if substeps is None else check_effort("substeps", substeps)
-    paths = general_paths(seed_of(key), model, first, times, samples, scheme, counts)
+    if meets_ends:
+        paths = paths_between_ends(seed_of(key), model, first[:, 0], times, samples, counts)
+    else:
+        paths = general_paths(seed_of(key), model, first, times, samples, scheme, counts)
+        paths = paths if period is None else wrapped(paths, period)
     if not is_traced(paths) and not np.isfinite(paths).all():
         warn("Some paths exploded or met a NaN. Check that the drift reverts, and give the model its domain.")
     return jax.device_put(paths.reshape(shape + state_shape(model)))

@@ -73,7 +73,7 @@ from .precision import (
     lowers_in_float64,
     precise_products,
 )
-from .presentation import holding_settings, in_order, order_of
+from .presentation import holding_settings, in_order, order_of, presented
 from .progress import progress_bar
 from .records import (
     Array,

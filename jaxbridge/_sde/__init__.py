@@ -11,11 +11,14 @@ from .intervals import Intervals, flat_intervals, hull, valid_intervals, with_st
 from .model import (
     Model,
     check_model,
+    check_one_component,
     check_reflecting,
     check_scalar,
     diffusion_at,
     drift_at,
+    ends_at,
     given_params,
+    has_timed_ends,
     is_general,
     period_of,
     reflects,
@@ -24,13 +27,31 @@ from .model import (
 )
 from .parameters import Bounds, entry_name, leaf_name, named_values
 from .schemes import SCHEMES, Step, bounded_step
-from .states import absorbed_side, absorbing_ends, check_domain, check_stays_absorbed, inner_domain, kept_in_domain
+from .states import (
+    absorbed_side,
+    absorbing_ends,
+    check_domain,
+    finite_ends,
+    inner_domain,
+    kept_in_domain,
+    moving_ends,
+)
 from .status import SKIPPED, Status, explained, flagged
+from .timed_ends import (
+    OUTSIDE,
+    check_between_ends,
+    check_ends_throughout,
+    check_stays_absorbed,
+    ends_and_sides,
+    side_at,
+    sides_of,
+)
 from .traits import (
     breaks_of,
     digest_of,
     epoch_of,
     is_additive,
+    is_constant,
     is_linear,
     may_jump,
     state_shape,

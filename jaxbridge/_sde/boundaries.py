@@ -10,23 +10,25 @@ from .parameters import Bounds
 REFLECTING, ABSORBING, PERIODIC = KINDS = ("reflecting", "absorbing", "periodic")
 
 
-def as_boundaries(boundaries: Any, domain: Any, is_general: bool) -> tuple[str, str]:
-    """The kinds of the lower and the upper end."""
+def as_boundaries(boundaries: Any, domain: Any, moves: tuple[bool, ...], has_components: bool) -> tuple[str, str]:
+    """The kinds of the lower and the upper end. An end that `moves` is finite, whatever the `domain` says."""
     pair = (boundaries,) * 2 if isinstance(boundaries, str) or not np.iterable(boundaries) else tuple(boundaries)
     if len(pair) != 2:
         raise ValueError(f"boundaries must be one of {', '.join(KINDS)}, or a pair of them, not {boundaries!r}.")
     for kind in pair:
         check_choice("kind of boundary", kind, KINDS)
-    if pair != (REFLECTING,) * 2 and is_general:
+    if pair != (REFLECTING,) * 2 and has_components:
         raise ValueError(
-            f"boundaries={boundaries!r} is for one-dimensional models without time. With dimension= or "
-            "time_dependent=True every boundary reflects: leave boundaries out."
+            f"boundaries={boundaries!r} is for one-dimensional models. With dimension= every boundary reflects: "
+            "leave boundaries out."
         )
     if PERIODIC in pair and pair[0] != pair[1]:
         raise ValueError(f'A period joins the two ends, so write boundaries="periodic", not {boundaries!r}.')
+    if PERIODIC in pair and any(moves):
+        raise ValueError("A period cannot change. Give it as numbers, such as domain=(-jnp.pi, jnp.pi).")
     if PERIODIC in pair and not np.isfinite(domain).all():
         raise ValueError(f"A periodic model needs one period as its domain, such as (-jnp.pi, jnp.pi), not {domain}.")
-    if ABSORBING in pair and not any(absorbing_sides(pair, domain)):
+    if ABSORBING in pair and not any(absorbing_sides(pair, np.isfinite(domain) | moves)):
         raise ValueError(
             f"Only a finite end can absorb, but the domain is {domain} and boundaries={boundaries!r}. Give the "
             "barrier as an end of the domain, such as domain=(0, jnp.inf)."
@@ -34,8 +36,8 @@ def as_boundaries(boundaries: Any, domain: Any, is_general: bool) -> tuple[str, 
     return str(pair[0]), str(pair[1])
 
 
-def absorbing_sides(boundaries: tuple[str, ...], domain: Bounds) -> tuple[bool, ...]:
-    return tuple(kind == ABSORBING and bool(np.isfinite(end)) for kind, end in zip(boundaries, domain, strict=True))
+def absorbing_sides(boundaries: tuple[str, ...], finite: Any) -> tuple[bool, ...]:
+    return tuple(kind == ABSORBING and bool(exists) for kind, exists in zip(boundaries, finite, strict=True))
 
 
 def is_at(x: Array, end: float) -> Array:

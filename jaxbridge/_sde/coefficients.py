@@ -24,7 +24,7 @@ class Coefficient:
             return (self.function.directly if directly else self.function)(*[t] * self.takes_time, x, params)
 
 
-def _takes(function: Callable[..., Any], count: int) -> bool:
+def takes(function: Callable[..., Any], count: int) -> bool:
     try:
         inspect.signature(function).bind(*[None] * count)
     except (TypeError, ValueError):
@@ -36,9 +36,9 @@ def as_coefficient(name: str, function: Any, takes_time: bool) -> Coefficient:
     inputs = "t, x, p" if takes_time else "x, p"
     if not callable(function):
         raise ValueError(f"{name} must be a function of ({inputs}), such as lambda {inputs}: 1.0, not {function!r}.")
-    if not takes_time and _takes(function, 3) and not _takes(function, 2):
+    if not takes_time and takes(function, 3) and not takes(function, 2):
         raise ValueError(f"The {name} takes three arguments. If they are (t, x, p), pass time_dependent=True.")
-    if takes_time and _takes(function, 2) and not _takes(function, 3):
+    if takes_time and takes(function, 2) and not takes(function, 3):
         raise ValueError(f"With time_dependent=True both functions take (t, x, p), but the {name} takes two arguments.")
     return Coefficient(ByProgram(function), takes_time)
 

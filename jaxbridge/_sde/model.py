@@ -13,9 +13,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._runtime import as_numbers, check_choice, float_type, in_order, is_traced, order_of, vectorised, warn
-from .boundaries import PERIODIC, REFLECTING, as_boundaries, wrapped
+from .boundaries import ABSORBING, PERIODIC, REFLECTING, as_boundaries, wrapped
 from .closed_forms import ClosedForms
 from .coefficients import Coefficient, as_coefficient
+from .domain_functions import as_moving_ends
 from .domains import as_component_names, as_domain, as_state_shape
 from .parameters import Bounds, as_constraints, as_parameters, check_constraints, rounded_inside, unrounded
 from .structure import Structure, as_breaks, retraced
@@ -48,7 +49,7 @@ class Model:
         diffusion: Callable[..., Any],
         params: Any = None,
         constraints: Mapping[str, tuple[float | None, float | None]] | None = None,
-        domain: Sequence[Any] = (-np.inf, np.inf),
+        domain: Sequence[Any] | Callable[..., Any] = (-np.inf, np.inf),
         *,
         dimension: int | None = None,
         names: Sequence[str] | None = None,
@@ -60,8 +61,8 @@ class Model:
         self._set_params({} if params is None else params)
         bounds = as_constraints("parameter", constraints, self._names())
         self._constrain(dict(bounds))
-        shape = as_state_shape(dimension)
-        if closed_forms is not None and (shape or time_dependent):
+        shape, moves = as_state_shape(dimension), callable(domain)
+        if closed_forms is not None and (shape or time_dependent or moves):
             raise ValueError(
                 "closed_forms is for one-dimensional models without time. Leave it out: a linear model is "
                 "recognised, and solved in closed form."
@@ -72,13 +73,13 @@ class Model:
             shape,
             as_component_names(names, shape),
             bounds,
-            as_domain(domain, shape),
+            as_domain((None, None) if moves else domain, shape),
             closed_forms or ClosedForms(),
             order_of(self._params),
-            as_breaks(breaks, bool(time_dependent)),
+            as_breaks(breaks, bool(time_dependent) or moves),
         )
         self._structure = structure = retraced(structure, self._params)
-        self._bound(boundaries)
+        self._bound(boundaries, domain if moves else None)
         if self.closed_forms != structure.closed_forms:
             raise ValueError(
                 f"Of closed_forms, a model with boundaries={boundaries!r} takes only lamperti and inverse_lamperti. "
@@ -87,16 +88,23 @@ class Model:
 
     def _bound(self, boundaries: Any, domain: Any = None) -> None:
         """Closed forms hold only for the domain and the boundaries that they were derived for."""
-        structure = self._structure
-        domain = structure.domain if domain is None else as_domain(domain, structure.state_shape)
-        boundaries = as_boundaries(boundaries, domain, is_general(self))
-        if (domain, boundaries) == (structure.domain, structure.boundaries):
+        structure = before = self._structure
+        if callable(domain):
+            if structure.state_shape:
+                raise ValueError("A domain that moves is for one-dimensional models. With dimension=, give numbers.")
+            ends = as_moving_ends(domain, structure.drift.epoch)
+            structure = retraced(dataclasses.replace(structure, ends=ends), self._params)
+        elif domain is not None:
+            domain = as_domain(domain, structure.state_shape)
+            structure = dataclasses.replace(structure, domain=domain, ends=None, moves=(False, False))
+            structure = structure if before.ends is None else retraced(structure, self._params)
+        boundaries = as_boundaries(boundaries, structure.domain, structure.moves, bool(structure.state_shape))
+        if (structure, boundaries) == (before, before.boundaries):
             return
         self._structure = dataclasses.replace(
             structure,
-            domain=domain,
             boundaries=boundaries,
-            period=domain if PERIODIC in boundaries else None,
+            period=structure.domain if PERIODIC in boundaries else None,
             closed_forms=ClosedForms(
                 lamperti=structure.closed_forms.lamperti, inverse_lamperti=structure.closed_forms.inverse_lamperti
             ),
@@ -131,7 +139,8 @@ class Model:
 
     @property
     def _captures_tracers(self) -> bool:
-        return self._structure.drift.function.captures_tracers or self._structure.diffusion.function.captures_tracers
+        coefficients = self._structure.drift, self._structure.diffusion, self._structure.ends
+        return any(one is not None and one.function.captures_tracers for one in coefficients)
 
     @property
     def params(self) -> Any:
@@ -145,8 +154,32 @@ class Model:
 
     @property
     def domain(self) -> Any:
-        """The open interval that the state lives in, or one for each component."""
+        """The open interval that the state lives in, or one for each component. Ends that move count as infinite."""
         return self._structure.domain
+
+    def domain_at(self, t: ArrayLike) -> tuple[Array, Array]:
+        """The lower and the upper end of a one-dimensional domain at some times.
+
+        Args:
+            t: Times, in any shape.
+
+        Returns:
+            Two arrays in the shape of `t`.
+
+        Raises:
+            ValueError: If the model has components.
+
+        Example:
+            >>> import jaxbridge as jb
+            >>> closing = jb.models.Brownian().with_boundaries("absorbing", domain=lambda t, p: (t - 2, 2 - t))
+            >>> closing.domain_at([0, 1.5])[1].tolist()
+            [2.0, 0.5]
+        """
+        check_one_component(self, "domain_at")
+        self._retrace()
+        t = jnp.asarray(t, float_type())
+        lower, upper = jax.vmap(functools.partial(ends_at, self), 0, 1)(t.ravel())
+        return lower.reshape(t.shape), upper.reshape(t.shape)
 
     @property
     def boundaries(self) -> tuple[str, str]:
@@ -166,8 +199,8 @@ class Model:
 
     @property
     def time_dependent(self) -> bool:
-        """Whether the two functions take the time."""
-        return self._structure.drift.takes_time
+        """Whether the two functions take the time, or the domain does."""
+        return self._structure.drift.takes_time or self._structure.ends is not None
 
     @property
     def closed_forms(self) -> ClosedForms:
@@ -240,25 +273,27 @@ class Model:
         model._constrain(model.constraints)
         return model
 
-    def with_boundaries(self, boundaries: str | Sequence[str], domain: Sequence[Any] | None = None) -> Self:
+    def with_boundaries(
+        self, boundaries: str | Sequence[str], domain: Sequence[Any] | Callable[..., Any] | None = None
+    ) -> Self:
         """The same coefficients with other boundaries. Closed-form densities, steps and bridges are dropped.
 
         Args:
             boundaries: As for `Diffusion`.
-            domain: A new domain. None keeps the model's own.
+            domain: A new domain, as for `Diffusion`. None keeps the model's own.
 
         Returns:
             The new model.
 
         Raises:
-            ValueError: If the model has components or time, or the domain lacks the finite ends that are needed.
+            ValueError: If the model has components, or the domain lacks the finite ends that are needed.
 
         Example:
             >>> import jaxbridge as jb
             >>> jb.models.Brownian().with_boundaries("absorbing", domain=(0, None))
             Brownian(mu=0, sigma=1, boundaries='absorbing')
         """
-        check_scalar(self, "with_boundaries", any_boundaries=True)
+        check_one_component(self, "with_boundaries")
         model = copied(self)
         model._bound(boundaries, domain)
         return model
@@ -308,7 +343,7 @@ class Model:
     def _as_written(
         self, coefficient: Coefficient, result: tuple[int, ...], t: Any, x: ArrayLike, params: Any
     ) -> Array:
-        if self.time_dependent and (t is None or np.ndim(t)):
+        if coefficient.takes_time and (t is None or np.ndim(t)):
             raise ValueError("This model's coefficients depend on time. Pass one time as t=.")
         if is_traced(self._params):
             self._retrace()
@@ -339,6 +374,13 @@ def diffusion_at(model: Model, t: Any, x: ArrayLike, params: Any = None) -> Arra
     return _for_each_state(model, model._structure.diffusion, model._structure.noise_shape, t, x, params)
 
 
+def ends_at(model: Model, t: Array) -> Array:
+    """The lower and the upper end of a one-dimensional domain at one time."""
+    if (ends := model._structure.ends) is None:
+        return jnp.asarray(model.domain, float_type())
+    return ends(t, jnp.zeros((), float_type()), model._params)
+
+
 def _for_each_state(
     model: Model, coefficient: Callable[..., Any], result: tuple[int, ...], t: Any, x: ArrayLike, params: Any
 ) -> Array:
@@ -362,8 +404,13 @@ def is_general(model: Model) -> bool:
 
 
 def reflects(model: Model) -> bool:
-    """Whether no end absorbs or wraps around."""
-    return model.boundaries == (REFLECTING, REFLECTING)
+    """Whether no end absorbs, wraps around or moves."""
+    return model.boundaries == (REFLECTING, REFLECTING) and not any(model._structure.moves)
+
+
+def has_timed_ends(model: Model) -> bool:
+    """Whether the model has time, and ends that absorb, wrap around or move. Only `_marching` serves it."""
+    return model.time_dependent and not reflects(model)
 
 
 def period_of(model: Model) -> Bounds | None:
@@ -389,7 +436,7 @@ def unless_scalar(model: Model, what: str, basis: str, any_boundaries: bool = Fa
 
 
 def unless_reflecting(model: Model, what: str, basis: str) -> str:
-    kind = "a periodic" if period_of(model) else "an absorbing"
+    kind = "a periodic" if period_of(model) else "an absorbing" if ABSORBING in model.boundaries else "a moving"
     return "" if reflects(model) else f"{what} cannot serve {kind} boundary. It rests on {basis}. {_SERVED}"
 
 
@@ -397,6 +444,12 @@ def check_scalar(model: Any, what: str, basis: str = _ON_A_LINE, any_boundaries:
     check_model(model)
     if refusal := unless_scalar(model, what, basis, any_boundaries):
         raise ValueError(refusal)
+
+
+def check_one_component(model: Any, what: str) -> None:
+    check_model(model)
+    if model.dimension is not None:
+        raise ValueError(f"{what} is for one-dimensional models, but this model has dimension={model.dimension}.")
 
 
 def check_reflecting(model: Model, what: str, basis: str = _ON_A_LINE) -> None:

@@ -7,12 +7,22 @@ import numpy as np
 
 from .._runtime import first_entry, float_type
 from .boundaries import absorbing_sides, is_at, wrapped
-from .model import Model, is_general, period_of, reflects
+from .model import Model, period_of, reflects
+
+
+def moving_ends(model: Model) -> tuple[bool, ...]:
+    """Whether the lower and the upper end follow the time or the parameters."""
+    return model._structure.moves
+
+
+def finite_ends(model: Model) -> tuple[bool, ...]:
+    """Whether a line has a lower and an upper end. A circle has none."""
+    return tuple(((np.isfinite(model.domain) | moving_ends(model)) & (period_of(model) is None)).tolist())
 
 
 def absorbing_ends(model: Model) -> tuple[bool, ...]:
     """Whether the lower and the upper end are finite and declared to absorb."""
-    return (False, False) if reflects(model) else absorbing_sides(model.boundaries, model.domain)
+    return (False, False) if reflects(model) else absorbing_sides(model.boundaries, finite_ends(model))
 
 
 def absorbed_side(model: Model, x: Any) -> Any:
@@ -65,17 +75,4 @@ def check_domain(model: Model, name: str, states: np.ndarray, places: Sequence[i
 
 
 def _is_on_an_end(model: Model, state: float) -> bool:
-    return not is_general(model) and state in model.domain
-
-
-def check_stays_absorbed(model: Model, name: str, values: np.ndarray) -> None:
-    """For one series, in which NaN marks a missing value."""
-    rows = np.flatnonzero(~np.isnan(values))
-    sides = absorbed_side(model, values[rows])
-    if (leaves := (sides[:-1] != 0) & (sides[1:] != sides[:-1])).any():
-        before, after = rows[np.argmax(leaves) :][:2]
-        raise ValueError(
-            f"{name}[{after}] = {values[after]:.10g} leaves the absorbing boundary that row {before} is on, at "
-            f"{values[before]:.10g}. An absorbed path stays there. Correct one of the two, split the series there, or "
-            "pass observation= if a value on the boundary only means that little was seen."
-        )
+    return model.dimension is None and state in model.domain

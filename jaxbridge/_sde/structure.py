@@ -14,6 +14,7 @@ from .coefficients import Coefficient, noise_shape, trace
 from .covariates import on_clock
 from .dates import first_year, in_years
 from .degrees import AFFINE, CONSTANT, MAY_JUMP, degree
+from .domain_functions import fixed_ends
 from .parameters import Bounds
 
 
@@ -37,16 +38,20 @@ class Structure:
     given_breaks: GivenBreaks | None
     boundaries: tuple[str, str] = (REFLECTING, REFLECTING)
     period: Bounds | None = None  # with which the coefficients repeat. It outlasts the domain in `unrolled`.
+    ends: Coefficient | None = None  # if the domain was given as a function. `domain` then only holds it.
     noise_shape: tuple[int, ...] = ()  # of the diffusion coefficient: a number, a diagonal or a matrix
     additive: bool = False
     affine: bool = False
     may_jump: bool = False
     breaks: bytes = b""
     lacks_breaks: bool = False
+    moves: tuple[bool, ...] = (False, False)  # whether each end follows the time or the parameters
+    is_constant: bool = False  # whether neither the coefficients nor the ends depend on the state or the time
 
     @property
     def functions(self) -> list[ByProgram]:
-        return [self.drift.function, self.diffusion.function, *filter(None, vars(self.closed_forms).values())]
+        coefficients = filter(None, (self.drift, self.diffusion, self.ends))
+        return [*(one.function for one in coefficients), *filter(None, vars(self.closed_forms).values())]
 
 
 def as_breaks(breaks: Any, time_dependent: bool) -> GivenBreaks | None:
@@ -68,7 +73,13 @@ def retraced(structure: Structure, params: Any) -> Structure:
         trace(name, getattr(structure, name), shape, params) for name in ("drift", "diffusion")
     )
     degrees = degree(of_drift.jaxpr, place), degree(of_noise.jaxpr, place)
-    breaks, is_complete = find_breaks([of_drift, of_noise], drift.epoch) if drift.takes_time else (np.zeros(0), True)
+    with_time = [of_drift, of_noise] * drift.takes_time
+    if structure.ends is not None:
+        ends, of_ends = trace("domain", structure.ends, (), params)
+        hull, moves = fixed_ends(ends, params)
+        structure = dataclasses.replace(structure, ends=ends, domain=hull, moves=moves)
+        with_time.append(of_ends)
+    breaks, is_complete = find_breaks(with_time, drift.epoch)
     if (given := structure.given_breaks) is not None:
         breaks = np.union1d(breaks, on_clock(np.frombuffer(given.times), given.year, drift.epoch))
     return dataclasses.replace(
@@ -82,6 +93,7 @@ def retraced(structure: Structure, params: Any) -> Structure:
         may_jump=MAY_JUMP in degrees,
         breaks=breaks.tobytes(),
         lacks_breaks=given is None and not is_complete,
+        is_constant=max(*degrees, *(degree(program.jaxpr, 0) for program in with_time)) == CONSTANT,
     )
 
 

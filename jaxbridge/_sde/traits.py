@@ -13,7 +13,7 @@ from .._runtime import (
     float_type,
     lowers_in_float64,
 )
-from .model import Model, copied, diffusion_at, drift_at, period_of
+from .model import Model, copied, diffusion_at, drift_at, ends_at, period_of, reflects
 from .structure import retraced
 
 
@@ -24,9 +24,12 @@ def state_shape(model: Model) -> tuple[int, ...]:
 def is_linear(model: Model) -> bool:
     """Whether the process is Gaussian: its drift is affine in the state, its noise additive, and it has no bounds."""
     structure = model._structure
-    return (
-        structure.additive and structure.affine and structure.period is None and not np.isfinite(structure.domain).any()
-    )
+    return structure.additive and structure.affine and reflects(model) and not np.isfinite(structure.domain).any()
+
+
+def is_constant(model: Model) -> bool:
+    """Whether it is Brownian motion with a drift, between ends that stand still."""
+    return model._structure.is_constant
 
 
 def may_jump(model: Model) -> bool:
@@ -56,10 +59,8 @@ def with_epoch(model: Any, year: int | None) -> Any:
     if year in (None, epoch_of(model)) or not model.time_dependent:
         return model
     structure = model._structure
-    drift, diffusion = (
-        dataclasses.replace(function, epoch=year) for function in (structure.drift, structure.diffusion)
-    )
-    dated = copied(model, drift=drift, diffusion=diffusion)
+    names = [name for name in ("drift", "diffusion", "ends") if getattr(structure, name)]
+    dated = copied(model, **{name: dataclasses.replace(getattr(structure, name), epoch=year) for name in names})
     dated._structure = retraced(dated._structure, model.params)
     return dated
 
@@ -92,6 +93,7 @@ def works_in_float64(model: Model) -> bool:
 def _lowers_in_float64(tree: Any, shapes: tuple[tuple[int, ...], ...]) -> bool:
     def use(model: Model, x: Array) -> list[Array]:
         forms, results = model.closed_forms, [drift_at(model, x.sum(), x), diffusion_at(model, x.sum(), x)]
+        results.append(ends_at(model, x.sum()))
         if forms.log_transition_density is not None:
             results.append(forms.log_transition_density(x, x, x, model.params))
         return results

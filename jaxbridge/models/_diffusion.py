@@ -47,15 +47,16 @@ class Diffusion(Model):
             a dict in the order that it has here.
         constraints: An open interval (lower, upper) for some of the names in `params`. Fits stay inside it.
         domain: The open interval that the state lives in. None is an infinite end. With a `dimension`, give one for
-            each component, or one for all.
+            each component, or one for all. Without one, it may be a function of (t, p) that gives (lower, upper). Such
+            ends move continuously, and the model then depends on time.
         dimension: The number of components, at most 32. The state and the drift then have the shape (d,). By default
             the state is a plain number.
         names: Of the components. They label plots, and pick the columns of a DataFrame.
         time_dependent: Both functions take (t, x, p).
         closed_forms: A `ClosedForms`, with formulas to use in place of quadrature and simulation.
-        boundaries: What the process does where it reaches a finite end of the domain, in one dimension without time:
-            "reflecting", "absorbing" or "periodic", or a pair for the lower and the upper end. A periodic model's
-            domain is one period, and its functions are called only within it.
+        boundaries: What the process does where it reaches a finite end of the domain, in one dimension: "reflecting",
+            "absorbing" or "periodic", or a pair for the lower and the upper end. A periodic model's domain is one
+            period, and its functions are called only within it.
         breaks: Times at which a coefficient jumps or bends, as numbers or dates. Steps end there. Those of a
             `Covariate`, and of a comparison of t with numbers, are found without this.
 

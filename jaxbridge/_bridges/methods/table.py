@@ -1,7 +1,7 @@
 """The table of methods. What one of them draws in doubt, "auto" hands on to the automatic ones after it."""
 
 from ..._runtime import check_choice
-from ..._sde import Model, check_reflecting, check_scalar, is_general, reflects
+from ..._sde import Model, check_reflecting, check_scalar, has_timed_ends, is_general, reflects
 from ..request import Options
 from .analytic import Analytic
 from .approximate import Approximate
@@ -14,33 +14,40 @@ from .lattice import LatticeMethod
 from .linear import Linear
 from .mcwm import MCWM
 from .particles import Particles
+from .reversal import Reversal
 from .tabulated import Tabulated
 
 _SCALAR = Analytic(), Guided(), Crossing(), Tabulated(), LatticeMethod(), EA1(), Approximate(), MCWM()
-METHODS: dict[str, Method] = {method.name: method for method in (*_SCALAR, Linear(), Particles())}
+METHODS: dict[str, Method] = {method.name: method for method in (*_SCALAR, Linear(), Particles(), Reversal())}
 # For models that absorb or wrap around.
 _BOUNDED = {row.name: row for row in (BoundedGuided(), *_SCALAR) if isinstance(row, BoundedGuided | AnyBoundaryMethod)}
 
 
 def methods_for(model: Model) -> list[Method]:
-    table = METHODS if reflects(model) else _BOUNDED
-    return [method for method in table.values() if method.general == is_general(model)]
+    if has_timed_ends(model):
+        return [METHODS[Reversal.name]]
+    methods = (METHODS if reflects(model) else _BOUNDED).values()
+    return [method for method in methods if method.general == is_general(model) and method.name != Reversal.name]
 
 
 def method_named(model: Model, name: str) -> Method:
+    """Or a ValueError that says why it is for other models."""
+    for method in methods_for(model):
+        if method.name == name:
+            return method
+    if name == Reversal.name:
+        raise ValueError(f'method={name!r} is for models with time whose ends absorb, wrap or move. Use method="auto".')
     if name not in _BOUNDED:
         check_reflecting(model, f"method={name!r}")
-    return (METHODS if reflects(model) else _BOUNDED)[name]
+    check_scalar(model, f"method={name!r}", any_boundaries=True)
+    raise ValueError(f'method={name!r} is for models with dimension= or time_dependent=True. Use method="auto".')
 
 
 def check_method(model: Model, name: str, options: Options) -> None:
     """Refuse an unknown method, one for another kind of model, and options that it would ignore."""
     check_choice("method", name, ("auto", *METHODS))
-    if name != "auto" and name not in _BOUNDED:
-        check_reflecting(model, f"method={name!r}")
-    if name != "auto" and METHODS[name].general != is_general(model):
-        check_scalar(model, f"method={name!r}")
-        raise ValueError(f'method={name!r} is for models with dimension= or time_dependent=True. Use method="auto".')
+    if name != "auto":
+        method_named(model, name)
     for option, default in Options._field_defaults.items():
         if getattr(options, option) == default or not any(option in method.takes for method in METHODS.values()):
             continue

@@ -12,7 +12,7 @@ import numpy as np
 
 from ... import _general as general
 from ..._runtime import Array, constant, is_traced, record
-from ..._sde import Status, is_general, may_jump
+from ..._sde import Status, is_general, may_jump, unless_reflecting
 from ..densities import proposals, weighings
 from ..em import Evaluation, without_paths
 from ..problem import ExactProblem
@@ -38,6 +38,8 @@ class GuidedProposals(GeneralLikelihood):
 
     @classmethod
     def refuses(cls, problem: ExactProblem) -> str:
+        if refusal := problem.model.time_dependent * unless_reflecting(problem.model, "A guide", "normal steps"):
+            return refusal
         return "" if is_general(problem.model) else "Girsanov's weights serve one dimension without time."
 
     @classmethod

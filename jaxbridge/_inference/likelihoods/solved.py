@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._boundaries import CellGroup, Solution, gradient_of, log_densities, merged, problem_of, settle
+from ..._boundaries import CellGroup, gradient_of, log_densities, merged, problem_of, settle
 from ..._runtime import Array, constant, record
 from ..._sde import Intervals, reflects, unless_scalar
 from ..em import Evaluation, without_paths
@@ -42,7 +42,7 @@ class ForwardEquation(ExactLikelihood):
         if purpose is not Purpose.PLAN:
             return cls()
         settled = settle(problem.model, problem_of(problem.model, problem.intervals), _PLAN_STRICTNESS)
-        doubts = _doubts_about(settled.solution, problem.intervals)
+        doubts = doubts_about(settled.solution.log_density, settled.solution.doubtful, problem.intervals)
         return cls(merged(settled.groups, problem.num_intervals), doubts=tuple(doubts))
 
     def terms(self, seed: Array, problem: ExactProblem) -> Terms:
@@ -50,7 +50,7 @@ class ForwardEquation(ExactLikelihood):
         return Terms(solution.log_density, constant(solution.error) ** 2, ~constant(solution).doubtful)
 
     def faults(self, problem: ExactProblem, terms: Terms) -> list[str]:
-        return _doubts_about(Solution(np.asarray(terms.log_density), np.sqrt(terms.variance)), problem.intervals)
+        return doubts_about(np.asarray(terms.log_density), ~terms.sound, problem.intervals)
 
     def has_room(self, problem: ExactProblem, strictly: bool = True) -> bool:
         if self.groups is None:
@@ -94,16 +94,17 @@ class ForwardEquation(ExactLikelihood):
         return self.evaluate(seed, problem).direct, 0.0
 
 
-def _doubts_about(solution: Solution, intervals: Intervals) -> list[str]:
-    values, doubtful, doubts = solution.log_density, solution.doubtful, []
+def doubts_about(values: np.ndarray, doubtful: np.ndarray, intervals: Intervals) -> list[str]:
+    doubts = []
     if doubtful.any():
         doubts.append(
             f"The density of {doubtful.sum()} of {len(values)} intervals may be inaccurate, first that of number "
             f"{np.argmax(doubtful)}: no mesh resolves them. Check that the parameters suit the data."
         )
     if (unreached := values == -np.inf).any():
+        end = np.ravel(intervals.end)[np.argmax(unreached)]
         doubts.append(
-            f"At these parameters no path reaches the boundary at {intervals.end[np.argmax(unreached)]:g}, so a value "
+            f"At these parameters no path reaches the boundary at {end:g}, so a value "
             "on it has no probability. Check the parameters: the drift may repel too strongly there."
         )
     return doubts

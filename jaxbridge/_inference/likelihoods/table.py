@@ -11,16 +11,19 @@ from .interface import Likelihood, Purpose
 from .kalman import KalmanFilter
 from .lattice import LatticeFilter
 from .linear import LinearMoments
+from .marched import MarchedEquation
 from .panel import PanelOfFilters, PanelOfFormulas, PanelOfIntervals
 from .panel_in_turn import NoisyPanel, PanelInTurn
 from .particles import ParticleFilter
 from .solved import ForwardEquation
+from .trials import PanelOfTrials, PassageTimes
 from .volatility import VolatilityFilter
 
 LIKELIHOODS: list[type[Likelihood]] = [
-    *(Closed, Girsanov, DensityIdentity, ForwardEquation, LinearMoments, GuidedProposals),
+    *(Closed, Girsanov, DensityIdentity, ForwardEquation, LinearMoments, MarchedEquation, GuidedProposals),
     *(KalmanFilter, VolatilityFilter, LatticeFilter, ParticleFilter),
     BlockSampled,
+    *(PassageTimes, PanelOfTrials),
     *(PanelOfFormulas, PanelOfIntervals, PanelOfFilters, PanelInTurn, NoisyPanel),
 ]
 
@@ -57,7 +60,7 @@ def kept_plan(problem: Problem) -> Likelihood:
 
 def simplest(problem: ExactProblem | HiddenProblem, by_rows: bool = False) -> ExactProblem | HiddenProblem:
     """Rows that are either complete or empty need no filter. A caller that works `by_rows` keeps one that serves."""
-    if isinstance(problem, ExactProblem) or (exact := problem.as_exact()) is None or not _refusals(exact):
+    if not isinstance(problem, HiddenProblem) or (exact := problem.as_exact()) is None or not _refusals(exact):
         return problem
     # Traced rows of several components may be missing in part.
     by_rows = by_rows or (is_traced(problem.rows.values) and problem.hidden.size > 1)

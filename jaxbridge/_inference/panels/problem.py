@@ -8,11 +8,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ..._observations import check_opening, check_values
 from ..._runtime import Array, as_numbers, check_choice, float_type, is_traced, record, static
 from ..._sde import Bounds, Model, given_params
 from ..parameters import ParameterSpace, as_names, unflattened
-from ..problem import ExactProblem, HiddenProblem, Problem
+from ..problem import HiddenProblem, Problem
+from ..trials import PassageProblem
 from .population import Groups, Population, correlation_names, deviation_name, spread_constraints
 
 
@@ -20,7 +20,7 @@ from .population import Groups, Population, correlation_names, deviation_name, s
 class PanelProblem(Problem):
     """The likelihood is a product over series, each at its own parameters."""
 
-    inner: ExactProblem | HiddenProblem  # as if all series had the model's parameters
+    inner: Any  # as if all series had the model's parameters
     known: dict[str, Array]
     groups: Groups = static()
 
@@ -62,8 +62,17 @@ class PanelProblem(Problem):
         middle = {name: np.quantile(rows, 0.5, axis=0, method="lower") for name, rows in self.known.items()}
         return self.inner.at(self.params | {name: x.astype(float_type()) for name, x in middle.items()})
 
-    def space(self, fixed: Any) -> ParameterSpace:
-        return super().space([*as_names(fixed), *self.known])
+    @property
+    def given_names(self) -> list[str]:
+        return [*self.known, *self.inner.given_names]
+
+    @property
+    def num_intervals(self) -> int:
+        return self.inner.num_intervals if isinstance(self.inner, PassageProblem) else super().num_intervals
+
+    def reported(self) -> dict[str, Any]:
+        fields = self.inner.reported()
+        return fields | {"known": fields.get("known", {}) | self.known, "random": self.groups}
 
     def unfolded(self, space: ParameterSpace) -> ParameterSpace:
         """The likelihood is even in a deviation. With both signs, one that runs to zero has an ordinary peak there."""
@@ -99,17 +108,12 @@ class PanelProblem(Problem):
 
     def check(self, loosely: bool = False) -> None:
         """`loosely`, or if some parameters are known for each series, only what must hold at any parameters."""
-        if not (loosely or self.known):
-            self.inner.check()
-        elif isinstance(self.inner, HiddenProblem):
-            check_opening(self.inner.hidden, self.series)
-        else:
-            check_values(self.model, self.series, domain_only=True)
+        self.inner.check(loosely or bool(self.known))
 
     def checked_count(self, unknowns: int) -> int:
         if self.groups and len(self.series) == 1:
             raise _one_series()
-        self.check(loosely=isinstance(self.inner, ExactProblem))
+        self.check(loosely=not isinstance(self.inner, HiddenProblem))
         return self.inner.informative_count(unknowns)
 
 
@@ -150,7 +154,7 @@ def as_known(model: Model, known: Any, count: int) -> dict[str, Array]:
     return result
 
 
-def _as_groups(model: Model, random: Any, known: Mapping[str, Any]) -> Groups:
+def _as_groups(model: Model, random: Any, known: list[str]) -> Groups:
     groups = tuple((one,) if isinstance(one, str) else tuple(as_names(one)) for one in as_names(random) if len(one))
     for place, name in enumerate(names := [name for group in groups for name in group]):
         _check_name("random", name, model)
@@ -167,8 +171,10 @@ def as_panel(problem: Any, known: Any, random: Any, estimating: bool = False, al
     The deviations and correlations stand among the model's parameters. For `estimating`, those it lacks are added.
     """
     model, count = problem.model, len(problem.series)
+    problem, known = problem.taking(known, always or bool(as_names(() if random is None else random)))
     known = as_known(model, known, count)
-    if not ((groups := _as_groups(model, () if random is None else random, known)) or known or always):
+    groups = _as_groups(model, () if random is None else random, [*known, *problem.given_names])
+    if not (groups or known or always):
         return problem
     spreads = spread_constraints(groups)
     if missing := [name for name in spreads if name not in model.params and name not in correlation_names(groups)]:

@@ -5,3 +5,4 @@ from .integrals import ReferenceProcess, by_reference, reference_process
 from .moments import by_moments
 from .scoring import Start
 from .stand_in import by_stand_in
+from .trials import by_trials

@@ -17,11 +17,11 @@ from ..likelihoods import PanelLikelihood, Purpose, choose, serving
 from ..maximisers import Ascent, FitOptions, maximise
 from ..panels import PanelProblem, summarised
 from ..parameters import ParameterSpace, as_names
-from ..problem import IntegralProblem, Problem, as_problem
+from ..problem import IntegralProblem, Problem
 from ..profiles import profile_intervals
 from ..results import Fit, History
 from ..splicing import INFERENCE_METHODS, warn_if_unused
-from .posing import labels_of, posed, warn_of
+from .posing import as_any_problem, labels_of, posed, warn_of
 
 _VANISHED = 0.1  # standard errors
 
@@ -114,7 +114,7 @@ def fit(
     options = checked_options(max_iterations, optimizer, linear, progress)
     shared = () if devices is None else chosen_devices(devices)
     most = None if max_samples is None else check_count("max_samples", max_samples)
-    problem = as_problem(model, times, values, observation, initial, method=method, samples=most, devices=shared)
+    problem = as_any_problem(model, times, values, observation, initial, method=method, samples=most, devices=shared)
     problem = posed(problem, INFERENCE_METHODS, known, random, estimating=True)
     return fitted(as_key(key), problem, fixed, options, labels_of(times, values, known, len(problem.series)))
 
@@ -155,10 +155,11 @@ def fitted(key: Array, given: Problem, fixed: Iterable[str], options: FitOptions
             ascent.likelihood.num_handed_over,
             likelihood.filter_name(problem),
         )
-        if isinstance(likelihood, PanelLikelihood) and isinstance(problem, PanelProblem):
-            effects = problem.groups and summarised(problem.population, *likelihood.posterior(seed, problem))
-            differing: Any = {"known": problem.known or None, "random": problem.groups, "_effects": effects or None}
-            result = dataclasses.replace(result, labels=labels, **differing)
+        if fields := problem.reported():
+            result = dataclasses.replace(result, labels=labels, **fields | {"known": fields["known"] or None})
+        if isinstance(likelihood, PanelLikelihood) and isinstance(problem, PanelProblem) and problem.groups:
+            effects = summarised(problem.population, *likelihood.posterior(seed, problem))
+            result = dataclasses.replace(result, _effects=effects)
     if row.imputes:
         warn_if_unused(given.method, result.num_handed_over, given.num_intervals)
     # What the residuals show may be why a fit failed, so then it joins that warning.

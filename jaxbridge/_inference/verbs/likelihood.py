@@ -14,9 +14,9 @@ from ..._numerics import seed_of
 from ..._runtime import check_choice, constant, float_type, is_staging, is_traced, on_cpu, verb, warn
 from ..._sde import Model
 from ..likelihoods import Likelihood, Purpose, choose, serving
-from ..problem import ExactProblem, as_problem
+from ..problem import ExactProblem
 from .plans import LikelihoodPlan
-from .posing import checked_samples, posed, warn_of
+from .posing import as_any_problem, checked_samples, posed, warn_of
 
 _METHODS = ("auto", "guided", "lattice", "crossing")
 _STALE_PLAN = (
@@ -156,7 +156,9 @@ def log_likelihood(
     """
     if plan is not None and not isinstance(plan, LikelihoodPlan):
         raise ValueError(f"plan must come from plan_likelihood, not be {plan!r}.")
-    given = as_problem(model, times, values, observation, initial, method=method, samples=checked_samples(num_samples))
+    given = as_any_problem(
+        model, times, values, observation, initial, method=method, samples=checked_samples(num_samples)
+    )
     differing = known, random, per_series
     problem = posed(given, _METHODS, *differing) if plan is None else plan._served(given, *differing)
     problem.check()
@@ -166,7 +168,7 @@ def log_likelihood(
 
 
 def _by_series(problem: Any, terms: Any) -> Any:
-    if not isinstance(problem, ExactProblem):
+    if not hasattr(problem, "borders"):
         return terms
     owners = np.repeat(np.arange(count := len(problem.series)), np.diff(problem.borders))
     if is_traced(terms):

@@ -9,8 +9,9 @@ from ..._runtime import is_traced, reads_model, record, static, verb
 from ..._sde import Model
 from ..likelihoods import Closed, Covering, Likelihood, kept_plan, points_of, serving
 from ..panels import PanelProblem, as_panel
-from ..problem import HiddenProblem, as_problem
-from .posing import checked_samples, posed, warn_of
+from ..problem import HiddenProblem
+from ..trials import PassageProblem
+from .posing import as_any_problem, checked_samples, posed, warn_of
 
 
 @record
@@ -44,6 +45,7 @@ class LikelihoodPlan:
     _error_bars: Any = None
     _known: Any = None
     _panel: Any = static(default=None)  # the groups of random effects and the series' lengths, if it is for a panel
+    _passage: Any = static(default=None)  # the observation, if it is for trials
 
     def __repr__(self) -> str:
         return f"LikelihoodPlan(intervals={self.intervals}, num_samples={self.num_samples})"
@@ -77,12 +79,14 @@ class LikelihoodPlan:
             True
         """
         seen_as: Any = () if self._seen_as is None else (self._seen_as.law, self._seen_as.initial)
+        seen_as = (self._passage, None) if self._passage else seen_as or (None, None)
         if self._error_bars is not None:
             seen_as = seen_as[0].with_error_bars(self._error_bars), *seen_as[1:]
-        given = as_problem(model, times, values, *seen_as, method=self.method, samples=self._asked_samples)
+        given = as_any_problem(model, times, values, *seen_as, method=self.method, samples=self._asked_samples)
         problem = self._like(given) or given
-        if self._panel is not None:
-            problem = as_panel(problem, self._known if known is None else known, self._panel[0], always=True)
+        if self._panel is not None or self._passage:
+            known, groups = self._known if known is None else known, self._panel and self._panel[0]
+            problem = as_panel(problem, known, groups, always=self._panel is not None)
         if is_traced(problem) or problem.num_intervals != self.intervals or _panel_of(problem) != self._panel:
             return _planned(given, problem)
         problem.check()
@@ -92,6 +96,8 @@ class LikelihoodPlan:
 
     def _like(self, problem: Any) -> Any:
         """The problem as the kind that the plan is for; None if it is another."""
+        if isinstance(problem, PassageProblem) != bool(self._passage):
+            return None
         if isinstance(problem, HiddenProblem) and not self._is_filtered:
             return problem.as_exact(self.intervals)
         return problem if isinstance(problem, HiddenProblem) == self._is_filtered else None
@@ -175,7 +181,9 @@ def plan_likelihood(
         >>> bool(likelihood(model, plan) > likelihood(model.with_params(a=2.3), plan))
         True
     """
-    given = as_problem(model, times, values, observation, initial, method=method, samples=checked_samples(num_samples))
+    given = as_any_problem(
+        model, times, values, observation, initial, method=method, samples=checked_samples(num_samples)
+    )
     return _planned(given, posed(given, ("auto", "guided", "lattice"), known, random, per_series), over)
 
 
@@ -207,7 +215,8 @@ def _planned(given: Any, problem: Any, over: Any = None) -> LikelihoodPlan:
         seen_as,
         is_filtered,
         bars,
-        getattr(problem, "known", None),
+        getattr(getattr(problem, "inner", None), "known", {}) | getattr(problem, "known", {}) or None,
         _panel_of(problem),
+        given.observation if isinstance(given, PassageProblem) else None,
     )
     return LikelihoodPlan(shares, problem.num_intervals, likelihood.num_samples, *options)

@@ -8,11 +8,19 @@ import numpy as np
 import pandas as pd
 
 from ..._numerics import derive, seed_of
+from ..._passage import Passage
 from ..._runtime import check_choice, check_effort, float_type, warn
 from ..likelihoods import Likelihood, Purpose, choose, serving, simplest
 from ..panels import SCATTERED, PanelProblem, as_panel, centres_of, drawn
 from ..parameters import unflattened
-from ..problem import ExactProblem, HiddenProblem
+from ..problem import ExactProblem, HiddenProblem, as_problem
+from ..trials import as_passage_problem
+
+
+def as_any_problem(model: Any, times: Any, values: Any, observation: Any, initial: Any, **options: Any) -> Any:
+    """`as_problem`, for the verbs that take trials too."""
+    pose = as_passage_problem if isinstance(observation, Passage) else as_problem
+    return pose(model, times, values, observation, initial, **options)
 
 
 def simplified(problem: ExactProblem | HiddenProblem, methods: tuple[str, ...]) -> ExactProblem | HiddenProblem:
@@ -30,7 +38,7 @@ def posed(
     has_traced_gaps = isinstance(problem, ExactProblem) and problem.weights is not None
     by_series = per_series and (has_traced_gaps or isinstance(problem, HiddenProblem))
     panel = as_panel(given if has_traced_gaps else problem, known, random, always=by_series, **options)
-    return panel if isinstance(panel, PanelProblem) else problem
+    return problem if has_traced_gaps and not isinstance(panel, PanelProblem) else panel
 
 
 def labels_of(times: Any, values: Any, known: Any, count: int) -> tuple[Any, ...]:

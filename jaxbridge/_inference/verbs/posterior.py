@@ -13,10 +13,9 @@ from ..._runtime import Table, Tabular, check_concrete, check_count, check_memor
 from ..._sde import Model, entry_name, leaf_name
 from ..panels import effects_frame
 from ..parameters import ParameterSpace, flattened
-from ..problem import as_problem
 from ..samplers import ChainOptions, run_chains
 from ..splicing import INFERENCE_METHODS, method_notes, warn_if_unused
-from .posing import labels_of, posed
+from .posing import as_any_problem, labels_of, posed
 
 _WORST_R_HAT = 1.05
 _EMULATED = "Not exact: a polynomial stood in for the log-likelihood. It predicts values left out to within 0.004."
@@ -185,7 +184,7 @@ def sample_posterior(
     draws, chains = check_count("num_samples", num_samples), check_count("num_chains", num_chains)
     steps = None if num_steps is None else -(-check_count("num_steps", num_steps, least=2) // 2) * 2
     options = ChainOptions(chains, check_count("burn_in", burn_in, least=0), draws, steps, progress)
-    problem = as_problem(model, times, values, observation, initial, method=method)
+    problem = as_any_problem(model, times, values, observation, initial, method=method)
     problem = posed(problem, INFERENCE_METHODS, known, random, estimating=True)
     numbers = chains * (options.burn_in + draws) * (len(flattened(problem.params)) + 2)
     check_memory(64.0 * numbers, "Ask for fewer samples, chains or sweeps of burn-in.")

@@ -1,0 +1,61 @@
+"""Unconditioned paths of a model with time, between ends that absorb or move."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._general import level_for_time
+from .._marching import Itinerary, plain_ends, walked, walkers_from
+from .._runtime import (
+    Array,
+    array_module,
+    capacity,
+    compiled_for,
+    float_type,
+    in_batches,
+    is_traced,
+    on_cpu,
+    padded_indices,
+    power_of_two,
+    underivable,
+)
+from .._sde import OUTSIDE, Model, side_at
+
+_FEWEST_STEPS, _BLIND_STEPS = 64, 512  # in all
+_BLOCK_ROWS, _BLOCK_VALUES = 1024, 2**24
+_NO_DERIVATIVE = (
+    "Whether a path meets an end has no pathwise derivative, so a gradient through simulate would be biased. "
+    "Differentiate first_passage or log_likelihood, or pass the model and start through jax.lax.stop_gradient."
+)
+
+
+@compiled_for(effort="brisk")
+def _block(seed: Array, model: Model, starts: Array, itinerary: Itinerary, lanes: Array) -> Array:
+    sides = jax.vmap(lambda x: side_at(model, itinerary.start_time, x))(starts)
+    paths, last = walked(seed, model, None, walkers_from(starts, side=sides), itinerary, lanes)
+    ends = jax.vmap(lambda t: plain_ends(model, t))(itinerary.start_time + itinerary.elapsed)
+    after = jnp.where((last.side == 0) | (last.side == OUTSIDE), np.nan, ends[:, (last.side > 0).astype(int)])
+    return jnp.where(np.arange(len(paths))[:, None] < last.passed, paths, after).T
+
+
+def paths_between_ends(seed: Array, model: Model, first: Array, times: Array, samples: int, steps: int | None) -> Array:
+    """(rows, times): `samples` rows for each of `first`, with at least so many `steps` between two times."""
+    model, first, times = underivable((model, first, times), _NO_DERIVATIVE)
+    starts, numbers = first.repeat(samples), array_module(times)
+    durations, elapsed = numbers.diff(times), (times[1:] - times[0]).astype(float_type())
+    if is_traced(model, first, times):
+        longest = numbers.minimum(durations / (steps or 4), elapsed[-1] / _BLIND_STEPS)
+    else:
+        clock = (x.astype(float_type()) for x in (times[:-1], durations))
+        with jax.core.eval_context():
+            levels = level_for_time(model, *clock, np.full((len(durations), 1), first[0]))
+        longest = np.minimum(durations / np.maximum(levels * (levels > 8), steps or 1), elapsed[-1] / _FEWEST_STEPS)
+    itinerary = Itinerary(times[0].astype(float_type()), elapsed, longest.astype(float_type()))
+    if is_traced(seed, model, first, times):
+        return jnp.hstack([starts[:, None], _block(seed, model, starts, itinerary, jnp.arange(len(starts)))])
+    points = padded_indices(np.arange(len(elapsed)), capacity(len(elapsed)))
+    itinerary = itinerary._replace(elapsed=elapsed[points], longest=itinerary.longest[points])
+    widths = (1, 32, _BLOCK_ROWS) if on_cpu() else (power_of_two(len(starts)),)
+    width = min(next((x for x in widths if x >= len(starts)), _BLOCK_ROWS), max(_BLOCK_VALUES // len(points), 1))
+    later = in_batches(lambda rows: _block(seed, model, starts[rows], itinerary, rows), len(starts), width)
+    return np.hstack([starts[:, None], later[:, : len(elapsed)]])
