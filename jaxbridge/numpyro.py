@@ -1,5 +1,5 @@
-"""A distribution for NumPyro. It needs the `numpyro` extra, and `import jaxbridge.numpyro`."""
+"""Distributions for NumPyro. They need the `numpyro` extra, and `import jaxbridge.numpyro`."""
 
-from ._inference.verbs.distribution import DiffusionSeries
+from ._inference.verbs.distribution import DiffusionSeries, PassageTrials
 
-__all__ = ["DiffusionSeries"]
+__all__ = ["DiffusionSeries", "PassageTrials"]

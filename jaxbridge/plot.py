@@ -4,6 +4,7 @@ from ._plot.draws import autocorrelation, paths, phase_plane, qq, splice, trace
 from ._plot.fits import drift, marginals, progress, residuals
 from ._plot.hidden import hidden_path
 from ._plot.series import by_series
+from ._plot.trials import passage
 
 __all__ = [
     "autocorrelation",
@@ -11,6 +12,7 @@ __all__ = [
     "drift",
     "hidden_path",
     "marginals",
+    "passage",
     "paths",
     "phase_plane",
     "progress",

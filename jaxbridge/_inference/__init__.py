@@ -12,4 +12,5 @@ from .verbs.fit_each import fit_each
 from .verbs.fitting import fit
 from .verbs.hidden_paths import forecast, smooth
 from .verbs.integrated import fit_integrated
+from .verbs.passage import trial_log_densities
 from .verbs.posterior import Posterior

@@ -12,7 +12,7 @@ from scipy import stats
 from .._observations import Series, intervals_of, plain_moves, values_name
 from .._runtime import select_rows
 from .._scalar import coefficients_at
-from .._sde import Model, absorbed_side, absorbing_ends, is_general, period_of, reflects
+from .._sde import Model, absorbed_side, absorbing_ends, is_general, period_of, reflects, sides_of
 from .residuals import general_residuals, quantile_residuals
 from .search import transitions_of
 
@@ -76,6 +76,10 @@ def misfits(key: Array, model: Model, series: list[Series], log_densities: np.nd
 
 def _general_misfits(key: Array, model: Model, series: list[Series], log_densities: np.ndarray) -> list[str]:
     """Component by component."""
+    if any(absorbing_ends(model)):  # Nothing happens after a series' first absorbed value.
+        alive = [sides_of(model, one.times[:-1], one.values[:-1]) == 0 for one in series]
+        series = [select_rows(one, slice(1 + np.sum(rows))) for one, rows in zip(series, alive, strict=True)]
+        log_densities = log_densities[np.concatenate(alive)]
     intervals, chosen = intervals_of(series, general=True), _spread_runs(len(log_densities))
     try:
         residuals, peaks = general_residuals(key, model, select_rows(intervals, chosen))

@@ -1,7 +1,7 @@
 """The cells of one solve: over the places that its paths can reach, and narrowest about its start.
 
 Distances are measured in Lamperti space, with the noise averaged over the time. A solve with a target has a second
-mesh about that, and its cells glide from the first to the second. So they follow a strong drift, and need not span it.
+mesh, as far towards that as the drift carries. Its cells glide from the first to the second, and need not span the way.
 Each mesh is a cubic spline through a few control points, which keeps it smooth enough for extrapolation.
 """
 
@@ -19,11 +19,12 @@ from .._sde import Model, absorbing_ends, finite_ends, is_additive, period_of
 from .frames import Launch, coefficients, end_places, first_ends, framed_coefficients, frames_at
 
 _CONTROLS = 16  # intervals
-_TABLE = np.linspace(0, 1, 72)  # of the way outward, on a logarithmic scale
+_TABLE = np.linspace(0, 1, 72, dtype=np.float32)  # of the way outward, on a logarithmic scale
 _NEAREST, _FARTHEST, _CLOSEST = 0.02, 33.0, 27.0  # a share of a move, and the logs of ratios of distances
 _REACH, _WALL_REACH = 5.5, 13.0  # in deviations: of the cells, and within which the passage of a wall is solved for
+_BEYOND = 3.0  # deviations, from the target to the edge
 _CONFINED = 15.0  # minus half the log of a density that a reverting drift leaves negligible
-_SIDES = np.array([[-1], [1]])
+_SIDES = np.array([[-1], [1]], np.float32)
 
 
 class GlidingCells(NamedTuple):
@@ -76,7 +77,7 @@ class _Surroundings(NamedTuple):
 
 
 def _surroundings(model: Model, launch: Launch, times: Array, centre: Array, path: Array) -> _Surroundings:
-    """`path` has the places of the start and of the target."""
+    """`path` has the places of the start, of the last mesh's centre, and of the target."""
     root, weights = jnp.sqrt(launch.duration), jnp.diff(times)[:, None, None] / launch.duration
     frames = frames_at(model, launch, times := launch.start_time + (times[1:] + times[:-1]) / 2)
 
@@ -86,7 +87,7 @@ def _surroundings(model: Model, launch: Launch, times: Array, centre: Array, pat
         return drift, noise
 
     drift_on_path, noise_on_path = sampled(jnp.append(path, centre)[None])
-    move = root * jnp.median(noise_on_path[:, 0, 2])
+    move = root * jnp.median(noise_on_path[:, 0, -1])
     places = _outward(model, first_ends(model, launch.start_time, launch.duration), centre, move)
     drift, noises = sampled(middles := (places[:, 1:] + places[:, :-1]) / 2)
     largest = jnp.maximum(noises.max(0), 1e-30)
@@ -106,6 +107,8 @@ def _surroundings(model: Model, launch: Launch, times: Array, centre: Array, pat
     decay = jnp.sqrt(jnp.maximum(excess, 0)) * (is_beyond & ~is_passage) / _CONFINED
     spent = jnp.cumsum(lengths * jnp.maximum(1 / (speed * launch.duration), decay), 1)
     reach = jax.vmap(jnp.interp, (None, 0, 0))(1.0, jnp.pad(jnp.minimum(spent, 1e6), [(0, 0), (1, 0)]), distances)
+    target = jax.vmap(jnp.interp)(_SIDES[:, 0] * path[2], _SIDES * places, distances) * (centre == path[1])
+    reach = jnp.minimum(jnp.maximum(reach, jnp.where(target > 0, target + _BEYOND * root, 0)), distances[:, -1])
     is_attainable = lengths[:, -2] < 0.8 * jnp.maximum(lengths[:, -5], lengths.max(1) * 1e-2)
     return _Surroundings(
         places, distances, reach, is_attainable & np.array(finite_ends(model)), noise[:, -2] < noise[:, -14] / 2
@@ -137,26 +140,33 @@ def _likeliest_winding(model: Model, launch: Launch, times: Array) -> Array:
     return launch.target + period * jnp.round((carried - launch.target) / period)
 
 
+def _carried(model: Model, launch: Launch, times: Array, start: Array, target: Array) -> Array:
+    """How far towards the target the drift along the way carries. Gliding any farther would itself be a drift."""
+    elapsed = (times[1:] + times[:-1]) / 2
+    places, t = start + (target - start) * elapsed / launch.duration, launch.start_time + elapsed
+    drift = jax.vmap(lambda *point: framed_coefficients(model, *point)[0])(frames_at(model, launch, t), t, places)
+    moved = start + jnp.nan_to_num(jnp.sum(drift * jnp.diff(times)))
+    moved = jnp.clip(moved, jnp.minimum(start, target), jnp.maximum(start, target))
+    quarter = np.ptp(period) / 4 if (period := period_of(model)) else np.inf  # The target keeps clear of the seam.
+    return jnp.clip(moved, target - quarter, target + quarter)
+
+
 def gliding_cells(model: Model, launch: Launch, times: Array, widths: tuple[float, float]) -> GlidingCells:
     """The coefficients are sampled between the elapsed `times`. `widths` are in deviations, for the two meshes."""
     model, launch, times = constant((model, launch, times))
     start, target = end_places(model, launch)
     target = target if (period := period_of(model)) is None else _likeliest_winding(model, launch, times)
-    path, count = jnp.stack([start, target]), 1 if launch.target is None else 2
+    count = 1 if launch.target is None else 2
+    path = jnp.stack([start, start if count == 1 else _carried(model, launch, times, start, target), target])
     around = jax.vmap(lambda centre: _surroundings(model, launch, times, centre, path))(path[:count])
     walls = (around.is_attainable & (around.reach > 0.999 * around.distances[..., -1])).any(0)
     even = np.array(widths[:count], float_type()) * jnp.sqrt(launch.duration)
-    even = (
-        even
-        if launch.target is None
-        else jnp.where(launch.side == 0, even, jnp.where(even[0] < even[1], even[0], np.inf))
-    )
     # Cells that shrank to nothing in the last step would spoil the extrapolation.
     least = jnp.fmin(jnp.sqrt(launch.duration), around.reach.max() / 4) * (np.arange(count) * (launch.side == 0))
     controls = jax.vmap(lambda one, *widths: _controls(model, one, walls, *widths))(around, even, least)
     if period is not None:  # The cells go all the way round, unless no other winding counts.
         half = (period[1] - period[0]) / 2
-        walls = jnp.full(2, jnp.abs(controls - path[:, None]).max() > 0.7 * half)
+        walls = jnp.full(2, jnp.abs(controls - path[:2, None]).max() > 0.7 * half)
         around_ring = np.insert(np.arange(_CONTROLS + 1.0), [1, -1], [1 / 3, _CONTROLS - 1 / 3]) * 2 / _CONTROLS - 1
-        controls = jnp.where(walls[0], path[:, None] + half * around_ring, controls)
+        controls = jnp.where(walls[0], path[:2, None] + half * around_ring, controls)
     return GlidingCells(controls[0], controls[-1], walls, target)

@@ -29,9 +29,11 @@ from .march import Marched, MarchLayout, absorbed_masses, layout_of, log_surviva
 from .straight import straight_density, straight_passage
 from .timing import COARSENINGS, Fineness
 
-_CELLS, _BLIND_LEVEL = (48, 128, 512, 2048), 1
+_MESHES = Fineness(96, 48), Fineness(384, 192), Fineness(1536, 768)
+_BLIND_MESH = Fineness(192, 96)
 _EARLY, _WIDTHS = (0.25, 0.15), (3.0, 3.0)
 _CHUNK_CELLS = 3072
+_SWEPT, _SWEPT_ERROR = 0.15, 100.0
 
 
 @record
@@ -84,7 +86,9 @@ def _best(model: Model, launch: Launch, layout: MarchLayout, meshes: list[Marche
     t = launch.start_time + launch.duration
     unit = jnp.where(launch.side == 0, coefficients(model, t, launch.target)[1] * jnp.sqrt(launch.duration), 1)
     solved = extrapolated(model, *logs, jnp.log(unit))
-    solved = solved._replace(error=jnp.where(is_lost[0], np.inf, solved.error))
+    # Cells that a drift sweeps through add noise of their own, on which the three meshes may agree by chance.
+    error = solved.error + _SWEPT_ERROR * jnp.maximum(meshes[0].sweep - _SWEPT, 0)
+    solved = solved._replace(error=jnp.where(is_lost[0], np.inf, error))
     if period_of(model) is not None:
         launch = launch._replace(target=launch.target + (layout.cells.target - constant(launch.target)))
     far = straight_density(model, launch)
@@ -124,13 +128,13 @@ def _chunk_size(fineness: Fineness) -> int:
     return max(_CHUNK_CELLS // fineness.cells // 8, 1) * 8 * (1 if on_cpu() else 64)
 
 
-def _levels(model: Model, intervals: Intervals) -> list[Fineness]:
-    return finenesses(_CELLS, least_steps(model, intervals.start[:, 0], intervals.start_time, intervals.duration, True))
+def _levels(model: Model, intervals: Intervals, meshes: tuple[Fineness, ...] = _MESHES) -> list[Fineness]:
+    return finenesses(meshes, least_steps(model, intervals.start[:, 0], intervals.start_time, intervals.duration, True))
 
 
 def blind_fineness(model: Model, intervals: Intervals) -> Fineness:
     """For traced values."""
-    return _levels(model, intervals)[_BLIND_LEVEL]
+    return _levels(model, intervals, (_BLIND_MESH,))[0]
 
 
 def _on_host(model: Model, intervals: Intervals, fineness: Fineness, is_straight: bool) -> LogEstimate:
@@ -140,7 +144,7 @@ def _on_host(model: Model, intervals: Intervals, fineness: Fineness, is_straight
 
 
 def settled_densities(
-    model: Model, intervals: Intervals, strictness: float = 1, levels: int = len(_CELLS), is_straight: bool = True
+    model: Model, intervals: Intervals, strictness: float = 1, levels: int = len(_MESHES), is_straight: bool = True
 ) -> tuple[LogEstimate, tuple[MarchGroup, ...]]:
     """On the host: each interval goes on to finer meshes, of so many `levels`, until its error is small."""
     intervals, count = to_host(intervals), len(intervals.duration)

@@ -8,7 +8,7 @@ from .._sde import Model, breaks_of
 from .timing import COARSENINGS, Fineness, steps_between_breaks
 
 _BLIND_BREAKS = 30  # that are allowed for in one solve, if its times are traced
-_PLAIN_STEPS, _MOST_STEPS = 2**10, 2**14
+_MOST_STEPS = 2**14
 
 
 def least_steps(model: Model, start: Array, start_time: Array, duration: Array, has_target: bool) -> int:
@@ -25,9 +25,6 @@ def least_steps(model: Model, start: Array, start_time: Array, duration: Array, 
     return power_of_two(min(steps, _MOST_STEPS))
 
 
-def finenesses(sizes: tuple[int, ...], least: int) -> list[Fineness]:
-    """With so many cells. The steps are as many up to a limit, or else double from the `least` on."""
-    return [
-        Fineness(size, min(max(min(size, _PLAIN_STEPS), least << level), _MOST_STEPS))
-        for level, size in enumerate(sizes)
-    ]
+def finenesses(meshes: tuple[Fineness, ...], least: int) -> list[Fineness]:
+    """These, with steps that at least double from the `least` on."""
+    return [Fineness(cells, min(max(steps, least << i), _MOST_STEPS)) for i, (cells, steps) in enumerate(meshes)]

@@ -41,6 +41,7 @@ class Marched(NamedTuple):
     hazards: Array  # at the end of each step
     exposures: Array  # their integrals over each step
     masses: Array  # of the cells at the last time; or, if they were to be kept, at the end of each step
+    sweep: Array  # with a target: the mean square of the jumps' bias, which is one where a drift swamps the noise
 
 
 def layout_of(
@@ -79,7 +80,7 @@ def _together(
     change = None if launches.target is None else jax.tree.map(jnp.subtract, CellSizes.of(points[1]), first)
     is_ring, absorbs = period_of(model) is not None, any(absorbing_ends(model))
 
-    def advance(state: tuple[Array, ...], stage: tuple[Any, ...]) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+    def advance(state: tuple[Array, ...], stage: tuple[Any, ...]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         (before, masses, hazard), ((t, share, step, frame), lead) = state, stage
 
         def of_solve(params: Any, frame: Any, t: Array, places: Array) -> tuple[Array, Array]:
@@ -96,12 +97,18 @@ def _together(
         later = solve(step * down, step * up, kept, masses + lead * (masses - before))
         later /= later.sum(0)
         hazards = jnp.stack([down[0] * later[0], up[-1] * later[-1]]) * absorbs
-        return (masses, later, hazards.sum(0)), (hazards, later if keep else None)
+        bias = constant((up - down) / jnp.maximum(up + down, 1e-30))[1:-1]
+        sweep = None if change is None else constant(step * jnp.sum(later[1:-1] * bias**2, 0))
+        return (masses, later, hazards.sum(0)), (hazards, later if keep else None, sweep)
 
     leads = np.tile(np.array([0, (1 - 2 * _STAGE) / _STAGE], masses.dtype), len(times) - 1)
-    state, (hazards, kept) = lax.scan(advance, (masses, masses, 0 * masses[0]), (stages, leads))
+    # Working a stage out again for a gradient compiles sooner than storing its parts does.
+    state, (hazards, kept, sweeps) = lax.scan(
+        jax.checkpoint(advance, prevent_cse=False), (masses, masses, 0 * masses[0]), (stages, leads)
+    )
     exposures = jnp.diff(times, axis=0)[:, None] * ((1 - _STAGE) * hazards[::2] + _STAGE * hazards[1::2])
-    result = Marched(times, hazards[1::2], exposures, kept[1::2] if keep else state[1])
+    sweep = None if sweeps is None else sweeps.sum(0) / constant(stages[2].sum(0))
+    result = Marched(times, hazards[1::2], exposures, kept[1::2] if keep else state[1], sweep)
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), result)
 
 

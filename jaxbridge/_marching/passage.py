@@ -84,9 +84,17 @@ def _marched(model: Model, solves: Launch, fineness: Fineness, coarsenings: Any)
 
 
 def rough_passage(model: Model, solves: Launch, shares: Shares, questions: Launch, upper: Array, size: Fineness) -> Any:
-    """`PassageLogs` from one mesh, without errors and without the cdf."""
-    logs = jax.vmap(_read_roughly)(_marched(model, solves, size, (1,))[0][0], shares.solves, questions.duration, upper)
-    return PassageLogs(*(jnp.minimum(jnp.sum(shares.weights * x, -1), x.max(-1)) for x in logs))
+    """`PassageLogs` without errors and without the cdf, for a search.
+
+    Coarse cells add noise to a strong drift, which a search would exploit. So two meshes must agree, or the logs fall.
+    """
+
+    def mixed(fine: Array, coarse: Array) -> Array:
+        logs = fine - (fine - coarse) ** 2 / (1 + jnp.abs(fine - coarse))
+        return jnp.minimum(jnp.sum(shares.weights * logs, -1), logs.max(-1))
+
+    meshes = _marched(model, solves, size, COARSENINGS[:2])[0]
+    return jax.tree.map(mixed, *(jax.vmap(_read_roughly)(x, shares.solves, questions.duration, upper) for x in meshes))
 
 
 def marched_passage(

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import log_ndtr
 from numpy.polynomial import legendre
 
 from .._general import breaks_within, has_breaks
@@ -44,17 +43,18 @@ def _line(model: Model, launch: Launch, end: Array) -> _Line:
     states = end + (start - end) * left**2
     steady_drift, steady_noise = coefficients(model, halfway, states)
     total = jnp.sum(weights * (lengths := left / steady_noise))
-    length, shares = total * (end - start), weights * lengths / total
-    elapsed = matmul(lengths, _PARTIAL_SUMS.astype(dtype)) / total
+    # The action is stationary, so its derivative needs none of the line's shape.
+    length, (shares, pace) = total * (end - start), constant((weights * lengths / total, steady_noise * total))
+    elapsed = constant(matmul(lengths, _PARTIAL_SUMS.astype(dtype)) / total)
 
     def at_node(t: Array, x: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         return jax.jvp(lambda x: coefficients(model, t, x), (x,), (jnp.ones_like(x),))
 
     (drift, noise), (drift_slope, noise_slope) = jax.vmap(at_node)(launch.start_time + duration * elapsed, states)
-    misfit = (steady_noise * length / duration - drift) / noise
+    misfit = (pace * (end - start) / duration - drift) / noise
     action, depth = duration * jnp.sum(shares * (misfit**2 + drift_slope)) / 2, length**2 / (2 * duration)
     # Paths leave the line a short way before their end, where the noise may vanish.
-    beside = coefficients(model, halfway, jnp.stack([start, end + (start - end) / (4 + 4 * depth**2)]))[1]
+    beside = coefficients(model, halfway, jnp.stack([start, end + (start - end) / constant(4 + 4 * depth**2)]))[1]
     value = -action - jnp.log(2 * np.pi * duration * beside[1] / beside[0]) / 2
 
     bend = duration * jnp.ptp((steady_drift / steady_noise) ** 2 + drift_slope) / 2
@@ -98,10 +98,10 @@ def straight_density(model: Model, launch: Launch) -> LogEstimate:
     return _estimate(line.log_density - jnp.log(noise), error, jnp.log(noise * jnp.sqrt(launch.duration)))
 
 
-def _log_mills_ratio(z: Array) -> Array:
-    near = jnp.minimum(z, 8)
-    series = -jnp.log((far := jnp.maximum(z, 8)) + 1 / far - 2 / far**3)
-    return jnp.where(z < 8, log_ndtr(-near) + near**2 / 2 + np.log(2 * np.pi) / 2, series)
+def _mills_ratio(z: Array) -> Array:
+    """From its continued fraction, which serves from two on."""
+    z = jnp.maximum(z, 1)
+    return 1 / (z + 1 / (z + 2 / (z + 3 / (z + 4 / (z + 5 / (z + 6 / z))))))
 
 
 def straight_passage(model: Model, launch: Launch, upper: Array) -> tuple[LogEstimate, LogEstimate, Array]:
@@ -136,6 +136,6 @@ def straight_passage(model: Model, launch: Launch, upper: Array) -> tuple[LogEst
     # The probability is to the density as it would be for a constant drift.
     carried = outward * duration * (jnp.mean(line.drift / line.noise) - velocity / line.noise[-1])
     short, long = ((distance + sign * carried) / jnp.sqrt(duration) for sign in (-1, 1))
-    ratio = jnp.logaddexp(_log_mills_ratio(short), _log_mills_ratio(long)) + jnp.log(duration**1.5 / distance)
-    error = jnp.where(short > 2, density.error * jnp.maximum(4 * depth / short**2, 1), np.inf)
+    ratio = jnp.log((_mills_ratio(short) + _mills_ratio(long)) * duration**1.5 / distance)
+    error = jnp.where(jnp.minimum(short, long) > 2, density.error * jnp.maximum(4 * depth / short**2, 1), np.inf)
     return density, _estimate(value + ratio, error, 0.0), is_closed

@@ -81,7 +81,9 @@ def passage_meshes(model: Model, solves: Conditions, horizon: Array, cells: tupl
             model, jax.tree.map(lambda x: np.asarray(x, np.float32), model.params | strongest)
         ).with_params()
     start = solves.start if solves.start_name is None else model.params[solves.start_name]
-    return finenesses(cells, least_steps(model, start, solves.start_time, horizon, False))
+    return finenesses(
+        tuple(Fineness(size, size) for size in cells), least_steps(model, start, solves.start_time, horizon, False)
+    )
 
 
 def _launches(model: Model, params: Any, conditions: Conditions, durations: Array) -> tuple[Launch, Array]:

@@ -19,7 +19,7 @@ from .._runtime import (
     power_of_two,
     underivable,
 )
-from .._sde import OUTSIDE, Model, side_at
+from .._sde import OUTSIDE, Intervals, Model, side_at
 
 _FEWEST_STEPS, _BLIND_STEPS = 64, 512  # in all
 _BLOCK_ROWS, _BLOCK_VALUES = 1024, 2**24
@@ -59,3 +59,23 @@ def paths_between_ends(seed: Array, model: Model, first: Array, times: Array, sa
     width = min(next((x for x in widths if x >= len(starts)), _BLOCK_ROWS), max(_BLOCK_VALUES // len(points), 1))
     later = in_batches(lambda rows: _block(seed, model, starts[rows], itinerary, rows), len(starts), width)
     return np.hstack([starts[:, None], later[:, : len(elapsed)]])
+
+
+@compiled_for("count", effort="brisk")
+def _forecasts(seed: Array, model: Model, start: Array, itinerary: Itinerary, number: Array, count: int) -> Array:
+    lanes = number.astype(jnp.uint32) * count + jnp.arange(count, dtype=jnp.uint32)
+    return _block(seed, model, jnp.full(count, start), itinerary, lanes)[:, 0]
+
+
+def one_step_forecasts(seed: Array, model: Model, intervals: Intervals, count: int) -> np.ndarray:
+    """On the host: (intervals, count) states at each one's end, from its start. Those on a circle are not wrapped."""
+    start, begin, duration = (
+        np.asarray(x, float_type()) for x in (intervals.start, intervals.start_time, intervals.duration)
+    )
+    longest = (duration / level_for_time(model, begin, duration, start)).astype(float_type())
+
+    def of_interval(rows: np.ndarray) -> Array:
+        itinerary = Itinerary(begin[rows[0]], duration[rows], longest[rows])
+        return np.asarray(_forecasts(seed, model, start[rows[0], 0], itinerary, rows[0], count))[None]
+
+    return in_batches(of_interval, len(duration), 1).astype(float)

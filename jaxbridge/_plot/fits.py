@@ -73,7 +73,7 @@ def drift(fit: Fit, states: Any = None, *, level: float = 0.95, ax: Any = None) 
         'drift'
     """
     check_result("fit", fit, Fit, "fit or fit_integrated")
-    if states is None and fit.filter:
+    if states is None and (fit.filter or fit._passage):
         raise ValueError("The data of this fit need not be states. Give the states to show the drift at.")
     if states is None:
         rows = [values / np.diff(times) if fit.observed == "integrals" else values for times, values in fit.data]

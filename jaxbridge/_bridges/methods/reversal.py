@@ -15,7 +15,7 @@ from ..._sde import Intervals, Status, flagged
 from ..request import Grid, Request, own_fractions
 from .interface import Draws, GeneralMethod, Job
 
-_FEWEST_STEPS, _CPU_ROWS = 64, 4096
+_FEWEST_STEPS, _MOST_CELLS, _CPU_ROWS = 64, 2048, 4096
 
 
 class Reversal(GeneralMethod):
@@ -43,7 +43,7 @@ class Reversal(GeneralMethod):
         return shape._replace(slots=min(shape.slots, max(_CPU_ROWS // max(rows, 256), 1))) if on_cpu() else shape
 
     def draw(self, seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
-        fineness = job.size._replace(cells=4 * min(job.size.cells, 256), steps=2 * job.size.steps)
+        fineness = job.size._replace(cells=min(3 * job.size.cells, _MOST_CELLS), steps=3 * job.size.steps)
         steps = max(_FEWEST_STEPS, job.size.steps // 2, (job.options.substeps or 0) * len(grid.fractions))
 
         def for_slot(slot: tuple[Array, Intervals, Array, Array]) -> tuple[Array, Array]:

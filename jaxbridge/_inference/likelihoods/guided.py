@@ -17,7 +17,8 @@ from ..densities import proposals, weighings
 from ..em import Evaluation, without_paths
 from ..problem import ExactProblem
 from .general import GeneralLikelihood
-from .interface import Purpose, SampleSizes, Score, Terms
+from .interface import Likelihood, Purpose, SampleSizes, Score, Terms
+from .marched import MarchedEquation
 
 _POOR_VARIANCE = 0.25**2  # of one interval's log density
 
@@ -43,13 +44,15 @@ class GuidedProposals(GeneralLikelihood):
         return "" if is_general(problem.model) else "Girsanov's weights serve one dimension without time."
 
     @classmethod
-    def plan(cls, problem: ExactProblem, purpose: Purpose, known: Any = None) -> Self:
+    def plan(cls, problem: ExactProblem, purpose: Purpose, known: Any = None) -> Likelihood:
         model, intervals = problem.model, problem.intervals
         if is_traced(model, intervals):
             batch, status = weighings.blind_batch(model, intervals, problem.samples)
             return cls((batch,), served=status == Status.OK)
         if known is not None and purpose is Purpose.ESTIMATE:
             return cls._dealt(problem, known._finer(problem), purpose)
+        if known is None and (solved := MarchedEquation.if_better(problem, purpose)) is not None:
+            return solved
         # A grid is solved for these very parameters, whereas routes follow them far.
         groups = weighings.surveyed(
             model, intervals, problem.samples or 0, problem.summed, may_use_grid=purpose is Purpose.VALUE

@@ -1,17 +1,18 @@
 """The likelihood of a one-dimensional model with time, from its forward equation. It has no Monte Carlo error.
 
 `_marching/densities.py` solves for each interval's density. A plan fixes the mesh of each, so that the likelihood is
-smooth and compiles once. Without ends that absorb, wrap or move, guided proposals take over where fine meshes would be
-needed.
+smooth and compiles once. Without ends that absorb, wrap or move, it serves the long intervals, and guided proposals the
+short ones.
 """
 
 from typing import Any, Self
 
 import numpy as np
 
+from ..._general import at_ends
 from ..._marching import LogEstimate, MarchGroup, densities_with_gradient, marched_densities, settled_densities
 from ..._runtime import Array, constant, is_traced, record
-from ..._sde import OUTSIDE, ends_and_sides, has_timed_ends, moving_ends, unless_scalar
+from ..._sde import OUTSIDE, ends_and_sides, may_jump, moving_ends, unless_scalar
 from ..em import Evaluation, without_paths
 from ..parameters import ParameterSpace
 from ..problem import ExactProblem
@@ -20,15 +21,16 @@ from .exact import ExactLikelihood
 from .interface import Purpose, Terms
 from .solved import doubts_about
 
-_PLAN_STRICTNESS = 2.0  # so that a plan serves other parameters too
-_RENEWED_ERROR, _USELESS_ERROR = 0.005, 1.0  # of one interval's log density
+# A kept plan is to serve other parameters too. A climb does not compile a finer mesh for a few small errors.
+_STRICTNESS = {Purpose.PLAN: 1.0, Purpose.CLIMB: 0.2, Purpose.CHAINS: 0.4}
+_RENEWED_ERROR, _USELESS_ERROR = 0.015, 1.0  # of one interval's log density
+_LONG = 4.0  # time scales, beyond which guided proposals must search for their routes
 
 
 @record
 class MarchedEquation(ExactLikelihood):
     name, methods, float64_for = "forward equation in time", ("auto", "lattice"), (Purpose.CLIMB, Purpose.CHAINS)
     is_dear, has_kernel_table = True, False
-    trusts_search = False  # Its normal transitions know no ends.
 
     groups: tuple[MarchGroup, ...] | None = None
 
@@ -39,14 +41,24 @@ class MarchedEquation(ExactLikelihood):
             return (
                 unless_scalar(model, f"method={problem.method!r}", "a line of cells") or "It is for models with time."
             )
-        return "Guided proposals serve this model." * (not has_timed_ends(model) and problem.method == "auto")
+        return ""
+
+    @classmethod
+    def if_better(cls, problem: ExactProblem, purpose: Purpose) -> Self | None:
+        """A plan in place of guided proposals: for long intervals that it resolves, unless samples were asked for."""
+        model, intervals = problem.model, problem.intervals
+        if cls.refuses(problem) or problem.samples or may_jump(model):
+            return None
+        if np.mean(at_ends(model, intervals).rate.mean(0) * intervals.duration) < _LONG:
+            return None
+        solved, groups = settled_densities(model, intervals, _STRICTNESS.get(purpose, 1), levels=2)
+        return None if solved.doubtful.any() else cls(groups)
 
     @classmethod
     def plan(cls, problem: ExactProblem, purpose: Purpose, known: Any = None) -> Self | None:
         if purpose in (Purpose.VALUE, Purpose.ESTIMATE) or is_traced(problem):
             return cls()
-        strictness = _PLAN_STRICTNESS if purpose is Purpose.PLAN else 1
-        solved, groups = settled_densities(problem.model, problem.intervals, strictness)
+        solved, groups = settled_densities(problem.model, problem.intervals, _STRICTNESS[purpose])
         return cls(
             groups,
             doubts=tuple(doubts_about(solved.value, solved.doubtful, problem.intervals))

@@ -20,7 +20,7 @@ from .trials import PanelOfTrials, PassageTimes
 from .volatility import VolatilityFilter
 
 LIKELIHOODS: list[type[Likelihood]] = [
-    *(Closed, Girsanov, DensityIdentity, ForwardEquation, LinearMoments, MarchedEquation, GuidedProposals),
+    *(Closed, Girsanov, DensityIdentity, ForwardEquation, LinearMoments, GuidedProposals, MarchedEquation),
     *(KalmanFilter, VolatilityFilter, LatticeFilter, ParticleFilter),
     BlockSampled,
     *(PassageTimes, PanelOfTrials),

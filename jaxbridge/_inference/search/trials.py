@@ -1,4 +1,4 @@
-"""The first guess for trials, from their law on one coarse mesh.
+"""The first guess for trials, from their law on coarse meshes.
 
 A share of stray trials is mixed in, so that the loss has a slope even where the model allows hardly any of them. The
 curvature is the sum of the outer products of the trials' scores (Berndt, Hall, Hall and Hausman 1974).
@@ -18,7 +18,7 @@ from ..parameters import ParameterSpace, with_free
 from ..trials import PassageProblem
 from .scoring import Budget, Changes, Loss, Start, reduced, search
 
-_CELLS, _STEPS = 16, 24
+_CELLS, _STEPS = 32, 32
 _MOST_TRIALS, _MOST_SOLVES, _BATCH = 512, 32, 16
 _STRAY = 1e-4
 _NUDGE = 1e-4  # of a difference, relative to the parameter

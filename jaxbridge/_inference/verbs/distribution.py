@@ -1,4 +1,4 @@
-"""The law of a diffusion's values at some times, as NumPyro wants it."""
+"""The law of a diffusion's values at some times, and that of trials, as NumPyro wants them."""
 
 from typing import Any
 
@@ -8,10 +8,12 @@ import numpy as np
 from jax import Array
 
 from ..._observations import apart_from_error_bars, as_law
+from ..._passage import Passage, as_covariate, as_covariates, broadcast_conditions, check_absorbs, simulate_passage
 from ..._paths import simulate
-from ..._runtime import as_times, float_type, is_traced
+from ..._runtime import array_module, as_numbers, as_times, float_type, is_traced
 from ..._sde import Model, check_model, in_years, state_shape, with_leaves
 from .likelihood import log_likelihood
+from .passage import trial_log_densities
 
 try:
     from numpyro.distributions import Distribution, constraints
@@ -143,6 +145,109 @@ class DiffusionSeries(Distribution):
         each = jax.vmap(draw, (0, 0, 0, 0 if self.times.ndim > 1 else None), 1)
         known = jax.tree.map(lambda x: jnp.asarray(x, float_type()), self.known)
         return each(jax.random.split(key, series), known, starts, self.times).reshape(self.shape(sample_shape))
+
+
+class PassageTrials(Distribution):
+    """The time and the outcome of a trial, as a pair. `log_prob` is that of `jaxbridge.fit_passage`.
+
+    Args:
+        model: A `Diffusion` with an absorbing end, at the sampled parameters.
+        start: The first state: a number, an array of them, or the name of a parameter.
+        known: Parameters with a value for each trial, such as a stimulus or a subject's own. They make it a batch.
+        delay: What is added to the time of each passage: a number, or a parameter's name.
+        lapse: (share, span), as for `fit_passage`.
+
+    Raises:
+        ValueError: If no end absorbs, or the values of `log_prob` are such as `fit_passage` refuses.
+
+    Example:
+        >>> import numpy as np, jaxbridge as jb
+        >>> from jaxbridge.numpyro import PassageTrials
+        >>> law = PassageTrials(jb.models.DriftDiffusion(), 0.0, known={"mu": np.array([0.5, 1.0, 2.0])})
+        >>> law.batch_shape, law.event_shape
+        ((3,), (2,))
+    """
+
+    arg_constraints: dict[str, Any] = {}
+    pytree_data_fields = ("model", "known", "numbers")
+    pytree_aux_fields = ("names",)
+
+    def __init__(self, model: Model, start: Any, *, known: Any = None, delay: Any = 0.0, lapse: Any = None) -> None:
+        check_absorbs(model, "PassageTrials")
+        passage = Passage(start, delay=delay, lapse=lapse)
+        settings = start, passage.delay, *(passage.lapse or ())
+        self.names = tuple(x if isinstance(x, str) else None for x in settings)
+        self.numbers = [None if isinstance(x, str) else as_numbers("start", x) for x in settings]
+        self.model, self.known = (
+            model,
+            {name: as_covariate(model, name, x) for name, x in as_covariates(model, known).items()},
+        )
+        super().__init__(broadcast_conditions(model, start, 0.0, self.known)[0], (2,))
+
+    @property
+    def support(self) -> Any:
+        """Any pair, since NaN is the outcome of a trial that had not ended."""
+        return _Anything(1)
+
+    def _flat(self, shape: tuple[int, ...]) -> tuple[Any, dict[str, Any]]:
+        """The start and the other arguments, for so many trials in one row. One value for them all stays one."""
+
+        def flat(x: Any, last: tuple[int, ...] = ()) -> Any:
+            return x if np.shape(x) == last else array_module(x).broadcast_to(x, shape + last).reshape(-1, *last)
+
+        start, delay, *lapse = (name or number for name, number in zip(self.names, self.numbers, strict=True))
+        known = {name: flat(x, np.shape(self.model.params[name])) for name, x in self.known.items()}
+        return flat(start), {"known": known, "delay": delay, "lapse": lapse or None}
+
+    def log_prob(self, value: Any) -> Array:
+        """The log density of each trial.
+
+        Args:
+            value: The times and the outcomes, along the last axis. An outcome is 1 for the upper end, 0 for the lower,
+                and NaN for neither.
+
+        Returns:
+            An array in the shape of the other axes and the batch.
+
+        Raises:
+            ValueError: On the data that `fit_passage` refuses.
+
+        Example:
+            >>> import jaxbridge as jb
+            >>> from jaxbridge.numpyro import PassageTrials
+            >>> round(float(PassageTrials(jb.models.DriftDiffusion(), 0.0).log_prob([1.0, 1.0])), 2)
+            -1.48
+        """
+        value = value if is_traced(value) else np.asarray(value, float)
+        if value.shape[-1:] != (2,):
+            raise ValueError(f"The last axis must hold a time and an outcome, but the shape is {value.shape}.")
+        shape = np.broadcast_shapes(value.shape[:-1], self.batch_shape)
+        (start, options), pairs = self._flat(shape), array_module(value).broadcast_to(value, (*shape, 2))
+        known = options.pop("known")
+        return trial_log_densities(self.model, Passage(start, **options), *pairs.reshape(-1, 2).T, known).reshape(shape)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Draw trials.
+
+        Args:
+            key: A JAX random key.
+            sample_shape: Of the independent draws.
+
+        Returns:
+            An array in that shape, then the batch's, and a last axis of two.
+
+        Raises:
+            ValueError: If a start is outside the domain.
+
+        Example:
+            >>> import jax, jaxbridge as jb
+            >>> from jaxbridge.numpyro import PassageTrials
+            >>> PassageTrials(jb.models.DriftDiffusion(), 0.0).sample(jax.random.key(0), (5,)).shape
+            (5, 2)
+        """
+        start, options = self._flat(self.batch_shape)
+        trials = simulate_passage(key, self.model, start, num_samples=int(np.prod(sample_shape)), **options)
+        return jnp.moveaxis(jnp.stack(trials, -1), -2, 0).reshape(self.shape(sample_shape))
 
 
 class _Seen:

@@ -118,5 +118,5 @@ def _by_subject(subjects: Any, start: Any, times: Any, upper: Any, known: dict[s
 def trial_log_densities(model: Model, passage: Passage, times: Any, upper: Any, known: Any) -> Array:
     """Of each trial of one subject."""
     problem = posed(as_any_problem(model, times, upper, passage, None), ("auto",), known, None)
-    problem.check()
-    return estimate(jax.random.key(0), problem)[0]
+    problem.check(loosely=True)
+    return jax.device_put(estimate(jax.random.key(0), problem)[0])
