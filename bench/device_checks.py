@@ -23,6 +23,7 @@ import general_cases
 import hidden_cases
 import hidden_references
 import interval_cases
+import passage_cases
 from cases import PLAIN_OU, law_error, ou_bridge_law
 
 warnings.simplefilter("error", jb.AccuracyWarning)
@@ -340,6 +341,17 @@ def first_passage():
     model, times = boundary_cases.BARRIER.with_params(mu=-1.0), np.array([0.1, 1, 5])
     exact = boundary_references.passage_time(1, -1).logpdf(times)
     yield np.abs(jb.first_passage(model, 1.0, times).log_density - exact).max() / 0.005
+
+
+@_check
+def moving_ends():
+    model, times, law = passage_cases.SLOPING, np.array([0.02, 0.3, 1, 8]), passage_cases.sloping_passage()
+    yield np.abs(jb.first_passage(model, 0.0, times).log_density - law.logpdf(times)).max() / 0.005
+    slope = jax.jit(jax.grad(lambda model: jb.first_passage(model, 0.0, times).log_density.sum()))(model).params["mu"]
+    yield abs(slope - np.sum(1.5 - times) / 1.44) / 0.01
+    yield law_error(np.asarray(jb.simulate_passage(KEY, model, 0.0, num_samples=DRAWS).times), law)
+    absorbed = np.asarray(_draw(model, 0, 0.8, 1).paths)[:, 10] > 1.1499
+    yield boundary_references.score(absorbed, law.cdf(0.5) / law.cdf(1)) / 4
 
 
 @_check

@@ -30,6 +30,7 @@ from boundary_cases import BRANCHING, NEUTRAL, branching_panel
 from cases import PLAIN_CIR, PLAIN_OU, exact_series
 from general_cases import LOG_LINEAR, log_linear_series
 from hidden_cases import index_prices, neuron, noisy_double_well, sunspots
+from passage_cases import LAPSE, MONKEY
 
 MILLION, TIMES = 10**6, np.arange(10_001) / 10
 PREDATION, PAIR = (jb.models.LotkaVolterra(), [71, 79], [97, 72], 1.0), jb.models.MultivariateOU()
@@ -175,6 +176,18 @@ def absorbed_gradient():
     return jax.grad(lambda model: jb.log_likelihood(KEY, model, *data, plan=plan)), BRANCHING
 
 
+def trials_gradient():
+    known = {"coh": np.random.default_rng(0).uniform(0, 0.5, 2600)}
+    trials = jax.device_get(jb.simulate_passage(KEY, MONKEY, 0.0, known=known, delay="delay"))
+    options = {"observation": jb.observe.Passage(0.0, delay="delay", lapse=LAPSE), "known": known}
+    plan = jb.plan_likelihood(MONKEY, *trials, **options)
+    return jax.grad(lambda model: jb.log_likelihood(KEY, model, *trials, **options, plan=plan)), MONKEY
+
+
+def simulated_trials():
+    return lambda key: jb.simulate_passage(key, MONKEY, 0.0, num_samples=MILLION), KEY
+
+
 def program(make, *inputs, **options):
     return functools.partial(make, *inputs, **options)
 
@@ -226,6 +239,8 @@ PROGRAMS = {
     "absorbed, simulate": (absorbed_paths, Limits(820, 0)),
     "absorbed, bridges": (absorbed_bridges, Limits(2850, 0)),
     "absorbed, likelihood gradient": (absorbed_gradient, Limits(78_000, 27, 1)),
+    "trials, likelihood gradient": (trials_gradient, Limits(10**6, 0)),
+    "trials, simulate": (simulated_trials, Limits(10**6, 10, 1)),
 }
 UNCOUNTED = ["absorbed, likelihood gradient"]  # Its open loop is inside a float64 call, where rounds cannot be counted.
 

@@ -19,6 +19,7 @@ PARTS = [
     "transitions",
     "hidden",
     "boundaries",
+    "passage",
 ]
 
 if __name__ == "__main__":

@@ -15,8 +15,8 @@ LAYERS = [
     *(
         f"_inference/{name}"
         for names in (
-            "filtering volatility problem trials densities local panels splicing results fits em gibbs smoothing search",
-            "residuals misfit imputation likelihoods profiles maximisers samplers verbs",
+            "filtering volatility problem trials densities local panels splicing results fits em gibbs",
+            "smoothing search residuals misfit imputation likelihoods profiles maximisers samplers verbs",
         )
         for name in names.split()
     ),

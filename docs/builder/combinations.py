@@ -32,6 +32,9 @@ MODELS = {
     "Periodic": _model(lambda x, p: jnp.sin(p["mu"] - x), domain=(-np.pi, np.pi), boundaries="periodic"),
     "With time, linear": _model(lambda t, x, p: p["mu"] + jnp.sin(t) / 4 - x, time_dependent=True),
     "With time, nonlinear": _model(lambda t, x, p: jnp.tanh(p["mu"] + jnp.sin(t) / 4 - x), time_dependent=True),
+    "With time, and ends that absorb, wrap or move": _model(
+        lambda t, x, p: p["mu"] + jnp.sin(t) / 4 - x, domain=(0, None), boundaries="absorbing", time_dependent=True
+    ),
     "With components, linear": _model(lambda x, p: jnp.array([x[1], p["mu"]]) - x, dimension=2),
     "With components, nonlinear": _model(lambda x, p: jnp.tanh(jnp.array([x[1], p["mu"]]) - x), dimension=2),
 }
@@ -62,7 +65,8 @@ and every observation below, unless its cell is a refusal, and all with [`known=
 A cell names the likelihood, then how `fit` climbs it, and then the sampler of the posterior. Where it names several
 likelihoods, the later one serves if the earlier does not resolve the data. EM on a likelihood that draws nothing climbs
 it directly. If a coefficient jumps, differences of values replace the gradient, except for Girsanov's weights.
-A [hidden volatility](hidden-states.md#stochastic-volatility) takes a lattice in place of the particles.
+A [hidden volatility](hidden-states.md#stochastic-volatility) takes a lattice in place of the particles. In one dimension with time, the
+forward equation takes the place of guided proposals if the intervals are long. [Trials](first-passage.md) have a likelihood of their own.
 
 {}
 

@@ -19,6 +19,7 @@ CONTENTS = {
         "docs/panels",
         "docs/jax",
         "docs/boundaries",
+        "docs/first-passage",
         "docs/combinations",
         "docs/files",
         "docs/large-jobs",

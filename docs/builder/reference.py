@@ -9,8 +9,9 @@ GROUPS = {
     "Models": "Diffusion ClosedForms Covariate",
     "Paths and bridges": (
         "simulate sample_bridges Bridges BridgeInfo Status plan_bridges BridgePlan hit_probability HitProbability "
-        "bridge_drift barrier_probability first_passage FirstPassage"
+        "bridge_drift barrier_probability"
     ),
+    "First passage": "first_passage FirstPassage simulate_passage Trials fit_passage",
     "Large jobs": "stream_bridges Chunk save_bridges load_bridges StoredBridges",
     "Inference": (
         "fit Fit History residuals log_likelihood log_transition_density plan_likelihood LikelihoodPlan "

@@ -120,7 +120,8 @@ class PassageProblem(Problem):
         data = [select_rows(one, padded_indices(np.arange(len(one.times)), room)) for one in data]
         for may_interpolate in (True, False):
             sharings = [shared(*pair, may_interpolate) for pair in given]
-            solves = solve_room(max(len(one.solves.start) for one in sharings))
+            solves = max(len(one.solves.start) for one in sharings)
+            solves = solves if self.is_apart else solve_room(solves)  # Many cases fill a batch without padding.
             width = max(one.shares.solves.shape[1] for one in sharings)
             padded = [(one.padded(room, solves, width), *series) for one, series in zip(sharings, data, strict=True)]
             stacked = jax.tree.map(lambda *leaves: array_module(leaves).stack(leaves), *padded)
@@ -140,7 +141,7 @@ class PassageProblem(Problem):
     def only(self, rows: list[np.ndarray]) -> Self:
         """These trials of each series, as one."""
 
-        def chosen(parts: list[Any]) -> list[Any]:
+        def chosen(parts: Any) -> list[Any]:
             return [_joined([part[some] for part, some in zip(parts, rows, strict=True)])]
 
         series = [Series(*(chosen(column)[0] for column in zip(*self.series, strict=True)))]
@@ -177,7 +178,7 @@ class PassageProblem(Problem):
 
     def reported(self) -> dict[str, Any]:
         passage, known = self.observation, {name: _joined(parts) for name, parts in self.known.items()}
-        starts = self.starts and _joined(self.starts)
+        starts = None if self.starts is None else _joined(self.starts)
         start = passage.start if starts is None else float(starts[0]) if not np.ptp(starts) else starts.tolist()
         return {"known": known, "_passage": {"start": start, "delay": passage.delay, "lapse": passage.lapse}}
 

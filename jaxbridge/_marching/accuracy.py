@@ -32,15 +32,15 @@ class LogEstimate(NamedTuple):
         return either(other.error < self.error, other, self)
 
 
-def extrapolated(model: Model, fine: Array, middle: Array, coarse: Array, log_unit: Array = 0.0) -> LogEstimate:
-    """By Richardson's rule, for an error that falls with the square of the mesh. The unit is that of a density."""
+def extrapolated(model: Model, fine: Array, middle: Array, coarse: Array) -> LogEstimate:
+    """By Richardson's rule, for an error that falls with the square of the mesh."""
     limit = 1 + constant(jnp.abs(fine)) / 10
     value, change = fine + jnp.clip((fine - middle) / 3, -limit, limit), fine - middle
     # The changes should fall fourfold. The slower they do, as across a jump, the more error is left beyond them.
     fall = (middle - coarse) / jnp.where(change == 0, UNDERFLOW, change)
     trust = jnp.clip(2 * (fall - 1) ** 2, 0.25, 3 if may_jump(model) else 18)
-    error = jnp.abs(4 * change - (middle - coarse)) / trust + jnp.abs(change) / 200 + change**2 / 20
-    return LogEstimate(value, *constant((jnp.where(jnp.isnan(error), np.inf, error), -value - log_unit)))
+    error = jnp.abs(4 * change - (middle - coarse)) / trust + jnp.abs(change) / 40 + change**2 / 20
+    return LogEstimate(value, *constant((jnp.where(jnp.isnan(error), np.inf, error), -value)))
 
 
 def safe_log(x: Array) -> Array:

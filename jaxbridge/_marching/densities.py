@@ -47,7 +47,7 @@ class MarchGroup:
 def launch_of(model: Model, interval: Intervals) -> tuple[Launch, Array]:
     """And the log density if it needs no solve, or else NaN. Another interval then stands in."""
     start, end, start_time, duration = interval.start[0], interval.end[0], interval.start_time, interval.duration
-    fixed, first, last = constant(model), *constant(((start_time, start), (start_time + duration, end)))
+    fixed, first, last = constant((model, (start_time, start), (start_time + duration, end)))
     before, after = side_at(fixed, *first), side_at(fixed, *last)
     is_solved = (before == 0) & (after != OUTSIDE)
     known = jnp.where(is_solved, np.nan, jnp.where((before == after) & (before != OUTSIDE), 0, -np.inf))
@@ -85,7 +85,7 @@ def _best(model: Model, launch: Launch, layout: MarchLayout, meshes: list[Marche
     logs, is_lost = zip(*(_last_density(model, launch, layout, marched) for marched in meshes), strict=True)
     t = launch.start_time + launch.duration
     unit = jnp.where(launch.side == 0, coefficients(model, t, launch.target)[1] * jnp.sqrt(launch.duration), 1)
-    solved = extrapolated(model, *logs, jnp.log(unit))
+    solved = extrapolated(model, *logs)._replace(depth=-constant(logs[0] + jnp.log(unit)))
     # Cells that a drift sweeps through add noise of their own, on which the three meshes may agree by chance.
     error = solved.error + _SWEPT_ERROR * jnp.maximum(meshes[0].sweep - _SWEPT, 0)
     solved = solved._replace(error=jnp.where(is_lost[0], np.inf, error))

@@ -5,6 +5,7 @@ the *hazards*, give the survival by a sum of logs. So late times keep their rela
 A step has two implicit stages (Alexander 1977). It is of second order, and damps whatever it cannot resolve.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -74,8 +75,8 @@ def _opening(model: Model, launch: Launch, layout: MarchLayout, fineness: Finene
 def _together(
     model: Model, launches: Launch, layouts: MarchLayout, fineness: Fineness, coarsening: int, keep: bool
 ) -> Any:
-    opened = jax.vmap(lambda *one: _opening(model, *one, fineness, coarsening), out_axes=-1)(launches, layouts)
-    (times, points, masses, stages), walls = opened, layouts.cells.walls.T
+    opening = functools.partial(_opening, model, fineness=fineness, coarsening=coarsening)
+    (times, points, masses, stages), walls = jax.vmap(opening, out_axes=-1)(launches, layouts), layouts.cells.walls.T
     first = CellSizes.of(points[0])
     change = None if launches.target is None else jax.tree.map(jnp.subtract, CellSizes.of(points[1]), first)
     is_ring, absorbs = period_of(model) is not None, any(absorbing_ends(model))
@@ -120,7 +121,7 @@ def march(
         model, launches, layouts = constant((model, launches, layouts))
 
     def of_chunk(chunk: tuple[Launch, MarchLayout]) -> Marched:
-        return _together(model, *chunk, fineness, coarsening, keep)
+        return _together(model, chunk[0], chunk[1], fineness, coarsening, keep)
 
     count = len(launches.start)
     if count <= (size := min(_CPU_SOLVES if on_cpu() else _ACCELERATOR_SOLVES, power_of_two(count))):

@@ -90,8 +90,8 @@ def reversed_bridges(
     """(points, paths) at these rising times inside the interval, on at least so many `steps`; and which are sound."""
     launch, known = launch_of(model, interval)
     layout = layout_of(model, launch, fineness, _EARLY, _WIDTHS)
-    batch = jax.tree.map(lambda leaf: leaf[None], (launch, layout))
-    marched = jax.tree.map(lambda leaf: leaf[0], march(model, *batch, fineness, 1, keep=True))
+    launches, layouts = jax.tree.map(lambda leaf: leaf[None], (launch, layout))
+    marched = jax.tree.map(lambda leaf: leaf[0], march(model, launches, layouts, fineness, 1, keep=True))
     since, states = jnp.full(len(lanes), launch.duration), jnp.full(len(lanes), layout.cells.target)
     states = states if period_of(model) else jnp.full(len(lanes), launch.target)
     side = jnp.where(known == 0, jnp.where(interval.start[0] < launch.start, -1, 1), launch.side)

@@ -65,7 +65,7 @@ def _line(model: Model, launch: Launch, end: Array) -> _Line:
     if has_breaks(model):  # A pulse may fall between the nodes.
         error += _HOPELESS * (breaks_within(model, *constant((launch.start_time, duration)))[1] > 1)
     noise_error = duration * jnp.max(noise_slope**2 + jnp.abs(drift * noise_slope / noise))
-    return _Line(value, length, *constant((error, noise_error)), elapsed, states, noise, drift)
+    return _Line(value, length, constant(error), constant(noise_error), elapsed, states, noise, drift)
 
 
 def _clearances(model: Model, launch: Launch, line: _Line) -> Array:

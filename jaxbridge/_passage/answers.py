@@ -1,6 +1,7 @@
 """The law at the times of one call. On the host, the mesh is refined until every answer is accurate."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from .._runtime import (
     constant,
     hybrid,
     is_traced,
+    padded_indices,
     select_rows,
     to_host,
     xp,
@@ -30,6 +32,7 @@ _EVER, _BLIND_EVER = (2.0**6, 2.0**9, 2.0**14, 2.0**24), 1
 _STILL_TO_COME = 2.5  # times the change over that half, if the probability settles as slowly as without a drift
 _STILL_FALLING = 0.05  # the fall of the log survival over that time, above which it is taken to run to zero
 _CELLS, _FEWEST_QUESTIONS = (64, 256, 1024), 64
+_SHORTER = 3  # the least factor from one horizon to the next
 
 
 @compiled_for("fineness", effort="least")
@@ -38,21 +41,58 @@ def _at_each_end(model: Model, sharing: Sharing, times: Array, fineness: Finenes
     sides = np.flatnonzero(absorbing_ends(model)) > 0
     questions, shares, times = jax.tree.map(lambda x: jnp.concatenate([x] * len(sides)), (*sharing[::2], times))
     case = model.params, Sharing(questions, sharing.solves, shares), times, sides.repeat(len(times) // len(sides))
-    logs = passage_logs(model, *jax.tree.map(lambda x: jnp.asarray(x)[None], case), fineness)
+    params, sharing, times, upper = jax.tree.map(lambda x: jnp.asarray(x)[None], case)
+    logs = passage_logs(model, params, sharing, times, upper, fineness)
     return jax.tree.map(lambda x: x.reshape(len(sides), -1), logs)
 
 
 def _answered(model: Model, sharing: Sharing, times: Array, fineness: Fineness) -> PassageLogs:
     count, room = len(times), capacity(max(len(times), _FEWEST_QUESTIONS))
     if is_traced(constant((model, sharing, times))):
-        return _at_each_end(model, *in_working_precision((sharing, times)), fineness)
-    padded = sharing.padded(room, solve_room(len(sharing.solves.start))), times[np.minimum(np.arange(room), count - 1)]
-    logs = _at_each_end(model, *in_working_precision(padded), fineness)
+        return _at_each_end(model, in_working_precision(sharing), in_working_precision(times), fineness)
+    sharing = in_working_precision(sharing.padded(room, solve_room(len(sharing.solves.start))))
+    logs = _at_each_end(model, sharing, in_working_precision(times[padded_indices(np.arange(count), room)]), fineness)
     return jax.tree.map(lambda x: x[:, :count], logs if is_traced(logs) else to_host(logs))
 
 
-def _excess(logs: PassageLogs, wanted: slice) -> int:
-    return sum(int(one.exceeds(tolerance).sum()) for one in logs[wanted] for tolerance in (AIMED_ERROR, 0.02, 0.2))
+class _Attempt(NamedTuple):
+    interpolates: bool
+    fineness: Fineness
+    horizon: float  # Later times are left out.
+
+
+def _attempted(model: Model, sharing: Sharing, times: Array, attempt: _Attempt) -> PassageLogs:
+    return _answered(model, sharing, times * (constant(times) <= attempt.horizon), attempt.fineness)
+
+
+def _refined(
+    model: Model, conditions: Conditions, keys: Conditions, times: np.ndarray, wanted: slice
+) -> tuple[PassageLogs, list[tuple[_Attempt, list[np.ndarray]]]]:
+    """On the host: the best answers; and each attempt that gave any, with those of each kind that it improved.
+
+    Before a finer mesh is compiled, the same one is tried on shorter times, which it resolves better.
+    """
+    sharings, attempts = {mixes: shared(conditions, keys, mixes) for mixes in (True, False)}, []
+    count = len(sharings[True].solves.start)
+    meshes = passage_meshes(model, sharings[True].solves, max(times.max(), 1e-30), _CELLS)
+    meshes = meshes[count <= INTERPOLATED :]  # A few solves run sooner than they compile.
+    # If a finer mesh does not mend the interpolated answers, the fault is that of the interpolation.
+    choices = [(True, mesh) for mesh in meshes[:-1] if count < len(sharings[False].solves.start)]
+    best: Any = None
+    waiting = times
+    for interpolates, fineness in choices + [(False, mesh) for mesh in meshes]:
+        limit = np.inf
+        while (waiting <= limit).any():
+            attempt = _Attempt(interpolates, fineness, waiting[waiting <= limit].max())
+            logs = _attempted(model, sharings[interpolates], times, attempt)
+            pairs = list(zip(logs, best or logs, strict=True))
+            is_better = [(best is None) | ((new.error < old.error) & (times <= attempt.horizon)) for new, old in pairs]
+            choose = (functools.partial(np.where, where) for where in is_better)
+            best = PassageLogs(*(jax.tree.map(one, *pair) for one, pair in zip(choose, pairs, strict=True)))
+            attempts += [(attempt, is_better)] * bool(np.any(is_better))
+            waiting = times[np.any([one.exceeds(AIMED_ERROR) for one in best[wanted]], (0, 1)) & (times > 0)]
+            limit = attempt.horizon / _SHORTER if attempt.horizon > 0 else -np.inf
+    return best, attempts
 
 
 def solved_logs(model: Model, conditions: Conditions, keys: Conditions, times: Array, wanted: slice) -> PassageLogs:
@@ -64,24 +104,12 @@ def solved_logs(model: Model, conditions: Conditions, keys: Conditions, times: A
         sharing = shared(conditions, keys, True)
         return _answered(model, sharing, times, passage_meshes(fixed, sharing.solves, at.max(), _CELLS)[BLIND_LEVEL])
     with jax.core.eval_context():
-        known, at = to_host((known, at))
-        sharings, tried = {mixes: shared(known, keys, mixes) for mixes in (True, False)}, []
-        meshes = passage_meshes(fixed, sharings[True].solves, max(at.max(), 1e-30), _CELLS)
-        meshes = meshes[
-            len(sharings[True].solves.start) <= INTERPOLATED :
-        ]  # A few solves run sooner than they compile.
-        mixes = len(sharings[True].solves.start) < len(sharings[False].solves.start)
-        # If a finer mesh does not mend the interpolated answers, the fault is that of the interpolation.
-        for choice in [(True, mesh) for mesh in meshes[:-1] if mixes] + [(False, mesh) for mesh in meshes]:
-            logs = _answered(fixed, sharings[choice[0]], at, choice[1])
-            tried.append((_excess(logs, wanted), -len(tried), choice, logs))
-            if not tried[-1][0]:
-                break
-    _, _, (mixes, mesh), logs = min(tried, key=lambda one: one[:2])
-    if not is_traced(model, conditions, times):
-        return logs
-    derived = _answered(model, shared(conditions, keys, mixes), times, mesh)
-    return PassageLogs(*(one._replace(value=other.value) for one, other in zip(logs, derived, strict=True)))
+        logs, attempts = _refined(fixed, to_host(known), keys, np.asarray(at), wanted)
+    for attempt, is_better in attempts if is_traced(model, conditions, times) else ():
+        derived = _attempted(model, shared(conditions, keys, attempt.interpolates), times, attempt)
+        each = zip(is_better, derived, logs, strict=True)
+        logs = PassageLogs(*(old._replace(value=jnp.where(where, new.value, old.value)) for where, new, old in each))
+    return logs
 
 
 @compiled_for(effort="none")

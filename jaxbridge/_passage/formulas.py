@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.special import log_ndtr
 
 from .._marching import PassageLogs
-from .._runtime import Array, constant
+from .._runtime import Array, constant, either
 
 _IMAGES, _MODES = np.arange(-2, 3, dtype=np.float32), np.arange(1, 6, dtype=np.float32)
 _LATE = 0.25  # in squared widths
@@ -46,8 +46,7 @@ def through_one_end(distance: Array, drift: Array, time: Array) -> PassageLogs:
     is_far, gap = drift * time - distance > 30 * root, jnp.minimum(2 * drift * distance + mirrored - direct, -1e-30)
     left = jnp.where(is_far, 2 * distance / jnp.where(is_far, drift * time + distance, 1), -jnp.expm1(gap))
     never = jnp.where(ever < 0, jnp.log(-jnp.expm1(jnp.minimum(ever, -1e-30))), NEVER)
-    at_last, by_then = (NEVER, ever, never), (density, cdf, direct + jnp.log(left))
-    return PassageLogs(*(jnp.where(is_ever, *pair) for pair in zip(at_last, by_then, strict=True)))
+    return either(is_ever, PassageLogs(NEVER, ever, never), PassageLogs(density, cdf, direct + jnp.log(left)))
 
 
 def _log_mean_exp(x: Array) -> Array:
@@ -77,10 +76,12 @@ def through_either_end(distance: Array, other: Array, drift: Array, time: Array)
     images = distance + 2 * width * _IMAGES
     sources = jnp.append(images, -images)
     edges = ((edge - sources + drift * early) / jnp.sqrt(early) for edge in (0, width))
-    alive = _log_sum(drift * (distance - sources) + _log_between(*edges), np.repeat(np.float32([1, -1]), len(images)))
+    alive = _log_sum(
+        drift * (distance - sources) + _log_between(*edges), np.repeat(np.array([1, -1], np.float32), len(images))
+    )
 
     density, later = _by_modes(distance, other, drift, late)
     cdf = ever + jnp.log(-jnp.expm1(jnp.minimum(later - ever, -1e-30)))
-    by_modes = density, cdf, jnp.logaddexp(later, _by_modes(other, distance, -drift, late)[1])
-    choices = zip((NEVER, ever, NEVER), (*_by_images(distance, images, drift, early), alive), by_modes, strict=True)
-    return PassageLogs(*(jnp.where(is_ever, last, jnp.where(time < switch, *others)) for last, *others in choices))
+    by_modes = PassageLogs(density, cdf, jnp.logaddexp(later, _by_modes(other, distance, -drift, late)[1]))
+    by_then = either(time < switch, PassageLogs(*_by_images(distance, images, drift, early), alive), by_modes)
+    return either(is_ever, PassageLogs(NEVER, ever, NEVER), by_then)

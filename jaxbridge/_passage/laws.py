@@ -104,7 +104,7 @@ def _by_formula(model: Model, question: Launch, upper: Array) -> PassageLogs:
     distances = jnp.abs(plain_ends(model, question.start_time) - question.start) / noise
     if all(absorbs := absorbing_ends(model)):
         pair = jnp.where(upper, distances[::-1], distances)
-        return through_either_end(*pair, jnp.where(upper, drift, -drift) / noise, question.duration)
+        return through_either_end(pair[0], pair[1], jnp.where(upper, drift, -drift) / noise, question.duration)
     return through_one_end(distances[int(absorbs[1])], (2 * absorbs[1] - 1) * drift / noise, question.duration)
 
 
@@ -120,6 +120,7 @@ def passage_logs(
     horizons = jnp.where(horizons > 0, horizons, 1)
     launches = jax.vmap(lambda *case: _launches(model, *case))
     questions, sides = launches(params, sharing.questions, jnp.where(is_positive, times, horizons))
+    logs: Any
     if has_formula(model):
         logs = jax.vmap(jax.vmap(lambda *question: _by_formula(model, *question)))(questions, upper)
     else:
@@ -132,7 +133,7 @@ def passage_logs(
 
     has_ended = is_positive & (sides != 0)
     is_there = has_ended & (sides == jnp.where(upper, 1, -1))
-    known = NEVER, jnp.where(is_there, 0, NEVER), jnp.where(has_ended, NEVER, 0)
-    known = [LogEstimate(jnp.where(sides == OUTSIDE, np.nan, x), 0.0, 0.0) for x in known]
+    plain = NEVER, jnp.where(is_there, 0, NEVER), jnp.where(has_ended, NEVER, 0)
+    known = [LogEstimate(jnp.where(sides == OUTSIDE, np.nan, x), 0.0, 0.0) for x in plain]
     logs = [one._replace(value=jnp.where(one.value < NEVER, NEVER, one.value)) for one in logs]
     return PassageLogs(*(either(is_positive & (sides == 0), *pair) for pair in zip(logs, known, strict=True)))

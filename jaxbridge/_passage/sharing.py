@@ -149,12 +149,12 @@ def _interpolation(values: Array) -> tuple[Array, ...]:
 
 
 def shared(conditions: Conditions, keys: Conditions, may_interpolate: bool) -> Sharing:
-    (columns, structure), keys = jax.tree.flatten(conditions), jax.tree.leaves(keys)
-    firsts, kinds = _groups(keys)
-    counts = [len(np.unique(key)) * (key.ndim == 1) for key in keys] if len(firsts) > 2 * INTERPOLATED else [0]
+    (columns, structure), marks = jax.tree.flatten(conditions), jax.tree.leaves(keys)
+    firsts, kinds = _groups(marks)
+    counts = [len(np.unique(key)) * (key.ndim == 1) for key in marks] if len(firsts) > 2 * INTERPOLATED else [0]
     if may_interpolate and max(counts):
         place = int(np.argmax(counts))
-        others, groups = _groups(keys[:place] + keys[place + 1 :])
+        others, groups = _groups(marks[:place] + marks[place + 1 :])
         if 2 * INTERPOLATED * len(others) < len(firsts):
             nodes, first, weights, errors = _interpolation(columns[place])
             solves = select_rows(columns, others.repeat(INTERPOLATED))

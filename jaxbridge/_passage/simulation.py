@@ -134,14 +134,14 @@ def simulate_passage(
     check_conditions(model, conditions)
     samples = 1 if num_samples is None else check_count("num_samples", num_samples)
     check_memory(32.0 * (count := samples * len(conditions.start)), "Simulate fewer trials in one call.")
-    model, conditions, *others = underivable(
+    model, conditions, settings, limit = underivable(
         (model, *in_working_precision((conditions, settings, limit))), _NO_DERIVATIVE
     )
 
     def of_rows(rows: np.ndarray) -> tuple[Trials, Array]:
-        return _block(seed, model, select_rows(conditions, rows // samples), *others, rows.astype(np.uint32))
+        return _block(seed, model, select_rows(conditions, rows // samples), settings, limit, rows.astype(np.uint32))
 
-    if is_traced(seed, model, conditions, others):
+    if is_traced(seed, model, conditions, settings, limit):
         trials = of_rows(np.arange(count))[0]
     else:
         trials, given_up = in_batches(

@@ -38,7 +38,7 @@ class Passage:
     """
 
     def __init__(self, start: Any, *, delay: Any = 0.0, lapse: Any = None) -> None:
-        if lapse is not None and (isinstance(lapse, str) or not np.iterable(lapse) or len(lapse) != 2):
+        if lapse is not None and not (isinstance(lapse, tuple | list | np.ndarray) and len(lapse) == 2):
             raise ValueError(f"lapse must be a pair (share, span), such as (0.02, 2.0), not {lapse!r}.")
         self.start, self.delay = start, _as_setting("delay", 0.0 if delay is None else delay, 0, np.inf)
         self.lapse = None

@@ -1,5 +1,6 @@
 """`first_passage`: check the arguments, ask the solver that suits the model, and report."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -148,7 +149,9 @@ def first_passage(
         survival = _presented(survival[0], shaped, is_probability=True)
     lower, upper, whole = jax.device_put(_laws(logs[0], logs[1], shaped, absorbs=absorbing_ends(model)))
     survival = survival if isinstance(survival, Deferred) else jax.device_put(survival)
-    return FirstPassage(*whole, FirstPassage(*lower), FirstPassage(*upper), survival)
+    return dataclasses.replace(
+        FirstPassage(*whole), lower=FirstPassage(*lower), upper=FirstPassage(*upper), log_survival=survival
+    )
 
 
 def _as_times(times: Any) -> tuple[Any, Any]:
@@ -169,8 +172,8 @@ def _solved(model: Model, conditions: Conditions, keys: Conditions, times: Any, 
     order = np.argsort(np.concatenate(rows))
     logs = jax.tree.map(lambda *leaves: array_module(leaves).concatenate(leaves, 1)[:, order], *parts)
     values, doubtful = zip(*((one.value, constant(one._replace(value=None)).doubtful) for one in logs), strict=True)
-    stacked = (array_module(x).stack(x) for x in (values, doubtful))
-    return list(_judged(*stacked, array_module(times).where(is_ever, np.inf, times)))
+    values, doubtful = (array_module(x).stack(x) for x in (values, doubtful))
+    return list(_judged(values, doubtful, array_module(times).where(is_ever, np.inf, times)))
 
 
 def _judged(logs: Any, doubtful: Any, times: Any) -> Any:

@@ -46,9 +46,9 @@ def paths_between_ends(seed: Array, model: Model, first: Array, times: Array, sa
     if is_traced(model, first, times):
         longest = numbers.minimum(durations / (steps or 4), elapsed[-1] / _BLIND_STEPS)
     else:
-        clock = (x.astype(float_type()) for x in (times[:-1], durations))
+        begins, lengths = (x.astype(float_type()) for x in (times[:-1], durations))
         with jax.core.eval_context():
-            levels = level_for_time(model, *clock, np.full((len(durations), 1), first[0]))
+            levels = level_for_time(model, begins, lengths, np.full((len(durations), 1), first[0]))
         longest = np.minimum(durations / np.maximum(levels * (levels > 8), steps or 1), elapsed[-1] / _FEWEST_STEPS)
     itinerary = Itinerary(times[0].astype(float_type()), elapsed, longest.astype(float_type()))
     if is_traced(seed, model, first, times):

@@ -52,7 +52,7 @@ class WrightFisher(Entry):
         rates: dict[str, Any] = {"mutation_in": mutation_in, "mutation_out": mutation_out}
         acting = [is_traced(rate) or bool(np.any(rate)) for rate in rates.values()]
         natural = ["reflecting" if acts else "absorbing" for acts in acting]
-        kinds = as_boundaries(natural if boundaries is None else boundaries, (0, 1), False)
+        kinds = as_boundaries(natural if boundaries is None else boundaries, (0, 1), (False, False), False)
         returning = [
             name for name, acts, kind in zip(rates, acting, kinds, strict=True) if acts and kind == "reflecting"
         ]

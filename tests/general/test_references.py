@@ -14,8 +14,7 @@ import jaxbridge as jb
 from jaxbridge._bridges.planning.recent import forget_plans
 from jaxbridge._general import survey
 from jaxbridge._general.search import _free_paths_suffice
-from jaxbridge._runtime import shaped_for
-from jaxbridge._runtime import select_rows
+from jaxbridge._runtime import select_rows, shaped_for
 from jaxbridge._sde import Intervals
 
 from general_cases import BRIDGES, find, linear_moments, problem, reference_error

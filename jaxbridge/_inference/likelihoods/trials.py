@@ -159,7 +159,7 @@ class PassageTimes(Likelihood):
 
     def _logs(self, problem: PassageProblem) -> tuple[Any, LogEstimate]:
         if is_traced(problem):
-            vectors = jnp.tile(as_function(problem.model)[0], (len(problem.cases[0].times), 1))
+            vectors: Array = jnp.tile(as_function(problem.model)[0], (len(problem.cases[0].times), 1))
             inputs = vectors, in_working_precision(problem.settings), self.mesh.cases(problem), self.mesh.fineness
             gradients, logs = _solved(problem.model, *inputs, False)
         else:
@@ -262,14 +262,17 @@ class PanelOfTrials(PanelLikelihood):
         if vectors is None:
             return dataclasses.replace(self, mesh=_meshes(inner)[BLIND_LEVEL])
         if purpose is Purpose.CLIMB:
-            return dataclasses.replace(self, mesh=self.mesh or _meshes(inner)[0])
+            first = _meshes(inner)[0]
+            rough = first._replace(fineness=Fineness(*(size // 2 for size in first.fineness)))
+            return dataclasses.replace(self, mesh=self.mesh or rough)
         return dataclasses.replace(
             self,
             mesh=_fine_enough(inner, vectors, self.mesh, Purpose.CHAINS if purpose is Purpose.ESTIMATE else purpose),
         )
 
-    def settled(self, problem: PanelProblem) -> Self:
-        return self.about(problem, self.centres(problem), Purpose.CHAINS) or self
+    def refined(self, problem: PanelProblem) -> Self | None:
+        """The climb and its curvature make do with half the mesh. Only the last scores need the whole."""
+        return (super().refined(problem) or self).about(problem, self.centres(problem), Purpose.CHAINS)
 
     def is_valid(self, problem: PanelProblem) -> Array:
         return PassageTimes(self.mesh).is_valid(problem.inner).all()  # type: ignore[arg-type]
@@ -281,7 +284,8 @@ class PanelOfTrials(PanelLikelihood):
         if rows is None:
             cases = select_rows(self.mesh.cases(inner), np.arange(count).repeat(nodes))
             logs = _logs(inner.model, flat, in_working_precision(inner.settings), cases, self.mesh.fineness)
-            gradients, totals = None, jnp.where((x := logs.value.sum(1)) < NEVER / 2, -np.inf, x)
+            totals: Array = logs.value.sum(1)
+            gradients, totals = None, jnp.where(totals < NEVER / 2, -np.inf, totals)
         else:
             gradients, logs = _on_host(inner, self.mesh, np.repeat(rows, nodes), flat, derive)
             gradients, totals = gradients if gradients is None else gradients.reshape(count, nodes, size), _total(logs)

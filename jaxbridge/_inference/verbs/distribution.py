@@ -223,8 +223,8 @@ class PassageTrials(Distribution):
             raise ValueError(f"The last axis must hold a time and an outcome, but the shape is {value.shape}.")
         shape = np.broadcast_shapes(value.shape[:-1], self.batch_shape)
         (start, options), pairs = self._flat(shape), array_module(value).broadcast_to(value, (*shape, 2))
-        known = options.pop("known")
-        return trial_log_densities(self.model, Passage(start, **options), *pairs.reshape(-1, 2).T, known).reshape(shape)
+        known, (times, upper) = options.pop("known"), pairs.reshape(-1, 2).T
+        return trial_log_densities(self.model, Passage(start, **options), times, upper, known).reshape(shape)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         """Draw trials.

@@ -156,7 +156,8 @@ def fitted(key: Array, given: Problem, fixed: Iterable[str], options: FitOptions
             likelihood.filter_name(problem),
         )
         if fields := problem.reported():
-            result = dataclasses.replace(result, labels=labels, **fields | {"known": fields["known"] or None})
+            fields["known"] = fields["known"] or None
+            result = dataclasses.replace(result, labels=labels, **fields)
         if isinstance(likelihood, PanelLikelihood) and isinstance(problem, PanelProblem) and problem.groups:
             effects = summarised(problem.population, *likelihood.posterior(seed, problem))
             result = dataclasses.replace(result, _effects=effects)
