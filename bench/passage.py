@@ -92,9 +92,8 @@ def fits(frame):
     model = rival(RANGES, STEPS[0])
     fitted = functools.partial(model.fit, sample_of(frame), verbose=False, fitparams={"seed": 0})
     spent = seconds(lambda: fitted() and None)[0]
-    found = DECISION.with_params(
-        dict(zip(model.get_model_parameter_names(), map(float, model.get_model_parameters()), strict=True))
-    )
+    names = (name.replace("nondectime", "delay") for name in model.get_model_parameter_names())
+    found = DECISION.with_params(dict(zip(names, map(float, model.get_model_parameters()), strict=True)))
     rows = [
         ["jaxbridge", first, time, 1.0, fit.log_likelihood, finest(fit.model, frame)],
         [

@@ -65,8 +65,9 @@ and every observation below, unless its cell is a refusal, and all with [`known=
 A cell names the likelihood, then how `fit` climbs it, and then the sampler of the posterior. Where it names several
 likelihoods, the later one serves if the earlier does not resolve the data. EM on a likelihood that draws nothing climbs
 it directly. If a coefficient jumps, differences of values replace the gradient, except for Girsanov's weights.
-A [hidden volatility](hidden-states.md#stochastic-volatility) takes a lattice in place of the particles. In one dimension with time, the
-forward equation takes the place of guided proposals if the intervals are long. [Trials](first-passage.md) have a likelihood of their own.
+A [hidden volatility](hidden-states.md#stochastic-volatility) takes a lattice in place of the particles. In one
+dimension with time, the forward equation takes the place of guided proposals if the intervals are long.
+[Trials](first-passage.md) have a likelihood of their own.
 
 {}
 

@@ -69,7 +69,7 @@ def stretches_of(model: Model, launch: Launch, early: Array, steps: int) -> Stre
     times = jnp.asarray(breaks.astype(float_type()))[jnp.minimum(first + number, len(breaks) - 1)]
     elapsed = jnp.where(is_used, times - launch.start_time, duration)
     even = whole._even(constant(elapsed / duration)) / whole._even(1.0)
-    least = jnp.maximum(least, steps // (3 * (count + 1)))  # A short pulse must gain from a finer mesh too.
-    borders = jnp.round(even * (steps - least * (count + 1))).astype(int) + least * (number + 1)
+    fewest = jnp.maximum(least, steps // (3 * (count + 1)))  # A short pulse must gain from a finer mesh too.
+    borders = jnp.round(even * (steps - fewest * (count + 1))).astype(int) + fewest * (number + 1)
     borders = jnp.pad(jnp.where(is_used, borders, steps), 1, constant_values=(0, steps))
     return Stretches(jnp.hstack([0 * duration, elapsed, duration]), borders, share, count > len(number))

@@ -66,7 +66,8 @@ def implicit_step(down: Array, up: Array, kept: Array, old: Array) -> Array:
 def implicit_step_on_ring(down: Array, up: Array, kept: Array, old: Array) -> Array:
     """What leaves at one end comes in at the other."""
     first = jnp.zeros_like(old).at[0].set(1)
-    solved = implicit_step(*(jnp.tile(x, 3) for x in (down, up, kept)), jnp.hstack([old, first, first[::-1]]))
+    sources = jnp.hstack([old, first, first[::-1]])
+    solved = implicit_step(jnp.tile(down, 3), jnp.tile(up, 3), jnp.tile(kept, 3), sources)
     plain, from_first, from_last = jnp.split(solved, 3, 1)
     # Mass that comes in at an end stays, leaves there again, or crosses the ring and comes in there anew.
     stays, returns = kept * from_first.sum(0), down[0] * from_first[0]

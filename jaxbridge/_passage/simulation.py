@@ -55,7 +55,7 @@ class Trials(NamedTuple):
 
 @compiled_for(effort="brisk")
 def _block(
-    seed: Array, model: Model, conditions: Conditions, settings: TrialSettings, duration: Array, lanes: Array
+    seed: Array, model: Model, conditions: Conditions, settings: TrialSettings, duration: Array, lanes: Any
 ) -> tuple[Trials, Array]:
     """And whether each was given up."""
     rows, (delay, share) = conditions.params(model.params), settings.delay_and_share(model.params, conditions)

@@ -22,7 +22,7 @@ class _EndsFunction:
 
     def pair(self, t: Array, params: Any) -> list[Any]:
         ends = self.function(t, params)
-        if not np.iterable(ends) or len(ends) != 2 or any(map(np.ndim, ends)):
+        if not hasattr(ends, "__len__") or getattr(ends, "ndim", 1) != 1 or len(ends) != 2 or any(map(np.ndim, ends)):
             raise ValueError(f"domain must return two numbers (lower, upper), with None for no end, not {ends!r}.")
         return [infinite if end is None else end for end, infinite in zip(ends, (-np.inf, np.inf), strict=True)]
 
@@ -39,7 +39,7 @@ def as_moving_ends(domain: Callable[..., Any], epoch: int | None) -> Coefficient
 def fixed_ends(ends: Coefficient, params: Any) -> tuple[Bounds, tuple[bool, ...]]:
     """The interval that holds the domain at all times, as far as its ends are plain numbers; and which ends move."""
     function: Any = ends.function.function
-    found = []
+    found: list[float | None] = []
 
     def look(t: Array, traced: Any) -> None:
         with jax.ensure_compile_time_eval(), counting_from(ends.epoch):

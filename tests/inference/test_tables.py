@@ -84,7 +84,7 @@ def test_every_verb_serves_a_cell_or_refuses_it_with_a_reason(model, law, is_ser
     seen = {} if law is None else {"observation": law, "initial": (first, 0.01)}
     if not is_served:
         for verb in (jb.log_likelihood, jb.fit, jb.sample_posterior, jb.smooth, jb.residuals):
-            with pytest.raises(ValueError, match="It rests on a second component"):
+            with pytest.raises(ValueError, match="It rests on a (second component|lattice that never)"):
                 verb(KEY, model, TIMES, np.append(np.nan, np.ones(40)), **seen)
         return
     values = np.array(

@@ -148,7 +148,7 @@ SERIES = [0, 0.5, 1], [0, 1.15, 0.8]
         (lambda: jb.fit(KEY, SLOPING, SERIES[0], [SERIES[1]] + [[0, 0.1, -1], [0.2, 0, 0.3]]), "no doubt of level"),
         (
             lambda: jb.smooth(KEY, PUSHED, *SERIES, observation=jb.observe.Normal(lambda x, p: x, 1), initial=(1, 1)),
-            "a moving",
+            "No filter serves",
         ),
         (lambda: jax.grad(lambda x: jb.simulate(KEY, SLOPING, x, [0, 1]).sum())(0.0), "no pathwise derivative"),
         (lambda: jax.grad(lambda x: jb.sample_bridges(KEY, SLOPING, x, 0.0, 1.0).paths.sum())(0.0), "no pathwise"),

@@ -32,7 +32,7 @@ from ..._runtime import (
     static,
     warn,
 )
-from ..._sde import is_additive, is_linear, may_jump, unless_reflecting
+from ..._sde import has_timed_ends, is_additive, is_linear, may_jump, unless_reflecting
 from ..em import Evaluation, without_paths
 from ..filtering import Layout, Nodes, Rows, layout_of, nodes_of, pieces_of, rough_moments, tails_over
 from ..filtering.guides import Route
@@ -110,6 +110,11 @@ class ParticleFilter(Filter):
 
     @classmethod
     def refuses(cls, problem: HiddenProblem) -> str:
+        if has_timed_ends(problem.model):
+            return (
+                "No filter serves a model with time whose ends absorb, wrap or move. It rests on a lattice that never "
+                "changes, or on normal steps, which meet no such end. Give exact values, with observe.Exact() for gaps."
+            )
         basis = "normal steps, which neither stop nor wrap around"
         return unless_reflecting(problem.model, 'method="particles"', basis)
 
