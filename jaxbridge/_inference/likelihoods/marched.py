@@ -24,7 +24,7 @@ from .solved import doubts_about
 # A kept plan is to serve other parameters too. A climb does not compile a finer mesh for a few small errors.
 _STRICTNESS = {Purpose.PLAN: 1.0, Purpose.CLIMB: 0.2, Purpose.CHAINS: 0.4}
 _RENEWED_ERROR, _USELESS_ERROR = 0.015, 1.0  # of one interval's log density
-_LONG = 4.0  # time scales, beyond which guided proposals must search for their routes
+_LONG = 1.0  # time scales. Over shorter intervals guided proposals are about as good, and compile sooner.
 
 
 @record
