@@ -239,8 +239,8 @@ PROGRAMS = {
     "absorbed, simulate": (absorbed_paths, Limits(820, 0)),
     "absorbed, bridges": (absorbed_bridges, Limits(2850, 0)),
     "absorbed, likelihood gradient": (absorbed_gradient, Limits(78_000, 27, 1)),
-    "trials, likelihood gradient": (trials_gradient, Limits(10**6, 0)),
-    "trials, simulate": (simulated_trials, Limits(10**6, 10, 1)),
+    "trials, likelihood gradient": (trials_gradient, Limits(49_000, 0)),
+    "trials, simulate": (simulated_trials, Limits(200, 2, 1)),
 }
 UNCOUNTED = ["absorbed, likelihood gradient"]  # Its open loop is inside a float64 call, where rounds cannot be counted.
 

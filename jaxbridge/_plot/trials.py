@@ -28,7 +28,7 @@ def passage(fit: Fit, *, by: str | None = None, ax: Any = None) -> Any:
         ax: The matplotlib axes to draw on, one for each panel. By default a new figure is made.
 
     Returns:
-        The axes: an array of them with `by`.
+        The axes, or an array of them for several panels.
 
     Raises:
         ValueError: For any other fit, one that lacks its model, or a name that was not known.
