@@ -18,6 +18,7 @@ from .._sde import (
     has_timed_ends,
     is_general,
     is_linear,
+    lie_between_ends,
     period_of,
     valid_intervals,
     with_stand_ins,
@@ -134,7 +135,7 @@ def _made_safe(request: Request, plan: BridgePlan | None) -> Request:
         model, intervals = underivable((model, intervals), _NO_DERIVATIVE)
     valid = has_valid_times(intervals)
     if has_timed_ends(model):
-        status = 0  # The solver finds no density for a bad interval.
+        status, valid = 0, valid & lie_between_ends(model, intervals)
     elif is_general(model):
         status = input_status(model, intervals)
     else:

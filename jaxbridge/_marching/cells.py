@@ -109,10 +109,10 @@ def _surroundings(model: Model, launch: Launch, times: Array, centre: Array, pat
     reach = jax.vmap(jnp.interp, (None, 0, 0))(1.0, jnp.pad(jnp.minimum(spent, 1e6), [(0, 0), (1, 0)]), distances)
     target = jax.vmap(jnp.interp)(_SIDES[:, 0] * path[2], _SIDES * places, distances) * (centre == path[1])
     reach = jnp.minimum(jnp.maximum(reach, jnp.where(target > 0, target + _BEYOND * root, 0)), distances[:, -1])
+    # Towards an end at a finite distance, the table's stretches grow ever shorter.
     is_attainable = lengths[:, -2] < 0.8 * jnp.maximum(lengths[:, -5], lengths.max(1) * 1e-2)
-    return _Surroundings(
-        places, distances, reach, is_attainable & np.array(finite_ends(model)), noise[:, -2] < noise[:, -14] / 2
-    )
+    fades = noise[:, -2] < noise[:, -14] / 2
+    return _Surroundings(places, distances, reach, is_attainable & np.array(finite_ends(model)), fades)
 
 
 def _controls(model: Model, around: _Surroundings, walls: Array, width: Array, least: Array) -> Array:

@@ -116,10 +116,8 @@ def solved_logs(model: Model, conditions: Conditions, keys: Conditions, times: A
 def _crossing_time(model: Model, conditions: Conditions) -> Array:
     def of_row(params: Any, start: Array, t: Array) -> Array:
         one = model_with(model, params)
-        return (
-            jnp.max(np.array(absorbing_ends(one)) * (plain_ends(one, t) - start) ** 2)
-            / coefficients(one, t, start)[1] ** 2
-        )
+        distances = np.array(absorbing_ends(one)) * (plain_ends(one, t) - start) / coefficients(one, t, start)[1]
+        return jnp.max(distances**2)
 
     rows = conditions.params(model.params)
     times = jax.vmap(of_row)(rows, conditions.starts(rows), conditions.start_time + 1e-12)
@@ -134,9 +132,7 @@ def logs_at_last(model: Model, conditions: Conditions, keys: Conditions) -> Pass
     def at(horizon: Array, model: Model, conditions: Conditions) -> PassageLogs:
         times = horizon * np.repeat([0.5, 1], count)
         logs = solved_logs(model, conditions, twice[1], times, slice(1, 2))
-        return _settled(
-            *(jax.tree.map(lambda x, part=part: x[:, part], logs) for part in (slice(count), slice(count, None)))
-        )
+        return _settled(select_rows(logs, np.s_[:, :count]), select_rows(logs, np.s_[:, count:]))
 
     if is_traced(fixed):
         return at(_crossing_time(*in_working_precision(fixed)) * _EVER[_BLIND_EVER], model, twice[0])

@@ -35,7 +35,7 @@ from .._sde import (
     side_at,
 )
 from .formulas import NEVER, through_either_end, through_one_end
-from .sharing import Conditions, Sharing
+from .sharing import Conditions, Sharing, in_working_precision
 
 BLIND_LEVEL = 1  # of the meshes, under `jit` without a plan
 _PROBED = 8  # solves, whose changes in time set the steps
@@ -77,9 +77,7 @@ def passage_meshes(model: Model, solves: Conditions, horizon: Array, cells: tupl
     model, solves = constant((model, select_rows(solves, slice(None, None, -(-len(solves.start) // _PROBED)))))
     if solves.known and not is_traced(model, solves):  # A stimulus of no strength would hide its changes in time.
         strongest = {name: x[np.argmax(np.abs(x).reshape(len(x), -1).sum(1))] for name, x in solves.known.items()}
-        model = model_with(
-            model, jax.tree.map(lambda x: np.asarray(x, np.float32), model.params | strongest)
-        ).with_params()
+        model = model_with(model, in_working_precision(model.params | strongest))
     start = solves.start if solves.start_name is None else model.params[solves.start_name]
     return finenesses(
         tuple(Fineness(size, size) for size in cells), least_steps(model, start, solves.start_time, horizon, False)
@@ -113,7 +111,7 @@ def passage_logs(
 ) -> PassageLogs:
     """A `LogEstimate` of each kind for each case and question. All arguments but the model have an axis of cases.
 
-    What has no probability is `NEVER`, and a start outside the domain is NaN.
+    What has no probability is `NEVER`, and a start outside the domain gives NaN.
     """
     is_positive = times > 0
     horizons = constant(jnp.max(times, 1, where=is_positive & jnp.isfinite(times), initial=0, keepdims=True))
@@ -134,6 +132,6 @@ def passage_logs(
     has_ended = is_positive & (sides != 0)
     is_there = has_ended & (sides == jnp.where(upper, 1, -1))
     plain = NEVER, jnp.where(is_there, 0, NEVER), jnp.where(has_ended, NEVER, 0)
-    known = [LogEstimate(jnp.where(sides == OUTSIDE, np.nan, x), 0.0, 0.0) for x in plain]
+    known = [LogEstimate(jnp.where((sides == OUTSIDE) | jnp.isnan(times), np.nan, x), 0.0, 0.0) for x in plain]
     logs = [one._replace(value=jnp.where(one.value < NEVER, NEVER, one.value)) for one in logs]
     return PassageLogs(*(either(is_positive & (sides == 0), *pair) for pair in zip(logs, known, strict=True)))

@@ -43,6 +43,7 @@ from .timed_ends import (
     check_ends_throughout,
     check_stays_absorbed,
     ends_and_sides,
+    lie_between_ends,
     side_at,
     sides_of,
 )

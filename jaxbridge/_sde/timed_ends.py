@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics import slope
-from .._runtime import Array, compiled_for, first_entry, float_type, in_batches, is_traced
+from .._runtime import Array, compiled_for, constant, first_entry, float_type, in_batches, is_traced
 from .boundaries import is_at
+from .intervals import Intervals
 from .model import Model, ends_at
 from .states import absorbed_side, absorbing_ends, finite_ends, moving_ends
 from .traits import breaks_of, with_leaves
@@ -31,6 +32,17 @@ def side_at(model: Model, t: Array, x: Array) -> Array:
         is_on = jnp.abs(x - ends[end]) <= rounding[end] if moving_ends(model)[end] else is_at(x, model.domain[end])
         side = jnp.where(is_on, 2 * end - 1, side)
     return side.astype(jnp.int8)
+
+
+def lie_between_ends(model: Model, intervals: Intervals) -> Array:
+    """`valid_intervals` for a model with time."""
+    sides, intervals = jax.vmap(lambda t, x: side_at(constant(model), t, x[0])), constant(intervals)
+    first, last = (
+        sides(intervals.start_time, intervals.start),
+        sides(intervals.start_time + intervals.duration, intervals.end),
+    )
+    is_finite = jnp.isfinite(intervals.start_time + intervals.duration + intervals.change[:, 0])
+    return is_finite & (intervals.duration > 0) & (last != OUTSIDE) & ((first == 0) | (first == last))
 
 
 @compiled_for(effort="none")

@@ -34,7 +34,8 @@ class Reversal(GeneralMethod):
         model, intervals = constant((request.model, select_rows(request.intervals, rows)))
         size = size or blind_fineness(model, intervals)
         solved = marched_densities(model, intervals, (MarchGroup(np.arange(len(rows)), size),), is_straight=False)
-        status = flagged(flagged(0, solved.doubtful, Status.UNRESOLVED), solved.value == -np.inf, Status.UNREACHABLE)
+        is_closed = (solved.value == -np.inf) & (select_rows(request.status, rows) != Status.INVALID_INPUT)
+        status = flagged(flagged(0, solved.doubtful, Status.UNRESOLVED), is_closed, Status.UNREACHABLE)
         return self.job(request, rows, request.model, status, size=size)
 
     def block_shape(self, job: Job, request: Request) -> BlockShape:

@@ -12,7 +12,7 @@ import numpy as np
 from ..._general import at_ends
 from ..._marching import LogEstimate, MarchGroup, densities_with_gradient, marched_densities, settled_densities
 from ..._runtime import Array, constant, is_traced, record
-from ..._sde import OUTSIDE, ends_and_sides, may_jump, moving_ends, unless_scalar
+from ..._sde import OUTSIDE, ends_and_sides, lie_between_ends, may_jump, moving_ends, unless_scalar
 from ..em import Evaluation, without_paths
 from ..parameters import ParameterSpace
 from ..problem import ExactProblem
@@ -37,11 +37,9 @@ class MarchedEquation(ExactLikelihood):
     @classmethod
     def refuses(cls, problem: ExactProblem) -> str:
         model = problem.model
-        if model.dimension is not None or not model.time_dependent:
-            return (
-                unless_scalar(model, f"method={problem.method!r}", "a line of cells") or "It is for models with time."
-            )
-        return ""
+        if model.dimension is None and model.time_dependent:
+            return ""
+        return unless_scalar(model, f"method={problem.method!r}", "a line of cells") or "It is for models with time."
 
     @classmethod
     def if_better(cls, problem: ExactProblem, purpose: Purpose) -> Self | None:
@@ -59,12 +57,8 @@ class MarchedEquation(ExactLikelihood):
         if purpose in (Purpose.VALUE, Purpose.ESTIMATE) or is_traced(problem):
             return cls()
         solved, groups = settled_densities(problem.model, problem.intervals, _STRICTNESS[purpose])
-        return cls(
-            groups,
-            doubts=tuple(doubts_about(solved.value, solved.doubtful, problem.intervals))
-            if purpose is Purpose.PLAN
-            else (),
-        )
+        doubts = doubts_about(solved.value, solved.doubtful, problem.intervals) if purpose is Purpose.PLAN else []
+        return cls(groups, doubts=tuple(doubts))
 
     def terms(self, seed: Array, problem: ExactProblem) -> Terms:
         solved = marched_densities(problem.model, problem.intervals, self.groups)
@@ -74,8 +68,7 @@ class MarchedEquation(ExactLikelihood):
         return doubts_about(np.asarray(terms.log_density), ~terms.sound, problem.intervals)
 
     def is_valid(self, problem: ExactProblem) -> Array:
-        """A state outside the domain has no density, and coefficients that fail make it NaN."""
-        return problem.intervals.duration > 0
+        return lie_between_ends(problem.model, problem.intervals)
 
     def has_room(self, problem: ExactProblem, strictly: bool = True) -> bool:
         if self.groups is None:

@@ -27,7 +27,6 @@ from ..._runtime import (
     array_module,
     compiled_for,
     constant,
-    float_type,
     in_batches,
     is_traced,
     on_cpu,
@@ -49,6 +48,7 @@ _CELLS = 64, 128, 512
 # The trials' errors have either sign, and are estimated generously. Their mean, times the root of their number, bounds
 # the shift of the estimates in standard errors. These are for a value, and for a climb or a plan that is kept.
 _AIMED_SHIFT, _BORNE_SHIFT, _FEWEST_TRIALS = 0.05, 0.2, 625
+_FIRST_STRAIN = 10  # times that, with which a climb may begin
 _DOUBTFUL_ERROR, _USELESS_ERROR = 0.2, 1.0  # of one trial
 _BATCH_SOLVES, _BATCH_TRIALS = 64, 2**14
 _STRAY_DEPTH = 12.0  # plus the log of the number of trials
@@ -80,11 +80,7 @@ def _solved(
 
 def _on_host(problem: PassageProblem, mesh: TrialMesh, rows: np.ndarray, vectors: np.ndarray, derive: bool) -> Any:
     """`_solved` for the cases `rows`, each at its vector."""
-    cases, settings, vectors = (
-        to_host(mesh.cases(problem)),
-        in_working_precision(problem.settings),
-        vectors.astype(float_type()),
-    )
+    cases, (settings, vectors) = to_host(mesh.cases(problem)), in_working_precision((problem.settings, vectors))
     size = min(_BATCH_SOLVES // cases.sharing.solves.start.shape[1], _BATCH_TRIALS // cases.times.shape[1])
     size = max(size, 1) * (1 if on_cpu() else 64) if problem.is_apart else 1
 
@@ -120,13 +116,14 @@ def _fine_enough(problem: PassageProblem, vectors: np.ndarray, known: TrialMesh 
     if has_formula(problem.model):
         return meshes[0]
     meshes = meshes[meshes.index(known) if known in meshes else 0 :]
-    is_climbing = purpose in (Purpose.CLIMB, Purpose.ESTIMATE)
     tolerance = _BORNE_SHIFT if purpose in (Purpose.CLIMB, Purpose.CHAINS) else _AIMED_SHIFT
     # A climb may start far off, where a fine mesh would be compiled for nothing.
-    for mesh in meshes[: None if purpose is not Purpose.CLIMB else 1 + (known is not None)]:
-        logs = _on_host(problem, mesh, np.arange(len(vectors)), vectors, is_climbing and mesh == meshes[0])[1]
-        strains[mesh] = _strain(jax.tree.map(problem.by_trial, logs), tolerance)
-        if strains[mesh] <= 1:
+    borne = _FIRST_STRAIN if purpose is Purpose.CLIMB and known is None else 1
+    for mesh in meshes:
+        derive = purpose is Purpose.CLIMB or (purpose is Purpose.ESTIMATE and mesh == known)
+        logs = jax.tree.map(problem.by_trial, _on_host(problem, mesh, np.arange(len(vectors)), vectors, derive)[1])
+        strains[mesh] = _strain(logs, tolerance)
+        if strains[mesh] <= borne and not np.isnan(_total(logs)):
             break
     return min(strains, key=strains.__getitem__)
 
@@ -155,7 +152,8 @@ class PassageTimes(Likelihood):
         if is_traced(problem):
             return cls(_meshes(problem)[BLIND_LEVEL])
         mesh = _fine_enough(problem, _vectors(problem), known and known.mesh, purpose)
-        return cls(mesh, purpose is Purpose.CLIMB or (purpose is Purpose.ESTIMATE and known and mesh == known.mesh))
+        has_climbed = purpose is Purpose.ESTIMATE and known is not None and mesh == known.mesh
+        return cls(mesh, purpose is Purpose.CLIMB or has_climbed)
 
     def _logs(self, problem: PassageProblem) -> tuple[Any, LogEstimate]:
         if is_traced(problem):

@@ -21,6 +21,7 @@ from .scoring import Budget, Changes, Loss, Start, reduced, search
 _CELLS, _STEPS = 32, 32
 _MOST_TRIALS, _MOST_SOLVES, _BATCH = 512, 32, 16
 _STRAY = 1e-4
+_NEAR_ONE, _POWERS, _UNIT_TRIES = 5, (-1, -0.5, 0, 0.5, 1), 1024
 _NUDGE = 1e-4  # of a difference, relative to the parameter
 
 
@@ -69,6 +70,14 @@ class _TrialLoss(Loss):
         return reduced(np.column_stack([x, self.case.counts[0]]) * self.weight**0.5 for x in scores)
 
 
+def _in_any_unit(loss: Loss, start: np.ndarray, time: float, random: np.random.Generator) -> np.ndarray:
+    """The best of a start that was meant for times near one, with each parameter in some power of the data's unit."""
+    if abs(np.log(time)) < np.log(_NEAR_ONE):
+        return start
+    vectors = np.vstack([start, start * time ** random.choice(_POWERS, (_UNIT_TRIES, len(start)))])
+    return vectors[np.argmin(loss(vectors))]
+
+
 def by_trials(problem: PassageProblem, space: ParameterSpace, steps: int) -> list[Start]:
     """On a sample of the trials. The mesh in time has at least so many `steps`."""
     own, count, random = space.vector(problem.params), problem.num_intervals, np.random.default_rng(0)
@@ -93,4 +102,5 @@ def by_trials(problem: PassageProblem, space: ParameterSpace, steps: int) -> lis
     times = sample.series[0].times
     states = random.standard_normal(len(times)) * np.sqrt(np.median(times))
     with np.errstate(all="ignore"):
+        own = _in_any_unit(loss, own, np.median(times), random)
         return search(loss, [Changes(states, states, times, times), Changes(times, times, times, times)], own)

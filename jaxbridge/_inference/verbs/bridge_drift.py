@@ -13,7 +13,17 @@ from ..._general import drift_of, noise_matrix
 from ..._numerics import applied, as_key
 from ..._runtime import constant, hybrid, is_traced, verb, warn, xp
 from ..._scalar import coefficients_at, default_centre
-from ..._sde import Intervals, Model, Status, absorbed_side, state_shape, valid_intervals, with_stand_ins
+from ..._sde import (
+    Intervals,
+    Model,
+    Status,
+    absorbed_side,
+    has_timed_ends,
+    side_at,
+    state_shape,
+    valid_intervals,
+    with_stand_ins,
+)
 from ..._tables import drift_from, unit_bridge_drift
 from ..likelihoods import ExactLikelihood, serving
 from ..problem import ExactProblem
@@ -84,7 +94,8 @@ def _from_density(key: Array, model: Model, intervals: Intervals) -> Array:
 
     def of_one(t: Array, x: Array, slope: Array) -> Array:
         noise = noise_matrix(model, t, x)
-        return drift_of(model, t, x) + applied(noise, applied(noise.T, slope))
+        drift = drift_of(model, t, x) + applied(noise, applied(noise.T, slope))
+        return jnp.where(side_at(model, t, x[0]) == 0, drift, 0) if has_timed_ends(model) else drift
 
     return jax.vmap(of_one)(intervals.start_time, intervals.start, jax.grad(log_density)(jnp.asarray(intervals.start)))
 
