@@ -31,9 +31,9 @@ from .timing import COARSENINGS, Fineness
 
 _MESHES = Fineness(96, 48), Fineness(384, 192), Fineness(1536, 768)
 _BLIND_MESH = Fineness(192, 96)
-_EARLY, _WIDTHS = (0.25, 0.15), (3.0, 3.0)
-_CHUNK_CELLS = 3072
-_SWEPT, _SWEPT_ERROR = 0.15, 100.0
+_EARLY, _WIDTHS = (0.25, 0.15), (3.0, 3.0)  # as `layout_of` takes them
+_CHUNK_CELLS = 3072  # of all the intervals that one CPU thread solves at once
+_SWEPT, _SWEPT_ERROR = 0.15, 100.0  # the sweep that is harmless, and the error for each unit beyond it
 
 
 @record
@@ -94,7 +94,8 @@ def _best(model: Model, launch: Launch, layout: MarchLayout, meshes: list[Marche
     far = straight_density(model, launch)
     if any(absorbing_ends(model)):
         _, passed, is_closed = straight_passage(model, launch, launch.side > 0)
-        never = LogEstimate(-np.inf, 1.0 / jnp.isinf(solved.error) - 1, 0.0)
+        # An end that a straight line cannot reach counts as never reached only if the meshes found nothing there.
+        never = LogEstimate(-np.inf, jnp.where(jnp.isinf(solved.error), 0.0, np.inf), 0.0)
         solved = either((launch.side != 0) & is_closed, solved.or_else(never), solved)
         far = either(launch.side == 0, far, either(is_closed, never, passed))
     return solved, solved.or_else(far)

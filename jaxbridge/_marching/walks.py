@@ -55,17 +55,17 @@ def inside(model: Model, t: Array, x: Array) -> Array:
 def _step_rates(model: Model, t: Array, x: Array, is_reversed: bool) -> tuple[Array, Array]:
     """Those of the drift, and all. They are one over a time scale."""
     (drift, noise), along = jax.linearize(lambda t, x: coefficients(model, t, x), t, x)
-    (slope_, noise_slope), (trend, noise_trend) = along(0 * t, 1 + 0 * x), along(1 + 0 * t, 0 * x)
+    (drift_slope, noise_slope), (trend, noise_trend) = along(0 * t, 1 + 0 * x), along(1 + 0 * t, 0 * x)
     rate = noise_slope**2 + jnp.abs(noise_slope * drift / noise) + jnp.abs(noise_trend / noise)
     ends, speeds, bends = plain_ends(model, t), jnp.zeros(2), jnp.zeros(2)
     if any(moving_ends(model)):
         speeds, bends = jnp.nan_to_num(jnp.stack(slope(lambda t: slope(lambda t: plain_ends(model, t), t)[1], t)))
-    rate += _STEP * (jnp.abs(trend + slope_ * drift - bends).max() / (_BEND * noise)) ** (2 / 3)
+    rate += _STEP * (jnp.abs(trend + drift_slope * drift - bends).max() / (_BEND * noise)) ** (2 / 3)
     if all(finite_ends(model)):
         rate += (noise / (width := ends[1] - ends[0])) ** 2 + jnp.abs((speeds[1] - speeds[0]) / width)
     if is_reversed:  # Absorbing ends then repel.
         rate += jnp.sum(np.array(absorbing_ends(model)) * (noise / jnp.maximum(jnp.abs(x - ends), 1e-30)) ** 2) / 2
-    return jnp.abs(slope_), jnp.nan_to_num(rate + jnp.abs(slope_), nan=1e30)
+    return jnp.abs(drift_slope), jnp.nan_to_num(rate + jnp.abs(drift_slope), nan=1e30)
 
 
 def _next_break(model: Model, t: Array, sign: int) -> Array:

@@ -120,6 +120,22 @@ def test_collapsing_bounds_are_fitted_from_a_plain_start():
 
 
 @pytest.mark.long
+def test_a_strong_drift_to_one_end_is_fitted_from_a_weak_one():
+    model = jb.Diffusion(
+        lambda t, x, p: p["input"] - p["leak"] * x,
+        lambda t, x, p: 1.0,
+        {"input": 8.0, "leak": 1.0},
+        time_dependent=True,
+        domain=(None, 4.0),
+        boundaries="absorbing",
+    )
+    trials = jb.simulate_passage(KEY, model, 0.0, duration=0.9, num_samples=1500)
+    fit = jb.fit_passage(KEY, model.with_params(input=1.0, leak=0.0), 0.0, *trials)
+    gain = fit.log_likelihood - jb.log_likelihood(KEY, model, *trials, observation=jb.observe.Passage(0.0))
+    assert fit.converged and 0 < 2 * gain < stats.chi2.isf(1e-3, 2)
+
+
+@pytest.mark.long
 def test_twenty_subjects_give_their_population():
     random, subjects = np.random.default_rng(0), np.repeat(np.arange(20), 80)
     gains, bounds = random.normal(2, 0.6, 20), random.lognormal(0, 0.2, 20)

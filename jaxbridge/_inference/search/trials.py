@@ -20,8 +20,9 @@ from .scoring import Budget, Changes, Loss, Start, reduced, search
 
 _CELLS, _STEPS = 32, 32
 _MOST_TRIALS, _MOST_SOLVES, _BATCH = 512, 32, 16
-_STRAY = 1e-4
-_NEAR_ONE, _POWERS, _UNIT_TRIES = 5, (-1, -0.5, 0, 0.5, 1), 1024
+_STRAY = 1e-4  # the share of stray trials
+_NEAR_ONE = 5  # Times within this factor of one need no other unit.
+_POWERS, _UNIT_TRIES = (-1, -0.5, 0, 0.5, 1), 1024
 _NUDGE = 1e-4  # of a difference, relative to the parameter
 
 
@@ -84,12 +85,8 @@ def by_trials(problem: PassageProblem, space: ParameterSpace, steps: int) -> lis
     most = _MOST_TRIALS
     while True:
         chosen = np.sort(random.permutation(count)[:most])
-        rows = [
-            x - first
-            for x, first in zip(
-                np.split(chosen, np.searchsorted(chosen, problem.borders[1:-1])), problem.borders, strict=False
-            )
-        ]
+        by_series = np.split(chosen, np.searchsorted(chosen, problem.borders[1:-1]))
+        rows = [numbers - first for numbers, first in zip(by_series, problem.borders[:-1], strict=True)]
         case = (sample := problem.only(rows)).cases[0]
         if case.sharing.solves.start.size <= _MOST_SOLVES or most <= _MOST_TRIALS // 4:
             break

@@ -205,17 +205,15 @@ def _planned(given: Any, problem: Any, over: Any = None) -> LikelihoodPlan:
     # A closed form has nothing to plan, and so serves any method and any model.
     shares = () if isinstance(likelihood, Closed) else (dataclasses.replace(likelihood, doubts=()),)
     seen_as = dataclasses.replace(given.hidden, model=None) if isinstance(given, HiddenProblem) else None
-    is_filtered, bars = (
-        isinstance(getattr(problem, "inner", problem), HiddenProblem),
-        getattr(given, "error_bars", None),
-    )
+    inner = getattr(problem, "inner", problem)  # A panel's series may have covariates of their own.
+    known = getattr(inner, "known", {}) | getattr(problem, "known", {})
     options = (
         problem.method,
         problem.samples,
         seen_as,
-        is_filtered,
-        bars,
-        getattr(getattr(problem, "inner", None), "known", {}) | getattr(problem, "known", {}) or None,
+        isinstance(inner, HiddenProblem),
+        getattr(given, "error_bars", None),
+        known or None,
         _panel_of(problem),
         given.observation if isinstance(given, PassageProblem) else None,
     )
