@@ -26,7 +26,7 @@ _LEFT = (1 - _NODES) / 2  # Its square is the share of the way that is left, so 
 _HOPELESS = 1e30
 
 
-class _Line(NamedTuple):
+class _StraightPath(NamedTuple):
     log_density: Array  # in Lamperti space
     length: Array  # likewise, with its sign
     error: Array
@@ -37,7 +37,7 @@ class _Line(NamedTuple):
     drift: Array
 
 
-def _line(model: Model, launch: Launch, end: Array) -> _Line:
+def _line(model: Model, launch: Launch, end: Array) -> _StraightPath:
     start, duration, dtype = launch.start, launch.duration, launch.start.dtype
     left, weights, halfway = _LEFT.astype(dtype), _WEIGHTS.astype(dtype), launch.start_time + duration / 2
     states = end + (start - end) * left**2
@@ -65,16 +65,16 @@ def _line(model: Model, launch: Launch, end: Array) -> _Line:
     if has_breaks(model):  # A pulse may fall between the nodes.
         error += _HOPELESS * (breaks_within(model, *constant((launch.start_time, duration)))[1] > 1)
     noise_error = duration * jnp.max(noise_slope**2 + jnp.abs(drift * noise_slope / noise))
-    return _Line(value, length, constant(error), constant(noise_error), elapsed, states, noise, drift)
+    return _StraightPath(value, length, constant(error), constant(noise_error), elapsed, states, noise, drift)
 
 
-def _clearances(model: Model, launch: Launch, line: _Line) -> Array:
+def _clearances(model: Model, launch: Launch, line: _StraightPath) -> Array:
     """(2, nodes) from the lower and the upper end."""
     ends = jax.vmap(lambda t: plain_ends(model, t), 0, 1)(launch.start_time + launch.duration * line.elapsed)
     return np.array([[1], [-1]]) * (line.states - ends) / line.noise
 
 
-def _touching(model: Model, launch: Launch, line: _Line, clearances: Array) -> Array:
+def _touching(model: Model, launch: Launch, line: _StraightPath, clearances: Array) -> Array:
     """Roughly, the probability that a bridge along the line meets each end."""
     variance = launch.duration * jnp.maximum(line.elapsed * (1 - line.elapsed), 1e-6)
     chances = jnp.exp(-jnp.min(jnp.maximum(clearances, 0) ** 2 / (2 * variance), 1))

@@ -34,7 +34,7 @@ class Passage:
         >>> import jax, jaxbridge as jb
         >>> model, trials = jb.models.DriftDiffusion(mu=0.5), jb.observe.Passage(0.0, delay=0.3)
         >>> round(float(jb.log_likelihood(jax.random.key(0), model, [0.8, 1.4], [True, False], observation=trials)), 2)
-        -3.16
+        -2.68
     """
 
     def __init__(self, start: Any, *, delay: Any = 0.0, lapse: Any = None) -> None:

@@ -123,7 +123,10 @@ def test_every_plot_draws_on_the_given_axes():
         jb.sample_bridges(KEY, jb.models.Brownian(), [0, 1], 0, 1, num_samples=128, num_steps=4),
         ou_fit(),
     )
+    decision = jb.models.DriftDiffusion(mu=1.0)
+    trials = jb.simulate_passage(KEY, decision, 0.0, num_samples=200)
     calls = {
+        "passage": lambda ax: jb.plot.passage(jb.fit_passage(KEY, decision, 0.0, *trials), ax=ax),
         "paths": lambda ax: jb.plot.paths(bridges, interval=1, ax=ax),
         "splice": lambda ax: jb.plot.splice(jb.kernels.splice(KEY, PLAIN_OU, 0, 0, 1), ax=ax),
         "qq": lambda ax: jb.plot.qq(DRAWS, stats.norm(), label="$", ax=ax),
