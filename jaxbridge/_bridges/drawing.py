@@ -18,7 +18,6 @@ from .._sde import (
     has_timed_ends,
     is_general,
     is_linear,
-    lie_between_ends,
     period_of,
     valid_intervals,
     with_stand_ins,
@@ -134,9 +133,7 @@ def _made_safe(request: Request, plan: BridgePlan | None) -> Request:
     if not all(method.differentiable for method in methods):
         model, intervals = underivable((model, intervals), _NO_DERIVATIVE)
     valid = has_valid_times(intervals)
-    if has_timed_ends(model):
-        status, valid = 0, valid & lie_between_ends(model, intervals)
-    elif is_general(model):
+    if is_general(model):
         status = input_status(model, intervals)
     else:
         status, valid = 0, valid & valid_intervals(model, intervals)

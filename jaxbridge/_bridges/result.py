@@ -192,7 +192,7 @@ class Bridges(Tabular):
             for name in np.unique(methods)
         ]
         counts = zip(*np.unique(status[status != Status.OK], return_counts=True), strict=True)
-        general = METHODS[methods.flat[0]].general
+        general = bool(METHODS[methods.flat[0]].general_models)
         notes = [f"{count} of {status.size} {Status(code).name}: {explained(code, general)}" for code, count in counts]
         header = ("method", "intervals", "rejection", "acceptance", "effective draws", "r_hat")
         return Table(f"Bridges, paths {self.paths.shape}", header, rows, notes)

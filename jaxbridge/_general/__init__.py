@@ -39,7 +39,7 @@ from .meshes import (
     padded_mesh,
     room_for,
 )
-from .pace import Pace, level_for_time, pace_of, varies_fast
+from .pace import Pace, hides_pulses, level_for_time, pace_of, varies_fast
 from .pilots import pilot_block, slot_lanes
 from .proposals import LOST, propose
 from .routes import straight_routes
@@ -61,4 +61,4 @@ from .scheme import (
     unpacked,
 )
 from .survey import survey, where_surveyed
-from .traced import BLIND_LEVEL, Scales, blind_routes, input_status, rate_at, scales_of, within_reach
+from .traced import BLIND_LEVEL, Scales, blind_routes, input_status, is_rounded, rate_at, scales_of, within_reach

@@ -6,7 +6,18 @@ import jax
 import numpy as np
 
 from .._runtime import FLOAT64_REMEDY, Array, first_entry, float_type, in_float64, is_traced, select_rows
-from .._sde import CALLED, Intervals, Model, breaks_of, check_between_ends, check_domain, state_shape, works_in_float64
+from .._sde import (
+    CALLED,
+    Intervals,
+    Model,
+    breaks_of,
+    check_between_ends,
+    check_domain,
+    ends_and_sides,
+    moving_ends,
+    state_shape,
+    works_in_float64,
+)
 from .free_paths import free_paths
 from .local import Local, at_ends, level_for_rate, local_at
 from .pace import level_for_time
@@ -146,7 +157,7 @@ def rounding_faults(model: Model, intervals: Intervals) -> tuple[np.ndarray, str
     time = intervals.start_time[np.argmax(late)]
     return late, (
         f"At t = {time:.10g}, {float_type()} rounds the time by {np.spacing(np.abs(time)):.2g}, which changes the "
-        f"coefficients enough to matter. Count time from a later origin, or {FLOAT64_REMEDY}."
+        f"model enough to matter. Count time from a later origin, or {FLOAT64_REMEDY}."
     )
 
 
@@ -157,11 +168,17 @@ def _late(model: Model, intervals: Intervals, spread: Array) -> np.ndarray:
         return late
     probed, fractions = select_rows(intervals, rows), np.array([0.11, 0.29, 0.46, 0.67, 0.83])
     times = probed.start_time[:, None] + probed.duration[:, None] * fractions
-    before, after = (local_at(model, times + shift, probed.start[:, None]) for shift in (0, gaps[rows, None]))
-    moved = np.abs(after.drift - before.drift) * probed.duration[:, None, None] / (spread[rows, None] + 1e-300)
+    # Two roundings apart, since a multiple of the time may round twice as coarsely, and so not change over one.
+    pair = times, times + 2 * gaps[rows, None]
+    before, after = (local_at(model, t, probed.start[:, None]) for t in pair)
+    moved = np.abs(after.drift - before.drift) * probed.duration[:, None, None]
+    if any(moving_ends(model)):
+        first, last = (np.nan_to_num(ends_and_sides(model, t, 0.0)[0]) for t in pair)
+        moved += np.abs(last - first).max(-1, keepdims=True)
     scaled = np.abs(after.variance - before.variance) / (before.variance + 1e-300)
+    changes = np.nan_to_num(np.maximum(moved / (spread[rows, None] + 1e-300), scaled)).max(-1) / 2
     # The median leaves out a jump that happens to fall between two neighbouring times.
-    late[rows] |= np.median(np.nan_to_num(np.maximum(moved, scaled)).max(-1), axis=1) > ROUNDING_OF_TIME
+    late[rows] |= np.median(changes, axis=1) > ROUNDING_OF_TIME
     return late
 
 

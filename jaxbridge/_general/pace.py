@@ -2,7 +2,8 @@
 
 Halving the step would not notice a season that both meshes meet in the same phase, or a pulse between their points. So
 each interval's coefficients are sampled finely, at uneven times and between any two breaks. Their integral is compared
-with what the trapezoid rule makes of it on a mesh. The samples do not grow fewer as the intervals grow many.
+with what the trapezoid rule makes of it on a mesh, and an end that moves with its chords. The samples do not grow fewer
+as the intervals grow many.
 """
 
 from typing import Any, NamedTuple
@@ -28,12 +29,13 @@ from .._runtime import (
     select_rows,
     static,
 )
-from .._sde import Intervals, Model, breaks_of
+from .._sde import Intervals, Model, breaks_of, ends_at, moving_ends
 from .clock import breaks_within, clock_of, has_breaks, just_inside
 from .meshes import LEAST_LEVEL, MOST_LEVEL
 from .scheme import ahead, drift_of, noise_matrix, sizes
 
 _TOLERANCE = 0.02  # of an integral over time, against the noise's deviation
+_CHORD_SLACK = 3  # times that, by which an end may leave its chord
 _HOST_SAMPLES, _TRACED_SAMPLES, _SAMPLES_A_STEP = 1024, 256, 4
 _CPU_VALUES, _ACCELERATOR_VALUES = 2**16, 2**24  # that are sampled at once
 _FAINT = 1e-3  # of a coefficient's variation: an error that the samples cannot tell from their own
@@ -41,7 +43,7 @@ PLAN_REACH = 2.5  # the factor by which this error, a rate or a noise level may 
 
 
 class _Errors(NamedTuple):
-    """For each drift and each variance, in units of their mean over an interval."""
+    """For each drift and each variance, in units of their mean over an interval; and for each end that moves."""
 
     of_levels: Array  # (levels, coefficients)
     noise: Array  # the size that matters: zero for the drift of a component without noise
@@ -72,6 +74,8 @@ def _errors_of(model: Model, interval: Intervals, levels: Array, samples: int) -
     mean = values[0] + jnp.sum(widths * (values - values[0]), 0)
     changes = values - mean
     integrals = jnp.pad(jnp.cumsum(widths * changes, 0), [(1, 0), (0, 0)])
+    moving = np.flatnonzero(moving_ends(model))
+    walls = jax.vmap(lambda t: ends_at(model, t)[moving])(times) if len(moving) else values[:, :0]
 
     def error_of(level: Array) -> Array:
         elapsed = even = jnp.minimum(jnp.arange(most + 1) / level, 1)
@@ -81,11 +85,15 @@ def _errors_of(model: Model, interval: Intervals, levels: Array, samples: int) -
         first = jnp.minimum(places, samples - 1)
         ends = changes[first[:-1]] + changes[jnp.maximum(places[1:] - 1, first[:-1])]
         exact = integrals[places] + changes[first] * (elapsed - jnp.asarray(borders)[places])[:, None]
-        return jnp.abs(jnp.cumsum(ends / 2 * jnp.diff(elapsed)[:, None], 0) - exact[1:]).max(0)
+        errors = jnp.abs(jnp.cumsum(ends / 2 * jnp.diff(elapsed)[:, None], 0) - exact[1:]).max(0)
+        chords = [jnp.interp(chosen, jnp.asarray(chosen)[first], wall[first]) - wall for wall in walls.T]
+        return jnp.hstack([errors, *(jnp.abs(chord).max() for chord in chords)])
 
     variance = jnp.split(mean, 2)[1]
-    noise, variation = jnp.append(jnp.sqrt(variance / duration), variance), jnp.sum(widths * jnp.abs(changes), 0)
-    return _Errors(jax.vmap(error_of)(levels), noise, variation, jnp.sum(widths * jnp.abs(values), 0))
+    slack, travel = _CHORD_SLACK * jnp.sqrt(variance[:1] * duration).repeat(len(moving)), jnp.ptp(walls, 0)
+    noise = jnp.hstack([jnp.sqrt(variance / duration), variance, slack])
+    variation, size = (jnp.append(jnp.sum(widths * jnp.abs(x), 0), travel) for x in (changes, values))
+    return _Errors(jax.vmap(error_of)(levels), noise, variation, size)
 
 
 def _chunk_size(model: Model, samples: int) -> int:
@@ -156,6 +164,15 @@ def varies_fast(model: Model, intervals: Intervals, level: int) -> Array:
         return np.zeros(len(intervals.duration), bool)
     levels = np.full(len(intervals.duration), level, np.int32)
     return _strain(model, intervals, levels, _samples_for(model, intervals, level)) > 1
+
+
+def hides_pulses(model: Model, intervals: Intervals, level: int) -> Array:
+    """A laxer `varies_fast`, for a solver that sees its own error unless all its steps pass over a change."""
+    if not model.time_dependent:
+        return np.zeros(len(intervals.duration), bool)
+    levels = np.full((len(intervals.duration), 1), level, np.int32)
+    errors, noise, variation, _ = _errors(model, intervals, levels, _samples_for(model, intervals, level))
+    return (errors[:, 0] > _TOLERANCE * array_module(errors).maximum(noise, variation)).any(1)
 
 
 @record

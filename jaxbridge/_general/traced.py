@@ -9,7 +9,7 @@ from jax import lax
 
 from .._numerics import product
 from .._runtime import Array, compiled_for, constant
-from .._sde import Intervals, Model, Status, flagged
+from .._sde import Intervals, Model, Status, flagged, has_timed_ends, lie_between_ends
 from .checks import ROUNDING_OF_SPREAD, ROUNDING_OF_TIME
 from .guides import Routes, guide_along
 from .meshes import elapsed_at, level_mesh
@@ -60,17 +60,25 @@ def within_reach(now: Scales, planned: Scales, load: float = 1) -> Array:
     return (now.span <= reach * planned.span) & alike.all((1, 2))
 
 
+def is_rounded(model: Model, intervals: Intervals, scales: Scales) -> Array:
+    """Whether the working precision is too coarse for each interval's states or its clock."""
+    size, deviation = jnp.maximum(jnp.abs(intervals.start), jnp.abs(intervals.end)), scales.deviation.max(1)
+    precision = jnp.finfo(size.dtype).eps
+    rounded = ((precision * size > ROUNDING_OF_SPREAD * deviation) & (deviation > 0)).any(1)
+    if model.time_dependent:
+        rounded |= precision * jnp.abs(intervals.start_time) > ROUNDING_OF_TIME * intervals.duration
+    return rounded
+
+
 def input_status(model: Model, intervals: Intervals) -> Array:
     """Of each interval: invalid, or too much rounded in its states or its clock."""
     (lower, upper), intervals = bounds(model), constant(intervals)
     ends, scales = jnp.stack([intervals.start, intervals.end], 1), scales_of(model, intervals)
     valid = ((ends >= lower) & (ends <= upper) & jnp.isfinite(scales.deviation + ends)).all((1, 2))
     valid &= (intervals.duration > 0) & jnp.isfinite(intervals.duration + intervals.start_time)
-    precision, deviation = jnp.finfo(ends.dtype).eps, scales.deviation.max(1)
-    rounded = ((precision * jnp.abs(ends).max(1) > ROUNDING_OF_SPREAD * deviation) & (deviation > 0)).any(1)
-    if model.time_dependent:
-        rounded |= precision * jnp.abs(intervals.start_time) > ROUNDING_OF_TIME * intervals.duration
-    return flagged(flagged(0, rounded, Status.UNRESOLVED), ~valid, Status.INVALID_INPUT)
+    if has_timed_ends(model):
+        valid = lie_between_ends(model, intervals)
+    return flagged(flagged(0, is_rounded(model, intervals, scales), Status.UNRESOLVED), ~valid, Status.INVALID_INPUT)
 
 
 def blind_routes(model: Model, intervals: Intervals) -> tuple[Routes, Array]:

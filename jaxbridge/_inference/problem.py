@@ -67,9 +67,14 @@ class Problem:
         """What the values are, as `Fit.observed` says it."""
         return "points"
 
+    @functools.cached_property
+    def borders(self) -> np.ndarray:
+        """Between the series' intervals."""
+        return np.cumsum([0, *(len(one.times) - 1 for one in self.series)])
+
     @property
     def num_intervals(self) -> int:
-        return sum(len(one.times) - 1 for one in self.series)
+        return int(self.borders[-1])
 
     def space(self, fixed: Any) -> ParameterSpace:
         return parameter_space(self.params, self.constraints, [*as_names(fixed), *self.given_names])
@@ -188,11 +193,6 @@ class ExactProblem(Problem):
     @property
     def has_terms(self) -> bool:
         return self.num_intervals > 0
-
-    @functools.cached_property
-    def borders(self) -> np.ndarray:
-        """Between the series' intervals."""
-        return np.cumsum([0, *(len(one.times) - 1 for one in self.series)])
 
     def of_series(self, index: int) -> Self:
         intervals = select_rows(self.intervals, slice(*self.borders[index : index + 2]))

@@ -68,13 +68,8 @@ def _between_timed_ends(key: Array, model: Model, intervals: Intervals) -> tuple
         raise ValueError("Some forecasts explode or meet a NaN. Check the model and its domain.")
     first, last = intervals.start_time, intervals.start_time + intervals.duration
     sides = [sides_of(model, *pair) for pair in ((first, intervals.start[:, 0]), (last, intervals.end[:, 0]))]
-    each = zip(
-        intervals.end[:, 0],
-        forecasts := np.sort(forecasts),
-        *sides,
-        sides_of(model, last[:, None], forecasts),
-        strict=True,
-    )
+    forecasts = np.sort(forecasts)
+    each = zip(intervals.end[:, 0], forecasts, *sides, sides_of(model, last[:, None], forecasts), strict=True)
     residuals = np.array([_residual(model, end, own, random, *on) for end, own, *on in each])
     # The probability of absorption is no density, so it cannot bear out a residual.
     peaks = np.where(sides[1] == 0, -np.log(np.sqrt(2 * np.pi) * forecasts.std(1) + 1e-300), 0)

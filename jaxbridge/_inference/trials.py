@@ -24,6 +24,7 @@ from .._passage import (
     has_formula,
     shared,
     solve_room,
+    warn_of_rounding,
 )
 from .._runtime import (
     Array,
@@ -62,10 +63,6 @@ class PassageProblem(Problem):
     @property
     def label(self) -> str:
         return "trials"
-
-    @property
-    def num_intervals(self) -> int:
-        return int(self.borders[-1])
 
     @functools.cached_property
     def borders(self) -> np.ndarray:
@@ -154,6 +151,7 @@ class PassageProblem(Problem):
             yield dataclasses.replace(self, model=self.model.with_params())
 
     def for_value(self, always: bool | None) -> contextlib.AbstractContextManager[Self]:
+        warn_of_rounding(self.model, self.conditions()[0], self.horizon)
         return contextlib.nullcontext(self)
 
     def check(self, loosely: bool = False) -> None:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._general import hides_pulses
 from .._runtime import (
     Array,
     compiled_for,
@@ -168,7 +169,8 @@ def marched_densities(
     """Concrete values choose their own groups, unless they are given. Traced ones have one fixed mesh by default."""
     fixed = constant((model, intervals))
     if groups is None and is_traced(fixed):
-        groups = (MarchGroup(np.arange(len(intervals.duration)), blind_fineness(*fixed)),)
+        solved = _solved(model, intervals, fineness := blind_fineness(*fixed), is_straight)
+        return solved._replace(error=jnp.where(hides_pulses(*fixed, fineness.steps // 2), np.inf, solved.error))
     if groups is None:
         with jax.core.eval_context():
             solved, groups = settled_densities(*fixed)

@@ -18,7 +18,7 @@ def least_steps(model: Model, start: Array, start_time: Array, duration: Array, 
     if has_breaks(model) and not is_traced(start_time, duration):
         count = breaks_within(model, *(np.asarray(x, float_type()) for x in (start_time, duration)))[1].max()
     steps = 1.5 * COARSENINGS[-1] * steps_between_breaks(has_target) * (count + 1)
-    if model._structure.drift.takes_time and not is_traced(model, start, start_time, duration):
+    if not is_traced(model, start, start_time, duration):
         columns = (np.ravel(x) for x in np.broadcast_arrays(start_time, duration, start))
         start_time, duration, start = (x.astype(float_type()) for x in columns)
         steps = max(steps, 2 * level_for_time(model, start_time, duration, start[:, None]).max())

@@ -5,6 +5,7 @@ refine them, or take a model without time to `_boundaries`.
 """
 
 from .formulas import NEVER
+from .guards import is_within_means, warn_of_rounding
 from .laws import BLIND_LEVEL, check_absorbs, check_conditions, has_formula, passage_meshes, solve_room
 from .sharing import Conditions, as_covariate, as_covariates, broadcast_conditions, in_working_precision, shared
 from .simulation import simulate_passage

@@ -95,6 +95,11 @@ def _refined(
     return best, attempts
 
 
+def blind_mesh(model: Model, conditions: Conditions, horizon: Array) -> Fineness:
+    """For traced values."""
+    return passage_meshes(model, conditions, horizon, _CELLS)[BLIND_LEVEL]
+
+
 def solved_logs(model: Model, conditions: Conditions, keys: Conditions, times: Array, wanted: slice) -> PassageLogs:
     """At finite times, or at any if the model `has_formula`. Only the `wanted` kinds need be accurate."""
     if has_formula(model):
@@ -102,7 +107,7 @@ def solved_logs(model: Model, conditions: Conditions, keys: Conditions, times: A
     fixed, known, at = constant((model, conditions, times))
     if is_traced(fixed, known, at):
         sharing = shared(conditions, keys, True)
-        return _answered(model, sharing, times, passage_meshes(fixed, sharing.solves, at.max(), _CELLS)[BLIND_LEVEL])
+        return _answered(model, sharing, times, blind_mesh(fixed, known, at.max()))
     with jax.core.eval_context():
         logs, attempts = _refined(fixed, to_host(known), keys, np.asarray(at), wanted)
     for attempt, is_better in attempts if is_traced(model, conditions, times) else ():

@@ -20,10 +20,11 @@ from .._marching import (
     plain_ends,
     rough_passage,
 )
-from .._runtime import Array, constant, either, is_traced, power_of_two, select_rows
+from .._runtime import Array, array_module, constant, either, is_traced, power_of_two, select_rows
 from .._scalar import check_states
 from .._sde import (
     OUTSIDE,
+    Intervals,
     Model,
     absorbing_ends,
     check_between_ends,
@@ -72,16 +73,32 @@ def solve_room(count: int) -> int:
     return power_of_two(count) if count <= 8 or count > 64 else count + -count % 8
 
 
+def at_strongest(model: Model, conditions: Conditions) -> Model:
+    """With the largest of each known value, since a stimulus of no strength would hide its changes in time."""
+    if not conditions.known:
+        return model
+
+    def strongest(values: Array) -> Array:
+        numbers = array_module(values)
+        return values[numbers.argmax(numbers.abs(values).reshape(len(values), -1).sum(1))]
+
+    return model_with(model, in_working_precision(model.params | jax.tree.map(strongest, conditions.known)))
+
+
+def probed(model: Model, conditions: Conditions, horizon: Array) -> tuple[Model, Intervals]:
+    """A few of the passages until the `horizon`, from which the model's changes in time are judged."""
+    model, conditions, horizon = constant((model, conditions, horizon))
+    model, count = at_strongest(model, conditions), len(conditions.start)
+    some = select_rows(conditions, slice(None, None, -(-count // _PROBED)))
+    start = some.start if some.start_name is None else some.start + model.params[some.start_name]
+    return model, Intervals(start[:, None], None, None, horizon + np.zeros(len(start), np.float32), some.start_time)
+
+
 def passage_meshes(model: Model, solves: Conditions, horizon: Array, cells: tuple[int, ...]) -> list[Fineness]:
     """From the first that is tried to the finest."""
-    model, solves = constant((model, select_rows(solves, slice(None, None, -(-len(solves.start) // _PROBED)))))
-    if solves.known and not is_traced(model, solves):  # A stimulus of no strength would hide its changes in time.
-        strongest = {name: x[np.argmax(np.abs(x).reshape(len(x), -1).sum(1))] for name, x in solves.known.items()}
-        model = model_with(model, in_working_precision(model.params | strongest))
-    start = solves.start if solves.start_name is None else model.params[solves.start_name]
-    return finenesses(
-        tuple(Fineness(size, size) for size in cells), least_steps(model, start, solves.start_time, horizon, False)
-    )
+    model, some = probed(model, solves, horizon)
+    least = least_steps(model, some.start[:, 0], some.start_time, some.duration, False)
+    return finenesses(tuple(Fineness(size, size) for size in cells), least)
 
 
 def _launches(model: Model, params: Any, conditions: Conditions, durations: Array) -> tuple[Launch, Array]:

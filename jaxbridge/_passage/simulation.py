@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._general import LEAST_LEVEL, hides_pulses, level_for_time
 from .._marching import MOST_STEPS, Itinerary, Launch, model_with, walked, walkers_from, wall_distance
 from .._numerics import derive, seed_of, uniform_pairs, uniforms
 from .._runtime import (
+    array_module,
     as_numbers,
     check_count,
     check_memory,
@@ -24,14 +26,16 @@ from .._runtime import (
     verb,
     warn,
 )
-from .._sde import OUTSIDE, Model, absorbing_ends, side_at
-from .laws import check_absorbs, check_conditions
+from .._sde import OUTSIDE, Intervals, Model, absorbing_ends, side_at
+from .guards import warn_of_rounding
+from .laws import check_absorbs, check_conditions, probed
 from .sharing import Conditions, broadcast_conditions, in_working_precision
 from .trials import Passage, TrialSettings
 
 _CPU_TRIALS, _MOST_TRIALS = 512, 2**20  # that walk together
-_EVER = 1e10  # times the time that the noise takes to the nearest end
-_WARM_UP = 0.25  # likewise. A step is a fortieth of this plus the elapsed time.
+_WARM_UP = 0.25  # of the time that the noise takes to the nearest end. A step is a fortieth of this plus the time.
+_DOUBLINGS = 36  # of that, after which a trial is taken never to end
+_FEWEST_STEPS, _BLIND_STEPS = 32, 256  # in all; and under `jit`, in a doubling that holds a pulse
 _NO_DERIVATIVE = "Simulated trials have no derivative. Differentiate first_passage or log_likelihood."
 
 
@@ -53,26 +57,52 @@ class Trials(NamedTuple):
     upper: Array
 
 
-@compiled_for(effort="brisk")
-def _block(
-    seed: Array, model: Model, conditions: Conditions, settings: TrialSettings, duration: Array, lanes: Any
-) -> tuple[Trials, Array]:
-    """And whether each was given up."""
-    rows, (delay, share) = conditions.params(model.params), settings.delay_and_share(model.params, conditions)
-    starts, absorbs = conditions.starts(rows), absorbing_ends(model)
+def _openings(model: Model, conditions: Conditions) -> tuple[Array, Array]:
+    """The side that each start is on, and the time that the noise takes from there to the nearest end."""
 
     def of_trial(params: Any, start: Array) -> tuple[Array, Array]:
         one, zero = model_with(model, params), jnp.zeros(())
         return side_at(one, zero, start), wall_distance(one, Launch(None, start, zero, 1 + zero)) ** 2
 
-    sides, scales = jax.vmap(of_trial)(rows, starts)
-    scales = jnp.where(jnp.isfinite(scales) & (scales > 0), scales, 1)
-    last = jnp.clip(duration - delay.min(), 0, _EVER * scales.max())[None]
-    itinerary = Itinerary(jnp.zeros(()), last, last / 32, _WARM_UP * scales)
-    ended = walked(seed, model, rows, walkers_from(starts, side=sides), itinerary, lanes)[1]
+    sides, scales = jax.vmap(of_trial)(rows := conditions.params(model.params), conditions.starts(rows))
+    return sides, jnp.where(jnp.isfinite(scales) & (scales > 0), scales, 1)
+
+
+@compiled_for(effort="none")
+def _borders(model: Model, conditions: Conditions, settings: TrialSettings, duration: Array) -> Array:
+    """Times that double until the last at which any trial is followed, and then repeat that."""
+    delay, scale = settings.delay_and_share(model.params, conditions)[0], _openings(model, conditions)[1].max()
+    doubling = _WARM_UP * scale * 2 ** np.arange(_DOUBLINGS, dtype=np.float32)
+    return jnp.pad(jnp.minimum(doubling, jnp.maximum(duration - delay.min(), 0)), (1, 0))
+
+
+def _itinerary(model: Model, conditions: Conditions, settings: TrialSettings, duration: Array) -> Itinerary:
+    """A path's own steps would pass over a short pulse, so each doubling of the time has a longest step."""
+    borders, (model, some) = _borders(model, conditions, settings, duration), probed(model, conditions, 1.0)
+    borders = borders if is_traced(borders) else np.asarray(borders)
+    numbers, count = array_module(borders, some), len(borders) - 1
+    lengths, start = numbers.diff(borders), numbers.broadcast_to(some.start[0], (count, 1))
+    stretches = Intervals(start, None, None, numbers.where(lengths > 0, lengths, 1), borders[:-1])
+    if is_traced(model, stretches):
+        steps = jnp.where(hides_pulses(model, stretches, LEAST_LEVEL), _BLIND_STEPS, LEAST_LEVEL)
+    else:
+        steps = level_for_time(model, stretches.start_time, stretches.duration, start)
+    longest = numbers.minimum(lengths / steps, borders[-1] / _FEWEST_STEPS)
+    return in_working_precision(Itinerary(np.zeros(()), borders[1:], longest, np.zeros(())))
+
+
+@compiled_for(effort="brisk")
+def _block(
+    seed: Array, model: Model, conditions: Conditions, settings: TrialSettings, timing: tuple[Any, Array], lanes: Any
+) -> tuple[Trials, Array]:
+    """And whether each was given up."""
+    rows, (delay, share) = conditions.params(model.params), settings.delay_and_share(model.params, conditions)
+    (sides, scales), (itinerary, duration), absorbs = _openings(model, conditions), timing, absorbing_ends(model)
+    first = walkers_from(conditions.starts(rows), side=sides)
+    ended = walked(seed, model, rows, first, itinerary._replace(warm_up=_WARM_UP * scales), lanes)[1]
     times, upper = ended.elapsed + delay, jnp.where(ended.side == 0, np.nan, ended.side > 0)
-    times = jnp.where((ended.side == 0) & (ended.passed > 0), np.inf, times)
-    is_given_up = (ended.side == 0) & (ended.passed == 0)
+    is_given_up = (ended.side == 0) & (ended.passed < _DOUBLINGS)
+    times = jnp.where((ended.side == 0) & ~is_given_up, np.inf, times)
     if settings.has_lapses:
         is_lapse, (when, where) = (
             uniforms(derive(seed, 1), 0, (), lanes) < share,
@@ -132,14 +162,17 @@ def simulate_passage(
         raise ValueError(f"duration must be one positive number, not {duration}.")
     shape, conditions, _ = broadcast_conditions(model, start, 0.0, known)
     check_conditions(model, conditions)
+    warn_of_rounding(model, conditions, limit)
     samples = 1 if num_samples is None else check_count("num_samples", num_samples)
     check_memory(32.0 * (count := samples * len(conditions.start)), "Simulate fewer trials in one call.")
     model, conditions, settings, limit = underivable(
         (model, *in_working_precision((conditions, settings, limit))), _NO_DERIVATIVE
     )
 
+    timing = _itinerary(model, conditions, settings, limit), limit
+
     def of_rows(rows: np.ndarray) -> tuple[Trials, Array]:
-        return _block(seed, model, select_rows(conditions, rows // samples), settings, limit, rows.astype(np.uint32))
+        return _block(seed, model, select_rows(conditions, rows // samples), settings, timing, rows.astype(np.uint32))
 
     if is_traced(seed, model, conditions, settings, limit):
         trials = of_rows(np.arange(count))[0]

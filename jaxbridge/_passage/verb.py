@@ -27,8 +27,9 @@ from .._runtime import (
     xp,
 )
 from .._sde import Model, absorbing_ends
-from .answers import inverted_logs, logs_at_last, solved_logs
+from .answers import blind_mesh, inverted_logs, logs_at_last, solved_logs
 from .formulas import NEVER
+from .guards import is_within_means, warn_of_rounding
 from .laws import check_absorbs, check_conditions, has_formula
 from .sharing import Conditions, broadcast_conditions
 
@@ -136,16 +137,17 @@ def first_passage(
     shaped, is_ever = array_module(times).broadcast_to(times, shape), np.broadcast_to(is_ever, shape).ravel()
     times = array_module(times).where(is_ever, 0, shaped.ravel()) if is_ever.any() else shaped.ravel()
     check_conditions(model, conditions, array_module(at := constant(times)).maximum(at, 0))
+    factor = _guarded(model, conditions, at.max())
     if has_formula(model):
         times, is_ever = shaped.ravel(), np.zeros(len(times), bool)
     is_inverted = not (has_formula(model) or model.time_dependent or conditions.known or is_ever.any())
     if is_inverted:
         starts = conditions.starts(conditions.params(model.params))
-        logs = _judged(*inverted_logs(model, starts, times), times)
+        logs = _judged(*inverted_logs(model, starts, times), times) * factor
         survival: Any = _TailSurvival(model, conditions, keys, times, logs[1], shaped)
         survival = survival.value if is_traced(constant((model, conditions, times))) else survival
     else:
-        *logs, survival = _solved(model, conditions, keys, times, is_ever)
+        *logs, survival = _solved(model, conditions, keys, times, is_ever) * factor
         survival = _presented(survival[0], shaped, is_probability=True)
     lower, upper, whole = jax.device_put(_laws(logs[0], logs[1], shaped, absorbs=absorbing_ends(model)))
     survival = survival if isinstance(survival, Deferred) else jax.device_put(survival)
@@ -163,7 +165,15 @@ def _as_times(times: Any) -> tuple[Any, Any]:
     return np.where(is_ever, np.inf, finite), np.asarray(is_ever, bool)
 
 
-def _solved(model: Model, conditions: Conditions, keys: Conditions, times: Any, is_ever: np.ndarray) -> list[Any]:
+def _guarded(model: Model, conditions: Conditions, horizon: Any) -> Any:
+    """A factor on the logs. Where it cannot warn of what no mesh would show, it is NaN."""
+    if not is_traced(fixed := constant((model, conditions, horizon))):
+        warn_of_rounding(model, conditions, horizon if horizon > 0 else np.inf)
+        return 1
+    return jnp.where(is_within_means(*fixed, blind_mesh(*fixed).steps), 1, jnp.nan)
+
+
+def _solved(model: Model, conditions: Conditions, keys: Conditions, times: Any, is_ever: np.ndarray) -> Any:
     parts, rows = [], [np.flatnonzero(~is_ever), np.flatnonzero(is_ever)]
     if len(rows[0]):
         parts.append(solved_logs(model, *select_rows((conditions, keys, times), rows[0]), slice(None)))
@@ -173,7 +183,7 @@ def _solved(model: Model, conditions: Conditions, keys: Conditions, times: Any, 
     logs = jax.tree.map(lambda *leaves: array_module(leaves).concatenate(leaves, 1)[:, order], *parts)
     values, doubtful = zip(*((one.value, constant(one._replace(value=None)).doubtful) for one in logs), strict=True)
     values, doubtful = (array_module(x).stack(x) for x in (values, doubtful))
-    return list(_judged(values, doubtful, array_module(times).where(is_ever, np.inf, times)))
+    return _judged(values, doubtful, array_module(times).where(is_ever, np.inf, times))
 
 
 def _judged(logs: Any, doubtful: Any, times: Any) -> Any:

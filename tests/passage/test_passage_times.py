@@ -1,4 +1,4 @@
-"""Passage times against closed forms and other solvers. None is random, so the tolerance is the documented error."""
+"""Passage times against closed forms and other solvers. Where nothing is drawn, the tolerance is the documented error."""
 
 import jax
 import jax.numpy as jnp
@@ -122,6 +122,49 @@ def test_a_pulse_is_not_stepped_over():
 
 
 @pytest.mark.long
+@jax.jit
+def _blind_cdf(model):
+    return jb.first_passage(model, 0.0, 2.0).cdf
+
+
+def _bump(t):
+    return jnp.exp(-(((t - 0.3) / 0.002) ** 2))
+
+
+@pytest.mark.parametrize("share", [0.0, 1.0], ids=["drift", "end"])
+def test_a_smooth_pulse_is_met_by_the_law_and_by_trials_or_else_gives_nan(share):
+    """The gap to the end dips by 0.6 either way. The answer is from Brownian bridges on a fine mesh."""
+    model = with_time(
+        lambda t, x, p: -0.6 * (1 - p["share"]) * 2 * (t - 0.3) / 0.002**2 * _bump(t),
+        lambda t, x, p: 1.0,
+        lambda t, p: (None, 1 - 0.6 * p["share"] * _bump(t)),
+        {"share": share},
+    )
+    times = np.unique(np.r_[np.linspace(0, 0.5, 501), np.linspace(0.29, 0.31, 2001)])
+    gaps, random = 1 - 0.6 * np.exp(-(((times - 0.3) / 0.002) ** 2)), np.random.default_rng(0)
+    x, alive = np.zeros(20_000), np.ones(20_000)
+    for step, before, after in zip(np.diff(times), gaps[:-1], gaps[1:], strict=True):
+        later = x + np.sqrt(step) * random.standard_normal(len(x))
+        x, alive = later, alive * -np.expm1(-2 * (before - x).clip(0) * (after - later).clip(0) / step)
+    expected, error = 1 - alive.mean(), alive.std() / np.sqrt(len(x))
+    assert expected - 2 * stats.norm.sf(1 / 0.5**0.5) > 20 * error  # what steps that pass over it give
+    upper = jb.simulate_passage(jax.random.key(0), model, 0.0, duration=0.5, num_samples=20_000).upper
+    assert abs(jb.first_passage(model, 0.0, 0.5).cdf - expected) < 4 * error
+    assert abs(np.mean(upper == 1) - expected) < 4 * np.sqrt(error**2 + expected * (1 - expected) / len(upper))
+    assert np.isnan(_blind_cdf(model))
+
+
+def test_a_start_or_a_clock_that_float32_cannot_hold_is_named():
+    with pytest.warns(jb.AccuracyWarning, match="too coarse"):
+        jb.first_passage(SLOPING.with_params(level=1e7 + 1.5), 1e7, [0.5, 1.0])
+    with pytest.warns(jb.AccuracyWarning, match="too coarse"):
+        jb.simulate_passage(jax.random.key(0), SLOPING.with_params(level=1e5 + 0.2), 1e5)
+    with pytest.warns(jb.AccuracyWarning, match="rounds the time"):
+        jb.first_passage(SLOPING.with_params(level=1.5 + 0.7e5), 0.0, [0.5, 1.0], start_time=1e5)
+    far = jb.models.DriftDiffusion(domain=(1e7 - 2, 1e7 + 2))
+    assert np.isnan(jax.jit(lambda start: jb.first_passage(far, start, 1.0).cdf)(1e7 + 0.4))
+
+
 def test_a_seasonal_population_dies_out():
     times = np.array([0.3, 1, 3, 10])
     truth = [cases.seasonal_log_density(2.0, 0.0, 0, t) for t in times]

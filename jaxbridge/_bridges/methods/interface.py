@@ -11,7 +11,7 @@ import numpy as np
 from ..._numerics import Successes
 from ..._runtime import Array, BlockShape, block_rows, hybrid, is_traced, record, select_rows, static, tuning, xp
 from ..._scalar import Charted, Window, chart_cover, edge_probability, on_chart
-from ..._sde import SKIPPED, Intervals, Model, Status, flagged, period_of
+from ..._sde import SKIPPED, Intervals, Model, Status, flagged, has_timed_ends, is_general, period_of
 from ..request import Grid, Options, Request
 
 LAST_RESORT = 1e12  # a factor on the cost of an interval that is to be drawn only if no other method can
@@ -93,12 +93,16 @@ class Method:
     name: str
     takes: tuple[str, ...] = ()  # the `Options` that mean something to it, besides `max_tries`
     automatic = False  # whether "auto" may choose it
-    general = False  # whether it serves the models with components or with time, and no others
+    general_models = ""  # those with components or with time that it is for, in words for the user
     differentiable = False  # whether its paths have a derivative in the parameters and the ends
     takes_own_times = False  # whether it can show each interval at times of its own
     needs_finishing = True  # False if its paths are finite, inside the domain and exact at the ends as drawn
     effort = "full"  # of the compiler, for its blocks
     declines = ""  # why `plan` may leave intervals out, for the user
+
+    def is_for(self, model: Model) -> bool:
+        """Whether it is for this kind of model."""
+        return not is_general(model)
 
     def check(self, model: Model) -> None:
         """Raise a ValueError if the method cannot serve this model at all."""
@@ -199,9 +203,13 @@ class AnyBoundaryMethod(Method):
 class GeneralMethod(Method):
     """A method for models with components or with time. A slot holds many rows, which share its interval's guide."""
 
-    automatic = general = differentiable = takes_own_times = True
+    automatic = differentiable = takes_own_times = True
+    general_models = "models with dimension= or time_dependent=True, whose ends reflect and stand still"
     needs_finishing = False
     effort = "brisk"
+
+    def is_for(self, model: Model) -> bool:
+        return is_general(model) and not has_timed_ends(model)
 
     @staticmethod
     def slot_rows(samples: int, most: int) -> int:

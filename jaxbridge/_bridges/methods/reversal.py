@@ -11,7 +11,7 @@ import numpy as np
 from ..._marching import MarchGroup, blind_fineness, marched_densities, reversed_bridges, settled_densities
 from ..._numerics import running_sum
 from ..._runtime import Array, BlockShape, constant, map_rows, on_cpu, select_rows
-from ..._sde import Intervals, Status, flagged
+from ..._sde import Intervals, Model, Status, flagged, has_timed_ends
 from ..request import Grid, Request, own_fractions
 from .interface import Draws, GeneralMethod, Job
 
@@ -21,7 +21,11 @@ _FEWEST_STEPS, _MOST_CELLS, _CPU_ROWS = 64, 2048, 4096
 class Reversal(GeneralMethod):
     name = "reversal"
     takes = ("weighted", "substeps")
+    general_models = "models with time whose ends absorb, wrap or move"
     differentiable = False
+
+    def is_for(self, model: Model) -> bool:
+        return has_timed_ends(model)
 
     def plan(self, request: Request, rows: np.ndarray) -> Iterable[Job]:
         if request.traced:
@@ -32,8 +36,8 @@ class Reversal(GeneralMethod):
     def prepare(self, request: Request, rows: Array, window: Any, size: Any) -> Job:
         """Where the density is resolved on a mesh, so is its slope on a finer one."""
         model, intervals = constant((request.model, select_rows(request.intervals, rows)))
-        size = size or blind_fineness(model, intervals)
-        solved = marched_densities(model, intervals, (MarchGroup(np.arange(len(rows)), size),), is_straight=False)
+        groups, size = size and (MarchGroup(np.arange(len(rows)), size),), size or blind_fineness(model, intervals)
+        solved = marched_densities(model, intervals, groups, is_straight=False)
         is_closed = (solved.value == -np.inf) & (select_rows(request.status, rows) != Status.INVALID_INPUT)
         status = flagged(flagged(0, solved.doubtful, Status.UNRESOLVED), is_closed, Status.UNREACHABLE)
         return self.job(request, rows, request.model, status, size=size)

@@ -1,7 +1,7 @@
 """The table of methods. What one of them draws in doubt, "auto" hands on to the automatic ones after it."""
 
 from ..._runtime import check_choice
-from ..._sde import Model, check_reflecting, check_scalar, has_timed_ends, is_general, reflects
+from ..._sde import Model, check_scalar, is_general, reflects
 from ..request import Options
 from .analytic import Analytic
 from .approximate import Approximate
@@ -19,15 +19,13 @@ from .tabulated import Tabulated
 
 _SCALAR = Analytic(), Guided(), Crossing(), Tabulated(), LatticeMethod(), EA1(), Approximate(), MCWM()
 METHODS: dict[str, Method] = {method.name: method for method in (*_SCALAR, Linear(), Particles(), Reversal())}
-# For models that absorb or wrap around.
+# For models without time that absorb or wrap around.
 _BOUNDED = {row.name: row for row in (BoundedGuided(), *_SCALAR) if isinstance(row, BoundedGuided | AnyBoundaryMethod)}
 
 
 def methods_for(model: Model) -> list[Method]:
-    if has_timed_ends(model):
-        return [METHODS[Reversal.name]]
-    methods = (METHODS if reflects(model) else _BOUNDED).values()
-    return [method for method in methods if method.general == is_general(model) and method.name != Reversal.name]
+    methods = METHODS if reflects(model) or is_general(model) else _BOUNDED
+    return [method for method in methods.values() if method.is_for(model)]
 
 
 def method_named(model: Model, name: str) -> Method:
@@ -35,12 +33,9 @@ def method_named(model: Model, name: str) -> Method:
     for method in methods_for(model):
         if method.name == name:
             return method
-    if name == Reversal.name:
-        raise ValueError(f'method={name!r} is for models with time whose ends absorb, wrap or move. Use method="auto".')
-    if name not in _BOUNDED:
-        check_reflecting(model, f"method={name!r}")
-    check_scalar(model, f"method={name!r}", any_boundaries=True)
-    raise ValueError(f'method={name!r} is for models with dimension= or time_dependent=True. Use method="auto".')
+    if not METHODS[name].general_models:
+        check_scalar(model, f"method={name!r}")
+    raise ValueError(f'method={name!r} is for {METHODS[name].general_models}. Use method="auto".')
 
 
 def check_method(model: Model, name: str, options: Options) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from ..._general import at_ends
 from ..._marching import LogEstimate, MarchGroup, densities_with_gradient, marched_densities, settled_densities
 from ..._runtime import Array, constant, is_traced, record
-from ..._sde import OUTSIDE, ends_and_sides, lie_between_ends, may_jump, moving_ends, unless_scalar
+from ..._sde import OUTSIDE, ends_and_sides, may_jump, moving_ends, unless_scalar
 from ..em import Evaluation, without_paths
 from ..parameters import ParameterSpace
 from ..problem import ExactProblem
@@ -66,9 +66,6 @@ class MarchedEquation(ExactLikelihood):
 
     def faults(self, problem: ExactProblem, terms: Terms) -> list[str]:
         return doubts_about(np.asarray(terms.log_density), ~terms.sound, problem.intervals)
-
-    def is_valid(self, problem: ExactProblem) -> Array:
-        return lie_between_ends(problem.model, problem.intervals)
 
     def has_room(self, problem: ExactProblem, strictly: bool = True) -> bool:
         if self.groups is None:

@@ -19,6 +19,7 @@ from ..._passage import (
     TrialSettings,
     has_formula,
     in_working_precision,
+    is_within_means,
     passage_meshes,
     trial_logs,
 )
@@ -188,7 +189,9 @@ class PassageTimes(Likelihood):
 
     def is_valid(self, problem: PassageProblem) -> Array:
         cases = problem.cases[0]
-        return problem.by_trial((cases.times > 0) & ~(jnp.abs(cases.outcomes * (1 - cases.outcomes)) > 0))
+        is_trial = problem.by_trial((cases.times > 0) & ~(jnp.abs(cases.outcomes * (1 - cases.outcomes)) > 0))
+        solves = jax.tree.map(lambda x: x[0], cases.sharing.solves)
+        return is_trial & is_within_means(problem.model, solves, problem.horizon, self.mesh.fineness.steps).all()
 
     def has_room(self, problem: PassageProblem, strictly: bool = True) -> bool:
         return has_formula(problem.model) or _strain(self._logs(problem)[1], _BORNE_SHIFT) <= 1

@@ -12,7 +12,6 @@ from ..._runtime import Array, as_numbers, check_choice, float_type, is_traced, 
 from ..._sde import Bounds, Model, given_params
 from ..parameters import ParameterSpace, as_names, unflattened
 from ..problem import HiddenProblem, Problem
-from ..trials import PassageProblem
 from .population import Groups, Population, correlation_names, deviation_name, spread_constraints
 
 
@@ -67,8 +66,8 @@ class PanelProblem(Problem):
         return [*self.known, *self.inner.given_names]
 
     @property
-    def num_intervals(self) -> int:
-        return self.inner.num_intervals if isinstance(self.inner, PassageProblem) else super().num_intervals
+    def borders(self) -> np.ndarray:
+        return self.inner.borders
 
     def reported(self) -> dict[str, Any]:
         fields = self.inner.reported()

@@ -178,10 +178,8 @@ class PassageTrials(Distribution):
         settings = start, passage.delay, *(passage.lapse or ())
         self.names = tuple(x if isinstance(x, str) else None for x in settings)
         self.numbers = [None if isinstance(x, str) else as_numbers("start", x) for x in settings]
-        self.model, self.known = (
-            model,
-            {name: as_covariate(model, name, x) for name, x in as_covariates(model, known).items()},
-        )
+        self.model = model
+        self.known = {name: as_covariate(model, name, x) for name, x in as_covariates(model, known).items()}
         super().__init__(broadcast_conditions(model, start, 0.0, self.known)[0], (2,))
 
     @property

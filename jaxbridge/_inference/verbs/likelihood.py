@@ -14,6 +14,7 @@ from ..._numerics import seed_of
 from ..._runtime import check_choice, constant, float_type, is_staging, is_traced, on_cpu, verb, warn
 from ..._sde import Model
 from ..likelihoods import Likelihood, Purpose, choose, serving
+from ..panels import PanelProblem
 from ..problem import ExactProblem
 from .plans import LikelihoodPlan
 from .posing import as_any_problem, checked_samples, posed, warn_of
@@ -168,7 +169,7 @@ def log_likelihood(
 
 
 def _by_series(problem: Any, terms: Any) -> Any:
-    if not hasattr(problem, "borders"):
+    if isinstance(problem, PanelProblem):
         return terms
     owners = np.repeat(np.arange(count := len(problem.series)), np.diff(problem.borders))
     if is_traced(terms):
