@@ -39,7 +39,7 @@ from .meshes import (
     padded_mesh,
     room_for,
 )
-from .pace import Pace, hides_pulses, level_for_time, pace_of, varies_fast
+from .pace import Pace, hides_pulses, level_for_time, pace_of, steps_for_pulses, varies_fast
 from .pilots import pilot_block, slot_lanes
 from .proposals import LOST, propose
 from .routes import straight_routes

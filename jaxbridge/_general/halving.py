@@ -26,7 +26,7 @@ _STEP_ERROR, _DOUBTFUL_ERROR = 0.012, 0.04  # in the log density, and in deviati
 _LEAST_EFFICIENCY, _LEAST_EFFECTIVE, _HEAVY_TAIL = 1e-3, 20, 0.8
 _LOST_SHARE, _HALVINGS_FOR_LOSSES = 2e-3, 3
 _DEAR_ROW = 8192  # steps
-_REPEATED_SHARE, _PROPOSALS = 0.01, (*2.0 ** np.arange(10, 0, -1), 1.25, 1)
+_REPEATED_SHARE, _PROPOSALS = 0.03, (*2.0 ** np.arange(10, 0, -1), 1.25, 1)
 
 
 def with_steps(model: Model, intervals: Intervals, group: Group, lanes: int = _FEWEST_LANES) -> Iterator[Group]:
@@ -118,8 +118,8 @@ def _step_errors(coarse: RoutePilot, fine: RoutePilot) -> tuple[np.ndarray, np.n
 def _proposals_a_row(pilot: RoutePilot, cost: float) -> np.ndarray:
     """How many proposals to draw for each row of the result, so that resampling seldom picks one twice.
 
-    A proposal is picked twice only if its weight is this many times the mean. Where proposals take many steps, more
-    repeats are put up with.
+    A proposal is picked twice only if its weight is this many times the mean. The last few repeats cost the sample
+    little, and twice the time to avoid. Where proposals take many steps, more are put up with.
     """
     relative, counts = pilot.weights * pilot.log_weights.shape[1], np.full(len(pilot.miss), _PROPOSALS[0])
     for count in _PROPOSALS[1:]:

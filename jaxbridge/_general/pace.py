@@ -175,6 +175,15 @@ def hides_pulses(model: Model, intervals: Intervals, level: int) -> Array:
     return (errors[:, 0] > _TOLERANCE * array_module(errors).maximum(noise, variation)).any(1)
 
 
+def steps_for_pulses(model: Model, intervals: Intervals) -> Array:
+    """In each interval, for paths that otherwise choose their own steps, and so would pass over a short pulse."""
+    if is_traced(model, intervals):
+        return jnp.where(hides_pulses(model, intervals, LEAST_LEVEL), _TRACED_SAMPLES, 1)
+    with jax.core.eval_context():
+        levels = level_for_time(model, intervals.start_time, intervals.duration, intervals.start)
+    return np.where(levels > LEAST_LEVEL, levels, 1)
+
+
 @record
 class Pace:
     """The steps that a plan has for each interval, and the strain from changes in time that they bear."""

@@ -170,7 +170,9 @@ def marched_densities(
     fixed = constant((model, intervals))
     if groups is None and is_traced(fixed):
         solved = _solved(model, intervals, fineness := blind_fineness(*fixed), is_straight)
-        return solved._replace(error=jnp.where(hides_pulses(*fixed, fineness.steps // 2), np.inf, solved.error))
+        return solved._replace(
+            error=jnp.where(hides_pulses(model, intervals, fineness.steps // 2), np.inf, solved.error)
+        )
     if groups is None:
         with jax.core.eval_context():
             solved, groups = settled_densities(*fixed)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._general import LEAST_LEVEL, hides_pulses, level_for_time
+from .._general import steps_for_pulses
 from .._marching import MOST_STEPS, Itinerary, Launch, model_with, walked, walkers_from, wall_distance
 from .._numerics import derive, seed_of, uniform_pairs, uniforms
 from .._runtime import (
@@ -35,7 +35,7 @@ from .trials import Passage, TrialSettings
 _CPU_TRIALS, _MOST_TRIALS = 512, 2**20  # that walk together
 _WARM_UP = 0.25  # of the time that the noise takes to the nearest end. A step is a fortieth of this plus the time.
 _DOUBLINGS = 36  # of that, after which a trial is taken never to end
-_FEWEST_STEPS, _BLIND_STEPS = 32, 256  # in all; and under `jit`, in a doubling that holds a pulse
+_FEWEST_STEPS = 32  # in all
 _NO_DERIVATIVE = "Simulated trials have no derivative. Differentiate first_passage or log_likelihood."
 
 
@@ -78,16 +78,12 @@ def _borders(model: Model, conditions: Conditions, settings: TrialSettings, dura
 
 def _itinerary(model: Model, conditions: Conditions, settings: TrialSettings, duration: Array) -> Itinerary:
     """A path's own steps would pass over a short pulse, so each doubling of the time has a longest step."""
-    borders, (model, some) = _borders(model, conditions, settings, duration), probed(model, conditions, 1.0)
-    borders = borders if is_traced(borders) else np.asarray(borders)
-    numbers, count = array_module(borders, some), len(borders) - 1
-    lengths, start = numbers.diff(borders), numbers.broadcast_to(some.start[0], (count, 1))
+    doubling, (model, some) = _borders(model, conditions, settings, duration), probed(model, conditions, 1.0)
+    numbers = array_module(doubling, model, some)
+    borders, start = numbers.asarray(doubling), numbers.broadcast_to(some.start[0], (_DOUBLINGS, 1))
+    lengths = numbers.diff(borders)
     stretches = Intervals(start, None, None, numbers.where(lengths > 0, lengths, 1), borders[:-1])
-    if is_traced(model, stretches):
-        steps = jnp.where(hides_pulses(model, stretches, LEAST_LEVEL), _BLIND_STEPS, LEAST_LEVEL)
-    else:
-        steps = level_for_time(model, stretches.start_time, stretches.duration, start)
-    longest = numbers.minimum(lengths / steps, borders[-1] / _FEWEST_STEPS)
+    longest = numbers.minimum(lengths / steps_for_pulses(model, stretches), borders[-1] / _FEWEST_STEPS)
     return in_working_precision(Itinerary(np.zeros(()), borders[1:], longest, np.zeros(())))
 
 

@@ -167,10 +167,13 @@ def _as_times(times: Any) -> tuple[Any, Any]:
 
 def _guarded(model: Model, conditions: Conditions, horizon: Any) -> Any:
     """A factor on the logs. Where it cannot warn of what no mesh would show, it is NaN."""
-    if not is_traced(fixed := constant((model, conditions, horizon))):
+    model, conditions, horizon = constant((model, conditions, horizon))
+    if not is_traced(model, conditions, horizon):
         warn_of_rounding(model, conditions, horizon if horizon > 0 else np.inf)
         return 1
-    return jnp.where(is_within_means(*fixed, blind_mesh(*fixed).steps), 1, jnp.nan)
+    return jnp.where(
+        is_within_means(model, conditions, horizon, blind_mesh(model, conditions, horizon).steps), 1, jnp.nan
+    )
 
 
 def _solved(model: Model, conditions: Conditions, keys: Conditions, times: Any, is_ever: np.ndarray) -> Any:

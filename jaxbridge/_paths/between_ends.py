@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._general import level_for_time
+from .._general import level_for_time, steps_for_pulses
 from .._marching import Itinerary, plain_ends, walked, walkers_from
 from .._runtime import (
     Array,
@@ -21,7 +21,7 @@ from .._runtime import (
 )
 from .._sde import OUTSIDE, Intervals, Model, side_at
 
-_FEWEST_STEPS, _BLIND_STEPS = 64, 512  # in all
+_FEWEST_STEPS = 64  # in all
 _BLOCK_ROWS, _BLOCK_VALUES = 1024, 2**24
 _NO_DERIVATIVE = (
     "Whether a path meets an end has no pathwise derivative, so a gradient through simulate would be biased. "
@@ -41,15 +41,12 @@ def _block(seed: Array, model: Model, starts: Array, itinerary: Itinerary, lanes
 def paths_between_ends(seed: Array, model: Model, first: Array, times: Array, samples: int, steps: int | None) -> Array:
     """(rows, times): `samples` rows for each of `first`, with at least so many `steps` between two times."""
     model, first, times = underivable((model, first, times), _NO_DERIVATIVE)
-    starts, numbers = first.repeat(samples), array_module(times)
+    starts, numbers = first.repeat(samples), array_module(model, first, times)
     durations, elapsed = numbers.diff(times), (times[1:] - times[0]).astype(float_type())
-    if is_traced(model, first, times):
-        longest = numbers.minimum(durations / (steps or 4), elapsed[-1] / _BLIND_STEPS)
-    else:
-        begins, lengths = (x.astype(float_type()) for x in (times[:-1], durations))
-        with jax.core.eval_context():
-            levels = level_for_time(model, begins, lengths, np.full((len(durations), 1), first[0]))
-        longest = np.minimum(durations / np.maximum(levels * (levels > 8), steps or 1), elapsed[-1] / _FEWEST_STEPS)
+    begins, lengths = (x.astype(float_type()) for x in (times[:-1], durations))
+    stretches = Intervals(numbers.broadcast_to(first[0], (len(lengths), 1)), None, None, lengths, begins)
+    counts = numbers.maximum(steps_for_pulses(model, stretches), steps or 1)
+    longest = numbers.minimum(durations / counts, elapsed[-1] / _FEWEST_STEPS)
     itinerary = Itinerary(times[0].astype(float_type()), elapsed, longest.astype(float_type()))
     if is_traced(seed, model, first, times):
         return jnp.hstack([starts[:, None], _block(seed, model, starts, itinerary, jnp.arange(len(starts)))])

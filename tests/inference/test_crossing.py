@@ -230,14 +230,14 @@ def test_steps_follow_a_posterior_that_lies_far_from_the_estimate():
 
 
 @pytest.mark.long
-def test_an_approximate_fit_without_a_fixed_point_says_so():
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.study)])
+def test_an_approximate_fit_without_a_fixed_point_says_so(seed):
     """Chance decides why EM gives up, and each reason must point to the bias."""
     times = np.arange(500) * 2.0
     values = exact_series("ou", 0, times, **TRUTH)
-    for key in (KEY, jax.random.key(1)):
-        with pytest.warns(jb.AccuracyWarning, match="approximate sampler's bias"):
-            fit = jb.fit(key, PLAIN_OU, times, values, method="approximate", max_samples=512, progress=False)
-        assert not fit.converged and len(fit.history) < 20
+    with pytest.warns(jb.AccuracyWarning, match="approximate sampler's bias"):
+        fit = jb.fit(jax.random.key(seed), PLAIN_OU, times, values, method="approximate", max_samples=512)
+    assert not fit.converged and len(fit.history) < 20
 
 
 @pytest.mark.long

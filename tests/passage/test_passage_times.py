@@ -1,4 +1,4 @@
-"""Passage times against closed forms and other solvers. Where nothing is drawn, the tolerance is the documented error."""
+"""Passage times against closed forms and other solvers. Without draws, the tolerance is the documented error."""
 
 import jax
 import jax.numpy as jnp
@@ -123,8 +123,10 @@ def test_a_pulse_is_not_stepped_over():
 
 @pytest.mark.long
 @jax.jit
-def _blind_cdf(model):
-    return jb.first_passage(model, 0.0, 2.0).cdf
+def _under_jit(model):
+    """The law at a later time, and the share of paths that are on the end."""
+    paths = jb.simulate(jax.random.key(0), model, 0.0, [0, 0.5], num_samples=20_000)
+    return jb.first_passage(model, 0.0, 2.0).cdf, jnp.mean(paths[:, 1] == 1)
 
 
 def _bump(t):
@@ -150,8 +152,10 @@ def test_a_smooth_pulse_is_met_by_the_law_and_by_trials_or_else_gives_nan(share)
     assert expected - 2 * stats.norm.sf(1 / 0.5**0.5) > 20 * error  # what steps that pass over it give
     upper = jb.simulate_passage(jax.random.key(0), model, 0.0, duration=0.5, num_samples=20_000).upper
     assert abs(jb.first_passage(model, 0.0, 0.5).cdf - expected) < 4 * error
-    assert abs(np.mean(upper == 1) - expected) < 4 * np.sqrt(error**2 + expected * (1 - expected) / len(upper))
-    assert np.isnan(_blind_cdf(model))
+    later, absorbed = _under_jit(model)
+    for found in (np.mean(upper == 1), absorbed):
+        assert abs(found - expected) < 4 * np.sqrt(error**2 + expected * (1 - expected) / len(upper))
+    assert np.isnan(later)
 
 
 def test_a_start_or_a_clock_that_float32_cannot_hold_is_named():

@@ -119,7 +119,7 @@ def test_collapsing_bounds_are_fitted_from_a_plain_start():
     assert fit.converged and 0 < 2 * gain < stats.chi2.isf(1e-3, 4)
 
 
-@pytest.mark.long
+@pytest.mark.study
 def test_a_strong_drift_to_one_end_is_fitted_from_a_weak_one():
     model = jb.Diffusion(
         lambda t, x, p: p["input"] - p["leak"] * x,

@@ -1,8 +1,8 @@
 """Bridges of any model: guided proposals along every route, weighed, and resampled.
 
 A slot weighs a pool of proposals, and picks its rows by systematic resampling. Of a large pool it keeps no paths, but
-walks the picked ones again. The pool is so large that about one row in a hundred repeats another, and that its finite
-size biases nothing.
+walks the picked ones again. The pool is so large that at most three rows in a hundred repeat another, and that its
+finite size biases nothing.
 """
 
 import dataclasses
