@@ -43,11 +43,11 @@ test-pages: .venv/with-dev
 test-oldest: .venv-oldest/ready
 	.venv-oldest/bin/python $(PYTEST) $(SELECT)
 
-# What a release needs besides .ci/run and install-check.
+# What a release needs besides .ci/run and install-check. Two CPU cores take far longer over gpu-check than a GPU's host.
 check-release: test-pages gpu-audit
 	JAXBRIDGE_SMALL=1 $(MAKE) notebooks
 	$(MAKE) test-oldest SELECT="-m oldest"
-	$(MAKE) gpu-check PYTHON=$(BIN)/python
+	$(MAKE) gpu-check PYTHON=$(BIN)/python FLAGS="--minutes 40"
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .

@@ -193,14 +193,13 @@ def program(make, *inputs, **options):
 
 
 # The limits that are no promises leave a third of room.
+LONG_PATHS = {"end": np.linspace(-1, 1, 4096), "samples": 1, "steps": 10_000}  # by default they read the table
 PROGRAMS = {
     "default": (program(bridges, "auto"), Limits(1000, 4, moved=10, scratch=4)),
     "default, traced model and a plan": (program(traced_bridges, True), Limits(1000, 4, moved=10, scratch=4)),
     "default, traced model and no plan": (program(traced_bridges, False), Limits(2800, 7, 1, scratch=4)),
-    "default, 4,096 paths of 10,000 steps": (
-        program(bridges, "auto", end=np.linspace(-1, 1, 4096), samples=1, steps=10_000),
-        Limits(85, 0, scratch=4),
-    ),
+    "default, 4,096 paths of 10,000 steps": (program(bridges, "auto", **LONG_PATHS), Limits(480, 0, scratch=4)),
+    "guided, the same": (program(bridges, "guided", **LONG_PATHS), Limits(85, 0, scratch=4)),
     "different intervals, OU": (program(different_intervals, PLAIN_OU), Limits(2000, 4)),
     "different intervals, double well": (program(different_intervals, jb.models.DoubleWell()), Limits(2000, 4)),
     "different intervals, CIR": (program(different_intervals, PLAIN_CIR), Limits(2000, 4)),
