@@ -1,7 +1,7 @@
 """First passage through an absorbing end: the `verb` for its law, the law of `trials`, and their `simulation`.
 
 The `laws` come from `formulas` or from `_marching`, whose solves serve many questions by `sharing`. A call's `answers`
-refine them, or take a model without time to `_boundaries`.
+refine them, or take a model without time to `_boundaries`. The `guards` name what no mesh would show.
 """
 
 from .formulas import NEVER

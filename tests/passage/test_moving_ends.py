@@ -142,7 +142,7 @@ SERIES = [0, 0.5, 1], [0, 1.15, 0.8]
     [
         (lambda: jb.sample_bridges(KEY, SLOPING, 0.0, 1.0, 1.0), "end = 1 is outside the domain, which at t = 1"),
         (lambda: jb.sample_bridges(KEY, SLOPING, 1.5, 0.0, 1.0), "no path leaves"),
-        (lambda: jb.sample_bridges(KEY, SLOPING, 0.0, 0.0, 1.0, method="particles"), "ends reflect and stand still"),
+        (lambda: jb.sample_bridges(KEY, SLOPING, 0.0, 0.0, 1.0, method="particles"), "cannot serve an absorbing"),
         (lambda: jb.sample_bridges(KEY, jb.models.CIR(), 1.0, 1.0, 1.0, method="reversal"), "models with time"),
         (lambda: jb.log_likelihood(KEY, SLOPING, [0, 0.5, 1], [0, 1.15, 0]), "leaves the absorbing"),
         (lambda: jb.fit(KEY, SLOPING, SERIES[0], [SERIES[1]] + [[0, 0.1, -1], [0.2, 0, 0.3]]), "no doubt of level"),

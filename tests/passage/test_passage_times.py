@@ -121,7 +121,6 @@ def test_a_pulse_is_not_stepped_over():
     assert_close(jb.first_passage(model, 0.0, times).log_cdf, stats.levy.logcdf(clock))
 
 
-@pytest.mark.long
 @jax.jit
 def _under_jit(model):
     """The law at a later time, and the share of paths that are on the end."""
@@ -133,6 +132,7 @@ def _bump(t):
     return jnp.exp(-(((t - 0.3) / 0.002) ** 2))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("share", [0.0, 1.0], ids=["drift", "end"])
 def test_a_smooth_pulse_is_met_by_the_law_and_by_trials_or_else_gives_nan(share):
     """The gap to the end dips by 0.6 either way. The answer is from Brownian bridges on a fine mesh."""
@@ -169,6 +169,7 @@ def test_a_start_or_a_clock_that_float32_cannot_hold_is_named():
     assert np.isnan(jax.jit(lambda start: jb.first_passage(far, start, 1.0).cdf)(1e7 + 0.4))
 
 
+@pytest.mark.long
 def test_a_seasonal_population_dies_out():
     times = np.array([0.3, 1, 3, 10])
     truth = [cases.seasonal_log_density(2.0, 0.0, 0, t) for t in times]

@@ -94,6 +94,7 @@ class Method:
     takes: tuple[str, ...] = ()  # the `Options` that mean something to it, besides `max_tries`
     automatic = False  # whether "auto" may choose it
     general_models = ""  # those with components or with time that it is for, in words for the user
+    timed_ends = False  # whether those are the ones whose ends absorb, wrap around or move
     differentiable = False  # whether its paths have a derivative in the parameters and the ends
     takes_own_times = False  # whether it can show each interval at times of its own
     needs_finishing = True  # False if its paths are finite, inside the domain and exact at the ends as drawn
@@ -204,12 +205,12 @@ class GeneralMethod(Method):
     """A method for models with components or with time. A slot holds many rows, which share its interval's guide."""
 
     automatic = differentiable = takes_own_times = True
-    general_models = "models with dimension= or time_dependent=True, whose ends reflect and stand still"
+    general_models = "models with dimension= or time_dependent=True"
     needs_finishing = False
     effort = "brisk"
 
     def is_for(self, model: Model) -> bool:
-        return is_general(model) and not has_timed_ends(model)
+        return is_general(model) and has_timed_ends(model) == self.timed_ends
 
     @staticmethod
     def slot_rows(samples: int, most: int) -> int:

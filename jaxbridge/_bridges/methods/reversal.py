@@ -11,7 +11,7 @@ import numpy as np
 from ..._marching import MarchGroup, blind_fineness, marched_densities, reversed_bridges, settled_densities
 from ..._numerics import running_sum
 from ..._runtime import Array, BlockShape, constant, map_rows, on_cpu, select_rows
-from ..._sde import Intervals, Model, Status, flagged, has_timed_ends
+from ..._sde import Intervals, Model, Status, flagged
 from ..request import Grid, Request, own_fractions
 from .interface import Draws, GeneralMethod, Job
 
@@ -22,10 +22,8 @@ class Reversal(GeneralMethod):
     name = "reversal"
     takes = ("weighted", "substeps")
     general_models = "models with time whose ends absorb, wrap or move"
+    timed_ends = True
     differentiable = False
-
-    def is_for(self, model: Model) -> bool:
-        return has_timed_ends(model)
 
     def plan(self, request: Request, rows: np.ndarray) -> Iterable[Job]:
         if request.traced:

@@ -1,7 +1,7 @@
 """The table of methods. What one of them draws in doubt, "auto" hands on to the automatic ones after it."""
 
 from ..._runtime import check_choice
-from ..._sde import Model, check_scalar, is_general, reflects
+from ..._sde import Model, check_reflecting, check_scalar, is_general, reflects
 from ..request import Options
 from .analytic import Analytic
 from .approximate import Approximate
@@ -33,9 +33,12 @@ def method_named(model: Model, name: str) -> Method:
     for method in methods_for(model):
         if method.name == name:
             return method
-    if not METHODS[name].general_models:
-        check_scalar(model, f"method={name!r}")
-    raise ValueError(f'method={name!r} is for {METHODS[name].general_models}. Use method="auto".')
+    method, what = METHODS[name], f"method={name!r}"
+    if not method.general_models:
+        check_scalar(model, what)
+    if not method.timed_ends:
+        check_reflecting(model, what)
+    raise ValueError(f'{what} is for {method.general_models}. Use method="auto".')
 
 
 def check_method(model: Model, name: str, options: Options) -> None:
