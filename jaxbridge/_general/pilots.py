@@ -155,7 +155,10 @@ def run_pilot(
         owners = slots // each
         return pilot_block(seed, model, mesh, slots, intervals, routes, owners, guided(tuple(owners)), grid)[0]
 
-    flat = in_batches(block, count * each, slots_for(width, room, sizes(model)[0]))
+    size = slots_for(width, room, sizes(model)[0])
+    if count == 1:  # Else each thread would work out the one guide for itself.
+        guided((0,) * size)
+    flat = in_batches(block, count * each, size)
     return jax.tree.map(lambda x: x.reshape(count, each * width, *x.shape[2:]).astype(float), flat)
 
 

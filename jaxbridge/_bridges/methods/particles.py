@@ -55,7 +55,7 @@ from ..request import Grid, Options, Request, own_fractions
 from .interface import Draws, GeneralMethod, Job
 
 _POOL_FOR_BIAS = 128  # times the weights' variance. A row's law is then off by about a hundredth of a deviation.
-_LARGEST_POOL, _CPU_WIDTH, _ACCELERATOR_LANES = 2**18, 256, 2**22
+_LARGEST_POOL, _CPU_WIDTH, _CPU_LANES, _ACCELERATOR_LANES = 2**18, 256, 2**12, 2**22
 _COMPILATION = 1e8  # in steps of a proposal
 _HOST_GUIDES = 2**21  # numbers
 _MOST_ROWS, _KEPT_POOL = 256, 4  # of a slot; and the most proposals a row whose paths are all kept
@@ -140,7 +140,7 @@ class Particles(GeneralMethod):
         lanes = _ACCELERATOR_LANES // pool
         if on_cpu():  # Short blocks share the cores evenly, and Ctrl-C waits only for those under way.
             work = work_of(request.model, pool, len(job.tables.mesh.steps), job.details.routes.count)
-            lanes = int(np.clip(_BLOCK_WORK // work, 1, 8 * _CPU_WIDTH // min(pool, _CPU_WIDTH)))
+            lanes = int(np.clip(_BLOCK_WORK // work, 1, _CPU_LANES // min(pool, _CPU_WIDTH)))
         return shape._replace(slots=min(shape.slots, lanes))
 
     def draw(self, seed: Array, job: Job, grid: Grid, shape: BlockShape) -> Draws:
