@@ -67,4 +67,5 @@ from .random import (
     uniforms,
 )
 from .rejection import Successes, first_successes, group_of
+from .resampling import systematic_picks
 from .skeletons import Filling, Skeletons, filled, filling, skeletons_of

@@ -48,7 +48,7 @@ from ..._general import (
     within_reach,
     work_of,
 )
-from ..._numerics import derive, running_sum, uniforms
+from ..._numerics import derive, running_sum, systematic_picks, uniforms
 from ..._runtime import Array, BlockShape, constant, float_type, hybrid, on_cpu, select_rows, to_host, xp
 from ..._sde import Intervals, Model, Status, flagged
 from ..request import Grid, Options, Request, own_fractions
@@ -225,13 +225,9 @@ def _sums(log_weights: Array) -> tuple[Array, Array]:
 
 def _resampled(log_weights: Array, rows: int, turn: Array) -> Array:
     """Evenly spaced picks on the circle of the weights. As they start anywhere, each has the weights' own law."""
-    running = jnp.cumsum(jnp.exp(log_weights - log_weights.max()))
-    picks = (turn + jnp.arange(rows) / rows) % 1 * running[-1]
-    return (
-        jnp.searchsorted(running, picks, side="right", method="scan_unrolled")
-        .clip(max=len(running) - 1)
-        .astype(jnp.uint32)
-    )
+    first, offset = jnp.divmod(turn * rows, 1)
+    picks = systematic_picks(jnp.exp(log_weights - log_weights.max()), rows, offset)
+    return picks[(first.astype(jnp.int32) + jnp.arange(rows)) % rows].astype(jnp.uint32)
 
 
 @hybrid

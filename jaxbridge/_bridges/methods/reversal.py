@@ -11,7 +11,7 @@ import numpy as np
 from ..._marching import MarchGroup, blind_fineness, marched_densities, reversed_bridges, settled_densities
 from ..._numerics import running_sum
 from ..._runtime import Array, BlockShape, constant, map_rows, on_cpu, select_rows
-from ..._sde import Intervals, Model, Status, flagged
+from ..._sde import Intervals, Status, flagged
 from ..request import Grid, Request, own_fractions
 from .interface import Draws, GeneralMethod, Job
 

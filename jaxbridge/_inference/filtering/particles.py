@@ -28,7 +28,7 @@ from ..._general import (
     steered,
     unpacked,
 )
-from ..._numerics import applied, derive, joined_normals, matmul, product, tag_signs, uniforms
+from ..._numerics import applied, derive, joined_normals, matmul, product, systematic_picks, tag_signs, uniforms
 from ..._observations import FirstState, Hidden
 from ..._runtime import (
     Array,
@@ -123,9 +123,7 @@ def _to_tabulated(hidden: Hidden, first: FirstState, centre: Array, offsets: Any
 def _resampled(swarm: Swarm, uniform: Array, opens: Array) -> tuple[Swarm, Array]:
     """Systematically. Where a series opens, nothing of the last one is kept."""
     count, fixed = len(swarm.log_weights), lax.stop_gradient(swarm.log_weights)
-    totals = jnp.cumsum(jnp.exp(fixed))
-    ends = jnp.clip(jnp.ceil(totals * (count / totals[-1]) - uniform), 0, count).astype(jnp.int32)
-    parents = jnp.cumsum(jnp.zeros(count, jnp.int32).at[ends[:-1]].add(1, mode="drop"), dtype=jnp.int32)
+    parents = systematic_picks(jnp.exp(fixed), count, uniform)
     offsets, slopes, prospects, older = jax.tree.map(
         lambda leaf: leaf[parents], (swarm.offsets, swarm.log_weights - fixed, swarm.prospects, swarm.older)
     )

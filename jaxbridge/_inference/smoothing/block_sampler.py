@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..._numerics import derive, normals, uniforms
+from ..._numerics import derive, normals, systematic_picks, uniforms
 from ..._runtime import Array
 from .crossing import CrossingBlocks, crossing_sweep
 from .energy import (
@@ -186,10 +186,10 @@ def filtered_terms(seed: Array, target: PathTarget) -> Array:
         after = chain.shift[j + 1] + chain.carry[j + 1] * before + chain.spread[j + 1] * noise[..., 0, 0]
         offsets = inner_nodes(path, jnp.stack([before, after], -1)[..., None, :], noise[..., 1:])
         log_weights = -local.excess(offsets)[..., 0]
-        places = (jnp.arange(_PARTICLES) + uniforms(seed, j + 1, (_FILTERS, 1))) / _PARTICLES
+        coins = uniforms(seed, j + 1, (_FILTERS,))
         # Sorted particles make systematic resampling nearly noiseless.
         after, log_weights = lax.sort_key_val(after, log_weights)
-        chosen = jax.vmap(jnp.searchsorted)(jnp.cumsum(jax.nn.softmax(log_weights), axis=-1), places)
+        chosen = jax.vmap(systematic_picks, (0, None, 0))(jax.nn.softmax(log_weights), _PARTICLES, coins)
         log_mean = jax.nn.logsumexp(log_weights, axis=-1, b=1 / _PARTICLES)
         return jnp.take_along_axis(after, chosen, -1, mode="clip"), log_mean
 
