@@ -30,8 +30,19 @@ def log_fits_of_rows(hidden: Hidden, rows: Rows, states: np.ndarray) -> np.ndarr
 
 
 def has_several_modes(hidden: Hidden, rows: Rows, states: np.ndarray) -> bool:
-    """Among these increasing states. A peak may lie between two of them, so its neighbours tell how high it may be."""
-    logs = np.maximum(log_fits_of_rows(hidden, rows, np.unique(states.astype(float_type()))).astype(float), -1e30)
+    """Among these states. Rows that are alike, as counts often are, are judged once."""
+    values, states = rows.values.astype(float_type()), np.unique(states.astype(float_type()))
+    distinct = np.unique(np.hstack([values, rows.seen]), axis=0, return_index=True)[1]
+
+    def judged(some: np.ndarray) -> np.ndarray:
+        return _has_two_peaks(np.asarray(log_fits(hidden, values[distinct[some]], rows.seen[distinct[some]], states)))
+
+    return bool(in_batches(judged, len(distinct), _ROWS_AT_ONCE).any())
+
+
+def _has_two_peaks(logs: np.ndarray) -> np.ndarray:
+    """For each row. A peak may lie between two states, so its neighbours tell how high it may be."""
+    logs = np.maximum(logs.astype(float), -1e30)
     before, here, after = logs[:, :-2], logs[:, 1:-1], logs[:, 2:]
     is_peak, drop = (here > before) & (here >= after), 2 * here - before - after
     counts = is_peak & (here + drop / 4 > logs.max(1, keepdims=True) - _NEGLIGIBLE)
@@ -39,4 +50,4 @@ def has_several_modes(hidden: Hidden, rows: Rows, states: np.ndarray) -> bool:
     first, last = counts.argmax(1)[:, None], counts.shape[1] - 1 - counts[:, ::-1].argmax(1)[:, None]
     between = (np.arange(counts.shape[1]) >= first) & (np.arange(counts.shape[1]) <= last)
     lower_peak = np.minimum(*(np.take_along_axis(here, end, 1) for end in (first, last)))[:, 0]
-    return bool(np.any(counts.any(1) & (np.where(between, here, np.inf).min(1) < lower_peak - 1)))
+    return counts.any(1) & (np.where(between, here, np.inf).min(1) < lower_peak - 1)
