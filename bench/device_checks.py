@@ -349,7 +349,8 @@ def moving_ends():
     yield np.abs(jb.first_passage(model, 0.0, times).log_density - law.logpdf(times)).max() / 0.005
     slope = jax.jit(jax.grad(lambda model: jb.first_passage(model, 0.0, times).log_density.sum()))(model).params["mu"]
     yield abs(slope - np.sum(1.5 - times) / 1.44) / 0.01
-    yield law_error(np.asarray(jb.simulate_passage(KEY, model, 0.0, num_samples=DRAWS).times), law)
+    # The law's kurtosis is 17. So many draws make the tolerance of its deviation seven standard errors.
+    yield law_error(np.asarray(jb.simulate_passage(KEY, model, 0.0, num_samples=1_000_000).times), law)
     absorbed = np.asarray(_draw(model, 0, 0.8, 1).paths)[:, 10] > 1.1499
     yield boundary_references.score(absorbed, law.cdf(0.5) / law.cdf(1)) / 4
 
